@@ -1,0 +1,53 @@
+"""The paper's light and likelihood, joined for a minimiser."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..images import Record
+from ..objective import evaluates
+from ..pixels import Region
+from ..sightlines import accumulate, chain, project, reset
+from .light import CHERENKOV_ANGLE, cherenkov_angle, shine
+from .likelihood import compare, tabulate
+
+# Outside what a gamma ray needs: distance, σ_L and σ_T in metres, then N_c.
+_LOWER = np.array([-1, -1, -1, -1, *np.log([2500, 30, 0.3, 1e2])])
+_UPPER = np.array([1, 1, 1, 1, *np.log([3e5, 5e4, 1e3, 1e13])])
+
+
+class PaperModel(NamedTuple):
+    """The constants of the paper's fit."""
+
+    eta_at_zenith: float = CHERENKOV_ANGLE
+    lower: np.ndarray = _LOWER
+    upper: np.ndarray = _UPPER
+    #: The cleaned image and its cleared neighbours (section 2.3).
+    region: Region = Region(rings=1, cleared=True)
+    #: The kink of the angular law and the cleared pixels make shallow false minima.
+    kicks: int = 2
+
+    def tabulate(self, blocks: np.ndarray) -> np.ndarray:
+        """Return what the likelihood needs of each block's charges."""
+        return tabulate(blocks)
+
+
+@evaluates(PaperModel)
+def _evaluate(
+    model: PaperModel,
+    scene: Record,
+    blocks: np.ndarray,
+    tables: np.ndarray,
+    sheet: Record,
+    point: Record,
+) -> None:
+    reset(point)
+    eta = cherenkov_angle(model.eta_at_zenith, math.sin(scene.altitude))
+    for index in range(len(blocks)):
+        block = blocks[index]
+        project(point.parameters, block, sheet)
+        shine(point.parameters, eta, block, sheet)
+        chain(point.parameters, block, sheet)
+        point.value += compare(block, tables[index], sheet)
+        accumulate(block.count, sheet, point)

@@ -1,0 +1,26 @@
+"""Why an event has, or lacks, a reconstruction."""
+
+from enum import IntEnum
+
+
+class Status(IntEnum):
+    """The values of the ``status`` column. Only ``OK`` goes with ``is_valid``."""
+
+    #: The fit converged.
+    OK = 0
+    #: Fewer than two telescopes have an image left after cleaning.
+    TOO_FEW_IMAGES = 1
+    #: The images are parallel and show no parallax, so nothing fixes the shower.
+    PARALLEL_IMAGES = 2
+    #: The minimiser ran out of iterations, or met a value that is not finite.
+    NOT_CONVERGED = 3
+    #: The minimum lies far outside the field of view or below the horizon.
+    UNPHYSICAL = 4
+    #: A pedestal, flat-field, muon or other event that is no array trigger on a shower.
+    NOT_A_SHOWER = 5
+    #: Fewer than two of the telescopes with an image point at a known place in the sky.
+    NO_POINTING = 6
+    #: The event has more pixels to fit than ``max_pixels``.
+    TOO_MANY_PIXELS = 7
+    #: The event has telescope data, but no pixel charges.
+    NO_IMAGES = 8
