@@ -1,0 +1,18 @@
+"""Air-shower reconstruction with a 3D model of the Cherenkov photosphere, for ctapipe."""
+
+from importlib.metadata import version
+
+from .containers import ShowerModel3DContainer
+from .core.status import Status
+from .instrument.hess import hess1_subarray
+from .reconstructor import ShowerModel3DReconstructor
+
+__version__ = version("ctapipe_3dmodel")
+
+__all__ = [
+    "ShowerModel3DContainer",
+    "ShowerModel3DReconstructor",
+    "Status",
+    "__version__",
+    "hess1_subarray",
+]

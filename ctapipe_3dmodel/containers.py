@@ -1,0 +1,46 @@
+"""The DL2 containers, and the names under which they are stored."""
+
+import astropy.units as u
+import numpy as np
+from ctapipe.containers import ReconstructedContainer, ReconstructedGeometryContainer
+from ctapipe.core import Field
+
+from .core.status import Status
+
+GEOMETRY_PREFIX = "ShowerModel3DReconstructor"
+ENERGY_PREFIX = "ShowerModel3DEnergy"
+GAMMANESS_PREFIX = "ShowerModel3DGammaness"
+IMPACT_PREFIX = f"{GEOMETRY_PREFIX}_tel_impact"
+#: What the installed ctapipe calls the particle type, in events and in files.
+PARTICLE_TYPE = (
+    "particle_type" if "particle_type" in ReconstructedContainer.fields else "classification"
+)
+
+_DEPTH = u.g / u.cm**2
+_STATUSES = ", ".join(f"{status.value} {status.name}" for status in Status)
+
+
+class ShowerModel3DContainer(ReconstructedGeometryContainer):
+    """ctapipe's shower geometry, and the quantities of the paper's model.
+
+    With the refined model the standard fields come from its second stage, while the
+    fields from ``omega`` to ``is_gamma_like`` keep the paper's definition.
+    """
+
+    default_prefix = GEOMETRY_PREFIX
+
+    omega = Field(np.nan, "Reduced 3D-width: sigma_t times the air's density, over slant_depth")
+    omega_uncert = Field(np.nan, "Uncertainty of omega")
+    sigma_t = Field(np.nan * u.m, "Transverse standard deviation of the photosphere", unit=u.m)
+    sigma_t_uncert = Field(np.nan * u.m, "Uncertainty of sigma_t", unit=u.m)
+    sigma_l = Field(np.nan * u.m, "Longitudinal standard deviation of the photosphere", unit=u.m)
+    sigma_l_uncert = Field(np.nan * u.m, "Uncertainty of sigma_l", unit=u.m)
+    n_cherenkov = Field(np.nan, "Cherenkov photons of the shower, in photoelectron equivalents")
+    n_cherenkov_uncert = Field(np.nan, "Uncertainty of n_cherenkov")
+    slant_depth = Field(np.nan * _DEPTH, "Air along the axis above the barycentre", unit=_DEPTH)
+    slant_depth_uncert = Field(np.nan * _DEPTH, "Uncertainty of slant_depth", unit=_DEPTH)
+    is_physical = Field(False, "Whether slant_depth suits a gamma ray with n_cherenkov")
+    is_gamma_like = Field(False, "Whether is_physical holds and omega is that of a gamma ray")
+    status = Field(np.int8(Status.TOO_FEW_IMAGES), f"Why the event is invalid: {_STATUSES}")
+    model = Field("paper", "The light model that wrote this row: paper or refined", max_length=16)
+    settings_id = Field(np.uint32(0), "Checksum of the settings that a calibration depends on")

@@ -1,0 +1,1 @@
+"""ctapipe's descriptions of telescopes and atmospheres, turned into the core's arrays."""

@@ -1,0 +1,127 @@
+"""Reconstruct all events of a DL1 file with the 3D model, table-wise and on several cores.
+
+The DL2 tables are those that ctapipe-process writes with the same configuration. The
+input's other tables are kept, except for the images.
+"""
+
+import sys
+
+import numpy as np
+from ctapipe.core import Provenance, ToolConfigurationError
+from ctapipe.core.traits import Bool, Int, List, Path, flag
+from tqdm.auto import tqdm
+
+from ..config_checks import setting
+from ..containers import GEOMETRY_PREFIX
+from ..core.status import Status
+from ..io.dl1_file import open_dl1
+from ..io.dl2_file import OutputError, create_dl2
+from ..io.tablewise import map_chunks
+from ..reconstructor import ShowerModel3DReconstructor, engine_of
+from .base import Model3DTool
+
+#: Settings with which ctapipe-process changes events before we see them.
+_EVENT_LOOP_ONLY = {
+    "EventSource": ("allowed_tels", "max_events"),
+    "HDF5EventSource": ("allowed_tels", "max_events"),
+    "EventTypeFilter": ("allowed_types",),
+    "SoftwareTrigger": (
+        "min_telescopes",
+        "min_telescopes_of_type",
+        "allowed_telescope_event_types",
+    ),
+    "ImageProcessor": ("apply_image_modifier",),
+    "ProcessorTool": ("force_recompute_dl1",),
+}
+
+
+class ApplyTool(Model3DTool):
+    """The tool ``ctapipe-3dmodel-apply``."""
+
+    name = "ctapipe-3dmodel-apply"
+    description = __doc__
+    examples = "ctapipe-3dmodel-apply -i run.dl1.h5 -o run.dl2.h5 -c 3dmodel.yaml --n-jobs 4"
+
+    input_url = Path(exists=True, directory_ok=False, help="DL1 file with images.").tag(config=True)
+    output_path = Path(directory_ok=False, help="DL2 file to write.").tag(config=True)
+    n_jobs = Int(
+        None,
+        allow_none=True,
+        min=1,
+        help="Threads that fit. The default is all cores given to the job.",
+    ).tag(config=True)
+    keep_images = Bool(False, help="Copy the measured and the true images too.").tag(config=True)
+    monitoring_files = List(
+        Path(exists=True, directory_ok=False),
+        help="ctapipe monitoring files with outlier masks, pedestal widths or pointing.",
+    ).tag(config=True)
+    progress_bar = Bool(True, help="Show a progress bar.").tag(config=True)
+
+    aliases = {
+        ("i", "input"): "ApplyTool.input_url",
+        ("o", "output"): "ApplyTool.output_path",
+        "n-jobs": "ApplyTool.n_jobs",
+        "monitoring": "ApplyTool.monitoring_files",
+    }
+    flags = {
+        **flag(
+            "progress", "ApplyTool.progress_bar", "Show a progress bar.", "Show no progress bar."
+        ),
+        **flag("write-images", "ApplyTool.keep_images", "Keep the images.", "Drop the images."),
+    }
+    listing_options = ("--monitoring",)
+    classes = [ShowerModel3DReconstructor]
+
+    def setup(self) -> None:
+        """Check everything that can be checked before the work."""
+        self.require(input=self.input_url, output=self.output_path)
+        self.check_target(self.output_path, [self.input_url, *self.monitoring_files])
+        for section, names in _EVENT_LOOP_ONLY.items():
+            for name in names:
+                if setting(self.config, section, name):
+                    raise ToolConfigurationError(
+                        f"{section}.{name} works only in the event loop. Remove it, or apply it "
+                        "first with ctapipe-process --write-images."
+                    )
+        listed = setting(self.config, "ShowerProcessor", "reconstructor_types", [])
+        if others := sorted(set(np.atleast_1d(listed).tolist()) - {GEOMETRY_PREFIX}):
+            self.log.warning(
+                "Only the 3D model runs table-wise. Use ctapipe-process for %s.", others
+            )
+        if self.monitoring_files:
+            self.config.ProcessorTool.monitoring_source_list = ["HDF5MonitoringSource"]
+            self.config.HDF5MonitoringSource.input_files = self.monitoring_files
+
+        self.reconstructor = self.reconstructor_for(self.input_url)
+        self.dl1, self.h5file = self.enter_context(open_dl1(self.input_url, self.reconstructor))
+        Provenance().add_input_file(self.input_url, role="DL1/Event")
+        self.counts = np.zeros(len(Status), int)
+
+    def start(self) -> None:
+        """Fit the events, and write the file."""
+        engine, query = engine_of(self.reconstructor), self.reconstructor.quality_query
+        n_jobs = self.n_jobs or self.reconstructor.n_jobs
+        hidden = self.quiet or not self.progress_bar
+        try:
+            with (
+                create_dl2(self.output_path, self.h5file, engine, query, self.keep_images) as dl2,
+                tqdm(total=self.dl1.n_events, unit=" events", disable=hidden) as bar,
+            ):
+                for chunk, results in map_chunks(engine.reconstruct, self.dl1.chunks(), n_jobs):
+                    dl2.write(chunk, results)
+                    self.counts += np.bincount(results.geometry["status"], minlength=len(Status))
+                    bar.update(len(chunk.events))
+        except OutputError as error:
+            self.log.critical("%s", error)
+            self.exit(1)
+
+    def finish(self) -> None:
+        """Report how the events fared."""
+        Provenance().add_output_file(self.output_path, role="DL2/Event")
+        counts = ", ".join(
+            f"{status.name} {self.counts[status]}" for status in Status if self.counts[status]
+        )
+        summary = f"{self.counts.sum()} events by status: {counts or 'none'}"
+        self.log.info(summary)
+        if not self.quiet:
+            print(summary, file=sys.stderr)
