@@ -42,11 +42,11 @@ def check_spelling(reconstructor: Component) -> None:
             raise ToolConfigurationError(
                 f"The config section {place} would be ignored. Did you mean {GEOMETRY_PREFIX}?"
             )
-        if key == GEOMETRY_PREFIX and above and above[-1] not in _PARENTS:
-            if guess := get_close_matches(above[-1], _PARENTS, n=1, cutoff=0.8):
-                raise ToolConfigurationError(
-                    f"The config section {place} would be ignored. Did you mean {guess[0]}?"
-                )
+        strange_parent = key == GEOMETRY_PREFIX and above and above[-1] not in _PARENTS
+        if strange_parent and (guess := get_close_matches(above[-1], _PARENTS, n=1, cutoff=0.8)):
+            raise ToolConfigurationError(
+                f"The config section {place} would be ignored. Did you mean {guess[0]}?"
+            )
 
 
 def setting(config: Mapping[str, Any], section: str, name: str, default: Any = None) -> Any:

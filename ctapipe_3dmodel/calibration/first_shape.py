@@ -32,6 +32,6 @@ def first_shape(components: tuple[tuple[float, ...], ...] = COMPONENTS) -> np.nd
         row[s.LOG_SIGMA_T, [s.ONE, s.DENSITY, s.WIDTH]] = np.log(width), -1, 0.15
         row[s.LOG_LIGHT, [s.ONE, s.SIZE, s.AIR_BELOW]] = light + np.log(brightness), 1, -0.3
         row[s.LOG_ANGLE, [s.ONE, s.DENSITY]] = np.log(_ETA) - offset / 2, 0.5
-        law = 0.3, 2.5 if width < _HALO else 1.3, np.log(0.3), np.log(0.2)
-        row[[s.RISE, s.FALL, s.SOFTNESS, s.TAIL], s.ONE] = law
+        law = 0.3, 2.5 if width < _HALO else 1.3, np.log(0.2)
+        row[[s.RISE, s.FALL, s.TAIL], s.ONE] = law
     return shape

@@ -14,6 +14,8 @@ from ..core.status import Status
 
 #: Outside these depths, in g/cm², a simulation's own fit of X_max has failed.
 _CREDIBLE_DEPTH = 100.0, 800.0
+#: Further rings hold too little light to teach anything, and double the time.
+REGION = Region(rings=2, cleared=False)
 
 
 class Sample(NamedTuple):
@@ -26,7 +28,7 @@ class Sample(NamedTuple):
 
 
 def on_true_axis(
-    setup: Setup, batch: Batch, truth: Features, wanted: np.ndarray, region: Region
+    setup: Setup, batch: Batch, truth: Features, wanted: np.ndarray, region: Region = REGION
 ) -> Sample:
     """Return those of the wanted events that can be fitted."""
     cleaned, scenes = look(setup, batch)

@@ -17,7 +17,6 @@ from ..core.images import Batch
 from ..core.network import Features
 from ..core.paper import energy as paper
 from ..core.pipeline import Setup, fit_batch
-from ..core.pixels import Region
 from ..core.refined import estimates as refined
 from ..core.shower import SHOWER, distance_to_axis
 from ..engine import Engine
@@ -65,14 +64,14 @@ def read_truth(path: Path, gammas: bool) -> Features:
 
 
 def light_samples(
-    path: Path, reconstructor: Any, setup: Setup, wanted: np.ndarray, region: Region
+    path: Path, reconstructor: Any, setup: Setup, wanted: np.ndarray
 ) -> Iterator[Sample]:
     """Yield the wanted gamma rays of a file, on their true axes."""
     truth = read_truth(path, gammas=True)
     with open_dl1(path, reconstructor) as (dl1, _):
         for chunk in dl1.chunks():
             rows = np.arange(chunk.start, chunk.start + len(chunk.events))
-            yield on_true_axis(setup, chunk.batch, rows_of(truth, rows), wanted[rows], region)
+            yield on_true_axis(setup, chunk.batch, rows_of(truth, rows), wanted[rows])
 
 
 def _labels(

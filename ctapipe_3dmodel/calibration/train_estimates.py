@@ -1,6 +1,7 @@
 """The networks of each model, from the features and the truth of simulated events."""
 
 import numpy as np
+from ctapipe.core import ToolConfigurationError
 
 from ..core.network import Features, Network
 from ..core.paper import energy as paper
@@ -14,8 +15,10 @@ from .train_network import (
     train_network,
 )
 
-#: About the scatter of ln N_c or of the refined size at fixed energy.
-_SCATTER = 0.12
+#: About the scatter at fixed energy of ln N_c, and of a refined size that has no error.
+_SCATTER, _SIZE_SCATTER = 0.12, 0.07
+#: The gammaness is learned from gamma rays this close to some protons, in ln cos ζ.
+_NEAR_PROTONS = 0.1
 #: The paper's line is fitted to selected gamma rays within this angle over cos ζ.
 _WELL_RECONSTRUCTED = np.radians(0.3)
 
@@ -47,8 +50,9 @@ def train_paper(gammas: Features) -> dict[str, Network]:
 def train_refined(gammas: Features, protons: Features | None) -> dict[str, Network]:
     """Fit energy, uncertainties and the marks of gamma rays; with protons, the gammaness."""
     layouts, networks = refined.NETWORKS, {}
-    correction = location_loss(gammas["true_log_energy"] - gammas["size"], _SCATTER)
-    networks["energy"] = train_network(layouts["energy"], gammas, correction, n_units=12, decay=10)
+    scatter = np.hypot(_SIZE_SCATTER, np.exp(gammas["log_size_error"]))
+    correction = location_loss(gammas["true_log_energy"] - gammas["size"], scatter)
+    networks["energy"] = train_network(layouts["energy"], gammas, correction, n_units=12, decay=50)
     errors = {
         "energy_spread": refined.log_energy(networks, gammas) - gammas["true_log_energy"],
         "direction_spread": gammas["true_error"] / np.exp(gammas["log_radius"]),
@@ -63,10 +67,17 @@ def train_refined(gammas: Features, protons: Features | None) -> dict[str, Netwo
     )
 
     if protons is not None:
-        both = {name: np.concatenate([gammas[name], protons[name]]) for name in gammas}
+        # Gamma rays from where there are no protons would teach the zenith, not the particle.
+        known = np.unique(protons["log_cos_pointing"].round(2))
+        near = np.abs(gammas["log_cos_pointing"][:, None] - known).min(axis=1) < _NEAR_PROTONS
+        if not near.any():
+            raise ToolConfigurationError(
+                "No gamma rays lie near the protons' zenith. Simulate both at one zenith."
+            )
+        both = {name: np.concatenate([gammas[name][near], protons[name]]) for name in gammas}
         both.update(refined.pulls(networks, both))
-        is_gamma = np.arange(len(both["size"])) < len(gammas["size"])
+        is_gamma = np.arange(len(both["size"])) < near.sum()
         networks["gammaness"] = train_network(
-            layouts["gammaness"], both, logistic_loss(is_gamma), n_units=12, decay=10
+            layouts["gammaness"], both, logistic_loss(is_gamma), n_units=12, decay=15
         )
     return networks

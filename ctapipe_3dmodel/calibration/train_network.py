@@ -30,7 +30,7 @@ def student(
     return value, slope * np.exp(-log_scale), 1 - slope * pull
 
 
-def location_loss(target: np.ndarray, scale: float) -> Loss:
+def location_loss(target: np.ndarray, scale: np.ndarray | float) -> Loss:
     """Return the loss for one output that follows a target."""
 
     def loss(out: np.ndarray) -> tuple[float, np.ndarray]:

@@ -8,7 +8,8 @@ from .compiled import kernel, subroutine
 from .images import BROKEN, IN_MASK, MAX_NEIGHBOURS, Array, Batch, Record
 from .status import Status
 
-N_RINGS = 2
+#: The most rings that any model asks for.
+N_RINGS = 4
 #: No camera reads this much. Like NaN it marks a faulty pixel, and sums stay finite.
 _ABSURD_CHARGE = 1e9
 _FREE, _TAKEN = 0, 1

@@ -13,7 +13,7 @@ from .objective import Model
 from .parameters import LOG_SIZE, N_PARAMETERS, STRIDE
 from .pixels import Pixels
 from .scene import Scenes
-from .vector_math import exp
+from .vector_math import exp, is_finite
 
 FIT = np.dtype(
     [
@@ -92,7 +92,7 @@ def report(point: Record, blocks: np.ndarray, fit: Record) -> bool:
     for k in range(N_PARAMETERS):
         fit.parameters[k] = point.parameters[k]
         factor[k, k] = factor[k, k] * (1 + 1e-10) + 1 / (_UNCONSTRAINED * STRIDE[k]) ** 2
-    if not (math.isfinite(point.value) and factorise(factor)):
+    if not (is_finite(point.value) and factorise(factor)):
         return False
     for k in range(N_PARAMETERS):
         fit.covariance[k, k] = 1.0

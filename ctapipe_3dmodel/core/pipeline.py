@@ -12,7 +12,7 @@ from .paper.model import PaperModel
 from .parameters import N_PARAMETERS
 from .pixels import gather
 from .refined.goodness import assess
-from .refined.model import RefinedModel
+from .refined.model import SEARCH_REGION, SEARCH_TOLERANCE, RefinedModel
 from .refined.starts import second_starts
 from .scene import Scenes, survey
 from .seed import seed
@@ -22,7 +22,7 @@ from .status import Status
 # Neither likelihood knows that a shower's fluctuations move many pixels together, so
 # its covariance is too small. With these factors on the standard deviations, 68 % of
 # the H.E.S.S. training gamma rays lie within their stated radius.
-_PAPER_WIDENING, _REFINED_WIDENING = 1.0, 1.0
+PAPER_WIDENING, REFINED_WIDENING = 1.95, 1.38
 
 
 class Setup(NamedTuple):
@@ -73,15 +73,22 @@ def fit_batch(setup: Setup, batch: Batch) -> Fitted:
     pixels = gather(array, batch, cleaned, scenes, setup.paper.region)
     fits = setup.minimise(setup.paper, scenes, pixels, seeds, setup.limits).events
     deviance = 2 * fits["value"] / np.maximum(fits["n_pixels"] - N_PARAMETERS, 1)
-    fits["covariance"] *= (_PAPER_WIDENING**2 * np.maximum(deviance, 1))[:, None, None]
+    fits["covariance"] *= (PAPER_WIDENING**2 * np.maximum(deviance, 1))[:, None, None]
     paper = Stage(fits, describe(array, air, batch, scenes, fits), deviance)
     if setup.refined is None:
         return Fitted(scenes, paper, paper)
 
+    pixels = gather(array, batch, cleaned, scenes, SEARCH_REGION)
+    coarse = setup.limits._replace(tolerance=SEARCH_TOLERANCE)
+    search = setup.minimise(
+        setup.refined, scenes, pixels, second_starts(air, scenes, seeds, fits), coarse
+    ).events
+
     pixels = gather(array, batch, cleaned, scenes, setup.refined.region)
-    starts = second_starts(air, scenes, seeds, fits)
+    starts = search["parameters"][:, None].copy()
     second = setup.minimise(setup.refined, scenes, pixels, starts, setup.limits)
-    second.events["covariance"] *= _REFINED_WIDENING**2
+    second.events["rival"] = search["rival"]
+    second.events["covariance"] *= REFINED_WIDENING**2
     showers = describe(array, air, batch, scenes, second.events)
     goodness = assess(setup.refined, scenes, cleaned, pixels, second)
     return Fitted(scenes, paper, Stage(second.events, showers, goodness))

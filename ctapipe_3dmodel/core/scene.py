@@ -10,6 +10,7 @@ from .compiled import kernel, subroutine
 from .frames import Rotation, add, altitude_azimuth, dot, into, out_of, tilted_axes, vector
 from .images import Array, Batch, Record
 from .status import Status
+from .vector_math import is_finite
 
 MIN_IMAGES = 2
 #: A telescope further than this from the others' pointing cannot see their shower.
@@ -126,7 +127,7 @@ def _survey(array: Array, batch: Batch, cleaned: Cleaned, max_pixels: int, out: 
             if cleaned.length[place, 0] == 0:
                 continue
             n_cleaned += 1
-            if 0 < image.altitude < math.pi and math.isfinite(image.azimuth):
+            if 0 < image.altitude < math.pi and is_finite(image.azimuth):
                 views[scene.n_views].image, out.used[place] = place, True
                 scene.n_views += 1
                 n_pixels += cleaned.length[place, N_RINGS]

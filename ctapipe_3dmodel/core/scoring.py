@@ -22,6 +22,7 @@ from .scene import Scenes
 from .sightlines import POINT, SHEET
 from .status import Status
 from .step import DESCENT, begin, judge, kick, propose
+from .vector_math import is_finite
 
 _HERE, _TRIAL, _BEST = 0, 1, 2
 #: A descent that lags behind the best minimum is given up if, at the pace of its last
@@ -61,7 +62,7 @@ def _minimise(
         for attempt in range(starts.shape[1] + model.kicks):
             if attempt < starts.shape[1]:
                 start = starts[event, attempt]
-                if not math.isfinite(start[SOURCE_X] + start[CENTRE_X]):
+                if not is_finite(start[SOURCE_X] + start[CENTRE_X]):
                     continue
                 for k in range(N_PARAMETERS):
                     here.parameters[k] = min(max(start[k], descent.lower[k]), descent.upper[k])

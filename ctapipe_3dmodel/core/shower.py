@@ -23,6 +23,7 @@ from .parameters import (
 )
 from .scene import Scenes
 from .status import Status
+from .vector_math import is_finite
 
 #: A shower further than this from the pointing cannot have made the images.
 MAX_OFFSET = math.radians(30)
@@ -168,7 +169,7 @@ def _describe(
 
         own = tilted_axes(shower.alt, shower.az)
         tilted = tilted_axes(scene.altitude, scene.azimuth)
-        if math.isfinite(event.altitude + event.azimuth):
+        if is_finite(event.altitude + event.azimuth):
             tilted = tilted_axes(event.altitude, event.azimuth)
         _observe(air, scene, fit.parameters, own, tilted, value)
         for k in range(N_PARAMETERS):

@@ -33,6 +33,12 @@ _TAIL = _tail_coefficients()
 
 
 @inlined
+def is_finite(x: float) -> bool:
+    """Tell whether x is finite. numba's own test, of x - x, does not survive reordered sums."""
+    return abs(x) < math.inf
+
+
+@inlined
 def exp(x: float) -> float:
     """Return e^x, with x held to ±600."""
     x = x if x > -_LARGEST_EXPONENT else -_LARGEST_EXPONENT

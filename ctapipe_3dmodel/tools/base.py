@@ -3,6 +3,7 @@
 import signal
 import sys
 from collections.abc import Sequence
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -52,6 +53,14 @@ class Model3DTool(Tool):
         for name, value in options.items():
             if value is None or value == []:
                 raise ToolConfigurationError(f"{self.name} needs --{name.replace('_', '-')}.")
+
+    def require_plots(self) -> None:
+        """Refuse to run without the optional libraries that draw and evaluate."""
+        if missing := [name for name in ("matplotlib", "pyirf") if find_spec(name) is None]:
+            raise ToolConfigurationError(
+                f"{self.name} needs {' and '.join(missing)}. Install ctapipe_3dmodel with its "
+                "extra [all]."
+            )
 
     def check_target(self, output: Path, inputs: Sequence[Path]) -> None:
         """Refuse an output that is an input, or that exists without ``--overwrite``."""

@@ -61,7 +61,7 @@ class CalibrateTool(Model3DTool):
     light_events = Int(
         15_000, min=MIN_EVENTS, help="Most gamma rays to learn the light model from."
     ).tag(config=True)
-    light_rounds = Int(36, min=1, help="Gauss-Newton steps for the light model.").tag(config=True)
+    light_rounds = Int(20, min=1, help="Gauss-Newton steps for the light model.").tag(config=True)
 
     aliases = {
         ("g", "gamma"): "CalibrateTool.gamma_files",
@@ -121,11 +121,8 @@ class CalibrateTool(Model3DTool):
         samples: list[Sample] = []
         for path in self.gamma_files:
             setup = engine_of(self.reconstructors[path]).setup
-            assert setup.refined is not None
             wanted = rng.random(self.sizes[path]) < share
-            samples += light_samples(
-                path, self.reconstructors[path], setup, wanted, setup.refined.region
-            )
+            samples += light_samples(path, self.reconstructors[path], setup, wanted)
         self._enough(sum(len(sample.scenes) for sample in samples), "gamma rays with a true X_max")
         with tqdm(total=self.light_rounds, desc="Light model", disable=self.quiet) as bar:
             air = engine_of(self.reconstructor).setup.air

@@ -12,7 +12,17 @@ from .shape import TYPICAL_DEPTH, TYPICAL_SIZE
 #: What tells gamma rays from hadrons. None of it knows the direction in the field of view.
 MARKS = (
     *("misfit", "misfit_inside", "misfit_outside", "stray", "imbalance", "surplus"),
-    *("depth", "length", "width", "log_omega", "paper_misfit", "log_pixels"),
+    *(
+        "depth",
+        "length",
+        "width",
+        "log_omega",
+        "paper_misfit",
+        "log_pixels",
+        "worst",
+        "haze",
+        "distortion",
+    ),
 )
 #: What a gamma ray's marks are expected to depend on.
 _CIRCUMSTANCES = ("size", "log_intensity", "inverse_images", "log_cos_pointing", "mean_angle")
@@ -21,10 +31,11 @@ _SHOWER = (
     *("log_cos_zenith", "nearest_angle", "mean_angle", "edge_fraction", "log_size_error"),
 )
 _AMBIGUITY = ("log_radius", "roundness", "rival", "imbalance", "disagreement")
+_LIGHT = ("log_intensity", "paper_size", "log_pixels", "log_omega", "haze")
 
 #: Each network's inputs and number of outputs.
 NETWORKS = {
-    "energy": (_SHOWER, 1),
+    "energy": (_SHOWER + _AMBIGUITY + _LIGHT, 1),
     "energy_spread": (_SHOWER + _AMBIGUITY, 1),
     "direction_spread": (_SHOWER + _AMBIGUITY, 1),
     "gamma_marks": (_CIRCUMSTANCES, 2 * len(MARKS)),
@@ -46,13 +57,17 @@ def features_of(fitted: Fitted) -> dict[str, np.ndarray]:
         "depth": np.log(showers["slant_depth"] / TYPICAL_DEPTH),
         "length": parameters[:, LOG_LENGTH],
         "width": parameters[:, LOG_WIDTH],
-        # About standard normal for gamma rays, even before a calibration.
+        # Its scatter is about 1 for gamma rays of any size, even before a calibration.
         "misfit": np.log(goodness["everywhere"]) * np.sqrt(fits["n_pixels"] / 2),
         "misfit_inside": np.log(goodness["inside"]),
         "misfit_outside": np.log(goodness["outside"]),
         "stray": np.log(goodness["stray"] + 0.01),
         "imbalance": np.log(goodness["imbalance"] + 0.3),
         "surplus": goodness["surplus"],
+        "worst": np.log(goodness["worst"] + 1),
+        "haze": goodness["haze"],
+        "distortion": np.log(goodness["distortion"] + 0.5),
+        "paper_size": first[:, LOG_SIZE] - parameters[:, LOG_SIZE],
         "log_omega": np.log(paper.showers.events["omega"] * 1e3),
         "paper_misfit": np.log(np.maximum(paper.goodness, 0.1)),
         "log_pixels": np.log(fits["n_pixels"] / 100),

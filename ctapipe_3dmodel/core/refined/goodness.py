@@ -5,8 +5,9 @@ import math
 import numpy as np
 
 from ..cleaning import Cleaned
-from ..compiled import kernel
+from ..compiled import inlined, kernel
 from ..fit import Fits
+from ..images import Record
 from ..pixels import BLOCK_SIZE, Pixels
 from ..scene import Scenes
 from ..status import Status
@@ -19,15 +20,29 @@ GOODNESS = np.dtype(
         ("everywhere", "f8"),
         ("inside", "f8"),  # where the model is bright
         ("outside", "f8"),  # where it is dark
+        ("worst", "f8"),  # the largest deviance of a pixel with too much charge
         ("stray", "f8"),  # share of the cleaned charge that the model cannot explain
-        ("imbalance", "f8"),  # χ² of the images' brightness, for each image
+        ("haze", "f8"),  # significance of the excess where the model is dark
         ("surplus", "f8"),  # ln of measured over expected charge
+        ("imbalance", "f8"),  # χ² of the images' brightness, for each image
+        ("distortion", "f8"),  # χ² of their place, tilt, length and width, for each image
     ]
 )
 #: Expected photoelectrons at which a pixel is half inside the image.
 _HALF_INSIDE = 3.0
 #: An excess counts as stray light beyond this many standard deviations.
 _STRAY = 2.0
+#: The ways in which one image can disagree: brightness, then five of shape.
+_N_MODES = 6
+
+
+@inlined
+def _modes(view: Record, cos: float, sin: float, block: Record, i: int) -> tuple[float, ...]:
+    """Return the low moments at a pixel, in units of its image's length and width."""
+    x, y = block.x[i] / block.z[i] - view.x, block.y[i] / block.z[i] - view.y
+    along = min(max((x * cos + y * sin) / view.length, -3.0), 3.0)
+    across = min(max((y * cos - x * sin) / view.width, -3.0), 3.0)
+    return 1.0, along, across, along * across, along * along - 1, across * across - 1
 
 
 @kernel
@@ -38,40 +53,53 @@ def _assess(
     pixels: Pixels,
     tables: np.ndarray,
     fits: Fits,
+    sums: np.ndarray,
     out: np.ndarray,
 ) -> None:
+    pull, information = sums[0], sums[1]
     for event in range(len(out)):
         if fits.events[event].status != Status.OK.value:
             continue
         scene, place = scenes.events[event], pixels.first_block[event] * BLOCK_SIZE
-        total = inside = n_inside = stray = imbalance = light = charge = 0.0
+        total = inside = n_inside = worst = stray = haze = haze_variance = 0.0
+        light = charge = imbalance = distortion = 0.0
         for view in scenes.views[scene.first_view : scene.first_view + scene.n_views]:
-            pull = information = 0.0
+            cos, sin = math.cos(view.psi), math.sin(view.psi)
+            for mode in range(_N_MODES):
+                pull[mode], information[mode] = 0.0, 1.0
             for _ in range(counts[view.image]):
-                block, i = place // BLOCK_SIZE, place % BLOCK_SIZE
-                place += 1
-                ceiling = pixels.blocks[block].log_ceiling[i]
-                expected = math.exp(min(fits.log_expected[block, i], ceiling))
-                deviance, excess, variance = residual(noise, tables[block], i, expected)
+                index, i = place // BLOCK_SIZE, place % BLOCK_SIZE
+                block, place = pixels.blocks[index], place + 1
+                expected = math.exp(min(fits.log_expected[index, i], block.log_ceiling[i]))
+                deviance, excess, variance = residual(noise, tables[index], i, expected)
                 share = expected / (expected + _HALF_INSIDE)
                 total += deviance
                 inside += share * deviance
                 n_inside += share
+                worst = max(worst, deviance if excess > 0 else 0.0)
                 stray += max(excess - _STRAY * math.sqrt(variance), 0.0)
-                pull += excess * expected / variance
-                information += expected * expected / variance
+                haze += (1 - share) * (block.charge[i] - expected) / variance
+                haze_variance += (1 - share) ** 2 / variance
                 light += expected
-                charge += pixels.blocks[block].charge[i]
-            imbalance += pull * pull / (information + 1)
+                charge += block.charge[i]
+                modes = _modes(view, cos, sin, block, i)
+                for mode in range(_N_MODES):
+                    pull[mode] += modes[mode] * excess * expected / variance
+                    information[mode] += (modes[mode] * expected) ** 2 / variance
+            imbalance += pull[0] ** 2 / information[0]
+            for mode in range(1, _N_MODES):
+                distortion += pull[mode] ** 2 / information[mode]
 
         # Each mean starts from one ordinary pixel, so that it is never zero.
         goodness, n_pixels = out[event], fits.events[event].n_pixels
         goodness.everywhere = (total + 1) / (n_pixels + 1)
         goodness.inside = (inside + 1) / (n_inside + 1)
         goodness.outside = (total - inside + 1) / (n_pixels - n_inside + 1)
-        goodness.stray = stray / scene.intensity
-        goodness.imbalance = imbalance / scene.n_views
+        goodness.worst, goodness.stray = worst, stray / scene.intensity
+        goodness.haze = haze / math.sqrt(haze_variance + 1)
         goodness.surplus = math.log((max(charge, 0.0) + 1) / (light + 1))
+        goodness.imbalance = imbalance / scene.n_views
+        goodness.distortion = distortion / scene.n_views
 
 
 def assess(
@@ -80,5 +108,14 @@ def assess(
     """Return the GOODNESS of each event's fit; NaN where there is none."""
     out = np.full(len(scenes.events), np.nan, GOODNESS)
     counts = cleaned.length[:, model.region.rings].copy()
-    _assess(model.noise, scenes, counts, pixels, model.tabulate(pixels.blocks), fits, out)
+    _assess(
+        model.noise,
+        scenes,
+        counts,
+        pixels,
+        model.tabulate(pixels.blocks),
+        fits,
+        np.empty((2, _N_MODES)),
+        out,
+    )
     return out

@@ -17,6 +17,9 @@ from . import shape as s
 
 #: Angles to the axis are rounded off below this, where a power law has no meaning.
 _SMALLEST_ANGLE = 0.003
+#: The knee of the angular law is rounded over this much in ln ε, about a pixel. A sharper
+#: one describes images a little better, and leaves false minima in the likelihood.
+SOFTNESS = 0.05
 #: Expected photoelectrons in a pixel that the shower leaves dark.
 _DARK = 1e-9
 #: The rows of a sheet's scratch. Rows 1 to N_FEATURES - 1 hold d q_th / d feature.
@@ -25,12 +28,12 @@ LIGHT, _INVERSE, _MISS, BY_OFFSET, BY_LENGTH, BY_WIDTH, BY_ANGLE = range(9, 16)
 
 
 @inlined
-def angular_law(y: float, rise: float, fall: float, softness: float) -> tuple[float, float]:
+def angular_law(y: float, rise: float, fall: float) -> tuple[float, float]:
     """Return ln I and its derivative by y = ln(ε/η).
 
     The power law ε^rise turns at the Cherenkov angle η into ε^(rise - fall).
     """
-    knee = math.sqrt(y * y + softness * softness)
+    knee = math.sqrt(y * y + SOFTNESS**2)
     return rise * y - 0.5 * fall * (y + knee), rise - 0.5 * fall * (1 + y / knee)
 
 
@@ -46,7 +49,6 @@ def _add_component(
     log_light = s.property_of(component, s.LOG_LIGHT, features)
     log_eta = s.property_of(component, s.LOG_ANGLE, features)
     rise, fall = component[s.RISE, s.ONE], component[s.FALL, s.ONE]
-    softness = exp(component[s.SOFTNESS, s.ONE])
     tail = exp(component[s.TAIL, s.ONE] - log_eta)
     rows = sheet.scratch
 
@@ -56,7 +58,7 @@ def _add_component(
         var_u = var_t * u * u + var_l * (1 - u * u)
         inverse = 1 / math.sqrt(var_t * var_u)
         q1, q2 = miss_distances(u, sheet.a[i], sheet.d2[i], h)
-        law, slope = angular_law(rows[LOG_ANGLE, i] - log_eta, rise, fall, softness)
+        law, slope = angular_law(rows[LOG_ANGLE, i] - log_eta, rise, fall)
         rows[_INVERSE, i] = inverse
         rows[_MISS, i] = (q1 * var_t + q2 * var_l) * inverse * inverse
         rows[LIGHT, i] = log_light + law - tail * rows[ANGLE, i] - 0.5 * rows[_MISS, i]

@@ -17,6 +17,8 @@ from .shape import find_features
 # Length and width count standard deviations of gamma rays; the size is about 15 + ln(E/TeV).
 _LOWER = np.array([-1, -1, -1, -1, np.log(1000), -30, -30, 7])
 _UPPER = np.array([1, 1, 1, 1, np.log(3e5), 30, 30, 25])
+#: Fewer pixels, and a coarse tolerance, are enough to tell which start leads lowest.
+SEARCH_REGION, SEARCH_TOLERANCE = Region(rings=1, cleared=False), 0.1
 
 
 class RefinedModel(NamedTuple):
@@ -28,8 +30,8 @@ class RefinedModel(NamedTuple):
     air: Air
     lower: np.ndarray = _LOWER
     upper: np.ndarray = _UPPER
-    #: The cleaned image and two rings around it, all with their measured charges.
-    region: Region = Region(rings=2, cleared=False)
+    #: The cleaned image and four rings around it, all with their measured charges.
+    region: Region = Region(rings=4, cleared=False)
     kicks: int = 0
 
     def tabulate(self, blocks: np.ndarray) -> np.ndarray:

@@ -31,8 +31,8 @@ N_FEATURES = len(FEATURES)
 
 #: A component's offset along the axis in local scale lengths X/ρ; ln of its σ_L, σ_T,
 #: brightness and Cherenkov angle; then the constants of its angular law.
-PROPERTIES = ("offset", "length", "width", "light", "angle", "rise", "fall", "softness", "tail")
-OFFSET, LOG_SIGMA_L, LOG_SIGMA_T, LOG_LIGHT, LOG_ANGLE, RISE, FALL, SOFTNESS, TAIL = range(9)
+PROPERTIES = ("offset", "length", "width", "light", "angle", "rise", "fall", "tail")
+OFFSET, LOG_SIGMA_L, LOG_SIGMA_T, LOG_LIGHT, LOG_ANGLE, RISE, FALL, TAIL = range(len(PROPERTIES))
 #: The properties before this one may follow the features; the others are constants.
 N_VARYING = RISE
 

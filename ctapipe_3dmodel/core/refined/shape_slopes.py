@@ -32,12 +32,11 @@ def _slopes(
             light.shine(model.shape[k : k + 1], features, block, sheet)
             component, slopes = model.shape[k], out[index, k]
             log_eta = s.property_of(component, s.LOG_ANGLE, features)
-            softness, fall = math.exp(component[s.SOFTNESS, s.ONE]), component[s.FALL, s.ONE]
             tail, scale = math.exp(component[s.TAIL, s.ONE] - log_eta), s.scale_length(features)
             for i in range(block.count):
                 share = block.acceptance[i] * math.exp(-log_expected[index, i])
                 own, y = share * rows[light.LIGHT, i], rows[light.LOG_ANGLE, i] - log_eta
-                knee = math.sqrt(y * y + softness * softness)
+                knee = math.sqrt(y * y + light.SOFTNESS**2)
                 slopes[s.OFFSET, i] = share * rows[light.BY_OFFSET, i] * scale
                 slopes[s.LOG_SIGMA_L, i] = share * rows[light.BY_LENGTH, i]
                 slopes[s.LOG_SIGMA_T, i] = share * rows[light.BY_WIDTH, i]
@@ -45,7 +44,6 @@ def _slopes(
                 slopes[s.LOG_ANGLE, i] = -share * rows[light.BY_ANGLE, i]
                 slopes[s.RISE, i] = own * y
                 slopes[s.FALL, i] = -0.5 * own * (y + knee)
-                slopes[s.SOFTNESS, i] = -0.5 * own * fall * softness * softness / knee
                 slopes[s.TAIL, i] = -own * tail * rows[light.ANGLE, i]
 
 

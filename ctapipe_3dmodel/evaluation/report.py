@@ -1,0 +1,125 @@
+"""All sections, as one self-contained HTML page and ECSV tables."""
+
+import base64
+import io
+from collections.abc import Callable, Sequence
+from html import escape
+from pathlib import Path
+
+import numpy as np
+from astropy.table import Table
+
+from .. import __version__
+from . import direction, energy, rejection, shape
+from .section import Inputs, Section, UnsupportedError
+
+PAGE = "index.html"
+SECTIONS: dict[str, Callable[[Inputs], Section]] = {
+    "Reduced width and width": shape.widths,
+    "The depth condition": shape.depth_condition,
+    "Depth against the true one": shape.depth_accuracy,
+    "Point-spread function": direction.point_spread,
+    "Angular resolution": direction.resolution,
+    "Well-reconstructed cores": direction.core_map,
+    "Shape efficiency": rejection.efficiency,
+    "Efficiency, rejection and quality": rejection.selection_factors,
+    "Proton survival against gamma efficiency": rejection.roc,
+    "Number of photons": energy.photons,
+    "Energy bias and resolution": energy.resolution,
+}
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; max-width: 68rem; margin: 2rem auto;
+  padding: 0 1rem; color: #222; background: #fff }
+img { max-width: 100% } h2 { margin-top: 2.5rem } li { overflow-wrap: anywhere }
+.left-out { color: #8a4b00 } .files { color: #666; font-size: 0.85rem } .table { overflow-x: auto }
+table { border-collapse: collapse }
+th, td { padding: 0.2rem 0.7rem; text-align: right; border-bottom: 1px solid #ddd }
+"""
+
+
+def with_error(value: float, error: float) -> str:
+    """Return a figure rounded to the second digit of its error."""
+    if not np.isfinite(value):
+        return "–"
+    if not 0 < error < np.inf:
+        return f"{value:.3g}"
+    digits = 1 - int(np.floor(np.log10(error)))
+    return " ± ".join(f"{round(float(x), digits):.{max(digits, 0)}f}" for x in (value, error))
+
+
+def _table(table: Table) -> str:
+    names = [name for name in table.colnames if not name.endswith("_error")]
+    lines = ["".join(f"<th>{escape(name.replace('_', ' '))}</th>" for name in names)]
+    for row in table:
+        cells = (
+            with_error(row[n], row[f"{n}_error"])
+            if f"{n}_error" in table.colnames
+            else f"{row[n]:g}"
+            for n in names
+        )
+        lines.append("".join(f"<td>{cell}</td>" for cell in cells))
+    return (
+        "<div class=table><table>"
+        + "".join(f"<tr>{line}</tr>" for line in lines)
+        + "</table></div>"
+    )
+
+
+def _section(title: str, section: Section) -> str:
+    picture = io.BytesIO()
+    section.figure.savefig(picture, format="png", dpi=90)
+    data = base64.b64encode(picture.getvalue()).decode()
+    parts = [
+        f"<p>{escape(section.caption)}</p>",
+        f'<img alt="{escape(title)}" src="data:image/png;base64,{data}">',
+    ]
+    parts += [f"<p class=left-out>{escape(note)}</p>" for note in section.notes]
+    if section.shown is not None:
+        parts.append(_table(section.shown))
+    files = ", ".join(f"{name}.ecsv" for name in section.tables)
+    return "\n".join([*parts, f"<p class=files>Numbers: {escape(files)}</p>"])
+
+
+def _introduction(inputs: Inputs, title: str, files: Sequence[Sequence[Path]]) -> str:
+    model = "refined model" if inputs.gammas["refined"].any() else "paper's model"
+    lines = []
+    for particle, sample, paths in zip(("gamma rays", "protons"), inputs[:2], files, strict=True):
+        if paths:
+            names = ", ".join(path.name for path in paths).encode(errors="replace").decode()
+            showers = len(np.unique(sample["shower"]))
+            lines.append(
+                f"<li>{len(sample)} {particle} from {showers} showers: {escape(names)}</li>"
+            )
+    contents = "".join(
+        f'<li><a href="#s{n}">{escape(name)}</a></li>' for n, name in enumerate(SECTIONS)
+    )
+    return (
+        f"<h1>{escape(title)}</h1><p>The {model} of ctapipe_3dmodel {__version__}, on simulations. "
+        f"Errors come from {inputs.n_draws} bootstrap draws of whole showers.</p>"
+        f"<ul>{''.join(lines)}</ul><ol>{contents}</ol>"
+    )
+
+
+def build_report(inputs: Inputs, title: str, files: Sequence[Sequence[Path]]) -> dict[str, str]:
+    """Return the text of each of the report's files, by name; the page comes last."""
+    out, body = {}, [_introduction(inputs, title, files)]
+    for number, (heading, make) in enumerate(SECTIONS.items()):
+        body.append(f'<h2 id="s{number}">{escape(heading)}</h2>')
+        try:
+            section = make(inputs)
+        except UnsupportedError as reason:
+            body.append(f"<p class=left-out>Left out: {escape(str(reason))}.</p>")
+            continue
+        body.append(_section(heading, section))
+        for name, table in section.tables.items():
+            text, table.meta["description"] = io.StringIO(), section.caption
+            table.write(text, format="ascii.ecsv")
+            out[f"{name}.ecsv"] = text.getvalue()
+    out[PAGE] = (
+        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        f"<title>{escape(title)}</title><style>{_STYLE}</style></head>\n<body>\n"
+        + "\n".join(body)
+        + "\n</body></html>\n"
+    )
+    return out

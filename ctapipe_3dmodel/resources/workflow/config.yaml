@@ -1,0 +1,33 @@
+# The production chain. In this folder, run
+#
+#   snakemake                              on this machine's cores
+#   snakemake --profile profiles/slurm     through Slurm
+#
+# Files may be DL1 with images (*.h5) or sim_telarray. Patterns such as gamma_*.h5 work.
+# Relative paths start at this folder.
+
+reconstruction: ../3dmodel_refined.yaml
+irf: irf.yaml
+output: results
+# Threads of each job that fits events.
+threads: 1
+
+# The samples for the IRFs. Gamma rays and protons need one pointing each. With no protons,
+# the cuts keep a fixed share of gamma rays and there is no background model.
+gammas: [../demo_gamma.dl1.h5]
+protons: []
+electrons: []
+
+# Independent samples on which the cuts are optimised. Where a list is empty the one above
+# is used, which flatters the sensitivity.
+cut_gammas: []
+cut_protons: []
+cut_electrons: []
+
+# Observed runs. They are reconstructed one by one, and not merged.
+observations: []
+
+# With gamma rays here, a calibration is made first and used for everything else.
+# Never use the same showers here and above.
+calibration_gammas: []
+calibration_protons: []

@@ -1,0 +1,33 @@
+# For ctapipe-optimize-event-selection and ctapipe-compute-irf.
+
+DL2EventPreprocessor:
+  geometry_reconstructor: ShowerModel3DReconstructor
+  energy_reconstructor: ShowerModel3DEnergy
+  gammaness_classifier: ShowerModel3DGammaness
+
+DL2EventQualityQuery:
+  quality_criteria:
+    - [valid geometry, ShowerModel3DReconstructor_is_valid]
+    - [valid energy, ShowerModel3DEnergy_is_valid]
+    - [valid gammaness, ShowerModel3DGammaness_is_valid]
+
+# Coarse bins, for a small H.E.S.S. production. Refine them for a large one.
+DefaultRecoEnergyBins:
+  reco_energy_min: 0.1 TeV
+  reco_energy_max: 10 TeV
+  reco_energy_n_bins_per_decade: 2
+
+DefaultTrueEnergyBins:
+  true_energy_min: 0.05 TeV
+  true_energy_max: 50 TeV
+  true_energy_n_bins_per_decade: 4
+
+DefaultFoVOffsetBins:
+  fov_offset_min: 0 deg
+  fov_offset_max: 2 deg
+  fov_offset_n_bins: 1
+
+PointSourceSensitivityOptimizerBase:
+  max_background_fov_offset: 2 deg
+PointSourceSensitivityOptimizer:
+  max_background_fov_offset: 2 deg

@@ -1,0 +1,57 @@
+import json
+
+import pytest
+from ctapipe.core import ToolConfigurationError
+
+from ctapipe_3dmodel.calibration.file import dump_calibration, read_calibration, shipped_calibration
+
+
+def test_a_file_is_written_back_as_it_was_read(model):
+    path = shipped_calibration(model)
+    assert dump_calibration(read_calibration(path, model)) == path.read_text("utf-8")
+
+
+def test_shipped_files_say_what_they_rest_on(model):
+    calibration = read_calibration(shipped_calibration(model), model)
+    assert "parametrised" in calibration.description
+    assert all(entry["file"].startswith("train_") for entry in calibration.inputs)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_files_saved_on_windows_are_read(tmp_path, encoding):
+    original = shipped_calibration("paper")
+    (path := tmp_path / "windows.json").write_text(original.read_text(), encoding, newline="\r\n")
+    assert dump_calibration(read_calibration(path, "paper")) == original.read_text()
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda c: c.update(version=2), "format version 2.*upgrade"),
+        (lambda c: c.pop("format"), "is no calibration"),
+        (lambda c: c.update(model="paper"), "is for the model 'paper'"),
+        (lambda c: c.pop("range"), "lacks the entry 'range'"),
+        (lambda c: c["networks"].pop("energy"), "lacks the entry 'energy'"),
+        (lambda c: c["networks"]["energy"]["hidden"].pop(), "energy.output must be"),
+        (lambda c: c["networks"]["energy"]["inputs"].append("true_energy"), "may only read"),
+        (
+            lambda c: c["light"]["prior"][0].__setitem__(0, float("nan")),
+            "light.prior must be 3 x 4 finite",
+        ),
+        (lambda c: c["light"]["noise"].update(tail=-1), "tail must be positive"),
+        (lambda c: c["instrument"].update(telescopes=[]), "no telescopes"),
+    ],
+)
+def test_damage_is_named(build, tmp_path, change, message):
+    content = json.loads(shipped_calibration("refined").read_text())
+    change(content)
+    (path := tmp_path / "damaged.json").write_text(json.dumps(content))
+    with pytest.raises(ToolConfigurationError, match=message):
+        build(model="refined", calibration_file=path)
+
+
+@pytest.mark.parametrize("length", [0, 900])
+def test_a_truncated_file_is_refused(build, tmp_path, length):
+    (path := tmp_path / "cut.json").write_bytes(shipped_calibration("paper").read_bytes()[:length])
+    with pytest.raises(ToolConfigurationError, match=r"damaged.*ctapipe-3dmodel-calibrate"):
+        build(calibration_file=path)

@@ -1,0 +1,1 @@
+"""Events, arrays and files for the tests."""

@@ -1,0 +1,77 @@
+"""Events built by hand, and measures of their reconstruction."""
+
+import astropy.units as u
+import numpy as np
+from astropy.coordinates import angular_separation
+from ctapipe.containers import ArrayEventContainer, DL1CameraContainer
+from ctapipe.instrument import SubarrayDescription
+
+from .data import GEOMETRY
+
+
+def make_event(images, pointings):
+    """Return an event from images and (altitude, azimuth) by telescope id."""
+    event = ArrayEventContainer()
+    event.trigger.tels_with_trigger = np.array(sorted(images), int)
+    for tel_id, image in images.items():
+        event.dl1.tel[tel_id] = DL1CameraContainer(image=np.array(image), is_valid=True)
+        pointing = event.monitoring.tel[tel_id].pointing
+        pointing.altitude, pointing.azimuth = pointings[tel_id]
+    return event
+
+
+def parts(event):
+    """Return the arguments of make_event that give an event's images and pointings."""
+    monitoring = event.monitoring.tel
+    return (
+        {int(t): dl1.image.copy() for t, dl1 in event.dl1.tel.items()},
+        {
+            int(t): (monitoring[t].pointing.altitude, monitoring[t].pointing.azimuth)
+            for t in event.dl1.tel
+        },
+    )
+
+
+def fresh(event):
+    return make_event(*parts(event))
+
+
+def fit(reconstructor, event):
+    """Reconstruct an event, and return its geometry."""
+    reconstructor(event)
+    return event.dl2.stereo.geometry[GEOMETRY]
+
+
+def miss(shower, other):
+    """Return the angle between two showers in degrees; 180 if the first is invalid."""
+    angle = angular_separation(shower.az, shower.alt, other.az, other.alt).to_value(u.deg)
+    return angle if shower.is_valid else 180.0
+
+
+def table_miss(results, showers):
+    angles = (
+        results[f"{GEOMETRY}_az"],
+        results[f"{GEOMETRY}_alt"],
+        showers["true_az"],
+        showers["true_alt"],
+    )
+    angle = angular_separation(*(column.quantity for column in angles)).to_value(u.deg)
+    return np.where(results[f"{GEOMETRY}_is_valid"], angle, 180.0)
+
+
+def rebuilt(subarray, positions=None, descriptions=None, location=None):
+    return SubarrayDescription(
+        "rebuilt",
+        positions or subarray.positions,
+        descriptions or subarray.tel,
+        subarray.reference_location if location is None else location,
+    )
+
+
+def thinned(event, efficiency, rng):
+    """Return the event as telescopes with less light would have measured it."""
+    images, pointings = parts(event)
+    for tel_id in images:
+        count = rng.binomial(event.simulation.tel[tel_id].true_image, efficiency)
+        images[tel_id] = np.minimum(rng.normal(count, np.sqrt(1.15**2 + 0.4**2 * count)), 2000)
+    return make_event(images, pointings)

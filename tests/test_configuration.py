@@ -1,0 +1,137 @@
+import json
+
+import pytest
+import yaml
+from ctapipe.core import ToolConfigurationError
+from ctapipe.core.traits import TraitError
+from ctapipe.tools.process import ProcessorTool
+from support.data import CONFIGS, GAMMAS, GEOMETRY, apply, load, process, run
+from traitlets.config import Config
+
+from ctapipe_3dmodel import ShowerModel3DReconstructor
+
+FEW = "--max-events=3"
+TOML = """
+[ShowerProcessor]
+reconstructor_types = ["ShowerModel3DReconstructor"]
+[ShowerProcessor.ShowerModel3DReconstructor]
+model = "refined"
+optical_blur = "0.3 mrad"
+optical_efficiency = [["type", "*", 0.8], ["id", 2, 0.7]]
+broken_pixels = [["id", 2, [17, 18]]]
+omega_max = 3e-3
+[DataWriter]
+write_dl2 = true
+"""
+YAML = """
+ShowerProcessor:
+  reconstructor_types: [ShowerModel3DReconstructor]
+  ShowerModel3DReconstructor:
+    model: Refined
+    optical_blur: 0.3 mrad
+    optical_efficiency: [[type, "*", 0.8], [id, 2, 0.7]]
+    broken_pixels: [[id, 2, [17, 18]]]
+    omega_max: 3e-3
+DataWriter: {write_dl2: true}
+"""
+
+
+def test_yaml_toml_and_json_say_the_same(tmp_path):
+    texts = {"toml": TOML, "yaml": YAML, "json": json.dumps(yaml.safe_load(YAML))}
+    found = []
+    for suffix, text in texts.items():
+        (config := tmp_path / f"config.{suffix}").write_text(text)
+        found.append(
+            load(process(GAMMAS, tmp_path / f"{suffix}.h5", config, FEW))[
+                f"{GEOMETRY}_alt"
+            ].tolist()
+        )
+    default = load(process(GAMMAS, tmp_path / "default.h5", "refined", FEW))[
+        f"{GEOMETRY}_alt"
+    ].tolist()
+    assert found[0] == found[1] == found[2] != default
+
+
+@pytest.mark.parametrize(
+    ("traits", "message"),
+    [
+        ({"cherenkov_angle": 15}, "cherenkov_angle needs a number with a unit"),
+        ({"optical_blur": [["id", 1, "0.3"]]}, "optical_blur needs a number with a unit"),
+        ({"optical_blur": "3 m"}, "optical_blur needs a number with a unit"),
+        ({"cherenkov_angle": "15 deg"}, "cherenkov_angle must lie from"),
+        ({"optical_efficiency": 0}, "optical_efficiency must be a number from"),
+        ({"optical_efficiency": [0.8, 0.7]}, "optical_efficiency takes one value, or patterns"),
+        ({"charge_width_pe": float("nan")}, "charge_width_pe must be"),
+        ({"picture_threshold_pe": "7 pe"}, "picture_threshold_pe must be .* no unit"),
+        ({"picture_threshold_pe": 4}, "boundary_threshold_pe .* <= picture_threshold_pe"),
+        ({"omega_min": 0.003}, "must be less than omega_max"),
+        ({"omega_max": 2}, "omega_max must be"),
+        ({"broken_pixels": [["id", 2, [960]]]}, "pixel 960 of telescope 2"),
+        ({"broken_pixels": [["id", 2, [-1]]]}, "broken_pixels needs lists"),
+        ({"max_iterations": 0}, "max_iterations"),
+        ({"model": "impact"}, "model"),
+        ({"picture_treshold_pe": 8}, "picture_threshold_pe"),
+        ({"Model": "refined"}, "Did you mean model"),
+    ],
+)
+def test_an_impossible_setting_is_named(subarray, traits, message):
+    with pytest.raises((TraitError, ToolConfigurationError), match=message):
+        ShowerModel3DReconstructor(subarray, config=Config({GEOMETRY: traits}))
+
+
+@pytest.mark.parametrize("entrance", [process, apply])
+@pytest.mark.parametrize(
+    ("right", "wrong", "message"),
+    [
+        ("    model: paper", "    modle: paper", "model"),
+        (
+            "  ShowerModel3DReconstructor:",
+            "  ShowerModel3dReconstructor:",
+            f"Did you mean {GEOMETRY}",
+        ),
+    ],
+)
+def test_a_misspelling_stops_the_run_before_any_output(tmp_path, entrance, right, wrong, message):
+    (config := tmp_path / "typo.yaml").write_text(
+        CONFIGS["paper"].read_text().replace(right, wrong)
+    )
+    with pytest.raises((TraitError, ToolConfigurationError), match=message):
+        entrance(GAMMAS, tmp_path / "out.h5", config)
+    assert not (tmp_path / "out.h5").exists()
+
+
+def test_process_does_not_finish_without_running_us(tmp_path):
+    with pytest.raises(ToolConfigurationError, match="would never run"):
+        run(ProcessorTool, "-i", GAMMAS, "-o", "out.h5", "--reconstructor", GEOMETRY, cwd=tmp_path)
+
+
+def test_start_from_must_run_first(tmp_path):
+    with pytest.raises(ToolConfigurationError, match="does not run first"):
+        process(
+            GAMMAS, tmp_path / "out.h5", "paper", f"--{GEOMETRY}.start_from=HillasReconstructor"
+        )
+
+
+@pytest.mark.parametrize("entrance", [process, apply])
+def test_a_file_without_images_is_refused_before_any_output(tmp_path, dl2, entrance):
+    parameters = process(GAMMAS, tmp_path / "parameters.h5", "paper", FEW)
+    with pytest.raises(ToolConfigurationError, match=r"no camera images.*--write-images"):
+        entrance(parameters, tmp_path / "out.h5", "paper")
+    assert not (tmp_path / "out.h5").exists()
+
+
+def test_the_command_line_wins_over_the_file(tmp_path):
+    events = load(process(GAMMAS, tmp_path / "out.h5", "paper", FEW, f"--{GEOMETRY}.model=refined"))
+    assert set(events[f"{GEOMETRY}_model"]) == {"refined"}
+
+
+def test_a_configuration_for_process_also_serves_the_python_api(subarray):
+    config = Config(yaml.safe_load(CONFIGS["refined"].read_text()))
+    assert ShowerModel3DReconstructor(subarray, config=config).model == "refined"
+
+
+def test_every_trait_has_help():
+    assert all(
+        trait.help.strip(". ")
+        for trait in ShowerModel3DReconstructor.class_traits(config=True).values()
+    )

@@ -1,0 +1,76 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import yaml
+from astropy.io import fits
+from support.data import run
+
+from ctapipe_3dmodel.tools.quickstart import QuickstartTool
+
+pytest.importorskip("snakemake", reason="needs the extra [workflow]")
+
+
+@pytest.fixture
+def chain(tmp_path):
+    run(QuickstartTool, "-q", "-d", "my demo", cwd=tmp_path)
+    return tmp_path / "my demo" / "workflow"
+
+
+def snakemake(folder, *args, **settings):
+    config = folder / "config.yaml"
+    config.write_text(yaml.safe_dump(yaml.safe_load(config.read_text()) | settings))
+    environment = os.environ | {
+        "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    }
+    options = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+    return subprocess.run(
+        [sys.executable, "-m", "snakemake", *args], cwd=folder, env=environment, **options
+    )
+
+
+def test_a_broken_chain_resumes_without_redoing_finished_files(chain):
+    good, protons = (chain.parent / "demo_proton.dl1.h5").read_bytes(), chain / "protons.h5"
+    protons.write_bytes(good[:100_000])
+    assert snakemake(chain, observations=["protons.h5"]).returncode != 0
+    finished = {
+        path: path.stat().st_mtime_ns
+        for path in (chain / "results").rglob("*.*")
+        if "logs" not in path.parts
+    }
+    assert [path.name.split("-")[0] for path in (chain / "results" / "dl2").iterdir()] == [
+        "demo_gamma"
+    ]
+
+    protons.write_bytes(good)
+    result = snakemake(chain)
+    assert result.returncode == 0, result.stdout
+    assert len(list((chain / "results" / "dl2").iterdir())) == 2
+    assert {path: path.stat().st_mtime_ns for path in finished} == finished
+    with fits.open(chain / "results" / "irf.fits.gz") as irf:
+        assert {"ENERGY DISPERSION", "PSF"} <= {hdu.name for hdu in irf}
+        assert 1e4 < irf["EFFECTIVE AREA"].data["EFFAREA"].max() < 7e5
+
+
+def test_raw_files_and_a_calibration_add_their_jobs(chain):
+    (chain / "run1.simtel.zst").touch()
+    result = snakemake(chain, "--dry-run", "-p", calibration_gammas=["*.simtel.zst"])
+    assert result.returncode == 0, result.stdout
+    assert "ctapipe-process -i run1.simtel.zst" in result.stdout
+    assert "calibration_file=results/calibration.json" in result.stdout
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"gamas": []}, "Did you mean gammas?"),
+        ({"protons": ["none_*.h5"]}, "No file matches"),
+        ({"calibration_gammas": ["../demo_gamma*"]}, "listed under both"),
+    ],
+)
+def test_mistakes_are_named(chain, settings, message):
+    result = snakemake(chain, "--dry-run", **settings)
+    assert result.returncode != 0
+    assert message in result.stdout

@@ -1,0 +1,101 @@
+import json
+
+import numpy as np
+import pytest
+from ctapipe.core import ToolConfigurationError
+from support.data import CONFIGS, ENERGY, GAMMANESS, GAMMAS, GEOMETRY, PROTONS, process, run, truth
+from support.events import table_miss
+
+from ctapipe_3dmodel import ShowerModel3DReconstructor
+from ctapipe_3dmodel.calibration.file import shipped_calibration
+from ctapipe_3dmodel.tools.calibrate import CalibrateTool
+
+
+def calibrate(folder, model, *args, name="own.json"):
+    run(CalibrateTool, "-q", "-c", CONFIGS[model], "-o", folder / name, *args, cwd=folder)
+    return folder / name
+
+
+def reconstruct(path, **traits):
+    return ShowerModel3DReconstructor.from_file(path, **traits).reconstruct_file(path)
+
+
+def energy_errors(events):
+    return np.log(events[f"{ENERGY}_energy"] / truth(GAMMAS)["true_energy"])
+
+
+def test_stored_results_and_images_give_the_same_calibration(dl2, tmp_path):
+    stored = calibrate(tmp_path, "paper", "--gamma", dl2["paper", "gamma"], name="stored.json")
+    errors = [
+        energy_errors(reconstruct(GAMMAS, calibration_file=p))
+        for p in (stored, calibrate(tmp_path, "paper", "--gamma", GAMMAS))
+    ]
+    assert abs(np.nanmedian(errors[0])) < 0.05
+    assert np.nanmedian(np.abs(errors[0] - errors[1])) < 0.01
+    assert json.loads(stored.read_text())["range"]["zenith_deg"] == pytest.approx([17.5, 23.5])
+
+
+def test_other_settings_get_their_energy_back(tmp_path):
+    path = calibrate(tmp_path, "paper", "--gamma", GAMMAS, f"--{GEOMETRY}.picture_threshold_pe=10")
+    assert (
+        reconstruct(GAMMAS, picture_threshold_pe=10, calibration_file=path)[
+            f"{ENERGY}_is_valid"
+        ].mean()
+        > 0.75
+    )
+
+
+def test_the_refined_model_is_learned_from_nothing(tmp_path):
+    path = calibrate(
+        tmp_path,
+        "refined",
+        "--gamma",
+        GAMMAS,
+        "--proton",
+        PROTONS,
+        "--CalibrateTool.light_rounds=8",
+    )
+    light, shipped = (
+        json.loads(p.read_text())["light"] for p in (path, shipped_calibration("refined"))
+    )
+    assert light["shape"] != shipped["shape"]
+    assert light["noise"]["clumping"] == pytest.approx(shipped["noise"]["clumping"], abs=0.2)
+    gammas, protons = (
+        reconstruct(p, model="refined", calibration_file=path) for p in (GAMMAS, PROTONS)
+    )
+    assert np.median(table_miss(gammas, truth(GAMMAS))) < 0.7 * np.median(
+        table_miss(reconstruct(GAMMAS), truth(GAMMAS))
+    )
+    assert np.nanmedian(np.abs(energy_errors(gammas))) < 0.13
+    assert (
+        np.nanmedian(protons[f"{GAMMANESS}_prediction"])
+        < 0.3
+        < 0.7
+        < np.nanmedian(gammas[f"{GAMMANESS}_prediction"])
+    )
+
+
+def test_without_protons_there_is_no_gammaness(tmp_path):
+    path = calibrate(tmp_path, "refined", "--gamma", GAMMAS, "--no-fit-light")
+    assert (
+        json.loads(path.read_text())["light"]
+        == json.loads(shipped_calibration("refined").read_text())["light"]
+    )
+    events = reconstruct(GAMMAS, model="refined", calibration_file=path)
+    assert events[f"{ENERGY}_is_valid"].any()
+    assert not events[f"{GAMMANESS}_is_valid"].any()
+
+
+def test_wrong_inputs_are_explained(dl2, tmp_path):
+    few = process(GAMMAS, tmp_path / "few.h5", "paper", "-m", 5)
+    for model, arguments, message in [
+        ("paper", [], "needs --gamma"),
+        ("paper", ["--gamma", GAMMAS, PROTONS], "other particles than gamma rays"),
+        ("paper", ["--gamma", few], "Give more simulations"),
+        ("paper", ["--gamma", dl2["refined", "gamma"]], "other fit settings"),
+        ("refined", ["--gamma", dl2["refined", "gamma"]], "holds no images"),
+        ("refined", ["--gamma", GAMMAS, "--proton", GAMMAS], "holds gamma rays"),
+    ]:
+        with pytest.raises(ToolConfigurationError, match=message):
+            calibrate(tmp_path, model, *arguments)
+        assert not (tmp_path / "own.json").exists()

@@ -1,0 +1,66 @@
+import numpy as np
+import pytest
+from ctapipe.core import ToolConfigurationError
+from matplotlib.image import imread
+from support.data import CONFIGS, GAMMAS, run
+from support.events import make_event, parts
+
+from ctapipe_3dmodel.display import plot_event
+from ctapipe_3dmodel.tools.display import DisplayTool
+
+
+def panel(figure, title):
+    (found,) = (ax for ax in figure.axes if ax.get_title().startswith(title))
+    return found
+
+
+def test_panels_show_the_image_the_model_and_both_directions(reconstructor, bright, event):
+    event.simulation = bright[0].simulation
+    figure = plot_event(event, reconstructor)
+    np.testing.assert_array_equal(
+        panel(figure, "Telescope 3: measured").collections[0].get_array(), event.dl1.tel[3].image
+    )
+    model = panel(figure, "Telescope 3: model")
+    np.testing.assert_array_equal(
+        model.collections[0].get_array(), reconstructor.expected_images(event)[3]
+    )
+    marks = {line.get_label(): line.get_xydata()[0] for line in model.lines}
+    np.testing.assert_allclose(marks["true"], [0, 0.5], atol=1e-3)
+    np.testing.assert_allclose(marks["fitted"], [0, 0.5], atol=0.15)
+    assert len(panel(figure, "The photosphere").patches) == 2
+
+
+def test_an_invalid_event_is_shown_with_its_reason(reconstructor, event):
+    images, pointings = parts(event)
+    assert (
+        "TOO_FEW_IMAGES"
+        in plot_event(make_event({1: images[1]}, pointings), reconstructor).get_suptitle()
+    )
+
+
+def test_tool_writes_a_picture(tmp_path, gammas):
+    run(
+        DisplayTool,
+        "-i",
+        GAMMAS,
+        "-c",
+        CONFIGS["refined"],
+        "-e",
+        gammas[2].index.event_id,
+        "-o",
+        "event.png",
+        cwd=tmp_path,
+    )
+    assert imread(tmp_path / "event.png").std() > 0.1
+    with pytest.raises(ToolConfigurationError, match=r"no event .* in run 5"):
+        run(
+            DisplayTool,
+            "-i",
+            GAMMAS,
+            "--obs-id",
+            5,
+            "--EventSource.max_events=3",
+            "-o",
+            "other.png",
+            cwd=tmp_path,
+        )

@@ -1,0 +1,73 @@
+import shutil
+
+import numpy as np
+import pytest
+from astropy.table import Table
+from ctapipe.core import ToolConfigurationError
+from support.data import GAMMAS, GEOMETRY, load, process, run
+
+from ctapipe_3dmodel.evaluation.report import SECTIONS
+from ctapipe_3dmodel.tools.performance import PerformanceTool
+
+
+def report(folder, *args):
+    run(PerformanceTool, "-o", "report", "--n-draws", 5, *args, cwd=folder)
+    return (folder / "report" / "index.html").read_text("utf-8")
+
+
+def test_page_is_whole_and_its_numbers_are_right(dl2, tmp_path):
+    hostile = shutil.copyfile(
+        dl2["refined", "gamma"], tmp_path / "<img src=x onerror=alert(1)>&.h5"
+    )
+    page = report(
+        tmp_path,
+        "--gamma",
+        hostile,
+        "--proton",
+        dl2["refined", "proton"],
+        "--title",
+        "<script>$x^$",
+    )
+    assert page.count('src="data:image/png') == page.count("<img") == len(SECTIONS)
+    assert "&lt;img src=x onerror=alert(1)&gt;&amp;.h5" in page
+    assert "<script" not in page
+    assert "The plot against zenith angle is left out" in page
+
+    events, row = load(hostile), Table.read(tmp_path / "report" / "selection.ecsv")[0]
+    weights = np.asarray(events["true_energy"]) ** (-2.4 + 1.8)
+    assert row["efficiency_shape"] == pytest.approx(
+        np.average(events[f"{GEOMETRY}_is_gamma_like"], weights=weights), rel=1e-4
+    )
+    assert row["quality"] == pytest.approx(
+        row["efficiency_global"] * np.sqrt(row["rejection_global"])
+    )
+
+    with pytest.raises(ToolConfigurationError, match="--overwrite"):
+        report(tmp_path, "--gamma", hostile)
+    (tmp_path / "report" / "mine.ecsv").write_text("mine")
+    assert "Left out: it needs 20 protons" in report(tmp_path, "--gamma", hostile, "--overwrite")
+    assert not (tmp_path / "report" / "roc.ecsv").exists()
+    assert (tmp_path / "report" / "mine.ecsv").exists()
+
+
+def test_other_reconstructors_appear_on_the_same_events(tmp_path):
+    both = "--reconstructor", "HillasReconstructor", "--reconstructor", GEOMETRY
+    report(tmp_path, "--gamma", process(GAMMAS, tmp_path / "both.h5", "refined", "-m", 120, *both))
+    table = Table.read(tmp_path / "report" / "point_spread.ecsv")[:2]
+    assert list(table["reconstructor"]) == [GEOMETRY, "HillasReconstructor"]
+    assert table["n_events"][0] == table["n_events"][1]
+
+
+def test_a_tiny_file_gives_a_page_of_reasons(tmp_path):
+    page = report(tmp_path, "--gamma", process(GAMMAS, tmp_path / "tiny.h5", "paper", "-m", 3))
+    assert page.count("Left out: ") == len(SECTIONS)
+
+
+def test_wrong_inputs_are_explained(dl2, tmp_path):
+    for files, message in [
+        ([GAMMAS], "no results of the 3D model"),
+        ([dl2["paper", "proton"]], "wrong particles"),
+        ([dl2["paper", "gamma"], dl2["refined", "gamma"]], "one report for each"),
+    ]:
+        with pytest.raises(ToolConfigurationError, match=message):
+            report(tmp_path, "--gamma", *files)
