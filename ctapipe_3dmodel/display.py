@@ -94,6 +94,8 @@ def _draw_camera(
         display.pixels.set_norm(norm)
         ticks = [0, 10, 30, 100, 300, 1000, 3000] if norm is scale else None
         ax.figure.colorbar(display.pixels, ax=ax, shrink=0.75, ticks=ticks, format="%g")
+        display.pixels.set_antialiased(False)
+        ax.set_aspect("equal", adjustable="box")
         ax.set_autoscale_on(False)
         for shower, marker in _showers(event):
             place = SkyCoord(alt=shower.alt, az=shower.az, frame=AltAz()).transform_to(frame)

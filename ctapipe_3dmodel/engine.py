@@ -31,6 +31,7 @@ def _array(traits: Any) -> Array:
     constants = {
         "picture_threshold": each("picture_threshold_pe"),
         "boundary_threshold": each("boundary_threshold_pe"),
+        "stray_distance": [angle.to_value(u.rad) for angle in each("stray_pair_distance")],
         "saturation_level": each("saturation_level_pe"),
         "charge_width": each("charge_width_pe"),
         "pedestal_width": each("pedestal_width_pe"),

@@ -20,7 +20,8 @@ from .core.paper.light import CHERENKOV_ANGLE
 from .core.paper.likelihood import CHARGE_WIDTH
 from .core.paper.selection import Cuts
 from .engine import Engine
-from .io.events import EventReader, store
+from .io.event_results import reconstruct_into
+from .io.events import EventReader
 from .io.second_pass import SecondPass
 from .traits import Measure, Number, PerTelescope, PixelList
 
@@ -81,6 +82,11 @@ class ShowerModel3DReconstructor(Reconstructor):
     ).tag(config=True)
     boundary_threshold_pe = PerTelescope(
         Number(5.0, 0.01, 1e6), help="Lower threshold of the cleaning."
+    ).tag(config=True)
+    stray_pair_distance = PerTelescope(
+        Measure(1.0 * u.deg, 0, 180),
+        help="The cleaning drops an island of two pixels that lies this far from every larger "
+        "one. 180 deg keeps them all.",
     ).tag(config=True)
     broken_pixels = PerTelescope(
         PixelList(), help="Pixels to leave out of every event, such as [[id, 2, [17, 18]]]."
@@ -185,9 +191,8 @@ class ShowerModel3DReconstructor(Reconstructor):
         geometry's ``status`` says why.
         """
         engine, read = self._prepared()
-        batch = read(event)
         self._second_pass.mend(event, self.subarray)
-        store(event, engine, batch, engine.reconstruct(batch))
+        reconstruct_into(event, engine, read(event))
 
     def expected_images(self, event: ArrayEventContainer) -> dict[int, np.ndarray]:
         """Fit an event, and return the photoelectrons that the model expects in each pixel.

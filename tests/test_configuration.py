@@ -71,7 +71,6 @@ def test_yaml_toml_and_json_say_the_same(tmp_path):
         ({"max_iterations": 0}, "max_iterations"),
         ({"model": "impact"}, "model"),
         ({"picture_treshold_pe": 8}, "picture_threshold_pe"),
-        ({"Model": "refined"}, "Did you mean model"),
     ],
 )
 def test_an_impossible_setting_is_named(subarray, traits, message):

@@ -138,6 +138,7 @@ def test_another_geometry_is_a_further_start(build, bright, event):
 
 def test_a_changed_trait_takes_effect(build, event):
     reconstructor = build()
-    assert fit(reconstructor, fresh(event)).is_gamma_like
-    reconstructor.omega_max = 9e-4
-    assert not fit(reconstructor, event).is_gamma_like
+    omega = fit(reconstructor, fresh(event)).omega
+    for factor in (1.01, 0.99):
+        reconstructor.omega_max = factor * omega
+        assert fit(reconstructor, event).is_gamma_like == (factor > 1)

@@ -3,6 +3,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 import yaml
 from astropy.io import fits
@@ -49,9 +50,14 @@ def test_a_broken_chain_resumes_without_redoing_finished_files(chain):
     assert result.returncode == 0, result.stdout
     assert len(list((chain / "results" / "dl2").iterdir())) == 2
     assert {path: path.stat().st_mtime_ns for path in finished} == finished
+    irfs = pytest.importorskip("gammapy.irf").load_irf_dict_from_file(
+        chain / "results" / "irf.fits.gz"
+    )
+    assert {"aeff", "edisp", "psf"} <= set(irfs)
     with fits.open(chain / "results" / "irf.fits.gz") as irf:
         assert {"ENERGY DISPERSION", "PSF"} <= {hdu.name for hdu in irf}
-        assert 1e4 < irf["EFFECTIVE AREA"].data["EFFAREA"].max() < 7e5
+        area = irf["EFFECTIVE AREA"].data[0]
+        assert 5e4 < area["EFFAREA"][0, np.searchsorted(area["ENERG_HI"], 1.0)] < 6e5
 
 
 def test_raw_files_and_a_calibration_add_their_jobs(chain):

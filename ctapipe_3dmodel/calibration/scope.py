@@ -17,6 +17,7 @@ from ..core.pipeline import Setup
 _SHARED = {
     "picture_threshold": "picture_threshold_pe",
     "boundary_threshold": "boundary_threshold_pe",
+    "stray_distance": "stray_pair_distance",
     "charge_width": "charge_width_pe",
 }
 _PER_TELESCOPE = {

@@ -1,10 +1,12 @@
 """Two-level cleaning (section 2.3 of the paper) and the rings around what it keeps."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from .compiled import kernel, subroutine
+from .frames import dot, vector
 from .images import BROKEN, IN_MASK, MAX_NEIGHBOURS, Array, Batch, Record
 from .status import Status
 
@@ -12,7 +14,7 @@ from .status import Status
 N_RINGS = 4
 #: No camera reads this much. Like NaN it marks a faulty pixel, and sums stay finite.
 _ABSURD_CHARGE = 1e9
-_FREE, _TAKEN = 0, 1
+_FREE, _TAKEN, _KEPT, _STRAY = range(4)
 
 
 class Cleaned(NamedTuple):
@@ -36,6 +38,49 @@ def _passes_tail_cuts(
         if state[neighbour] == _FREE and charge[neighbour] >= needed:
             return True
     return False
+
+
+@subroutine
+def _only_neighbour(pixel: int, state: np.ndarray, camera: np.ndarray) -> int:
+    """Return a pixel's one neighbour that the cleaning kept; -1 if it has none, or several."""
+    found = -1
+    for slot in range(MAX_NEIGHBOURS):
+        neighbour = camera[pixel].neighbours[slot]
+        if neighbour >= 0 and state[neighbour] >= _KEPT:
+            if found >= 0:
+                return -1
+            found = neighbour
+    return found
+
+
+@subroutine
+def _drop_strays(
+    chosen: np.ndarray, length: int, state: np.ndarray, camera: np.ndarray, reach: float
+) -> int:
+    """Remove pairs of pixels that lie far from every larger island; return the new length.
+
+    They are night-sky light or afterpulses that passed the thresholds by chance, and one
+    of them, far out in a Gaussian's tail, would outweigh the shower.
+    """
+    for place in range(length):
+        partner = _only_neighbour(chosen[place], state, camera)
+        if partner >= 0 and _only_neighbour(partner, state, camera) == chosen[place]:
+            state[chosen[place]] = _STRAY
+    kept = 0
+    for place in range(length):
+        pixel, closest = chosen[place], -1.0
+        if state[pixel] == _STRAY:
+            # Both pixels of a pair are judged by the one of lower index.
+            sight = vector(camera[min(pixel, _only_neighbour(pixel, state, camera))].direction)
+            for other in range(length):
+                if state[chosen[other]] == _KEPT:
+                    closest = max(closest, dot(sight, vector(camera[chosen[other]].direction)))
+        if not -1 < closest < math.cos(reach):
+            chosen[kept], chosen[place] = pixel, chosen[kept]
+            kept += 1
+    for place in range(kept, length):
+        state[chosen[place]] = _FREE
+    return kept
 
 
 @subroutine
@@ -85,7 +130,9 @@ def _clean(array: Array, batch: Batch, use_mask: bool, out: Cleaned, state: np.n
                     chosen[length] = pixel
                     length += 1
             for place in range(length):
-                state[chosen[place]] = _TAKEN
+                state[chosen[place]] = _KEPT
+            if not use_mask:
+                length = _drop_strays(chosen, length, state, camera, telescope.stray_distance)
 
             out.length[index, 0] = length
             for ring in range(N_RINGS):

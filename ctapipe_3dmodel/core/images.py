@@ -15,6 +15,7 @@ TELESCOPE = np.dtype(
         ("collection_area", "f8"),  # mirror area times relative efficiency
         ("picture_threshold", "f8"),
         ("boundary_threshold", "f8"),
+        ("stray_distance", "f8"),  # of a pair of pixels from the rest of the image
         ("saturation_level", "f8"),
         ("charge_width", "f8"),
         ("pedestal_width", "f8"),

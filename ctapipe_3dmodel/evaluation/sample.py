@@ -95,6 +95,8 @@ def _read(path: Path) -> tuple[dict[str, np.ndarray], Table]:
             raise ToolConfigurationError(
                 f"{path} holds no simulated showers. The report needs the truth."
             )
+        if len(loader) == 0:
+            raise ToolConfigurationError(f"{path} holds no events. Leave it out.")
         events = loader.read_subarray_events(observation_info=True)
         if f"{GEOMETRY_PREFIX}_omega" not in events.colnames:
             raise ToolConfigurationError(
@@ -174,8 +176,6 @@ def read_samples(
         raise ToolConfigurationError(
             "The files mix the paper's model and the refined one. Make one report for each."
         )
-    if not columns["is_gamma"].any():
-        raise ToolConfigurationError("The files after --gamma hold no events. Give others.")
     keys = np.c_[columns["file"], columns["obs_id"], columns["shower"]]
     columns["shower"] = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
     columns["zenith"] = _zenith_groups(columns["zenith"])

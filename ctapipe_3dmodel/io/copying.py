@@ -15,6 +15,8 @@ from .dl1_file import reading
 
 #: Tables are copied in pieces of this many bytes.
 _PIECE = 4_000_000
+#: ctapipe's compression at a lower level: its own would take a fifth of the whole run.
+FILTERS = tables.Filters(complevel=2, complib="blosc:zstd", fletcher32=True)
 _COLUMN_ATTRIBUTE = re.compile(r"CTAFIELD_(\d+)_(.*)")
 
 
@@ -31,7 +33,7 @@ def _empty_copy(table: tables.Table, parent: tables.Group, dropped: set[str]) ->
         table.name,
         np.dtype([(name, table.dtype[name]) for name in kept]),
         title=table.title,
-        filters=table.filters,
+        filters=FILTERS,
         expectedrows=max(table.nrows, 1),
     )
     for key in table.attrs._v_attrnamesuser:

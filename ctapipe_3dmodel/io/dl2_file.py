@@ -16,10 +16,10 @@ from ..containers import GEOMETRY_PREFIX, IMPACT_PREFIX
 from ..engine import Engine
 from ..results import Columns, Results
 from .atomic import whole_or_nothing
-from .copying import Copier, rows_per_piece
+from .copying import FILTERS, Copier, rows_per_piece
 from .dl1_file import IMAGES, TRIGGER, Chunk
-from .events import TABLES, impact_container, row_containers
-from .tablewise import array_columns, blank_results, image_owners
+from .event_results import TABLES, invalid_containers, invalid_impact
+from .tablewise import array_columns, image_owners
 
 _STATISTICS = f"/dl2/service/tel_event_statistics/{GEOMETRY_PREFIX}"
 _LEVELS = "CTA PRODUCT DATA LEVELS"
@@ -37,7 +37,6 @@ class DL2File:
     ) -> None:
         self._writer, self._engine, self._keep_images = writer, engine, keep_images
         self._tables: dict[str, tables.Table] = {}
-        self._blank = blank_results(engine)[1]
         trigger = source.get_node(TRIGGER)
         self._n_events = trigger.nrows
         self._index = {name: trigger.coldtypes[name].type(0) for name in ("obs_id", "event_id")}
@@ -48,8 +47,8 @@ class DL2File:
         writer.add_column_transform_regexp(
             "dl2/event/subarray/.*", ".*telescopes", TelListToMaskTransform(engine.subarray)
         )
-        for group, container in row_containers(engine, self._blank, 0, []).items():
-            path = f"dl2/event/subarray/{group}/{container.prefix}"
+        for table, container in zip(TABLES, invalid_containers(engine, 0), strict=True):
+            path = f"dl2/event/subarray/{table.group}/{container.prefix}"
             self._tables[container.prefix] = self._create(
                 path, EventIndexContainer(**self._index), container
             )
@@ -71,7 +70,7 @@ class DL2File:
         path = f"dl2/event/telescope/impact/{GEOMETRY_PREFIX}/tel_{tel_id:03d}"
         if path not in self._tables:
             index = TelEventIndexContainer(**self._index, tel_id=np.int16(tel_id))
-            self._tables[path] = self._create(path, index, impact_container(self._blank, 0))
+            self._tables[path] = self._create(path, index, invalid_impact())
         return self._tables[path]
 
     @staticmethod
@@ -149,7 +148,7 @@ def create_dl2(
     try:
         with whole_or_nothing(path) as partial, warnings.catch_warnings():
             warnings.simplefilter("ignore", tables.NaturalNameWarning)
-            with HDF5TableWriter(partial, add_prefix=True) as writer:
+            with HDF5TableWriter(partial, add_prefix=True, filters=FILTERS) as writer:
                 dl2 = DL2File(writer, source, engine, keep_images)
                 yield dl2
                 lengths = dl2.finish(quality_query)

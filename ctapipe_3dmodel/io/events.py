@@ -1,52 +1,22 @@
-"""One ``ArrayEventContainer`` into the core's batch, and the results back into it."""
+"""One ``ArrayEventContainer`` as the core's batch."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import astropy.units as u
 import numpy as np
 from ctapipe.containers import (
     ArrayEventContainer,
-    ParticleClassificationContainer,
-    ReconstructedEnergyContainer,
-    TelescopeImpactParameterContainer,
 )
-from ctapipe.core import Container, QualityQuery
+from ctapipe.core import QualityQuery
 
-from ..containers import (
-    ENERGY_PREFIX,
-    GAMMANESS_PREFIX,
-    GEOMETRY_PREFIX,
-    IMPACT_PREFIX,
-    PARTICLE_TYPE,
-    ShowerModel3DContainer,
-)
 from ..core.images import EVENT, IMAGE, IN_MASK, Batch
 from ..core.status import Status
 from ..engine import Engine
-from ..results import Columns, Results
 from .pixel_flags import NOT_SHOWERS, outlier_flags, pedestal_widths, status_flags
 
-#: The attribute of the geometry table that records the fit's settings, as JSON.
-SETTINGS_KEY = "SHOWERMODEL3D_SETTINGS"
 _NO_HINT = (math.nan,) * 4
 _DEGREE = u.deg.to(u.rad)
-
-
-class Layout(NamedTuple):
-    """Where one of our array-level results is stored."""
-
-    group: str
-    prefix: str
-    container: type[Container]
-
-
-#: In the order of Results.tables.
-TABLES = (
-    Layout("geometry", GEOMETRY_PREFIX, ShowerModel3DContainer),
-    Layout("energy", ENERGY_PREFIX, ReconstructedEnergyContainer),
-    Layout(PARTICLE_TYPE, GAMMANESS_PREFIX, ParticleClassificationContainer),
-)
 
 
 def _radians(angle: u.Quantity | None) -> float:
@@ -56,7 +26,8 @@ def _radians(angle: u.Quantity | None) -> float:
     return angle.value * _DEGREE if angle.unit is u.deg else angle.to_value(u.rad)
 
 
-def _triggered(event: ArrayEventContainer) -> list[int]:
+def triggered_telescopes(event: ArrayEventContainer) -> list[int]:
+    """Return the ids in the trigger or, for an event built without one, those with data."""
     listed = event.trigger.tels_with_trigger
     return list(event.dl1.tel) if listed is None or len(listed) == 0 else list(listed)
 
@@ -75,7 +46,7 @@ class EventReader:
 
     def __call__(self, event: ArrayEventContainer, count: bool = True) -> Batch:
         """Return the batch. With ``count``, its images enter the quality statistics."""
-        triggered = [tel_id for tel_id in _triggered(event) if tel_id in self._index]
+        triggered = [tel_id for tel_id in triggered_telescopes(event) if tel_id in self._index]
         members = {self._index[t]: t for t in (*triggered, *event.dl1.tel) if t in self._index}
         kind = event.trigger.event_type
         status = Status.NOT_A_SHOWER if getattr(kind, "value", kind) in NOT_SHOWERS else Status.OK
@@ -187,48 +158,3 @@ class EventReader:
             return _NO_HINT
         core = other.core_x.to_value(u.m), other.core_y.to_value(u.m)
         return _radians(other.alt), _radians(other.az), *core
-
-
-def _container(
-    kind: type[Container], prefix: str, columns: Columns, row: int, **more: Any
-) -> Container:
-    fields = kind.fields
-    for name, column in columns.items():
-        unit = fields[name].unit
-        if unit is None:
-            more[name] = column[row] if column.dtype.kind == "i" else column.item(row)
-        else:
-            more[name] = u.Quantity(column.item(row), unit)
-    return kind(prefix=prefix, **more)
-
-
-def row_containers(
-    engine: Engine, results: Results, row: int, tel_ids: list[int]
-) -> dict[str, Container]:
-    """Return the array-level containers of one row, by their group in ``event.dl2.stereo``."""
-    out = {}
-    for (group, prefix, kind), columns in zip(TABLES, results.tables(), strict=True):
-        telescopes = list(tel_ids) if columns["is_valid"][row] else []
-        out[group] = _container(kind, prefix, columns, row, telescopes=telescopes)
-    geometry, instrument = out["geometry"], engine.instrument
-    geometry.model, geometry.settings_id = instrument.model, instrument.settings_id
-    geometry.meta[SETTINGS_KEY] = instrument.settings_json
-    return out
-
-
-def impact_container(results: Results, row: int) -> Container:
-    """Return the impact distance of one image."""
-    return _container(TelescopeImpactParameterContainer, IMPACT_PREFIX, results.impact, row)
-
-
-def store(event: ArrayEventContainer, engine: Engine, batch: Batch, results: Results) -> None:
-    """Put the results of a batch of one into the event."""
-    tel_ids = engine.subarray.tel_ids[batch.images["telescope"]]
-    for group, container in row_containers(
-        engine, results, 0, tel_ids[results.used].tolist()
-    ).items():
-        event.dl2.stereo[group][container.prefix] = container
-    triggered = _triggered(event)
-    for row, tel_id in enumerate(tel_ids.tolist()):
-        if tel_id in triggered:
-            event.dl2.tel[tel_id].impact[GEOMETRY_PREFIX] = impact_container(results, row)

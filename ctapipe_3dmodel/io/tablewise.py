@@ -16,7 +16,7 @@ from ..core.images import EVENT, IMAGE, Batch
 from ..engine import Engine
 from ..results import Columns, Results
 from .dl1_file import TRIGGER, Chunk, open_dl1
-from .events import TABLES
+from .event_results import TABLES
 
 Outcome = TypeVar("Outcome")
 
@@ -55,7 +55,7 @@ def map_chunks(
         pool.shutdown(cancel_futures=True)
 
 
-def blank_results(engine: Engine) -> tuple[Batch, Results]:
+def _blank_results(engine: Engine) -> tuple[Batch, Results]:
     """Return an event that has one telescope and no image, and its results."""
     events, images = np.zeros(1, EVENT), np.array([(0, -1, -1, np.nan, np.nan)], IMAGE)
     events["n_images"] = 1
@@ -78,7 +78,7 @@ def array_columns(engine: Engine, batch: Batch, results: Results) -> dict[str, C
         table.prefix: columns | {"telescopes": used & columns["is_valid"][:, None]}
         for table, columns in zip(TABLES, results.tables(), strict=True)
     }
-    out[GEOMETRY_PREFIX]["model"] = np.full(n_events, engine.instrument.model, "S16")
+    out[GEOMETRY_PREFIX]["model"] = np.full(n_events, engine.instrument.model)
     out[GEOMETRY_PREFIX]["settings_id"] = np.full(n_events, engine.instrument.settings_id)
     return out
 
@@ -88,7 +88,7 @@ def reconstruct_to_table(reconstructor: Any, engine: Engine, path: Path) -> Tabl
     with open_dl1(path, reconstructor) as (dl1, h5file):
         out = Table({name: h5file.get_node(TRIGGER).col(name) for name in ("obs_id", "event_id")})
         # The blank row gives the columns their types, even if the file has no events.
-        parts = [array_columns(engine, *blank_results(engine))]
+        parts = [array_columns(engine, *_blank_results(engine))]
         for chunk, results in map_chunks(engine.reconstruct, dl1.chunks(), reconstructor.n_jobs):
             parts.append(array_columns(engine, chunk.batch, results))
     for table in TABLES:

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from ctapipe.image import dilate, tailcuts_clean
 from hypothesis import given
 from hypothesis import strategies as st
@@ -6,8 +7,13 @@ from support.events import fit, fresh
 from support.fitting import inside
 
 
+@pytest.fixture(scope="module")
+def plain(build):
+    return build(stray_pair_distance="180 deg")
+
+
 @given(seed=st.integers(0, 10_000), noise=st.floats(1, 4))
-def test_cleaning_and_rings_are_those_of_ctapipe(reconstructor, subarray, event, seed, noise):
+def test_cleaning_and_rings_are_those_of_ctapipe(plain, subarray, event, seed, noise):
     noisy = fresh(event)
     for dl1 in noisy.dl1.tel.values():
         dl1.image = (
@@ -15,12 +21,33 @@ def test_cleaning_and_rings_are_those_of_ctapipe(reconstructor, subarray, event,
             .round()
             .astype(np.float32)
         )
-    cleaned, geometry = inside(reconstructor, noisy).cleaned, subarray.tel[1].camera.geometry
+    cleaned, geometry = inside(plain, noisy).cleaned, subarray.tel[1].camera.geometry
     for index, dl1 in enumerate(noisy.dl1.tel.values()):
         mask = tailcuts_clean(geometry, dl1.image, 7, 5)
         for length in cleaned.length[index]:
             assert sorted(cleaned.pixel[960 * index :][:length]) == list(np.flatnonzero(mask))
             mask = dilate(geometry, mask)
+
+
+def test_only_a_pair_far_from_a_larger_island_is_dropped(build, plain, subarray, event):
+    geometry = subarray.tel[1].camera.geometry
+    distance = (
+        np.hypot(geometry.pix_x - geometry.pix_x[0], geometry.pix_y - geometry.pix_y[0]).value / 15
+    )
+
+    def island(degrees, size):
+        pixel = int(np.argmin(np.abs(np.degrees(distance) - degrees)))
+        return [pixel, *geometry.neighbors[pixel][: size - 1]]
+
+    def kept(reconstructor, *islands):
+        event.dl1.tel[1].image = 20.0 * np.isin(np.arange(960), np.concatenate(islands))
+        cleaned = inside(reconstructor, event).cleaned
+        return sorted(cleaned.pixel[: cleaned.length[0, 0]])
+
+    main, near, far, large = island(0, 3), island(0.7, 2), island(2, 2), island(4, 3)
+    assert kept(build(), main, near, far, large) == sorted(main + near + large)
+    assert kept(plain, main, far) == sorted(main + far)
+    assert kept(build(), near, far) == sorted(near + far)
 
 
 def test_the_events_mask_counts_only_when_asked_for(build, subarray, event):

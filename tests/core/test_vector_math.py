@@ -16,7 +16,12 @@ exp, log, normal_cdf = (
 
 def test_finiteness_survives_the_compilers_options():
     is_finite = numba.njit(**OPTIONS)(vector_math.is_finite)
-    assert [is_finite(x) for x in (1e308, math.nan, math.inf, -math.inf)] == [True, False, False, False]
+    assert [is_finite(x) for x in (1e308, math.nan, math.inf, -math.inf)] == [
+        True,
+        False,
+        False,
+        False,
+    ]
 
 
 @given(st.floats(-600, 600))

@@ -22,7 +22,7 @@ from support.data import (
 
 from ctapipe_3dmodel import ShowerModel3DReconstructor
 from ctapipe_3dmodel.io import dl1_file
-from ctapipe_3dmodel.io.events import SETTINGS_KEY
+from ctapipe_3dmodel.io.event_results import SETTINGS_KEY
 from ctapipe_3dmodel.io.tablewise import count_threads
 
 

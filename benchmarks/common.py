@@ -1,0 +1,37 @@
+"""What the benchmarks share: their output, and their use of the package's tools."""
+
+import logging
+import os
+import warnings
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+# One thread unless a benchmark asks for more. This must come before numpy's import.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+from ctapipe.core import Tool, run_tool
+
+ROOT = Path(__file__).resolve().parents[1]
+RESULTS = ROOT / "docs" / "results"
+CONFIGS = {"paper": ROOT / "3dmodel.yaml", "refined": ROOT / "3dmodel_refined.yaml"}
+
+warnings.simplefilter("ignore")
+logging.disable(logging.WARNING)
+
+
+def run(tool: Tool, folder: Path, *args: object) -> None:
+    """Run a tool in this process."""
+    run_tool(tool, ["-q", "--overwrite", *map(str, args)], cwd=folder, raises=True)
+
+
+def publish(
+    folder: Path, name: str, header: Sequence[str], rows: Iterable[Sequence[object]], note: str = ""
+) -> None:
+    """Print a Markdown table, and write it where the manual includes it."""
+    lines = [header, ["---"] * len(header), *rows]
+    text = "".join("| " + " | ".join(map(str, line)) + " |\n" for line in lines) + (
+        note and f"\n{note}\n"
+    )
+    folder.mkdir(parents=True, exist_ok=True)
+    (folder / f"{name}.md").write_text(text, encoding="utf-8")
+    print(f"{name}\n{text}", flush=True)
