@@ -313,7 +313,7 @@ class Validation:
             ]
 
     def causes(self) -> Rows:
-        """Follow efficiency and rejection as one difference from the paper after another is removed."""
+        """Follow efficiency and rejection as the selection nears the paper's."""
 
         def kept(sample: Sample) -> float:
             return np.average(sample["is_gamma_like"], weights=sample["weight"])

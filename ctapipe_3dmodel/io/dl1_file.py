@@ -31,6 +31,8 @@ _WAVEFORMS = "/r1/event/telescope"
 _GEOMETRIES = "/dl2/event/subarray/geometry"
 #: A chunk ends at this many events or camera pixels, which bounds the memory.
 _CHUNK_EVENTS, _CHUNK_PIXELS = 4096, 2_000_000
+#: HDF5's cache for each table. Tables are passed once, so its default only wastes memory.
+CACHE_BYTES = 1_000_000
 
 
 class Chunk(NamedTuple):
@@ -230,6 +232,6 @@ class DL1File:
 def open_dl1(path: Path, reconstructor: Any) -> Iterator[tuple[DL1File, tables.File]]:
     """Open a file for reading, as batches and as HDF5."""
     with reading(path):
-        h5file = tables.open_file(path)
+        h5file = tables.open_file(path, chunk_cache_size=CACHE_BYTES)
     with h5file:
         yield DL1File(path, h5file, reconstructor), h5file

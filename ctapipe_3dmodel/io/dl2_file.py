@@ -17,7 +17,7 @@ from ..engine import Engine
 from ..results import Columns, Results
 from .atomic import whole_or_nothing
 from .copying import FILTERS, Copier, rows_per_piece
-from .dl1_file import IMAGES, TRIGGER, Chunk
+from .dl1_file import CACHE_BYTES, IMAGES, TRIGGER, Chunk
 from .event_results import TABLES, invalid_containers, invalid_impact
 from .tablewise import array_columns, image_owners
 
@@ -129,7 +129,7 @@ class DL2File:
 
 def _verify(path: Path, lengths: dict[str, int]) -> None:
     """Read a closed file back: PyTables does not report every write that failed."""
-    with tables.open_file(path) as h5file:
+    with tables.open_file(path, chunk_cache_size=CACHE_BYTES) as h5file:
         for name, length in lengths.items():
             table = h5file.get_node(name)
             piece = rows_per_piece(table)
@@ -148,7 +148,9 @@ def create_dl2(
     try:
         with whole_or_nothing(path) as partial, warnings.catch_warnings():
             warnings.simplefilter("ignore", tables.NaturalNameWarning)
-            with HDF5TableWriter(partial, add_prefix=True, filters=FILTERS) as writer:
+            with HDF5TableWriter(
+                partial, add_prefix=True, filters=FILTERS, chunk_cache_size=CACHE_BYTES
+            ) as writer:
                 dl2 = DL2File(writer, source, engine, keep_images)
                 yield dl2
                 lengths = dl2.finish(quality_query)
