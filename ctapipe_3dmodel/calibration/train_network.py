@@ -6,14 +6,12 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import expit
 
-from ..core.network import Features, Network
+from ..core.network import STUDENT_TAIL, Features, Network
 from ..core.shower import CONTAINMENT
 
 #: Takes the outputs as (output, event); returns the summed loss and its gradient.
 Loss = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
-#: Degrees of freedom of the Student distributions that make the fits robust.
-_TAIL = 4.0
 #: Simulations come at a few zeniths only, so these inputs are held to bend gently.
 _SPARSE_INPUTS, _SPARSE_DECAY = ("log_cos_zenith", "log_cos_pointing"), 10.0
 _ITERATIONS = 400
@@ -24,9 +22,9 @@ def student(
 ) -> tuple[float, np.ndarray, np.ndarray]:
     """Return -ln L of residuals, and its derivatives by them and by ln of their scale."""
     pull = residual * np.exp(-log_scale)
-    stretch = 1 + pull * pull / _TAIL
-    slope = (_TAIL + 1) / _TAIL * pull / stretch
-    value = float(np.sum(0.5 * (_TAIL + 1) * np.log(stretch) + log_scale))
+    stretch = 1 + pull * pull / STUDENT_TAIL
+    slope = (STUDENT_TAIL + 1) / STUDENT_TAIL * pull / stretch
+    value = float(np.sum(0.5 * (STUDENT_TAIL + 1) * np.log(stretch) + log_scale))
     return value, slope * np.exp(-log_scale), 1 - slope * pull
 
 

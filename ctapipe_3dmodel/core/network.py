@@ -9,6 +9,8 @@ import numpy as np
 from .compiled import kernel
 
 Features = Mapping[str, np.ndarray]
+#: Degrees of freedom of the Student distributions that make training robust.
+STUDENT_TAIL = 4.0
 
 
 class Network(NamedTuple):

@@ -18,7 +18,7 @@ class DisplayTool(Model3DTool):
     name = "ctapipe-3dmodel-display"
     description = __doc__
     examples = (
-        "ctapipe-3dmodel-display -i run.dl1.h5 -c 3dmodel_refined.yaml --event-id 1203 -o event.png"
+        "ctapipe-3dmodel-display -i run.dl1.h5 -c 3dmodel_refined.yaml --event-id 1602 -o event.png"
     )
 
     input_url = Path(

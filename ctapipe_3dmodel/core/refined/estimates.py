@@ -3,29 +3,21 @@
 from collections.abc import Mapping
 
 import numpy as np
+from scipy.special import stdtrit
 
-from ..network import Features, Network
+from ..network import STUDENT_TAIL, Features, Network
 from ..parameters import LOG_DISTANCE, LOG_LENGTH, LOG_SIZE, LOG_WIDTH, SOURCE_X, SOURCE_Y
 from ..pipeline import Fitted
 from .shape import TYPICAL_DEPTH, TYPICAL_SIZE
 
 #: What tells gamma rays from hadrons. None of it knows the direction in the field of view.
 MARKS = (
-    *("misfit", "misfit_inside", "misfit_outside", "stray", "imbalance", "surplus"),
-    *(
-        "depth",
-        "length",
-        "width",
-        "log_omega",
-        "paper_misfit",
-        "log_pixels",
-        "worst",
-        "haze",
-        "distortion",
-    ),
+    *("misfit", "misfit_inside", "misfit_outside", "worst", "stray", "haze"),
+    *("surplus", "imbalance", "distortion", "paper_misfit", "log_pixels"),
+    *("depth", "length", "width", "log_omega", "size", "mean_angle"),
 )
-#: What a gamma ray's marks are expected to depend on.
-_CIRCUMSTANCES = ("size", "log_intensity", "inverse_images", "log_cos_pointing", "mean_angle")
+#: The marks are compared with those of gamma rays that share these.
+_CIRCUMSTANCES = ("log_intensity", "inverse_images", "log_cos_pointing")
 _SHOWER = (
     *("size", "depth", "length", "width", "surplus", "misfit", "inverse_images"),
     *("log_cos_zenith", "nearest_angle", "mean_angle", "edge_fraction", "log_size_error"),
@@ -43,6 +35,8 @@ NETWORKS = {
 }
 #: A rival minimum this much higher in -ln L is as good as none.
 _NO_RIVAL = 20.0
+#: Half the central 68 % of the Student distribution with which the marks are learned.
+_STUDENT_SPREAD = stdtrit(STUDENT_TAIL, 0.84)
 
 
 def features_of(fitted: Fitted) -> dict[str, np.ndarray]:
@@ -100,7 +94,7 @@ def pulls(networks: Mapping[str, Network], features: Features) -> dict[str, np.n
     mean, log_spread = networks["gamma_marks"](features).reshape(2, len(MARKS), -1)
     scaled = (np.array([features[name] for name in MARKS]) - mean) * np.exp(-log_spread)
     tamed = {f"{name}_tamed": row for name, row in zip(MARKS, np.arcsinh(scaled / 2), strict=True)}
-    return tamed | {"misfit_pull": scaled[MARKS.index("misfit")]}
+    return tamed | {"misfit_pull": scaled[MARKS.index("misfit")] / _STUDENT_SPREAD}
 
 
 def gammaness(networks: Mapping[str, Network], features: Features) -> np.ndarray:
