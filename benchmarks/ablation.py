@@ -1,6 +1,6 @@
 """Measure what each ingredient of the refined model is worth, by training without it.
 
-DATA holds the files train_gamma_*.dl1.h5. Half of their showers train, the others judge.
+DATA holds the files train_*.dl1.h5. Half of their showers train, the others judge.
 """
 
 import argparse
@@ -83,10 +83,10 @@ class Ablation:
 
     def __init__(self, data: Path) -> None:
         self.chunks = []
-        for path in sorted(data.glob("train_gamma_*.dl1.h5")):
+        for path in sorted(data.glob("train_*.dl1.h5")):
             reconstructor, truth = (
                 ShowerModel3DReconstructor.from_file(path),
-                read_truth(path, gammas=True),
+                read_truth(path, gammas="gamma" in path.name),
             )
             self.setup = engine_of(reconstructor).setup
             with open_dl1(path, reconstructor) as (dl1, _):
@@ -96,6 +96,7 @@ class Ablation:
                         100_003 * events["obs_id"] + events["event_id"] // 100
                     )
                     own["judges"] = own["shower"] % 2 == 1
+                    own["is_gamma"] = np.full(len(events), "gamma" in path.name)
                     own["zenith"] = np.round(90 - np.degrees(batch.events["altitude"]))
                     self.chunks.append((batch, own))
 
@@ -108,7 +109,7 @@ class Ablation:
                     self.setup,
                     batch,
                     truth,
-                    teaches(truth) & (rng.random(len(batch.events)) < TAUGHT),
+                    teaches(truth) & truth["is_gamma"] & (rng.random(len(batch.events)) < TAUGHT),
                 )
                 for batch, truth in self.chunks
             ]
@@ -122,7 +123,11 @@ class Ablation:
         return train_light(sample, self.setup.air, first, N_ROUNDS, frozen, variant.noise)
 
     def fit(
-        self, variant: Variant, light: Light, wanted: Callable[[Any], np.ndarray]
+        self,
+        variant: Variant,
+        light: Light,
+        wanted: Callable[[Any], np.ndarray],
+        gammas: bool = True,
     ) -> dict[str, np.ndarray]:
         """Return features and errors of the wanted events that are bright enough."""
         model = replace(light, prior=light.prior[: None if variant.prior else 0]).model(
@@ -140,7 +145,7 @@ class Ablation:
         parts = []
         for batch, truth in self.chunks:
             events = batch.events.copy()
-            events["status"][~wanted(truth)] = Status.NOT_A_SHOWER
+            events["status"][~wanted(truth) | (truth["is_gamma"] != gammas)] = Status.NOT_A_SHOWER
             fitted = fit_batch(
                 self.setup._replace(refined=model, minimise=minimise), batch._replace(events=events)
             )
@@ -240,29 +245,56 @@ def between_zeniths(ablation: Ablation) -> Iterator[list[str]]:
         yield [name, *map(with_error, *bootstrap(figures, [Sample(judged)], 200))]
 
 
+def efficiency(ablation: Ablation) -> Iterator[list[str]]:
+    """Yield the share of held-out gamma rays that pass the cut which keeps 80 % at 20°."""
+    halves = (lambda truth: ~truth["judges"]), (lambda truth: truth["judges"])
+    light = ablation.train(Variant(), halves[0])
+    gammas, judged, protons = (
+        rows_of(events, events["valid"])
+        for half, is_gamma in ((0, True), (1, True), (0, False))
+        for events in [ablation.fit(Variant(), light, halves[half], is_gamma)]
+    )
+    networks = train_refined(gammas, protons)
+    judged["score"] = estimates.gammaness(networks, judged | estimates.pulls(networks, judged))
+    cut, row = np.quantile(judged["score"][judged["zenith"] == 20], 0.2), []
+    for zenith in (0, 20, 46, 60):
+        sample = Sample(judged).where(judged["zenith"] == zenith).only("score")
+        row.append(
+            with_error(*map(float, bootstrap(lambda s: np.mean(s["score"] > cut), [sample], 200)))
+        )
+    yield ["Gamma rays kept", *row]
+
+
+TABLES = {
+    ingredients: [
+        "Taken out",
+        "68 % radius, % worse",
+        "Core error, % worse",
+        "Size scatter, % worse",
+    ],
+    between_zeniths: [
+        "Trained on",
+        "68 % radius / deg",
+        "Direction covered",
+        "Energy bias",
+        "Energy resolution",
+    ],
+    efficiency: ["Zenith", "0°", "20°", "46°", "60°"],
+}
+
+
 def main() -> None:
-    """Write both tables."""
+    """Write the chosen tables."""
+    parts = {table.__name__: table for table in TABLES}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, metavar="DATA")
     parser.add_argument("--output", type=Path, default=RESULTS)
+    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     args = parser.parse_args()
     ablation = Ablation(args.data)
     with np.errstate(all="ignore"):
-        header = [
-            "Trained on",
-            "68 % radius / deg",
-            "Direction covered",
-            "Energy bias",
-            "Energy resolution",
-        ]
-        publish(args.output, "between_zeniths", header, between_zeniths(ablation))
-        header = [
-            "Taken out",
-            "68 % radius, % worse",
-            "Core error, % worse",
-            "Size scatter, % worse",
-        ]
-        publish(args.output, "ingredients", header, ingredients(ablation))
+        for name in args.only:
+            publish(args.output, name, TABLES[parts[name]], parts[name](ablation))
 
 
 if __name__ == "__main__":

@@ -9,7 +9,10 @@ from pathlib import Path
 # One thread unless a benchmark asks for more. This must come before numpy's import.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+import tables
 from ctapipe.core import Tool, run_tool
+
+from ctapipe_3dmodel.io.copying import Copier
 
 ROOT = Path(__file__).resolve().parents[1]
 RESULTS = ROOT / "docs" / "results"
@@ -22,6 +25,12 @@ logging.disable(logging.WARNING)
 def run(tool: Tool, folder: Path, *args: object) -> None:
     """Run a tool in this process."""
     run_tool(tool, ["-q", "--overwrite", *map(str, args)], cwd=folder, raises=True)
+
+
+def copy(source: Path, target: Path) -> None:
+    """Copy a file with light compression, so that the copy is quick to change."""
+    with tables.open_file(source) as old, tables.open_file(target, "w") as new:
+        Copier(old, new, lambda _: False, set()).advance(1)
 
 
 def publish(

@@ -15,7 +15,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from common import CONFIGS, publish, run  # isort: skip
+from common import CONFIGS, copy, publish, run  # isort: skip
 
 import numba
 import numpy as np
@@ -32,7 +32,6 @@ from ctapipe_3dmodel.core import scoring, vector_math
 from ctapipe_3dmodel.core.compiled import OPTIONS
 from ctapipe_3dmodel.core.fit import Fits
 from ctapipe_3dmodel.core.pipeline import fit_batch
-from ctapipe_3dmodel.io.copying import FILTERS
 from ctapipe_3dmodel.io.dl1_file import open_dl1
 from ctapipe_3dmodel.reconstructor import engine_of
 from ctapipe_3dmodel.resources import RESOURCES
@@ -102,7 +101,7 @@ def event_calls(path: Path) -> list[list[str]]:
 
 def repeated(path: Path, target: Path, times: int) -> int:
     """Write a file that holds another's runs several times over; return its events."""
-    tables.copy_file(str(path), str(target), overwrite=True, filters=FILTERS)
+    copy(path, target)
     with tables.open_file(target, "a") as h5file:
         for table in h5file.walk_nodes("/", "Table"):
             if "obs_id" in table.colnames:

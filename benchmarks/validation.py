@@ -11,7 +11,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from common import CONFIGS, RESULTS, publish, run  # isort: skip
+from common import CONFIGS, RESULTS, copy, publish, run  # isort: skip
 
 import numpy as np
 import tables
@@ -25,7 +25,6 @@ from ctapipe_3dmodel.evaluation.rejection import factors
 from ctapipe_3dmodel.evaluation.report import with_error
 from ctapipe_3dmodel.evaluation.sample import Sample, read_samples
 from ctapipe_3dmodel.evaluation.statistics import bootstrap, two_gaussians
-from ctapipe_3dmodel.io.copying import FILTERS
 from ctapipe_3dmodel.io.dl1_file import open_dl1
 from ctapipe_3dmodel.io.tablewise import map_chunks
 from ctapipe_3dmodel.reconstructor import engine_of
@@ -91,9 +90,7 @@ class Validation:
     def _remeasured(self, name: str, efficiency: float, noise: bool) -> Path:
         """Return a file whose images are made anew from the true ones."""
         path, rng = self._folder / "remeasured.h5", np.random.default_rng(0)
-        tables.copy_file(
-            str(self._data / f"{name}.dl1.h5"), str(path), overwrite=True, filters=FILTERS
-        )
+        copy(self._data / f"{name}.dl1.h5", path)
         with tables.open_file(path, "a") as h5file:
             for table in h5file.root.dl1.event.telescope.images:
                 true = h5file.get_node("/simulation/event/telescope/images", table.name).col(

@@ -20,7 +20,8 @@ from support.events import table_miss
 
 from ctapipe_3dmodel import ShowerModel3DReconstructor
 
-#: Limits on the scoring script's figures.
+#: Limits on the scoring script's figures. Two hold what is reached and not what is aimed
+#: at: 0.83 for the paper's direction, and 0.12 for the refined energy.
 LIMITS = {
     "paper": {
         "valid_fraction": (0.93, 1),
@@ -40,7 +41,7 @@ LIMITS = {
         "core68_over_hillas": (0, 0.47),
         "energy_resolution": (0, 0.13),
         "energy_bias": (-0.03, 0.03),
-        "proton_survival_over_forest": (0, 0.5),
+        "proton_survival_over_forest": (0, 0.4),
         "direction_coverage": (0.64, 0.72),
     },
 }

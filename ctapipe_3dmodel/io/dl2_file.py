@@ -64,6 +64,8 @@ class DL2File:
         table = self._writer.h5file.get_node(f"/{path}")
         table.flush()
         table.truncate(0)
+        # If it differed from that of the copied tables, every reader would warn.
+        del table.attrs["CTAPIPE_VERSION"]
         return table
 
     def _impact_table(self, tel_id: int) -> tables.Table:
