@@ -5,6 +5,7 @@ from copy import deepcopy
 from difflib import get_close_matches
 from typing import Any
 
+import ctapipe
 from ctapipe.core import Component, ToolConfigurationError
 from traitlets.config import Config
 from traitlets.config.loader import DeferredConfig
@@ -99,6 +100,19 @@ def check_processor(reconstructor: Component) -> None:
         raise ToolConfigurationError(
             f"{tool.event_source.input_url} holds no camera images, which the 3D model is fitted "
             "to. Make the DL1 file again with --write-images, or start from the raw file."
+        )
+
+    fills_late = tuple(map(int, ctapipe.__version__.split(".")[:2])) < (0, 32)
+    if (
+        fills_late
+        and tool.monitoring_source_list
+        and "DL1_IMAGES" in levels
+        and not tool.force_recompute_dl1
+    ):
+        reconstructor.log.warning(
+            "For DL1 input, ctapipe %s may ignore the monitoring sources, and with them outliers "
+            "and pedestal widths. Use ctapipe 0.32, or ctapipe-3dmodel-apply --monitoring.",
+            ctapipe.__version__,
         )
 
     order, earlier = list(processor.reconstructor_types), reconstructor.start_from

@@ -38,7 +38,7 @@ def _table(header: list[str], rows: list[list[str]]) -> str:
 def _default(trait: Any) -> str:
     value = trait.default()
     value = value[0][2] if isinstance(trait, TelescopeParameter) else value
-    return "" if value in (None, "", [], ()) else f"`{value}`"
+    return "" if str(value) in ("None", "", "[]", "()") else f"`{value}`"
 
 
 def _meaning(trait: Any) -> str:

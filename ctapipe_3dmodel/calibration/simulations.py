@@ -20,7 +20,8 @@ from ..core.pipeline import Setup, fit_batch
 from ..core.refined import estimates as refined
 from ..core.shower import SHOWER, distance_to_axis
 from ..engine import Engine
-from ..io.dl1_file import IMAGES, TRIGGER, open_dl1, reading
+from ..io.batch_builder import IMAGES
+from ..io.dl1_file import TRIGGER, open_dl1, reading
 from ..io.tablewise import map_chunks
 from ..results import select
 from .light_sample import Sample, on_true_axis

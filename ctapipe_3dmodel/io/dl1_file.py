@@ -5,7 +5,6 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import astropy.units as u
 import numpy as np
 import tables
 from astropy.table import Table
@@ -16,19 +15,10 @@ from ctapipe.io import read_table
 from ctapipe.io.hdf5eventsource import read_atmosphere_density_profile
 
 from ..config_checks import setting
-from ..core.images import EVENT, IMAGE, IN_MASK, Batch
-from ..core.status import Status
-from .aligned import AlignedTable
-from .monitoring import Monitoring
-from .pixel_flags import NOT_SHOWERS, outlier_flags, pedestal_widths, status_flags
-from .pointing import Pointing
-from .quality import passes
+from ..core.images import Batch
+from .batch_builder import GEOMETRIES, IMAGES, PARAMETERS, BatchBuilder
 
 TRIGGER = "/dl1/event/subarray/trigger"
-IMAGES = "/dl1/event/telescope/images"
-PARAMETERS = "/dl1/event/telescope/parameters"
-_WAVEFORMS = "/r1/event/telescope"
-_GEOMETRIES = "/dl2/event/subarray/geometry"
 #: A chunk ends at this many events or camera pixels, which bounds the memory.
 _CHUNK_EVENTS, _CHUNK_PIXELS = 4096, 2_000_000
 #: HDF5's cache for each table. Tables are passed once, so its default only wastes memory.
@@ -70,20 +60,15 @@ def read_instrument(
 
 
 class DL1File:
-    """The images of a file, with all that the event loop would hand to the reconstructor."""
+    """A file that has what the reconstructor needs."""
 
     def __init__(self, path: Path, h5file: tables.File, reconstructor: Any) -> None:
         self.path, self._h5file = path, h5file
         self._reconstructor, self._tel_ids = reconstructor, reconstructor.subarray.tel_ids
-        self._n_pixels = np.array(
-            [reconstructor.subarray.tel[t].camera.geometry.n_pixels for t in self._tel_ids]
-        )
-        self._cursors: dict[str, AlignedTable] = {}
         with reading(path):
             self.n_events = int(h5file.get_node(TRIGGER).nrows)
             self._check()
-            self._pointing = Pointing(h5file, self._tel_ids)
-        self._monitoring = Monitoring.configured(reconstructor)
+            self._builder = BatchBuilder(h5file, reconstructor)
 
     def _check(self) -> None:
         h5file, reconstructor = self._h5file, self._reconstructor
@@ -111,7 +96,7 @@ class DL1File:
                 "holds no image parameters. Remove the quality criteria, or add them with "
                 "--write-parameters"
             )
-        elif start_from is not None and f"{_GEOMETRIES}/{start_from}" not in h5file:
+        elif start_from is not None and f"{GEOMETRIES}/{start_from}" not in h5file:
             problem = (
                 f"holds no geometry of {start_from}. Unset start_from, or run that reconstructor "
                 "first"
@@ -128,104 +113,14 @@ class DL1File:
                     start, start + _CHUNK_EVENTS, field="tels_with_trigger"
                 )
                 stop = start + max(
-                    int(np.searchsorted(np.cumsum(ahead @ self._n_pixels), _CHUNK_PIXELS)), 1
+                    int(np.searchsorted(np.cumsum(ahead @ self._builder.n_pixels), _CHUNK_PIXELS)),
+                    1,
                 )
                 events = read_table(self._h5file, TRIGGER, start=start, stop=stop)
-                batch = self._batch(events, start)
+                batch = self._builder(events, start)
             yield Chunk(start, events, batch)
             start = stop
-        for cursor in self._cursors.values():
-            if not cursor.exhausted:
-                raise ToolConfigurationError(
-                    f"In {self.path}, the rows of {cursor.path} do not follow the trigger table. "
-                    "Write the file again with ctapipe-process."
-                )
-
-    def _take(
-        self, group: str, tel_id: int, keys: np.ndarray, expected: np.ndarray
-    ) -> tuple[Table, np.ndarray]:
-        path = f"{group}/tel_{tel_id:03d}"
-        if path not in self._cursors:
-            if path not in self._h5file:
-                return Table(), expected[:0]
-            self._cursors[path] = AlignedTable(self._h5file, path)
-        return self._cursors[path].take(keys, expected)
-
-    def _event_rows(self, events: Table, start: int) -> np.ndarray:
-        rows = np.zeros(len(events), EVENT)
-        rows["n_images"] = rows["n_triggered"] = np.sum(events["tels_with_trigger"], axis=1)
-        rows["first_image"] = np.cumsum(rows["n_images"]) - rows["n_images"]
-        rows["status"][np.isin(events["event_type"], list(NOT_SHOWERS))] = Status.NOT_A_SHOWER
-        rows["altitude"], rows["azimuth"] = self._pointing.of_array(events).T
-        rows["hint"] = np.nan
-        if (name := self._reconstructor.start_from) is not None:
-            other = read_table(
-                self._h5file, f"{_GEOMETRIES}/{name}", start=start, stop=start + len(rows)
-            )
-            units = {"alt": u.rad, "az": u.rad, "core_x": u.m, "core_y": u.m}
-            hint = np.stack(
-                [other[f"{name}_{key}"].quantity.to_value(unit) for key, unit in units.items()], 1
-            )
-            rows["hint"] = np.where(np.asarray(other[f"{name}_is_valid"])[:, None], hint, np.nan)
-        return rows
-
-    def _batch(self, events: Table, start: int) -> Batch:
-        keys = np.c_[events["obs_id"], events["event_id"]].astype(np.int64)
-        triggered, rows = np.asarray(events["tels_with_trigger"]), self._event_rows(events, start)
-        pointing = self._pointing.of_telescopes(events, keys)
-        slots = np.full(triggered.shape, -1, IMAGE)
-        slots["telescope"] = np.arange(len(self._tel_ids))
-        n_charges = int(triggered.sum(axis=0) @ self._n_pixels)
-        charge, flags = np.empty(n_charges, np.float32), np.zeros(n_charges, np.uint8)
-        pedestals: list[np.ndarray] = [np.empty(0, np.float32)]
-
-        first = 0
-        for index in np.flatnonzero(triggered.any(axis=0)):
-            tel_id, n_pixels = int(self._tel_ids[index]), self._n_pixels[index]
-            expected = np.flatnonzero(triggered[:, index])
-            images, owners = self._take(IMAGES, tel_id, keys, expected)
-            if len(owners) == 0:
-                continue
-            span = slice(first, first + len(owners) * n_pixels)
-            charge[span].reshape(-1, n_pixels)[:] = images["image"]
-            own_flags = flags[span].reshape(-1, n_pixels)
-            if self._reconstructor.use_event_mask:
-                own_flags[np.asarray(images["image_mask"])] = IN_MASK
-            raw, raw_owners = self._take(_WAVEFORMS, tel_id, keys, expected)
-            if "pixel_status" in raw.colnames:
-                status = np.asarray(raw["pixel_status"])[np.isin(raw_owners, owners)]
-                own_flags[np.isin(owners, raw_owners)] |= status_flags(status)
-
-            showers = owners[rows["status"][owners] == Status.OK]
-            usable = np.isin(owners, self._passing(tel_id, keys, expected, showers))
-            slots["first_charge"][owners, index] = np.where(
-                usable, np.arange(span.start, span.stop, n_pixels), -1
-            )
-            first = span.stop
-            if self._monitoring is not None:
-                times = events["time"][owners]
-                if self._monitoring.has_pointing:
-                    pointing[owners, index] = self._monitoring.pointing(tel_id, times)
-                for during, camera in self._monitoring.cameras(tel_id, times):
-                    if (outliers := outlier_flags(camera, n_pixels)) is not None:
-                        own_flags[during] |= outliers
-                    if (widths := pedestal_widths(camera, n_pixels)) is not None:
-                        slots["first_pedestal"][owners[during], index] = sum(map(len, pedestals))
-                        pedestals.append(widths)
-
-        slots["altitude"], slots["azimuth"] = pointing[..., 0], pointing[..., 1]
-        return Batch(rows, slots[triggered], charge, flags, np.concatenate(pedestals))
-
-    def _passing(
-        self, tel_id: int, keys: np.ndarray, expected: np.ndarray, showers: np.ndarray
-    ) -> np.ndarray:
-        """Return the events among ``showers`` whose image passes the quality query."""
-        query, parameters = self._reconstructor.quality_query, Table({"event": showers})
-        if query.quality_criteria:
-            parameters, owners = self._take(PARAMETERS, tel_id, keys, expected)
-            wanted = np.isin(owners, showers)
-            parameters, showers = parameters[wanted], owners[wanted]
-        return showers[passes(query, parameters)] if len(showers) else showers
+        self._builder.check_exhausted()
 
 
 @contextmanager

@@ -16,8 +16,9 @@ from ..containers import GEOMETRY_PREFIX, IMPACT_PREFIX
 from ..engine import Engine
 from ..results import Columns, Results
 from .atomic import whole_or_nothing
+from .batch_builder import IMAGES
 from .copying import FILTERS, Copier, rows_per_piece
-from .dl1_file import CACHE_BYTES, IMAGES, TRIGGER, Chunk
+from .dl1_file import CACHE_BYTES, TRIGGER, Chunk
 from .event_results import TABLES, invalid_containers, invalid_impact
 from .tablewise import array_columns, image_owners
 

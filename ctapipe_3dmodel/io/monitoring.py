@@ -11,6 +11,7 @@ from ctapipe.io import HDF5MonitoringSource
 from ctapipe.monitoring.interpolation import PointingInterpolator
 
 from ..config_checks import setting
+from .pixel_flags import outlier_flags, pedestal_widths
 from .pointing import interpolate
 
 
@@ -23,7 +24,7 @@ class Monitoring:
 
     def __init__(self, source: HDF5MonitoringSource) -> None:
         self._source = source
-        self.has_pointing = source.has_pointings and not source.is_simulation
+        self._has_pointing = source.has_pointings and not source.is_simulation
         self._interpolator = PointingInterpolator(bounds_error=False)
         for tel_id, table in source.telescope_pointings.items():
             self._interpolator.add_table(tel_id, table)
@@ -43,11 +44,25 @@ class Monitoring:
             else None
         )
 
-    def pointing(self, tel_id: int, times: Time) -> np.ndarray:
-        """Return altitude and azimuth."""
-        return interpolate(self._interpolator, tel_id, times)
+    def amend(
+        self,
+        tel_id: int,
+        times: Time,
+        images: np.ndarray,
+        flags: np.ndarray,
+        pedestals: list[np.ndarray],
+    ) -> None:
+        """Give one telescope's IMAGEs their pointing, outlier flags and pedestal widths."""
+        if self._has_pointing:
+            images["altitude"], images["azimuth"] = interpolate(self._interpolator, tel_id, times).T
+        for during, camera in self._cameras(tel_id, times):
+            if (outliers := outlier_flags(camera, flags.shape[1])) is not None:
+                flags[during] |= outliers
+            if (widths := pedestal_widths(camera, flags.shape[1])) is not None:
+                images["first_pedestal"][during] = sum(map(len, pedestals))
+                pedestals.append(widths)
 
-    def cameras(self, tel_id: int, times: Time) -> Iterator[tuple[np.ndarray, Any]]:
+    def _cameras(self, tel_id: int, times: Time) -> Iterator[tuple[np.ndarray, Any]]:
         """Yield which of the times share a ``CameraMonitoringContainer``, and that container."""
         source = self._source
         if source.is_simulation:

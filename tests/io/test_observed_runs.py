@@ -1,6 +1,7 @@
 """Files as observers have them: no simulation, no atmosphere, and tracking."""
 
 import astropy.units as u
+import ctapipe
 import numpy as np
 import pytest
 import tables
@@ -75,10 +76,12 @@ def test_monitoring_gives_both_entrances_outliers_and_pedestals(run, subarray, t
         "--monitoring-source=HDF5MonitoringSource",
         f"--HDF5MonitoringSource.input_files={monitoring}",
     )
-    events = ours(process(run, tmp_path / "process.h5", "refined", *options))
-    assert_same_rows(
-        events, ours(apply(run, tmp_path / "apply.h5", "refined", "--monitoring", monitoring))
-    )
+    events = ours(apply(run, tmp_path / "apply.h5", "refined", "--monitoring", monitoring))
+    looped = process(run, tmp_path / "process.h5", "refined", *options, "--log-file=process.log")
+    if ctapipe.__version__.startswith("0.28."):
+        assert "may ignore the monitoring" in (tmp_path / "process.log").read_text()
+    else:
+        assert_same_rows(events, ours(looped))
     moved = np.abs(events[f"{GEOMETRY}_alt"] - plain[f"{GEOMETRY}_alt"]) > 1e-5
     assert not moved[:10].any()
     assert moved[10:N_TRACKED].all()
