@@ -37,7 +37,7 @@ from ctapipe_3dmodel.reconstructor import engine_of
 from ctapipe_3dmodel.resources import RESOURCES
 from ctapipe_3dmodel.tools.apply import ApplyTool
 
-N_LOOPED, N_MIGRAD, N_TABLEWISE, N_REPEATS = 500, 60, 4000, 3
+N_FEW, N_LOOPED, N_MIGRAD, N_TABLEWISE, N_REPEATS = 10, 500, 60, 3000, 3
 CLEANING = {"picture_threshold_pe": 7, "boundary_threshold_pe": 5, "min_picture_neighbors": 0}
 #: A fresh process that applies a model, and prints its time in `start` and its peak memory.
 APPLY = """
@@ -130,17 +130,40 @@ def working_time(tool_class: type, folder: Path, *args: object) -> float:
 
 
 def throughput(files: dict[str, Path], folder: Path) -> list[list[str]]:
-    """Compare events per second of the two entrances, on one thread."""
+    """Compare events per second of the two entrances, on one thread.
+
+    The time for a file of a few events, which goes into laying out tables, is taken off.
+    """
     rows = []
     for particle, path in files.items():
         n_events = enlarged(path, long := folder / "long.h5")
+        run(
+            ProcessorTool(),
+            folder,
+            "-i",
+            path,
+            "-o",
+            few := folder / "few.h5",
+            "--write-images",
+            "--no-write-parameters",
+            "-m",
+            N_FEW,
+        )
         for model, config in CONFIGS.items():
-            options = "-i", long, "-o", folder / "out.h5", "-c", config
-            working_time(ProcessorTool, folder, *options, "-m", 5)
-            looped = N_LOOPED / working_time(ProcessorTool, folder, *options, "-m", N_LOOPED)
-            tablewise = n_events / min(
-                working_time(ApplyTool, folder, *options, "--n-jobs", 1) for _ in range(2)
+            options = "-o", folder / "out.h5", "-c", config
+            setup, whole = (
+                min(
+                    working_time(ApplyTool, folder, "-i", source, *options, "--n-jobs", 1)
+                    for _ in range(2)
+                )
+                for source in (few, long)
             )
+            tablewise = (n_events - N_FEW) / (whole - setup)
+            _, setup, whole = (
+                working_time(ProcessorTool, folder, "-i", long, *options, "-m", count)
+                for count in (N_FEW, N_FEW, N_LOOPED)
+            )
+            looped = (N_LOOPED - N_FEW) / (whole - setup)
             rows.append(
                 [model, particle, f"{looped:.0f}", f"{tablewise:.0f}", f"{tablewise / looped:.1f}"]
             )
