@@ -16,22 +16,22 @@ from astropy.coordinates import angular_separation
 
 from ctapipe_3dmodel import ShowerModel3DReconstructor, Status
 from ctapipe_3dmodel.calibration.file import Light
-from ctapipe_3dmodel.calibration.first_shape import COMPONENTS, FIRST_NOISE, first_shape
-from ctapipe_3dmodel.calibration.light_sample import join, on_true_axis
-from ctapipe_3dmodel.calibration.simulations import concatenate, read_truth
-from ctapipe_3dmodel.calibration.train_estimates import rows_of, train_refined
-from ctapipe_3dmodel.calibration.train_light import train_light
-from ctapipe_3dmodel.core import scoring
+from ctapipe_3dmodel.core.camera.pixels import Region
+from ctapipe_3dmodel.core.estimates import refined as estimates
+from ctapipe_3dmodel.core.fitting import scoring
 from ctapipe_3dmodel.core.pipeline import fit_batch
-from ctapipe_3dmodel.core.pixels import Region
-from ctapipe_3dmodel.core.refined import estimates
 from ctapipe_3dmodel.core.refined import shape as s
 from ctapipe_3dmodel.core.refined.likelihood import Noise
 from ctapipe_3dmodel.evaluation.report import with_error
 from ctapipe_3dmodel.evaluation.sample import Sample
 from ctapipe_3dmodel.evaluation.statistics import bootstrap, spread
-from ctapipe_3dmodel.io.dl1_file import open_dl1
+from ctapipe_3dmodel.io.tables.dl1_file import open_dl1
 from ctapipe_3dmodel.reconstructor import engine_of
+from ctapipe_3dmodel.training.estimates import rows_of, train_refined
+from ctapipe_3dmodel.training.first_shape import COMPONENTS, FIRST_NOISE, first_shape
+from ctapipe_3dmodel.training.light import train_light
+from ctapipe_3dmodel.training.light_sample import join, on_true_axis
+from ctapipe_3dmodel.training.simulations import concatenate, read_truth
 
 N_ROUNDS = 16
 #: Only this share of the training half teaches the light model, to save time.

@@ -12,7 +12,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import tables
 from ctapipe.core import Tool, run_tool
 
-from ctapipe_3dmodel.io.copying import Copier
+from ctapipe_3dmodel.io.tables.copying import Copier
 
 ROOT = Path(__file__).resolve().parents[1]
 RESULTS = ROOT / "docs" / "results"

@@ -28,11 +28,12 @@ from ctapipe.tools.process import ProcessorTool
 from traitlets.config import Config
 
 from ctapipe_3dmodel import ShowerModel3DReconstructor
-from ctapipe_3dmodel.core import scoring, vector_math
-from ctapipe_3dmodel.core.compiled import OPTIONS
-from ctapipe_3dmodel.core.fit import Fits
+from ctapipe_3dmodel.core.fitting import scoring
+from ctapipe_3dmodel.core.fitting.fit import Fits
+from ctapipe_3dmodel.core.numerics import vector_math
+from ctapipe_3dmodel.core.numerics.compiled import OPTIONS
 from ctapipe_3dmodel.core.pipeline import fit_batch
-from ctapipe_3dmodel.io.dl1_file import open_dl1
+from ctapipe_3dmodel.io.tables.dl1_file import open_dl1
 from ctapipe_3dmodel.reconstructor import engine_of
 from ctapipe_3dmodel.resources import RESOURCES
 from ctapipe_3dmodel.tools.apply import ApplyTool

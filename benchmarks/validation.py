@@ -25,8 +25,8 @@ from ctapipe_3dmodel.evaluation.rejection import factors
 from ctapipe_3dmodel.evaluation.report import with_error
 from ctapipe_3dmodel.evaluation.sample import Sample, read_samples
 from ctapipe_3dmodel.evaluation.statistics import bootstrap, two_gaussians
-from ctapipe_3dmodel.io.dl1_file import open_dl1
-from ctapipe_3dmodel.io.tablewise import map_chunks
+from ctapipe_3dmodel.io.tables.chunks import map_chunks
+from ctapipe_3dmodel.io.tables.dl1_file import open_dl1
 from ctapipe_3dmodel.reconstructor import engine_of
 from ctapipe_3dmodel.tools.apply import ApplyTool
 

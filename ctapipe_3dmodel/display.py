@@ -15,7 +15,7 @@ from matplotlib.figure import Figure, SubFigure
 from matplotlib.patches import Ellipse
 
 from .containers import ENERGY_PREFIX, GAMMANESS_PREFIX, GEOMETRY_PREFIX, PARTICLE_TYPE
-from .core.frames import tilted_axes
+from .core.geometry.frames import tilted_axes
 from .core.status import Status
 from .reconstructor import ShowerModel3DReconstructor
 

@@ -2,75 +2,30 @@
 
 import logging
 from dataclasses import dataclass, field
-from typing import Any
 
-import astropy.units as u
 import numpy as np
-from ctapipe.core.traits import TraitError
+from ctapipe.atmosphere import AtmosphereDensityProfile
 from ctapipe.instrument import SubarrayDescription
 
 from .calibration.estimator import ESTIMATORS, Estimator
 from .calibration.file import read_calibration, shipped_calibration
 from .calibration.scope import Instrument, describe_instrument
-from .core import scoring
-from .core.camera_light import expected_images
-from .core.fit import Limits, Minimiser
-from .core.images import Array, Batch
+from .core.camera.images import Batch
+from .core.fitting import scoring
+from .core.fitting.fit import Limits, Minimiser
+from .core.outcome.camera_light import expected_images
 from .core.paper.model import PaperModel
 from .core.paper.selection import Cuts
 from .core.pipeline import Setup, fit_batch
 from .instrument.array import build_array
 from .instrument.atmosphere import build_air
 from .results import Results, assemble
-
-
-def _array(traits: Any) -> Array:
-    def each(name: str) -> list[Any]:
-        return traits.traits()[name].values(traits)
-
-    constants = {
-        "picture_threshold": each("picture_threshold_pe"),
-        "boundary_threshold": each("boundary_threshold_pe"),
-        "stray_distance": [angle.to_value(u.rad) for angle in each("stray_pair_distance")],
-        "saturation_level": each("saturation_level_pe"),
-        "charge_width": each("charge_width_pe"),
-        "pedestal_width": each("pedestal_width_pe"),
-        "single_pe_width": each("single_pe_width_pe"),
-        "blur": [blur.to_value(u.rad) for blur in each("optical_blur")],
-        "blur_growth": each("optical_blur_growth"),
-    }
-    array = build_array(
-        traits.subarray, constants, each("optical_efficiency"), each("broken_pixels")
-    )
-    for tel_id, row in zip(traits.subarray.tel_ids, array.telescopes, strict=True):
-        if not row["boundary_threshold"] <= row["picture_threshold"] < row["saturation_level"]:
-            raise TraitError(
-                f"Telescope {tel_id} needs boundary_threshold_pe ({row['boundary_threshold']:g}) "
-                f"<= picture_threshold_pe ({row['picture_threshold']:g}) "
-                f"< saturation_level_pe ({row['saturation_level']:g}). Correct one of them."
-            )
-    return array
-
-
-def _cuts(traits: Any) -> Cuts:
-    if traits.omega_min >= traits.omega_max:
-        raise TraitError(
-            f"omega_min ({traits.omega_min:g}) must be less than omega_max ({traits.omega_max:g})."
-        )
-    return Cuts(
-        depth_slope=traits.depth_slope.to_value(u.g / u.cm**2),
-        shallow_log_photons=traits.depth_shallow_log_photons,
-        deep_log_photons=traits.depth_deep_log_photons,
-        deep_margin=traits.depth_deep_margin.to_value(u.g / u.cm**2),
-        zenith_shift=traits.depth_zenith_shift,
-        omega_min=traits.omega_min,
-        omega_max=traits.omega_max,
-    )
+from .settings import Settings
 
 
 def _minimiser(name: str) -> Minimiser:
     if name == "migrad":
-        from .core import migrad
+        from .core.fitting import migrad
 
         return migrad.minimise
     return scoring.minimise
@@ -103,27 +58,31 @@ class Engine:
     warn: Notices
 
     @classmethod
-    def from_traits(cls, traits: Any) -> "Engine":
-        """Resolve a reconstructor's traits, and refuse those that cannot work."""
-        array, cuts = _array(traits), _cuts(traits)
-        air = build_air(
-            traits.subarray, traits.atmosphere_profile, traits.atmosphere_file, traits.log
-        )
-        path = traits.calibration_file or shipped_calibration(traits.model)
-        calibration = read_calibration(path, traits.model)
+    def build(
+        cls,
+        subarray: SubarrayDescription,
+        atmosphere: AtmosphereDensityProfile | None,
+        settings: Settings,
+        log: logging.Logger,
+    ) -> "Engine":
+        """Resolve the settings for an array, and refuse those that cannot work."""
+        array = build_array(subarray, settings.telescopes)
+        air = build_air(subarray, atmosphere, settings.atmosphere_file, log)
+        path = settings.calibration_file or shipped_calibration(settings.model)
+        calibration = read_calibration(path, settings.model)
         setup = Setup(
             array=array,
             air=air,
-            paper=PaperModel(float(traits.cherenkov_angle.to_value(u.rad))),
+            paper=PaperModel(settings.cherenkov_angle),
             refined=calibration.light.model(air) if calibration.light else None,
-            minimise=_minimiser(traits.minimizer),
-            limits=Limits(traits.max_iterations),
-            max_pixels=traits.max_pixels,
-            use_mask=traits.use_event_mask,
+            minimise=_minimiser(settings.minimizer),
+            limits=Limits(settings.max_iterations),
+            max_pixels=settings.max_pixels,
+            use_mask=settings.use_event_mask,
         )
-        instrument, warn = describe_instrument(traits, setup), Notices(traits.log)
-        estimator = ESTIMATORS[traits.model](calibration, instrument, warn)
-        return cls(traits.subarray, setup, cuts, instrument, estimator, traits.start_from, warn)
+        instrument, warn = describe_instrument(subarray, settings, setup), Notices(log)
+        estimator = ESTIMATORS[settings.model](calibration, instrument, warn)
+        return cls(subarray, setup, settings.cuts, instrument, estimator, settings.start_from, warn)
 
     def reconstruct(self, batch: Batch) -> Results:
         """Return the DL2 columns of a batch."""

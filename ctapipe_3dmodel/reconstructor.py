@@ -1,14 +1,14 @@
 """The ctapipe plugin."""
 
 from pathlib import Path as FilePath
-from typing import Any
+from typing import Any, cast
 
 import astropy.units as u
 import numpy as np
 from astropy.table import Table
 from ctapipe.atmosphere import AtmosphereDensityProfile
 from ctapipe.containers import ArrayEventContainer
-from ctapipe.core.traits import Bool, CaselessStrEnum, Int, List, Path, Unicode
+from ctapipe.core.traits import Bool, CaselessStrEnum, Int, List, Path, TraitError, Unicode
 from ctapipe.instrument import SubarrayDescription
 from ctapipe.reco import Reconstructor
 from ctapipe.reco.reconstructor import StereoQualityQuery
@@ -20,9 +20,10 @@ from .core.paper.light import CHERENKOV_ANGLE
 from .core.paper.likelihood import CHARGE_WIDTH
 from .core.paper.selection import Cuts
 from .engine import Engine
-from .io.event_results import reconstruct_into
-from .io.events import EventReader
-from .io.second_pass import SecondPass
+from .io.events.reader import EventReader
+from .io.events.second_pass import SecondPass
+from .io.events.writer import reconstruct_into
+from .settings import Settings, TelescopeSettings
 from .traits import Measure, Number, PerTelescope, PixelList
 
 _CUTS = Cuts()
@@ -177,10 +178,69 @@ class ShowerModel3DReconstructor(Reconstructor):
     def _reconfigure(self, _change: Any) -> None:
         self._parts = None
 
+    def _settings(self) -> Settings:
+        """Return the traits as plain values."""
+
+        def each(name: str) -> list[Any]:
+            return cast(PerTelescope, self.traits()[name]).values(self)
+
+        telescopes = tuple(
+            TelescopeSettings(*values)
+            for values in zip(
+                each("picture_threshold_pe"),
+                each("boundary_threshold_pe"),
+                [angle.to_value(u.rad) for angle in each("stray_pair_distance")],
+                each("saturation_level_pe"),
+                each("charge_width_pe"),
+                each("pedestal_width_pe"),
+                each("single_pe_width_pe"),
+                [blur.to_value(u.rad) for blur in each("optical_blur")],
+                each("optical_blur_growth"),
+                each("optical_efficiency"),
+                each("broken_pixels"),
+                strict=True,
+            )
+        )
+        for tel_id, own in zip(self.subarray.tel_ids, telescopes, strict=True):
+            if not own.boundary_threshold <= own.picture_threshold < own.saturation_level:
+                raise TraitError(
+                    f"Telescope {tel_id} needs boundary_threshold_pe ({own.boundary_threshold:g}) "
+                    f"<= picture_threshold_pe ({own.picture_threshold:g}) "
+                    f"< saturation_level_pe ({own.saturation_level:g}). Correct one of them."
+                )
+        if self.omega_min >= self.omega_max:
+            raise TraitError(
+                f"omega_min ({self.omega_min:g}) must be less than omega_max ({self.omega_max:g})."
+            )
+        return Settings(
+            model=self.model,
+            minimizer=self.minimizer,
+            calibration_file=self.calibration_file,
+            atmosphere_file=self.atmosphere_file,
+            start_from=self.start_from,
+            use_event_mask=self.use_event_mask,
+            quality_criteria=tuple(self.quality_query.expressions),
+            cherenkov_angle=float(self.cherenkov_angle.to_value(u.rad)),
+            cuts=Cuts(
+                depth_slope=self.depth_slope.to_value(_DEPTH),
+                shallow_log_photons=self.depth_shallow_log_photons,
+                deep_log_photons=self.depth_deep_log_photons,
+                deep_margin=self.depth_deep_margin.to_value(_DEPTH),
+                zenith_shift=self.depth_zenith_shift,
+                omega_min=self.omega_min,
+                omega_max=self.omega_max,
+            ),
+            max_pixels=self.max_pixels,
+            max_iterations=self.max_iterations,
+            telescopes=telescopes,
+        )
+
     def _prepared(self) -> tuple[Engine, EventReader]:
         """Return what is built once from the traits, and again after one has changed."""
         if self._parts is None or self._parts[0].subarray is not self.subarray:
-            engine = Engine.from_traits(self)
+            engine = Engine.build(
+                self.subarray, self.atmosphere_profile, self._settings(), self.log
+            )
             self._parts = engine, EventReader(engine, self.quality_query)
         return self._parts
 
@@ -210,7 +270,7 @@ class ShowerModel3DReconstructor(Reconstructor):
         columns that ``ctapipe-process`` writes for the three prefixes. The file must
         hold the subarray that this reconstructor was built for; `from_file` sees to that.
         """
-        from .io.tablewise import reconstruct_to_table
+        from .io.tables.chunks import reconstruct_to_table
 
         return reconstruct_to_table(self, engine_of(self), FilePath(path))
 
@@ -220,7 +280,7 @@ class ShowerModel3DReconstructor(Reconstructor):
 
         Further arguments are traits, or ``config`` or ``parent``.
         """
-        from .io.dl1_file import read_instrument
+        from .io.tables.dl1_file import read_instrument
 
         config = kwargs["parent"].config if kwargs.get("parent") else kwargs.get("config")
         return cls(*read_instrument(FilePath(path), config), **kwargs)

@@ -8,10 +8,10 @@ from ctapipe.containers import ReconstructedGeometryContainer
 
 from .calibration.estimator import Estimator
 from .containers import ShowerModel3DContainer
-from .core.images import Batch
+from .core.camera.images import Batch
+from .core.outcome.shower import SHOWER
 from .core.paper.selection import Cuts, depth_limits, is_narrow
 from .core.pipeline import Fitted
-from .core.shower import SHOWER
 from .core.status import Status
 
 Columns = dict[str, np.ndarray]

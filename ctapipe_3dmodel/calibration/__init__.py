@@ -1,1 +1,1 @@
-"""What is learned from simulations: its file, where it holds, its use and its training."""
+"""A calibration: its file, where it holds, and its use."""

@@ -6,12 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.images import Batch
-from ..core.network import Features
-from ..core.paper import energy as paper
+from ..core.camera.images import Batch
+from ..core.estimates import paper, refined
+from ..core.numerics.network import Features
+from ..core.outcome.shower import distance_to_axis
 from ..core.pipeline import Fitted
-from ..core.refined import estimates as refined
-from ..core.shower import distance_to_axis
 from .file import Calibration
 from .scope import Instrument, compare
 

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 from ctapipe.core import Provenance, ToolConfigurationError
 
-from ..core.air import Air
-from ..core.network import Network
-from ..core.paper import energy
-from ..core.refined import estimates, prior, shape
+from ..core.estimates import paper as energy
+from ..core.estimates import refined as estimates
+from ..core.geometry.air import Air
+from ..core.numerics.network import Network
+from ..core.refined import prior, shape
 from ..core.refined.likelihood import Noise
 from ..core.refined.model import RefinedModel
 from ..resources import RESOURCES

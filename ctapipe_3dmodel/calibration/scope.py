@@ -8,9 +8,11 @@ from typing import Any, NamedTuple
 
 import astropy.units as u
 import numpy as np
+from ctapipe.instrument import SubarrayDescription
 
-from ..core.network import Features
+from ..core.numerics.network import Features
 from ..core.pipeline import Setup
+from ..settings import Settings
 
 #: Per-telescope settings that change what a fit returns, by model, and their traits.
 #: Efficiency, pedestals, saturation and broken pixels describe the night, not the fit.
@@ -76,6 +78,11 @@ class Instrument:
         """The telescopes' places on the ground."""
         return np.array([telescope.position_m for telescope in self.telescopes])
 
+    @property
+    def centre(self) -> np.ndarray:
+        """The point from which the paper's d_T is measured."""
+        return self.positions.mean(axis=0)
+
 
 class Range(NamedTuple):
     """The least and the greatest values that a calibration holds for."""
@@ -114,7 +121,7 @@ def _rounded(value: float) -> float:
 
 
 def describe_optics(
-    subarray: Any, pixels: list[np.ndarray], settings: list[dict[str, float]]
+    subarray: SubarrayDescription, pixels: list[np.ndarray], settings: list[dict[str, float]]
 ) -> list[Telescope]:
     """Return a subarray's telescopes, given each one's CAMERA_PIXELs and settings."""
     return [
@@ -129,18 +136,20 @@ def describe_optics(
     ]
 
 
-def describe_instrument(traits: Any, setup: Setup) -> Instrument:
+def describe_instrument(
+    subarray: SubarrayDescription, settings: Settings, setup: Setup
+) -> Instrument:
     """Return the instrument of a reconstructor."""
-    rows, names = setup.array.telescopes, _PER_TELESCOPE[traits.model]
+    rows, names = setup.array.telescopes, _PER_TELESCOPE[settings.model]
     cameras = np.split(setup.array.pixels, rows["first_pixel"][1:])
     own = [{trait: _rounded(row[name]) for name, trait in names.items()} for row in rows]
     shared = {
         "use_event_mask": setup.use_mask,
         "cherenkov_angle": _rounded(setup.paper.eta_at_zenith),
-        "quality_criteria": sorted(traits.quality_query.expressions),
+        "quality_criteria": sorted(settings.quality_criteria),
     }
-    telescopes = describe_optics(traits.subarray, cameras, own)
-    return Instrument(traits.subarray.name, traits.model, setup.air.ground, telescopes, shared)
+    telescopes = describe_optics(subarray, cameras, own)
+    return Instrument(subarray.name, settings.model, setup.air.ground, telescopes, shared)
 
 
 def _same_optics(one: Telescope, other: Telescope) -> bool:
@@ -171,7 +180,7 @@ def _first_difference(ours: dict[str, Any], theirs: dict[str, Any]) -> str | Non
 def compare(ours: Instrument, theirs: Instrument) -> Match:
     """Compare an instrument with the one that a calibration was made for."""
     is_part = len(ours.telescopes) < len(theirs.telescopes)
-    centre = (theirs if is_part else ours).positions.mean(axis=0)
+    centre = (theirs if is_part else ours).centre
     other = f"it was made for {theirs.name}"
     if abs(ours.altitude_m - theirs.altitude_m) > _ALTITUDE_TOLERANCE:
         return Match(

@@ -4,19 +4,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .air import Air
-from .cleaning import Cleaned, clean
-from .fit import Limits, Minimiser
-from .images import Array, Batch
+from .camera.cleaning import Cleaned, clean
+from .camera.images import Array, Batch
+from .camera.pixels import gather
+from .camera.scene import Scenes, survey
+from .fitting.fit import Limits, Minimiser
+from .fitting.seed import seed
+from .geometry.air import Air
+from .geometry.parameters import N_PARAMETERS
+from .outcome.shower import Showers, describe
 from .paper.model import PaperModel
-from .parameters import N_PARAMETERS
-from .pixels import gather
 from .refined.goodness import assess
 from .refined.model import SEARCH_REGION, SEARCH_TOLERANCE, RefinedModel
 from .refined.starts import second_starts
-from .scene import Scenes, survey
-from .seed import seed
-from .shower import Showers, describe
 from .status import Status
 
 # Neither likelihood knows that a shower's fluctuations move many pixels together, so

@@ -13,8 +13,8 @@ from ctapipe.core import ToolConfigurationError
 from ctapipe.io import TableLoader
 
 from ..containers import GEOMETRY_PREFIX
-from ..core.shower import distance_to_axis
-from ..io.dl1_file import reading
+from ..core.outcome.shower import distance_to_axis
+from ..io.tables.dl1_file import reading
 from .spectra import spectral_weights
 
 #: sim_telarray numbers the throws of one shower in an event id's last two digits.

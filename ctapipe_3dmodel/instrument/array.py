@@ -1,7 +1,6 @@
 """A subarray's cameras and telescopes as the core's arrays."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import astropy.units as u
 import numpy as np
@@ -9,7 +8,8 @@ from ctapipe.coordinates import CameraFrame, TelescopeFrame
 from ctapipe.core import ToolConfigurationError
 from ctapipe.instrument import SubarrayDescription, TelescopeDescription
 
-from ..core.images import CAMERA_PIXEL, MAX_NEIGHBOURS, TELESCOPE, Array
+from ..core.camera.images import CAMERA_PIXEL, MAX_NEIGHBOURS, TELESCOPE, Array
+from ..settings import TelescopeSettings
 
 
 def _camera_pixels(telescope: TelescopeDescription) -> np.ndarray:
@@ -40,37 +40,29 @@ def _camera_pixels(telescope: TelescopeDescription) -> np.ndarray:
     return pixels
 
 
-def build_array(
-    subarray: SubarrayDescription,
-    constants: Mapping[str, Any],
-    efficiency: Sequence[float],
-    broken_pixels: Sequence[Sequence[int]],
-) -> Array:
-    """Return the instrument; all sequences run in the order of ``subarray.tel_ids``.
-
-    ``constants`` holds fields of TELESCOPE.
-    """
+def build_array(subarray: SubarrayDescription, settings: Sequence[TelescopeSettings]) -> Array:
+    """Return the instrument; the settings run in the order of ``subarray.tel_ids``."""
     telescopes = np.zeros(subarray.n_tels, TELESCOPE)
-    for name, values in constants.items():
-        telescopes[name] = values
+    for name in set(TELESCOPE.names or ()) & set(vars(settings[0])):
+        telescopes[name] = [getattr(own, name) for own in settings]
 
     known: dict[tuple[int, int], np.ndarray] = {}
     cameras, first = [], 0
     for index, tel_id in enumerate(subarray.tel_ids):
-        description, row = subarray.tel[tel_id], telescopes[index]
+        description, row, own = subarray.tel[tel_id], telescopes[index], settings[index]
         kind = id(description.camera.geometry), id(description.optics)
         if kind not in known:
             known[kind] = _camera_pixels(description)
         camera = known[kind].copy()
-        if max(broken_pixels[index], default=0) >= len(camera):
+        if max(own.broken_pixels, default=0) >= len(camera):
             raise ToolConfigurationError(
-                f"broken_pixels names pixel {max(broken_pixels[index])} of telescope {tel_id}, "
+                f"broken_pixels names pixel {max(own.broken_pixels)} of telescope {tel_id}, "
                 f"whose camera has the pixels 0 to {len(camera) - 1}. Correct the list."
             )
-        camera["broken"][list(broken_pixels[index])] = True
+        camera["broken"][list(own.broken_pixels)] = True
         cameras.append(camera)
         row["position"] = subarray.positions[tel_id].to_value(u.m)
-        row["collection_area"] = description.optics.mirror_area.to_value(u.m**2) * efficiency[index]
+        row["collection_area"] = description.optics.mirror_area.to_value(u.m**2) * own.efficiency
         row["first_pixel"], row["n_pixels"] = first, len(camera)
         first += len(camera)
     return Array(telescopes, np.concatenate(cameras, dtype=CAMERA_PIXEL))

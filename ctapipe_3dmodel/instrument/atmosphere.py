@@ -11,7 +11,7 @@ from ctapipe.atmosphere import AtmosphereDensityProfile, TableAtmosphereDensityP
 from ctapipe.core import Provenance, ToolConfigurationError
 from ctapipe.instrument import SubarrayDescription
 
-from ..core.air import ALTITUDES, Air
+from ..core.geometry.air import ALTITUDES, Air
 from ..resources import RESOURCES
 from .hess import hess_site
 

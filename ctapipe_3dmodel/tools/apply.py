@@ -14,9 +14,9 @@ from tqdm.auto import tqdm
 from ..config_checks import setting
 from ..containers import GEOMETRY_PREFIX
 from ..core.status import Status
-from ..io.dl1_file import open_dl1
-from ..io.dl2_file import OutputError, create_dl2
-from ..io.tablewise import map_chunks
+from ..io.tables.chunks import map_chunks
+from ..io.tables.dl1_file import open_dl1
+from ..io.tables.dl2_file import OutputError, create_dl2
 from ..reconstructor import ShowerModel3DReconstructor, engine_of
 from .base import Model3DTool
 

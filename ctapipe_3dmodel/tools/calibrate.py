@@ -14,10 +14,15 @@ from ctapipe.core.traits import Bool, Int, List, Path, Unicode, flag
 from tqdm.auto import tqdm
 
 from ..calibration.file import Calibration, Light, dump_calibration
-from ..calibration.first_shape import first_shape
-from ..calibration.light_sample import Sample, join
 from ..calibration.scope import compare, range_of
-from ..calibration.simulations import (
+from ..core.numerics.network import Features
+from ..io.atomic import write_text
+from ..reconstructor import ShowerModel3DReconstructor, engine_of
+from ..training.estimates import train_paper, train_refined
+from ..training.first_shape import first_shape
+from ..training.light import train_light
+from ..training.light_sample import Sample, join
+from ..training.simulations import (
     concatenate,
     fit_file,
     has_images,
@@ -25,11 +30,6 @@ from ..calibration.simulations import (
     read_results,
     read_truth,
 )
-from ..calibration.train_estimates import train_paper, train_refined
-from ..calibration.train_light import train_light
-from ..core.network import Features
-from ..io.atomic import write_text
-from ..reconstructor import ShowerModel3DReconstructor, engine_of
 from .base import Model3DTool
 
 #: With fewer reconstructed events of a kind, a calibration would be mostly noise.

@@ -7,13 +7,13 @@ from scipy.stats import nbinom, norm, poisson
 from support.events import fresh
 from support.fitting import inside
 
-from ctapipe_3dmodel.core.objective import inspect_blocks
+from ctapipe_3dmodel.core.camera.pixels import BLOCK, LOG_CEILING
+from ctapipe_3dmodel.core.fitting.objective import inspect_blocks
+from ctapipe_3dmodel.core.fitting.sightlines import SHEET
+from ctapipe_3dmodel.core.geometry.parameters import STRIDE
 from ctapipe_3dmodel.core.paper import likelihood as paper
-from ctapipe_3dmodel.core.parameters import STRIDE
-from ctapipe_3dmodel.core.pixels import BLOCK, LOG_CEILING
 from ctapipe_3dmodel.core.refined import likelihood as refined
 from ctapipe_3dmodel.core.refined.shape_slopes import property_slopes
-from ctapipe_3dmodel.core.sightlines import SHEET
 
 
 def one_pixel(expected, **values):

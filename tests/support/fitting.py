@@ -2,10 +2,10 @@
 
 from types import SimpleNamespace
 
-from ctapipe_3dmodel.core.migrad import Likelihood
+from ctapipe_3dmodel.core.camera.pixels import gather
+from ctapipe_3dmodel.core.fitting.migrad import Likelihood
 from ctapipe_3dmodel.core.pipeline import fit_batch, look
-from ctapipe_3dmodel.core.pixels import gather
-from ctapipe_3dmodel.io.events import EventReader
+from ctapipe_3dmodel.io.events.reader import EventReader
 from ctapipe_3dmodel.reconstructor import engine_of
 
 

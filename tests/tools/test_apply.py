@@ -13,7 +13,7 @@ from support.data import CONFIGS, GAMMAS, apply
 #: Runs the tool, and sends it a signal once it has written its first chunk.
 INTERRUPTED = """
 import os, sys
-from ctapipe_3dmodel.io.dl2_file import DL2File
+from ctapipe_3dmodel.io.tables.dl2_file import DL2File
 from ctapipe_3dmodel.tools.apply import ApplyTool
 write, number = DL2File.write, int(sys.argv.pop())
 DL2File.write = lambda *args: (write(*args), number and os.kill(os.getpid(), number))

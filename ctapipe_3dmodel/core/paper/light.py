@@ -4,10 +4,9 @@ import math
 
 import numpy as np
 
-from ..compiled import inlined, subroutine
-from ..images import Record
-from ..parameters import LOG_LENGTH, LOG_SIZE, LOG_WIDTH
-from ..vector_math import log, normal_cdf
+from ..geometry.parameters import LOG_LENGTH, LOG_SIZE, LOG_WIDTH
+from ..numerics.compiled import Record, inlined, subroutine
+from ..numerics.vector_math import log, normal_cdf
 
 #: η at the zenith (section 2.2.2).
 CHERENKOV_ANGLE = 0.015

@@ -13,10 +13,9 @@ import math
 
 import numpy as np
 
-from ..compiled import kernel, subroutine
-from ..images import Record
-from ..pixels import BLOCK_SIZE
-from ..vector_math import exp, log
+from ..camera.pixels import BLOCK_SIZE
+from ..numerics.compiled import Record, kernel, subroutine
+from ..numerics.vector_math import exp, log
 
 #: σ of the phototube's response, in photoelectrons.
 CHARGE_WIDTH = 0.4

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..images import Record
-from ..objective import evaluates
-from ..pixels import Region
-from ..sightlines import accumulate, chain, project, reset
+from ..camera.pixels import Region
+from ..fitting.objective import evaluates
+from ..fitting.sightlines import accumulate, chain, project, reset
+from ..numerics.compiled import Record
 from .light import CHERENKOV_ANGLE, cherenkov_angle, shine
 from .likelihood import compare, tabulate
 

@@ -4,12 +4,11 @@ import math
 
 import numpy as np
 
-from ..cleaning import Cleaned
-from ..compiled import inlined, kernel
-from ..fit import Fits
-from ..images import Record
-from ..pixels import BLOCK_SIZE, Pixels
-from ..scene import Scenes
+from ..camera.cleaning import Cleaned
+from ..camera.pixels import BLOCK_SIZE, Pixels
+from ..camera.scene import Scenes
+from ..fitting.fit import Fits
+from ..numerics.compiled import Record, inlined, kernel
 from ..status import Status
 from .likelihood import Noise, residual
 from .model import RefinedModel

@@ -8,11 +8,10 @@ import math
 
 import numpy as np
 
-from ..compiled import inlined, subroutine
-from ..images import Record
+from ..geometry.parameters import LOG_DISTANCE, LOG_LENGTH, LOG_SIZE, LOG_WIDTH
+from ..numerics.compiled import Record, inlined, subroutine
+from ..numerics.vector_math import exp, log
 from ..paper.light import miss_distances
-from ..parameters import LOG_DISTANCE, LOG_LENGTH, LOG_SIZE, LOG_WIDTH
-from ..vector_math import exp, log
 from . import shape as s
 
 #: Angles to the axis are rounded off below this, where a power law has no meaning.

@@ -14,10 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..compiled import inlined, kernel, subroutine
-from ..images import Record
-from ..pixels import BLOCK_SIZE
-from ..vector_math import exp, log
+from ..camera.pixels import BLOCK_SIZE
+from ..numerics.compiled import Record, inlined, kernel, subroutine
+from ..numerics.vector_math import exp, log
 
 #: The rows of a block's table: F, b, q + b, and the terms of D that hold q alone.
 _FANO, _BACKGROUND, _COUNT, _OFFSET = range(4)

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..air import Air
-from ..images import Record
-from ..objective import evaluates
-from ..pixels import Region
-from ..sightlines import accumulate, chain, project, reset
+from ..camera.pixels import Region
+from ..fitting.objective import evaluates
+from ..fitting.sightlines import accumulate, chain, project, reset
+from ..geometry.air import Air
+from ..numerics.compiled import Record
 from .light import chain_features, shine
 from .likelihood import Noise, compare, tabulate
 from .prior import add_prior

@@ -4,9 +4,8 @@ import math
 
 import numpy as np
 
-from ..compiled import subroutine
-from ..images import Record
-from ..parameters import LOG_SIZE, N_PARAMETERS
+from ..geometry.parameters import LOG_SIZE, N_PARAMETERS
+from ..numerics.compiled import Record, subroutine
 from . import shape as s
 
 #: The features that have a Gaussian prior, one row of the table each.

@@ -8,10 +8,8 @@ import math
 
 import numpy as np
 
-from ..air import Air, locate, look_up
-from ..compiled import inlined, subroutine
-from ..images import Record
-from ..parameters import (
+from ..geometry.air import Air, locate, look_up
+from ..geometry.parameters import (
     CENTRE_X,
     LOG_DISTANCE,
     LOG_LENGTH,
@@ -22,6 +20,7 @@ from ..parameters import (
     axis_of,
     barycentre_of,
 )
+from ..numerics.compiled import Record, inlined, subroutine
 
 #: The features: 1, ln ρ and ln X at the maximum, the air below the maximum, the
 #: shower's size, and how unusual its length and its width are.

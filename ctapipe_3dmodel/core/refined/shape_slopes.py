@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from ..compiled import kernel
-from ..pixels import BLOCK_SIZE, Pixels
-from ..sightlines import SHEET, project
+from ..camera.pixels import BLOCK_SIZE, Pixels
+from ..fitting.sightlines import SHEET, project
+from ..numerics.compiled import kernel
 from . import light
 from . import shape as s
 from .model import RefinedModel

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ..air import ALTITUDES, MIN_COS_ZENITH, Air
-from ..parameters import LOG_DISTANCE, LOG_LENGTH, LOG_SIZE, LOG_WIDTH
-from ..scene import Scenes
-from ..seed import AHEAD, CROSSING
+from ..camera.scene import Scenes
+from ..fitting.seed import AHEAD, CROSSING
+from ..geometry.air import ALTITUDES, MIN_COS_ZENITH, Air
+from ..geometry.parameters import LOG_DISTANCE, LOG_LENGTH, LOG_SIZE, LOG_WIDTH
 from .shape import TYPICAL_DEPTH, TYPICAL_SIZE
 
 #: A start's distance is held this close, in ln, to that of a typical maximum.

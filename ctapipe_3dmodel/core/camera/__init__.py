@@ -1,0 +1,1 @@
+"""From the charges in cameras to the pixels that are fitted."""

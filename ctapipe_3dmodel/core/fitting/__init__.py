@@ -1,0 +1,1 @@
+"""Starts, the objective and the minimisers, for any light model."""

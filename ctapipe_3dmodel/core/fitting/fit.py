@@ -1,0 +1,99 @@
+"""What every minimiser shares: how a start is scaled, and what a fit reports."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..camera.pixels import Pixels
+from ..camera.scene import Scenes
+from ..geometry.parameters import LOG_SIZE, N_PARAMETERS, STRIDE
+from ..numerics.cholesky import factorise, solve
+from ..numerics.compiled import Record, subroutine
+from ..numerics.vector_math import exp, is_finite
+from .objective import Model
+
+FIT = np.dtype(
+    [
+        ("status", "i8"),
+        ("parameters", "f8", N_PARAMETERS),
+        ("covariance", "f8", (N_PARAMETERS, N_PARAMETERS)),
+        ("value", "f8"),  # -ln L at the minimum
+        ("rival", "f8"),  # how much higher the next minimum lies; infinite if none was found
+        ("n_evaluations", "i8"),  # over all starts
+        ("n_pixels", "i8"),
+    ]
+)
+
+#: A parameter that the images leave free gets an uncertainty of this many strides.
+_UNCONSTRAINED = 3.0
+#: A start is never made brighter than this, in ln, however badly it misses the images.
+_MOST_BRIGHTENING = 5.0
+#: A minimum is no rival of another that lies closer than this, in χ².
+SAME_VALLEY = 4.0
+
+
+class Limits(NamedTuple):
+    """When a minimiser stops."""
+
+    max_iterations: int  # for each start
+    tolerance: float = 0.004  # on the -ln L that one step gains
+
+
+class Fits(NamedTuple):
+    """The best minimum of each event."""
+
+    events: np.ndarray  # FIT
+    log_expected: np.ndarray  # ln q_th there, for each block of pixels
+
+
+#: Takes a light model, the events, their pixels and their starts.
+Minimiser = Callable[[Model, Scenes, Pixels, np.ndarray, Limits], Fits]
+
+
+@subroutine
+def total_light(block: Record, log_expected: np.ndarray) -> float:
+    """Return the charge expected in a block."""
+    total = 0.0
+    for i in range(block.count):
+        total += block.weight[i] * exp(log_expected[i])
+    return total
+
+
+@subroutine
+def match_brightness(model: Model, scene: Record, expected: float, parameters: np.ndarray) -> None:
+    """Scale a start so that it gives the measured charge."""
+    change = min(math.log(scene.intensity / (expected + 1e-3)), _MOST_BRIGHTENING)
+    scaled = parameters[LOG_SIZE] + change
+    parameters[LOG_SIZE] = min(max(scaled, model.lower[LOG_SIZE]), model.upper[LOG_SIZE])
+
+
+@subroutine
+def separation(minimum: Record, point: Record) -> float:
+    """Return the squared distance of a point from a minimum, in its standard deviations."""
+    total = 0.0
+    information, here, there = minimum.information, point.parameters, minimum.parameters
+    for row in range(N_PARAMETERS):
+        for k in range(N_PARAMETERS):
+            total += (here[row] - there[row]) * information[row, k] * (here[k] - there[k])
+    return total
+
+
+@subroutine
+def report(point: Record, blocks: np.ndarray, fit: Record) -> bool:
+    """Fill in a fit from its minimum, and tell whether that has a covariance."""
+    fit.value = point.value
+    for block in blocks:
+        for i in range(block.count):
+            fit.n_pixels += block.weight[i] > 0
+    factor = point.information
+    for k in range(N_PARAMETERS):
+        fit.parameters[k] = point.parameters[k]
+        factor[k, k] = factor[k, k] * (1 + 1e-10) + 1 / (_UNCONSTRAINED * STRIDE[k]) ** 2
+    if not (is_finite(point.value) and factorise(factor)):
+        return False
+    for k in range(N_PARAMETERS):
+        fit.covariance[k, k] = 1.0
+        solve(factor, fit.covariance[k])
+    return True

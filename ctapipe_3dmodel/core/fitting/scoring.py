@@ -1,0 +1,125 @@
+"""The default minimiser: damped Fisher scoring from several starts, all compiled."""
+
+import math
+
+import numpy as np
+
+from ..camera.pixels import BLOCK_SIZE, Pixels
+from ..camera.scene import Scenes
+from ..geometry.parameters import CENTRE_X, N_PARAMETERS, SOURCE_X
+from ..numerics.compiled import kernel
+from ..numerics.vector_math import is_finite
+from ..status import Status
+from .fit import (
+    FIT,
+    SAME_VALLEY,
+    Fits,
+    Limits,
+    match_brightness,
+    report,
+    separation,
+    total_light,
+)
+from .objective import Model, evaluate, keep_light
+from .sightlines import POINT, SHEET
+from .step import DESCENT, begin, judge, kick, propose
+
+_HERE, _TRIAL, _BEST = 0, 1, 2
+#: A descent that lags behind the best minimum is given up if, at the pace of its last
+#: _REVIEW iterations, it would need more than _PATIENCE such spans to catch up.
+_REVIEW, _PATIENCE = 6, 3.0
+#: A descent this close to the best minimum, in χ², would only find it again.
+_ARRIVED = 0.2
+#: After the starts, ``model.kicks`` more begin this many σ to either side of the best.
+_KICK = 2.0
+
+
+# One function on purpose: each level of calls around `evaluate` is compiled over again.
+@kernel
+def _minimise(
+    model: Model,
+    scenes: np.ndarray,
+    pixels: Pixels,
+    all_tables: np.ndarray,
+    starts: np.ndarray,
+    limits: Limits,
+    points: np.ndarray,
+    sheets: np.ndarray,
+    descents: np.ndarray,
+    out: Fits,
+) -> None:
+    sheet, descent = sheets[0], descents[0]
+    here, trial, best = points[_HERE], points[_TRIAL], points[_BEST]
+    for event in range(len(scenes)):
+        scene, fit = scenes[event], out.events[event]
+        fit.status = scene.status
+        if scene.status != Status.OK.value:
+            continue
+        first, stop = pixels.first_block[event], pixels.first_block[event + 1]
+        blocks, tables = pixels.blocks[first:stop], all_tables[first:stop]
+        best.value, rival, found = math.inf, math.inf, False
+
+        for attempt in range(starts.shape[1] + model.kicks):
+            if attempt < starts.shape[1]:
+                start = starts[event, attempt]
+                if not is_finite(start[SOURCE_X] + start[CENTRE_X]):
+                    continue
+                for k in range(N_PARAMETERS):
+                    here.parameters[k] = min(max(start[k], descent.lower[k]), descent.upper[k])
+                light = 0.0
+                for b in range(len(blocks)):
+                    evaluate(model, scene, blocks[b : b + 1], tables[b : b + 1], sheet, here)
+                    light += total_light(blocks[b], sheet.log_expected)
+                match_brightness(model, scene, light, here.parameters)
+                fit.n_evaluations += 1
+            else:
+                side = -1.0 if (attempt - starts.shape[1]) % 2 else 1.0
+                if not (found and kick(best, side * _KICK, descent, here)):
+                    break
+            evaluate(model, scene, blocks, tables, sheet, here)
+            fit.n_evaluations += 1
+
+            begin(descent)
+            calm, futile, milestone = 0, False, math.inf
+            for iteration in range(limits.max_iterations):
+                if iteration % _REVIEW == 0:
+                    pace, milestone = milestone - here.value, here.value
+                    futile = futile or (found and here.value - best.value > _PATIENCE * pace + 1)
+                if calm == 2 or futile or not propose(here, descent, trial):
+                    break
+                evaluate(model, scene, blocks, tables, sheet, trial)
+                fit.n_evaluations += 1
+                # One small step may be the damping's doing, or a kink of the angular law.
+                small = max(here.value - trial.value, abs(descent.promised)) < limits.tolerance
+                calm = calm + 1 if small else 0
+                if judge(here, trial, descent):
+                    points[_HERE] = trial
+                futile = found and here.value > best.value and separation(best, here) < _ARRIVED
+
+            converged = calm == 2
+            if found and converged and separation(best, here) >= SAME_VALLEY:
+                rival = min(rival, max(here.value, best.value))
+            if converged > found or (converged == found and here.value < best.value):
+                points[_BEST], found = here, converged
+
+        fit.status = Status.NOT_CONVERGED.value
+        if best.value < math.inf:
+            points[_HERE], fit.rival = best, rival - best.value
+            for b in range(len(blocks)):
+                evaluate(model, scene, blocks[b : b + 1], tables[b : b + 1], sheet, here)
+                keep_light(blocks[b], sheet, out.log_expected[first + b])
+            if report(best, blocks, fit) and found:
+                fit.status = Status.OK.value
+
+
+def minimise(
+    model: Model, scenes: Scenes, pixels: Pixels, starts: np.ndarray, limits: Limits
+) -> Fits:
+    """Return each event's best fit over its starts."""
+    out = Fits(np.zeros(len(scenes.events), FIT), np.zeros((len(pixels.blocks), BLOCK_SIZE)))
+    descent = np.empty(1, DESCENT)
+    descent["lower"], descent["upper"] = model.lower, model.upper
+    memory = np.empty(3, POINT), np.empty(1, SHEET), descent
+    tables = model.tabulate(pixels.blocks)
+    _minimise(model, scenes.events, pixels, tables, starts, limits, *memory, out)
+    return out

@@ -1,0 +1,1 @@
+"""The frames, the air, and a shower's parameters in them."""

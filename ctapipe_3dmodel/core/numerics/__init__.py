@@ -1,0 +1,1 @@
+"""Compilation, vector maths and linear algebra. Nothing here knows of showers."""

@@ -1,0 +1,1 @@
+"""From fitted parameters to showers and expected images."""

@@ -1,0 +1,1 @@
+"""What both entrances obey, stated once."""
