@@ -4,7 +4,7 @@ from importlib.metadata import version
 
 from .containers import ShowerModel3DContainer
 from .core.status import Status
-from .instrument.hess import hess1_subarray
+from .instrument.hess import hess1_subarray, hess2_subarray
 from .reconstructor import ShowerModel3DReconstructor
 
 __version__ = version("ctapipe_3dmodel")
@@ -15,4 +15,5 @@ __all__ = [
     "Status",
     "__version__",
     "hess1_subarray",
+    "hess2_subarray",
 ]

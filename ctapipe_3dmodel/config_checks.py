@@ -5,7 +5,6 @@ from copy import deepcopy
 from difflib import get_close_matches
 from typing import Any
 
-import ctapipe
 from ctapipe.core import Component, ToolConfigurationError
 from traitlets.config import Config
 from traitlets.config.loader import DeferredConfig
@@ -15,6 +14,11 @@ from .containers import GEOMETRY_PREFIX
 #: The sections in which traitlets looks for ours.
 _PARENTS = ("ShowerProcessor", "ProcessorTool", "ApplyTool", "CalibrateTool")
 _QUERIES = ("ShowerModel3DQualityQuery", "StereoQualityQuery", "QualityQuery")
+#: For each section of ``ctapipe-process``, those that are not its children's.
+_OUT_OF_REACH = {
+    "ProcessorTool": (*_QUERIES, GEOMETRY_PREFIX, "Reconstructor", "PointingInterpolator"),
+    "ShowerProcessor": _QUERIES,
+}
 
 
 def _entries(section: Mapping[str, Any], path: tuple[str, ...] = ()) -> Iterator[tuple[str, ...]]:
@@ -43,6 +47,12 @@ def check_spelling(reconstructor: Component) -> None:
             raise ToolConfigurationError(
                 f"The config section {place} would be ignored. Did you mean {GEOMETRY_PREFIX}?"
             )
+        if above and key in _OUT_OF_REACH.get(above[-1], ()):
+            reconstructor.log.warning(
+                "ctapipe ignores the config section %s, and so do we. Move it to the top level, or "
+                "under the component that it belongs to.",
+                place,
+            )
         strange_parent = key == GEOMETRY_PREFIX and above and above[-1] not in _PARENTS
         if strange_parent and (guess := get_close_matches(above[-1], _PARENTS, n=1, cutoff=0.8)):
             raise ToolConfigurationError(
@@ -57,15 +67,16 @@ def setting(config: Mapping[str, Any], section: str, name: str, default: Any = N
 
 
 def hoisted(config: Config) -> Config:
-    """Return a configuration whose nested sections also count outside ``ctapipe-process``."""
+    """Return a configuration whose nested sections count as they do in ``ctapipe-process``.
+
+    There a nested section reaches the component that it names only if that is a child
+    of the one around it. A quality query under ``ShowerProcessor`` reaches nobody.
+    """
     out = deepcopy(config)
-    for section in ("ProcessorTool", "ShowerProcessor"):
-        nested = out.get(section, {})
-        out.merge(
-            Config(
-                {key: deepcopy(value) for key, value in nested.items() if isinstance(value, Config)}
-            )
-        )
+    for section, skipped in _OUT_OF_REACH.items():
+        nested = out.get(section, {}).items()
+        children = {k: deepcopy(v) for k, v in nested if isinstance(v, Config) and k not in skipped}
+        out.merge(Config(children))
     return out
 
 
@@ -100,19 +111,6 @@ def check_processor(reconstructor: Component) -> None:
         raise ToolConfigurationError(
             f"{tool.event_source.input_url} holds no camera images, which the 3D model is fitted "
             "to. Make the DL1 file again with --write-images, or start from the raw file."
-        )
-
-    fills_late = tuple(map(int, ctapipe.__version__.split(".")[:2])) < (0, 32)
-    if (
-        fills_late
-        and tool.monitoring_source_list
-        and "DL1_IMAGES" in levels
-        and not tool.force_recompute_dl1
-    ):
-        reconstructor.log.warning(
-            "For DL1 input, ctapipe %s may ignore the monitoring sources, and with them outliers "
-            "and pedestal widths. Use ctapipe 0.32, or ctapipe-3dmodel-apply --monitoring.",
-            ctapipe.__version__,
         )
 
     order, earlier = list(processor.reconstructor_types), reconstructor.start_from

@@ -2,7 +2,11 @@
 
 import astropy.units as u
 import numpy as np
-from ctapipe.containers import ReconstructedContainer, ReconstructedGeometryContainer
+from ctapipe.containers import (
+    ReconstructedContainer,
+    ReconstructedGeometryContainer,
+    TelescopeImpactParameterContainer,
+)
 from ctapipe.core import Field
 
 from .core.status import Status
@@ -16,6 +20,9 @@ PARTICLE_TYPE = (
     "particle_type" if "particle_type" in ReconstructedContainer.fields else "classification"
 )
 
+#: Characters in the columns that name a calibration, an atmosphere or the efficiencies.
+TEXT_LENGTH = 48
+_UNMEASURED = np.float32(np.nan)
 _DEPTH = u.g / u.cm**2
 _STATUSES = ", ".join(f"{status.value} {status.name}" for status in Status)
 
@@ -44,3 +51,25 @@ class ShowerModel3DContainer(ReconstructedGeometryContainer):
     status = Field(np.int8(Status.TOO_FEW_IMAGES), f"Why the event is invalid: {_STATUSES}")
     model = Field("paper", "The light model that wrote this row: paper or refined", max_length=16)
     settings_id = Field(np.uint32(0), "Checksum of the settings that a calibration depends on")
+    paper_status = Field(
+        np.int8(Status.TOO_FEW_IMAGES), "The status of the paper's fit, which needs two images"
+    )
+    head_probability = Field(
+        np.nan, "Chance that the source lies at the chosen end of a single image; 1 for several"
+    )
+    calibration = Field("", "Name and checksum of the calibration", max_length=TEXT_LENGTH)
+    atmosphere = Field("", "Source and checksum of the atmosphere", max_length=TEXT_LENGTH)
+    optical_efficiency = Field("", "That trait: one value, or id:value", max_length=TEXT_LENGTH)
+    first_look = Field(False, "Whether the calibration is another array's, and the energy rough")
+
+
+class ShowerModel3DTelescopeContainer(TelescopeImpactParameterContainer):
+    """ctapipe's impact distance, and what was measured of the image."""
+
+    default_prefix = IMPACT_PREFIX
+
+    pedestal_level = Field(_UNMEASURED, "Mean charge of the pixels outside the shower, in p.e.")
+    pedestal_width = Field(_UNMEASURED, "Their standard deviation, in p.e.")
+    picture_threshold = Field(_UNMEASURED, "Upper threshold of the cleaning, in p.e.")
+    boundary_threshold = Field(_UNMEASURED, "Lower threshold of the cleaning, in p.e.")
+    peak_finding = Field(_UNMEASURED, "1 if the charges seem summed around a peak, 0 if not")

@@ -1,25 +1,28 @@
-"""A reconstructor's traits, resolved once into what both entrances run."""
+"""A reconstructor's settings, resolved once into what both entrances run."""
 
 import logging
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 from ctapipe.atmosphere import AtmosphereDensityProfile
+from ctapipe.core import Provenance
 from ctapipe.instrument import SubarrayDescription
 
+from .calibration.choice import adapt_array, choose_calibration
 from .calibration.estimator import ESTIMATORS, Estimator
-from .calibration.file import read_calibration, shipped_calibration
 from .calibration.scope import Instrument, describe_instrument
-from .core.camera.images import Batch
+from .core.camera.images import EVENT, IMAGE, Batch
+from .core.camera.scene import STEREO
 from .core.fitting import scoring
 from .core.fitting.fit import Limits, Minimiser
-from .core.outcome.camera_light import expected_images
+from .core.outcome.camera_light import Expected, expected_cameras
 from .core.paper.model import PaperModel
-from .core.paper.selection import Cuts
 from .core.pipeline import Setup, fit_batch
 from .instrument.array import build_array
 from .instrument.atmosphere import build_air
-from .results import Results, assemble
+from .instrument.site import UNKNOWN_FIELD, Field, field_at, ground_altitude
+from .results import Origin, Results, assemble, trace
 from .settings import Settings
 
 
@@ -45,60 +48,130 @@ class Notices:
             self.log.warning(message)
 
 
+@dataclass(frozen=True)
+class Surroundings:
+    """What an input says besides its subarray."""
+
+    atmosphere: AtmosphereDensityProfile | None
+    simulated_altitude: float | None = None
+    is_simulation: bool = False
+
+
 @dataclass
 class Engine:
     """Turns batches of images into DL2 columns. Threads may share one."""
 
     subarray: SubarrayDescription
+    #: The ids of the core's telescopes. They rise, so that a subarray's order changes no bit.
+    tel_ids: np.ndarray
+    settings: Settings
     setup: Setup
-    cuts: Cuts
     instrument: Instrument
     estimator: Estimator
-    start_from: str | None
+    origin: Origin
+    site_field: Field
     warn: Notices
 
     @classmethod
     def build(
         cls,
         subarray: SubarrayDescription,
-        atmosphere: AtmosphereDensityProfile | None,
+        surroundings: Surroundings,
         settings: Settings,
         log: logging.Logger,
     ) -> "Engine":
         """Resolve the settings for an array, and refuse those that cannot work."""
-        array = build_array(subarray, settings.telescopes)
-        air = build_air(subarray, atmosphere, settings.atmosphere_file, log)
-        path = settings.calibration_file or shipped_calibration(settings.model)
-        calibration = read_calibration(path, settings.model)
+        array, warn = build_array(subarray, settings.telescopes, log), Notices(log)
+        ground = ground_altitude(
+            subarray, settings.ground_altitude, surroundings.simulated_altitude
+        )
+        air, atmosphere = build_air(
+            subarray.reference_location,
+            ground,
+            surroundings.atmosphere,
+            settings.atmosphere_file,
+            surroundings.is_simulation,
+            log,
+        )
+        instrument = describe_instrument(subarray, settings, array, ground)
+        stated = [own.stated_efficiency for own in settings.telescopes.values()]
+        calibration, match = choose_calibration(instrument, settings.calibration_file, stated)
+        log.info("Using the calibration %s and the atmosphere %s", calibration.name, atmosphere)
+        if Provenance().current_activity is not None:
+            Provenance().add_input_file(calibration.path, "3D model calibration", add_meta=False)
+        adapt_array(array, calibration, match)
+
+        least, light = settings.min_images, calibration.light
+        if least < STEREO and not calibration.single_networks:
+            least = STEREO
+            warn(
+                "single",
+                f"Events of one image stay invalid: the calibration {calibration.name} holds "
+                "nothing for them. Make it again with ctapipe-3dmodel-calibrate."
+                if light
+                else "The paper's model needs two images. Set model to refined to fit one alone.",
+            )
+        first, paper = calibration.version == 1, PaperModel(settings.cherenkov_angle)
         setup = Setup(
             array=array,
             air=air,
-            paper=PaperModel(settings.cherenkov_angle),
-            refined=calibration.light.model(air) if calibration.light else None,
+            paper=paper._replace(
+                widest=float(array.telescopes["charge_width"].max()),
+                cleaning=paper.cleaning._replace(stray_size=2) if first else paper.cleaning,
+            ),
+            refined=(light.first_model if first else light.model)(air) if light else None,
             minimise=_minimiser(settings.minimizer),
             limits=Limits(settings.max_iterations),
             max_pixels=settings.max_pixels,
             use_mask=settings.use_event_mask,
+            min_images=least,
+            adaptive=not first,
         )
-        instrument, warn = describe_instrument(subarray, settings, setup), Notices(log)
-        estimator = ESTIMATORS[settings.model](calibration, instrument, warn)
-        return cls(subarray, setup, settings.cuts, instrument, estimator, settings.start_from, warn)
+        return cls(
+            subarray=subarray,
+            tel_ids=np.array(list(settings.telescopes)),
+            settings=settings,
+            setup=setup,
+            instrument=instrument,
+            estimator=ESTIMATORS[settings.model](calibration, match, warn),
+            origin=trace(settings, instrument, calibration, match, atmosphere, air),
+            site_field=field_at(subarray.reference_location),
+            warn=warn,
+        )
+
+    def field_for(self, simulated: Field = UNKNOWN_FIELD) -> Sequence[float]:
+        """Return the geomagnetic field: the user's, else the simulation's, else the site's."""
+        known = simulated[0] == simulated[0] and simulated[2] == simulated[2]
+        return self.settings.geomagnetic_field or (simulated if known else self.site_field)
 
     def reconstruct(self, batch: Batch) -> Results:
         """Return the DL2 columns of a batch."""
         # Events without a fit are carried along as NaN.
         with np.errstate(all="ignore"):
-            return assemble(batch, fit_batch(self.setup, batch), self.cuts, self.estimator)
+            fitted = fit_batch(self.setup, batch)
+            results = assemble(self.setup, fitted, self.settings.cuts, self.estimator)
+        if results.skies["odd_times"].any():
+            self.warn(
+                "times",
+                "The peak times of some images cannot be nanoseconds: those of their empty pixels "
+                "scatter far too little or too much. They are fitted without times. Store "
+                "peak_time in ns, or set use_times to false.",
+            )
+        return results
 
-    def expected_images(self, batch: Batch) -> dict[int, np.ndarray]:
-        """Return the fitted model's charges by telescope id, for a batch of one event."""
+    def blank_batch(self) -> Batch:
+        """Return an event that has one telescope and no image."""
+        events, images = np.zeros(1, EVENT), np.array([(0, -1, -1, np.nan, np.nan)], IMAGE)
+        events["n_images"], nothing = 1, np.empty(0, np.float32)
+        silent = np.zeros((1, len(self.tel_ids)), bool)
+        return Batch(events, images, nothing, nothing, np.empty(0, np.uint8), nothing, silent)
+
+    def expected_cameras(self, batch: Batch) -> dict[int, Expected]:
+        """Return the fitted model's cameras by telescope id, for a batch of one event."""
         with np.errstate(all="ignore"):
             fitted = fit_batch(self.setup, batch)
-        if not fitted.valid()[0]:
-            return {}
-        model, parameters = (
-            self.setup.refined or self.setup.paper,
-            fitted.final.fits["parameters"][0],
-        )
-        images = expected_images(self.setup.array, batch, fitted.scenes.events, model, parameters)
-        return {int(self.subarray.tel_ids[index]): image for index, image in images.items()}
+            if not fitted.valid()[0]:
+                return {}
+            model, final = self.setup.refined or self.setup.paper, fitted.final
+            cameras = expected_cameras(final.seen, model, final.fits["parameters"][0])
+        return {int(self.tel_ids[index]): camera for index, camera in cameras.items()}

@@ -1,5 +1,7 @@
 """The ctapipe plugin."""
 
+import math
+from dataclasses import replace
 from pathlib import Path as FilePath
 from typing import Any, cast
 
@@ -12,19 +14,21 @@ from ctapipe.core.traits import Bool, CaselessStrEnum, Int, List, Path, TraitErr
 from ctapipe.instrument import SubarrayDescription
 from ctapipe.reco import Reconstructor
 from ctapipe.reco.reconstructor import StereoQualityQuery
-from traitlets import All, observe
+from traitlets import All, default, observe
 from traitlets.config import Config
 
 from .config_checks import check_processor, check_spelling, heed_command_line, hoisted
 from .core.paper.light import CHERENKOV_ANGLE
 from .core.paper.likelihood import CHARGE_WIDTH
 from .core.paper.selection import Cuts
-from .engine import Engine
+from .engine import Engine, Surroundings
+from .io.events.processor import Processor
 from .io.events.reader import EventReader
 from .io.events.second_pass import SecondPass
 from .io.events.writer import reconstruct_into
+from .io.rules.entrance import Entrance
 from .settings import Settings, TelescopeSettings
-from .traits import Measure, Number, PerTelescope, PixelList
+from .traits import Measure, Number, PerTelescope, PixelList, Unset, Vector
 
 _CUTS = Cuts()
 _DEPTH = u.g / u.cm**2
@@ -60,8 +64,8 @@ class ShowerModel3DReconstructor(Reconstructor):
     calibration_file = Path(
         exists=True,
         directory_ok=False,
-        help="A file from ctapipe-3dmodel-calibrate. The default is the shipped one, which "
-        "rests on a parametrised H.E.S.S. I telescope.",
+        help="A file from ctapipe-3dmodel-calibrate. The default is the shipped one that "
+        "fits the array best; they rest on parametrised H.E.S.S. telescopes.",
     ).tag(config=True)
     atmosphere_file = Path(
         exists=True,
@@ -69,6 +73,28 @@ class ShowerModel3DReconstructor(Reconstructor):
         help="An ECSV or FITS table of height and density, with units, to be used in place of "
         "the input's atmosphere. With neither, a built-in Namibian profile is used.",
     ).tag(config=True)
+    ground_altitude = Measure(
+        1800 * u.m,
+        -500,
+        7000,
+        default_value=None,
+        allow_none=True,
+        help="Altitude of the ground's z = 0. The default is the subarray's, or the simulation's.",
+    ).tag(config=True)
+    geomagnetic_field_ut = Vector(
+        100,
+        help="Refined model: the Earth's field towards north, west and up, in microtesla. The "
+        "default is the simulation's, or that of a known site.",
+    ).tag(config=True)
+    min_images = Int(
+        2,
+        min=1,
+        help="Fewest images for a fit; 1 needs the refined model. The default is 1 for a "
+        "subarray of one telescope.",
+    ).tag(config=True)
+    use_times = Bool(True, help="Read the pixels' peak times, where there are any.").tag(
+        config=True
+    )
     start_from = Unicode(
         None,
         allow_none=True,
@@ -79,15 +105,16 @@ class ShowerModel3DReconstructor(Reconstructor):
         False, help="Take the event's own image_mask in place of the two-level cleaning."
     ).tag(config=True)
     picture_threshold_pe = PerTelescope(
-        Number(7.0, 0.01, 1e6), help="Upper threshold of the cleaning."
+        Number(7.0, 0.01, 1e6),
+        help="Upper threshold of the cleaning. Unless one of the two is set, both follow the noise.",
     ).tag(config=True)
     boundary_threshold_pe = PerTelescope(
         Number(5.0, 0.01, 1e6), help="Lower threshold of the cleaning."
     ).tag(config=True)
     stray_pair_distance = PerTelescope(
         Measure(1.0 * u.deg, 0, 180),
-        help="The cleaning drops an island of two pixels that lies this far from every larger "
-        "one. 180 deg keeps them all.",
+        help="The cleaning drops an island of a few pixels that lies this far (refined model: half "
+        "as far) from every larger one. 180 deg keeps them all.",
     ).tag(config=True)
     broken_pixels = PerTelescope(
         PixelList(), help="Pixels to leave out of every event, such as [[id, 2, [17, 18]]]."
@@ -98,7 +125,8 @@ class ShowerModel3DReconstructor(Reconstructor):
     optical_efficiency = PerTelescope(
         Number(1.0, 0.001, 100),
         help="Photoelectrons per photon on the mirror, relative to the calibration's telescopes "
-        "(for the shipped one and the paper's depth condition, to H.E.S.S. I).",
+        "(for the shipped one and the paper's depth condition, to H.E.S.S. I). Setting it "
+        "gives an uncalibrated telescope a first look at the refined energy.",
     ).tag(config=True)
 
     charge_width_pe = PerTelescope(
@@ -107,9 +135,15 @@ class ShowerModel3DReconstructor(Reconstructor):
     cherenkov_angle = Measure(
         1e3 * CHERENKOV_ANGLE * u.mrad, 1, 100, help="Paper's model: eta at the zenith."
     ).tag(config=True)
+    pedestal_level_pe = PerTelescope(
+        Number(0.0, -100, 100),
+        help="Mean charge of an empty pixel, where the monitoring gives none. Unless it is set, "
+        "it is measured in each image.",
+    ).tag(config=True)
     pedestal_width_pe = PerTelescope(
         Number(1.15, 0.05, 100),
-        help="Refined model: pedestal width, where the monitoring gives none.",
+        help="Pedestal width, where the monitoring gives none. Unless it is set, it is measured "
+        "in each image.",
     ).tag(config=True)
     single_pe_width_pe = PerTelescope(
         Number(0.4, 0, 5), help="Refined model: width of the single-photoelectron peak."
@@ -159,6 +193,7 @@ class ShowerModel3DReconstructor(Reconstructor):
         **kwargs: Any,
     ) -> None:
         self._parts: tuple[Engine, EventReader] | None = None
+        self._surroundings: Surroundings | None = kwargs.pop("_surroundings", None)
         if kwargs.get("config") is not None:
             kwargs["config"] = hoisted(Config(kwargs["config"]))
         super().__init__(subarray=subarray, atmosphere_profile=atmosphere_profile, **kwargs)
@@ -167,7 +202,17 @@ class ShowerModel3DReconstructor(Reconstructor):
         check_spelling(self)
         heed_command_line(self)
         check_processor(self)
-        self._prepared()
+        self._processor = Processor.around(self)
+        if self._processor is not None:
+            self._surroundings = self._processor.surroundings()
+        reader = self._prepared()[1]
+        if self._processor is not None:
+            self._processor.attach(reader)
+
+    @default("min_images")
+    def _two_unless_alone(self) -> int:
+        subarray = getattr(self, "subarray", None)
+        return 1 if subarray is not None and subarray.n_tels == 1 else 2
 
     @property
     def needs_atmosphere_profile(self) -> bool:
@@ -178,36 +223,43 @@ class ShowerModel3DReconstructor(Reconstructor):
     def _reconfigure(self, _change: Any) -> None:
         self._parts = None
 
+    def _telescope_settings(self, tel_id: int) -> TelescopeSettings:
+        def own(name: str) -> Any:
+            return cast(PerTelescope, getattr(type(self), name)).value(self, tel_id)
+
+        def if_set(name: str) -> float:
+            return math.nan if isinstance(own(name), Unset) else own(name)
+
+        picture, boundary = own("picture_threshold_pe"), own("boundary_threshold_pe")
+        if not boundary <= picture < (saturation := own("saturation_level_pe")):
+            raise TraitError(
+                f"Telescope {tel_id} needs boundary_threshold_pe ({boundary:g}) <= "
+                f"picture_threshold_pe ({picture:g}) < saturation_level_pe ({saturation:g}). "
+                "Correct one of them."
+            )
+        return TelescopeSettings(
+            picture_threshold=picture,
+            boundary_threshold=boundary,
+            fixed_thresholds=not (isinstance(picture, Unset) and isinstance(boundary, Unset)),
+            stray_distance=own("stray_pair_distance").to_value(u.rad),
+            saturation_level=saturation,
+            charge_width=own("charge_width_pe"),
+            pedestal_level=if_set("pedestal_level_pe"),
+            pedestal_width=if_set("pedestal_width_pe"),
+            single_pe_width=own("single_pe_width_pe"),
+            blur=own("optical_blur").to_value(u.rad),
+            blur_growth=own("optical_blur_growth"),
+            efficiency=own("optical_efficiency"),
+            stated_efficiency=not isinstance(own("optical_efficiency"), Unset),
+            broken_pixels=own("broken_pixels"),
+        )
+
     def _settings(self) -> Settings:
         """Return the traits as plain values."""
-
-        def each(name: str) -> list[Any]:
-            return cast(PerTelescope, self.traits()[name]).values(self)
-
-        telescopes = tuple(
-            TelescopeSettings(*values)
-            for values in zip(
-                each("picture_threshold_pe"),
-                each("boundary_threshold_pe"),
-                [angle.to_value(u.rad) for angle in each("stray_pair_distance")],
-                each("saturation_level_pe"),
-                each("charge_width_pe"),
-                each("pedestal_width_pe"),
-                each("single_pe_width_pe"),
-                [blur.to_value(u.rad) for blur in each("optical_blur")],
-                each("optical_blur_growth"),
-                each("optical_efficiency"),
-                each("broken_pixels"),
-                strict=True,
-            )
-        )
-        for tel_id, own in zip(self.subarray.tel_ids, telescopes, strict=True):
-            if not own.boundary_threshold <= own.picture_threshold < own.saturation_level:
-                raise TraitError(
-                    f"Telescope {tel_id} needs boundary_threshold_pe ({own.boundary_threshold:g}) "
-                    f"<= picture_threshold_pe ({own.picture_threshold:g}) "
-                    f"< saturation_level_pe ({own.saturation_level:g}). Correct one of them."
-                )
+        for name, trait in self.traits().items():
+            if isinstance(trait, PerTelescope):
+                getattr(self, name).attach_subarray(self.subarray)
+        ground, tel_ids = self.ground_altitude, sorted(self.subarray.tel_ids.tolist())
         if self.omega_min >= self.omega_max:
             raise TraitError(
                 f"omega_min ({self.omega_min:g}) must be less than omega_max ({self.omega_max:g})."
@@ -217,7 +269,11 @@ class ShowerModel3DReconstructor(Reconstructor):
             minimizer=self.minimizer,
             calibration_file=self.calibration_file,
             atmosphere_file=self.atmosphere_file,
+            ground_altitude=None if ground is None else float(ground.to_value(u.m)),
+            geomagnetic_field=self.geomagnetic_field_ut,
             start_from=self.start_from,
+            use_times=self.use_times,
+            min_images=self.min_images,
             use_event_mask=self.use_event_mask,
             quality_criteria=tuple(self.quality_query.expressions),
             cherenkov_angle=float(self.cherenkov_angle.to_value(u.rad)),
@@ -232,16 +288,16 @@ class ShowerModel3DReconstructor(Reconstructor):
             ),
             max_pixels=self.max_pixels,
             max_iterations=self.max_iterations,
-            telescopes=telescopes,
+            telescopes={tel_id: self._telescope_settings(tel_id) for tel_id in tel_ids},
         )
 
     def _prepared(self) -> tuple[Engine, EventReader]:
         """Return what is built once from the traits, and again after one has changed."""
         if self._parts is None or self._parts[0].subarray is not self.subarray:
-            engine = Engine.build(
-                self.subarray, self.atmosphere_profile, self._settings(), self.log
-            )
-            self._parts = engine, EventReader(engine, self.quality_query)
+            known = self._surroundings or Surroundings(None)
+            surroundings = replace(known, atmosphere=self.atmosphere_profile)
+            engine = Engine.build(self.subarray, surroundings, self._settings(), self.log)
+            self._parts = engine, EventReader(Entrance(engine, self.quality_query, self))
         return self._parts
 
     def __call__(self, event: ArrayEventContainer) -> None:
@@ -252,7 +308,12 @@ class ShowerModel3DReconstructor(Reconstructor):
         """
         engine, read = self._prepared()
         self._second_pass.mend(event, self.subarray)
-        reconstruct_into(event, engine, read(event))
+        if self._processor is not None:
+            self._processor.complete(event)
+        batch = read(event)
+        results = reconstruct_into(event, engine, batch)
+        if self._processor is not None:
+            self._processor.count(batch, results)
 
     def expected_images(self, event: ArrayEventContainer) -> dict[int, np.ndarray]:
         """Fit an event, and return the photoelectrons that the model expects in each pixel.
@@ -261,18 +322,20 @@ class ShowerModel3DReconstructor(Reconstructor):
         reconstructed, the result is empty. The event is left as it is.
         """
         engine, read = self._prepared()
-        return engine.expected_images(read(event, count=False))
+        cameras = engine.expected_cameras(read(event, count=False))
+        return {tel_id: camera.charge for tel_id, camera in cameras.items()}
 
     def reconstruct_file(self, path: str | FilePath) -> Table:
         """Reconstruct all events of a DL1 file table-wise, on ``n_jobs`` threads.
 
         Returns one row for each array event, with ``obs_id``, ``event_id`` and the
         columns that ``ctapipe-process`` writes for the three prefixes. The file must
-        hold the subarray that this reconstructor was built for; `from_file` sees to that.
+        hold the telescopes that this reconstructor was built for; `from_file` sees to that.
+        If it holds more, those are left out, as ``allowed_tels`` would.
         """
         from .io.tables.chunks import reconstruct_to_table
 
-        return reconstruct_to_table(self, engine_of(self), FilePath(path))
+        return reconstruct_to_table(entrance_of(self), FilePath(path), self.n_jobs)
 
     @classmethod
     def from_file(cls, path: str | FilePath, **kwargs: Any) -> "ShowerModel3DReconstructor":
@@ -280,10 +343,16 @@ class ShowerModel3DReconstructor(Reconstructor):
 
         Further arguments are traits, or ``config`` or ``parent``.
         """
-        from .io.tables.dl1_file import read_instrument
+        from .io.tables.instrument import read_instrument
 
         config = kwargs["parent"].config if kwargs.get("parent") else kwargs.get("config")
-        return cls(*read_instrument(FilePath(path), config), **kwargs)
+        subarray, surroundings = read_instrument(FilePath(path), hoisted(Config(config or {})))
+        return cls(subarray, surroundings.atmosphere, _surroundings=surroundings, **kwargs)
+
+
+def entrance_of(reconstructor: ShowerModel3DReconstructor) -> Entrance:
+    """Return what a reconstructor gives its entrances, for the package's own tools."""
+    return reconstructor._prepared()[1].entrance
 
 
 def engine_of(reconstructor: ShowerModel3DReconstructor) -> Engine:

@@ -1,5 +1,6 @@
 """The DL2 columns of a batch, in the units of their containers."""
 
+import zlib
 from typing import NamedTuple
 
 import astropy.units as u
@@ -7,12 +8,16 @@ import numpy as np
 from ctapipe.containers import ReconstructedGeometryContainer
 
 from .calibration.estimator import Estimator
-from .containers import ShowerModel3DContainer
-from .core.camera.images import Batch
+from .calibration.file import Calibration
+from .calibration.match import Match
+from .calibration.scope import Instrument
+from .containers import TEXT_LENGTH, ShowerModel3DContainer
+from .core.geometry.air import Air
 from .core.outcome.shower import SHOWER
 from .core.paper.selection import Cuts, depth_limits, is_narrow
-from .core.pipeline import Fitted
+from .core.pipeline import Fitted, Setup
 from .core.status import Status
+from .settings import Settings
 
 Columns = dict[str, np.ndarray]
 
@@ -26,16 +31,61 @@ _FACTORS = np.array([u.rad.to(u.deg) if _FIELDS[name].unit == u.deg else 1.0 for
 _OF_AXIS = (
     np.array(["uncert" in name and not name.startswith("h_max") for name in _NAMES]) & _STANDARD
 )
+_OK = Status.OK.value
+
+
+class Origin(NamedTuple):
+    """The geometry's columns that say what made a row. As columns they survive a merge."""
+
+    model: str
+    settings_id: np.uint32
+    calibration: str
+    atmosphere: str
+    optical_efficiency: str
+    first_look: bool
+
+
+def _stamped(name: str, checksum: int) -> str:
+    """Return a name that fits its column, with the checksum of what it names."""
+    return f"{name.encode('ascii', 'replace').decode()[: TEXT_LENGTH - 9]}#{checksum:08x}"
+
+
+def trace(
+    settings: Settings,
+    instrument: Instrument,
+    calibration: Calibration,
+    match: Match,
+    atmosphere: str,
+    air: Air,
+) -> Origin:
+    """Return the origin of all rows that these make."""
+    values = {tel_id: f"{own.efficiency:g}" for tel_id, own in settings.telescopes.items()}
+    listed = " ".join(f"{tel_id}:{value}" for tel_id, value in values.items())
+    if len(set(values.values())) == 1:
+        listed = next(iter(values.values()))
+    elif len(listed) > TEXT_LENGTH:
+        listed = _stamped(listed, zlib.crc32(listed.encode()))
+    profile = np.rint(1e4 * air.log_depth[::20]).astype("<i4").tobytes()
+    return Origin(
+        model=settings.model,
+        settings_id=instrument.settings_id,
+        calibration=_stamped(calibration.name, calibration.checksum),
+        atmosphere=_stamped(atmosphere, zlib.crc32(profile)),
+        optical_efficiency=listed,
+        first_look=match.first_look is not None,
+    )
 
 
 class Results(NamedTuple):
-    """Columns by the names of their containers' fields, without ``telescopes``."""
+    """Columns by the names of their containers' fields, without ``telescopes`` and the Origin."""
 
     geometry: Columns
     energy: Columns
     particle: Columns
-    impact: Columns  # one row for each of the batch's images
+    telescope: Columns  # one row for each of the batch's images
     used: np.ndarray  # whether each image entered a valid fit
+    skies: np.ndarray  # each image's SKY
+    goodness: np.ndarray  # the final stage's
 
     def tables(self) -> tuple[Columns, Columns, Columns]:
         """Return the three that have one row for each event."""
@@ -48,29 +98,38 @@ def _reported(showers: np.ndarray) -> np.ndarray:
 
 def select(cuts: Cuts, fitted: Fitted) -> tuple[np.ndarray, np.ndarray]:
     """Tell which events pass the paper's depth condition, and which both conditions."""
-    showers = fitted.paper.showers.events
+    fits, showers = fitted.paper.fits, fitted.paper.showers.events
     low, high = depth_limits(cuts, np.log(showers["n_cherenkov"]), np.sin(showers["alt"]))
-    converged = fitted.paper.fits["status"] == Status.OK.value
-    physical = converged & (low <= showers["slant_depth"]) & (showers["slant_depth"] <= high)
+    flawed = fits["status"] | fits["on_bound"] | fitted.final.fits["on_bound"] | fitted.borrowed
+    physical = (flawed == 0) & (low <= showers["slant_depth"]) & (showers["slant_depth"] <= high)
     return physical, physical & is_narrow(cuts, showers["omega"])
 
 
-def assemble(batch: Batch, fitted: Fitted, cuts: Cuts, estimator: Estimator) -> Results:
-    """Return the columns. A valid row is finite throughout, and an invalid one is NaN."""
+def assemble(setup: Setup, fitted: Fitted, cuts: Cuts, estimator: Estimator) -> Results:
+    """Return the columns.
+
+    An invalid row is NaN. A valid one is finite throughout, except that a single image
+    has none of the paper's quantities.
+    """
     physical, gamma_like = select(cuts, fitted)
-    estimates = estimator(batch, fitted, gamma_like)
-    final, paper = _reported(fitted.final.showers.events), _reported(fitted.paper.showers.events)
+    stage, estimates = estimator(setup, fitted, gamma_like)
+    seen, scenes = stage.seen, stage.seen.scenes.events
+    final, paper = _reported(stage.showers.events), _reported(fitted.paper.showers.events)
     values = np.where(_STANDARD, final, paper) * _FACTORS
     values *= np.where(_OF_AXIS, estimates.widening[:, None], 1.0)
 
-    converged = fitted.valid()
-    valid = converged & np.isfinite(values).all(axis=1) & np.isfinite(estimates.goodness)
-    status = fitted.final.fits["status"].astype(np.int8)
+    converged, excused = stage.fits["status"] == _OK, ~_STANDARD & (scenes["n_views"] == 1)[:, None]
+    valid = (
+        converged & (np.isfinite(values) | excused).all(axis=1) & np.isfinite(estimates.goodness)
+    )
+    status = stage.fits["status"].astype(np.int8)
     status[converged != valid] = Status.NOT_CONVERGED.value
+    paper_status = fitted.paper.fits["status"].astype(np.int8)
+    paper_status[fitted.borrowed] = Status.TOO_FEW_IMAGES.value
     keep = np.where(valid, 1.0, np.nan)
     values *= keep[:, None]
 
-    scenes, goodness = fitted.scenes.events, estimates.goodness * keep
+    goodness = estimates.goodness * keep
     geometry = dict(zip(_NAMES, values.T, strict=True))
     geometry["az_uncert"] = np.minimum(geometry["az_uncert"], 180.0)
     geometry.update(
@@ -80,29 +139,43 @@ def assemble(batch: Batch, fitted: Fitted, cuts: Cuts, estimator: Estimator) -> 
         is_physical=valid & physical,
         is_gamma_like=valid & gamma_like,
         status=status,
+        paper_status=paper_status,
+        head_probability=estimates.head * keep,
     )
 
-    energy, prediction = estimates.energy * keep, estimates.gammaness * keep
-    has_energy, has_type = np.isfinite(energy), np.isfinite(prediction)
-    n_images, impacts = batch.events["n_images"], fitted.final.showers.impacts
+    uncertainty, prediction = estimates.energy * estimates.energy_spread, estimates.gammaness * keep
+    has_energy, has_type = np.isfinite(uncertainty) & valid, np.isfinite(prediction)
+    with_energy = np.where(has_energy, 1.0, np.nan)
+    n_images, impacts, skies = (
+        seen.batch.events["n_images"],
+        stage.showers.impacts,
+        seen.night.images,
+    )
     of_image = keep.repeat(n_images)
     return Results(
         geometry=geometry,
         energy={
-            "energy": energy,
-            "energy_uncert": energy * estimates.energy_spread,
+            "energy": estimates.energy * with_energy,
+            "energy_uncert": uncertainty * with_energy,
             "is_valid": has_energy,
-            "goodness_of_fit": np.where(has_energy, goodness, np.nan),
+            "goodness_of_fit": goodness * with_energy,
         },
         particle={
             "prediction": prediction,
             "is_valid": has_type,
             "goodness_of_fit": np.where(has_type, goodness, np.nan),
         },
-        impact={
+        telescope={
             "distance": impacts["distance"] * of_image,
             "distance_uncert": impacts["distance_uncert"]
             * (keep * estimates.widening).repeat(n_images),
+            "pedestal_level": skies["level"],
+            "pedestal_width": skies["width"],
+            "picture_threshold": seen.cleaned.thresholds[:, 0],
+            "boundary_threshold": seen.cleaned.thresholds[:, 1],
+            "peak_finding": skies["windowed"] + 0 * skies["level"],
         },
-        used=fitted.scenes.used & (of_image == 1),
+        used=seen.scenes.used & (of_image == 1),
+        skies=skies,
+        goodness=stage.goodness,
     )

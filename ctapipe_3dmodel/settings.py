@@ -12,14 +12,17 @@ class TelescopeSettings:
 
     picture_threshold: float
     boundary_threshold: float
+    fixed_thresholds: bool  # whether the user set either
     stray_distance: float
     saturation_level: float
     charge_width: float
-    pedestal_width: float
+    pedestal_level: float  # NaN if it is to be measured
+    pedestal_width: float  # likewise
     single_pe_width: float
     blur: float
     blur_growth: float
     efficiency: float
+    stated_efficiency: bool
     broken_pixels: tuple[int, ...]
 
 
@@ -31,11 +34,15 @@ class Settings:
     minimizer: str
     calibration_file: Path | None
     atmosphere_file: Path | None
+    ground_altitude: float | None
+    geomagnetic_field: tuple[float, ...] | None  # north, west and up, in µT
     start_from: str | None
     use_event_mask: bool
+    use_times: bool
+    min_images: int
     quality_criteria: tuple[str, ...]
     cherenkov_angle: float
     cuts: Cuts
     max_pixels: int
     max_iterations: int
-    telescopes: tuple[TelescopeSettings, ...]  # in the order of the subarray's ids
+    telescopes: dict[int, TelescopeSettings]  # by id

@@ -9,16 +9,22 @@ from ctapipe.core.traits import AstroQuantity, TraitError
 from traitlets import TraitType
 
 
+class Unset(float):
+    """A trait's default. It reads like the number, and can be told from the same one set."""
+
+
 class Number(TraitType):  # type: ignore[type-arg]
     """A number within limits. Text such as ``2e-3``, which YAML leaves unread, counts."""
 
     def __init__(self, default: float, low: float, high: float = math.inf, **kwargs: Any) -> None:
         self.low, self.high = low, high
         self.info_text = f"a number from {low:g}" + (f" to {high:g}" if high < math.inf else " up")
-        super().__init__(default_value=default, **kwargs)
+        super().__init__(default_value=Unset(default), **kwargs)
 
     def validate(self, obj: Any, value: Any) -> float:
         """Return the value as a float."""
+        if isinstance(value, Unset):
+            return value
         try:
             number = math.nan if isinstance(value, bool) else float(value)
         except (TypeError, ValueError):
@@ -32,8 +38,8 @@ class Measure(AstroQuantity):
     """One quantity with its unit, within limits."""
 
     def __init__(self, default: u.Quantity, low: float, high: float, **kwargs: Any) -> None:
-        self.unit, self.low, self.high = default.unit, low, high
-        super().__init__(default_value=default, physical_type=default.unit, **kwargs)
+        self.unit, self.low, self.high, self.example = default.unit, low, high, default
+        super().__init__(**{"default_value": default, "physical_type": default.unit} | kwargs)
 
     def validate(self, obj: Any, value: Any) -> u.Quantity:
         """Return the value as a quantity."""
@@ -42,7 +48,7 @@ class Measure(AstroQuantity):
         except TraitError:
             raise TraitError(
                 f"{self.name} needs a number with a unit of {self.physical_type}, such as "
-                f"'{self.default_value}'; got {value!r}."
+                f"'{self.example}'; got {value!r}."
             ) from None
         if not (quantity.isscalar and self.low <= quantity.to_value(self.unit) <= self.high):
             raise TraitError(
@@ -93,14 +99,34 @@ class PerTelescope(TelescopeParameter):
             )
         return super().validate(obj, value)
 
-    def values(self, component: Any) -> list[Any]:
-        """Return the value for each of a component's telescopes, in the order of their ids."""
-        patterns = getattr(component, self.name)
-        patterns.attach_subarray(component.subarray)
-        values = []
-        for tel_id in component.subarray.tel_ids:
-            try:
-                values.append(patterns.tel[tel_id])
-            except KeyError:
-                values.append(self._trait.default_value)
-        return values
+    def value(self, component: Any, tel_id: int) -> Any:
+        """Return the value for one of a component's telescopes."""
+        try:
+            return getattr(component, self.name).tel[tel_id]
+        except KeyError:
+            return self._trait.default_value
+
+
+class Vector(TraitType):  # type: ignore[type-arg]
+    """Three finite numbers of a bounded length, or None."""
+
+    default_value: Any = None
+    allow_none = True
+
+    def __init__(self, longest: float, **kwargs: Any) -> None:
+        self.longest = longest
+        super().__init__(**kwargs)
+
+    def validate(self, obj: Any, value: Any) -> tuple[float, ...]:
+        """Return the value as a tuple."""
+        try:
+            parts = value.strip("[]() ").split(",") if isinstance(value, str) else value
+            numbers = tuple(float(part) for part in parts)
+        except (TypeError, ValueError):
+            numbers = ()
+        if len(numbers) != 3 or not math.hypot(*numbers) <= self.longest:
+            raise TraitError(
+                f"{self.name} needs three numbers with no unit, together up to {self.longest:g}; "
+                f"got {value!r}."
+            )
+        return numbers

@@ -2,45 +2,28 @@
 
 import json
 import re
-from dataclasses import dataclass
+import zlib
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from ctapipe.core import Provenance, ToolConfigurationError
+from ctapipe.core import ToolConfigurationError
 
-from ..core.estimates import paper as energy
-from ..core.estimates import refined as estimates
-from ..core.geometry.air import Air
+from ..core.camera.images import RESPONSE
+from ..core.estimates import paper, refined
 from ..core.numerics.network import Network
-from ..core.refined import prior, shape
-from ..core.refined.likelihood import Noise
-from ..core.refined.model import RefinedModel
-from ..resources import RESOURCES
+from ..core.refined import geomagnetism, prior, shape
+from ..core.refined.times import Delay
+from .light import Light
 from .scope import Instrument, Range, Telescope
 
-FORMAT, VERSION = "ctapipe_3dmodel calibration", 1
-#: For each model, its networks' inputs and numbers of outputs.
-NETWORKS: dict[str, dict[str, tuple[tuple[str, ...], int]]] = {
-    "paper": dict(energy.NETWORKS),
-    "refined": dict(estimates.NETWORKS),
-}
-#: A calibration made without protons lacks it.
-_OPTIONAL = "gammaness"
+FORMAT, VERSION = "ctapipe_3dmodel calibration", 2
+#: The networks that a refined calibration cannot do without, and the marks of format 1.
+_REQUIRED, _FIRST_MARKS = ("energy", "energy_spread", "direction_spread", "gamma_marks"), 17
+#: The entries of a response that may be zero or negative.
+_SIGNED = ("extra_blur2", "extra_growth2", "trigger_level")
 _REMEDY = "Restore it, or make it again with ctapipe-3dmodel-calibrate."
-
-
-@dataclass(frozen=True)
-class Light:
-    """The learned constants of the refined model. They hold for any instrument."""
-
-    shape: np.ndarray
-    noise: Noise
-    prior: np.ndarray
-
-    def model(self, air: Air) -> RefinedModel:
-        """Return the second stage for an atmosphere."""
-        return RefinedModel(self.shape, self.noise, self.prior, air)
 
 
 @dataclass(frozen=True)
@@ -53,12 +36,20 @@ class Calibration:
     range: Range
     networks: dict[str, Network]
     light: Light | None
-    name: str = ""  # of its file
+    single_networks: dict[str, Network] = field(default_factory=dict)  # for events of one image
+    version: int = VERSION
+    path: Path = Path()
+    checksum: int = 0  # of its content, however that was saved
 
+    @property
+    def name(self) -> str:
+        """The name of its file."""
+        return self.path.name
 
-def shipped_calibration(model: str) -> Path:
-    """Return the file for H.E.S.S. I that comes with the package."""
-    return RESOURCES / f"hess1_{model}.json"
+    @property
+    def travels(self) -> bool:
+        """Whether its energy holds, roughly, for other layouts and telescopes."""
+        return self.light is not None and self.version > 1
 
 
 def _numbers(value: Any, what: str, *size: int | None) -> np.ndarray:
@@ -84,10 +75,10 @@ def _positive(value: Any, what: str) -> float:
     return float(value)
 
 
-def _network(entry: dict[str, Any], name: str, known: tuple[str, ...], n_outputs: int) -> Network:
+def _network(entry: dict[str, Any], name: str, known: set[str], n_outputs: int) -> Network:
     inputs = tuple(entry["inputs"])
-    if not inputs or not set(inputs) <= set(known):
-        raise ValueError(f"network {name} may only read {', '.join(known)}")
+    if not inputs or not set(inputs) <= known:
+        raise ValueError(f"network {name} may only read {', '.join(sorted(known))}")
     lower, upper = (
         _numbers(entry[key], f"{name}.{key}", len(inputs)) for key in ("lower", "upper")
     )
@@ -98,15 +89,39 @@ def _network(entry: dict[str, Any], name: str, known: tuple[str, ...], n_outputs
     return Network(inputs, lower, upper, hidden, output)
 
 
-def _light(entry: dict[str, Any]) -> Light:
+def _networks(entries: dict[str, Any], model: str, version: int) -> dict[str, Network]:
+    if model == "paper":
+        layouts, known, required = paper.NETWORKS, paper.READABLE, tuple(paper.NETWORKS)
+    else:
+        layouts, known, required = refined.NETWORKS, refined.READABLE, _REQUIRED
+    sizes = {key: size for key, (_, size) in layouts.items() if key in (*required, *entries)}
+    if version == 1 and model == "refined":
+        sizes["gamma_marks"] = 2 * _FIRST_MARKS
+    return {key: _network(entries[key], key, known, size) for key, size in sizes.items()}
+
+
+def _light(entry: dict[str, Any], version: int) -> Light:
     if (entry["properties"], entry["features"]) != (list(shape.PROPERTIES), list(shape.FEATURES)):
         raise ValueError("light names other properties or features than the refined model has")
     table = _numbers(entry["shape"], "light.shape", None, len(shape.PROPERTIES), shape.N_FEATURES)
     rows = _numbers(entry["prior"], "light.prior", len(prior.CONSTRAINED), len(prior.COLUMNS))
-    return Light(table, Noise(*(_positive(entry["noise"][n], n) for n in Noise._fields)), rows)
+    tail = _positive(entry["noise"]["tail"], "tail")
+    if version == 1:
+        return Light(table, tail, rows)
+    delay = Delay(*(float(_numbers(entry["delay"][name], name)) for name in Delay._fields))
+    bends = [_numbers(entry["geomagnetism"][name], name) for name in geomagnetism.TERMS]
+    return Light(table, tail, rows, delay, np.array(bends))
 
 
-def _instrument(entry: dict[str, Any], model: str) -> Instrument:
+def _response(entry: dict[str, Any]) -> dict[str, float]:
+    return {
+        name: float(_numbers(value, name)) if name in _SIGNED else _positive(value, name)
+        for name, value in entry.items()
+        if name in RESPONSE
+    }
+
+
+def _instrument(entry: dict[str, Any], model: str, response: dict[str, Any]) -> Instrument:
     telescopes = [
         Telescope(
             _numbers(row["position_m"], "position_m", 3).tolist(),
@@ -114,6 +129,7 @@ def _instrument(entry: dict[str, Any], model: str) -> Instrument:
             int(_positive(row["n_pixels"], "n_pixels")),
             _positive(row["pixel_solid_angle_sr"], "pixel_solid_angle_sr"),
             {name: float(_numbers(value, name)) for name, value in row["settings"].items()},
+            _response(row.get("response", response)),
         )
         for row in entry["telescopes"]
     ]
@@ -123,20 +139,22 @@ def _instrument(entry: dict[str, Any], model: str) -> Instrument:
     return Instrument(str(entry["name"]), model, altitude, telescopes, dict(entry["settings"]))
 
 
-def _parse(content: dict[str, Any], model: str, name: str) -> Calibration:
-    networks = {
-        key: _network(content["networks"][key], key, *layout)
-        for key, layout in NETWORKS[model].items()
-        if key != _OPTIONAL or key in content["networks"]
-    }
+def _parse(content: dict[str, Any], model: str, path: Path) -> Calibration:
+    version, light = int(content["version"]), content["light"] if model == "refined" else None
+    # Format 1 has one noise for all telescopes.
+    noise = light["noise"] if light and version == 1 else {}
+    single = content.get("single_networks")
     return Calibration(
         description=str(content["description"]),
         inputs=list(content["inputs"]),
-        instrument=_instrument(content["instrument"], model),
+        instrument=_instrument(content["instrument"], model, noise),
         range=Range(*(_numbers(content["range"][key], key, 2).tolist() for key in Range._fields)),
-        networks=networks,
-        light=_light(content["light"]) if model == "refined" else None,
-        name=name,
+        networks=_networks(content["networks"], model, version) if content["networks"] else {},
+        light=None if light is None else _light(light, version),
+        single_networks=_networks(single, model, version) if single else {},
+        version=version,
+        path=path,
+        checksum=zlib.crc32(json.dumps(content, sort_keys=True).encode()),
     )
 
 
@@ -153,10 +171,10 @@ def read_calibration(path: Path, model: str) -> Calibration:
             f'{path} is no calibration: it lacks the entry "format": "{FORMAT}". Set '
             "calibration_file to a file from ctapipe-3dmodel-calibrate."
         )
-    if content.get("version") != VERSION:
+    if content.get("version") not in range(1, VERSION + 1):
         raise ToolConfigurationError(
             f"The calibration {path} has format version {content.get('version')!r}, and this "
-            f"release reads version {VERSION}. If the file is newer, upgrade ctapipe_3dmodel."
+            f"release reads 1 to {VERSION}. If the file is newer, upgrade ctapipe_3dmodel."
         )
     if content.get("model") != model:
         raise ToolConfigurationError(
@@ -164,14 +182,14 @@ def read_calibration(path: Path, model: str) -> Calibration:
             "Change the trait model, or run ctapipe-3dmodel-calibrate with this configuration."
         )
     try:
-        calibration = _parse(content, model, path.name)
+        calibration = _parse(content, model, path)
     except (KeyError, TypeError, ValueError, AttributeError) as error:
         cause = f"it lacks the entry {error}" if isinstance(error, KeyError) else error
         raise ToolConfigurationError(
             f"The calibration {path} is damaged: {cause}. {_REMEDY}"
         ) from error
-    if Provenance().current_activity is not None:
-        Provenance().add_input_file(path, role="3D model calibration", add_meta=False)
+    if not (calibration.networks or calibration.single_networks):
+        raise ToolConfigurationError(f"The calibration {path} holds no networks. {_REMEDY}")
     return calibration
 
 
@@ -201,9 +219,17 @@ def dump_calibration(calibration: Calibration) -> str:
         "range": calibration.range,
         "networks": calibration.networks,
     }
-    if calibration.light is not None:
-        content["light"] = {"properties": shape.PROPERTIES, "features": shape.FEATURES}
-        content["light"].update(vars(calibration.light))  # type: ignore[attr-defined]
+    if (light := calibration.light) is not None:
+        content["single_networks"] = calibration.single_networks
+        content["light"] = {
+            "properties": shape.PROPERTIES,
+            "features": shape.FEATURES,
+            "shape": light.shape,
+            "noise": {"tail": light.tail},
+            "prior": light.prior,
+            "delay": light.delay,
+            "geomagnetism": dict(zip(geomagnetism.TERMS, light.geomagnetism, strict=True)),
+        }
     text = json.dumps(_plain(content), indent=1, allow_nan=False)
     # One line for each row of numbers.
     return re.sub(r"\[[-+.,e\d\s]+\]", lambda row: json.dumps(json.loads(row[0])), text) + "\n"

@@ -10,8 +10,8 @@ import astropy.units as u
 import numpy as np
 from ctapipe.instrument import SubarrayDescription
 
+from ..core.camera.images import Array
 from ..core.numerics.network import Features
-from ..core.pipeline import Setup
 from ..settings import Settings
 
 #: Per-telescope settings that change what a fit returns, by model, and their traits.
@@ -31,10 +31,10 @@ _PER_TELESCOPE = {
         "blur_growth": "optical_blur_growth",
     },
 }
-#: How far two descriptions of one instrument may differ: relative, and in metres.
-_OPTICS_TOLERANCE, _POSITION_TOLERANCE, _ALTITUDE_TOLERANCE = 0.03, 3.0, 100.0
 #: How far a calibration reaches beyond its simulations: in degrees, and as factors.
 _ZENITH_MARGIN, _OFFSET_MARGIN, _IMPACT_FACTOR, _ENERGY_FACTOR = 3.0, 1.0, 1.5, 2.0
+#: One that has learned the zenith's effect over a wide span reaches this share of it further.
+_ZENITH_SHARE = 0.07
 
 
 class Telescope(NamedTuple):
@@ -45,6 +45,7 @@ class Telescope(NamedTuple):
     n_pixels: int
     pixel_solid_angle_sr: float
     settings: dict[str, float]  # by trait; angles in radians
+    response: dict[str, float]  # what was learned of its type: RESPONSE, or nothing
 
 
 @dataclass(frozen=True)
@@ -78,7 +79,7 @@ class Instrument:
         """The telescopes' places on the ground."""
         return np.array([telescope.position_m for telescope in self.telescopes])
 
-    @property
+    @cached_property
     def centre(self) -> np.ndarray:
         """The point from which the paper's d_T is measured."""
         return self.positions.mean(axis=0)
@@ -99,105 +100,38 @@ def range_of(gammas: Features) -> Range:
     def span(values: np.ndarray, margin: float) -> list[float]:
         return [max(float(values.min()) - margin, 0.0), float(values.max()) + margin]
 
-    energy = np.exp(gammas["true_log_energy"])
+    energy, zenith = np.exp(gammas["true_log_energy"]), np.degrees(gammas["pointing_zenith"])
     return Range(
-        zenith_deg=span(np.degrees(gammas["pointing_zenith"]), _ZENITH_MARGIN),
+        zenith_deg=span(zenith, max(_ZENITH_MARGIN, _ZENITH_SHARE * float(np.ptp(zenith)))),
         offset_deg=span(np.degrees(gammas["true_offset"]), _OFFSET_MARGIN),
         impact_m=[0.0, _IMPACT_FACTOR * float(gammas["true_impact"].max())],
         energy_tev=[float(energy.min()) / _ENERGY_FACTOR, float(energy.max()) * _ENERGY_FACTOR],
     )
 
 
-class Match(NamedTuple):
-    """How an instrument compares with a calibration's."""
-
-    obstacle: str | None  # why the calibration does not hold, if it does not
-    is_part: bool  # whether telescopes are missing
-    centre: np.ndarray  # from which d_T is measured
-
-
 def _rounded(value: float) -> float:
     return float(f"{value:.6g}")
 
 
-def describe_optics(
-    subarray: SubarrayDescription, pixels: list[np.ndarray], settings: list[dict[str, float]]
-) -> list[Telescope]:
-    """Return a subarray's telescopes, given each one's CAMERA_PIXELs and settings."""
-    return [
-        Telescope(
-            position_m=[_rounded(x) for x in subarray.positions[tel_id].to_value(u.m)],
-            mirror_area_m2=_rounded(subarray.tel[tel_id].optics.mirror_area.to_value(u.m**2)),
-            n_pixels=len(camera),
-            pixel_solid_angle_sr=_rounded(camera["solid_angle"].mean()),
-            settings=own,
-        )
-        for tel_id, camera, own in zip(subarray.tel_ids, pixels, settings, strict=True)
-    ]
-
-
 def describe_instrument(
-    subarray: SubarrayDescription, settings: Settings, setup: Setup
+    subarray: SubarrayDescription, settings: Settings, array: Array, ground: float
 ) -> Instrument:
     """Return the instrument of a reconstructor."""
-    rows, names = setup.array.telescopes, _PER_TELESCOPE[settings.model]
-    cameras = np.split(setup.array.pixels, rows["first_pixel"][1:])
-    own = [{trait: _rounded(row[name]) for name, trait in names.items()} for row in rows]
+    names = _PER_TELESCOPE[settings.model]
+    telescopes = [
+        Telescope(
+            position_m=[_rounded(x) for x in row["position"]],
+            mirror_area_m2=_rounded(subarray.tel[tel_id].optics.mirror_area.to_value(u.m**2)),
+            n_pixels=int(row["n_pixels"]),
+            pixel_solid_angle_sr=_rounded(row["solid_angle"]),
+            settings={trait: _rounded(row[name]) for name, trait in names.items()},
+            response={},
+        )
+        for tel_id, row in zip(settings.telescopes, array.telescopes, strict=True)
+    ]
     shared = {
-        "use_event_mask": setup.use_mask,
-        "cherenkov_angle": _rounded(setup.paper.eta_at_zenith),
+        "use_event_mask": settings.use_event_mask,
+        "cherenkov_angle": _rounded(settings.cherenkov_angle),
         "quality_criteria": sorted(settings.quality_criteria),
     }
-    telescopes = describe_optics(subarray, cameras, own)
-    return Instrument(subarray.name, settings.model, setup.air.ground, telescopes, shared)
-
-
-def _same_optics(one: Telescope, other: Telescope) -> bool:
-    ratios = (
-        one.mirror_area_m2 / other.mirror_area_m2,
-        one.pixel_solid_angle_sr / other.pixel_solid_angle_sr,
-    )
-    return one.n_pixels == other.n_pixels and all(abs(r - 1) < _OPTICS_TOLERANCE for r in ratios)
-
-
-def _same_place(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
-    """Tell for each pair of telescopes whether they take the same place in their arrays.
-
-    Arrays of equal size are compared by their distances, so one may be turned or shifted.
-    """
-    if len(ours) == len(theirs):
-        ours, theirs = (np.sort(np.linalg.norm(p[:, None] - p, axis=2)) for p in (ours, theirs))
-    return np.abs(ours[:, None] - theirs).max(axis=2) < _POSITION_TOLERANCE
-
-
-def _first_difference(ours: dict[str, Any], theirs: dict[str, Any]) -> str | None:
-    for name, value in ours.items():
-        if theirs.get(name) != value:
-            return f"it was made with {name} = {theirs.get(name)}, not {value}"
-    return None
-
-
-def compare(ours: Instrument, theirs: Instrument) -> Match:
-    """Compare an instrument with the one that a calibration was made for."""
-    is_part = len(ours.telescopes) < len(theirs.telescopes)
-    centre = (theirs if is_part else ours).centre
-    other = f"it was made for {theirs.name}"
-    if abs(ours.altitude_m - theirs.altitude_m) > _ALTITUDE_TOLERANCE:
-        return Match(
-            f"{other} at {theirs.altitude_m:.0f} m, not {ours.altitude_m:.0f} m", is_part, centre
-        )
-
-    obstacle = _first_difference(ours.settings, theirs.settings)
-    places = _same_place(ours.positions, theirs.positions)
-    for telescope, in_place in zip(ours.telescopes, places, strict=True):
-        twins = [
-            twin
-            for twin, there in zip(theirs.telescopes, in_place, strict=True)
-            if there and _same_optics(telescope, twin)
-        ]
-        if not twins:
-            return Match(f"{other}, which has other telescopes or another layout", is_part, centre)
-        differences = [_first_difference(telescope.settings, twin.settings) for twin in twins]
-        if all(differences):
-            obstacle = obstacle or differences[0]
-    return Match(obstacle, is_part, centre)
+    return Instrument(subarray.name, settings.model, ground, telescopes, shared)

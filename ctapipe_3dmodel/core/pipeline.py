@@ -4,18 +4,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .camera.cleaning import Cleaned, clean
+from .camera.cleaning import Rule, borrow, clean
 from .camera.images import Array, Batch
+from .camera.night import Night, read_night
 from .camera.pixels import gather
-from .camera.scene import Scenes, survey
+from .camera.scene import STEREO, Seen, survey
 from .fitting.fit import Limits, Minimiser
 from .fitting.seed import seed
 from .geometry.air import Air
 from .geometry.parameters import N_PARAMETERS
 from .outcome.shower import Showers, describe
 from .paper.model import PaperModel
+from .refined.geomagnetism import bend
 from .refined.goodness import assess
-from .refined.model import SEARCH_REGION, SEARCH_TOLERANCE, RefinedModel
+from .refined.model import RefinedModel
 from .refined.starts import second_starts
 from .status import Status
 
@@ -23,6 +25,8 @@ from .status import Status
 # its covariance is too small. With these factors on the standard deviations, 68 % of
 # the H.E.S.S. training gamma rays lie within their stated radius.
 PAPER_WIDENING, REFINED_WIDENING = 1.95, 1.38
+#: Fewer pixels, and a coarse tolerance, are enough to tell which start leads lowest.
+SEARCH_RINGS, SEARCH_TOLERANCE = 1, 0.1
 
 
 class Setup(NamedTuple):
@@ -36,11 +40,14 @@ class Setup(NamedTuple):
     limits: Limits
     max_pixels: int
     use_mask: bool
+    min_images: int  # of the final fit
+    adaptive: bool  # whether unflagged faults and the extractor are looked for
 
 
 class Stage(NamedTuple):
     """The outcome of one model's fit."""
 
+    seen: Seen
     fits: np.ndarray  # FIT
     showers: Showers
     goodness: np.ndarray  # the paper's deviance per degree of freedom, or GOODNESS
@@ -49,46 +56,61 @@ class Stage(NamedTuple):
 class Fitted(NamedTuple):
     """A batch after the fit. With the paper's model alone, both stages are the same."""
 
-    scenes: Scenes
     paper: Stage
     final: Stage
+    borrowed: np.ndarray  # events whose paper's fit is of images that only the refined one keeps
 
     def valid(self) -> np.ndarray:
         """Tell which events have a reconstruction."""
         return self.final.fits["status"] == Status.OK.value
 
 
-def look(setup: Setup, batch: Batch) -> tuple[Cleaned, Scenes]:
+def look(setup: Setup, batch: Batch, night: Night, rule: Rule, least: int) -> Seen:
     """Clean the images, and find the events that can be fitted."""
-    cleaned = clean(setup.array, batch, setup.use_mask)
-    return cleaned, survey(setup.array, batch, cleaned, setup.max_pixels)
+    cleaned = clean(setup.array, batch, night, rule, setup.use_mask)
+    return survey(setup.array, batch, night, cleaned, least, setup.max_pixels)
+
+
+def _fit_paper(setup: Setup, seen: Seen) -> Stage:
+    seeds = seed(seen.batch, seen.scenes)
+    pixels = gather(seen, setup.paper.region)
+    fits = setup.minimise(setup.paper, seen.scenes, pixels, seeds, setup.limits)
+    deviance = 2 * fits["value"] / np.maximum(fits["n_pixels"] - N_PARAMETERS, 1)
+    fits["covariance"] *= (PAPER_WIDENING**2 * np.maximum(deviance, 1))[:, None, None]
+    return Stage(seen, fits, describe(seen, setup.air, fits), deviance)
+
+
+def _fit_refined(setup: Setup, model: RefinedModel, seen: Seen, paper: Stage) -> Stage:
+    scenes = seen.scenes
+    seeds = seed(seen.batch, scenes)
+    starts = second_starts(model.air, scenes, seeds, paper.seen.scenes, paper.fits)
+    guess = np.where(np.isnan(starts[:, 0, :1]), starts[:, 2], starts[:, 0])
+    pixels = gather(seen, model.region._replace(rings=SEARCH_RINGS), guess)
+    coarse = setup.limits._replace(tolerance=SEARCH_TOLERANCE)
+    search = setup.minimise(model, scenes, pixels, starts, coarse)
+
+    # Of a single image both ends go on: its faint outskirts help to tell the head.
+    best, single = search["parameters"].copy(), scenes.events["n_views"] == 1
+    starts = np.stack([best, np.where(single[:, None], search["runner_up"], np.nan)], axis=1)
+    pixels = gather(seen, model.region, best)
+    bend(model.geomagnetism, model.air, scenes.events, best, pixels)
+    fits = setup.minimise(model, scenes, pixels, starts, setup.limits)
+    fits["rival"] = np.where(single, fits["rival"], search["rival"])
+    fits["covariance"] *= REFINED_WIDENING**2
+    showers = describe(seen, model.air, fits)
+    return Stage(seen, fits, showers, assess(seen, model.region.rings, pixels, fits))
 
 
 def fit_batch(setup: Setup, batch: Batch) -> Fitted:
     """Fit the paper's model, and after it the refined one if there is one."""
-    array, air = setup.array, setup.air
-    cleaned, scenes = look(setup, batch)
-    seeds = seed(batch, scenes)
+    array, model = setup.array, setup.refined
+    night, borrowed = read_night(array, batch, setup.adaptive), np.zeros(len(batch.events), bool)
+    if model is None:
+        paper = _fit_paper(setup, look(setup, batch, night, setup.paper.cleaning, setup.min_images))
+        return Fitted(paper, paper, borrowed)
 
-    pixels = gather(array, batch, cleaned, scenes, setup.paper.region)
-    fits = setup.minimise(setup.paper, scenes, pixels, seeds, setup.limits).events
-    deviance = 2 * fits["value"] / np.maximum(fits["n_pixels"] - N_PARAMETERS, 1)
-    fits["covariance"] *= (PAPER_WIDENING**2 * np.maximum(deviance, 1))[:, None, None]
-    paper = Stage(fits, describe(array, air, batch, scenes, fits), deviance)
-    if setup.refined is None:
-        return Fitted(scenes, paper, paper)
-
-    pixels = gather(array, batch, cleaned, scenes, SEARCH_REGION)
-    coarse = setup.limits._replace(tolerance=SEARCH_TOLERANCE)
-    search = setup.minimise(
-        setup.refined, scenes, pixels, second_starts(air, scenes, seeds, fits), coarse
-    ).events
-
-    pixels = gather(array, batch, cleaned, scenes, setup.refined.region)
-    starts = search["parameters"][:, None].copy()
-    second = setup.minimise(setup.refined, scenes, pixels, starts, setup.limits)
-    second.events["rival"] = search["rival"]
-    second.events["covariance"] *= REFINED_WIDENING**2
-    showers = describe(array, air, batch, scenes, second.events)
-    goodness = assess(setup.refined, scenes, cleaned, pixels, second)
-    return Fitted(scenes, paper, Stage(second.events, showers, goodness))
+    seen = look(setup, batch, night, model.cleaning, setup.min_images)
+    cleaned = clean(array, batch, night, setup.paper.cleaning, setup.use_mask)
+    borrow(batch, cleaned, seen.cleaned, borrowed)
+    paper = _fit_paper(setup, survey(array, batch, night, cleaned, STEREO, setup.max_pixels))
+    return Fitted(paper, _fit_refined(setup, model, seen, paper), borrowed)

@@ -24,3 +24,9 @@ class Status(IntEnum):
     TOO_MANY_PIXELS = 7
     #: The event has telescope data, but no pixel charges.
     NO_IMAGES = 8
+    #: The maximum lies below the ground or over 30 km high, where no shower develops.
+    OUTSIDE_ATMOSPHERE = 9
+    #: The direction lies so far outside the cameras that no shower from there is seen.
+    OUTSIDE_FIELD = 10
+    #: Light or saturation fills a camera, and too few other images are left.
+    CAMERA_LIT = 11

@@ -14,7 +14,7 @@ from ctapipe.io import TableLoader
 
 from ..containers import GEOMETRY_PREFIX
 from ..core.outcome.shower import distance_to_axis
-from ..io.tables.dl1_file import reading
+from ..io.rules.files import reading
 from .spectra import spectral_weights
 
 #: sim_telarray numbers the throws of one shower in an event id's last two digits.

@@ -1,30 +1,73 @@
 """A subarray's cameras and telescopes as the core's arrays."""
 
-from collections.abc import Sequence
+import logging
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import astropy.units as u
 import numpy as np
 from ctapipe.coordinates import CameraFrame, TelescopeFrame
 from ctapipe.core import ToolConfigurationError
-from ctapipe.instrument import SubarrayDescription, TelescopeDescription
+from ctapipe.instrument import CameraGeometry, SubarrayDescription, TelescopeDescription
+from scipy.sparse.csgraph import dijkstra
 
-from ..core.camera.images import CAMERA_PIXEL, MAX_NEIGHBOURS, TELESCOPE, Array
+from ..core.camera.images import (
+    BROKEN,
+    CAMERA_PIXEL,
+    MAX_NEIGHBOURS,
+    MAX_PATCHES,
+    RESPONSE,
+    TELESCOPE,
+    Array,
+)
 from ..settings import TelescopeSettings
 
+#: So many pixels share a pedestal; their mean is then good to an eighth of its width.
+_PATCH_SIZE = 64
 
-def _camera_pixels(telescope: TelescopeDescription) -> np.ndarray:
+
+class _Camera(NamedTuple):
+    pixels: np.ndarray  # CAMERA_PIXEL
+    patch: np.ndarray
+
+
+def focal_length_of(telescope: TelescopeDescription, log: logging.Logger) -> u.Quantity:
+    """Return the effective focal length or, with a warning, the equivalent one."""
+    optics = telescope.optics
+    if np.isfinite(optics.effective_focal_length):
+        return optics.effective_focal_length
+    log.warning(
+        "%s has no effective focal length, so its equivalent one (%s) is used. Directions off "
+        "axis may be too far out by a few percent of their offset.",
+        telescope,
+        optics.equivalent_focal_length,
+    )
+    return optics.equivalent_focal_length
+
+
+def _patches(geometry: CameraGeometry) -> np.ndarray:
+    """Divide a camera into compact parts, by its pixels' neighbourhood alone."""
+    graph, steps = geometry.neighbor_matrix_sparse.astype(float), []
+    nearest = np.full(geometry.n_pixels, np.inf)
+    for _ in range(int(np.clip(geometry.n_pixels // _PATCH_SIZE, 1, MAX_PATCHES))):
+        steps.append(dijkstra(graph, directed=False, indices=int(np.argmax(nearest))))
+        nearest = np.minimum(nearest, steps[-1])
+    return np.argmin(steps, axis=0).astype(np.uint8)
+
+
+def _camera(telescope: TelescopeDescription, log: logging.Logger) -> _Camera:
     """Return the lines of sight, with the camera's rotation and its frame's focal length."""
     geometry = sky = telescope.camera.geometry
-    if geometry.frame is None:
+    if geometry.frame is None or not np.isfinite(getattr(geometry.frame, "focal_length", 1)):
         sky = geometry[np.arange(geometry.n_pixels)]
-        sky.frame = CameraFrame(focal_length=telescope.optics.effective_focal_length)
+        sky.frame = CameraFrame(focal_length=focal_length_of(telescope, log))
     if not isinstance(sky.frame, TelescopeFrame):
         sky = sky.transform_to(TelescopeFrame())
     lon, lat = sky.pix_x.to_value(u.rad), sky.pix_y.to_value(u.rad)
     if not np.isfinite(lon + lat).all():
         raise ToolConfigurationError(
-            f"The pixels of {telescope} have no finite place in the sky. If its effective "
-            "focal length is unknown, set EventSource.focal_length_choice=EQUIVALENT."
+            f"The pixels of {telescope} have no finite place in the sky. Correct its camera "
+            "geometry or its focal lengths."
         )
 
     pixels = np.zeros(geometry.n_pixels, CAMERA_PIXEL)
@@ -37,32 +80,43 @@ def _camera_pixels(telescope: TelescopeDescription) -> np.ndarray:
         row[: len(kept)] = kept
     n_neighbours = (pixels["neighbours"] >= 0).sum(axis=1)
     pixels["at_edge"] = n_neighbours < np.median(n_neighbours)
-    return pixels
+    return _Camera(pixels, _patches(geometry))
 
 
-def build_array(subarray: SubarrayDescription, settings: Sequence[TelescopeSettings]) -> Array:
-    """Return the instrument; the settings run in the order of ``subarray.tel_ids``."""
-    telescopes = np.zeros(subarray.n_tels, TELESCOPE)
-    for name in set(TELESCOPE.names or ()) & set(vars(settings[0])):
-        telescopes[name] = [getattr(own, name) for own in settings]
-
-    known: dict[tuple[int, int], np.ndarray] = {}
-    cameras, first = [], 0
-    for index, tel_id in enumerate(subarray.tel_ids):
-        description, row, own = subarray.tel[tel_id], telescopes[index], settings[index]
+def build_array(
+    subarray: SubarrayDescription, settings: Mapping[int, TelescopeSettings], log: logging.Logger
+) -> Array:
+    """Return the instrument, its telescopes in the order of ``settings``."""
+    telescopes = np.zeros(len(settings), TELESCOPE)
+    known: dict[tuple[int, int], _Camera] = {}
+    cameras, broken, first = [], [], 0
+    for row, (tel_id, own) in zip(telescopes, settings.items(), strict=True):
+        description = subarray.tel[tel_id]
         kind = id(description.camera.geometry), id(description.optics)
         if kind not in known:
-            known[kind] = _camera_pixels(description)
-        camera = known[kind].copy()
-        if max(own.broken_pixels, default=0) >= len(camera):
+            known[kind] = _camera(description, log)
+        cameras.append(known[kind])
+        pixels = known[kind].pixels
+        if max(own.broken_pixels, default=0) >= len(pixels):
             raise ToolConfigurationError(
                 f"broken_pixels names pixel {max(own.broken_pixels)} of telescope {tel_id}, "
-                f"whose camera has the pixels 0 to {len(camera) - 1}. Correct the list."
+                f"whose camera has the pixels 0 to {len(pixels) - 1}. Correct the list."
             )
-        camera["broken"][list(own.broken_pixels)] = True
-        cameras.append(camera)
+        broken.append(np.isin(np.arange(len(pixels)), own.broken_pixels) * np.uint8(BROKEN))
+
+        for name, value in (RESPONSE | vars(own)).items():
+            if name in (TELESCOPE.names or ()):
+                row[name] = value
         row["position"] = subarray.positions[tel_id].to_value(u.m)
         row["collection_area"] = description.optics.mirror_area.to_value(u.m**2) * own.efficiency
-        row["first_pixel"], row["n_pixels"] = first, len(camera)
-        first += len(camera)
-    return Array(telescopes, np.concatenate(cameras, dtype=CAMERA_PIXEL))
+        row["first_pixel"], row["n_pixels"] = first, len(pixels)
+        row["n_patches"] = known[kind].patch.max() + 1
+        row["solid_angle"] = pixels["solid_angle"].mean()
+        row["radius"] = np.arccos(pixels["direction"][:, 2].min())
+        first += len(pixels)
+    return Array(
+        telescopes,
+        np.concatenate([camera.pixels for camera in cameras], dtype=CAMERA_PIXEL),
+        np.concatenate(broken),
+        np.concatenate([camera.patch for camera in cameras]),
+    )

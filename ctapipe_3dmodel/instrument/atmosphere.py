@@ -6,18 +6,17 @@ from pathlib import Path
 
 import astropy.units as u
 import numpy as np
+from astropy.coordinates import EarthLocation
 from astropy.table import QTable
 from ctapipe.atmosphere import AtmosphereDensityProfile, TableAtmosphereDensityProfile
 from ctapipe.core import Provenance, ToolConfigurationError
-from ctapipe.instrument import SubarrayDescription
 
 from ..core.geometry.air import ALTITUDES, Air
 from ..resources import RESOURCES
 from .hess import hess_site
+from .site import is_near
 
 NAMIBIA = RESOURCES / "atmosphere_namibia.ecsv"
-#: The built-in profile is taken to hold this far from H.E.S.S.
-_SAME_SITE = 200 * u.km
 _UNITS = {"height": u.m, "density": u.g / u.cm**3, "column_density": u.g / u.cm**2}
 #: A table must span these altitudes, in metres; beyond them it is continued.
 _LOWEST, _HIGHEST = 5000.0, 20_000.0
@@ -93,33 +92,35 @@ def _continued(values: np.ndarray) -> np.ndarray:
 
 
 def build_air(
-    subarray: SubarrayDescription,
+    site: EarthLocation,
+    ground: float,
     from_input: AtmosphereDensityProfile | None,
     path: Path | None,
+    is_simulation: bool,
     log: logging.Logger,
-) -> Air:
-    """Return the user's atmosphere, else the input's, else the built-in Namibian one."""
-    site = subarray.reference_location
+) -> tuple[Air, str]:
+    """Return the user's atmosphere, else the input's, else the Namibian one; and its name."""
     if path is not None:
-        profile = read_profile(path)
-        Provenance().add_input_file(path, role="atmosphere", add_meta=False)
+        profile, name = read_profile(path), path.name
+        if Provenance().current_activity is not None:
+            Provenance().add_input_file(path, role="atmosphere", add_meta=False)
     elif isinstance(from_input, AtmosphereDensityProfile):
-        profile = from_input
+        profile, name = from_input, "input"
     else:
-        profile = read_profile(NAMIBIA)
-        apart = u.Quantity(site.geocentric) - u.Quantity(hess_site().geocentric)
-        if not np.linalg.norm(apart) < _SAME_SITE:
-            log.warning(
-                "The input has no atmosphere, and the array (latitude %.2f°, longitude %.2f°) is "
-                "not at H.E.S.S. Using the built-in Namibian profile all the same: slant_depth, "
-                "omega and what follows from them may be biased. Set atmosphere_file to your "
-                "site's table.",
-                site.lat.deg,
-                site.lon.deg,
+        profile, name = read_profile(NAMIBIA), "built-in Namibia"
+        if is_simulation or not is_near(site, hess_site()):
+            doubt = (
+                "The simulation has lost its atmosphere, as some merged files do"
+                if is_simulation
+                else f"The input has no atmosphere, and the array (latitude {site.lat.deg:.2f}°, "
+                f"longitude {site.lon.deg:.2f}°) is not at H.E.S.S"
             )
-    return Air(
-        log_density=_continued(profile(ALTITUDES * u.m).to_value(u.g / u.cm**2 / u.m)),
-        log_depth=_continued(profile.integral(ALTITUDES * u.m).to_value(u.g / u.cm**2)),
-        # Geodetic heights carry rounding noise from their way through x, y and z.
-        ground=round(float(site.height.to_value(u.m)), 3),
-    )
+            log.warning(
+                "%s. Using the built-in Namibian profile, which the column atmosphere records: "
+                "slant_depth, omega and what follows from them may be biased. Set atmosphere_file "
+                "to the right table.",
+                doubt,
+            )
+    log_density = _continued(profile(ALTITUDES * u.m).to_value(u.g / u.cm**2 / u.m))
+    log_depth = _continued(profile.integral(ALTITUDES * u.m).to_value(u.g / u.cm**2))
+    return Air(log_density, log_depth, float(ground)), name

@@ -9,21 +9,20 @@ import sys
 import numpy as np
 from ctapipe.core import Provenance, ToolConfigurationError
 from ctapipe.core.traits import Bool, Int, List, Path, flag
+from ctapipe.io import EventSource
 from tqdm.auto import tqdm
 
 from ..config_checks import setting
 from ..containers import GEOMETRY_PREFIX
-from ..core.status import Status
 from ..io.tables.chunks import map_chunks
 from ..io.tables.dl1_file import open_dl1
 from ..io.tables.dl2_file import OutputError, create_dl2
-from ..reconstructor import ShowerModel3DReconstructor, engine_of
+from ..reconstructor import ShowerModel3DReconstructor, entrance_of
+from ..summary import Summary
 from .base import Model3DTool
 
 #: Settings with which ctapipe-process changes events before we see them.
 _EVENT_LOOP_ONLY = {
-    "EventSource": ("allowed_tels", "max_events"),
-    "HDF5EventSource": ("allowed_tels", "max_events"),
     "EventTypeFilter": ("allowed_types",),
     "SoftwareTrigger": (
         "min_telescopes",
@@ -53,7 +52,7 @@ class ApplyTool(Model3DTool):
     keep_images = Bool(False, help="Copy the measured and the true images too.").tag(config=True)
     monitoring_files = List(
         Path(exists=True, directory_ok=False),
-        help="ctapipe monitoring files with outlier masks, pedestal widths or pointing.",
+        help="ctapipe monitoring files with outlier masks, pedestals or pointing.",
     ).tag(config=True)
     progress_bar = Bool(True, help="Show a progress bar.").tag(config=True)
 
@@ -61,6 +60,8 @@ class ApplyTool(Model3DTool):
         ("i", "input"): "ApplyTool.input_url",
         ("o", "output"): "ApplyTool.output_path",
         "n-jobs": "ApplyTool.n_jobs",
+        ("t", "allowed-tels"): "EventSource.allowed_tels",
+        ("m", "max-events"): "EventSource.max_events",
         "monitoring": "ApplyTool.monitoring_files",
     }
     flags = {
@@ -69,8 +70,8 @@ class ApplyTool(Model3DTool):
         ),
         **flag("write-images", "ApplyTool.keep_images", "Keep the images.", "Drop the images."),
     }
-    listing_options = ("--monitoring",)
-    classes = [ShowerModel3DReconstructor]
+    listing_options = ("--monitoring", "-t", "--allowed-tels")
+    classes = [ShowerModel3DReconstructor, EventSource]
 
     def setup(self) -> None:
         """Check everything that can be checked before the work."""
@@ -80,8 +81,8 @@ class ApplyTool(Model3DTool):
             for name in names:
                 if setting(self.config, section, name):
                     raise ToolConfigurationError(
-                        f"{section}.{name} works only in the event loop. Remove it, or apply it "
-                        "first with ctapipe-process --write-images."
+                        f"{section}.{name} works only in the event loop. Remove it, or "
+                        "reconstruct with ctapipe-process and this configuration."
                     )
         listed = setting(self.config, "ShowerProcessor", "reconstructor_types", [])
         if others := sorted(set(np.atleast_1d(listed).tolist()) - {GEOMETRY_PREFIX}):
@@ -93,24 +94,24 @@ class ApplyTool(Model3DTool):
             self.config.HDF5MonitoringSource.input_files = self.monitoring_files
 
         self.reconstructor = self.reconstructor_for(self.input_url)
-        self.dl1, self.h5file = self.enter_context(open_dl1(self.input_url, self.reconstructor))
+        self.dl1 = self.enter_context(open_dl1(self.input_url, entrance_of(self.reconstructor)))
         Provenance().add_input_file(self.input_url, role="DL1/Event")
-        self.counts = np.zeros(len(Status), int)
+        self.summary = Summary(self.dl1.entrance.engine)
 
     def start(self) -> None:
         """Fit the events, and write the file."""
-        engine, query = engine_of(self.reconstructor), self.reconstructor.quality_query
+        dl1, engine = self.dl1, self.dl1.entrance.engine
         n_jobs = self.n_jobs or self.reconstructor.n_jobs
         hidden = self.quiet or not self.progress_bar
         try:
             with (
-                create_dl2(self.output_path, self.h5file, engine, query, self.keep_images) as dl2,
-                tqdm(total=self.dl1.n_events, unit=" events", disable=hidden) as bar,
+                create_dl2(self.output_path, dl1, self.keep_images) as dl2,
+                tqdm(total=len(dl1.rows), unit=" events", disable=hidden) as bar,
             ):
-                for chunk, results in map_chunks(engine.reconstruct, self.dl1.chunks(), n_jobs):
-                    dl2.write(chunk, results)
-                    self.counts += np.bincount(results.geometry["status"], minlength=len(Status))
-                    bar.update(len(chunk.events))
+                for rows, batch, results in map_chunks(engine.reconstruct, dl1.chunks(), n_jobs):
+                    dl2.write(rows, batch, results)
+                    self.summary.add(batch, results)
+                    bar.update(len(rows))
         except OutputError as error:
             self.log.critical("%s", error)
             self.exit(1)
@@ -118,10 +119,4 @@ class ApplyTool(Model3DTool):
     def finish(self) -> None:
         """Report how the events fared."""
         Provenance().add_output_file(self.output_path, role="DL2/Event")
-        counts = ", ".join(
-            f"{status.name} {self.counts[status]}" for status in Status if self.counts[status]
-        )
-        summary = f"{self.counts.sum()} events by status: {counts or 'none'}"
-        self.log.info(summary)
-        if not self.quiet:
-            print(summary, file=sys.stderr)
+        self.summary.report(None if self.quiet else sys.stderr)

@@ -1,39 +1,25 @@
 """Make a calibration for the 3D model from your own simulations.
 
 For the paper's model it holds the energy; give gamma-ray DL2 files, or DL1 files with
-images. For the refined model it also holds the light model, the uncertainties and,
-if you give protons, the gammaness; these need files with images.
+images. For the refined model it also holds the light model, each type of telescope,
+the uncertainties and, if you give protons, the gammaness; these need files with images.
 """
 
-import dataclasses
-import pathlib
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
 
-import numpy as np
-from ctapipe.core import Provenance, ToolConfigurationError
+from ctapipe.core import Provenance
 from ctapipe.core.traits import Bool, Int, List, Path, Unicode, flag
+from ctapipe.io import EventSource
 from tqdm.auto import tqdm
 
-from ..calibration.file import Calibration, Light, dump_calibration
-from ..calibration.scope import compare, range_of
-from ..core.numerics.network import Features
+from ..calibration.file import dump_calibration
 from ..io.atomic import write_text
-from ..reconstructor import ShowerModel3DReconstructor, engine_of
-from ..training.estimates import train_paper, train_refined
-from ..training.first_shape import first_shape
-from ..training.light import train_light
-from ..training.light_sample import Sample, join
-from ..training.simulations import (
-    concatenate,
-    fit_file,
-    has_images,
-    light_samples,
-    read_results,
-    read_truth,
-)
+from ..reconstructor import ShowerModel3DReconstructor, entrance_of
+from ..training.recipe import MIN_EVENTS, RECIPES, Recipe
+from ..training.simulations import Simulation
 from .base import Model3DTool
-
-#: With fewer reconstructed events of a kind, a calibration would be mostly noise.
-MIN_EVENTS = 100
 
 
 class CalibrateTool(Model3DTool):
@@ -67,6 +53,7 @@ class CalibrateTool(Model3DTool):
         ("g", "gamma"): "CalibrateTool.gamma_files",
         ("p", "proton"): "CalibrateTool.proton_files",
         ("o", "output"): "CalibrateTool.output_path",
+        ("t", "allowed-tels"): "EventSource.allowed_tels",
         "note": "CalibrateTool.note",
         "n-jobs": "ShowerModel3DReconstructor.n_jobs",
     }
@@ -76,94 +63,37 @@ class CalibrateTool(Model3DTool):
         "Learn the light model anew.",
         "Keep the light model.",
     )
-    listing_options = ("-g", "--gamma", "-p", "--proton")
-    classes = [ShowerModel3DReconstructor]
+    listing_options = ("-g", "--gamma", "-p", "--proton", "-t", "--allowed-tels")
+    classes = [ShowerModel3DReconstructor, EventSource]
 
     def setup(self) -> None:
         """Check that all files are simulations of one instrument."""
         self.require(gamma=self.gamma_files, output=self.output_path)
-        files = [*self.gamma_files, *self.proton_files]
-        self.check_target(self.output_path, files)
-        self.reconstructors = {path: self.reconstructor_for(path) for path in files}
-        self.reconstructor = self.reconstructors[files[0]]
-        self.instrument = engine_of(self.reconstructor).instrument
-        refined = self.instrument.model == "refined"
-        if self.proton_files and not refined:
+        self.check_target(self.output_path, [*self.gamma_files, *self.proton_files])
+        gammas = [self._simulation(path, gammas=True) for path in self.gamma_files]
+        self.model = gammas[0].entrance.engine.settings.model
+        if self.proton_files and self.model == "paper":
             self.log.warning("The paper's model learns nothing from protons; they are not read.")
             self.proton_files = []
+        protons = [self._simulation(path, gammas=False) for path in self.proton_files]
+        self.recipe = Recipe(
+            gammas, protons, self.fit_light, self.light_events, self.light_rounds, self._progress
+        )
 
-        self.sizes = {}
-        for path in [*self.gamma_files, *self.proton_files]:
-            self.sizes[path] = len(read_truth(path, gammas=path not in self.proton_files)["energy"])
-            match = compare(engine_of(self.reconstructors[path]).instrument, self.instrument)
-            if match.obstacle is not None or match.is_part:
-                raise ToolConfigurationError(
-                    f"{path} describes another instrument than {files[0]}. Calibrate each by "
-                    "itself."
-                )
-            if refined and not has_images(path):
-                raise ToolConfigurationError(
-                    f"{path} holds no images, from which the refined model is calibrated. Give "
-                    "the DL1 file, or make the DL2 file with --write-images."
-                )
-            Provenance().add_input_file(path, role="simulation")
+    def _simulation(self, path: Any, gammas: bool) -> Simulation:
+        reconstructor = self.reconstructor_for(path)
+        Provenance().add_input_file(path, role="simulation")
+        return Simulation(path, entrance_of(reconstructor), gammas, reconstructor.n_jobs)
 
-    def _enough(self, n_events: int, what: str) -> None:
-        if n_events < MIN_EVENTS:
-            raise ToolConfigurationError(
-                f"Only {n_events} {what} are usable, and a calibration needs {MIN_EVENTS} at the "
-                "very least. Give more simulations."
-            )
-
-    def _learn_light(self) -> Light:
-        share = self.light_events / max(sum(self.sizes[path] for path in self.gamma_files), 1)
-        rng = np.random.default_rng(0)
-        samples: list[Sample] = []
-        for path in self.gamma_files:
-            setup = engine_of(self.reconstructors[path]).setup
-            wanted = rng.random(self.sizes[path]) < share
-            samples += light_samples(path, self.reconstructors[path], setup, wanted)
-        self._enough(sum(len(sample.scenes) for sample in samples), "gamma rays with a true X_max")
-        with tqdm(total=self.light_rounds, desc="Light model", disable=self.quiet) as bar:
-            air = engine_of(self.reconstructor).setup.air
-            return train_light(
-                join(samples), air, first_shape(), self.light_rounds, report=lambda _: bar.update()
-            )
-
-    def _events(self, paths: list[pathlib.Path], light: Light | None, gammas: bool) -> Features:
-        parts = []
-        for path in tqdm(paths, desc="Gamma rays" if gammas else "Protons", disable=self.quiet):
-            engine = engine_of(self.reconstructors[path])
-            if light is not None:
-                engine = dataclasses.replace(
-                    engine, setup=engine.setup._replace(refined=light.model(engine.setup.air))
-                )
-            if has_images(path):
-                parts.append(fit_file(path, self.reconstructors[path], engine, gammas))
-            else:
-                parts.append(read_results(path, engine))
-        events = concatenate(parts)
-        self._enough(len(events["row"]), "gamma rays" if gammas else "protons")
-        return events
+    def _progress(self, steps: Iterable[Any], what: str) -> Iterable[Any]:
+        return tqdm(steps, desc=what, disable=self.quiet)
 
     def start(self) -> None:
         """Learn the calibration."""
-        light = engine_of(self.reconstructor).estimator.calibration.light
-        if light is not None and self.fit_light:
-            light = self._learn_light()
-        gammas = self._events(self.gamma_files, light, gammas=True)
-        if light is None:
-            self._enough(int(gammas["gamma_like"].sum()), "gamma rays that pass the paper's cuts")
-            networks = train_paper(gammas)
-        else:
-            protons = (
-                self._events(self.proton_files, light, gammas=False) if self.proton_files else None
-            )
-            networks = train_refined(gammas, protons)
-        inputs = [{"file": path.name, "events": size} for path, size in self.sizes.items()]
-        self.calibration = Calibration(
-            self.note, inputs, self.instrument, range_of(gammas), networks, light
-        )
+        files = *self.recipe.gammas, *self.recipe.protons
+        inputs = [{"file": file.path.name, "events": len(file)} for file in files]
+        learned = RECIPES[self.model](self.recipe)
+        self.calibration = replace(learned, description=self.note, inputs=inputs)
 
     def finish(self) -> None:
         """Write the file."""

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from ..calibration.light import Light
 from ..core.refined import shape as s
-from ..core.refined.likelihood import Noise
+from ..core.refined.prior import COLUMNS
 
 #: Four narrow components that trace the core from early to late, and four of halo:
 #: offset in scale lengths, σ_L and σ_T in metres, relative brightness.
@@ -17,12 +18,13 @@ COMPONENTS = (
     (-0.35, 1200, 25, 1.5),
     (-0.1, 2200, 60, 1.5),
 )
-FIRST_NOISE = Noise(clumping=0.5, relative_variance=0.03, tail=10.0)
+#: Degrees of freedom of the likelihood's tails.
+_TAIL = 10.0
 _ETA, _HALO = 0.014, 15.0
 
 
-def first_shape(components: tuple[tuple[float, ...], ...] = COMPONENTS) -> np.ndarray:
-    """Return a shape that scales with the air as an ideal cascade would."""
+def first_light(components: tuple[tuple[float, ...], ...] = COMPONENTS) -> Light:
+    """Return a light model that scales with the air as an ideal cascade would."""
     shape = np.zeros((len(components), len(s.PROPERTIES), s.N_FEATURES))
     # The paper's normalisation: 1/2π from the integral, 1/9πη² from the angular law.
     light = s.TYPICAL_SIZE - np.log(len(components) * 18 * np.pi**2 * _ETA**2)
@@ -34,4 +36,4 @@ def first_shape(components: tuple[tuple[float, ...], ...] = COMPONENTS) -> np.nd
         row[s.LOG_ANGLE, [s.ONE, s.DENSITY]] = np.log(_ETA) - offset / 2, 0.5
         law = 0.3, 2.5 if width < _HALO else 1.3, np.log(0.2)
         row[[s.RISE, s.FALL, s.TAIL], s.ONE] = law
-    return shape
+    return Light(shape, _TAIL, np.zeros((0, len(COLUMNS))))

@@ -5,47 +5,113 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.camera.images import Batch
-from ..core.camera.pixels import Pixels, Region, gather
-from ..core.camera.scene import place_views
+from ..core.camera.blocks import CHARGES, SILENCE, TIMES, Pixels
+from ..core.camera.images import RESPONSE, Batch
+from ..core.camera.night import read_night
+from ..core.camera.pixels import Region, gather
+from ..core.camera.scene import STEREO, place_views
+from ..core.geometry.air import ALTITUDES, Air, refraction
+from ..core.geometry.parameters import LOG_DISTANCE, LOG_SIZE, N_PARAMETERS
 from ..core.numerics.network import Features
 from ..core.pipeline import Setup, look
+from ..core.refined.model import RefinedModel
+from ..core.refined.shape import TYPICAL_SIZE
 from ..core.status import Status
 
 #: Outside these depths, in g/cm², a simulation's own fit of X_max has failed.
 _CREDIBLE_DEPTH = 100.0, 800.0
 #: Further rings hold too little light to teach anything, and double the time.
-REGION = Region(rings=2, cleared=False)
+REGION = Region(rings=2, cleared=False, times=True, silence=True, limits=True)
 
 
 class Sample(NamedTuple):
-    """The axis is each frame's z axis, so four parameters are left: distance to size."""
+    """The axis is each frame's z axis, so four parameters are left: distance to size.
+
+    The pixels know nothing that a calibration has learned. Their row ``image`` holds the
+    index of their telescope.
+    """
 
     scenes: np.ndarray  # SCENE
-    pixels: Pixels
+    parameters: np.ndarray  # as the truth has them
     depth: np.ndarray  # true X_max
     log_energy: np.ndarray
+    pixels: Pixels  # with charges
+    off_axis: np.ndarray  # the square of each one's angle in its camera, in degrees
+    times: Pixels
+    triggers: Pixels  # every telescope as if silent; ``fano`` is 1 if it triggered
+
+
+def _of_role(pixels: Pixels, role: int) -> tuple[Pixels, np.ndarray]:
+    own = pixels.blocks["role"] == role
+    return Pixels(pixels.blocks[own], np.append(0, np.cumsum(own))[pixels.first_block]), own
+
+
+def _true_parameters(air: Air, truth: Features, depth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return a shower's parameters in its own frame, and by how much its axis seems lifted."""
+    cos_zenith, parameters = np.sin(truth["alt"]), np.zeros((len(depth), N_PARAMETERS))
+    altitude = np.interp(-np.log(depth * cos_zenith), -air.log_depth, ALTITUDES)
+    parameters[:, LOG_DISTANCE] = np.log(np.maximum(altitude - air.ground, 1000) / cos_zenith)
+    parameters[:, LOG_SIZE] = TYPICAL_SIZE + np.log(truth["energy"])
+    return parameters, np.array(
+        [refraction(air, *row)[0] for row in zip(altitude, cos_zenith, strict=True)]
+    )
 
 
 def on_true_axis(
-    setup: Setup, batch: Batch, truth: Features, wanted: np.ndarray, region: Region = REGION
+    setup: Setup, model: RefinedModel, batch: Batch, truth: Features, ids: np.ndarray, least: int
 ) -> Sample:
-    """Return those of the wanted events that can be fitted."""
-    cleaned, scenes = look(setup, batch)
-    credible = (_CREDIBLE_DEPTH[0] < truth["x_max"]) & (truth["x_max"] < _CREDIBLE_DEPTH[1])
-    kept = wanted & credible & (scenes.events["status"] == Status.OK)
-    scenes = scenes._replace(events=scenes.events[kept])
-    events = scenes.events
-    events["altitude"], events["azimuth"] = truth["alt"][kept], truth["az"][kept]
-    events["origin"] = np.c_[truth["core_x"], truth["core_y"], np.zeros(len(kept))][kept]
-    place_views(setup.array, batch, scenes)
-    pixels = gather(setup.array, batch, cleaned, scenes, region)
-    return Sample(events, pixels, truth["x_max"][kept], np.log(truth["energy"][kept]))
+    """Return the events that can be fitted; ``ids`` renumbers their telescopes."""
+    telescopes = setup.array.telescopes.copy()
+    for name, value in (RESPONSE | {"trigger_level": 1.0, "typical_width": np.inf}).items():
+        telescopes[name] = value
+    setup = setup._replace(array=setup.array._replace(telescopes=telescopes))
+    triggered = np.zeros_like(batch.silent)
+    triggered[batch.owners(), batch.images["telescope"]] = True
+    # A telescope is a fair trial of the trigger only if the event did not need it.
+    spare = triggered & (batch.events["n_images"] > STEREO)[:, None]
+    batch = batch._replace(
+        silent=(batch.silent & (batch.events["n_images"] >= STEREO)[:, None]) | spare
+    )
+    seen = look(setup, batch, read_night(setup.array, batch, True), model.cleaning, least)
+
+    scenes, depth = seen.scenes.events, truth["x_max"]
+    kept = (_CREDIBLE_DEPTH[0] < depth) & (depth < _CREDIBLE_DEPTH[1]) & (scenes["status"] == 0)
+    scenes["status"][~kept] = Status.NOT_A_SHOWER
+    parameters, lift = _true_parameters(model.air, truth, np.where(kept, depth, 300.0))
+    scenes["altitude"], scenes["azimuth"] = truth["alt"] + lift, truth["az"]
+    scenes["origin"] = np.c_[truth["core_x"], truth["core_y"], np.zeros(len(kept))]
+    place_views(setup.array, batch, seen.scenes)
+    # Silent telescopes are told to look along the frame, so only central showers try them.
+    aim = batch.events["altitude"], batch.events["azimuth"]
+    turn = np.angle(np.exp(1j * (aim[1] - truth["az"]))) * np.cos(aim[0])
+    scenes["divergence"] = np.hypot(aim[0] - truth["alt"], turn) > 0.4 * scenes["radius"]
+
+    whole = gather(seen, REGION, parameters)
+    telescopes["extra_growth2"] = 1.0
+    off_axis = 1e6 * (gather(seen, REGION, parameters).blocks["blur2"] - whole.blocks["blur2"])
+    whole = Pixels(whole.blocks, whole.first_block[np.append(np.flatnonzero(kept), len(kept))])
+    (pixels, own), (times, _), (triggers, _) = (
+        _of_role(whole, r) for r in (CHARGES, TIMES, SILENCE)
+    )
+    for part, role in ((pixels, CHARGES), (times, TIMES), (triggers, SILENCE)):
+        index = np.where(part.in_use(role), part.blocks["image"], part.blocks["image"][:, :1])
+        if role == SILENCE:
+            part.blocks["fano"] = triggered[kept][part.owners()[:, None], index]
+        part.blocks["image"] = ids[index if role == SILENCE else batch.images["telescope"][index]]
+    off_axis = np.where(pixels.in_use(), off_axis[own], 0)
+    log_energy = np.log(truth["energy"][kept])
+    return Sample(
+        scenes[kept], parameters[kept], depth[kept], log_energy, pixels, off_axis, times, triggers
+    )
 
 
 def join(samples: Sequence[Sample]) -> Sample:
     """Return several samples as one."""
-    scenes, pixels, depth, log_energy = zip(*samples, strict=True)
-    counts = np.concatenate([[0], *(np.diff(part.first_block) for part in pixels)])
-    joined = Pixels(np.concatenate([part.blocks for part in pixels]), np.cumsum(counts))
-    return Sample(np.concatenate(scenes), joined, np.concatenate(depth), np.concatenate(log_energy))
+
+    def joined(parts: Sequence[Pixels] | Sequence[np.ndarray]) -> Pixels | np.ndarray:
+        if isinstance(parts[0], np.ndarray):
+            return np.concatenate(parts)
+        counts = np.concatenate([[0], *(np.diff(part[1]) for part in parts)])
+        return Pixels(np.concatenate([part[0] for part in parts]), np.cumsum(counts))
+
+    return Sample._make(map(joined, zip(*samples, strict=True)))

@@ -3,110 +3,139 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy.optimize import minimize
 from scipy.special import expit
 
 from ..core.numerics.network import STUDENT_TAIL, Features, Network
 from ..core.outcome.shower import CONTAINMENT
 
-#: Takes the outputs as (output, event); returns the summed loss and its gradient.
-Loss = Callable[[np.ndarray], tuple[float, np.ndarray]]
+#: Takes the outputs as (output, event) and those events' rows; returns -ln L's slopes by them.
+Loss = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
-#: Simulations come at a few zeniths only, so these inputs are held to bend gently.
-_SPARSE_INPUTS, _SPARSE_DECAY = ("log_cos_zenith", "log_cos_pointing"), 10.0
-_ITERATIONS = 400
+#: Simulations come at a few pointings and nights only, so these inputs are held to bend gently.
+_SPARSE_INPUTS, _SPARSE_DECAY = ("log_cos_zenith", "log_cos_pointing", "field_across"), 10.0
+_BATCH, _RATE = 512, 0.01
+#: A fit passes its events about this often, within these numbers of steps.
+_PASSES, _FEWEST_STEPS, _MOST_STEPS = 30, 1000, 6000
 
 
-def student(
-    residual: np.ndarray, log_scale: np.ndarray | float
-) -> tuple[float, np.ndarray, np.ndarray]:
-    """Return -ln L of residuals, and its derivatives by them and by ln of their scale."""
+def student(residual: np.ndarray, log_scale: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the derivatives of -ln L by residuals, and by ln of their scale."""
     pull = residual * np.exp(-log_scale)
-    stretch = 1 + pull * pull / STUDENT_TAIL
-    slope = (STUDENT_TAIL + 1) / STUDENT_TAIL * pull / stretch
-    value = float(np.sum(0.5 * (STUDENT_TAIL + 1) * np.log(stretch) + log_scale))
-    return value, slope * np.exp(-log_scale), 1 - slope * pull
+    slope = (STUDENT_TAIL + 1) * pull / (STUDENT_TAIL + pull * pull)
+    return slope * np.exp(-log_scale), 1 - slope * pull
 
 
 def location_loss(target: np.ndarray, scale: np.ndarray | float) -> Loss:
     """Return the loss for one output that follows a target."""
+    log_scale = np.log(scale) + np.zeros(len(target))
+    return lambda out, rows: student(out - target[rows], log_scale[rows])[0]
 
-    def loss(out: np.ndarray) -> tuple[float, np.ndarray]:
-        return student(out - target, np.log(scale))[:2]
+
+def location_scale_loss(targets: np.ndarray, known: np.ndarray) -> Loss:
+    """Return the loss for the ``known`` targets' locations, followed by ln of their scales."""
+
+    def loss(out: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        # A mark that hardly varies must not drive its scale to zero.
+        log_scale = np.maximum(out[len(targets) :], -4)
+        by_mean, by_scale = student(out[: len(targets)] - targets[:, rows], log_scale)
+        by_scale = np.where(log_scale > -4, by_scale, np.minimum(by_scale, -0.1))
+        return np.concatenate([by_mean * known[:, rows], by_scale * known[:, rows]])
 
     return loss
 
 
-def location_scale_loss(targets: np.ndarray) -> Loss:
-    """Return the loss for the targets' locations, followed by ln of their scales."""
-
-    def loss(out: np.ndarray) -> tuple[float, np.ndarray]:
-        value, *slopes = student(out[: len(targets)] - targets, out[len(targets) :])
-        return value, np.concatenate(slopes)
-
-    return loss
+def quantile_loss(target: np.ndarray, share: float, rounding: float = 0.03) -> Loss:
+    """Return the loss for the value that a share of the targets stays below."""
+    return lambda out, rows: 3 * (expit((out - target[rows]) / rounding) - share)
 
 
 def containment_loss(errors: np.ndarray) -> Loss:
     """Return the loss for ln of the size that 68 % of some errors stay below."""
-    target, rounding = np.log(np.abs(errors) + 1e-12), 0.03
-
-    def loss(out: np.ndarray) -> tuple[float, np.ndarray]:
-        above = (out - target) / rounding
-        value = rounding * np.sum(np.logaddexp(0, above) - CONTAINMENT * above)
-        return 3 * float(value), 3 * (expit(above) - CONTAINMENT)
-
-    return loss
+    return quantile_loss(np.log(np.abs(errors) + 1e-12), CONTAINMENT)
 
 
 def logistic_loss(is_signal: np.ndarray) -> Loss:
-    """Return the loss for the log odds of signal, with both classes weighted alike."""
-    weight = 0.5 / np.where(is_signal, is_signal.mean(), 1 - is_signal.mean())
+    """Return the loss for the log odds of signal."""
+    return lambda out, rows: expit(out) - is_signal[rows]
 
-    def loss(out: np.ndarray) -> tuple[float, np.ndarray]:
-        value = np.sum(weight * (np.logaddexp(0, out) - is_signal * out))
-        return float(value), weight * (expit(out) - is_signal)
 
-    return loss
+def _descend(
+    x: np.ndarray, loss: Loss, rows: np.ndarray, layers: list[np.ndarray], ties: list[np.ndarray]
+) -> None:
+    """Fit the two layers in place by Adam's method, one row of ``rows`` a step."""
+    hidden, output = layers
+    n_linear, moments = x.shape[1], [np.zeros((2, *layer.shape), np.float32) for layer in layers]
+    for step, chosen in enumerate(rows, start=1):
+        terms = x[chosen]
+        units = np.tanh(terms @ hidden.T)
+        out = output[:, :n_linear] @ terms.T + output[:, n_linear:] @ units.T
+        slope = loss(out, chosen).astype(np.float32) / len(chosen)
+        back = (slope.T @ output[:, n_linear:]) * (1 - units * units)
+        gradients = back.T @ terms, np.hstack([slope @ terms, slope @ units])
+        rate = _RATE * min(step / 50, 1) * (1 - step / (len(rows) + 1))
+        for layer, gradient, tie, (mean, square) in zip(
+            layers, gradients, ties, moments, strict=True
+        ):
+            gradient += tie * layer
+            mean += 0.1 * (gradient - mean)
+            square += max(0.01, 1 / step) * (gradient * gradient - square)
+            layer -= rate * mean / (np.sqrt(square) + 1e-8)
 
 
 def train_network(
-    layout: tuple[tuple[str, ...], int], features: Features, loss: Loss, n_units: int, decay: float
+    layout: tuple[tuple[str, ...], int],
+    features: Features,
+    loss: Loss,
+    n_units: int,
+    decay: float,
+    weights: np.ndarray | None = None,
+    n_members: int = 1,
 ) -> Network:
-    """Fit a network, with a Gaussian prior of precision ``decay`` on its units' weights."""
+    """Fit a network, or the mean of several, to events that are drawn by their ``weights``.
+
+    ``decay`` is the precision of a Gaussian prior on the units' weights. Against it each
+    shower counts once, however many events were made of it.
+    """
     inputs, n_outputs = layout
-    values = np.array([features[name] for name in inputs])
-    lower, upper = np.quantile(values, [0.001, 0.999], axis=1)
+    values = np.array([features[name] for name in inputs], np.float32)
+    lower, upper = np.quantile(values[:, :: 1 + values.shape[1] // 50_000], [2e-4, 0.9998], axis=1)
+    lower, upper = lower.astype(float), upper.astype(float)
     flat = upper - lower < 1e-4 * (1 + np.abs(upper))
     lower, upper = lower - flat, upper + flat
     scaled = np.clip((2 * values.T - lower - upper) / (upper - lower), -1, 1)
-    mean, spread = scaled.mean(axis=0), np.where(flat, np.inf, scaled.std(axis=0))
-    x = np.vstack([np.ones(len(scaled)), ((scaled - mean) / spread).T])
+    mean, spread = scaled.mean(axis=0), np.where(flat, np.inf, np.maximum(scaled.std(axis=0), 0.05))
+    x = np.c_[np.ones(len(scaled)), (scaled - mean) / spread].astype(np.float32, order="C")
 
-    n_linear, split = len(x), n_units * len(x)
+    n_linear, rng = x.shape[1], np.random.default_rng(0)
+    n_showers = len(np.unique(features["shower"])) if "shower" in features else len(x)
     by_input = [0.1, *(_SPARSE_DECAY if name in _SPARSE_INPUTS else 1.0 for name in inputs)]
-    by_term = [0.0, *[0.1] * len(inputs), *[1.0] * n_units]
-    precision = decay * np.concatenate([np.tile(by_input, n_units), np.tile(by_term, n_outputs)])
+    by_term = [0.0, *(0.1 * tie for tie in by_input[1:]), *[1.0] * n_units]
+    ties = [
+        np.array(tie, np.float32) * np.float32(decay / n_showers) for tie in (by_input, by_term)
+    ]
+    n_steps = int(np.clip(_PASSES * len(x) // _BATCH, _FEWEST_STEPS, _MOST_STEPS))
+    chances = np.ones(len(x)) if weights is None else weights
+    members = []
+    for _ in range(n_members):
+        hidden = (rng.normal(size=(n_units, n_linear)) / np.sqrt(n_linear)).astype(np.float32)
+        output = np.zeros((n_outputs, n_linear + n_units), np.float32)
+        rows = rng.permutation(
+            np.searchsorted(
+                np.cumsum(chances), np.linspace(0, chances.sum(), n_steps * _BATCH + 2)[1:-1]
+            )
+        )
+        _descend(
+            x, loss, np.minimum(rows, len(x) - 1).reshape(n_steps, _BATCH), [hidden, output], ties
+        )
+        members.append((hidden.astype(float), output.astype(float) / n_members))
 
-    def unpack(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return weights[:split].reshape(n_units, n_linear), weights[split:].reshape(n_outputs, -1)
-
-    def objective(weights: np.ndarray) -> tuple[float, np.ndarray]:
-        hidden, output = unpack(weights)
-        units = np.tanh(hidden @ x)
-        terms = np.vstack([x, units])
-        value, slope = loss(output @ terms)
-        back = (output[:, n_linear:].T @ slope) * (1 - units * units)
-        gradient = np.concatenate([(back @ x.T).ravel(), (slope @ terms.T).ravel()])
-        return value + 0.5 * precision @ weights**2, gradient + precision * weights
-
-    start = np.random.default_rng(0).normal(size=len(precision)) / np.sqrt(n_linear)
-    start[split:] *= 0.1
-    options = {"maxiter": _ITERATIONS, "maxcor": 30}
-    hidden, output = unpack(
-        minimize(objective, start, jac=True, method="L-BFGS-B", options=options).x
-    )
-    for weights in (hidden, output):  # from standardised inputs back to those between ±1
-        weights[:, 1:n_linear] /= spread
-        weights[:, 0] -= weights[:, 1:n_linear] @ mean
-    return Network(inputs, lower, upper, hidden.copy(), output.copy())
+    hidden = np.vstack([hidden for hidden, _ in members])
+    linear = sum(output[:, :n_linear] for _, output in members)
+    output = np.hstack([linear, *(output[:, n_linear:] for _, output in members)])
+    alive = np.abs(output[:, n_linear:]).max(axis=0) * np.abs(hidden).max(axis=1) > 1e-6
+    alive[0] = True
+    hidden, output = hidden[alive], output[:, np.append(np.ones(n_linear, bool), alive)]
+    for layer in (hidden, output):  # from standardised inputs back to those between ±1
+        layer[:, 1:n_linear] /= spread
+        layer[:, 0] -= layer[:, 1:n_linear] @ mean
+    return Network(inputs, lower, upper, np.ascontiguousarray(hidden), np.ascontiguousarray(output))

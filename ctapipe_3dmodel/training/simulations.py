@@ -1,30 +1,32 @@
 """Simulated files, turned into the features and the truth that training reads."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import astropy.units as u
 import numpy as np
 import tables
 from astropy.coordinates import angular_separation
-from astropy.table import Table
 from ctapipe.core import ToolConfigurationError
 from ctapipe.io import TableLoader, read_table
 
-from ..containers import GEOMETRY_PREFIX
+from ..containers import GEOMETRY_PREFIX, IMPACT_PREFIX
 from ..core.camera.images import Batch
-from ..core.estimates import paper, refined
+from ..core.estimates import paper
 from ..core.numerics.network import Features
 from ..core.outcome.shower import SHOWER, distance_to_axis
-from ..core.pipeline import Setup, fit_batch
+from ..core.pipeline import Fitted, fit_batch
 from ..engine import Engine
-from ..io.tables.batch_builder import IMAGES
+from ..io.rules.entrance import Entrance
+from ..io.rules.files import IMAGES, TRIGGER, reading
 from ..io.tables.chunks import map_chunks
-from ..io.tables.dl1_file import TRIGGER, open_dl1, reading
+from ..io.tables.dl1_file import open_dl1
 from ..results import select
-from .estimates import rows_of
-from .light_sample import Sample, on_true_axis
+
+Events = dict[str, np.ndarray]
+#: Takes a batch and a source of chance, and returns batches of the same events to learn from.
+Variants = Callable[[Batch, np.random.Generator], Sequence[Batch]]
 
 _SHOWERS = "/simulation/event/subarray/shower"
 _TRUTH = {
@@ -35,131 +37,165 @@ _TRUTH = {
     "core_y": u.m,
     "x_max": u.g / u.cm**2,
 }
+#: sim_telarray numbers the throws of one shower in an event id's last two digits.
+_THROWS = 100
 
 
-def has_images(path: Path) -> bool:
-    """Tell whether a file can be fitted anew."""
-    with reading(path), tables.open_file(path) as h5file:
-        return IMAGES in h5file
+def rows_of(features: Features, chosen: np.ndarray) -> Events:
+    """Return the features of some events."""
+    return {name: values[chosen] for name, values in features.items()}
 
 
-def read_truth(path: Path, gammas: bool) -> Features:
-    """Return the true showers, row for row with the trigger table."""
-    with reading(path), tables.open_file(path) as h5file:
-        if _SHOWERS not in h5file:
-            raise ToolConfigurationError(
-                f"{path} holds no simulated showers. Calibrate on simulations."
-            )
-        showers = read_table(h5file, _SHOWERS)
-        if not np.array_equal(showers["event_id"], h5file.get_node(TRIGGER).col("event_id")):
-            raise ToolConfigurationError(
-                f"{path} has events without a simulated shower. Filter them with ctapipe-process."
-            )
-    if ((showers["true_shower_primary_id"] == 0) != gammas).any():
-        kind = "other particles than gamma rays" if gammas else "gamma rays"
-        raise ToolConfigurationError(
-            f"{path} holds {kind}. Check which files follow --gamma and --proton."
-        )
-    return {name: showers[f"true_{name}"].quantity.to_value(unit) for name, unit in _TRUTH.items()}
+def concatenate(parts: Sequence[Features]) -> Events:
+    """Return the features of several sets of events as one."""
+    names = [name for name in parts[0] if all(name in part for part in parts)]
+    return {name: np.concatenate([part[name] for part in parts]) for name in names}
 
 
-def light_samples(
-    path: Path, reconstructor: Any, setup: Setup, wanted: np.ndarray
-) -> Iterator[Sample]:
-    """Yield the wanted gamma rays of a file, on their true axes."""
-    truth = read_truth(path, gammas=True)
-    with open_dl1(path, reconstructor) as (dl1, _):
-        for chunk in dl1.chunks():
-            rows = np.arange(chunk.start, chunk.start + len(chunk.events))
-            yield on_true_axis(setup, chunk.batch, rows_of(truth, rows), wanted[rows])
+def _finite(features: Features, valid: np.ndarray) -> Events:
+    return rows_of(features, valid & np.isfinite(list(features.values())).all(axis=0))
+
+
+def _on_sky(altitude: np.ndarray, azimuth: np.ndarray, scenes: np.ndarray) -> np.ndarray:
+    """Return directions as the slopes x + iy of their scenes' fit frames."""
+    turn, pointing = azimuth - scenes["azimuth"], scenes["altitude"]
+    level, up = np.cos(altitude) * np.cos(turn), np.sin(altitude)
+    x, y = np.sin(pointing) * level - np.cos(pointing) * up, -np.cos(altitude) * np.sin(turn)
+    return (x + 1j * y) / (np.cos(pointing) * level + np.sin(pointing) * up)
 
 
 def _labels(
     showers: np.ndarray, pointing: np.ndarray, truth: Features, centre: np.ndarray
-) -> Features:
+) -> Events:
     """Return what training and the range need; ``pointing`` is altitude and azimuth."""
     return {
+        "shower": truth["shower"],
         "true_log_energy": np.log(truth["energy"]),
         "true_error": angular_separation(showers["az"], showers["alt"], truth["az"], truth["alt"]),
         "true_offset": angular_separation(pointing[1], pointing[0], truth["az"], truth["alt"]),
+        "true_core_error": np.hypot(*(showers[key] - truth[key] for key in ("core_x", "core_y"))),
         "pointing_zenith": np.abs(np.pi / 2 - pointing[0]),
         "true_impact": distance_to_axis(truth, centre),
     }
 
 
-def concatenate(parts: Sequence[Features]) -> dict[str, np.ndarray]:
-    """Return the features of several sets of events as one."""
-    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-
-
-def _finite(features: Features, valid: np.ndarray) -> dict[str, np.ndarray]:
-    everything = {**features, "row": np.arange(len(valid))}
-    return rows_of(everything, valid & np.isfinite(list(features.values())).all(axis=0))
-
-
-def fit_file(path: Path, reconstructor: Any, engine: Engine, gammas: bool) -> dict[str, np.ndarray]:
-    """Fit a file's images, and return the valid events."""
-    truth, centre = read_truth(path, gammas), engine.instrument.centre
-
-    def work(batch: Batch) -> tuple[Any, dict[str, np.ndarray]]:
-        with np.errstate(all="ignore"):
-            fitted = fit_batch(engine.setup, batch)
-            showers = fitted.final.showers.events
-            if engine.setup.refined is None:
-                impact = distance_to_axis(showers, centre)
-                features = dict(paper.features_of(showers, batch.events["n_triggered"], impact))
-            else:
-                features = refined.features_of(fitted)
-            return fitted, features | {
-                "gamma_like": select(engine.cuts, fitted)[1],
-                "valid": fitted.valid(),
-            }
-
-    parts = []
-    with open_dl1(path, reconstructor) as (dl1, _):
-        for chunk, (fitted, features) in map_chunks(work, dl1.chunks(), reconstructor.n_jobs):
-            own = rows_of(truth, np.arange(chunk.start, chunk.start + len(chunk.events)))
-            pointing = np.array([fitted.scenes.events["altitude"], fitted.scenes.events["azimuth"]])
-            parts.append(
-                features | dict(_labels(fitted.final.showers.events, pointing, own, centre))
-            )
-    if not parts:
-        raise ToolConfigurationError(f"{path} holds no events. Leave it out.")
-    events = concatenate(parts)
-    return _finite(events, events.pop("valid"))
-
-
-def _stored_events(path: Path, engine: Engine) -> Table:
-    with reading(path), TableLoader(path) as loader:
-        events = loader.read_subarray_events(simulated=False, observation_info=True)
-    if f"{GEOMETRY_PREFIX}_settings_id" not in events.colnames:
-        raise ToolConfigurationError(
-            f"{path} holds neither images nor results of the 3D model. Reconstruct it first, "
-            "or give the DL1 file with images."
-        )
-    if (events[f"{GEOMETRY_PREFIX}_settings_id"] != engine.instrument.settings_id).any():
-        raise ToolConfigurationError(
-            f"{path} was reconstructed with other fit settings than "
-            f"{engine.instrument.settings_json}. "
-            "Pass the configuration that made it with --config."
-        )
-    return events
-
-
-def read_results(path: Path, engine: Engine) -> dict[str, np.ndarray]:
-    """Return the valid gamma rays of a DL2 file that the paper's model wrote."""
-    truth, events = read_truth(path, gammas=True), _stored_events(path, engine)
-    showers = np.zeros(len(events), SHOWER)
-    for name in ("alt", "az", "core_x", "core_y", "n_cherenkov", "n_cherenkov_uncert"):
-        showers[name] = events[f"{GEOMETRY_PREFIX}_{name}"].quantity.si.value
-    pointing = np.array(
-        [events[f"subarray_pointing_{axis}"].quantity.si.value for axis in ("lat", "lon")]
+def labelled(engine: Engine, fitted: Fitted, truth: Features) -> Events:
+    """Return the features and the truth of all events of a batch, valid or not."""
+    scenes, showers = fitted.final.seen.scenes.events, fitted.final.showers.events
+    pointing = np.array([scenes["altitude"], scenes["azimuth"]])
+    events = engine.estimator.features(fitted)
+    events |= _labels(showers, pointing, truth, engine.estimator.match.centre)
+    miss = _on_sky(truth["alt"], truth["az"], scenes) - _on_sky(
+        showers["alt"], showers["az"], scenes
     )
-    showers["offset"] = angular_separation(pointing[1], pointing[0], showers["az"], showers["alt"])
+    miss *= events["away_x"] - 1j * events["away_y"]
+    gamma_like = select(engine.settings.cuts, fitted)[1]
+    return events | {"true_along": miss.real, "true_across": miss.imag, "gamma_like": gamma_like}
 
-    centre = engine.instrument.centre
-    features = dict(_labels(showers, pointing, truth, centre))
-    multiplicity = np.asarray(events["tels_with_trigger"]).sum(axis=1)
-    features.update(paper.features_of(showers, multiplicity, distance_to_axis(showers, centre)))
-    features["gamma_like"] = np.asarray(events[f"{GEOMETRY_PREFIX}_is_gamma_like"])
-    return _finite(features, np.asarray(events[f"{GEOMETRY_PREFIX}_is_valid"]))
+
+@dataclass
+class Simulation:
+    """A file of simulated events of one kind of particle."""
+
+    path: Path
+    entrance: Entrance
+    gammas: bool
+    n_jobs: int | None = None
+
+    def __post_init__(self) -> None:
+        with reading(self.path), tables.open_file(self.path) as h5file:
+            if _SHOWERS not in h5file or TRIGGER not in h5file:
+                raise ToolConfigurationError(
+                    f"{self.path} holds no simulated showers. Calibrate on simulations."
+                )
+            showers, self.has_images = read_table(h5file, _SHOWERS), IMAGES in h5file
+            if not np.array_equal(showers["event_id"], h5file.get_node(TRIGGER).col("event_id")):
+                raise ToolConfigurationError(
+                    f"{self.path} has events without a simulated shower. Leave it out."
+                )
+        if ((showers["true_shower_primary_id"] == 0) != self.gammas).any():
+            kind = "other particles than gamma rays" if self.gammas else "gamma rays"
+            raise ToolConfigurationError(
+                f"{self.path} holds {kind}. Check which files follow --gamma and --proton."
+            )
+        #: The true showers, row for row with the trigger table.
+        self.truth = {key: showers[f"true_{key}"].quantity.to_value(v) for key, v in _TRUTH.items()}
+        run, number = (np.asarray(showers[key], np.int64) for key in ("obs_id", "event_id"))
+        self.truth["shower"] = 100_003 * run + number // _THROWS
+
+    def __len__(self) -> int:
+        return len(self.truth["shower"])
+
+    def batches(self) -> Iterator[tuple[Batch, Events]]:
+        """Yield the events, with their truth."""
+        with open_dl1(self.path, self.entrance) as dl1:
+            for chunk in dl1.chunks():
+                yield chunk.complete(), rows_of(self.truth, chunk.rows)
+
+    def fit(self, engine: Engine, variants: Variants) -> Events:
+        """Fit the images with an engine for this file's array, and return the valid events."""
+
+        def work(batch: Batch) -> list[Fitted]:
+            # The events seed their own variants, so that threads change nothing.
+            seed = np.frombuffer(batch.charge[:64].tobytes() + bytes(4), np.uint32)
+            with np.errstate(all="ignore"):
+                return [
+                    fit_batch(engine.setup, b) for b in variants(batch, np.random.default_rng(seed))
+                ]
+
+        parts = []
+        with open_dl1(self.path, self.entrance) as dl1, np.errstate(all="ignore"):
+            for rows, _, fits in map_chunks(work, dl1.chunks(), self.n_jobs):
+                for number, fitted in enumerate(fits):
+                    events = labelled(engine, fitted, rows_of(self.truth, rows))
+                    events["variant"] = np.full(len(rows), number)
+                    parts.append(_finite(events, fitted.valid()))
+        if not parts:
+            raise ToolConfigurationError(f"{self.path} holds no events. Leave it out.")
+        return concatenate(parts)
+
+    def stored(self, engine: Engine) -> Events:
+        """Return the valid gamma rays of a DL2 file that the paper's model wrote."""
+        with reading(self.path), TableLoader(self.path) as loader:
+            events = loader.read_subarray_events(simulated=False, observation_info=True)
+            if f"{GEOMETRY_PREFIX}_settings_id" not in events.colnames:
+                raise ToolConfigurationError(
+                    f"{self.path} holds neither images nor results of the 3D model. Reconstruct it "
+                    "first, or give the DL1 file with images."
+                )
+            nights = _stored_nights(loader, np.asarray(events[f"{GEOMETRY_PREFIX}_telescopes"]))
+        if (events[f"{GEOMETRY_PREFIX}_settings_id"] != engine.instrument.settings_id).any():
+            raise ToolConfigurationError(
+                f"{self.path} was reconstructed with other fit settings than "
+                f"{engine.instrument.settings_json}. "
+                "Pass the configuration that made it with --config."
+            )
+        showers = np.zeros(len(events), SHOWER)
+        for name in ("alt", "az", "core_x", "core_y", "n_cherenkov", "n_cherenkov_uncert"):
+            showers[name] = events[f"{GEOMETRY_PREFIX}_{name}"].quantity.si.value
+        aim = np.array([events[f"subarray_pointing_{k}"].quantity.si.value for k in ("lat", "lon")])
+        showers["offset"] = angular_separation(aim[1], aim[0], showers["az"], showers["alt"])
+
+        centre = engine.estimator.match.centre
+        multiplicity = np.asarray(events["tels_with_trigger"]).sum(axis=1)
+        out = nights | _labels(showers, aim, self.truth, centre)
+        out |= paper.features_of(showers, multiplicity, distance_to_axis(showers, centre))
+        out["gamma_like"] = np.asarray(events[f"{GEOMETRY_PREFIX}_is_gamma_like"])
+        return _finite(out, np.asarray(events[f"{GEOMETRY_PREFIX}_is_valid"]))
+
+
+def _stored_nights(loader: TableLoader, used: np.ndarray) -> Events:
+    """Return the means over each event's images that the paper's energy reads of the night."""
+    triggered = loader.h5file.get_node(TRIGGER).col("tels_with_trigger").reshape(used.shape)
+    # A file from before the pedestal was measured is of the camera that was then assumed.
+    values = np.tile(np.array([0.0, 1.15, 0.0])[:, None, None], (1, *used.shape))
+    for index, tel_id in enumerate(loader.subarray.tel_ids):
+        path = f"/dl2/event/telescope/impact/{GEOMETRY_PREFIX}/tel_{tel_id:03d}"
+        table = loader.h5file.get_node(path) if path in loader.h5file else None
+        for row, name in enumerate(("pedestal_level", "pedestal_width", "peak_finding")):
+            if table is not None and f"{IMPACT_PREFIX}_{name}" in table.colnames:
+                values[row, triggered[:, index], index] = table.col(f"{IMPACT_PREFIX}_{name}")
+    level, width, windowed = values
+    own = {"log_noise": np.log(width), "lift": np.clip(level / width, -1, 3), "windowed": windowed}
+    count = np.maximum(used.sum(axis=1), 1)
+    return {name: np.where(used, column, 0).sum(axis=1) / count for name, column in own.items()}

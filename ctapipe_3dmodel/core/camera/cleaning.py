@@ -6,15 +6,35 @@ from typing import NamedTuple
 import numpy as np
 
 from ..geometry.frames import dot, vector
-from ..numerics.compiled import Record, kernel, subroutine
+from ..numerics.compiled import Record, inlined, kernel, subroutine
 from ..status import Status
-from .images import BROKEN, IN_MASK, MAX_NEIGHBOURS, Array, Batch
+from .faults import ABSENT, SUPPRESSED, ZERO
+from .images import IN_MASK, MAX_NEIGHBOURS, Array, Batch
+from .night import Night, constant_offset
 
 #: The most rings that any model asks for.
 N_RINGS = 4
-#: No camera reads this much. Like NaN it marks a faulty pixel, and sums stay finite.
-_ABSURD_CHARGE = 1e9
-_FREE, _TAKEN, _KEPT, _STRAY = range(4)
+_FREE, _TAKEN, _PASSED, _SMALL, _KEPT = range(5)
+#: Faint neighbours vouch for each other only within this many nanoseconds.
+_COINCIDENCE = 4.0
+
+
+class Rule(NamedTuple):
+    """How a model has its images cleaned."""
+
+    picture: float  # thresholds, in pedestal widths above the level, unless the user fixed them
+    boundary: float
+    never_lower: bool  # than the telescope's own two thresholds
+    stray_size: int  # an island of so many pixels or fewer may be a star, or noise
+    stray_reach: float  # beyond this share of the telescope's stray distance it is dropped
+    wary: bool  # times must agree, and a pixel that reads exactly zero counts as dead
+    rings: int
+
+
+#: The published 7 and 5 p.e., raised where the sky would fill an image with noise.
+PUBLISHED = Rule(5.2, 3.7, True, 2, 1.0, False, 1)
+#: The refined likelihood is robust, so it can be given fainter images.
+SENSITIVE = Rule(5.6, 3.4, False, 4, 0.5, True, N_RINGS)
 
 
 class Cleaned(NamedTuple):
@@ -22,130 +42,183 @@ class Cleaned(NamedTuple):
 
     pixel: np.ndarray  # index within the camera; an image's list starts at first_charge
     length: np.ndarray  # (image, ring): of the list up to and with that ring
+    thresholds: np.ndarray  # (image, 2): picture and boundary, at the camera's mean pedestal
+
+
+class _Image(NamedTuple):
+    charge: np.ndarray
+    time: np.ndarray
+    level: np.ndarray
+    width: np.ndarray
+    camera: np.ndarray
+    mark: np.ndarray
+    chosen: np.ndarray
+
+
+@inlined
+def _thresholds(
+    rule: Rule, telescope: Record, sky: Record, level: float, width: float
+) -> tuple[float, float]:
+    """Return the picture and the boundary threshold for a pedestal."""
+    if telescope.fixed_thresholds:
+        return telescope.picture_threshold, telescope.boundary_threshold
+    picture, boundary = level + rule.picture * width, level + rule.boundary * width
+    if rule.never_lower:
+        offset = constant_offset(sky, level, width)
+        picture = max(picture, offset + telescope.picture_threshold)
+        boundary = max(boundary, offset + telescope.boundary_threshold)
+    return picture, boundary
 
 
 @subroutine
-def _passes_tail_cuts(
-    pixel: int, charge: np.ndarray, state: np.ndarray, camera: np.ndarray, telescope: Record
-) -> bool:
+def _passes(pixel: int, image: _Image, rule: Rule, telescope: Record, sky: Record) -> bool:
     """Tell whether a pixel above one threshold has a neighbour above the other."""
-    bright = charge[pixel] >= telescope.picture_threshold
-    needed = telescope.boundary_threshold if bright else telescope.picture_threshold
-    for slot in range(MAX_NEIGHBOURS):
-        neighbour = camera[pixel].neighbours[slot]
-        if neighbour < 0:
+    charge = image.charge
+    picture, boundary = _thresholds(rule, telescope, sky, image.level[pixel], image.width[pixel])
+    for slot in range(MAX_NEIGHBOURS if charge[pixel] >= boundary else 0):
+        other = image.camera[pixel].neighbours[slot]
+        if other < 0:
             break
-        if state[neighbour] == _FREE and charge[neighbour] >= needed:
-            return True
+        high, low = _thresholds(rule, telescope, sky, image.level[other], image.width[other])
+        needed = low if charge[pixel] >= picture else high
+        if image.mark[other] != _TAKEN and charge[other] >= needed:
+            faint = min(charge[pixel] - 2 * picture, charge[other] - 2 * high) < 0
+            apart = abs(image.time[pixel] - image.time[other]) > _COINCIDENCE
+            if not (rule.wary and sky.timed and faint and apart):
+                return True
     return False
 
 
 @subroutine
-def _only_neighbour(pixel: int, state: np.ndarray, camera: np.ndarray) -> int:
-    """Return a pixel's one neighbour that the cleaning kept; -1 if it has none, or several."""
-    found = -1
-    for slot in range(MAX_NEIGHBOURS):
-        neighbour = camera[pixel].neighbours[slot]
-        if neighbour >= 0 and state[neighbour] >= _KEPT:
-            if found >= 0:
-                return -1
-            found = neighbour
-    return found
-
-
-@subroutine
-def _drop_strays(
-    chosen: np.ndarray, length: int, state: np.ndarray, camera: np.ndarray, reach: float
-) -> int:
-    """Remove pairs of pixels that lie far from every larger island; return the new length.
-
-    They are night-sky light or afterpulses that passed the thresholds by chance, and one
-    of them, far out in a Gaussian's tail, would outweigh the shower.
-    """
-    for place in range(length):
-        partner = _only_neighbour(chosen[place], state, camera)
-        if partner >= 0 and _only_neighbour(partner, state, camera) == chosen[place]:
-            state[chosen[place]] = _STRAY
-    kept = 0
-    for place in range(length):
-        pixel, closest = chosen[place], -1.0
-        if state[pixel] == _STRAY:
-            # Both pixels of a pair are judged by the one of lower index.
-            sight = vector(camera[min(pixel, _only_neighbour(pixel, state, camera))].direction)
-            for other in range(length):
-                if state[chosen[other]] == _KEPT:
-                    closest = max(closest, dot(sight, vector(camera[chosen[other]].direction)))
-        if not -1 < closest < math.cos(reach):
-            chosen[kept], chosen[place] = pixel, chosen[kept]
-            kept += 1
-    for place in range(kept, length):
-        state[chosen[place]] = _FREE
-    return kept
-
-
-@subroutine
-def _grow_ring(
-    chosen: np.ndarray, start: int, stop: int, state: np.ndarray, camera: np.ndarray
-) -> int:
-    """Append the free neighbours of chosen[start:stop], and return the new length."""
-    length = stop
+def _spread(image: _Image, start: int, stop: int, length: int, old: int, new: int) -> int:
+    """Append the neighbours of chosen[start:stop] that have one mark, and give them another."""
     for place in range(start, stop):
         for slot in range(MAX_NEIGHBOURS):
-            neighbour = camera[chosen[place]].neighbours[slot]
-            if neighbour < 0:
+            other = image.camera[image.chosen[place]].neighbours[slot]
+            if other < 0:
                 break
-            if state[neighbour] == _FREE:
-                state[neighbour] = _TAKEN
-                chosen[length] = neighbour
+            if image.mark[other] == old:
+                image.mark[other], image.chosen[length] = new, other
                 length += 1
     return length
 
 
-@kernel
-def _clean(array: Array, batch: Batch, use_mask: bool, out: Cleaned, state: np.ndarray) -> None:
-    for event in batch.events:
-        if event.status != Status.OK.value:
-            continue
-        for index in range(event.first_image, event.first_image + event.n_images):
-            telescope = array.telescopes[batch.images[index].telescope]
-            first = batch.images[index].first_charge
-            if first < 0:
+@subroutine
+def _keep_islands(image: _Image, passed: np.ndarray, rule: Rule, reach: float) -> int:
+    """List the pixels that passed, less small islands far from the others; return how many.
+
+    Those are stars, or noise that passed the thresholds by chance, and one of them, far
+    out in a Gaussian's tail, would outweigh the shower.
+    """
+    chosen, mark, length, best, most = image.chosen, image.mark, 0, -1, -math.inf
+    for stage in range(2):  # first the large islands, then the small ones near them
+        anchors = length
+        for pixel in passed:
+            if mark[pixel] != (_SMALL if stage else _PASSED):
                 continue
-            charge, flags, chosen = batch.charge[first:], batch.flags[first:], out.pixel[first:]
-            camera = array.pixels[telescope.first_pixel :]
+            start = done = length
+            mark[pixel], chosen[length], length = _KEPT, pixel, length + 1
+            while done < length:
+                done, length = length, _spread(image, done, length, length, _PASSED + stage, _KEPT)
+            keep = length - start > rule.stray_size
+            if stage:
+                sight = vector(image.camera[pixel].direction)
+                closest = 1.0 if anchors == 0 else -1.0
+                if anchors == 0 and rule.wary:
+                    closest = dot(sight, vector(image.camera[best].direction))
+                for other in chosen[:anchors]:
+                    closest = max(closest, dot(sight, vector(image.camera[other].direction)))
+                keep = closest >= math.cos(reach)
+            if not keep:
+                total = peak = 0.0
+                for other in chosen[start:length]:
+                    mark[other] = _FREE if stage else _SMALL
+                    total, peak = total + image.charge[other], max(peak, image.charge[other])
+                if not stage and total - peak > most:  # a hot pixel does not make the best one
+                    best, most = pixel, total - peak
+                length = start
+    return length
 
+
+@kernel
+def _clean(
+    array: Array,
+    batch: Batch,
+    night: Night,
+    rule: Rule,
+    use_mask: bool,
+    mark: np.ndarray,
+    passed: np.ndarray,
+    out: Cleaned,
+) -> None:
+    for event in batch.events:
+        for index in range(event.first_image, event.first_image + event.n_images):
+            telescope, sky = array.telescopes[batch.images[index].telescope], night.images[index]
+            start = batch.images[index].first_charge
+            if start < 0 or event.status != Status.OK.value or sky.lit:
+                continue
+            image = _Image(
+                batch.charge[start:],
+                batch.time[start:],
+                night.level[start:],
+                night.width[start:],
+                array.pixels[telescope.first_pixel :],
+                mark,
+                out.pixel[start:],
+            )
+            state, flags, charge = night.state[start:], batch.flags[start:], image.charge
+            limits = _thresholds(rule, telescope, sky, sky.used_level, sky.used_width)
+            out.thresholds[index, 0], out.thresholds[index, 1] = limits
+            unusable = ZERO if rule.wary else ABSENT
             for pixel in range(telescope.n_pixels):
-                readable = (abs(charge[pixel]) < _ABSURD_CHARGE) & (flags[pixel] & BROKEN == 0)
-                state[pixel] = _FREE if readable and not camera[pixel].broken else _TAKEN
+                absent = (state[pixel] == ABSENT) | (state[pixel] == unusable)
+                mark[pixel] = _TAKEN if absent else _FREE
 
-            length = 0
+            count, fixed = 0, telescope.fixed_thresholds
             for pixel in range(telescope.n_pixels):
                 if use_mask:
                     keep = flags[pixel] & IN_MASK != 0 and charge[pixel] > 0
-                elif charge[pixel] >= telescope.boundary_threshold:
-                    keep = _passes_tail_cuts(pixel, charge, state, camera, telescope)
+                elif fixed or charge[pixel] >= image.level[pixel] + 3 * image.width[pixel]:
+                    keep = _passes(pixel, image, rule, telescope, sky)
                 else:
                     continue
-                if keep and state[pixel] == _FREE:
-                    chosen[length] = pixel
-                    length += 1
-            for place in range(length):
-                state[chosen[place]] = _KEPT
-            if not use_mask:
-                length = _drop_strays(chosen, length, state, camera, telescope.stray_distance)
+                if keep and mark[pixel] == _FREE and state[pixel] != SUPPRESSED:
+                    mark[pixel], passed[count], count = _PASSED, pixel, count + 1
+            reach = math.pi if use_mask else telescope.stray_distance
+            reach = reach if reach > 3 else rule.stray_reach * reach
 
-            out.length[index, 0] = length
+            first, stop = 0, _keep_islands(image, passed[:count], rule, reach)
+            out.length[index, 0] = stop
             for ring in range(N_RINGS):
-                start = out.length[index, ring - 1] if ring else 0
-                stop = out.length[index, ring]
-                out.length[index, ring + 1] = _grow_ring(chosen, start, stop, state, camera)
+                if ring < rule.rings:
+                    first, stop = stop, _spread(image, first, stop, stop, _FREE, _TAKEN)
+                out.length[index, ring + 1] = stop
 
 
-def clean(array: Array, batch: Batch, use_mask: bool) -> Cleaned:
+def clean(array: Array, batch: Batch, night: Night, rule: Rule, use_mask: bool) -> Cleaned:
     """Clean every image, or take its own mask. Broken pixels count as absent."""
     out = Cleaned(
         pixel=np.empty(len(batch.charge), np.int32),
         length=np.zeros((len(batch.images), N_RINGS + 1), np.int64),
+        thresholds=np.full((len(batch.images), 2), np.nan),
     )
-    _clean(array, batch, use_mask, out, np.empty(len(array.pixels), np.uint8))
+    work = np.empty(len(array.pixels), np.uint8), np.empty(len(array.pixels), np.int32)
+    _clean(array, batch, night, rule, use_mask, *work, out)
     return out
+
+
+@kernel
+def borrow(batch: Batch, ours: Cleaned, theirs: Cleaned, out: np.ndarray) -> None:
+    """Take another cleaning for the events that only it leaves two images, and mark them."""
+    for index in range(len(out)):
+        first = batch.events[index].first_image
+        stop, own, other = first + batch.events[index].n_images, 0, 0
+        for image in range(first, stop):
+            own, other = own + (ours.length[image, 0] > 0), other + (theirs.length[image, 0] > 0)
+        out[index] = own < 2 <= other
+        for image in range(first, stop if out[index] else first):
+            start = batch.images[image].first_charge
+            for ring in range(N_RINGS + 1):
+                ours.length[image, ring] = theirs.length[image, min(ring, PUBLISHED.rings)]
+            for place in range(start, start + ours.length[image, N_RINGS]):
+                ours.pixel[place] = theirs.pixel[place]

@@ -1,144 +1,200 @@
-"""The pixels of a fit, laid out for vector instructions.
-
-An event's pixels, of all telescopes, fill blocks of fixed size. Each quantity is a
-row at a fixed place in its block, so the compiler can prove that no two overlap.
-"""
+"""Which pixels a light model is compared with, and what it needs to know of each."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from ..geometry.frames import out_of, vector
-from ..numerics.compiled import Record, kernel, subroutine
+from ..geometry.frames import Rotation, add, dot, out_of, vector
+from ..geometry.parameters import Vector, barycentre_of
+from ..numerics.compiled import Record, inlined, kernel, subroutine
+from ..numerics.vector_math import is_finite
 from ..status import Status
-from .cleaning import Cleaned
-from .images import SATURATED, Array, Batch
-from .scene import Scenes, camera_axes
+from .blocks import BLOCK, BLOCK_SIZE, CEILING, CHARGES, LANES, SILENCE, TIMES, Pixels
+from .faults import SUPPRESSED
+from .images import SATURATED
+from .night import WINDOW_SHARE, constant_offset, fading_bias
+from .scene import Seen, camera_axes, place_of
 
-BLOCK_SIZE = 128
-#: A block's count is a multiple of this; pixels of weight 0 make up the rest.
-LANES = 4
-ROW = ("f8", BLOCK_SIZE)
-#: ln of the largest expected charge; it keeps powers of the charge finite.
-LOG_CEILING = 20.0
-
-BLOCK = np.dtype(
-    [
-        ("x", *ROW),  # line of sight p, in the fit frame
-        ("y", *ROW),
-        ("z", *ROW),
-        ("telescope_x", *ROW),
-        ("telescope_y", *ROW),
-        ("telescope_z", *ROW),
-        ("acceptance", *ROW),  # S_tel Δω_pix cos θ of equation 1
-        ("blur2", *ROW),  # angular variance added by optics and pixel
-        ("charge", *ROW),
-        ("log_ceiling", *ROW),  # more expected light than this changes nothing
-        ("weight", *ROW),
-        ("charge_width", *ROW),
-        ("pedestal_width", *ROW),
-        ("single_pe_width", *ROW),
-        ("count", "i8"),
-    ]
-)
-
-
-class Pixels(NamedTuple):
-    """The pixels of a batch of events."""
-
-    blocks: np.ndarray  # BLOCK
-    first_block: np.ndarray  # of each event, and the end of the last
-
-    def of_events(self, start: int, stop: int) -> "Pixels":
-        """Return the pixels of a range of events."""
-        first = self.first_block[start : stop + 1]
-        return Pixels(self.blocks[first[0] : first[-1]], first - first[0])
-
-    def owners(self) -> np.ndarray:
-        """Return the event of each block."""
-        return np.repeat(np.arange(len(self.first_block) - 1), np.diff(self.first_block))
-
-    def in_use(self) -> np.ndarray:
-        """Tell which places in the blocks hold a pixel."""
-        filled = np.arange(BLOCK_SIZE) < self.blocks["count"][:, None]
-        return filled & (self.blocks["weight"] == 1)
+#: A suppressed pixel lay below about 4 widths. As an upper limit it acts like this charge.
+_BELOW_THRESHOLD = 1.8
+#: A pixel's time counts above this many pedestal widths, and within this many ns of the rest.
+_TIMED, _IN_TIME = 3.5, 30.0
+#: A trigger sums light over about this angle.
+TRIGGER_BLUR = 0.004
+#: A silent telescope says nothing of a maximum this close to its camera's edge, or if the
+#: others point further apart than this.
+_EDGE, _PARALLEL = 0.007, 0.002
+#: On a night up to this much noisier than the darkest, the trigger is taken to be the same.
+_SAME_TRIGGER = 1.2
+_MRAD2, _DEGREE2 = 1e-6, math.radians(1) ** 2
 
 
 class Region(NamedTuple):
     """Which pixels a light model is compared with."""
 
     rings: int  # around the cleaned image
-    cleared: bool  # whether the rings enter with charge 0
+    cleared: bool  # the paper's way: the rings enter with charge 0, and there is no pedestal
+    times: bool = False
+    silence: bool = False
+    limits: bool = False  # whether suppressed pixels are upper limits
+
+
+@inlined
+def _aim(block: Record, i: int, sight: Vector, position: Vector, image: int) -> None:
+    block.x[i], block.y[i], block.z[i] = sight
+    block.telescope_x[i], block.telescope_y[i], block.telescope_z[i] = position
+    block.weight[i], block.image[i] = 1.0, image
+    block.count = i + 1
 
 
 @subroutine
-def _put(block: Record, i: int, image: Record, index: int, array: Array, batch: Batch) -> None:
-    """Copy what does not depend on the frame from a camera's pixel to a block's."""
-    telescope = array.telescopes[image.telescope]
-    pixel = array.pixels[telescope.first_pixel + index]
-    cos_theta = pixel.direction[2]
-    block.acceptance[i] = telescope.collection_area * pixel.solid_angle * cos_theta
-    optics = telescope.blur**2 + telescope.blur_growth**2 * (1 - cos_theta * cos_theta)
-    block.blur2[i] = optics + pixel.solid_angle / 12
-    block.charge_width[i] = telescope.charge_width
-    block.single_pe_width[i] = telescope.single_pe_width
-    width = batch.pedestal[image.first_pedestal + index] if image.first_pedestal >= 0 else 0.0
-    block.pedestal_width[i] = width if 0 < width < math.inf else telescope.pedestal_width
+def _close(block: Record, role: int) -> None:
+    """Fill a block's last vector with copies of its first pixel, of weight 0."""
+    block.role = role
+    while block.count % LANES:
+        i = block.count
+        sight = float(block.x[0]), float(block.y[0]), float(block.z[0])
+        _aim(block, i, sight, (0.0, 0.0, 0.0), block.image[0])
+        block.weight[i] = block.measured[i] = block.acceptance[i] = 0.0
+        block.blur2[i] = block.floor[i] = block.fading[i] = 0.0
+        block.width[i] = block.fano[i] = block.relative_variance[i] = block.ceiling[i] = 0.4
 
-    # A saturated pixel is a lower limit: any expectation above it fits equally well.
-    charge = min(float(batch.charge[image.first_charge + index]), telescope.saturation_level)
-    flagged = batch.flags[image.first_charge + index] & SATURATED != 0 and charge > 1
-    saturated = flagged or charge == telescope.saturation_level
-    block.charge[i] = charge
-    block.log_ceiling[i] = math.log(charge) if saturated else LOG_CEILING
+
+@subroutine
+def _put_charges(
+    seen: Seen, view: Record, axes: Rotation, region: Region, blocks: np.ndarray, filled: int
+) -> int:
+    """Append a view's pixels at the place ``filled``, and return the next free place."""
+    array, batch, night, cleaned, _ = seen
+    image, sky = batch.images[view.image], night.images[view.image]
+    telescope, position = array.telescopes[image.telescope], vector(view.position)
+    area = telescope.collection_area
+    if not region.cleared:
+        area *= telescope.light_yield * (1 + (WINDOW_SHARE - 1) * sky.windowed)
+    blur2 = telescope.blur**2 + _MRAD2 * telescope.extra_blur2
+    growth2 = telescope.blur_growth**2 + _MRAD2 * telescope.extra_growth2 / _DEGREE2
+    for place in range(cleaned.length[view.image, region.rings]):
+        index = cleaned.pixel[image.first_charge + place]
+        pixel, at = array.pixels[telescope.first_pixel + index], image.first_charge + index
+        block, i, cos_theta = blocks[filled // BLOCK_SIZE], filled % BLOCK_SIZE, pixel.direction[2]
+        _aim(block, i, out_of(axes, vector(pixel.direction)), position, view.image)
+        block.role, filled = CHARGES, filled + 1
+        block.acceptance[i] = area * pixel.solid_angle * cos_theta
+
+        # A saturated pixel is a lower limit: any expectation above it fits equally well.
+        charge = min(float(batch.charge[at]), telescope.saturation_level)
+        flagged = batch.flags[at] & SATURATED != 0 and charge > 1
+        saturated = flagged or charge == telescope.saturation_level
+        level, width = float(night.level[at]), float(night.width[at])
+        if region.cleared:
+            charge = max(charge - constant_offset(sky, level, width), 0.0)
+            if place >= cleaned.length[view.image, 0]:
+                charge, saturated = 0.0, False
+            block.width[i] = telescope.charge_width
+        else:
+            charge -= level
+            optics = blur2 + growth2 * (1 - cos_theta * cos_theta) + pixel.solid_angle / 12
+            block.blur2[i] = max(optics, 0.0)
+            block.width[i], block.floor[i] = width, 0.0
+            block.fading[i] = fading_bias(sky.own_peak, sky.windowed, level, width)
+            block.fano[i] = 1 + telescope.single_pe_width**2 + telescope.clumping
+            block.relative_variance[i] = telescope.relative_variance
+            if region.limits and night.state[at] == SUPPRESSED:
+                block.floor[i] = charge = _BELOW_THRESHOLD * width
+        block.measured[i] = charge
+        block.ceiling[i] = max(charge, 1.0) if saturated else CEILING
+    return filled
+
+
+@subroutine
+def _put_times(seen: Seen, view: Record, axes: Rotation, block: Record) -> None:
+    """Fill a block with the arrival times of a view's bright pixels, or an even share of them."""
+    array, batch, night, cleaned, _ = seen
+    image = batch.images[view.image]
+    telescope, length = array.telescopes[image.telescope], cleaned.length[view.image, 1]
+    photon2 = telescope.time_photon**2 + (telescope.time_spread * view.duration) ** 2
+    block.count = 0
+    for place in range(0, length, 1 + cleaned.length[view.image, 0] // BLOCK_SIZE):
+        index = cleaned.pixel[image.first_charge + place]
+        at, i = image.first_charge + index, block.count
+        charge, time = batch.charge[at] - night.level[at], batch.time[at] - view.time
+        saturated = batch.flags[at] & SATURATED or batch.charge[at] >= telescope.saturation_level
+        usable = charge > _TIMED * night.width[at] and abs(time) < _IN_TIME + 3 * view.duration
+        if usable and not saturated and i < BLOCK_SIZE:
+            direction = vector(array.pixels[telescope.first_pixel + index].direction)
+            _aim(block, i, out_of(axes, direction), vector(view.position), view.image)
+            noise = telescope.time_noise * night.width[at] / charge
+            block.width[i] = math.sqrt(telescope.time_floor**2 + photon2 / charge + noise * noise)
+            # Training learns the widths from the last three.
+            block.measured[i], block.fano[i] = time, charge
+            block.floor[i], block.fading[i] = night.width[at], view.duration
+    _close(block, TIMES)
+
+
+@subroutine
+def _put_silence(seen: Seen, event: int, parameters: np.ndarray, block: Record) -> None:
+    """Fill a block with the silent telescopes, each looking at the shower's maximum."""
+    scene, telescopes, noise = seen.scenes.events[event], seen.array.telescopes, 0.0
+    for view in seen.scenes.views[scene.first_view : scene.first_view + scene.n_views]:
+        usual = telescopes[seen.batch.images[view.image].telescope].typical_width
+        noise += seen.night.images[view.image].used_width / (usual * scene.n_views)
+    block.count = 0
+    for index in range(len(telescopes) if scene.divergence < _PARALLEL else 0):
+        telescope, i = telescopes[index], block.count
+        if not (seen.batch.silent[event, index] and telescope.trigger_level > 0):
+            continue
+        position = place_of(telescope, scene)
+        sight = add(barycentre_of(parameters), -1.0, position)
+        sight = add((0.0, 0.0, 0.0), 1 / math.sqrt(dot(sight, sight)), sight)
+        if sight[2] > math.cos(telescope.radius - _EDGE) and i < BLOCK_SIZE:
+            _aim(block, i, sight, position, index)
+            area = telescope.collection_area * telescope.light_yield
+            block.blur2[i] = TRIGGER_BLUR**2
+            block.acceptance[i] = area * 2 * math.pi * TRIGGER_BLUR**2
+            # Observers raise the trigger with the sky's light.
+            block.measured[i] = math.log(telescope.trigger_level * max(noise / _SAME_TRIGGER, 1.0))
+            block.width[i] = telescope.trigger_softness
+    _close(block, SILENCE)
 
 
 @kernel
-def _count_blocks(scenes: Scenes, cleaned: Cleaned, rings: int, first_block: np.ndarray) -> None:
-    for index in range(len(scenes.events)):
-        scene, n_pixels = scenes.events[index], 0
-        if scene.status == Status.OK.value:
-            for place in range(scene.first_view, scene.first_view + scene.n_views):
-                n_pixels += cleaned.length[scenes.views[place].image, rings]
-        first_block[index + 1] = first_block[index] + (n_pixels + BLOCK_SIZE - 1) // BLOCK_SIZE
-
-
-@kernel
-def _fill(
-    array: Array, batch: Batch, cleaned: Cleaned, scenes: Scenes, region: Region, out: Pixels
-) -> None:
+def _fill(seen: Seen, region: Region, starts: np.ndarray, out: Pixels) -> None:
+    scenes, blocks, free = seen.scenes, out.blocks, 0
     for event in range(len(scenes.events)):
         scene = scenes.events[event]
+        out.first_block[event] = free
         if scene.status != Status.OK.value:
             continue
-        filled = out.first_block[event] * BLOCK_SIZE
-        for member in range(scene.n_views):
-            view = scenes.views[scene.first_view + member]
-            image = batch.images[view.image]
-            camera = array.telescopes[image.telescope].first_pixel
-            axes = camera_axes(image, scene)
-            count = cleaned.length[view.image, region.rings]
-            padding = -(filled + count) % LANES if member == scene.n_views - 1 else 0
-            for place in range(count + padding):
-                index = cleaned.pixel[image.first_charge + min(place, count - 1)]
-                block, i = out.blocks[filled // BLOCK_SIZE], filled % BLOCK_SIZE
-                _put(block, i, image, index, array, batch)
-                direction = vector(array.pixels[camera + index].direction)
-                block.x[i], block.y[i], block.z[i] = out_of(axes, direction)
-                position = vector(view.position)
-                block.telescope_x[i], block.telescope_y[i], block.telescope_z[i] = position
-                block.weight[i] = 1.0 if place < count else 0.0
-                if region.cleared and place >= cleaned.length[view.image, 0]:
-                    block.charge[i], block.log_ceiling[i] = 0.0, LOG_CEILING
-                block.count = i + 1
-                filled += 1
+        views, filled = scenes.views[scene.first_view :][: scene.n_views], free * BLOCK_SIZE
+        for view in views:
+            axes = camera_axes(seen.batch.images[view.image], scene)
+            filled = _put_charges(seen, view, axes, region, blocks, filled)
+        free = (filled + BLOCK_SIZE - 1) // BLOCK_SIZE
+        _close(blocks[free - 1], CHARGES)
+        for view in views:
+            if region.times and seen.night.images[view.image].timed:
+                axes = camera_axes(seen.batch.images[view.image], scene)
+                _put_times(seen, view, axes, blocks[free])
+                free += blocks[free].count > 0
+        if region.silence and is_finite(starts[event, 0]):
+            _put_silence(seen, event, starts[event], blocks[free])
+            free += blocks[free].count > 0
+    out.first_block[-1] = free
 
 
-def gather(array: Array, batch: Batch, cleaned: Cleaned, scenes: Scenes, region: Region) -> Pixels:
-    """Collect the pixels of every event that can be fitted."""
-    first_block = np.zeros(len(scenes.events) + 1, np.int64)
-    _count_blocks(scenes, cleaned, region.rings, first_block)
-    out = Pixels(np.empty(first_block[-1], BLOCK), first_block)
-    _fill(array, batch, cleaned, scenes, region, out)
-    return out
+_NOWHERE = np.empty((0, 0))
+
+
+def gather(seen: Seen, region: Region, starts: np.ndarray = _NOWHERE) -> Pixels:
+    """Collect the pixels of every event that can be fitted.
+
+    Silent telescopes look at the barycentre of ``starts``, one row for each event.
+    """
+    n_events, lengths = len(seen.scenes.events), seen.cleaned.length[:, region.rings]
+    most = int(lengths.sum()) // BLOCK_SIZE + n_events * (1 + region.silence)
+    out = Pixels(
+        np.empty(most + region.times * len(lengths), BLOCK), np.empty(n_events + 1, np.int64)
+    )
+    _fill(seen, region, starts, out)
+    return Pixels(out.blocks[: out.first_block[-1]], out.first_block)

@@ -11,16 +11,22 @@ import numpy as np
 from ..numerics.network import Features, Network
 
 #: Each network's inputs and number of outputs.
-CONDITIONS = ("inverse_multiplicity", "log_cos_zenith", "offset", "centre_impact")
+CONDITIONS: tuple[str, ...] = ("inverse_multiplicity", "log_cos_zenith", "offset", "centre_impact")
+#: The paper knows one camera. These carry its line over to other nights and extractors.
+CONDITIONS += ("log_noise", "lift", "windowed")
 NETWORKS = {
     "line": (CONDITIONS, 2),
     "energy_spread": ((*CONDITIONS, "log_photons", "log_photons_error"), 1),
 }
+#: Every feature that a stored network may read.
+READABLE = set(NETWORKS["energy_spread"][0])
 #: b is learned relative to this, the ln N_c of 1 TeV at the zenith.
 TYPICAL_LOG_PHOTONS = 15.0
 
 
-def features_of(showers: np.ndarray, multiplicity: np.ndarray, impact: np.ndarray) -> Features:
+def features_of(
+    showers: np.ndarray, multiplicity: np.ndarray, impact: np.ndarray
+) -> dict[str, np.ndarray]:
     """Return what the energy depends on, from SHOWERs, n_T and d_T."""
     return {
         "inverse_multiplicity": 1 / multiplicity,

@@ -1,102 +1,125 @@
-"""Energy, direction error, goodness of fit and gammaness from the refined fit."""
+"""Energy, direction, its error, goodness of fit and gammaness from the refined fit's features."""
 
 from collections.abc import Mapping
 
 import numpy as np
-from scipy.special import stdtrit
+from scipy.special import expit, stdtrit
 
-from ..geometry.parameters import LOG_DISTANCE, LOG_LENGTH, LOG_SIZE, LOG_WIDTH, SOURCE_X, SOURCE_Y
+from ..geometry.parameters import SOURCE_X, SOURCE_Y
 from ..numerics.network import STUDENT_TAIL, Features, Network
-from ..pipeline import Fitted
-from ..refined.shape import TYPICAL_DEPTH, TYPICAL_SIZE
+from .conditions import IMAGES, NIGHT, TELESCOPES
+
+Networks = Mapping[str, Network]
 
 #: What tells gamma rays from hadrons. None of it knows the direction in the field of view.
+#: A calibration's network may give the first so many only.
 MARKS = (
     *("misfit", "misfit_inside", "misfit_outside", "worst", "stray", "haze"),
     *("surplus", "imbalance", "distortion", "paper_misfit", "log_pixels"),
     *("depth", "length", "width", "log_omega", "size", "mean_angle"),
+    *("lumpiness", "image_length", "image_width", "skewness", "askew", "paper_size"),
+    *("time_misfit", "time_pace", "early", "glow", "duration", "silence"),
 )
+#: The marks that an event may lack, and the feature that is then 0.
+NEEDS = {
+    **dict.fromkeys(("time_misfit", "time_pace", "early", "glow", "duration"), "timed"),
+    **dict.fromkeys(("paper_misfit", "log_omega", "paper_size"), "stereo"),
+    "silence": "n_silent",
+}
 #: The marks are compared with those of gamma rays that share these.
-_CIRCUMSTANCES = ("log_intensity", "inverse_images", "log_cos_pointing")
+CIRCUMSTANCES = (
+    *("log_light", "inverse_images", "log_cos_pointing", "field_across"),
+    *NIGHT,
+    *TELESCOPES,
+)
 _SHOWER = (
     *("size", "depth", "length", "width", "surplus", "misfit", "inverse_images"),
     *("log_cos_zenith", "nearest_angle", "mean_angle", "edge_fraction", "log_size_error"),
+    *("log_radius", "roundness", "rival", "imbalance", "disagreement", "log_distance_error"),
+    *("log_light", "faintest", "alignment", "silence", "n_silent", "time_pace", "time_misfit"),
+    *("distortion", "askew", "haze", "paper_size", "log_omega", "field_across"),
 )
-_AMBIGUITY = ("log_radius", "roundness", "rival", "imbalance", "disagreement")
-_LIGHT = ("log_intensity", "paper_size", "log_pixels", "log_omega", "haze")
+_EVERYTHING = (*_SHOWER, *IMAGES, *NIGHT, *TELESCOPES)
+_TAMED = tuple(f"{name}_tamed" for name in MARKS)
 
 #: Each network's inputs and number of outputs.
 NETWORKS = {
-    "energy": (_SHOWER + _AMBIGUITY + _LIGHT, 1),
-    "energy_spread": (_SHOWER + _AMBIGUITY, 1),
-    "direction_spread": (_SHOWER + _AMBIGUITY, 1),
-    "gamma_marks": (_CIRCUMSTANCES, 2 * len(MARKS)),
-    "gammaness": ((*(f"{name}_tamed" for name in MARKS), "log_intensity", "inverse_images"), 1),
+    "energy": (_EVERYTHING, 1),
+    "energy_spread": (_EVERYTHING, 1),
+    "shift": (_EVERYTHING, 1),
+    "direction_spread": (_EVERYTHING, 1),
+    "head": (_EVERYTHING, 1),
+    "gamma_marks": (CIRCUMSTANCES, 2 * len(MARKS)),
+    "gammaness": (
+        (*_TAMED, "log_light", "inverse_images", "edge_fraction", "log_noise", "timed", "log_area"),
+        1,
+    ),
+    "gammaness_cut": (("log_cos_pointing", "field_across", *NIGHT), 1),
 }
-#: A rival minimum this much higher in -ln L is as good as none.
-_NO_RIVAL = 20.0
+#: Every feature that a stored network may read.
+READABLE = {name for inputs, _ in NETWORKS.values() for name in inputs}
+READABLE |= {"log_intensity", "log_pixels"}
 #: Half the central 68 % of the Student distribution with which the marks are learned.
 _STUDENT_SPREAD = stdtrit(STUDENT_TAIL, 0.84)
+#: The direction is moved by no more than this many of its standard deviations.
+MOST_SHIFT = 2.0
+#: No gamma ray misfits by more standard deviations than this. What does, like a laser's
+#: track, is unlike anything that the gammaness has learned from, and loses it.
+_ALIEN = 5.0
 
 
-def features_of(fitted: Fitted) -> dict[str, np.ndarray]:
-    """Return what the networks read."""
-    scenes, paper = fitted.scenes.events, fitted.paper
-    fits, showers, goodness = fitted.final.fits, fitted.final.showers.events, fitted.final.goodness
-    parameters, first = fits["parameters"], paper.fits["parameters"]
-    distance = np.exp(parameters[:, LOG_DISTANCE])
-    moved = np.hypot(*((parameters[:, k] - first[:, k]) for k in (SOURCE_X, SOURCE_Y)))
-    return {
-        "size": parameters[:, LOG_SIZE] - TYPICAL_SIZE,
-        "depth": np.log(showers["slant_depth"] / TYPICAL_DEPTH),
-        "length": parameters[:, LOG_LENGTH],
-        "width": parameters[:, LOG_WIDTH],
-        # Its scatter is about 1 for gamma rays of any size, even before a calibration.
-        "misfit": np.log(goodness["everywhere"]) * np.sqrt(fits["n_pixels"] / 2),
-        "misfit_inside": np.log(goodness["inside"]),
-        "misfit_outside": np.log(goodness["outside"]),
-        "stray": np.log(goodness["stray"] + 0.01),
-        "imbalance": np.log(goodness["imbalance"] + 0.3),
-        "surplus": goodness["surplus"],
-        "worst": np.log(goodness["worst"] + 1),
-        "haze": goodness["haze"],
-        "distortion": np.log(goodness["distortion"] + 0.5),
-        "paper_size": first[:, LOG_SIZE] - parameters[:, LOG_SIZE],
-        "log_omega": np.log(paper.showers.events["omega"] * 1e3),
-        "paper_misfit": np.log(np.maximum(paper.goodness, 0.1)),
-        "log_pixels": np.log(fits["n_pixels"] / 100),
-        "log_intensity": np.log(scenes["intensity"]),
-        "inverse_images": 1 / scenes["n_views"],
-        "log_cos_pointing": np.log(np.sin(scenes["altitude"])),
-        "log_cos_zenith": np.log(np.sin(showers["alt"])),
-        # Impact distances as the maximum sees them, which hardly change with the zenith.
-        "nearest_angle": showers["nearest_impact"] / distance,
-        "mean_angle": showers["mean_impact"] / distance,
-        "edge_fraction": showers["edge_fraction"],
-        "log_size_error": 0.5 * np.log(fits["covariance"][:, LOG_SIZE, LOG_SIZE]),
-        "log_radius": np.log(showers["ang_distance_uncert"]),
-        "roundness": showers["roundness"],
-        "rival": np.sqrt(np.minimum(np.abs(fits["rival"]), _NO_RIVAL)),
-        "disagreement": np.log(moved / showers["ang_distance_uncert"] + 0.5),
-    }
-
-
-def log_energy(networks: Mapping[str, Network], features: Features) -> np.ndarray:
+def log_energy(networks: Networks, features: Features) -> np.ndarray:
     """Return ln(E / TeV)."""
     return features["size"] + networks["energy"](features)[0]
 
 
-def pulls(networks: Mapping[str, Network], features: Features) -> dict[str, np.ndarray]:
+def present(features: Features, name: str) -> np.ndarray:
+    """Tell which events have a mark."""
+    if NEEDS[name] == "stereo":
+        return features["inverse_images"] < 1
+    return features[NEEDS[name]] > 0
+
+
+def pulls(networks: Networks, features: Features) -> dict[str, np.ndarray]:
     """Return how far the marks lie from those of gamma rays like this event.
 
     The misfit is given in standard deviations, and all marks with their tails drawn in.
     """
-    mean, log_spread = networks["gamma_marks"](features).reshape(2, len(MARKS), -1)
-    scaled = (np.array([features[name] for name in MARKS]) - mean) * np.exp(-log_spread)
-    tamed = {f"{name}_tamed": row for name, row in zip(MARKS, np.arcsinh(scaled / 2), strict=True)}
-    return tamed | {"misfit_pull": scaled[MARKS.index("misfit")] / _STUDENT_SPREAD}
+    found = networks["gamma_marks"](features)
+    mean, log_spread = found.reshape(2, len(found) // 2, -1)
+    scaled = (np.array([features[name] for name in MARKS[: len(mean)]]) - mean) / np.exp(log_spread)
+    out = dict(zip(_TAMED, np.arcsinh(scaled / 2), strict=False))
+    for name in NEEDS:
+        if f"{name}_tamed" in out:
+            out[f"{name}_tamed"] *= present(features, name)
+    return out | {"misfit_pull": scaled[MARKS.index("misfit")] / _STUDENT_SPREAD}
 
 
-def gammaness(networks: Mapping[str, Network], features: Features) -> np.ndarray:
-    """Return a score between 0 (hadron) and 1 (gamma ray); the features include the pulls."""
-    return 1 / (1 + np.exp(-networks["gammaness"](features)[0]))
+def log_odds(networks: Networks, features: Features) -> np.ndarray:
+    """Return ln of the odds of a gamma ray, as learned; the features include the pulls."""
+    return networks["gammaness"](features)[0]
+
+
+def gammaness(networks: Networks, features: Features) -> np.ndarray:
+    """Return a score from 0 (hadron) to 1, on which a cut keeps the same share on any night."""
+    odds = log_odds(networks, features)
+    if "gammaness_cut" in networks:
+        odds = odds - networks["gammaness_cut"](features)[0]
+        odds -= 2 * np.maximum(features["misfit_pull"] - _ALIEN, 0)
+    return expit(odds)
+
+
+def shift(networks: Networks, features: Features) -> np.ndarray:
+    """Return the way from the most likely direction to the posterior's centre.
+
+    It runs along the least certain direction, and counts its standard deviations.
+    """
+    return np.clip(networks["shift"](features)[0], -MOST_SHIFT, MOST_SHIFT)
+
+
+def shifted(fits: np.ndarray, features: Features, steps: np.ndarray) -> np.ndarray:
+    """Return FITs moved so far, with every other parameter following as the covariance says."""
+    out, scale, spread = fits.copy(), steps / features["away_error"], fits["covariance"]
+    out["parameters"] += spread[:, SOURCE_X] * (scale * features["away_x"])[:, None]
+    out["parameters"] += spread[:, SOURCE_Y] * (scale * features["away_y"])[:, None]
+    return out

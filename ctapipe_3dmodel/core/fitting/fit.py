@@ -6,13 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..camera.pixels import Pixels
+from ..camera.blocks import CHARGES, Pixels
 from ..camera.scene import Scenes
 from ..geometry.parameters import LOG_SIZE, N_PARAMETERS, STRIDE
 from ..numerics.cholesky import factorise, solve
 from ..numerics.compiled import Record, subroutine
-from ..numerics.vector_math import exp, is_finite
+from ..numerics.vector_math import is_finite
 from .objective import Model
+from .step import ROUNDING
 
 FIT = np.dtype(
     [
@@ -21,6 +22,8 @@ FIT = np.dtype(
         ("covariance", "f8", (N_PARAMETERS, N_PARAMETERS)),
         ("value", "f8"),  # -ln L at the minimum
         ("rival", "f8"),  # how much higher the next minimum lies; infinite if none was found
+        ("runner_up", "f8", N_PARAMETERS),  # where it lies, for a single image
+        ("on_bound", "i8"),
         ("n_evaluations", "i8"),  # over all starts
         ("n_pixels", "i8"),
     ]
@@ -32,6 +35,8 @@ _UNCONSTRAINED = 3.0
 _MOST_BRIGHTENING = 5.0
 #: A minimum is no rival of another that lies closer than this, in χ².
 SAME_VALLEY = 4.0
+#: A parameter within this many strides of a bound rests on it.
+_ON_BOUND = 1e-3
 
 
 class Limits(NamedTuple):
@@ -41,24 +46,9 @@ class Limits(NamedTuple):
     tolerance: float = 0.004  # on the -ln L that one step gains
 
 
-class Fits(NamedTuple):
-    """The best minimum of each event."""
-
-    events: np.ndarray  # FIT
-    log_expected: np.ndarray  # ln q_th there, for each block of pixels
-
-
-#: Takes a light model, the events, their pixels and their starts.
-Minimiser = Callable[[Model, Scenes, Pixels, np.ndarray, Limits], Fits]
-
-
-@subroutine
-def total_light(block: Record, log_expected: np.ndarray) -> float:
-    """Return the charge expected in a block."""
-    total = 0.0
-    for i in range(block.count):
-        total += block.weight[i] * exp(log_expected[i])
-    return total
+#: Takes a light model, the events, their pixels and their starts. Returns a FIT for each
+#: event, and leaves the ``expected`` of that minimum in its pixels.
+Minimiser = Callable[[Model, Scenes, Pixels, np.ndarray, Limits], np.ndarray]
 
 
 @subroutine
@@ -81,16 +71,18 @@ def separation(minimum: Record, point: Record) -> float:
 
 
 @subroutine
-def report(point: Record, blocks: np.ndarray, fit: Record) -> bool:
+def report(model: Model, point: Record, blocks: np.ndarray, fit: Record) -> bool:
     """Fill in a fit from its minimum, and tell whether that has a covariance."""
     fit.value = point.value
     for block in blocks:
-        for i in range(block.count):
+        for i in range(block.count if block.role == CHARGES else 0):
             fit.n_pixels += block.weight[i] > 0
     factor = point.information
     for k in range(N_PARAMETERS):
         fit.parameters[k] = point.parameters[k]
-        factor[k, k] = factor[k, k] * (1 + 1e-10) + 1 / (_UNCONSTRAINED * STRIDE[k]) ** 2
+        margin = min(fit.parameters[k] - model.lower[k], model.upper[k] - fit.parameters[k])
+        fit.on_bound |= margin < _ON_BOUND * STRIDE[k]
+        factor[k, k] = factor[k, k] * (1 + ROUNDING) + 1 / (_UNCONSTRAINED * STRIDE[k]) ** 2
     if not (is_finite(point.value) and factorise(factor)):
         return False
     for k in range(N_PARAMETERS):

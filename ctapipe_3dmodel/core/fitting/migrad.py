@@ -3,29 +3,29 @@
 import numpy as np
 from iminuit import Minuit
 
-from ..camera.pixels import BLOCK_SIZE, Pixels
+from ..camera.blocks import WIDE_BLOCK, Pixels
 from ..camera.scene import Scenes
 from ..geometry.parameters import NAMES, STRIDE
 from ..numerics.compiled import kernel
 from ..status import Status
-from .fit import FIT, SAME_VALLEY, Fits, Limits, match_brightness, report
-from .objective import Model, evaluate_events, inspect_blocks
-from .sightlines import POINT, SHEET
+from .fit import FIT, SAME_VALLEY, Limits, match_brightness, report
+from .objective import Model, evaluate_all, evaluate_events
+from .sightlines import POINT, sheet_type
 
 #: MIGRAD may make this many calls for each iteration that scoring may take.
 _CALLS_PER_ITERATION = 20
 
 
 class Likelihood:
-    """-ln L of one event as a function of the eight parameters."""
+    """-ln L of one event as a function of the eight parameters, in double precision."""
 
     errordef = Minuit.LIKELIHOOD
 
     def __init__(self, model: Model, scenes: Scenes, pixels: Pixels, event: int) -> None:
         self.model, self.scene = model, scenes.events[event : event + 1]
-        self.pixels = pixels.of_events(event, event + 1)
+        self.pixels = pixels.of_events(event, event + 1).widened()
         self._tables = model.tabulate(self.pixels.blocks)
-        self._sheet, self._point = np.empty(1, SHEET), np.zeros(1, POINT)
+        self._sheet, self._point = np.empty(1, sheet_type(WIDE_BLOCK)), np.zeros(1, POINT)
         self._where, self._value = self._point["parameters"][0], self._point["value"]
 
     def __call__(self, parameters: np.ndarray) -> float:
@@ -39,21 +39,17 @@ class Likelihood:
         self(parameters)
         return self._point.copy()
 
-    def log_expected(self, parameters: np.ndarray) -> np.ndarray:
-        """Return ln q_th for each block."""
-        return inspect_blocks(self.model, self.scene, self.pixels, parameters[None])["log_expected"]
-
     def scaled(self, start: np.ndarray) -> np.ndarray:
         """Return a start that is within bounds and as bright as the event."""
         start = np.clip(start, self.model.lower, self.model.upper)
-        light = np.exp(self.log_expected(start)[self.pixels.in_use()]).sum()
+        light = self.at(start)["light"][0]
         match_brightness(self.model, self.scene.view(np.recarray)[0], light, start)
         return start
 
 
 @kernel
-def _report(point: np.ndarray, blocks: np.ndarray, fit: np.ndarray) -> bool:
-    return report(point[0], blocks, fit[0])
+def _report(model: Model, point: np.ndarray, blocks: np.ndarray, fit: np.ndarray) -> bool:
+    return report(model, point[0], blocks, fit[0])
 
 
 def _migrad(likelihood: Likelihood, start: np.ndarray, limits: Limits) -> Minuit:
@@ -66,12 +62,12 @@ def _migrad(likelihood: Likelihood, start: np.ndarray, limits: Limits) -> Minuit
 
 def minimise(
     model: Model, scenes: Scenes, pixels: Pixels, starts: np.ndarray, limits: Limits
-) -> Fits:
+) -> np.ndarray:
     """Return each event's best fit over its starts."""
-    out = Fits(np.zeros(len(scenes.events), FIT), np.zeros((len(pixels.blocks), BLOCK_SIZE)))
-    out.events["status"] = scenes.events["status"]
+    out = np.zeros(len(scenes.events), FIT)
+    out["status"] = scenes.events["status"]
     for event in np.flatnonzero(scenes.events["status"] == Status.OK):
-        fit = out.events[event : event + 1]
+        fit = out[event : event + 1]
         fit["status"] = Status.NOT_CONVERGED
         likelihood = Likelihood(model, scenes, pixels, int(event))
         usable = starts[event][np.isfinite(starts[event]).all(axis=1)]
@@ -83,17 +79,16 @@ def minimise(
 
         failed, value, best = minima[0][0], minima[0][1], np.array(minima[0][2])
         point = likelihood.at(best)
-        fit["rival"] = min(
+        fit["rival"], fit["runner_up"] = min(
             (
-                other - value
+                (other - value, place)
                 for lost, other, place in minima
                 if not lost
                 and (place - best) @ point["information"][0] @ (place - best) >= SAME_VALLEY
             ),
-            default=np.inf,
+            default=(np.inf, [np.nan] * len(best)),
         )
-        first, stop = pixels.first_block[event : event + 2]
-        out.log_expected[first:stop] = likelihood.log_expected(best)
-        if _report(point, likelihood.pixels.blocks, fit) and not failed:
+        evaluate_all(model, likelihood.scene, pixels.of_events(event, event + 1), best[None])
+        if _report(model, point, likelihood.pixels.blocks, fit) and not failed:
             fit["status"] = Status.OK
     return out

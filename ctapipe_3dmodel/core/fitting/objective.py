@@ -10,13 +10,14 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from numba.extending import overload
 
-from ..camera.pixels import Pixels
-from ..numerics.compiled import OPTIONS, Function, Record, kernel, subroutine
-from .sightlines import POINT, SHEET
+from ..camera.blocks import Pixels
+from ..numerics.compiled import Function, Record, kernel
+from ..numerics.linking import register
+from .sightlines import POINT, sheet_type
 
 Model = Any
+_EVALUATORS: dict[type, Callable[..., None]] = {}
 
 
 def evaluate(
@@ -27,31 +28,24 @@ def evaluate(
     sheet: Record,
     point: Record,
 ) -> None:
-    """Fill in -ln L and its derivatives at ``point.parameters``.
+    """Fill in -ln L and its derivatives at ``point.parameters``, and the blocks' ``expected``.
 
     The sheet is left describing the last block.
     """
     raise TypeError("only compiled code can call this")
 
 
+register(evaluate, lambda model, *_: _EVALUATORS[model.instance_class], inline=False)
+
+
 def evaluates(model_class: type) -> Callable[[Function], Function]:
     """Register a function as the `evaluate` of one light model."""
 
-    def register(function: Function) -> Function:
-        @overload(evaluate, jit_options=OPTIONS, strict=False)
-        def choose(*args: Any) -> Function | None:
-            return function if args[0].instance_class is model_class else None
-
+    def remember(function: Function) -> Function:
+        _EVALUATORS[model_class] = function
         return function
 
-    return register
-
-
-@subroutine
-def keep_light(block: Record, sheet: Record, out: np.ndarray) -> None:
-    """Copy ln q_th of a block that was just evaluated."""
-    for i in range(block.count):
-        out[i] = sheet.log_expected[i]
+    return remember
 
 
 @kernel
@@ -77,12 +71,23 @@ def evaluate_events(
         )
 
 
+def evaluate_all(
+    model: Model, scenes: np.ndarray, pixels: Pixels, parameters: np.ndarray
+) -> np.ndarray:
+    """Return a POINT for each event's parameters, and fill in the blocks' ``expected``."""
+    points, sheet = np.zeros(len(scenes), POINT), np.empty(1, sheet_type(pixels.blocks.dtype))
+    points["parameters"] = parameters
+    evaluate_events(model, scenes, pixels, model.tabulate(pixels.blocks), sheet, points)
+    return points
+
+
 def inspect_blocks(
     model: Model, scenes: np.ndarray, pixels: Pixels, parameters: np.ndarray
 ) -> np.ndarray:
     """Return every block's sheet, at its event's parameters. Unused pixels are zero."""
     owner = pixels.owners()
-    points, sheets = np.zeros(len(owner), POINT), np.zeros(len(owner), SHEET)
+    points = np.zeros(len(owner), POINT)
+    sheets = np.zeros(len(owner), sheet_type(pixels.blocks.dtype))
     points["parameters"] = parameters[owner]
     singly = Pixels(pixels.blocks, np.arange(len(owner) + 1))
     evaluate_events(model, scenes[owner], singly, model.tabulate(pixels.blocks), sheets, points)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..camera.pixels import BLOCK_SIZE, Pixels
+from ..camera.blocks import Pixels
 from ..camera.scene import Scenes
 from ..geometry.parameters import CENTRE_X, N_PARAMETERS, SOURCE_X
 from ..numerics.compiled import kernel
@@ -13,15 +13,13 @@ from ..status import Status
 from .fit import (
     FIT,
     SAME_VALLEY,
-    Fits,
     Limits,
     match_brightness,
     report,
     separation,
-    total_light,
 )
-from .objective import Model, evaluate, keep_light
-from .sightlines import POINT, SHEET
+from .objective import Model, evaluate
+from .sightlines import POINT, sheet_type
 from .step import DESCENT, begin, judge, kick, propose
 
 _HERE, _TRIAL, _BEST = 0, 1, 2
@@ -32,9 +30,10 @@ _REVIEW, _PATIENCE = 6, 3.0
 _ARRIVED = 0.2
 #: After the starts, ``model.kicks`` more begin this many σ to either side of the best.
 _KICK = 2.0
+#: An end of a single image that is this much higher in -ln L is surely not the head.
+_LOST = 15.0
 
 
-# One function on purpose: each level of calls around `evaluate` is compiled over again.
 @kernel
 def _minimise(
     model: Model,
@@ -46,18 +45,21 @@ def _minimise(
     points: np.ndarray,
     sheets: np.ndarray,
     descents: np.ndarray,
-    out: Fits,
+    out: np.ndarray,
 ) -> None:
     sheet, descent = sheets[0], descents[0]
     here, trial, best = points[_HERE], points[_TRIAL], points[_BEST]
     for event in range(len(scenes)):
-        scene, fit = scenes[event], out.events[event]
+        scene, fit = scenes[event], out[event]
         fit.status = scene.status
         if scene.status != Status.OK.value:
             continue
         first, stop = pixels.first_block[event], pixels.first_block[event + 1]
         blocks, tables = pixels.blocks[first:stop], all_tables[first:stop]
         best.value, rival, found = math.inf, math.inf, False
+        # How sure the head of a single image is can be told only if both ends are followed.
+        single = scene.n_views == 1
+        fit.runner_up[SOURCE_X] = math.nan
 
         for attempt in range(starts.shape[1] + model.kicks):
             if attempt < starts.shape[1]:
@@ -66,11 +68,8 @@ def _minimise(
                     continue
                 for k in range(N_PARAMETERS):
                     here.parameters[k] = min(max(start[k], descent.lower[k]), descent.upper[k])
-                light = 0.0
-                for b in range(len(blocks)):
-                    evaluate(model, scene, blocks[b : b + 1], tables[b : b + 1], sheet, here)
-                    light += total_light(blocks[b], sheet.log_expected)
-                match_brightness(model, scene, light, here.parameters)
+                evaluate(model, scene, blocks, tables, sheet, here)
+                match_brightness(model, scene, here.light, here.parameters)
                 fit.n_evaluations += 1
             else:
                 side = -1.0 if (attempt - starts.shape[1]) % 2 else 1.0
@@ -84,7 +83,8 @@ def _minimise(
             for iteration in range(limits.max_iterations):
                 if iteration % _REVIEW == 0:
                     pace, milestone = milestone - here.value, here.value
-                    futile = futile or (found and here.value - best.value > _PATIENCE * pace + 1)
+                    lagging = here.value - best.value > _PATIENCE * pace + (_LOST if single else 1)
+                    futile = futile or (found and lagging)
                 if calm == 2 or futile or not propose(here, descent, trial):
                     break
                 evaluate(model, scene, blocks, tables, sheet, trial)
@@ -98,28 +98,30 @@ def _minimise(
 
             converged = calm == 2
             if found and converged and separation(best, here) >= SAME_VALLEY:
-                rival = min(rival, max(here.value, best.value))
+                loser = here if here.value > best.value else best
+                if loser.value < rival:
+                    rival = loser.value
+                    for k in range(N_PARAMETERS):
+                        fit.runner_up[k] = loser.parameters[k]
             if converged > found or (converged == found and here.value < best.value):
                 points[_BEST], found = here, converged
 
         fit.status = Status.NOT_CONVERGED.value
         if best.value < math.inf:
             points[_HERE], fit.rival = best, rival - best.value
-            for b in range(len(blocks)):
-                evaluate(model, scene, blocks[b : b + 1], tables[b : b + 1], sheet, here)
-                keep_light(blocks[b], sheet, out.log_expected[first + b])
-            if report(best, blocks, fit) and found:
+            evaluate(model, scene, blocks, tables, sheet, here)
+            if report(model, best, blocks, fit) and found:
                 fit.status = Status.OK.value
 
 
 def minimise(
     model: Model, scenes: Scenes, pixels: Pixels, starts: np.ndarray, limits: Limits
-) -> Fits:
+) -> np.ndarray:
     """Return each event's best fit over its starts."""
-    out = Fits(np.zeros(len(scenes.events), FIT), np.zeros((len(pixels.blocks), BLOCK_SIZE)))
+    out = np.zeros(len(scenes.events), FIT)
     descent = np.empty(1, DESCENT)
     descent["lower"], descent["upper"] = model.lower, model.upper
-    memory = np.empty(3, POINT), np.empty(1, SHEET), descent
+    memory = np.empty(3, POINT), np.empty(1, sheet_type(pixels.blocks.dtype)), descent
     tables = model.tabulate(pixels.blocks)
     _minimise(model, scenes.events, pixels, tables, starts, limits, *memory, out)
     return out

@@ -114,7 +114,10 @@ def _seed(batch: Batch, scenes: Scenes, out: np.ndarray) -> None:
         slant = 1 / max(math.sin(scene.altitude), 0.1)
         x, y, distance, parallax = _locate_barycentre(views, _DISTANCE * slant)
         dx, dy, angle, uncertainty = _cross_axes(views, x, y)
-        if parallax < _IDENTICAL and uncertainty > 1:
+        single = scene.n_views == 1
+        if single:  # no parallax and no crossing: both ends of the image are tried
+            distance, angle, uncertainty = _DISTANCE * slant, views[0].psi, 1.0
+        elif parallax < _IDENTICAL and uncertainty > 1:
             scene.status = Status.PARALLEL_IMAGES.value
             continue
 
@@ -130,6 +133,9 @@ def _seed(batch: Batch, scenes: Scenes, out: np.ndarray) -> None:
             along_x, along_y = math.cos(angle), math.sin(angle)
             along = dx * along_x + dy * along_y
             reach = math.copysign(_DISPLACEMENT / math.sqrt(slant), along)
+            if single:
+                reach *= 1 - 0.8 * views[0].width / views[0].length
+                starts[CROSSING, SOURCE_X] = math.nan
             for index, step in ((AHEAD, reach - along), (BEHIND, -reach - along)):
                 starts[index, SOURCE_X] = x + dx + step * along_x
                 starts[index, SOURCE_Y] = y + dy + step * along_y

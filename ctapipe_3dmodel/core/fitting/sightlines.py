@@ -5,14 +5,19 @@ p the line of sight, and x_B = H s + D the barycentre seen from the telescope:
 
     u = p·s = cos ε,    a = p·D,    d2 = D² (the impact distance, squared),    H.
 
-The model gives the derivatives of ln q_th by these four; the chain rule to the
-parameters and the sums over pixels are done here.
+The model gives the derivatives of its prediction by these four; the chain rule to the
+parameters and the sums over pixels are done here. Two more numbers follow from the
+four, but not in single precision, so they are worked out beside them:
+
+    sin2 = 1 - u²,    q2 = sin2 d2 - a².
 """
+
+from functools import cache
 
 import numpy as np
 
-from ..camera.pixels import BLOCK_SIZE, ROW
-from ..geometry.frames import add, dot
+from ..camera.blocks import BLOCK_SIZE
+from ..geometry.frames import add, cross, dot
 from ..geometry.parameters import (
     CENTRE_X,
     CENTRE_Y,
@@ -24,33 +29,39 @@ from ..geometry.parameters import (
     axis_of,
     barycentre_of,
 )
-from ..numerics.compiled import Record, inlined, subroutine
+from ..numerics.compiled import Record, formula, inlined, pixelwise, subroutine
+from ..numerics.vector_math import like
 
-#: What is known of one block's pixels at one point in parameter space.
-SHEET = np.dtype(
-    [
-        ("u", *ROW),
-        ("a", *ROW),
-        ("d2", *ROW),
-        ("h", *ROW),
-        ("log_expected", *ROW),  # ln q_th
-        ("by_u", *ROW),  # its derivatives
-        ("by_a", *ROW),
-        ("by_d2", *ROW),
-        ("by_h", *ROW),
-        ("jacobian", "f8", (N_PARAMETERS, BLOCK_SIZE)),
-        ("slope", *ROW),  # d(-ln ℓ) / d ln q_th
-        ("curvature", *ROW),  # a positive stand-in for the second derivative
-        ("scratch", "f8", (16, BLOCK_SIZE)),  # this and the rest are the light model's
-        ("features", "f8", (8, N_PARAMETERS + 1)),
-    ]
+_ROWS = (
+    *("u", "a", "d2", "h", "sin2", "q2"),
+    "light",  # the model's prediction: q_th, or ln q_th for the paper's
+    *("by_u", "by_a", "by_d2", "by_h"),  # its derivatives
+    "slope",  # d(-ln ℓ) / d prediction
+    "curvature",  # a positive stand-in for the second derivative
 )
+
+
+@cache
+def sheet_type(block: np.dtype) -> np.dtype:
+    """Return the type for what is known of one block's pixels at one point."""
+    precision = block["x"].base
+    return np.dtype(
+        [(name, precision, BLOCK_SIZE) for name in _ROWS]
+        + [
+            ("jacobian", precision, (N_PARAMETERS, BLOCK_SIZE)),
+            ("scratch", precision, (16, BLOCK_SIZE)),  # this and the rest are the light model's
+            ("wide", "f8", (2, BLOCK_SIZE)),
+            ("features", "f8", (8, N_PARAMETERS + 1)),
+        ]
+    )
+
 
 #: -ln L at one point in parameter space.
 POINT = np.dtype(
     [
         ("parameters", "f8", N_PARAMETERS),
         ("value", "f8"),
+        ("light", "f8"),  # expected in all pixels
         ("gradient", "f8", N_PARAMETERS),
         ("information", "f8", (N_PARAMETERS, N_PARAMETERS)),  # Gauss-Newton matrix
     ]
@@ -58,74 +69,104 @@ POINT = np.dtype(
 
 
 @inlined
-def _decompose(block: Record, i: int, axis: Vector, centre: Vector) -> tuple[Vector, Vector, float]:
-    """Return p, D and H."""
-    telescope = block.telescope_x[i], block.telescope_y[i], block.telescope_z[i]
-    seen = add(centre, -1.0, telescope)
-    h = dot(seen, axis)
-    return (block.x[i], block.y[i], block.z[i]), add(seen, -h, axis), h
+def _narrowed(v: Vector, row: np.ndarray) -> Vector:
+    return like(v[0], row), like(v[1], row), like(v[2], row)
 
 
 @subroutine
-def project(parameters: np.ndarray, block: Record, sheet: Record) -> None:
-    """Fill in u, a, d2 and H."""
+def _axis(parameters: np.ndarray, row: np.ndarray) -> tuple[Vector, Vector, float]:
+    """Return s, and D and H of the origin, in the precision of a row."""
     axis, centre = axis_of(parameters), barycentre_of(parameters)
+    h = dot(centre, axis)
+    return _narrowed(axis, row), _narrowed(add(centre, -h, axis), row), like(h, row)
+
+
+@formula
+def _decompose(block: Record, i: int, axis: Vector, core: Vector) -> tuple[Vector, Vector, float]:
+    """Return p - s, D, and how far the telescope lies along the axis."""
+    telescope = block.telescope_x[i], block.telescope_y[i], block.telescope_z[i]
+    along = dot(telescope, axis)
+    impact = add(add(core, -1.0, telescope), along, axis)
+    return add((block.x[i], block.y[i], block.z[i]), -1.0, axis), impact, along
+
+
+@pixelwise
+def project(parameters: np.ndarray, block: Record, sheet: Record) -> None:
+    """Fill in u, a, d2, H, sin2 and q2."""
+    axis, core, h = _axis(parameters, sheet.u)
     for i in range(block.count):
-        sight, impact, h = _decompose(block, i, axis, centre)
-        sheet.u[i] = dot(sight, axis)
-        sheet.a[i] = dot(sight, impact)
-        sheet.d2[i] = dot(impact, impact)
-        sheet.h[i] = h
+        w, d, along = _decompose(block, i, axis, core)
+        w2 = dot(w, w)
+        sheet.u[i], sheet.sin2[i] = 1.0 - 0.5 * w2, w2 * (1.0 - 0.25 * w2)
+        sheet.a[i], sheet.d2[i], sheet.h[i] = dot(w, d), dot(d, d), h - along
+        aside = dot(cross(w, d), axis)
+        sheet.q2[i] = aside * aside
 
 
-@subroutine
+@pixelwise
 def chain(parameters: np.ndarray, block: Record, sheet: Record) -> None:
     """Fill in the Jacobian's five rows that place the axis and the barycentre."""
-    axis, centre = axis_of(parameters), barycentre_of(parameters)
-    jacobian = sheet.jacobian
+    axis, core, height = _axis(parameters, sheet.u)
+    jacobian, distance = sheet.jacobian, core[2] + height * axis[2]
     for i in range(block.count):
-        sight, impact, h = _decompose(block, i, axis, centre)
+        w, impact, _ = _decompose(block, i, axis, core)
         u, by_a, by_d2, by_h = sheet.u[i], sheet.by_a[i], sheet.by_d2[i], sheet.by_h[i]
-        across = add(sight, -u, axis)
+        across, h = add(w, 0.5 * dot(w, w), axis), sheet.h[i]
         with_sight = (sheet.by_u[i] - by_a * h) * axis[2]
-        with_impact = (by_h - by_a * u - 2 * h * by_d2) * axis[2]
+        with_impact = (by_h - by_a * u - 2.0 * h * by_d2) * axis[2]
         jacobian[SOURCE_X, i] = with_sight * across[0] + with_impact * impact[0]
         jacobian[SOURCE_Y, i] = with_sight * across[1] + with_impact * impact[1]
-        moved = add(add(add((0.0, 0.0, 0.0), by_a, across), 2 * by_d2, impact), by_h, axis)
-        jacobian[CENTRE_X, i] = moved[0] * centre[2]
-        jacobian[CENTRE_Y, i] = moved[1] * centre[2]
-        jacobian[LOG_DISTANCE, i] = dot(moved, centre)
+        moved = add(add((0.0, 0.0, 0.0), by_a, across), 2.0 * by_d2, impact)
+        jacobian[CENTRE_X, i] = (moved[0] + by_h * axis[0]) * distance
+        jacobian[CENTRE_Y, i] = (moved[1] + by_h * axis[1]) * distance
+        jacobian[LOG_DISTANCE, i] = dot(moved, core) + by_h * height
 
 
 @subroutine
 def reset(point: Record) -> None:
     """Empty the sums."""
-    point.value = 0.0
+    point.value = point.light = 0.0
     for row in range(N_PARAMETERS):
         point.gradient[row] = 0.0
         for column in range(N_PARAMETERS):
             point.information[row, column] = 0.0
 
 
-@subroutine
+@inlined
+def _add(point: Record, row: int, column: int, value: float) -> None:
+    point.information[row, column] += value
+    point.information[column, row] = point.information[row, column]
+
+
+@pixelwise
 def accumulate(count: int, sheet: Record, point: Record) -> None:
     """Add a block's share to the gradient and the information matrix."""
-    jacobian, information = sheet.jacobian, point.information
-    for row in range(N_PARAMETERS):
-        # One running sum a column, so that all stay in registers.
-        slope = s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = 0.0
+    jacobian, zero = sheet.jacobian, like(0.0, sheet.u)
+    # Four loops of eleven running sums, which all stay in registers. Each takes two rows,
+    # and of each row the next five or four columns, cyclically: that is every pair once.
+    for low in range(N_PARAMETERS // 2):
+        high = low + N_PARAMETERS // 2
+        j0, j1, j2, j3 = jacobian[low], jacobian[low + 1], jacobian[low + 2], jacobian[low + 3]
+        j4, j5 = jacobian[high], jacobian[(high + 1) & 7]
+        j6, j7 = jacobian[(high + 2) & 7], jacobian[(high + 3) & 7]
+        g0 = g4 = s0 = s1 = s2 = s3 = s4 = t0 = t1 = t2 = t3 = zero
         for i in range(count):
-            slope += sheet.slope[i] * jacobian[row, i]
-            weighted = sheet.curvature[i] * jacobian[row, i]
-            s0 += weighted * jacobian[0, i]
-            s1 += weighted * jacobian[1, i]
-            s2 += weighted * jacobian[2, i]
-            s3 += weighted * jacobian[3, i]
-            s4 += weighted * jacobian[4, i]
-            s5 += weighted * jacobian[5, i]
-            s6 += weighted * jacobian[6, i]
-            s7 += weighted * jacobian[7, i]
-        point.gradient[row] += slope
-        sums = s0, s1, s2, s3, s4, s5, s6, s7
-        for column in range(N_PARAMETERS):
-            information[row, column] += sums[column]
+            g0 += sheet.slope[i] * j0[i]
+            g4 += sheet.slope[i] * j4[i]
+            one, other = sheet.curvature[i] * j0[i], sheet.curvature[i] * j4[i]
+            s0 += one * j0[i]
+            s1 += one * j1[i]
+            s2 += one * j2[i]
+            s3 += one * j3[i]
+            s4 += one * j4[i]
+            t0 += other * j4[i]
+            t1 += other * j5[i]
+            t2 += other * j6[i]
+            t3 += other * j7[i]
+        point.gradient[low] += g0
+        point.gradient[high] += g4
+        _add(point, low, high, s4)
+        lows, highs = (s0, s1, s2, s3), (t0, t1, t2, t3)
+        for k in range(N_PARAMETERS // 2):
+            _add(point, low, low + k, lows[k])
+            _add(point, high, (high + k) & 7, highs[k])

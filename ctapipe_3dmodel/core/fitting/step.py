@@ -29,6 +29,8 @@ DESCENT = np.dtype(
 )
 _N_SLOPES = 4  # the parameters that come in pairs of x and y
 _FIRST_DAMPING = 0.01
+#: What sums in single precision may have taken from a diagonal of the information.
+ROUNDING = 1e-6
 
 
 @subroutine
@@ -57,7 +59,7 @@ def _solve_step(here: Record, descent: Record) -> bool:
         partner = row ^ 1 if row < _N_SLOPES else row
         scale = 0.5 * (information[row, row] + information[partner, partner])
         least = 1 / STRIDE[row] ** 2
-        factor[row, row] += descent.damping * (scale + 10 * least) + 1e-3 * least + 1e-10 * scale
+        factor[row, row] += descent.damping * (scale + 10 * least) + 1e-3 * least + ROUNDING * scale
         step[row] = -here.gradient[row]
         if here.parameters[row] == (descent.upper[row] if step[row] > 0 else descent.lower[row]):
             factor[row, row] = 1e100

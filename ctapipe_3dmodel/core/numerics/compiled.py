@@ -16,36 +16,60 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache, wraps
 from pathlib import Path
+from types import FunctionType
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.extending import register_jitable
+import numpy as np
+
+from .linking import OPTIONS, KernelCompiler, register
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 #: One element of a structured array. In compiled code its fields read as attributes.
 Record = Any
 
-# Sums may be reordered, which lets them vectorise. NaN and infinity keep their meaning.
-OPTIONS: Any = {
-    "fastmath": {"contract", "reassoc", "arcp", "nsz"},
-    "error_model": "numpy",
-    "no_cfunc_wrapper": True,
-    "no_rewrites": True,
-    # Compiled code allocates nothing, so it need not count references to arrays.
-    "_nrt": False,
-}
 _CORE = Path(__file__).parents[1]
 _BUILDING = threading.Lock()
 
 
+#: Called before the first kernel of a process is compiled, as opposed to loaded.
+announcers: list[Callable[[], None]] = []
+
+
 def inlined(function: Function) -> Function:
     """Mark a small formula that is merged into the compiled loop that calls it."""
-    return cast(Function, register_jitable(forceinline=True, **OPTIONS)(function))
+    register(function, lambda *_: function, inline=True)
+    return function
 
 
 def subroutine(function: Function) -> Function:
     """Mark a function that compiled code calls. From Python it runs as Python."""
-    return cast(Function, register_jitable(**OPTIONS)(function))
+    register(function, lambda *_: function, inline=False)
+    return function
+
+
+def in_single_precision(function: Function) -> Function:
+    """Return a function whose decimal literals do not widen float32 values to float64."""
+    code = function.__code__
+    literals = tuple(np.float32(c) if isinstance(c, float) else c for c in code.co_consts)
+    return cast(Function, FunctionType(code.replace(co_consts=literals), function.__globals__))
+
+
+def formula(function: Function) -> Function:
+    """Mark an `inlined` formula for one pixel, which keeps the precision of its arguments.
+
+    Write every number in it with a decimal point: an integer would widen the result.
+    """
+    single = in_single_precision(function)
+    register(function, lambda *_: single, inline=True)
+    return function
+
+
+def pixelwise(function: Function) -> Function:
+    """Mark a `subroutine` that loops over pixels, with the literals of a `formula`."""
+    single = in_single_precision(function)
+    register(function, lambda *_: single, inline=False)
+    return function
 
 
 def kernel(function: Function) -> Function:
@@ -64,18 +88,32 @@ def kernel(function: Function) -> Function:
 
 
 def _build(function: Callable[..., Any]) -> Callable[..., Any]:
-    folder = cache_folder()
-    if folder is None or numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
-        return numba.njit(nogil=True, **OPTIONS)(function)
-
     config: Any = numba.config
+    if config.DISABLE_JIT:
+        return function
+    folder, options = cache_folder(), OPTIONS | {"nogil": True, "pipeline_class": _Announcing}
+    if folder is None:
+        return numba.njit(**options)(function)
+
     previous, config.CACHE_DIR = config.CACHE_DIR, str(folder)
     try:
-        dispatcher = numba.njit(nogil=True, cache=True, **OPTIONS)(function)
+        dispatcher = numba.njit(cache=True, **options)(function)
     finally:
         config.CACHE_DIR = previous
     dispatcher.compile = _exclusive(folder)(dispatcher.compile)
     return dispatcher
+
+
+class _Announcing(KernelCompiler):
+    def compile_extra(self, func: Any) -> Any:
+        announce()
+        return super().compile_extra(func)
+
+
+def announce() -> None:
+    """Tell those who asked, once, that there will be a wait."""
+    while announcers:
+        announcers.pop()()
 
 
 @contextmanager
@@ -85,7 +123,8 @@ def _exclusive(folder: Path) -> Iterator[None]:
         with suppress(ImportError, OSError):
             import fcntl
 
-            fcntl.flock(stack.enter_context(open(folder / "lock", "w")), fcntl.LOCK_EX)
+            lock = stack.enter_context(open(folder / "lock", "w"))
+            fcntl.flock(lock, fcntl.LOCK_EX)
         yield
 
 

@@ -1,32 +1,36 @@
 """Elementary functions without calls or branches, so that loops over them vectorise.
 
-The C library's versions are opaque calls that force one pixel at a time. These are
-accurate to about 1e-12 (the normal distribution to 1e-9), relative.
+The C library's versions are opaque calls that force one pixel at a time. Each of these
+works in the precision of its argument: to about 2e-7 in float32 and 1e-12 in float64,
+relative. The normal distribution is good to 1e-5 in both.
 """
 
 import math
+from typing import Any
 
+import numba
 import numpy as np
 from scipy.special import erfcx
 
-from .compiled import inlined
+from .compiled import formula, in_single_precision, inlined
+from .linking import register
 
 _LN2 = math.log(2)
 _MANTISSA_BITS = 52
 _EXPONENT_BIAS = 1023
 _SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
+_SINGLE_SQRT_HALF_BITS = np.float32(math.sqrt(0.5)).view(np.int32)
 _LARGEST_EXPONENT = 600.0
-_TAIL_SCALE = 0.25
 
 
 def _tail_coefficients() -> np.ndarray:
     """Return P with Φ(-x) = t P(t) exp(-x²/2), t = 1 / (1 + x/4), highest power first."""
 
     def exact(t: np.ndarray) -> np.ndarray:
-        return 0.5 * erfcx((1 / t - 1) / _TAIL_SCALE / math.sqrt(2)) / t
+        return 0.5 * erfcx(4 * (1 / t - 1) / math.sqrt(2)) / t
 
-    series = np.polynomial.Chebyshev.interpolate(exact, 13, domain=[0, 1])
-    return series.convert(kind=np.polynomial.Polynomial).coef[::-1].copy()
+    series = np.polynomial.Chebyshev.interpolate(exact, 7, domain=[0, 1])
+    return series.convert(kind=np.polynomial.Polynomial).coef[::-1].astype(np.float32)
 
 
 _TAIL = _tail_coefficients()
@@ -39,10 +43,39 @@ def is_finite(x: float) -> bool:
 
 
 @inlined
+def larger(a: Any, b: Any) -> Any:
+    """Return a if it exceeds b, else b. Unlike `max`, it is one vector instruction."""
+    return a if a > b else b
+
+
+@inlined
+def smaller(a: Any, b: Any) -> Any:
+    """Return a if it is less than b, else b."""
+    return a if a < b else b
+
+
+@inlined
+def clip(x: Any, low: Any, high: Any) -> Any:
+    """Return x held between two limits; the lower one for NaN."""
+    return smaller(larger(x, low), high)
+
+
+def like(x: float, row: np.ndarray) -> Any:
+    """Return a number in the precision of a row of pixels."""
+    return row.dtype.type(x)
+
+
+def _single(x: float, row: np.ndarray) -> Any:
+    return np.float32(x)
+
+
+def _double(x: float, row: np.ndarray) -> Any:
+    return np.float64(x)
+
+
 def exp(x: float) -> float:
-    """Return e^x, with x held to ±600."""
-    x = x if x > -_LARGEST_EXPONENT else -_LARGEST_EXPONENT
-    x = x if x < _LARGEST_EXPONENT else _LARGEST_EXPONENT
+    """Return e^x, with x held to ±600, or ±80 in float32."""
+    x = clip(x, -_LARGEST_EXPONENT, _LARGEST_EXPONENT)
     doublings = np.floor(x * (1 / _LN2) + 0.5)
     r = x - doublings * _LN2
     s = r * r
@@ -53,7 +86,16 @@ def exp(x: float) -> float:
     return (even + r * odd) * np.int64(biased << _MANTISSA_BITS).view(np.float64)
 
 
-@inlined
+@in_single_precision
+def _single_exp(x: float) -> float:
+    x = clip(x, -80.0, 80.0)
+    doublings = np.floor(x * 1.442695041 + 0.5)
+    r = x - doublings * 0.693147181
+    series = 1.0 + r * (0.5 + r * (0.1666642 + r * (0.04166635 + r * (0.008375 + r * 0.001394))))
+    biased = np.float32(doublings + 8388735.0).view(np.int32)  # 2^23 + 127
+    return (1.0 + r * series) * np.int32(biased << 23).view(np.float32)
+
+
 def log(x: float) -> float:
     """Return ln x for a positive, finite x."""
     bits = np.float64(x).view(np.int64)
@@ -65,18 +107,34 @@ def log(x: float) -> float:
     return np.int32(doublings) * _LN2 + 2 * r * (1 + s * (1 / 3 + s * (1 / 5 + s * series)))
 
 
-@inlined
+@in_single_precision
+def _single_log(x: float) -> Any:
+    bits = np.float32(x).view(np.int32)
+    doublings = np.int32(np.int32(bits - _SINGLE_SQRT_HALF_BITS) >> 23)
+    mantissa = np.int32(bits - np.int32(doublings << 23)).view(np.float32)
+    r = (mantissa - 1.0) / (mantissa + 1.0)
+    s = r * r
+    series = 2.0 + s * (0.6666676 + s * (0.399775 + s * 0.2987))
+    return np.float32(doublings) * 0.693147181 + r * series
+
+
+register(like, lambda _, row: _single if row.dtype == numba.float32 else _double, inline=True)
+register(exp, lambda x: _single_exp if x == numba.float32 else exp, inline=True)
+register(log, lambda x: _single_log if x == numba.float32 else log, inline=True)
+
+
+@formula
 def normal_cdf(x: float) -> tuple[float, float, float]:
     """Return (f, e, m): the normal distribution Φ(x) = f exp(e), and m = d ln Φ / dx.
 
     Split so, Φ does not underflow however negative x is.
     """
-    t = 1 / (1 + _TAIL_SCALE * abs(x))
-    tail = 0.0
-    for power in range(len(_TAIL)):
+    t = 1.0 / (1.0 + 0.25 * abs(x))
+    tail = _TAIL[0] * t
+    for power in range(1, len(_TAIL)):
         tail = (tail + _TAIL[power]) * t
     exponent = -0.5 * x * x
-    gauss = exp(exponent if exponent > -60.0 else -60.0)
-    factor = tail if x < 0 else 1 - tail * gauss
-    density = (1.0 if x < 0 else gauss) * (1 / math.sqrt(2 * math.pi))
-    return factor, (exponent if x < 0 else 0.0), density / factor
+    gauss = exp(larger(exponent, -25.0))
+    factor = tail if x < 0.0 else 1.0 - tail * gauss
+    density = (1.0 if x < 0.0 else gauss) * 0.398942280  # 1 / √2π
+    return factor, (exponent if x < 0.0 else 0.0), density / factor

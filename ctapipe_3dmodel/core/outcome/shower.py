@@ -7,9 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import i0e
 
-from ..camera.images import Array, Batch
-from ..camera.scene import Scenes
-from ..geometry.air import MIN_COS_ZENITH, Air, locate, look_up
+from ..camera.scene import Seen
+from ..geometry.air import MIN_COS_ZENITH, Air, locate, look_up, refraction
 from ..geometry.frames import (
     Rotation,
     add,
@@ -21,10 +20,12 @@ from ..geometry.frames import (
     vector,
 )
 from ..geometry.parameters import (
+    CENTRE_X,
     LOG_LENGTH,
     LOG_SIZE,
     LOG_WIDTH,
     N_PARAMETERS,
+    SOURCE_X,
     STRIDE,
     Vector,
     axis_of,
@@ -36,6 +37,11 @@ from ..status import Status
 
 #: A shower further than this from the pointing cannot have made the images.
 MAX_OFFSET = math.radians(30)
+#: Nor has one from beyond this many radii of the cameras, or this far beyond their edge:
+#: with several images, and with one.
+_RADII_OUT, _BEYOND_STEREO, _BEYOND_SINGLE = 2.7, math.radians(5), math.radians(1)
+#: No shower has its maximum higher than this, at any zenith angle.
+HIGHEST_MAXIMUM = 30_000.0
 CONTAINMENT = 0.68
 
 _NAMES = (
@@ -152,38 +158,50 @@ def _unlog(log: float, variance: float) -> tuple[float, float]:
     return value, value * math.sqrt(variance)
 
 
+@subroutine
+def _verdict(air: Air, scene: Record, offset: float, axis: Vector, altitude: float) -> int:
+    """Return the status of a fit that has converged."""
+    if offset > MAX_OFFSET or axis[2] < MIN_COS_ZENITH:
+        return Status.UNPHYSICAL.value
+    beyond = _BEYOND_SINGLE if scene.n_views == 1 else _BEYOND_STEREO
+    if offset > min(_RADII_OUT * scene.radius, scene.radius + beyond):
+        return Status.OUTSIDE_FIELD.value
+    if not air.ground < altitude < HIGHEST_MAXIMUM:
+        return Status.OUTSIDE_ATMOSPHERE.value
+    return Status.OK.value
+
+
 @kernel
-def _describe(
-    array: Array,
-    air: Air,
-    batch: Batch,
-    scenes: Scenes,
-    fits: np.ndarray,
-    work: np.ndarray,
-    out: Showers,
-) -> None:
-    slopes, value, error, nudged = work, work[N_PARAMETERS], work[N_PARAMETERS + 1], work[-1]
+def _describe(seen: Seen, air: Air, fits: np.ndarray, work: np.ndarray, out: Showers) -> None:
+    array, batch, scenes = seen.array, seen.batch, seen.scenes
+    slopes, value, error = work, work[N_PARAMETERS], work[N_PARAMETERS + 1]
+    true, nudged = work[-2], work[-1]
     for index in range(len(fits)):
         event, scene, fit = batch.events[index], scenes.events[index], fits[index]
         if fit.n_pixels == 0:
             continue
+        for k in range(N_PARAMETERS):
+            true[k] = fit.parameters[k]
+        altitude = locate(air, scene, true)[0]
+        lifts = refraction(air, altitude, max(math.sin(scene.altitude), MIN_COS_ZENITH))
+        true[SOURCE_X] += lifts[0]  # the frame's x axis points downwards
+        true[CENTRE_X] += lifts[1]
+
         shower = out.events[index]
-        axis, core = _axis_on_ground(scene, fit.parameters)
+        axis, core = _axis_on_ground(scene, true)
         shower.alt, shower.az = altitude_azimuth(axis)
-        shower.offset = math.acos(axis_of(fit.parameters)[2])
-        if fit.status == Status.OK.value and (
-            shower.offset > MAX_OFFSET or axis[2] < MIN_COS_ZENITH
-        ):
-            fit.status = Status.UNPHYSICAL.value
+        shower.offset = math.acos(axis_of(true)[2])
+        if fit.status == Status.OK.value:
+            fit.status = _verdict(air, scene, shower.offset, axis, altitude)
 
         own = tilted_axes(shower.alt, shower.az)
         tilted = tilted_axes(scene.altitude, scene.azimuth)
         if is_finite(event.altitude + event.azimuth):
             tilted = tilted_axes(event.altitude, event.azimuth)
-        _observe(air, scene, fit.parameters, own, tilted, value)
+        _observe(air, scene, true, own, tilted, value)
         for k in range(N_PARAMETERS):
             for other in range(N_PARAMETERS):
-                nudged[other] = fit.parameters[other] + (other == k) * _NUDGE * STRIDE[k]
+                nudged[other] = true[other] + (other == k) * _NUDGE * STRIDE[k]
             _observe(air, scene, nudged, own, tilted, slopes[k])
             for q in range(_N_QUANTITIES):
                 slopes[k, q] = (slopes[k, q] - value[q]) / (_NUDGE * STRIDE[k])
@@ -207,10 +225,13 @@ def _describe(
             shower.edge_fraction += share * view.edge_fraction
 
 
-def describe(array: Array, air: Air, batch: Batch, scenes: Scenes, fits: np.ndarray) -> Showers:
+def describe(seen: Seen, air: Air, fits: np.ndarray) -> Showers:
     """Describe every FIT that has parameters, and mark those that cannot be showers."""
-    out = Showers(np.full(len(fits), np.nan, SHOWER), np.full(len(batch.images), np.nan, IMPACT))
-    _describe(array, air, batch, scenes, fits, np.empty((N_PARAMETERS + 3, _N_QUANTITIES)), out)
+    out = Showers(
+        np.full(len(fits) * len(_NAMES), np.nan).view(SHOWER),
+        np.full(len(seen.batch.images) * 2, np.nan).view(IMPACT),
+    )
+    _describe(seen, air, fits, np.empty((N_PARAMETERS + 4, _N_QUANTITIES)), out)
     return out
 
 

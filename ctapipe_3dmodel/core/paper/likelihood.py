@@ -13,32 +13,22 @@ import math
 
 import numpy as np
 
-from ..camera.pixels import BLOCK_SIZE
-from ..numerics.compiled import Record, kernel, subroutine
-from ..numerics.vector_math import exp, log
+from ..camera.blocks import BLOCK_SIZE
+from ..numerics.compiled import Record, kernel, pixelwise
+from ..numerics.vector_math import exp, larger, log, smaller
 
 #: σ of the phototube's response, in photoelectrons.
 CHARGE_WIDTH = 0.4
 _WINDOW = 3.0
-#: The rows of a block's table: n₀, ln q, ln c₀, then the c_j / c₀.
-_FIRST_COUNT, _LOG_CHARGE, _OFFSET, _TERMS = 0, 1, 2, 3
+#: The rows of a block's table: n₀, ln of the ceiling, ln c₀, then the c_j / c₀.
+_FIRST_COUNT, _LOG_CEILING, _OFFSET, _TERMS = 0, 1, 2, 3
 
 
-def tabulate(blocks: np.ndarray) -> np.ndarray:
-    """Return each block's table."""
-    n_terms = int(2 * _WINDOW * _widest(blocks)) + 1
-    tables = np.empty((len(blocks), _TERMS + n_terms, BLOCK_SIZE))
+def tabulate(blocks: np.ndarray, widest: float) -> np.ndarray:
+    """Return each block's table; no pixel's σ exceeds ``widest``."""
+    tables = np.empty((len(blocks), _TERMS + int(2 * _WINDOW * widest) + 1, BLOCK_SIZE))
     _tabulate(blocks, tables)
     return tables
-
-
-@kernel
-def _widest(blocks: np.ndarray) -> float:
-    widest = 0.0
-    for block in blocks:
-        for i in range(block.count):
-            widest = max(widest, block.charge_width[i])
-    return widest
 
 
 @kernel
@@ -46,15 +36,14 @@ def _tabulate(blocks: np.ndarray, tables: np.ndarray) -> None:
     for index in range(len(blocks)):
         block, table = blocks[index], tables[index]
         for i in range(block.count):
-            charge, width = block.charge[i], block.charge_width[i]
+            charge, width = float(block.measured[i]), float(block.width[i])
             reach = max(_WINDOW * width, 0.5)  # the nearest integer always counts
             first = max(np.ceil(charge - reach), 0.0)
-            log_charge = math.log(charge) if charge > 0 else 0.0
             offset = -0.5 * ((charge - first) / width) ** 2
             if charge > 0:
                 offset += math.lgamma(charge + 1) - math.lgamma(first + 1)
-                offset += charge - charge * log_charge
-            table[_FIRST_COUNT, i], table[_LOG_CHARGE, i] = first, log_charge
+                offset += charge - charge * math.log(charge)
+            table[_FIRST_COUNT, i], table[_LOG_CEILING, i] = first, log(block.ceiling[i])
             table[_OFFSET, i] = offset
             term = 1.0
             for j in range(len(table) - _TERMS):
@@ -64,33 +53,32 @@ def _tabulate(blocks: np.ndarray, tables: np.ndarray) -> None:
                 term = term * exp((charge - n + 0.5) / (width * width)) / n if inside else 0.0
 
 
-@subroutine
-def compare(block: Record, table: np.ndarray, sheet: Record) -> float:
-    """Return a block's -ln L, and fill in each pixel's slope and curvature."""
-    expected, series, moment = sheet.scratch[0], sheet.scratch[1], sheet.scratch[2]
-    log_expected = sheet.scratch[3]
+@pixelwise
+def compare(block: Record, table: np.ndarray, sheet: Record, point: Record) -> None:
+    """Add a block's -ln L to a point, and fill in each pixel's slope and curvature."""
+    # The terms of a bright pixel cancel to a thousandth, so they are summed in double precision.
+    series, moment = sheet.wide[0], sheet.wide[1]
     for i in range(block.count):
-        free, ceiling = sheet.log_expected[i], block.log_ceiling[i]
-        log_expected[i] = ceiling if free > ceiling else free
-        expected[i] = exp(log_expected[i])
+        block.expected[i] = smaller(exp(larger(sheet.light[i], -30.0)), block.ceiling[i])
         series[i] = moment[i] = 0.0
 
     for j in range(len(table) - _TERMS - 1, -1, -1):
         terms = table[_TERMS + j]
         for i in range(block.count):
-            series[i] = series[i] * expected[i] + terms[i]
-            moment[i] = moment[i] * expected[i] + j * terms[i]
+            series[i] = series[i] * block.expected[i] + terms[i]
+            moment[i] = moment[i] * block.expected[i] + j * terms[i]
 
-    total = 0.0
+    total = light = np.float64(0)
     for i in range(block.count):
-        first = table[_FIRST_COUNT, i]
-        value = expected[i] - first * log_expected[i] - log(series[i]) - table[_OFFSET, i]
-        total += block.weight[i] * value
+        log_expected = smaller(np.float64(sheet.light[i]), table[_LOG_CEILING, i])
+        value = block.expected[i] - table[_FIRST_COUNT, i] * log_expected - log(series[i])
+        total += block.weight[i] * (value - table[_OFFSET, i])
+        light += block.expected[i]
+    point.value += total
+    point.light += light
 
     for i in range(block.count):
-        weight = block.weight[i]
-        weight = weight if sheet.log_expected[i] < block.log_ceiling[i] else 0.0
+        weight = block.weight[i] if block.expected[i] < block.ceiling[i] else 0.0
         count = table[_FIRST_COUNT, i] + moment[i] / series[i]  # the most likely n, on average
-        sheet.slope[i] = weight * (expected[i] - count)
-        sheet.curvature[i] = weight * expected[i]
-    return total
+        sheet.slope[i] = weight * (block.expected[i] - count)
+        sheet.curvature[i] = weight * block.expected[i]

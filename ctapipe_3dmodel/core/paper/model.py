@@ -5,12 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..camera.cleaning import PUBLISHED, Rule
 from ..camera.pixels import Region
 from ..fitting.objective import evaluates
 from ..fitting.sightlines import accumulate, chain, project, reset
 from ..numerics.compiled import Record
 from .light import CHERENKOV_ANGLE, cherenkov_angle, shine
-from .likelihood import compare, tabulate
+from .likelihood import CHARGE_WIDTH, compare, tabulate
 
 # Outside what a gamma ray needs: distance, σ_L and σ_T in metres, then N_c.
 _LOWER = np.array([-1, -1, -1, -1, *np.log([2500, 30, 0.3, 1e2])])
@@ -21,16 +22,18 @@ class PaperModel(NamedTuple):
     """The constants of the paper's fit."""
 
     eta_at_zenith: float = CHERENKOV_ANGLE
+    widest: float = CHARGE_WIDTH  # σ of any phototube
     lower: np.ndarray = _LOWER
     upper: np.ndarray = _UPPER
     #: The cleaned image and its cleared neighbours (section 2.3).
     region: Region = Region(rings=1, cleared=True)
+    cleaning: Rule = PUBLISHED
     #: The kink of the angular law and the cleared pixels make shallow false minima.
     kicks: int = 2
 
     def tabulate(self, blocks: np.ndarray) -> np.ndarray:
         """Return what the likelihood needs of each block's charges."""
-        return tabulate(blocks)
+        return tabulate(blocks, self.widest)
 
 
 @evaluates(PaperModel)
@@ -49,5 +52,5 @@ def _evaluate(
         project(point.parameters, block, sheet)
         shine(point.parameters, eta, block, sheet)
         chain(point.parameters, block, sheet)
-        point.value += compare(block, tables[index], sheet)
+        compare(block, tables[index], sheet, point)
         accumulate(block.count, sheet, point)

@@ -4,117 +4,188 @@ import math
 
 import numpy as np
 
-from ..camera.cleaning import Cleaned
-from ..camera.pixels import BLOCK_SIZE, Pixels
-from ..camera.scene import Scenes
-from ..fitting.fit import Fits
-from ..numerics.compiled import Record, inlined, kernel
+from ..camera.blocks import BLOCK_SIZE, SILENCE, TIMES, Pixels
+from ..camera.cleaning import N_RINGS
+from ..camera.faults import GOOD
+from ..camera.images import MAX_NEIGHBOURS
+from ..camera.scene import Seen
+from ..numerics.compiled import Record, inlined, kernel, subroutine
+from ..numerics.vector_math import clip, log
 from ..status import Status
-from .likelihood import Noise, residual
-from .model import RefinedModel
+from .likelihood import residual, silence
+from .times import TAIL
 
-#: The first three are mean deviances.
-GOODNESS = np.dtype(
-    [
-        ("everywhere", "f8"),
-        ("inside", "f8"),  # where the model is bright
-        ("outside", "f8"),  # where it is dark
-        ("worst", "f8"),  # the largest deviance of a pixel with too much charge
-        ("stray", "f8"),  # share of the cleaned charge that the model cannot explain
-        ("haze", "f8"),  # significance of the excess where the model is dark
-        ("surplus", "f8"),  # ln of measured over expected charge
-        ("imbalance", "f8"),  # χ² of the images' brightness, for each image
-        ("distortion", "f8"),  # χ² of their place, tilt, length and width, for each image
-    ]
-)
+_MEASURES = {
+    "everywhere": "mean deviance",
+    "inside": "the same where the model is bright",
+    "outside": "and where it is dark",
+    "worst": "the largest deviance of a pixel with too much charge",
+    "stray": "share of the cleaned charge that the model cannot explain",
+    "haze": "significance of the excess where the model is dark",
+    "surplus": "ln of measured over expected charge",
+    "imbalance": "χ² of the images' brightness, for each image",
+    "distortion": "χ² of their place, tilt, length and width, for each image",
+    "lumpiness": "significance of the correlation between neighbours' residuals",
+    "n_compared": "pixels that are no idle upper limits",
+    "light": "expected in all of them",
+    "n_timed": "pixels with a time",
+    "time_misfit": "their mean -ln ℓ",
+    "time_gain": "Σ measured × expected time over their variance",
+    "time_norm": "Σ expected² over it: the ratio of the two is 1 for the right clock",
+    "early": "significance of light that comes before the model's",
+    "glow": "significance of bright pixels in time with the shower, beyond its rings",
+    "n_silent": "telescopes",
+    "silence": "their -ln L",
+}
+GOODNESS = np.dtype([(name, "f8") for name in _MEASURES])
 #: Expected photoelectrons at which a pixel is half inside the image.
 _HALF_INSIDE = 3.0
 #: An excess counts as stray light beyond this many standard deviations.
 _STRAY = 2.0
 #: The ways in which one image can disagree: brightness, then five of shape.
 _N_MODES = 6
+#: A pixel glows above this many pedestal widths, and is in time within this many ns.
+_GLOWING, _IN_TIME = 2.5, 4.0
 
 
 @inlined
 def _modes(view: Record, cos: float, sin: float, block: Record, i: int) -> tuple[float, ...]:
     """Return the low moments at a pixel, in units of its image's length and width."""
     x, y = block.x[i] / block.z[i] - view.x, block.y[i] / block.z[i] - view.y
-    along = min(max((x * cos + y * sin) / view.length, -3.0), 3.0)
-    across = min(max((y * cos - x * sin) / view.width, -3.0), 3.0)
+    along = clip((x * cos + y * sin) / view.length, -3.0, 3.0)
+    across = clip((y * cos - x * sin) / view.width, -3.0, 3.0)
     return 1.0, along, across, along * across, along * along - 1, across * across - 1
+
+
+@subroutine
+def _surroundings(seen: Seen, view: Record, pulls: np.ndarray, sums: np.ndarray) -> None:
+    """Add up lumpiness and glow with their variances, and empty a camera's ``pulls`` again."""
+    image, night, batch = seen.batch.images[view.image], seen.night, seen.batch
+    telescope = seen.array.telescopes[image.telescope]
+    chosen = seen.cleaned.pixel[image.first_charge :][: seen.cleaned.length[view.image, N_RINGS]]
+    for pixel in chosen:
+        for slot in range(MAX_NEIGHBOURS):
+            other = seen.array.pixels[telescope.first_pixel + pixel].neighbours[slot]
+            if other > pixel:
+                product = pulls[pixel] * pulls[other]
+                sums[0], sums[1] = sums[0] + product, sums[1] + (product != 0)
+
+    sky = night.images[view.image]
+    if sky.timed and not sky.suppressed:
+        for pixel in seen.cleaned.pixel[image.first_charge :][: seen.cleaned.length[view.image, 1]]:
+            pulls[pixel] = math.inf
+        n_all = n_in_time = n_bright = n_both = 0.0
+        for pixel in range(telescope.n_pixels):
+            at = image.first_charge + pixel
+            counts = (night.state[at] == GOOD) & (pulls[pixel] < math.inf)
+            in_time = counts & (abs(batch.time[at] - view.time) < _IN_TIME)
+            bright = counts & (batch.charge[at] > night.level[at] + _GLOWING * night.width[at])
+            n_all, n_in_time = n_all + counts, n_in_time + in_time
+            n_bright, n_both = n_bright + bright, n_both + (bright & in_time)
+        share = n_in_time / (n_all + 1)
+        sums[2] += n_both - share * n_bright
+        sums[3] += share * (1 - share) * n_bright
+    for pixel in chosen:
+        pulls[pixel] = 0.0
+
+
+@subroutine
+def _judge_times(blocks: np.ndarray, out: Record) -> None:
+    """Fill in what the times and the silent telescopes say."""
+    misfit = early = 0.0
+    for block in blocks:
+        for i in range(block.count if block.role == SILENCE else 0):
+            out.n_silent += block.weight[i]
+            value = silence(float(block.expected[i]), block.measured[i], block.width[i])[0]
+            out.silence += block.weight[i] * value
+        weights = mean = 0.0
+        for i in range(block.count if block.role == TIMES else 0):
+            weights += block.weight[i] / block.width[i] ** 2
+            mean += block.weight[i] / block.width[i] ** 2 * block.expected[i]
+        for i in range(block.count if block.role == TIMES else 0):
+            if block.weight[i] > 0:
+                pull = (block.measured[i] - block.expected[i]) / block.width[i]
+                model = (block.expected[i] - mean / weights) / block.width[i]
+                out.n_timed += 1
+                misfit += math.log(1 + pull * pull / TAIL)
+                early += clip(-pull - 2, 0.0, 3.0)
+                out.time_gain += model * (model + clip(pull, -10.0, 10.0))
+                out.time_norm += model * model
+    out.time_misfit = (misfit + 0.5) / (out.n_timed + 2)
+    out.early = early / math.sqrt(out.n_timed + 1)
 
 
 @kernel
 def _assess(
-    noise: Noise,
-    scenes: Scenes,
-    counts: np.ndarray,
+    seen: Seen,
+    rings: int,
     pixels: Pixels,
-    tables: np.ndarray,
-    fits: Fits,
+    fits: np.ndarray,
     sums: np.ndarray,
+    pulls: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    pull, information = sums[0], sums[1]
+    pull, information, around = sums[0], sums[1], sums[2]
+    scenes, cleaned = seen.scenes, seen.cleaned
     for event in range(len(out)):
-        if fits.events[event].status != Status.OK.value:
+        if fits[event].status != Status.OK.value:
             continue
         scene, place = scenes.events[event], pixels.first_block[event] * BLOCK_SIZE
         total = inside = n_inside = worst = stray = haze = haze_variance = 0.0
-        light = charge = imbalance = distortion = 0.0
+        light = charge = imbalance = distortion = n_pixels = 0.0
+        around[0] = around[1] = around[2] = around[3] = 0.0
         for view in scenes.views[scene.first_view : scene.first_view + scene.n_views]:
             cos, sin = math.cos(view.psi), math.sin(view.psi)
             for mode in range(_N_MODES):
                 pull[mode], information[mode] = 0.0, 1.0
-            for _ in range(counts[view.image]):
-                index, i = place // BLOCK_SIZE, place % BLOCK_SIZE
-                block, place = pixels.blocks[index], place + 1
-                expected = math.exp(min(fits.log_expected[index, i], block.log_ceiling[i]))
-                deviance, excess, variance = residual(noise, tables[index], i, expected)
-                share = expected / (expected + _HALF_INSIDE)
+            chosen = cleaned.pixel[seen.batch.images[view.image].first_charge :]
+            for pixel in chosen[: cleaned.length[view.image, rings]]:
+                block, i, place = pixels.blocks[place // BLOCK_SIZE], place % BLOCK_SIZE, place + 1
+                expected = min(block.expected[i], block.ceiling[i])
+                light += expected
+                charge += block.measured[i] if expected >= block.floor[i] else expected
+                if expected < block.floor[i]:
+                    continue
+                deviance, excess, variance = residual(block, i, expected)
+                share, precision = expected / (expected + _HALF_INSIDE), 1 / variance
+                n_pixels += 1
                 total += deviance
                 inside += share * deviance
                 n_inside += share
                 worst = max(worst, deviance if excess > 0 else 0.0)
                 stray += max(excess - _STRAY * math.sqrt(variance), 0.0)
-                haze += (1 - share) * (block.charge[i] - expected) / variance
-                haze_variance += (1 - share) ** 2 / variance
-                light += expected
-                charge += block.charge[i]
+                haze += (1 - share) * (block.measured[i] - expected) * precision
+                haze_variance += (1 - share) ** 2 * precision
+                pulls[pixel] = clip(excess * math.sqrt(precision), -3.0, 3.0)
                 modes = _modes(view, cos, sin, block, i)
                 for mode in range(_N_MODES):
-                    pull[mode] += modes[mode] * excess * expected / variance
-                    information[mode] += (modes[mode] * expected) ** 2 / variance
+                    pull[mode] += modes[mode] * excess * expected * precision
+                    information[mode] += (modes[mode] * expected) ** 2 * precision
             imbalance += pull[0] ** 2 / information[0]
             for mode in range(1, _N_MODES):
                 distortion += pull[mode] ** 2 / information[mode]
+            _surroundings(seen, view, pulls, around)
 
         # Each mean starts from one ordinary pixel, so that it is never zero.
-        goodness, n_pixels = out[event], fits.events[event].n_pixels
+        goodness = out[event]
         goodness.everywhere = (total + 1) / (n_pixels + 1)
         goodness.inside = (inside + 1) / (n_inside + 1)
         goodness.outside = (total - inside + 1) / (n_pixels - n_inside + 1)
         goodness.worst, goodness.stray = worst, stray / scene.intensity
         goodness.haze = haze / math.sqrt(haze_variance + 1)
-        goodness.surplus = math.log((max(charge, 0.0) + 1) / (light + 1))
+        goodness.surplus = log((max(charge, 0.0) + 1) / (light + 1))
         goodness.imbalance = imbalance / scene.n_views
         goodness.distortion = distortion / scene.n_views
+        goodness.n_compared, goodness.light = n_pixels, light
+        goodness.lumpiness = around[0] / math.sqrt(around[1] + 1)
+        goodness.glow = around[2] / math.sqrt(around[3] + 1)
+        blocks = pixels.blocks[pixels.first_block[event] : pixels.first_block[event + 1]]
+        _judge_times(blocks, goodness)
 
 
-def assess(
-    model: RefinedModel, scenes: Scenes, cleaned: Cleaned, pixels: Pixels, fits: Fits
-) -> np.ndarray:
-    """Return the GOODNESS of each event's fit; NaN where there is none."""
-    out = np.full(len(scenes.events), np.nan, GOODNESS)
-    counts = cleaned.length[:, model.region.rings].copy()
-    _assess(
-        model.noise,
-        scenes,
-        counts,
-        pixels,
-        model.tabulate(pixels.blocks),
-        fits,
-        np.empty((2, _N_MODES)),
-        out,
-    )
+def assess(seen: Seen, rings: int, pixels: Pixels, fits: np.ndarray) -> np.ndarray:
+    """Return the GOODNESS of each event's fit, whose ``expected`` the pixels hold; 0 if none."""
+    out = np.zeros(len(fits), GOODNESS)
+    work = np.empty((3, _N_MODES)), np.zeros(len(seen.array.pixels))
+    _assess(seen, rings, pixels, fits, *work, out)
     return out

@@ -1,8 +1,12 @@
 """A likelihood for charges that fluctuate with the shower, not only with the photons.
 
-A pixel that expects μ photoelectrons is given the variance
+A pixel that expects μ photoelectrons reads, above its pedestal's level, on average
 
-    V(μ) = F (μ + b) (1 + (μ + b) / k),    F = 1 + σ_pe² + c,    b = σ_ped² / F,    k = F / v.
+    m = μ - f μ / (μ + f / 0.75),
+
+where f is the extractor's bias that fades as the signal grows. Its variance is
+
+    V(m) = F (m + b) (1 + (m + b) / k),    F = 1 + σ_pe² + c,    b = σ_ped² / F,    k = F / v.
 
 It is that of a negative binomial, in which the pedestal acts as b photoelectrons of
 background, c is the clumping of photons from single electrons, and v the relative
@@ -10,74 +14,74 @@ variance of a bright pixel. The deviance D of that distribution is given Student
 tails, -ln ℓ = (ν/2) ln(1 + D/ν), so that a star or a muon cannot drag the fit.
 """
 
-from typing import NamedTuple
+import math
 
-import numpy as np
+from ..numerics.compiled import Record, formula, pixelwise, subroutine
+from ..numerics.vector_math import clip, larger, like, log
 
-from ..camera.pixels import BLOCK_SIZE
-from ..numerics.compiled import Record, inlined, kernel, subroutine
-from ..numerics.vector_math import exp, log
-
-#: The rows of a block's table: F, b, q + b, and the terms of D that hold q alone.
-_FANO, _BACKGROUND, _COUNT, _OFFSET = range(4)
-_N_ROWS = 4
+#: The chance that a telescope stays silent whatever it sees, as in its dead time.
+_DEAF = 0.03
 
 
-class Noise(NamedTuple):
-    """How showers scatter about their mean."""
-
-    clumping: float  # c
-    relative_variance: float  # v
-    tail: float  # ν
-
-
-@kernel
-def _tabulate(noise: Noise, blocks: np.ndarray, tables: np.ndarray) -> None:
-    for index in range(len(blocks)):
-        block, table = blocks[index], tables[index]
-        for i in range(block.count):
-            fano = 1 + block.single_pe_width[i] ** 2 + noise.clumping
-            background = block.pedestal_width[i] ** 2 / fano
-            count, k = max(block.charge[i] + background, 1e-9), fano / noise.relative_variance
-            table[_FANO, i], table[_BACKGROUND, i], table[_COUNT, i] = fano, background, count
-            table[_OFFSET, i] = count * log(count) - (count + k) * log(count + k)
+@formula
+def reading(light: float, fading: float) -> tuple[float, float]:
+    """Return m, and its derivative by μ."""
+    half = fading * (1 / 0.75) + 1e-6
+    inverse = 1.0 / (light + half)
+    return light - fading * light * inverse, 1.0 - fading * half * inverse * inverse
 
 
-def tabulate(noise: Noise, blocks: np.ndarray) -> np.ndarray:
-    """Return each block's table."""
-    tables = np.empty((len(blocks), _N_ROWS, BLOCK_SIZE))
-    _tabulate(noise, blocks, tables)
-    return tables
+@formula
+def residual(block: Record, i: int, expected: float) -> tuple[float, float, float]:
+    """Return a pixel's deviance, its excess over the expected reading, and V."""
+    fano, spread = block.fano[i], block.relative_variance[i]
+    per_fano, k = 1.0 / fano, fano / spread
+    background = block.width[i] * block.width[i] * per_fano
+    count = larger(block.measured[i] + background, 1e-9)
+    mean = clip(expected, block.floor[i], block.ceiling[i]) + background
+    deviance = count * log(count / mean) - (count + k) * log((count + k) / (mean + k))
+    return larger(2.0 * deviance * per_fano, 0.0), count - mean, mean * (fano + mean * spread)
 
 
-@inlined
-def residual(
-    noise: Noise, table: np.ndarray, i: int, expected: float
-) -> tuple[float, float, float]:
-    """Return a pixel's deviance, its excess over the expected charge, and V."""
-    fano, count, mean = table[_FANO, i], table[_COUNT, i], expected + table[_BACKGROUND, i]
-    k = fano * (1 / noise.relative_variance)
-    deviance = 2 * (table[_OFFSET, i] - count * log(mean) + (count + k) * log(mean + k)) / fano
-    return deviance, count - mean, mean * (fano + mean * noise.relative_variance)
+@pixelwise
+def compare(degrees: float, block: Record, sheet: Record, point: Record) -> None:
+    """Add a block's -ln L to a point, and fill in each pixel's slope and curvature."""
+    gain, stretch, tail = sheet.scratch[0], sheet.scratch[1], like(degrees, sheet.u)
+    light = total = like(0.0, sheet.u)
+    for i in range(block.count):
+        block.expected[i], gain[i] = reading(sheet.light[i], block.fading[i])
+        light += block.expected[i]
+
+    for i in range(block.count):
+        expected = block.expected[i]
+        deviance, excess, variance = residual(block, i, expected)
+        stretch[i] = 1.0 + deviance / tail
+        free = (expected < block.ceiling[i]) & (expected >= block.floor[i])
+        weight = (block.weight[i] if free else 0.0) * gain[i] / (variance * stretch[i])
+        sheet.slope[i], sheet.curvature[i] = -weight * excess, weight * gain[i]
+
+    for i in range(block.count):
+        total += block.weight[i] * log(stretch[i])
+    point.value += 0.5 * degrees * total
+    point.light += light
 
 
 @subroutine
-def compare(noise: Noise, block: Record, table: np.ndarray, sheet: Record) -> float:
-    """Return a block's -ln L, and fill in each pixel's slope and curvature."""
-    expected, stretch = sheet.scratch[0], sheet.scratch[1]
-    for i in range(block.count):
-        free, ceiling = sheet.log_expected[i], block.log_ceiling[i]
-        expected[i] = exp(ceiling if free > ceiling else free)
+def silence(log_light: float, log_level: float, softness: float) -> tuple[float, float, float]:
+    """Return -ln of the chance not to trigger, with its slope and curvature by ln light."""
+    quiet = 1 / (1 + math.exp(min((log_light - log_level) / softness, 30.0)))
+    chance = _DEAF + (1 - _DEAF) * quiet
+    slope = (1 - _DEAF) * quiet * (1 - quiet) / (chance * softness)
+    return -math.log(chance), slope, slope * quiet / softness + slope * slope * 0.25
 
-    for i in range(block.count):
-        deviance, excess, variance = residual(noise, table, i, expected[i])
-        stretch[i] = 1 + deviance * (1 / noise.tail)
-        weight = block.weight[i]
-        weight = weight if sheet.log_expected[i] < block.log_ceiling[i] else 0.0
-        weight *= expected[i] / (variance * stretch[i])
-        sheet.slope[i], sheet.curvature[i] = -weight * excess, weight * expected[i]
 
-    total = 0.0
+@subroutine
+def compare_silence(block: Record, sheet: Record, point: Record) -> None:
+    """Do as `compare` does, for telescopes that did not trigger."""
     for i in range(block.count):
-        total += block.weight[i] * log(stretch[i])
-    return 0.5 * noise.tail * total
+        light = sheet.light[i] + 0.01
+        block.expected[i] = math.log(light)
+        value, slope, curvature = silence(math.log(light), block.measured[i], block.width[i])
+        point.value += block.weight[i] * value
+        sheet.slope[i] = block.weight[i] * slope / light
+        sheet.curvature[i] = block.weight[i] * curvature / (light * light)

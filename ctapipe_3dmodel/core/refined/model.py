@@ -1,42 +1,49 @@
-"""The refined light, likelihood and prior, joined for a minimiser."""
+"""The refined light, times, likelihood and prior, joined for a minimiser."""
 
 from typing import NamedTuple
 
 import numpy as np
 
+from ..camera.blocks import CHARGES, TIMES
+from ..camera.cleaning import SENSITIVE, Rule
 from ..camera.pixels import Region
 from ..fitting.objective import evaluates
 from ..fitting.sightlines import accumulate, chain, project, reset
 from ..geometry.air import Air
 from ..numerics.compiled import Record
+from .geomagnetism import TERMS
 from .light import chain_features, shine
-from .likelihood import Noise, compare, tabulate
-from .prior import add_prior
+from .likelihood import compare, compare_silence
+from .prior import add_field_of_view, add_prior
 from .shape import find_features
+from .times import Delay, arrive, compare_times, refraction_along
 
 # Length and width count standard deviations of gamma rays; the size is about 15 + ln(E/TeV).
 _LOWER = np.array([-1, -1, -1, -1, np.log(1000), -30, -30, 7])
 _UPPER = np.array([1, 1, 1, 1, np.log(3e5), 30, 30, 25])
-#: Fewer pixels, and a coarse tolerance, are enough to tell which start leads lowest.
-SEARCH_REGION, SEARCH_TOLERANCE = Region(rings=1, cleared=False), 0.1
 
 
 class RefinedModel(NamedTuple):
     """The constants of the refined fit."""
 
     shape: np.ndarray  # (component, property, feature)
-    noise: Noise
+    tail: float  # the likelihood's ν
     prior: np.ndarray
     air: Air
+    delay: Delay = Delay()
+    geomagnetism: np.ndarray = np.zeros(len(TERMS))
+    #: Whether directions beyond the cameras' edge are held to be unlikely.
+    bounded_field: bool = True
     lower: np.ndarray = _LOWER
     upper: np.ndarray = _UPPER
     #: The cleaned image and four rings around it, all with their measured charges.
-    region: Region = Region(rings=4, cleared=False)
+    region: Region = Region(rings=4, cleared=False, times=True, silence=True, limits=True)
+    cleaning: Rule = SENSITIVE
     kicks: int = 0
 
     def tabulate(self, blocks: np.ndarray) -> np.ndarray:
-        """Return what the likelihood needs of each block's charges."""
-        return tabulate(self.noise, blocks)
+        """Return nothing for each block: this likelihood needs no tables."""
+        return np.empty((len(blocks), 0))
 
 
 @evaluates(RefinedModel)
@@ -50,12 +57,23 @@ def _evaluate(
 ) -> None:
     reset(point)
     find_features(model.air, scene, point.parameters, sheet.features)
-    for index in range(len(blocks)):
-        block = blocks[index]
+    refraction = refraction_along(model.air, scene)
+    for block in blocks:
         project(point.parameters, block, sheet)
-        shine(model.shape, sheet.features, block, sheet)
+        if block.role == TIMES:
+            arrive(model.delay, refraction, block, sheet)
+        else:
+            shine(model.shape, block, sheet)
         chain(point.parameters, block, sheet)
-        chain_features(sheet.features, block.count, sheet)
-        point.value += compare(model.noise, block, tables[index], sheet)
+        if block.role == TIMES:
+            compare_times(model.delay, block, sheet, point)
+        else:
+            chain_features(block.count, sheet)
+            if block.role == CHARGES:
+                compare(model.tail, block, sheet, point)
+            else:
+                compare_silence(block, sheet, point)
         accumulate(block.count, sheet, point)
     add_prior(model.prior, sheet.features, point)
+    if model.bounded_field:
+        add_field_of_view(scene, point)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..geometry.parameters import LOG_SIZE, N_PARAMETERS
+from ..geometry.parameters import LOG_SIZE, N_PARAMETERS, SOURCE_X, SOURCE_Y
 from ..numerics.compiled import Record, subroutine
 from . import shape as s
 
@@ -15,6 +15,9 @@ COLUMNS = ("mean", "mean_slope", "log_spread", "spread_slope")
 MEAN, MEAN_SLOPE, LOG_SPREAD, SPREAD_SLOPE = range(len(COLUMNS))
 #: Of a near, faint shower and a far, bright one, the first is more common: E^-2.
 SPECTRAL_SLOPE = 1.0
+#: Beyond the cameras' edge a direction becomes unlikely over this angle: with one image,
+#: which says little else of it, and with more.
+_EDGE_SINGLE, _EDGE_STEREO = math.radians(0.4), math.radians(1.5)
 
 
 @subroutine
@@ -36,3 +39,17 @@ def add_prior(table: np.ndarray, features: np.ndarray, point: Record) -> None:
             for other in range(N_PARAMETERS):
                 cross = precision * feature[other] - by_size * (other == LOG_SIZE)
                 point.information[k, other] += slope * cross
+
+
+@subroutine
+def add_field_of_view(scene: Record, point: Record) -> None:
+    """Add the prior on the direction, which is flat wherever a camera looks."""
+    where = point.parameters
+    offset = math.sqrt(where[SOURCE_X] ** 2 + where[SOURCE_Y] ** 2)
+    if offset > scene.radius:
+        precision = (_EDGE_SINGLE if scene.n_views == 1 else _EDGE_STEREO) ** -2
+        point.value += 0.5 * precision * (offset - scene.radius) ** 2
+        for row in (SOURCE_X, SOURCE_Y):
+            point.gradient[row] += precision * (offset - scene.radius) * where[row] / offset
+            for k in (SOURCE_X, SOURCE_Y):
+                point.information[row, k] += precision * where[row] * where[k] / offset**2

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from ..geometry.air import Air, locate, look_up
+from ..geometry.air import Air, curved, locate, look_up
 from ..geometry.parameters import (
     CENTRE_X,
     LOG_DISTANCE,
@@ -59,17 +59,20 @@ def find_features(air: Air, scene: Record, parameters: np.ndarray, out: np.ndarr
     out[WIDTH, value] = parameters[LOG_WIDTH]
 
     axis, centre = axis_of(parameters), barycentre_of(parameters)
+    drop, steeper = curved(air, scene, parameters)
+    flat = math.sqrt(cos_zenith**2 - steeper)
     for k in range(N_PARAMETERS):
         # The frame's y axis is level, and its x axis points downwards.
         rise = tilt = 0.0
         if k == CENTRE_X:
             rise = -math.cos(scene.altitude) * centre[2]
         elif k == LOG_DISTANCE:
-            rise = altitude - air.ground - scene.origin[2]
+            rise = altitude - air.ground - scene.origin[2] + drop
         elif k == SOURCE_X:
-            tilt = (-math.cos(scene.altitude) / cos_zenith - axis[0]) * axis[2]
+            tilt = (-math.cos(scene.altitude) / flat - axis[0]) * axis[2]
         elif k == SOURCE_X + 1:
             tilt = -axis[1] * axis[2]
+        tilt *= (flat / cos_zenith) ** 2
         out[ONE, k] = 0.0
         out[DENSITY, k] = density_slope * rise
         out[DEPTH, k] = depth_slope * rise - tilt

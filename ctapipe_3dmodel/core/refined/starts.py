@@ -1,11 +1,29 @@
-"""Where the refined fit starts: at the paper's minimum, and at that fit's own starts."""
+"""Where the refined fit starts: at the paper's minimum, and at the seeds of its own images."""
+
+import math
 
 import numpy as np
 
 from ..camera.scene import Scenes
-from ..fitting.seed import AHEAD, CROSSING
+from ..fitting.seed import AHEAD, CROSSING, N_STARTS
 from ..geometry.air import ALTITUDES, MIN_COS_ZENITH, Air
-from ..geometry.parameters import LOG_DISTANCE, LOG_LENGTH, LOG_SIZE, LOG_WIDTH
+from ..geometry.frames import add, into, out_of, tilted_axes, vector
+from ..geometry.parameters import (
+    CENTRE_X,
+    CENTRE_Y,
+    LOG_DISTANCE,
+    LOG_LENGTH,
+    LOG_SIZE,
+    LOG_WIDTH,
+    N_PARAMETERS,
+    SOURCE_X,
+    SOURCE_Y,
+    axis_of,
+    barycentre_of,
+)
+from ..numerics.compiled import Record, kernel, subroutine
+from ..numerics.vector_math import clip, is_finite
+from ..status import Status
 from .shape import TYPICAL_DEPTH, TYPICAL_SIZE
 
 #: A start's distance is held this close, in ln, to that of a typical maximum.
@@ -13,17 +31,50 @@ _NEARER, _FURTHER = 0.4, 0.3
 _LEAST_HEIGHT = 1000.0
 
 
-def second_starts(air: Air, scenes: Scenes, seeds: np.ndarray, first: np.ndarray) -> np.ndarray:
-    """Return the refined fit's starts, given the seeds and the FITs of the paper's model."""
-    starts = np.concatenate([first["parameters"][:, None], seeds], axis=1)
-    # Where the crossing was the only seed, the paper's minimum is a better one.
-    starts[np.isnan(seeds[:, AHEAD, 0]), 1 + CROSSING] = np.nan
+@subroutine
+def _carry(parameters: np.ndarray, old: Record, new: Record, out: np.ndarray) -> None:
+    """Give an axis and a barycentre in another scene's frame."""
+    there, here = tilted_axes(old.altitude, old.azimuth), tilted_axes(new.altitude, new.azimuth)
+    axis = into(here, out_of(there, axis_of(parameters)))
+    centre = add(out_of(there, barycentre_of(parameters)), 1.0, vector(old.origin))
+    centre = into(here, add(centre, -1.0, vector(new.origin)))
+    out[SOURCE_X], out[SOURCE_Y] = axis[0] / axis[2], axis[1] / axis[2]
+    out[CENTRE_X], out[CENTRE_Y] = centre[0] / centre[2], centre[1] / centre[2]
+    out[LOG_DISTANCE] = math.log(centre[2])
 
-    cos_zenith = np.maximum(np.sin(scenes.events["altitude"]), MIN_COS_ZENITH)
-    altitude = np.interp(-np.log(TYPICAL_DEPTH * cos_zenith), -air.log_depth, ALTITUDES)
-    typical = np.log(np.maximum(altitude - air.ground, _LEAST_HEIGHT) / cos_zenith)[:, None]
-    distance = starts[..., LOG_DISTANCE]
-    distance[:] = np.minimum(np.maximum(distance, typical - _NEARER), typical + _FURTHER)
-    starts[..., LOG_LENGTH] = starts[..., LOG_WIDTH] = 0.0
-    starts[..., LOG_SIZE] = TYPICAL_SIZE
-    return starts
+
+@kernel
+def _starts(
+    air: Air, scenes: np.ndarray, seeds: np.ndarray, old: np.ndarray, fits: np.ndarray, out: Record
+) -> None:
+    for event in range(len(scenes)):
+        scene, starts = scenes[event], out[event]
+        if scene.status != Status.OK.value:
+            continue
+        for index in range(N_STARTS):
+            for k in range(N_PARAMETERS):
+                starts[1 + index, k] = seeds[event, index, k]
+        if fits[event].n_pixels:
+            _carry(fits[event].parameters, old[event], scene, starts[0])
+            # Where the crossing was the only seed, the paper's minimum is a better one.
+            near = abs(starts[0, 0] - starts[1, 0]) + abs(starts[0, 1] - starts[1, 1]) < 0.01
+            if near and not is_finite(seeds[event, AHEAD, 0]):
+                starts[1 + CROSSING, SOURCE_X] = math.nan
+
+        cos_zenith, node = max(math.sin(scene.altitude), MIN_COS_ZENITH), 0
+        depth = math.log(TYPICAL_DEPTH * cos_zenith)
+        for step in (512, 256, 128, 64, 32, 16, 8, 4, 2, 1):
+            node += step if air.log_depth[node + step] > depth else 0
+        typical = math.log(max(ALTITUDES[1] * node - air.ground, _LEAST_HEIGHT) / cos_zenith)
+        for start in starts:
+            start[LOG_DISTANCE] = clip(start[LOG_DISTANCE], typical - _NEARER, typical + _FURTHER)
+            start[LOG_LENGTH], start[LOG_WIDTH], start[LOG_SIZE] = 0.0, 0.0, TYPICAL_SIZE
+
+
+def second_starts(
+    air: Air, scenes: Scenes, seeds: np.ndarray, first_scenes: Scenes, first: np.ndarray
+) -> np.ndarray:
+    """Return the refined fit's starts, given its seeds and the FITs of the paper's model."""
+    out = np.full((len(seeds), 1 + N_STARTS, N_PARAMETERS), np.nan)
+    _starts(air, scenes.events, seeds, first_scenes.events, first, out)
+    return out

@@ -1,19 +1,23 @@
 """One ``ArrayEventContainer`` as the core's batch."""
 
 import math
+import os
+from pathlib import Path
 from typing import Any
 
 import astropy.units as u
 import numpy as np
-from ctapipe.containers import (
-    ArrayEventContainer,
-)
-from ctapipe.core import QualityQuery
+import tables
+from ctapipe.containers import ArrayEventContainer
 
 from ...core.camera.images import EVENT, IMAGE, IN_MASK, Batch
 from ...core.status import Status
-from ...engine import Engine
-from ..rules.pixel_flags import NOT_SHOWERS, outlier_flags, pedestal_widths, status_flags
+from ...instrument.site import UNKNOWN_FIELD, Field
+from ..rules.entrance import Entrance
+from ..rules.files import LAYOUT
+from ..rules.pixel_flags import NOT_SHOWERS, outlier_flags, pedestals, restates_status, status_flags
+from ..rules.pointing import NO_POINTING, extrapolates
+from .origin_file import OriginFile
 
 _NO_HINT = (math.nan,) * 4
 _DEGREE = u.deg.to(u.rad)
@@ -22,58 +26,86 @@ _DEGREE = u.deg.to(u.rad)
 def _radians(angle: u.Quantity | None) -> float:
     if angle is None:
         return math.nan
-    # Degrees are the usual case, and astropy takes long to find their factor.
-    return angle.value * _DEGREE if angle.unit is u.deg else angle.to_value(u.rad)
+    # astropy takes long to find a factor. A run that a file lists twice has its angle twice.
+    value, unit = angle.view(np.ndarray).item(0), angle.unit
+    return value if unit is u.rad else value * (_DEGREE if unit is u.deg else unit.to(u.rad))
 
 
 def triggered_telescopes(event: ArrayEventContainer) -> list[int]:
     """Return the ids in the trigger or, for an event built without one, those with data."""
     listed = event.trigger.tels_with_trigger
-    return list(event.dl1.tel) if listed is None or len(listed) == 0 else list(listed)
+    return list(event.dl1.tel) if listed is None or len(listed) == 0 else np.ravel(listed).tolist()
 
 
 def _joined(arrays: list[np.ndarray], dtype: type) -> np.ndarray:
     return np.concatenate(arrays, dtype=dtype) if arrays else np.empty(0, dtype)
 
 
+def _unmasked(values: np.ndarray) -> np.ndarray:
+    return np.ma.filled(values.astype(float), np.nan) if hasattr(values, "mask") else values
+
+
 class EventReader:
     """Makes a batch of one from an event."""
 
-    def __init__(self, engine: Engine, quality_query: QualityQuery) -> None:
-        self._engine, self._quality_query = engine, quality_query
-        self._index = {int(tel_id): index for index, tel_id in enumerate(engine.subarray.tel_ids)}
-        self._n_pixels = engine.setup.array.telescopes["n_pixels"].tolist()
+    def __init__(self, entrance: Entrance) -> None:
+        self.entrance, self._engine = entrance, entrance.engine
+        self._quality_query = entrance.quality_query
+        self._index = {tel_id: index for index, tel_id in enumerate(self._engine.tel_ids.tolist())}
+        self._n_pixels = self._engine.setup.array.telescopes["n_pixels"].tolist()
+        self._origin: tuple[Any, OriginFile | None] = (None, None)
+        #: Geomagnetic fields by obs_id, for events whose file cannot be asked.
+        self.fields: dict[int, Field] = {}
+        #: Whether a monitoring source, and not the file's drive log, gives the pointing.
+        self.trusts_pointing = False
+
+    def origin_file(self, path: Path | None) -> OriginFile | None:
+        """Return what is known of a file, if it is one of ctapipe's own."""
+        try:
+            key = path and (path, os.stat(path).st_mtime_ns)
+        except (OSError, TypeError):
+            return self._origin[1] if self._origin[0] and self._origin[0][0] == path else None
+        if key and path and key != self._origin[0]:
+            origin, extrapolate = None, extrapolates(self.entrance.component.config)
+            if os.path.isfile(path) and tables.is_hdf5_file(path):
+                with tables.open_file(path) as h5file:
+                    ours = LAYOUT in h5file and "/configuration/observation" in h5file
+                origin = OriginFile(path, self._engine.tel_ids, extrapolate) if ours else None
+            self._origin = key, origin
+        return self._origin[1] if key else None
 
     def __call__(self, event: ArrayEventContainer, count: bool = True) -> Batch:
         """Return the batch. With ``count``, its images enter the quality statistics."""
-        triggered = [tel_id for tel_id in triggered_telescopes(event) if tel_id in self._index]
-        members = {self._index[t]: t for t in (*triggered, *event.dl1.tel) if t in self._index}
+        origin = self.origin_file(event.meta.get("input_url"))
+        silent, fields = np.zeros((1, len(self._index)), bool), self.fields
+        if origin is not None:
+            origin.mend_images(event)
+            fields = origin.fields
+            if self._engine.setup.refined and (row := origin.row_of(event)) is not None:
+                silent[0] = origin.silent(row)
+        members = sorted({t for t in triggered_telescopes(event) if t in self._index})
         kind = event.trigger.event_type
         status = Status.NOT_A_SHOWER if getattr(kind, "value", kind) in NOT_SHOWERS else Status.OK
 
-        images, charges, flags, pedestals = [], [], [], []
-        n_charges = n_pedestals = 0
+        images, charges, times, flags, given = [], [], [], [], []
+        n_charges = n_given = 0
         any_image = False
-        for index, tel_id in sorted(members.items()):
-            dl1, monitoring = event.dl1.tel.get(tel_id), event.monitoring.tel.get(tel_id)
+        for tel_id in members:
+            dl1, index = event.dl1.tel.get(tel_id), self._index[tel_id]
             first_charge = first_pedestal = -1
-            n_pixels = self._n_pixels[index]
+            n_pixels, silent[0, index] = self._n_pixels[index], False
             any_image = any_image or (dl1 is not None and dl1.image is not None)
             if status is Status.OK and self._usable(tel_id, dl1, n_pixels, count):
                 flag, pedestal = self._pixel_state(event, tel_id, n_pixels)
                 first_charge, n_charges = n_charges, n_charges + n_pixels
-                charges.append(
-                    np.ma.filled(dl1.image, np.nan) if hasattr(dl1.image, "mask") else dl1.image
-                )
+                charges.append(_unmasked(dl1.image))
+                times.append(self._times(dl1.peak_time, n_pixels))
                 flags.append(flag)
                 if pedestal is not None:
-                    first_pedestal, n_pedestals = n_pedestals, n_pedestals + n_pixels
-                    pedestals.append(pedestal)
-            altitude = azimuth = math.nan
-            if monitoring is not None:
-                altitude = _radians(monitoring.pointing.altitude)
-                azimuth = _radians(monitoring.pointing.azimuth)
-            images.append((index, first_charge, first_pedestal, altitude, azimuth))
+                    first_pedestal, n_given = n_given, n_given + len(pedestal)
+                    given.append(pedestal)
+            pointing = self._pointing(event, tel_id, origin)
+            images.append((index, first_charge, first_pedestal, *pointing))
 
         if status is Status.OK and members and not any_image:
             status = Status.NO_IMAGES
@@ -83,16 +115,38 @@ class EventReader:
                 "first, or make the DL1 file with --write-images.",
             )
         array = event.monitoring.pointing
-        pointing = _radians(array.array_altitude), _radians(array.array_azimuth)
-        row = (0, len(images), len(triggered), status.value, *pointing, self._hint(event))
+        aim = _radians(array.array_altitude), _radians(array.array_azimuth)
+        field = self._engine.field_for(fields.get(event.index.obs_id, UNKNOWN_FIELD))
+        head = (0, len(images), len(members), status.value, *aim, self._hint(event), field)
         with np.errstate(over="ignore"):
             return Batch(
-                np.array([row], EVENT),
+                np.array([head], EVENT),
                 np.array(images, IMAGE),
                 _joined(charges, np.float32),
+                _joined(times, np.float32),
                 _joined(flags, np.uint8),
-                _joined(pedestals, np.float32),
+                _joined(given, np.float32),
+                silent,
             )
+
+    def _times(self, times: Any, n_pixels: int) -> np.ndarray:
+        if not self._engine.settings.use_times or np.shape(times) != (n_pixels,):
+            return np.zeros(n_pixels, np.float32)
+        return times.to_value(u.ns) if isinstance(times, u.Quantity) else _unmasked(times)
+
+    def _pointing(
+        self, event: ArrayEventContainer, tel_id: int, origin: OriginFile | None
+    ) -> tuple[float, float]:
+        altitude = azimuth = math.nan
+        if origin and tel_id in origin.unsound_logs and not self.trusts_pointing:
+            trigger = event.trigger.tel.get(tel_id, event.trigger)
+            altitude, azimuth = origin.unsound_logs[tel_id](trigger.time)
+        elif (monitoring := event.monitoring.tel.get(tel_id)) is not None:
+            altitude = _radians(monitoring.pointing.altitude)
+            azimuth = _radians(monitoring.pointing.azimuth)
+        if altitude != altitude or azimuth != azimuth:
+            self._engine.warn("pointing", NO_POINTING)
+        return altitude, azimuth
 
     def _usable(self, tel_id: int, dl1: Any, n_pixels: int, count: bool) -> bool:
         if dl1 is None or dl1.image is None:
@@ -128,24 +182,29 @@ class EventReader:
     def _pixel_state(
         self, event: ArrayEventContainer, tel_id: int, n_pixels: int
     ) -> tuple[np.ndarray, np.ndarray | None]:
-        """Return an image's flags, and its pedestal widths if the monitoring has them."""
-        flags, gain = np.zeros(n_pixels, np.uint8), None
+        """Return an image's flags, and its pedestal if the monitoring has it."""
+        flags, gain, status = np.zeros(n_pixels, np.uint8), None, None
         if self._engine.setup.use_mask:
             flags[np.asarray(event.dl1.tel[tel_id].image_mask, bool)] = IN_MASK
-        for raw in (event.r1.tel.get(tel_id), event.dl0.tel.get(tel_id)):
-            if raw is not None and np.shape(raw.pixel_status) == (n_pixels,):
-                flags |= status_flags(raw.pixel_status)
-            if raw is not None and np.shape(raw.selected_gain_channel) == (n_pixels,):
+        raws = [
+            raw for raw in (event.dl0.tel.get(tel_id), event.r1.tel.get(tel_id)) if raw is not None
+        ]
+        for raw in raws:
+            if np.shape(raw.selected_gain_channel) == (n_pixels,):
                 gain = raw.selected_gain_channel
-        monitoring = event.monitoring.tel.get(tel_id)
-        if monitoring is None:
+        for raw in raws:
+            if np.shape(raw.pixel_status) == (n_pixels,):
+                flags |= status_flags(status := raw.pixel_status, gain)
+        if (monitoring := event.monitoring.tel.get(tel_id)) is None:
             return flags, None
-        if (outliers := outlier_flags(monitoring.camera, n_pixels, gain)) is not None:
+        camera = monitoring.camera
+        outliers = outlier_flags(camera, n_pixels, gain)
+        if outliers is not None and (status is None or not restates_status(camera, status)):
             flags |= outliers
-        return flags, pedestal_widths(monitoring.camera, n_pixels, gain)
+        return flags, pedestals(camera, n_pixels, gain)
 
     def _hint(self, event: ArrayEventContainer) -> tuple[float, ...]:
-        name = self._engine.start_from
+        name = self._engine.settings.start_from
         if name is None:
             return _NO_HINT
         other = event.dl2.stereo.geometry.get(name)

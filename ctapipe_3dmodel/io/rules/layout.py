@@ -3,18 +3,13 @@
 from typing import NamedTuple
 
 import numpy as np
-from ctapipe.containers import (
-    ParticleClassificationContainer,
-    ReconstructedEnergyContainer,
-    TelescopeImpactParameterContainer,
-)
+from ctapipe.containers import ParticleClassificationContainer, ReconstructedEnergyContainer
 from ctapipe.core import Container
 
 from ...containers import (
     ENERGY_PREFIX,
     GAMMANESS_PREFIX,
     GEOMETRY_PREFIX,
-    IMPACT_PREFIX,
     PARTICLE_TYPE,
     ShowerModel3DContainer,
 )
@@ -43,15 +38,9 @@ TABLES = (
 def invalid_containers(engine: Engine, status: int) -> list[Container]:
     """Return the containers of an event without a reconstruction, in the order of TABLES."""
     containers = [table.container(prefix=table.prefix, telescopes=[]) for table in TABLES]
-    geometry, instrument = containers[0], engine.instrument
-    geometry.status, geometry.model = np.int8(status), instrument.model
-    geometry.settings_id, geometry.meta[SETTINGS_KEY] = (
-        instrument.settings_id,
-        instrument.settings_json,
-    )
+    geometry = containers[0]
+    geometry.status = geometry.paper_status = np.int8(status)
+    for name, value in zip(engine.origin._fields, engine.origin, strict=True):
+        setattr(geometry, name, value)
+    geometry.meta[SETTINGS_KEY] = engine.instrument.settings_json
     return containers
-
-
-def invalid_impact() -> Container:
-    """Return the impact distance of an event without a reconstruction."""
-    return TelescopeImpactParameterContainer(prefix=IMPACT_PREFIX)

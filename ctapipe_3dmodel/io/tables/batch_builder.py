@@ -1,124 +1,151 @@
 """Rows of a DL1 file's tables, joined into the core's batches."""
 
-from typing import Any
+from collections.abc import Callable
 
 import astropy.units as u
 import numpy as np
 import tables
 from astropy.table import Table
-from ctapipe.core import ToolConfigurationError
 from ctapipe.io import read_table
 
 from ...core.camera.images import EVENT, IMAGE, IN_MASK, Batch
 from ...core.status import Status
-from ..rules.pixel_flags import NOT_SHOWERS, status_flags
+from ...instrument.site import UNKNOWN_FIELD
+from ..rules.entrance import Entrance
+from ..rules.files import GEOMETRIES, IMAGES, PARAMETERS, WAVEFORMS, of_telescope, simulated_fields
+from ..rules.index import EventIndex
+from ..rules.pixel_flags import status_flags
+from ..rules.pointing import NO_POINTING, extrapolates
 from ..rules.quality import passes
-from .aligned import AlignedTable
+from .aligned import AlignedTable, missing_rows
 from .monitoring import Monitoring
-from .pointing import Pointing
-
-IMAGES = "/dl1/event/telescope/images"
-PARAMETERS = "/dl1/event/telescope/parameters"
-_WAVEFORMS = "/r1/event/telescope"
-GEOMETRIES = "/dl2/event/subarray/geometry"
+from .pointing import Pointing, of_runs
 
 
 class BatchBuilder:
     """Gathers all that the event loop would hand to the reconstructor, chunk after chunk."""
 
-    def __init__(self, h5file: tables.File, reconstructor: Any) -> None:
-        self._h5file, self._reconstructor = h5file, reconstructor
-        self._tel_ids = reconstructor.subarray.tel_ids
-        self.n_pixels = np.array(
-            [reconstructor.subarray.tel[t].camera.geometry.n_pixels for t in self._tel_ids]
-        )
-        self._cursors: dict[str, AlignedTable] = {}
-        self._pointing = Pointing(h5file, self._tel_ids)
-        self._monitoring = Monitoring.configured(reconstructor)
+    def __init__(self, h5file: tables.File, index: EventIndex, entrance: Entrance) -> None:
+        self._h5file, self._index, self._query = h5file, index, entrance.quality_query
+        engine = self._engine = entrance.engine
+        #: Where the engine's telescopes stand in the file's masks.
+        self.columns = [index.tel_ids.index(tel_id) for tel_id in engine.tel_ids.tolist()]
+        self.n_pixels = engine.setup.array.telescopes["n_pixels"]
+        self._pointing = Pointing(h5file, index, extrapolates(entrance.component.config))
+        self._monitoring = Monitoring.configured(entrance)
+        simulated = simulated_fields(h5file)
+        self._fields = {
+            run: np.array(engine.field_for(simulated.get(run, UNKNOWN_FIELD)))
+            for run in np.unique(index.obs_id).tolist()
+        }
+        self._tables: dict[tuple[str, int], AlignedTable] = {}
+        for group in (IMAGES, WAVEFORMS, *[PARAMETERS] * bool(self._query.quality_criteria)):
+            for tel_id in engine.tel_ids.tolist() if group in h5file else ():
+                if (path := of_telescope(group, tel_id)) in h5file:
+                    table = AlignedTable(h5file.get_node(path), index, tel_id, engine.warn)
+                    self._tables[group, tel_id] = table
+                elif n_events := len(index.events_of(tel_id)):
+                    engine.warn(path, missing_rows(tel_id, path, n_events, n_events))
 
-    def __call__(self, events: Table, start: int) -> Batch:
-        """Return the batch of the next rows of the trigger table, which begin at ``start``."""
-        keys = np.c_[events["obs_id"], events["event_id"]].astype(np.int64)
-        triggered, rows = np.asarray(events["tels_with_trigger"]), self._event_rows(events, start)
-        slots = np.full(triggered.shape, -1, IMAGE)
-        slots["telescope"] = np.arange(len(self._tel_ids))
-        slots["altitude"], slots["azimuth"] = np.moveaxis(
-            self._pointing.of_telescopes(events, keys), 2, 0
-        )
-        n_charges = int(triggered.sum(axis=0) @ self.n_pixels)
-        charge, flags = np.empty(n_charges, np.float32), np.zeros(n_charges, np.uint8)
-        pedestals: list[np.ndarray] = [np.empty(0, np.float32)]
+    def __call__(self, events: np.ndarray) -> Callable[[], Batch]:
+        """Read some rising rows of the trigger table.
 
-        first = 0
+        Returns a function that completes their batch. Any thread may call that, once.
+        """
+        triggered = self._index.triggered[events][:, self.columns]
+        rows, slots = self._event_rows(events, triggered), np.full(triggered.shape, -1, IMAGE)
+        slots["telescope"] = np.arange(len(self.columns))
+        flags = np.zeros(int(triggered.sum(axis=0) @ self.n_pixels), np.uint8)
+        given: list[np.ndarray] = [np.empty(0, np.float32)]
+
+        stored, first = [], 0
         for index in np.flatnonzero(triggered.any(axis=0)):
-            tel_id, n_pixels = int(self._tel_ids[index]), self.n_pixels[index]
-            expected = np.flatnonzero(triggered[:, index])
-            images, owners = self._take(IMAGES, tel_id, keys, expected)
-            if len(owners) == 0:
+            tel_id, own = int(self._engine.tel_ids[index]), np.flatnonzero(triggered[:, index])
+            pointing = self._pointing_of(tel_id, events[own])
+            slots["altitude"][own, index], slots["azimuth"][own, index] = pointing.T
+            if (table := self._tables.get((IMAGES, tel_id))) is None:
                 continue
-            span = slice(first, first := first + len(owners) * n_pixels)
-            charge[span].reshape(-1, n_pixels)[:] = images["image"]
-            own_flags, own = flags[span].reshape(-1, n_pixels), slots[owners, index]
-            if self._reconstructor.use_event_mask:
-                own_flags[np.asarray(images["image_mask"])] = IN_MASK
-            raw, raw_owners = self._take(_WAVEFORMS, tel_id, keys, expected)
-            if "pixel_status" in raw.colnames:
-                status = np.asarray(raw["pixel_status"])[np.isin(raw_owners, owners)]
-                own_flags[np.isin(owners, raw_owners)] |= status_flags(status)
+            images, present = table.take(events[own])
+            own, n_pixels = own[present], self.n_pixels[index]
+            span = slice(first, first := first + len(own) * n_pixels)
+            stored.append((table, images, span))
+            own_flags = flags[span].reshape(-1, n_pixels)
+            if self._engine.setup.use_mask:
+                own_flags[images["image_mask"]] = IN_MASK
+            slots["first_pedestal"][own, index] = self._flag(tel_id, events[own], own_flags, given)
+            usable = self._passing(tel_id, events[own], rows["status"][own] == Status.OK)
+            starts = np.arange(span.start, span.stop, n_pixels)
+            slots["first_charge"][own, index] = np.where(usable, starts, -1)
+        silent = np.zeros(triggered.shape, bool)
+        if self._engine.setup.refined is not None:
+            silent[:] = self._index.silent[events][:, self.columns]
 
-            showers = owners[rows["status"][owners] == Status.OK]
-            usable = np.isin(owners, self._passing(tel_id, keys, expected, showers))
-            own["first_charge"] = np.where(usable, np.arange(span.start, span.stop, n_pixels), -1)
-            if self._monitoring is not None:
-                self._monitoring.amend(tel_id, events["time"][owners], own, own_flags, pedestals)
-            slots[owners, index] = own
-        return Batch(rows, slots[triggered], charge, flags, np.concatenate(pedestals))
+        def complete() -> Batch:
+            charge, time = np.empty(len(flags), np.float32), np.zeros(len(flags), np.float32)
+            while stored:
+                table, images, span = stored.pop()
+                shape = images["image"].shape
+                table.decode(images, "image", charge[span].reshape(shape))
+                timed = "peak_time" in table.columns and images["peak_time"].shape == shape
+                if timed and self._engine.settings.use_times:
+                    table.decode(images, "peak_time", time[span].reshape(shape))
+            return Batch(rows, slots[triggered], charge, time, flags, np.concatenate(given), silent)
 
-    def check_exhausted(self) -> None:
-        """After the last batch, refuse a file that has rows left over."""
-        for cursor in self._cursors.values():
-            if not cursor.exhausted:
-                raise ToolConfigurationError(
-                    f"In {self._h5file.filename}, the rows of {cursor.path} do not follow the "
-                    "trigger table. "
-                    "Write the file again with ctapipe-process."
-                )
+        return complete
 
-    def _take(
-        self, group: str, tel_id: int, keys: np.ndarray, expected: np.ndarray
-    ) -> tuple[Table, np.ndarray]:
-        path = f"{group}/tel_{tel_id:03d}"
-        if path not in self._cursors:
-            if path not in self._h5file:
-                return Table(), expected[:0]
-            self._cursors[path] = AlignedTable(self._h5file, path)
-        return self._cursors[path].take(keys, expected)
+    def _pointing_of(self, tel_id: int, events: np.ndarray) -> np.ndarray:
+        angles = None
+        if self._monitoring is not None:
+            angles = self._monitoring.pointing(tel_id, self._pointing.event_times[events])
+        angles = self._pointing.of_telescope(tel_id, events) if angles is None else angles
+        if np.isnan(angles).any():
+            self._engine.warn("pointing", NO_POINTING)
+        return angles
 
-    def _event_rows(self, events: Table, start: int) -> np.ndarray:
+    def _flag(
+        self, tel_id: int, events: np.ndarray, flags: np.ndarray, given: list[np.ndarray]
+    ) -> np.ndarray | int:
+        """Add what waveforms and monitoring say of the pixels; return the pedestals' places."""
+        gain = None
+        if (table := self._tables.get((WAVEFORMS, tel_id))) is not None:
+            raw, present = table.take(events)
+            if "selected_gain_channel" in table.columns:
+                gain = np.zeros(flags.shape, np.int8)
+                gain[present] = raw["selected_gain_channel"]
+            if "pixel_status" in table.columns:
+                own = None if gain is None else gain[present]
+                flags[present] |= status_flags(raw["pixel_status"], own)
+        if self._monitoring is None or not len(events):
+            return -1
+        return self._monitoring.amend(
+            tel_id, self._pointing.event_times[events], gain, flags, given
+        )
+
+    def _event_rows(self, events: np.ndarray, triggered: np.ndarray) -> np.ndarray:
         rows = np.zeros(len(events), EVENT)
-        rows["n_images"] = rows["n_triggered"] = np.sum(events["tels_with_trigger"], axis=1)
+        rows["n_images"] = rows["n_triggered"] = triggered.sum(axis=1)
         rows["first_image"] = np.cumsum(rows["n_images"]) - rows["n_images"]
-        rows["status"][np.isin(events["event_type"], list(NOT_SHOWERS))] = Status.NOT_A_SHOWER
+        rows["status"][~self._index.is_shower[events]] = Status.NOT_A_SHOWER
         rows["altitude"], rows["azimuth"] = self._pointing.of_array(events).T
-        rows["hint"] = np.nan
-        if (name := self._reconstructor.start_from) is not None:
-            other = read_table(
-                self._h5file, f"{GEOMETRIES}/{name}", start=start, stop=start + len(rows)
-            )
+        rows["field"], rows["hint"] = of_runs(self._fields, self._index.obs_id[events], 3), np.nan
+        if (name := self._engine.settings.start_from) is not None:
+            path = f"{GEOMETRIES}/{name}"
+            other = read_table(self._h5file, path, start=events[0], stop=events[-1] + 1)
+            other = other[events - events[0]]
             units = {"alt": u.rad, "az": u.rad, "core_x": u.m, "core_y": u.m}
-            hint = np.stack(
-                [other[f"{name}_{key}"].quantity.to_value(unit) for key, unit in units.items()], 1
-            )
-            rows["hint"] = np.where(np.asarray(other[f"{name}_is_valid"])[:, None], hint, np.nan)
+            hint = [other[f"{name}_{key}"].quantity.to_value(unit) for key, unit in units.items()]
+            rows["hint"] = np.where(np.asarray(other[f"{name}_is_valid"]), hint, np.nan).T
         return rows
 
-    def _passing(
-        self, tel_id: int, keys: np.ndarray, expected: np.ndarray, showers: np.ndarray
-    ) -> np.ndarray:
-        """Return the events among ``showers`` whose image passes the quality query."""
-        query, parameters = self._reconstructor.quality_query, Table({"event": showers})
-        if query.quality_criteria:
-            parameters, owners = self._take(PARAMETERS, tel_id, keys, expected)
-            wanted = np.isin(owners, showers)
-            parameters, showers = parameters[wanted], owners[wanted]
-        return showers[passes(query, parameters)] if len(showers) else showers
+    def _passing(self, tel_id: int, events: np.ndarray, showers: np.ndarray) -> np.ndarray:
+        """Tell which of a telescope's images are of showers, and pass the quality query."""
+        places, out = np.flatnonzero(showers), np.zeros(len(events), bool)
+        parameters = Table({"event": places})
+        if self._query.quality_criteria:
+            if (table := self._tables.get((PARAMETERS, tel_id))) is None:
+                return out
+            parameters, present = table.take_table(events[places])
+            places = places[present]
+        if len(places):
+            out[places] = passes(self._query, parameters)
+        return out

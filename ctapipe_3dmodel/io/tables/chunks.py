@@ -7,18 +7,20 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import joblib
 import numpy as np
 from astropy.table import Column, Table
 
 from ...containers import GEOMETRY_PREFIX
-from ...core.camera.images import EVENT, IMAGE, Batch
+from ...core.camera.images import Batch
 from ...engine import Engine
 from ...results import Columns, Results
+from ...summary import Summary
+from ..rules.entrance import Entrance
 from ..rules.layout import TABLES
-from .dl1_file import TRIGGER, Chunk, open_dl1
+from .dl1_file import Chunk, open_dl1
 
 Outcome = TypeVar("Outcome")
 
@@ -41,65 +43,61 @@ def _give_way() -> None:
 
 def map_chunks(
     work: Callable[[Batch], Outcome], chunks: Iterable[Chunk], n_jobs: int | None
-) -> Iterator[tuple[Chunk, Outcome]]:
-    """Yield each chunk with the outcome of its batch, in order.
+) -> Iterator[tuple[np.ndarray, Batch, Outcome]]:
+    """Yield each chunk's rows and batch with the outcome of that batch, in order.
 
     Only the calling thread touches files, and it reads no further ahead than keeps
     the others busy.
     """
+
+    def run(chunk: Chunk) -> tuple[np.ndarray, Batch, Outcome]:
+        batch = chunk.complete()
+        return chunk.rows, batch, work(batch)
+
     n_threads = count_threads(n_jobs)
     if n_threads == 1:
-        yield from ((chunk, work(chunk.batch)) for chunk in chunks)
+        yield from map(run, chunks)
         return
-    pending: deque[tuple[Chunk, Future[Outcome]]] = deque()
+    pending: deque[Future[tuple[np.ndarray, Batch, Outcome]]] = deque()
     pool = ThreadPoolExecutor(n_threads, initializer=_give_way)
     try:
         for chunk in chunks:
-            pending.append((chunk, pool.submit(work, chunk.batch)))
+            pending.append(pool.submit(run, chunk))
             if len(pending) > n_threads + 1:
-                oldest, future = pending.popleft()
-                yield oldest, future.result()
-        yield from ((chunk, future.result()) for chunk, future in pending)
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
-
-
-def _blank_results(engine: Engine) -> tuple[Batch, Results]:
-    """Return an event that has one telescope and no image, and its results."""
-    events, images = np.zeros(1, EVENT), np.array([(0, -1, -1, np.nan, np.nan)], IMAGE)
-    events["n_images"] = 1
-    nothing = np.empty(0, np.float32)
-    batch = Batch(events, images, nothing, np.empty(0, np.uint8), nothing)
-    return batch, engine.reconstruct(batch)
-
-
-def image_owners(batch: Batch) -> np.ndarray:
-    """Return the event of each image."""
-    return np.repeat(np.arange(len(batch.events)), batch.events["n_images"])
 
 
 def array_columns(engine: Engine, batch: Batch, results: Results) -> dict[str, Columns]:
     """Return the complete columns of the three array-level tables, by their prefix."""
     n_events = len(batch.events)
-    used = np.zeros((n_events, engine.subarray.n_tels), bool)
-    used[image_owners(batch), batch.images["telescope"]] = results.used
+    used = np.zeros((n_events, len(engine.tel_ids)), bool)
+    used[batch.owners(), batch.images["telescope"]] = results.used
+    used = used[:, np.searchsorted(engine.tel_ids, engine.subarray.tel_ids)]
     out = {
         table.prefix: columns | {"telescopes": used & columns["is_valid"][:, None]}
         for table, columns in zip(TABLES, results.tables(), strict=True)
     }
-    out[GEOMETRY_PREFIX]["model"] = np.full(n_events, engine.instrument.model)
-    out[GEOMETRY_PREFIX]["settings_id"] = np.full(n_events, engine.instrument.settings_id)
+    for name, value in engine.origin._asdict().items():
+        out[GEOMETRY_PREFIX][name] = np.broadcast_to(value, n_events)
     return out
 
 
-def reconstruct_to_table(reconstructor: Any, engine: Engine, path: Path) -> Table:
-    """Return the DL2 rows of all events of a file."""
-    with open_dl1(path, reconstructor) as (dl1, h5file):
-        out = Table({name: h5file.get_node(TRIGGER).col(name) for name in ("obs_id", "event_id")})
+def reconstruct_to_table(entrance: Entrance, path: Path, n_jobs: int | None) -> Table:
+    """Return the DL2 rows of a file's events."""
+    engine, summary = entrance.engine, Summary(entrance.engine)
+    with open_dl1(path, entrance) as dl1:
+        index, blank = dl1.index, engine.blank_batch()
+        out = Table({"obs_id": index.obs_id[dl1.rows], "event_id": index.event_id[dl1.rows]})
         # The blank row gives the columns their types, even if the file has no events.
-        parts = [array_columns(engine, *_blank_results(engine))]
-        for chunk, results in map_chunks(engine.reconstruct, dl1.chunks(), reconstructor.n_jobs):
-            parts.append(array_columns(engine, chunk.batch, results))
+        parts = [array_columns(engine, blank, engine.reconstruct(blank))]
+        for _, batch, results in map_chunks(engine.reconstruct, dl1.chunks(), n_jobs):
+            parts.append(array_columns(engine, batch, results))
+            summary.add(batch, results)
+    summary.report(None)
     for table in TABLES:
         for name, field in table.container.fields.items():
             values = np.concatenate([part[table.prefix][name] for part in parts])[1:]

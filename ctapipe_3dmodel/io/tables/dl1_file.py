@@ -1,100 +1,83 @@
 """A DL1 file, read in chunks as the core's batches."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import tables
-from astropy.table import Table
-from ctapipe.atmosphere import AtmosphereDensityProfile
 from ctapipe.core import ToolConfigurationError
-from ctapipe.instrument import FocalLengthKind, SubarrayDescription
-from ctapipe.io import read_table
-from ctapipe.io.hdf5eventsource import read_atmosphere_density_profile
 
-from ...config_checks import setting
 from ...core.camera.images import Batch
-from .batch_builder import GEOMETRIES, IMAGES, PARAMETERS, BatchBuilder
+from ..rules.entrance import Entrance
+from ..rules.files import CACHE_BYTES, GEOMETRIES, IMAGES, PARAMETERS, of_telescope, reading
+from ..rules.index import EventIndex
+from .batch_builder import BatchBuilder
+from .instrument import source_setting
 
-TRIGGER = "/dl1/event/subarray/trigger"
 #: A chunk ends at this many events or camera pixels, which bounds the memory.
-_CHUNK_EVENTS, _CHUNK_PIXELS = 4096, 2_000_000
-#: HDF5's cache for each table. Tables are passed once, so its default only wastes memory.
-CACHE_BYTES = 1_000_000
+_CHUNK_EVENTS, _CHUNK_PIXELS = 4096, 1_500_000
 
 
 class Chunk(NamedTuple):
     """Consecutive events of a file."""
 
-    start: int  # row in the trigger table
-    events: Table  # those rows
-    batch: Batch
-
-
-@contextmanager
-def reading(path: Path) -> Iterator[None]:
-    """Turn HDF5's complaints about a file into an error that names it."""
-    try:
-        yield
-    except (tables.HDF5ExtError, tables.NoSuchNodeError, OSError) as error:
-        cause = str(error).strip().splitlines()[-1]
-        raise ToolConfigurationError(
-            f"Cannot read {path}: it is missing, truncated, damaged or no ctapipe HDF5 file "
-            f"({cause}). Copy or make it again; for raw data, run ctapipe-process --write-images "
-            "first."
-        ) from error
-
-
-def read_instrument(
-    path: Path, config: Any = None
-) -> tuple[SubarrayDescription, AtmosphereDensityProfile | None]:
-    """Return a file's subarray, with the configured focal length, and its atmosphere."""
-    choice = FocalLengthKind.EFFECTIVE
-    for section in ("EventSource", "HDF5EventSource"):
-        choice = setting(config or {}, section, "focal_length_choice", choice)
-    choice = FocalLengthKind[choice.upper()] if isinstance(choice, str) else choice
-    with reading(path), tables.open_file(path) as h5file:
-        return SubarrayDescription.from_hdf(h5file, choice), read_atmosphere_density_profile(h5file)
+    rows: np.ndarray  # in the trigger table
+    complete: Callable[[], Batch]  # returns their batch, once
 
 
 class DL1File:
     """A file that has what the reconstructor needs."""
 
-    def __init__(self, path: Path, h5file: tables.File, reconstructor: Any) -> None:
-        self.path, self._h5file = path, h5file
-        self._reconstructor, self._tel_ids = reconstructor, reconstructor.subarray.tel_ids
+    def __init__(self, path: Path, h5file: tables.File, entrance: Entrance) -> None:
+        self.path, self.h5file, self.entrance = path, h5file, entrance
         with reading(path):
-            self.n_events = int(h5file.get_node(TRIGGER).nrows)
+            self.index = EventIndex(h5file)
             self._check()
-            self._builder = BatchBuilder(h5file, reconstructor)
+            self._builder = BatchBuilder(h5file, self.index, entrance)
+        limit = int(source_setting(entrance.component.config, "max_events") or len(self.index))
+        #: The events that ctapipe's event source would yield.
+        self.rows = np.flatnonzero(self.index.triggered[:, self._builder.columns].any(1))[:limit]
+        if self.index.has_repeats:
+            entrance.engine.warn(
+                "repeats",
+                f"In {path}, an event_id occurs more than once in a run. Our rows follow the "
+                "trigger table, but whatever joins tables by their ids, as TableLoader does, will "
+                "mix those events up. Give each event an event_id of its own.",
+            )
 
     def _check(self) -> None:
-        h5file, reconstructor = self._h5file, self._reconstructor
-        images = list(h5file.get_node(IMAGES)) if IMAGES in h5file else []
-        stored = set(
-            h5file.get_node("/configuration/instrument/subarray/layout").col("tel_id").tolist()
-        )
-        start_from = reconstructor.start_from
-        problem = None
-        if self.n_events and not images:
+        h5file, engine = self.h5file, self.entrance.engine
+        paths = {tel_id: of_telescope(IMAGES, tel_id) for tel_id in engine.tel_ids.tolist()}
+        images = {t: h5file.get_node(path) for t, path in paths.items() if path in h5file}
+        shapes = [
+            (table.coldtypes["image"].shape, engine.subarray.tel[t].camera.geometry.n_pixels)
+            for t, table in images.items()
+        ]
+        start_from, problem = engine.settings.start_from, None
+        if not set(paths) <= set(self.index.tel_ids):
+            problem = "has other telescopes than the reconstructor. Build that with from_file"
+        elif not len(self.index):
+            return
+        elif IMAGES not in h5file or not list(h5file.get_node(IMAGES)):
             problem = (
                 "holds no camera images, which the 3D model is fitted to. Make it again with "
                 "--write-images"
             )
-        elif stored != set(self._tel_ids.tolist()):
-            problem = "has other telescopes than the reconstructor. Build that with from_file"
-        elif any(table.coldtypes["image"].ndim != 1 for table in images):
+        elif any(len(shape) != 1 for shape, _ in shapes):
             problem = "holds images of several gain channels. Make it again with a gain selector"
-        elif reconstructor.use_event_mask and any("image_mask" not in t.colnames for t in images):
+        elif any(shape != (n_pixels,) for shape, n_pixels in shapes):
+            problem = "has other cameras than the reconstructor. Build that with from_file"
+        elif engine.setup.use_mask and any("image_mask" not in t.colnames for t in images.values()):
             problem = (
-                "holds no cleaning masks. Unset use_event_mask, or add them with --write-parameters"
+                "holds no cleaning masks. Unset use_event_mask, or use ctapipe-process, which "
+                "makes them"
             )
-        elif reconstructor.quality_query.quality_criteria and PARAMETERS not in h5file:
+        elif engine.settings.quality_criteria and PARAMETERS not in h5file:
             problem = (
-                "holds no image parameters. Remove the quality criteria, or add them with "
-                "--write-parameters"
+                "holds no image parameters. Remove the quality criteria, or use ctapipe-process, "
+                "which computes them"
             )
         elif start_from is not None and f"{GEOMETRIES}/{start_from}" not in h5file:
             problem = (
@@ -105,28 +88,22 @@ class DL1File:
             raise ToolConfigurationError(f"{self.path} {problem}.")
 
     def chunks(self) -> Iterator[Chunk]:
-        """Yield all events, once."""
-        start = 0
-        while start < self.n_events:
+        """Yield the events, once."""
+        start, builder = 0, self._builder
+        while start < len(self.rows):
+            rows = self.rows[start : start + _CHUNK_EVENTS]
+            sizes = np.cumsum(self.index.triggered[rows][:, builder.columns] @ builder.n_pixels)
+            rows = rows[: max(int(np.searchsorted(sizes, _CHUNK_PIXELS)), 1)]
             with reading(self.path):
-                ahead = self._h5file.get_node(TRIGGER).read(
-                    start, start + _CHUNK_EVENTS, field="tels_with_trigger"
-                )
-                stop = start + max(
-                    int(np.searchsorted(np.cumsum(ahead @ self._builder.n_pixels), _CHUNK_PIXELS)),
-                    1,
-                )
-                events = read_table(self._h5file, TRIGGER, start=start, stop=stop)
-                batch = self._builder(events, start)
-            yield Chunk(start, events, batch)
-            start = stop
-        self._builder.check_exhausted()
+                complete = builder(rows)
+            yield Chunk(rows, complete)
+            start += len(rows)
 
 
 @contextmanager
-def open_dl1(path: Path, reconstructor: Any) -> Iterator[tuple[DL1File, tables.File]]:
-    """Open a file for reading, as batches and as HDF5."""
+def open_dl1(path: Path, entrance: Entrance) -> Iterator[DL1File]:
+    """Open a file for reading."""
     with reading(path):
         h5file = tables.open_file(path, chunk_cache_size=CACHE_BYTES)
     with h5file:
-        yield DL1File(path, h5file, reconstructor), h5file
+        yield DL1File(path, h5file, entrance)

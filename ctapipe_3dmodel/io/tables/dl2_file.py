@@ -7,20 +7,27 @@ from pathlib import Path
 
 import numpy as np
 import tables
-from ctapipe.containers import EventIndexContainer, TelEventIndexContainer
+from ctapipe.containers import EventIndexContainer, TelEventIndexContainer, TriggerContainer
 from ctapipe.core import Container, Provenance, QualityQuery
 from ctapipe.io import HDF5TableWriter, metadata, write_table
 from ctapipe.io.tableio import TelListToMaskTransform
 
-from ...containers import GEOMETRY_PREFIX, IMPACT_PREFIX
-from ...engine import Engine
+from ...containers import (
+    GEOMETRY_PREFIX,
+    IMPACT_PREFIX,
+    PARTICLE_TYPE,
+    ShowerModel3DTelescopeContainer,
+)
+from ...core.camera.images import Batch
 from ...results import Columns, Results
 from ..atomic import whole_or_nothing
-from ..rules.layout import TABLES, invalid_containers, invalid_impact
-from .batch_builder import IMAGES
-from .chunks import array_columns, image_owners
+from ..rules.files import CACHE_BYTES, IMAGES, TRIGGER
+from ..rules.layout import TABLES, invalid_containers
+from .chunks import array_columns
 from .copying import FILTERS, Copier, rows_per_piece
-from .dl1_file import CACHE_BYTES, TRIGGER, Chunk
+from .data_model import NEW_GROUP, OLD_GROUP, VERSION_KEY, data_model_for
+from .dl1_file import DL1File
+from .selection import Selection
 
 _STATISTICS = f"/dl2/service/tel_event_statistics/{GEOMETRY_PREFIX}"
 _LEVELS = "CTA PRODUCT DATA LEVELS"
@@ -33,31 +40,41 @@ class OutputError(OSError):
 class DL2File:
     """Holds a copy of the input's tables, and takes our rows chunk by chunk."""
 
-    def __init__(
-        self, writer: HDF5TableWriter, source: tables.File, engine: Engine, keep_images: bool
-    ) -> None:
-        self._writer, self._engine, self._keep_images = writer, engine, keep_images
+    def __init__(self, writer: HDF5TableWriter, dl1: DL1File, keep_images: bool) -> None:
+        engine = self._engine = dl1.entrance.engine
+        self._writer, self._keep_images = writer, keep_images
         self._tables: dict[str, tables.Table] = {}
-        trigger = source.get_node(TRIGGER)
-        self._n_events = trigger.nrows
-        self._index = {name: trigger.coldtypes[name].type(0) for name in ("obs_id", "event_id")}
-        self._copier = Copier(
-            source, writer.h5file, self._skip, set() if keep_images else {"true_image"}
-        )
+        self._ids = {"obs_id": dl1.index.obs_id, "event_id": dl1.index.event_id}
+        self._index = {name: values.dtype.type(0) for name, values in self._ids.items()}
+        self._model, selection = data_model_for(dl1.h5file), Selection(dl1)
+        dropped = set() if keep_images else {"true_image"}
+        self._copier = Copier(dl1.h5file, writer.h5file, self._name_of, dropped, selection)
+        if selection.other_subarray:
+            engine.subarray.to_hdf(writer.h5file)
+        if not len(dl1.index):
+            # ctapipe writes none for an empty run, and its TableLoader then cannot read it.
+            writer.exclude(TRIGGER[1:], "tel")
+            trigger = TriggerContainer(tels_with_trigger=np.zeros(engine.subarray.n_tels, bool))
+            if TRIGGER not in writer.h5file:
+                self._create(TRIGGER[1:], EventIndexContainer(**self._index), trigger)
 
         writer.add_column_transform_regexp(
             "dl2/event/subarray/.*", ".*telescopes", TelListToMaskTransform(engine.subarray)
         )
         for table, container in zip(TABLES, invalid_containers(engine, 0), strict=True):
-            path = f"dl2/event/subarray/{table.group}/{container.prefix}"
+            group = self._model.particle_group if table.group == PARTICLE_TYPE else table.group
+            path = f"dl2/event/subarray/{group}/{container.prefix}"
             self._tables[container.prefix] = self._create(
                 path, EventIndexContainer(**self._index), container
             )
 
-    def _skip(self, path: str) -> bool:
-        """Tell what is not copied: images, and our own results of an earlier run."""
-        ours = path.startswith("/dl2/") and path.rpartition("/")[2] in [t.prefix for t in TABLES]
-        return ours or (path == IMAGES and not self._keep_images)
+    def _name_of(self, node: tables.Node) -> str | None:
+        """Return a node's name in the copy. Images and our own earlier results have none."""
+        path, name = node._v_pathname, node._v_name
+        if path.startswith("/dl2/") and name in (OLD_GROUP, NEW_GROUP):
+            return self._model.particle_group
+        ours = path.startswith("/dl2/") and name in [table.prefix for table in TABLES]
+        return None if ours or (path == IMAGES and not self._keep_images) else name
 
     def _create(self, path: str, *containers: Container) -> tables.Table:
         """Let ctapipe lay out a table from one row, and empty it again."""
@@ -73,7 +90,7 @@ class DL2File:
         path = f"dl2/event/telescope/impact/{GEOMETRY_PREFIX}/tel_{tel_id:03d}"
         if path not in self._tables:
             index = TelEventIndexContainer(**self._index, tel_id=np.int16(tel_id))
-            self._tables[path] = self._create(path, index, invalid_impact())
+            self._tables[path] = self._create(path, index, ShowerModel3DTelescopeContainer())
         return self._tables[path]
 
     @staticmethod
@@ -84,21 +101,20 @@ class DL2File:
             rows[name] = named[name]
         table.append(rows)
 
-    def write(self, chunk: Chunk, results: Results) -> None:
-        """Append a chunk's rows, and the same share of the input's tables."""
-        index = {name: np.asarray(chunk.events[name]) for name in self._index}
-        for prefix, columns in array_columns(self._engine, chunk.batch, results).items():
+    def write(self, rows: np.ndarray, batch: Batch, results: Results) -> None:
+        """Append the results of some events, and the same share of the input's tables."""
+        index = {name: values[rows] for name, values in self._ids.items()}
+        for prefix, columns in array_columns(self._engine, batch, results).items():
             self._append(self._tables[prefix], index, prefix, columns)
-        owners = image_owners(chunk.batch)
-        tel_ids = self._engine.subarray.tel_ids[chunk.batch.images["telescope"]]
+        owners, tel_ids = batch.owners(), self._engine.tel_ids[batch.images["telescope"]]
         for tel_id in np.unique(tel_ids).tolist():
             own = tel_ids == tel_id
             keys = {name: values[owners[own]] for name, values in index.items()} | {
                 "tel_id": tel_ids[own]
             }
-            impacts = {name: values[own] for name, values in results.impact.items()}
+            impacts = {name: values[own] for name, values in results.telescope.items()}
             self._append(self._impact_table(tel_id), keys, IMPACT_PREFIX, impacts)
-        self._copier.advance((chunk.start + len(chunk.events)) / self._n_events)
+        self._copier.advance((rows[-1] + 1) / len(self._ids["obs_id"]))
 
     def finish(self, quality_query: QualityQuery) -> dict[str, int]:
         """Complete the file, and return the rows that each of its tables must have."""
@@ -111,6 +127,7 @@ class DL2File:
         product = metadata.Product()
         headers = {
             _LEVELS: ",".join(sorted(levels if self._keep_images else levels - {"DL1_IMAGES"})),
+            VERSION_KEY: self._model.version,
             "CTA PRODUCT ID": product.id_,
             "CTA PRODUCT CREATION TIME": product.creation_time.iso,
         }
@@ -144,9 +161,7 @@ def _verify(path: Path, lengths: dict[str, int]) -> None:
 
 
 @contextmanager
-def create_dl2(
-    path: Path, source: tables.File, engine: Engine, quality_query: QualityQuery, keep_images: bool
-) -> Iterator[DL2File]:
+def create_dl2(path: Path, dl1: DL1File, keep_images: bool) -> Iterator[DL2File]:
     """Yield a file to write to, which takes its name once it is complete and reads back."""
     try:
         with whole_or_nothing(path) as partial, warnings.catch_warnings():
@@ -154,13 +169,13 @@ def create_dl2(
             with HDF5TableWriter(
                 partial, add_prefix=True, filters=FILTERS, chunk_cache_size=CACHE_BYTES
             ) as writer:
-                dl2 = DL2File(writer, source, engine, keep_images)
+                dl2 = DL2File(writer, dl1, keep_images)
                 yield dl2
-                lengths = dl2.finish(quality_query)
+                lengths = dl2.finish(dl1.entrance.quality_query)
             _verify(partial, lengths)
     except (tables.HDF5ExtError, tables.NoSuchNodeError, OSError) as error:
         raise OutputError(
             f"Could not write {path} ({str(error).strip().splitlines()[-1]}). Check that its disk "
-            "has "
-            "space and that its folder is writable. No output was left, and the input is unchanged."
+            "has space and that its folder is writable. No output was left, and the input is "
+            "unchanged."
         ) from error

@@ -7,60 +7,81 @@ import astropy.units as u
 import numpy as np
 from astropy.time import Time
 from ctapipe.core import ToolConfigurationError
+from ctapipe.instrument import FocalLengthKind, SubarrayDescription
 from ctapipe.io import HDF5MonitoringSource
-from ctapipe.monitoring.interpolation import PointingInterpolator
 
 from ...config_checks import setting
-from ..rules.pixel_flags import outlier_flags, pedestal_widths
-from .pointing import interpolate
+from ..rules.entrance import Entrance
+from ..rules.files import reading
+from ..rules.monitoring import tame
+from ..rules.pixel_flags import outlier_flags, pedestals
+from ..rules.pointing import extrapolates
 
 
 def _mjd(times: Any) -> np.ndarray:
     return np.asarray(getattr(times, "mjd", times), float)
 
 
-class Monitoring:
-    """Outliers, pedestal widths and pointing from the configured ``HDF5MonitoringSource``."""
+def _own_subarray(source: HDF5MonitoringSource) -> None:
+    source.subarray = SubarrayDescription.from_hdf(
+        source.input_files[0], FocalLengthKind.EQUIVALENT
+    )
 
-    def __init__(self, source: HDF5MonitoringSource) -> None:
-        self._source = source
-        self._has_pointing = source.has_pointings and not source.is_simulation
-        self._interpolator = PointingInterpolator(bounds_error=False)
-        for tel_id, table in source.telescope_pointings.items():
-            self._interpolator.add_table(tel_id, table)
+
+class Monitoring:
+    """Outliers, pedestals and pointing from the configured ``HDF5MonitoringSource``."""
+
+    def __init__(self, entrance: Entrance) -> None:
+        engine, component = entrance.engine, entrance.component
+        # Its tables go by id, so neither the telescopes' order nor further ones matter.
+        source = self._source = HDF5MonitoringSource.__new__(HDF5MonitoringSource)
+        source._read_and_validate_subarrays = lambda: _own_subarray(source)
+        with reading(setting(component.config, "HDF5MonitoringSource", "input_files")):
+            source.__init__(parent=component)
+        for tel_id in engine.tel_ids.tolist():
+            ours, theirs = engine.subarray.tel[tel_id], source.subarray.tel.get(tel_id)
+            if theirs is None or theirs.camera.geometry.n_pixels != ours.camera.geometry.n_pixels:
+                raise ToolConfigurationError(
+                    f"The monitoring {source.input_files[0]} is not this array's: it lacks "
+                    f"telescope {tel_id}, or has another camera there. Give this run's."
+                )
+        self._logs = tame(source, extrapolates(component.config), engine.warn)
 
     @classmethod
-    def configured(cls, reconstructor: Any) -> "Monitoring | None":
+    def configured(cls, entrance: Entrance) -> "Monitoring | None":
         """Return the monitoring that ``ctapipe-process`` would use with this configuration."""
-        names = list(setting(reconstructor.config, "ProcessorTool", "monitoring_source_list", []))
+        config = entrance.component.config
+        names = list(setting(config, "ProcessorTool", "monitoring_source_list", []))
         if names not in ([], ["HDF5MonitoringSource"]):
             raise ToolConfigurationError(
                 f"Table-wise, only HDF5MonitoringSource can be read, not {names}. Use "
                 "ctapipe-process."
             )
-        return (
-            cls(HDF5MonitoringSource(reconstructor.subarray, parent=reconstructor))
-            if names
-            else None
-        )
+        return cls(entrance) if names else None
+
+    def pointing(self, tel_id: int, times: Time) -> np.ndarray | None:
+        """Return altitude and azimuth, if the monitoring has a drive log."""
+        return self._logs[tel_id](times) if tel_id in self._logs else None
 
     def amend(
         self,
         tel_id: int,
         times: Time,
-        images: np.ndarray,
+        gain: np.ndarray | None,
         flags: np.ndarray,
-        pedestals: list[np.ndarray],
-    ) -> None:
-        """Give one telescope's IMAGEs their pointing, outlier flags and pedestal widths."""
-        if self._has_pointing:
-            images["altitude"], images["azimuth"] = interpolate(self._interpolator, tel_id, times).T
+        given: list[np.ndarray],
+    ) -> np.ndarray:
+        """Flag one telescope's outliers, append its pedestals, and return each image's place."""
+        places, n_pixels = np.full(len(times), -1), flags.shape[1]
         for during, camera in self._cameras(tel_id, times):
-            if (outliers := outlier_flags(camera, flags.shape[1])) is not None:
+            own = None if gain is None else gain[during]
+            if (outliers := outlier_flags(camera, n_pixels, own)) is not None:
                 flags[during] |= outliers
-            if (widths := pedestal_widths(camera, flags.shape[1])) is not None:
-                images["first_pedestal"][during] = sum(map(len, pedestals))
-                pedestals.append(widths)
+            if (values := pedestals(camera, n_pixels, own)) is not None:
+                each = 0 if own is None else 2 * n_pixels * np.arange(len(own))
+                places[during] = sum(map(len, given)) + each
+                given.append(values.ravel())
+        return places
 
     def _cameras(self, tel_id: int, times: Time) -> Iterator[tuple[np.ndarray, Any]]:
         """Yield which of the times share a ``CameraMonitoringContainer``, and that container."""
@@ -75,8 +96,6 @@ class Monitoring:
             changes += [_mjd(table["time_start"]), _mjd(table["time_end"])]
         slack = getattr(source, "timestamp_tolerance", 0 * u.s).to_value(u.day)
         edges = np.sort((np.concatenate(changes)[:, None] + [-slack, 0, slack]).ravel())
-        spans = np.searchsorted(edges, times.mjd, "left") + np.searchsorted(
-            edges, times.mjd, "right"
-        )
+        spans = np.searchsorted(edges, times.mjd) + np.searchsorted(edges, times.mjd, "right")
         for span, first in zip(*np.unique(spans, return_index=True), strict=True):
             yield spans == span, source.get_camera_monitoring_container(tel_id, times[first])

@@ -1,0 +1,72 @@
+"""The pixels of a fit, laid out for vector instructions.
+
+An event's pixels, of all telescopes, fill blocks of fixed size. Each quantity is a
+row at a fixed place in its block, so the compiler can prove that no two overlap.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+BLOCK_SIZE = 128
+#: A block's count is a multiple of this; pixels of weight 0 make up the rest.
+LANES = 8
+#: The largest expected charge; it keeps powers of the charge finite.
+CEILING = 1e8
+#: What a block's pixels are compared with: their charges, the arrival times of one
+#: image, or the silence of telescopes, of which each is one wide pixel.
+CHARGES, TIMES, SILENCE = range(3)
+
+_ROWS = (
+    *("x", "y", "z"),  # line of sight p, in the fit frame
+    *("telescope_x", "telescope_y", "telescope_z"),
+    "weight",
+    "measured",  # the charge above the pedestal, the time, or ln of the trigger's level
+    "expected",  # the same of the model, at the point that was evaluated last
+    "width",  # of the phototube (paper), the pedestal, the time, or the trigger's step
+    "acceptance",  # S_tel Δω_pix cos θ of equation 1
+    "blur2",  # angular variance added by optics and pixel
+    "ceiling",  # more expected light than this changes nothing: the pixel is saturated
+    "floor",  # nor does less than this: it was suppressed
+    "fading",  # of the extractor's bias
+    "fano",
+    "relative_variance",
+)
+
+
+def block_type(precision: str) -> np.dtype:
+    """Return the type of a block whose rows are "f4" or "f8"."""
+    return np.dtype(
+        [(name, precision, BLOCK_SIZE) for name in _ROWS]
+        + [("image", "i4", BLOCK_SIZE), ("count", "i8"), ("role", "i8"), ("padding", "u1", 48)]
+    )
+
+
+#: Fits run in single precision, which doubles the pixels of one instruction.
+BLOCK, WIDE_BLOCK = block_type("f4"), block_type("f8")
+
+
+class Pixels(NamedTuple):
+    """The pixels of a batch of events."""
+
+    blocks: np.ndarray  # BLOCK
+    first_block: np.ndarray  # of each event, and the end of the last
+
+    def of_events(self, start: int, stop: int) -> "Pixels":
+        """Return the pixels of a range of events."""
+        first = self.first_block[start : stop + 1]
+        return Pixels(self.blocks[first[0] : first[-1]], first - first[0])
+
+    def owners(self) -> np.ndarray:
+        """Return the event of each block."""
+        return np.repeat(np.arange(len(self.first_block) - 1), np.diff(self.first_block))
+
+    def in_use(self, role: int = CHARGES) -> np.ndarray:
+        """Tell which places in the blocks hold a pixel of one role."""
+        count = np.where(self.blocks["role"] == role, self.blocks["count"], 0)
+        return (np.arange(BLOCK_SIZE) < count[:, None]) & (self.blocks["weight"] > 0)
+
+    def widened(self) -> "Pixels":
+        """Return a copy in double precision, for numerical derivatives."""
+        with np.errstate(invalid="ignore"):  # unused places hold anything
+            return Pixels(self.blocks.astype(WIDE_BLOCK), self.first_block)

@@ -1,0 +1,193 @@
+"""What each image tells of its camera and its night, and of how its charges were extracted.
+
+Every image is read by itself, so that no row depends on the events around it.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..numerics.compiled import Record, formula, kernel, pixelwise, subroutine
+from ..numerics.vector_math import clip, is_finite
+from ..status import Status
+from .faults import GOOD, find_hot_and_dead, sort_pixels
+from .images import MAX_PATCHES, Array, Batch
+from .pedestal import PATCH, measure_pedestal
+
+SKY = np.dtype(
+    [
+        ("level", "f8"),  # of the pedestal, as measured; NaN without an image
+        ("width", "f8"),
+        ("grain", "f8"),  # third cumulant over variance: what one photon of the sky adds
+        ("used_level", "f8"),  # over the camera, after traits and monitoring have had their say
+        ("used_width", "f8"),
+        ("time_spread", "f8"),  # of the empty pixels' times
+        ("time_kinship", "f8"),  # how much more often neighbours' times agree than others'
+        ("own_peak", "f8"),  # 1 if each pixel's window lies on its own highest peak
+        ("windowed", "f8"),  # 1 if the charges come from windows around a peak
+        ("suppressed", "i8"),  # most pixels are stored as zero
+        ("lit", "i8"),  # light or saturation fills the camera
+        ("timed", "i8"),
+        ("odd_times", "i8"),  # times are there, but cannot be nanoseconds
+        ("monitored", "i8"),  # the monitoring gave the pedestal
+    ]
+)
+#: An evenly lit camera lies this many widths and photoelectrons high, and scatters as
+#: photons do: its variance is at least this share of its level. No extractor does that.
+_LIT_WIDTHS, _LIT_LEVEL, _LIT_VARIANCE = 2.3, 4.0, 0.6
+#: No pedestal is this high, in photoelectrons.
+_GLARE = 50.0
+#: Empty pixels' times scatter within these limits, in ns, for any readout and extractor.
+_LEAST_SPREAD, _MOST_SPREAD = 0.15, 80.0
+#: A peak finder lifts an empty pixel by no more than this many widths.
+_MOST_LIFT = 1.8
+#: Without times, an image with a grain over the second value has seen no peak finder.
+_GRAINS = 0.62, 0.78
+#: The share of a bright pixel's light that a window around the peak holds.
+WINDOW_SHARE = 0.91
+
+
+class Night(NamedTuple):
+    """The images of a batch, read."""
+
+    images: np.ndarray  # SKY
+    level: np.ndarray  # float32, one for each charge
+    width: np.ndarray
+    state: np.ndarray  # uint8: GOOD, ZERO, SUPPRESSED or ABSENT
+
+
+@formula
+def fading_bias(own_peak: float, windowed: float, level: float, width: float) -> float:
+    """Return how much of a pixel's charge the extractor's bias takes as the signal grows.
+
+    A window on the pixel's own peak lifts it while it is empty. One on the neighbours'
+    peak misses the first photons. Both come to this: faint light is undercounted.
+    """
+    lifted = 1.35 * clip(level, 0.0, _MOST_LIFT * width)
+    return own_peak * lifted + (1.0 - own_peak) * windowed * 0.95 * math.sqrt(width)
+
+
+@subroutine
+def constant_offset(sky: Record, level: float, width: float) -> float:
+    """Return the part of a level that bright pixels have too; 0 if chance could explain it."""
+    offset = level - sky.own_peak * clip(level, 0.0, _MOST_LIFT * width)
+    return offset if abs(offset) > 0.3 * width else 0.0
+
+
+@pixelwise
+def _read_times(time: np.ndarray, state: np.ndarray, camera: np.ndarray, sky: Record) -> None:
+    """Tell from the times whether there are any, and which kind of extractor made them."""
+    count = near = far = differences = 0.0
+    step, half = max(len(time) // 400, 1), len(time) // 2
+    for pixel in range(0, len(time), 1 if sky.suppressed else step):
+        other = camera[pixel].neighbours[0]
+        if state[pixel] != GOOD or other < 0 or state[other] != GOOD:
+            continue
+        distant = pixel + half if pixel < half else pixel - half
+        distant = distant if state[distant] == GOOD else other
+        beside, across = abs(time[pixel] - time[other]), abs(time[pixel] - time[distant])
+        if is_finite(beside + across):
+            count += 1.0
+            near += 1.0 if beside < 2.0 else 0.0
+            far += 1.0 if across < 2.0 else 0.0
+            differences += across if across < 1e3 else 1e3
+    if differences > 0.0:
+        spread = differences / count
+        sky.timed = _LEAST_SPREAD < spread < _MOST_SPREAD
+        sky.odd_times = not sky.timed
+        if sky.timed:
+            sky.time_spread, sky.time_kinship = spread, (near - far) / count
+            sky.windowed = 1.0
+            sky.own_peak = sky.time_kinship < 0.07 and far < 0.3 * count and not sky.suppressed
+
+
+@subroutine
+def _spread_pedestal(
+    patches: np.ndarray,
+    patch: np.ndarray,
+    telescope: Record,
+    given: np.ndarray,
+    level: np.ndarray,
+    width: np.ndarray,
+    sky: Record,
+) -> None:
+    """Give each pixel its pedestal: the monitoring's, else the trait's, else the measured."""
+    for part in patches:
+        part.level = telescope.pedestal_level if is_finite(telescope.pedestal_level) else part.level
+        part.width = telescope.pedestal_width if is_finite(telescope.pedestal_width) else part.width
+    levels = widths = 0.0
+    for pixel in range(len(level)):
+        own, spread = patches[patch[pixel]].level, patches[patch[pixel]].width
+        if len(given):
+            own = given[pixel] if is_finite(given[pixel]) else own
+            if 0 < given[len(level) + pixel] < math.inf:
+                spread, sky.monitored = given[len(level) + pixel], True
+        level[pixel], width[pixel] = own, spread
+        levels, widths = levels + own, widths + spread
+    sky.used_level, sky.used_width = levels / len(level), widths / len(level)
+
+
+@subroutine
+def _guess_extractor(skies: np.ndarray) -> None:
+    """Tell from an event's noise whether images without times were lifted by a peak finder."""
+    count = grain = 0.0
+    for sky in skies:
+        if is_finite(sky.level) and not sky.suppressed:
+            count, grain = count + 1, grain + sky.grain
+    for sky in skies:
+        if is_finite(sky.level) and not (sky.timed or sky.suppressed):
+            share = clip((_GRAINS[1] - grain / count) / (_GRAINS[1] - _GRAINS[0]), 0.0, 1.0)
+            lifted = clip(2 * sky.used_level / sky.used_width - 0.6, 0.0, 1.0)
+            sky.own_peak = sky.windowed = share * lifted
+
+
+@kernel
+def _read(
+    array: Array, batch: Batch, adaptive: bool, patches: np.ndarray, taken: np.ndarray, out: Night
+) -> None:
+    for event in batch.events:
+        for index in range(event.first_image, event.first_image + event.n_images):
+            image, sky = batch.images[index], out.images[index]
+            sky.level = sky.width = sky.used_level = sky.used_width = math.nan
+            if image.first_charge < 0 or event.status != Status.OK.value:
+                continue
+            telescope = array.telescopes[image.telescope]
+            start, stop = telescope.first_pixel, telescope.first_pixel + telescope.n_pixels
+            camera, patch, broken = (
+                array.pixels[start:stop],
+                array.patch[start:stop],
+                array.broken[start:stop],
+            )
+            start, stop = image.first_charge, image.first_charge + telescope.n_pixels
+            charge, state = batch.charge[start:stop], out.state[start:stop]
+            level, width = out.level[start:stop], out.width[start:stop]
+            given = batch.pedestal[max(image.first_pedestal, 0) :]
+            given = given[: 2 * telescope.n_pixels if image.first_pedestal >= 0 else 0]
+
+            sort_pixels(charge, batch.flags[start:stop], broken, state, sky)
+            measure_pedestal(charge, state, camera, patch, telescope, patches, taken, sky)
+            photons = sky.width**2 > _LIT_VARIANCE * sky.level
+            sky.lit = sky.level > min(_GLARE, 0.9 * telescope.saturation_level) or (
+                photons and sky.level > max(_LIT_LEVEL, _LIT_WIDTHS * sky.width)
+            )
+            _spread_pedestal(patches, patch, telescope, given, level, width, sky)
+            if adaptive:
+                find_hot_and_dead(charge, level, width, camera, state)
+                _read_times(batch.time[start:stop], state, camera, sky)
+        if adaptive:
+            _guess_extractor(out.images[event.first_image : event.first_image + event.n_images])
+
+
+def read_night(array: Array, batch: Batch, adaptive: bool) -> Night:
+    """Measure every image. Unless ``adaptive``, neither faults nor times are looked for."""
+    size = len(batch.charge)
+    out = Night(
+        np.zeros(len(batch.images), SKY),
+        np.empty(size, np.float32),
+        np.empty(size, np.float32),
+        np.empty(size, np.uint8),
+    )
+    work = np.zeros(MAX_PATCHES, PATCH), np.empty(len(array.pixels), np.bool_)
+    _read(array, batch, adaptive, *work, out)
+    return out

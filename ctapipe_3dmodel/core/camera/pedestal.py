@@ -1,0 +1,208 @@
+"""The level and the width of an image's pedestal, from the pixels outside the shower."""
+
+import math
+
+import numpy as np
+
+from ..numerics.compiled import Record, pixelwise, subroutine
+from ..numerics.vector_math import clip, larger
+from .faults import GOOD, SUPPRESSED
+from .images import MAX_NEIGHBOURS, MAX_PATCHES
+
+PATCH = np.dtype(
+    [(name, "f8") for name in ("count", "sum", "squares", "cubes", "level", "width", "value")]
+    + [("error2", "f8"), ("drawn_in", "f8")]
+)
+#: No camera is quieter than this; it keeps an image without noise finite.
+LEAST_WIDTH = 0.3
+#: A pixel this many widths high, beside one half as high, belongs to the shower.
+_SEED = 4.5
+#: A patch needs this many free pixels for a say of its own.
+_FEWEST = 12
+#: Sky light comes in photons, so n pixels give a variance only to √(this / n).
+_KURTOSIS = 3.2
+#: A patch this many standard errors from the others differs, whatever they do.
+_APART = 5.0
+#: Against the rim of a suppressed image, the telescope's usual width counts as so many pixels.
+_RIM_PRIOR = 30.0
+
+
+@pixelwise
+def _clipped_moments(charge: np.ndarray, state: np.ndarray) -> tuple[float, float]:
+    """Return the mean and the width of what is left after clipping at 3σ again and again."""
+    mean, reach = 0.0, 1e9
+    for _ in range(20):
+        count = total = squares = 0.0
+        for pixel in range(len(charge)):
+            apart = charge[pixel] - mean
+            inside = (state[pixel] == GOOD) & (abs(apart) <= reach)
+            apart = apart if inside else 0.0
+            count += 1.0 if inside else 0.0
+            total += apart
+            squares += apart * apart
+        shift = total / larger(count, 1.0)
+        before = reach
+        reach = 3.0 * math.sqrt(larger(squares / larger(count, 1.0) - shift * shift, 0.01))
+        mean += shift
+        if reach > 0.93 * before:
+            break
+    return mean, reach / 3.0
+
+
+@subroutine
+def _sum_patches(
+    charge: np.ndarray,
+    state: np.ndarray,
+    camera: np.ndarray,
+    patch: np.ndarray,
+    patches: np.ndarray,
+    taken: np.ndarray,
+) -> None:
+    """Sum the powers of each patch's residuals, two pixels clear of the shower."""
+    lowest = math.inf
+    for part in patches:
+        part.count = part.sum = part.squares = part.cubes = 0.0
+        lowest = min(lowest, part.level + _SEED * part.width)
+    for pixel in range(len(charge)):
+        taken[pixel] = state[pixel] != GOOD
+    for pixel in range(len(charge)):
+        if not charge[pixel] > lowest or state[pixel] != GOOD:
+            continue
+        part = patches[patch[pixel]]
+        if charge[pixel] <= part.level + _SEED * part.width:
+            continue
+        taken[pixel], accompanied = True, False
+        for slot in range(MAX_NEIGHBOURS):
+            other = camera[pixel].neighbours[slot]
+            if other >= 0 and state[other] == GOOD:
+                accompanied |= charge[other] > part.level + 0.7 * _SEED * part.width
+        for slot in range(MAX_NEIGHBOURS if accompanied else 0):
+            other = camera[pixel].neighbours[slot]
+            for place in range(MAX_NEIGHBOURS if other >= 0 else 0):
+                third = camera[other].neighbours[place]
+                taken[third if third >= 0 else other] = taken[other] = True
+    for pixel in range(len(charge)):
+        part = patches[patch[pixel]]
+        apart = charge[pixel] - part.level
+        if not taken[pixel] and apart > -_SEED * part.width:
+            part.count += 1
+            part.sum += apart
+            part.squares += apart * apart
+            part.cubes += apart * apart * apart
+
+
+@subroutine
+def _draw_in(patches: np.ndarray) -> tuple[float, bool]:
+    """Draw each patch's value towards the camera's, as far as chance explains their spread.
+
+    Returns the camera's value, and whether the patches differ. A shower's halo lifts a
+    few of them, so the camera's value leaves out those that lie high.
+    """
+    centre = spread2 = 0.0
+    for round_ in range(3):
+        total = weights = 0.0
+        for part in patches:
+            if round_ == 0 or part.value < centre + 2.5 * math.sqrt(part.error2):
+                total += part.value / part.error2
+                weights += 1 / part.error2
+        centre = total / weights
+    # In χ², each patch counts for 4 at most: one alone does not make the camera uneven.
+    chi2 = n_known = mean = 0.0
+    for part in patches:
+        if part.count >= _FEWEST:
+            n_known += 1
+            chi2 += min((part.value - centre) ** 2 / part.error2, 4.0)
+            spread2 += (part.value - centre) ** 2
+            mean += part.value
+    uneven = n_known > 2 and chi2 > 2.0 * n_known
+    if uneven:
+        mean /= n_known
+        spread2, centre = spread2 / n_known - (mean - centre) ** 2, mean
+    differ = False
+    for part in patches:
+        own = spread2 / (spread2 + part.error2) if uneven else 0.0
+        if part.count >= 3 * _FEWEST and (part.value - centre) ** 2 > _APART**2 * part.error2:
+            own = 1.0
+        part.drawn_in = centre + own * (part.value - centre)
+        differ |= own > 0
+    return centre, differ
+
+
+@subroutine
+def _settle_patches(patches: np.ndarray, sky: Record) -> bool:
+    """Turn the sums into levels and widths, and tell whether they vary across the camera."""
+    count = squares = cubes = 0.0
+    for part in patches:
+        part.value, part.error2 = sky.level, 1e6
+        if part.count >= _FEWEST:
+            shift = part.sum / part.count
+            part.cubes -= shift * (3 * part.squares - 2 * shift * part.sum)
+            part.squares = max(part.squares - shift * part.sum, 1e-3)
+            part.value = part.level + shift
+            part.error2 = larger(part.width, LEAST_WIDTH) ** 2 / part.count
+            count, squares = count + part.count - 1, squares + part.squares
+            cubes += part.cubes
+    if count == 0:
+        return False
+    sky.level, uneven_level = _draw_in(patches)
+    for part in patches:
+        part.level, part.value = part.drawn_in, math.log(squares / count)
+        if part.count >= _FEWEST:
+            part.error2 = _KURTOSIS / part.count
+            part.value = math.log(part.squares / (part.count - 1)) + 0.5 * part.error2
+    uneven_width = _draw_in(patches)[1]
+    sky.width, sky.grain = larger(math.sqrt(squares / count), LEAST_WIDTH), cubes / squares
+    for part in patches:
+        own = math.exp(0.5 * part.drawn_in) if uneven_width else sky.width
+        part.width = larger(own, LEAST_WIDTH)
+    return uneven_level or uneven_width
+
+
+@subroutine
+def _measure_rim(
+    charge: np.ndarray, state: np.ndarray, camera: np.ndarray, usual: float, sky: Record
+) -> None:
+    """Estimate the pedestal of a suppressed image from its outermost pixels.
+
+    They hold about a width of shower light, whose own variance is taken off.
+    """
+    count = total = squares = 0.0
+    for pixel in range(len(charge)):
+        outside = 0
+        for slot in range(MAX_NEIGHBOURS if state[pixel] == GOOD else 0):
+            other = camera[pixel].neighbours[slot]
+            outside += other >= 0 and state[other] == SUPPRESSED
+        if outside >= 2:
+            count, total = count + 1, total + charge[pixel]
+            squares += charge[pixel] ** 2
+    mean = total / larger(count, 1.0)
+    variance = squares / larger(count, 1.0) - mean * mean - clip(mean, 0.0, 1.5 * usual)
+    variance = clip(variance, 0.3 * usual**2, 9 * usual**2)
+    sky.width = math.sqrt((count * variance + _RIM_PRIOR * usual**2) / (count + _RIM_PRIOR))
+    sky.level = clip(mean - 1.5 * sky.width, 0.0, 2 * sky.width)
+
+
+@subroutine
+def measure_pedestal(
+    charge: np.ndarray,
+    state: np.ndarray,
+    camera: np.ndarray,
+    patch: np.ndarray,
+    telescope: Record,
+    patches: np.ndarray,
+    taken: np.ndarray,
+    sky: Record,
+) -> None:
+    """Fill in the level and the width of the whole camera, and of each of its patches."""
+    if sky.suppressed:
+        _measure_rim(charge, state, camera, telescope.typical_width, sky)
+    else:
+        sky.level, width = _clipped_moments(charge, state)
+        sky.width = larger(1.07 * width, LEAST_WIDTH)  # what the clipping took
+    used = patches[: min(telescope.n_patches, MAX_PATCHES)]
+    for part in used:
+        part.level, part.width = sky.level, sky.width
+    for _ in range(0 if sky.suppressed else 3):
+        _sum_patches(charge, state, camera, patch, used, taken)
+        if not _settle_patches(used, sky):
+            break

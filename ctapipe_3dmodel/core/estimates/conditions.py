@@ -1,0 +1,81 @@
+"""Under which conditions each event was seen, and how its images lie to the fitted axis."""
+
+import math
+
+import numpy as np
+
+from ..camera.scene import Seen
+from ..geometry.parameters import CENTRE_X, CENTRE_Y, SOURCE_X, SOURCE_Y
+from ..numerics.compiled import Record, kernel, subroutine
+from ..numerics.vector_math import clip, is_finite
+
+#: Means over the images. Those of the night and the telescope count each image alike.
+NIGHT = (
+    *("log_noise", "lift", "grain", "suppressed", "timed", "windowed", "own_peak"),
+    *("time_spread", "time_kinship"),
+)
+TELESCOPES = ("log_area", "log_pixel_size")
+#: These weigh each image by its light. Odd moments are signed away from the source.
+IMAGES = ("image_length", "image_width", "skewness", "time_slope", "duration", "displacement")
+_OTHERS = (
+    *("faintest", "alignment", "askew", "field_across"),
+    # The least certain direction of the source, pointing away from the images.
+    *("away_x", "away_y", "away_error"),
+)
+NAMES = (*NIGHT, *TELESCOPES, *IMAGES, *_OTHERS)
+CONDITIONS = np.dtype([(name, "f8") for name in NAMES])
+
+
+@subroutine
+def _add_night(sky: Record, telescope: Record, share: float, out: Record) -> None:
+    out.log_noise += share * math.log(sky.used_width)
+    out.lift += share * clip(sky.used_level / sky.used_width, -1.0, 3.0)
+    out.grain += share * (0.85 if sky.suppressed else clip(sky.grain, 0.0, 1.5))
+    out.suppressed += share * sky.suppressed
+    out.timed += share * sky.timed
+    out.windowed += share * sky.windowed
+    out.own_peak += share * sky.own_peak
+    out.time_spread += share * (0.0 if sky.suppressed else min(sky.time_spread / 8, 1.0))
+    out.time_kinship += share * (0.0 if sky.suppressed else sky.time_kinship)
+    out.log_area += share * math.log(telescope.collection_area * telescope.light_yield / 100)
+    out.log_pixel_size += share * 0.5 * math.log(telescope.solid_angle * 1e6)
+
+
+@kernel
+def _find(seen: Seen, fits: np.ndarray, conditions: np.ndarray) -> None:
+    for event in range(len(fits)):
+        scene, fit, out = seen.scenes.events[event], fits[event], conditions[event]
+        if fit.n_pixels == 0:
+            continue
+        where, spread = fit.parameters, fit.covariance
+        for view in seen.scenes.views[scene.first_view : scene.first_view + scene.n_views]:
+            telescope = seen.array.telescopes[seen.batch.images[view.image].telescope]
+            _add_night(seen.night.images[view.image], telescope, 1 / scene.n_views, out)
+            x, y = view.x - where[SOURCE_X], view.y - where[SOURCE_Y]
+            distance, share = math.sqrt(x * x + y * y) + 1e-9, view.intensity / scene.intensity
+            outwards = (x * math.cos(view.psi) + y * math.sin(view.psi)) / distance
+            out.image_length += share * math.log(1e3 * view.length)
+            out.image_width += share * math.log(1e3 * view.width)
+            out.skewness += share * outwards * view.skewness
+            out.time_slope += share * outwards * view.time_slope / (1e3 * view.length)
+            out.duration += share * math.log(1 + view.duration)
+            out.displacement += share * 100 * distance
+            out.askew += share * math.sqrt(max(1 - outwards * outwards, 0.0))
+            out.faintest = min(out.faintest, math.log(share * scene.n_views))
+
+        half, mixed = 0.5 * (spread[0, 0] - spread[1, 1]), spread[0, 1]
+        angle = 0.5 * math.atan2(mixed, half)
+        x, y = where[SOURCE_X] - where[CENTRE_X], where[SOURCE_Y] - where[CENTRE_Y]
+        along = (x * math.cos(angle) + y * math.sin(angle)) / math.sqrt(x * x + y * y + 1e-18)
+        sign, out.alignment = (1.0 if along > 0 else -1.0), abs(along)
+        out.away_x, out.away_y = sign * math.cos(angle), sign * math.sin(angle)
+        out.away_error = math.sqrt(spread[0, 0] - half + math.sqrt(half * half + mixed * mixed))
+        across = math.sqrt(scene.field[0] ** 2 + scene.field[1] ** 2)
+        out.field_across = (across if is_finite(across) else 20.0) / 30
+
+
+def conditions_of(seen: Seen, fits: np.ndarray) -> dict[str, np.ndarray]:
+    """Return the CONDITIONS of each fitted event by name; 0 where there is no fit."""
+    out = np.zeros((len(fits), len(NAMES)))
+    _find(seen, fits, out.view(CONDITIONS)[:, 0])
+    return dict(zip(NAMES, out.T, strict=True))

@@ -1,0 +1,118 @@
+"""When the light of each line of sight arrives, and the likelihood of the measured times.
+
+The shower's front moves at c. Light that is emitted a distance r along the line of sight
+arrives after the front by
+
+    c t = r (1 - cos ε) + ∫₀ʳ (n - 1) ds + lag,
+
+and for a Gaussian cloud the mean r of a line of sight's light is, in closed form,
+
+    r = (u H k + a) / (u² k + sin² ε),    k = σ_T² / σ_L².
+
+The lag is that of electrons which have strayed from the axis, or run at an angle to it.
+Each image has a time zero of its own, which is fitted away.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..geometry.air import MIN_COS_ZENITH, REFRACTIVITY, Air, look_up
+from ..geometry.parameters import LOG_DISTANCE, N_PARAMETERS
+from ..numerics.compiled import Record, pixelwise, subroutine
+from ..numerics.vector_math import exp, larger, like, log
+
+_METRES_PER_NS = 0.299792458
+#: Between these heights above the ground, where the light is made, the air is exponential.
+_LOW, _HIGH = 4000.0, 11_000.0
+#: Degrees of freedom of the times' Student distribution: noise has random times.
+TAIL = np.float32(4.0)
+
+
+class Delay(NamedTuple):
+    """The learned constants of the arrival times."""
+
+    log_slimness: float = math.log(5e-5)  # ln k
+    reach: float = 1.0  # factor on H
+    geometry: float = 1.0  # on the first term
+    refraction: float = 1.0  # on the second
+    stray: float = 0.0  # lag in metres, for each metre from the axis
+    angle: float = 0.0  # and for each 10 mrad to it
+    #: A shower's fluctuations move many pixels' times together, so each counts for less.
+    weight: float = 0.6
+
+
+@subroutine
+def refraction_along(air: Air, scene: Record) -> tuple[float, float]:
+    """Return n - 1 at the ground and its scale length, of the exponential air along the z axis."""
+    low = look_up(air.log_density, air.ground + _LOW)[0]
+    height = (_HIGH - _LOW) / (low - look_up(air.log_density, air.ground + _HIGH)[0])
+    cos_zenith = max(math.sin(scene.altitude), MIN_COS_ZENITH)
+    return REFRACTIVITY * math.exp(low + _LOW / height), height / cos_zenith
+
+
+@pixelwise
+def arrive(delay: Delay, air: tuple[float, float], block: Record, sheet: Record) -> None:
+    """Fill in the arrival times in nanoseconds, up to a constant, and their derivatives."""
+    row = sheet.u
+    k, reach = like(math.exp(delay.log_slimness), row), like(delay.reach, row)
+    geometry = like(delay.geometry / _METRES_PER_NS, row)
+    refractivity = like(delay.refraction * air[0] / _METRES_PER_NS, row)
+    stray, scale = like(delay.stray / _METRES_PER_NS, row), like(air[1], row)
+    angle = like(100 * delay.angle / _METRES_PER_NS, row)
+    for i in range(block.count):
+        u, a, sin2, h = sheet.u[i], sheet.a[i], sheet.sin2[i], reach * sheet.h[i]
+        inverse = 1.0 / (u * u * k + sin2)
+        r, slant = (u * h * k + a) * inverse, sin2 / (1.0 + u)
+        thin = refractivity * exp(larger(r, -scale) * (-1.0 / scale))
+        aside2 = sheet.q2[i] * inverse
+        aside, wide = math.sqrt(aside2 + 25.0), math.sqrt(sin2 + 1e-5)
+        sheet.light[i] = geometry * r * slant - thin * scale + stray * aside + angle * wide
+
+        by_r = (geometry * slant + (thin if r > -scale else 0.0)) * inverse
+        by_q2 = 0.5 * stray / aside * inverse
+        sheet.by_u[i] = (
+            by_r * (h * k + 2.0 * r * u * (1.0 - k))
+            - geometry * r
+            + 2.0 * u * by_q2 * (aside2 * (1.0 - k) - sheet.d2[i])
+            - angle * u / wide
+        )
+        sheet.by_a[i], sheet.by_d2[i] = by_r - 2.0 * a * by_q2, sin2 * by_q2
+        sheet.by_h[i] = by_r * u * k * reach
+
+
+@pixelwise
+def compare_times(delay: Delay, block: Record, sheet: Record, point: Record) -> None:
+    """Add an image's -ln L to a point, at its best time zero, and fit that out of the Jacobian."""
+    nil, share = like(0.0, sheet.u), like(delay.weight, sheet.u)
+    precision, weight = sheet.scratch[0], sheet.curvature
+    for i in range(block.count):
+        precision[i] = block.weight[i] / (block.width[i] * block.width[i])
+
+    zero, weights = nil, nil
+    for round_ in range(5):
+        total, weights, robust = nil, nil, 1.0 if round_ else 0.0
+        for i in range(block.count):
+            late = block.measured[i] - sheet.light[i] - zero
+            weight[i] = precision[i] / (TAIL + robust * late * late * precision[i])
+            total += weight[i] * late
+            weights += weight[i]
+        zero += total / weights
+
+    total = nil
+    for i in range(block.count):
+        block.expected[i] = sheet.light[i] + zero
+        late = block.measured[i] - block.expected[i]
+        total += log(1.0 + late * late * precision[i] / TAIL)
+        weight[i] *= share * (TAIL + 1.0)
+        sheet.slope[i] = -weight[i] * late
+    point.value += 0.5 * share * (TAIL + 1.0) * total
+
+    weights *= share * (TAIL + 1.0)
+    for k in range(N_PARAMETERS):
+        row, total = sheet.jacobian[k], nil
+        for i in range(block.count if k <= LOG_DISTANCE else 0):
+            total += weight[i] * row[i]
+        for i in range(block.count):
+            row[i] = row[i] - total / weights if k <= LOG_DISTANCE else 0.0

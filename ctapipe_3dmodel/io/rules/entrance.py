@@ -1,0 +1,16 @@
+"""What a reconstructor hands to either of its entrances."""
+
+from dataclasses import dataclass
+
+from ctapipe.core import Component, QualityQuery
+
+from ...engine import Engine
+
+
+@dataclass(frozen=True)
+class Entrance:
+    """The engine, and the parts of ctapipe that decide what reaches it."""
+
+    engine: Engine
+    quality_query: QualityQuery
+    component: Component  # whose configuration ctapipe's own parts are built with

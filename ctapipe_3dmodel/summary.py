@@ -1,0 +1,136 @@
+"""What a run came to: its statuses and each telescope's night, with warnings where due."""
+
+from typing import TextIO
+
+import numpy as np
+
+from .core.camera.images import Batch
+from .core.status import Status
+from .engine import Engine
+from .results import Results
+
+_COLUMNS = ("level", "width", "used_level", "used_width", "timed", "suppressed", "monitored")
+#: A pedestal is unlike the measured one beyond this many widths, or this ratio of widths.
+_OTHER_LEVEL, _OTHER_WIDTH = 0.4, 1.3
+#: Times run at the wrong pace beyond this factor, once that is known to a few percent.
+_OTHER_PACE, _ENOUGH_TIMES = 1.5, 2000.0
+#: With fewer showers than this, a run may fail by chance.
+_FEW = 5
+_HINTS = {
+    Status.TOO_FEW_IMAGES: "Check that the images are in photoelectrons and that no threshold is "
+    "set too high. For events of one telescope, use the refined model with min_images: 1.",
+    Status.NO_POINTING: "Check that the drive log covers the events. If it is in another file, "
+    "give that with --monitoring.",
+    Status.CAMERA_LIT: "Check the images: light or saturation fills the cameras.",
+    Status.NO_IMAGES: "Make the DL1 file with --write-images.",
+}
+_HINT = "Check the images' calibration and the cameras' geometry in ctapipe-3dmodel-display."
+
+
+class Summary:
+    """Adds up the batches of one run."""
+
+    def __init__(self, engine: Engine) -> None:
+        self._engine = engine
+        self.counts = np.zeros(len(Status), int)
+        self._sums = np.zeros((len(engine.tel_ids), len(_COLUMNS) + 3))
+        self._with_energy, self._clock = 0, np.zeros(2)
+
+    def add(self, batch: Batch, results: Results | None) -> None:
+        """Count a batch; without results, by the statuses that it came with."""
+        if results is None:
+            self.counts += np.bincount(batch.events["status"], minlength=len(Status))
+            return
+        geometry, skies = results.geometry, results.skies
+        self.counts += np.bincount(geometry["status"], minlength=len(Status))
+        self._with_energy += int(results.energy["is_valid"].sum())
+        limits = [results.telescope[f"{name}_threshold"] for name in ("picture", "boundary")]
+        rows = np.array([*(skies[name] for name in _COLUMNS), *limits, np.ones(len(skies))])
+        read = np.isfinite(rows).all(axis=0)
+        np.add.at(self._sums, batch.images["telescope"][read], rows.T[read])
+        if results.goodness.dtype.names:
+            # Only several images fix the geometry without the times.
+            stereo = results.goodness[geometry["paper_status"] == Status.OK.value]
+            self._clock += stereo["time_gain"].sum(), stereo["time_norm"].sum()
+
+    def _telescopes(self) -> dict[int, dict[str, float]]:
+        names = (*_COLUMNS, "picture", "boundary")
+        return {
+            int(tel_id): dict(zip(names, sums / sums[len(names)], strict=False))
+            for tel_id, sums in zip(self._engine.tel_ids, self._sums, strict=True)
+            if sums[len(names)]
+        }
+
+    def report(self, stream: TextIO | None) -> None:
+        """Give the warnings, and log the summary; with a stream, print it too."""
+        self.warn()
+        self._engine.warn.log.info(text := self.text())
+        if stream is not None:
+            print(text, file=stream)
+
+    def text(self) -> str:
+        """Return the lines that a tool ends with."""
+        counts = ", ".join(f"{s.name} {self.counts[s]}" for s in Status if self.counts[s])
+        lines = [
+            f"{self.counts.sum()} events by status: {counts or 'none'}",
+            f"{self._with_energy} with an energy, from {self._engine.estimator.calibration.name}",
+        ]
+        for tel_id, mean in self._telescopes().items():
+            lines.append(
+                f"Telescope {tel_id}: pedestal {round(mean['level'], 2) + 0:.2f} ± "
+                f"{mean['width']:.2f} p.e., thresholds {mean['picture']:.1f} and "
+                f"{mean['boundary']:.1f} p.e."
+                + ", with times" * bool(mean["timed"] > 0.5)
+                + ", zero-suppressed" * bool(mean["suppressed"] > 0.5)
+            )
+        return "\n".join(lines)
+
+    def warn(self) -> None:
+        """Warn of whatever makes the run as a whole doubtful."""
+        warn, failures = self._engine.warn, self.counts.copy()
+        failures[[Status.OK, Status.NOT_A_SHOWER]] = 0
+        n_valid, worst = self.counts[Status.OK], Status(int(failures.argmax()))
+        if not self.counts.any():
+            warn("empty", "The input holds no events, so the output holds none.")
+        elif failures.sum() > n_valid and failures.sum() >= min(_FEW, self.counts.sum()):
+            warn(
+                "failures",
+                f"Most fits failed: {failures.sum()} of {failures.sum() + n_valid} events, "
+                f"{failures[worst]} of them with {worst.name}. {_HINTS.get(worst, _HINT)}",
+            )
+        elif n_valid >= _FEW and 2 * self._with_energy < n_valid:
+            if not {"calibration", "range"} & set(warn.given):
+                warn(
+                    "range",
+                    "Most showers lie outside the calibration's range of offset, distance or "
+                    "energy. Check the images' scale, or calibrate with ctapipe-3dmodel-calibrate.",
+                )
+        self._check_pedestals()
+        gain, norm = self._clock
+        if norm > _ENOUGH_TIMES and not 1 / _OTHER_PACE < gain / norm < _OTHER_PACE:
+            warn(
+                "pace",
+                f"The peak times change {gain / norm:.2g} times as fast across the images as "
+                "showers make them. If they are not in ns, convert them or set use_times to false.",
+            )
+
+    def _check_pedestals(self) -> None:
+        for tel_id, mean in self._telescopes().items():
+            level, width = mean["used_level"], mean["used_width"]
+            alike = abs(level - mean["level"]) < _OTHER_LEVEL * mean["width"]
+            if mean["suppressed"] > 0.5 or (
+                alike and 1 / _OTHER_WIDTH < width / mean["width"] < _OTHER_WIDTH
+            ):
+                continue
+            source, remedy = "the traits", "Unset pedestal_level_pe and pedestal_width_pe"
+            if mean["monitored"] > 0.5:
+                source, remedy = "the monitoring", "Check that it is this run's, or leave it out"
+            elif not self._engine.setup.adaptive:
+                source = "a calibration of format 1"
+                remedy = "Make it again with ctapipe-3dmodel-calibrate"
+            self._engine.warn(
+                "pedestal",
+                f"Telescope {tel_id} was fitted with the pedestal of {source}, {level:.2f} ± "
+                f"{width:.2f} p.e., but its images show {mean['level']:.2f} ± {mean['width']:.2f} "
+                f"p.e. The results may be biased. {remedy}.",
+            )

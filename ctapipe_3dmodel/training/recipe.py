@@ -1,0 +1,177 @@
+"""The steps that turn simulations of one instrument into a calibration, for each model."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from ctapipe.core import ToolConfigurationError
+
+from ..calibration.choice import adapt_array
+from ..calibration.estimator import ESTIMATORS
+from ..calibration.file import VERSION, Calibration
+from ..calibration.light import Light
+from ..calibration.match import compare, same_optics
+from ..calibration.scope import Instrument, range_of
+from ..core.camera.scene import STEREO
+from ..core.geometry.air import Air
+from ..core.numerics.network import Network
+from ..core.status import Status
+from ..engine import Engine
+from ..instrument.array import build_array
+from .estimates import train_paper, train_refined
+from .first_shape import first_light
+from .light import train_light
+from .light_sample import Sample, join, on_true_axis
+from .simulations import Events, Simulation, concatenate, rows_of
+from .variants import as_they_are, variants_for
+
+#: With fewer reconstructed events of a kind, a calibration would be mostly noise.
+MIN_EVENTS = 100
+
+
+def _enough(n_events: int, what: str) -> None:
+    if n_events < MIN_EVENTS:
+        raise ToolConfigurationError(
+            f"Only {n_events} {what} are usable, and a calibration needs {MIN_EVENTS} at the very "
+            "least. Give more simulations."
+        )
+
+
+def kinds_of(instrument: Instrument) -> np.ndarray:
+    """Return the type of each telescope, counted in the order of their first appearance."""
+    telescopes = instrument.telescopes
+    first = [[same_optics(one, other) for other in telescopes].index(True) for one in telescopes]
+    return np.unique(first, return_inverse=True)[1]
+
+
+@dataclass
+class Recipe:
+    """Learns from files of one array, or of parts of it."""
+
+    gammas: Sequence[Simulation]
+    protons: Sequence[Simulation]
+    fit_light: bool = True
+    light_events: int = 15_000
+    light_rounds: int = 20
+    #: Wraps what takes long, given a few words on it.
+    progress: Callable[[Iterable[Any], str], Iterable[Any]] = lambda steps, _: steps
+
+    def __post_init__(self) -> None:
+        files = [*self.gammas, *self.protons]
+        widest = max(files, key=lambda file: len(file.entrance.engine.tel_ids))
+        self.engine = widest.entrance.engine
+        for file in files:
+            match = compare(file.entrance.engine.instrument, self.engine.instrument)
+            if match.obstacle or match.first_look:
+                raise ToolConfigurationError(
+                    f"{file.path} describes another instrument than {widest.path}. Calibrate each "
+                    "by itself."
+                )
+
+    def _engine_for(self, file: Simulation, draft: Calibration) -> Engine:
+        """Return a file's engine as it will be with the calibration that is being made."""
+        engine = file.entrance.engine
+        match = compare(engine.instrument, draft.instrument)
+        array = build_array(engine.subarray, engine.settings.telescopes, engine.warn.log)
+        adapt_array(array, draft, match)
+        setup = engine.setup._replace(
+            array=array,
+            paper=engine.setup.paper._replace(cleaning=type(engine.setup.paper)().cleaning),
+            refined=draft.light.model(engine.setup.air) if draft.light else None,
+            min_images=1 if draft.light else max(engine.settings.min_images, STEREO),
+            adaptive=True,
+        )
+        estimator = ESTIMATORS[draft.instrument.model](draft, match, engine.warn)
+        return replace(engine, setup=setup, estimator=estimator)
+
+    def events(self, files: Sequence[Simulation], draft: Calibration) -> Events:
+        """Return the valid events of some files, with their variants for the refined model."""
+        parts = []
+        for file in self.progress(files, "Gamma rays" if files[0].gammas else "Protons"):
+            engine = self._engine_for(file, draft)
+            variants = partial(variants_for, engine.setup) if draft.light else as_they_are
+            parts.append(file.fit(engine, variants) if file.has_images else file.stored(engine))
+        return concatenate(parts)
+
+    def draft(self, light: Light | None) -> Calibration:
+        """Return a calibration that has a light model, and knows nothing of the telescopes."""
+        present = self.engine.estimator.calibration
+        return replace(present, instrument=self.engine.instrument, light=light, version=VERSION)
+
+    def light_sample(self, draft: Calibration) -> Sample:
+        """Return a share of the gamma rays, on their true axes."""
+        share, rng = (
+            self.light_events / max(sum(map(len, self.gammas)), 1),
+            np.random.default_rng(0),
+        )
+        samples, positions = [], self.engine.instrument.positions
+        for file in self.progress(self.gammas, "Images"):
+            engine = self._engine_for(file, draft)
+            # Any telescope of the same type stands for another, so a turned array is no matter.
+            twins = engine.estimator.match.twins
+            ids = np.array([draft.instrument.telescopes.index(twin) for twin in twins if twin])
+            for batch, truth in file.batches():
+                batch.events["status"][rng.random(len(batch.events)) >= share] = Status.NOT_A_SHOWER
+                if (model := engine.setup.refined) is not None:
+                    least = min(len(positions), STEREO)
+                    samples.append(on_true_axis(engine.setup, model, batch, truth, ids, least))
+        _enough(sum(len(sample.scenes) for sample in samples), "gamma rays with a true X_max")
+        return join(samples)
+
+    def with_light(self, sample: Sample, start: Light, air: Air, **options: Any) -> Calibration:
+        """Return a draft that has learned its light model and its telescopes."""
+        instrument = self.engine.instrument
+        kinds, n_rounds = kinds_of(instrument), self.light_rounds if self.fit_light else 6
+        rounds = self.progress(range(1, n_rounds + 1), "Light model")
+        light, responses = train_light(sample, kinds, start, air, rounds, self.fit_light, **options)
+        telescopes = [
+            telescope._replace(response=responses.of_kind(kind))
+            for telescope, kind in zip(instrument.telescopes, kinds, strict=True)
+        ]
+        return replace(self.draft(light), instrument=replace(instrument, telescopes=telescopes))
+
+    def paper(self) -> Calibration:
+        """Learn the energy of the paper's model."""
+        draft = self.draft(None)
+        gammas = self.events(self.gammas, draft)
+        _enough(int(gammas["gamma_like"].sum()), "gamma rays that pass the paper's cuts")
+        return replace(draft, range=range_of(gammas), networks=train_paper(gammas))
+
+    def refined(self) -> Calibration:
+        """Learn the light model, the telescopes, and the networks for one image and for more."""
+        for file in (*self.gammas, *self.protons):
+            if not file.has_images:
+                raise ToolConfigurationError(
+                    f"{file.path} holds no images, from which the refined model is calibrated. "
+                    "Give the DL1 file, or make the DL2 file with --write-images."
+                )
+        present = self.engine.estimator.calibration.light
+        start = first_light() if self.fit_light or present is None else present
+        draft = self.with_light(self.light_sample(self.draft(start)), start, self.engine.setup.air)
+        gammas = self.events(self.gammas, draft)
+        protons = self.events(self.protons, draft) if self.protons else None
+        for events, what in ((gammas, "gamma rays"), (protons, "protons")):
+            if events is not None:
+                _enough(int((events["variant"] == 0).sum()), what)
+        return with_networks(draft, gammas, protons)
+
+
+def with_networks(draft: Calibration, gammas: Events, protons: Events | None) -> Calibration:
+    """Return a draft of the refined model, completed from events that were fitted with it."""
+
+    def networks(single: bool) -> dict[str, Network]:
+        own = rows_of(gammas, (gammas["inverse_images"] == 1) == single)
+        others = protons and rows_of(protons, (protons["inverse_images"] == 1) == single)
+        if len(own["shower"]) < MIN_EVENTS:
+            return {}
+        enough = others and len(others["shower"]) >= MIN_EVENTS
+        return train_refined(own, others if enough else None, single)
+
+    return replace(
+        draft, range=range_of(gammas), networks=networks(False), single_networks=networks(True)
+    )
+
+
+RECIPES = {"paper": Recipe.paper, "refined": Recipe.refined}

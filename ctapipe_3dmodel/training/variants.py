@@ -1,0 +1,104 @@
+"""The same simulated events as other cameras, files and parts of the array would give them.
+
+One calibration has to serve all of these, and nobody simulates them all.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..core.camera.cleaning import PUBLISHED, clean
+from ..core.camera.images import Batch
+from ..core.camera.night import read_night
+from ..core.pipeline import Setup
+from ..core.status import Status
+
+#: The share of the varied events that meets each change.
+_NO_TIMES, _NO_SILENCE, _OFFSET, _STAR, _SUPPRESSED, _PART = 0.3, 0.4, 0.2, 0.15, 0.2, 0.35
+#: The most that an offset adds to every pixel, and a star to a few, in pedestal widths.
+_MOST_OFFSET, _BRIGHTEST_STAR = 2.5, 12.0
+
+
+def as_they_are(batch: Batch, _rng: np.random.Generator) -> Sequence[Batch]:
+    """Return no variant but the events themselves."""
+    return [batch]
+
+
+def with_images(batch: Batch, keep: np.ndarray) -> Batch:
+    """Return the events with some of their images only, as if the rest had been switched off."""
+    events = batch.events.copy()
+    counts = np.bincount(batch.owners()[keep], minlength=len(events))
+    events["n_images"], events["n_triggered"] = counts, counts
+    events["first_image"] = np.cumsum(counts) - counts
+    return batch._replace(events=events, images=batch.images[keep])
+
+
+def _part_of_the_array(setup: Setup, batch: Batch, rng: np.random.Generator) -> Batch:
+    """Switch off one type of telescope, or some at random."""
+    n_events, owners, telescopes = len(batch.events), batch.owners(), setup.array.telescopes
+    kinds = np.unique(telescopes["n_pixels"] * telescopes["solid_angle"], return_inverse=True)[1]
+    by_type = (rng.random((n_events, 1)) < 0.6) & (kinds.max() > 0)
+    off = np.where(
+        by_type,
+        kinds == rng.integers(kinds.max() + 1, size=(n_events, 1)),
+        rng.random(batch.silent.shape) < 0.35,
+    )
+    off &= rng.random((n_events, 1)) < _PART
+    left = np.bincount(owners[~off[owners, batch.images["telescope"]]], minlength=n_events)
+    off[left < np.minimum(batch.events["n_images"], 2)] = False
+    unknown = rng.random((n_events, 1)) < _NO_SILENCE
+    part = with_images(batch, ~off[owners, batch.images["telescope"]])
+    return part._replace(silent=batch.silent & ~off & ~unknown)
+
+
+def _other_cameras(setup: Setup, batch: Batch, rng: np.random.Generator, share: float) -> Batch:
+    """Lose the times, raise the pedestal, add a star, or suppress the empty pixels."""
+    array, n_events = setup.array, len(batch.events)
+    chances = share * np.array([_NO_TIMES, _OFFSET, _STAR, _SUPPRESSED])
+    untimed, raised, starry, suppressed = rng.random((len(chances), n_events)) < chances[:, None]
+    offsets, rings = _MOST_OFFSET * rng.random(n_events), rng.choice([1, 1, 2], n_events)
+    night = read_night(array, batch, adaptive=False)
+    cleaned = clean(array, batch, night, PUBLISHED._replace(rings=2), setup.use_mask)
+    charges, times = batch.charge.copy(), batch.time.copy()
+    for index, (image, event) in enumerate(zip(batch.images, batch.owners(), strict=True)):
+        if (first := image["first_charge"]) < 0:
+            continue
+        telescope, width = array.telescopes[image["telescope"]], night.images["width"][index]
+        span = slice(first, first + telescope["n_pixels"])
+        charge, time = charges[span], times[span]
+        if untimed[event]:
+            time[:] = 0
+        if suppressed[event]:
+            empty = np.ones(len(charge), bool)
+            empty[cleaned.pixel[span][: cleaned.length[index, rings[event]]]] = False
+            charge[empty] = time[empty] = 0
+            continue
+        if raised[event]:
+            charge += (charge != 0) * np.float32(offsets[event] * width)
+        if starry[event]:
+            centre = rng.integers(len(charge))
+            beside = array.pixels["neighbours"][telescope["first_pixel"] + centre][:2]
+            star, level = [centre, *beside[beside >= 0]], _BRIGHTEST_STAR * width * rng.random()
+            charge[star] += rng.normal(level, 0.5 * level, len(star))
+    return batch._replace(charge=charges, time=times)
+
+
+def _one_image(setup: Setup, batch: Batch, rng: np.random.Generator) -> Batch:
+    """Keep one image of each event, as a telescope that observes alone would have it."""
+    # Large telescopes are few, and the ones that most often stand alone.
+    area = setup.array.telescopes["collection_area"][batch.images["telescope"]]
+    owners = batch.owners()
+    order = np.lexsort((rng.exponential(size=len(area)) / area**1.5, owners))
+    keep = np.zeros(len(area), bool)
+    keep[order[np.unique(owners[order], return_index=True)[1]]] = True
+    return with_images(batch, keep)._replace(silent=np.zeros_like(batch.silent))
+
+
+def variants_for(setup: Setup, batch: Batch, rng: np.random.Generator) -> Sequence[Batch]:
+    """Return the events as they are, varied, and seen by one telescope."""
+    varied = _other_cameras(setup, _part_of_the_array(setup, batch, rng), rng, 1.0)
+    single = _other_cameras(setup, _one_image(setup, batch, rng), rng, 0.5)
+    # Single images without any times teach little that the varied ones do not.
+    if not batch.time.any():
+        single.events["status"][rng.random(len(single.events)) < 0.7] = Status.NOT_A_SHOWER
+    return [batch, varied, single]
