@@ -2,10 +2,15 @@
 
 from importlib.metadata import version
 
-from .containers import ShowerModel3DContainer
-from .core.status import Status
-from .instrument.hess import hess1_subarray, hess2_subarray
-from .reconstructor import ShowerModel3DReconstructor
+from .core.numerics.cache import one_at_first
+
+# Importing ctapipe compiles some of its functions into a cache that has no lock, and two
+# jobs that fill it at once can leave it crashing.
+with one_at_first(f"ctapipe-{version('ctapipe')}"):
+    from .containers import ShowerModel3DContainer
+    from .core.status import Status
+    from .instrument.hess import hess1_subarray, hess2_subarray
+    from .reconstructor import ShowerModel3DReconstructor
 
 __version__ = version("ctapipe_3dmodel")
 

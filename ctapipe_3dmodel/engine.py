@@ -16,6 +16,7 @@ from .core.camera.images import EVENT, IMAGE, Batch
 from .core.camera.scene import STEREO
 from .core.fitting import scoring
 from .core.fitting.fit import Limits, Minimiser
+from .core.numerics.compiled import compile_ahead
 from .core.outcome.camera_light import Expected, expected_cameras
 from .core.paper.model import PaperModel
 from .core.pipeline import Setup, fit_batch
@@ -71,6 +72,7 @@ class Engine:
     origin: Origin
     site_field: Field
     warn: Notices
+    _is_prepared: bool = False
 
     @classmethod
     def build(
@@ -144,8 +146,23 @@ class Engine:
         known = simulated[0] == simulated[0] and simulated[2] == simulated[2]
         return self.settings.geomagnetic_field or (simulated if known else self.site_field)
 
+    def prepare(self) -> None:
+        """Compile the fit, unless some job has. The first batch would, but behind a progress bar."""
+
+        def dry_run() -> None:
+            with np.errstate(all="ignore"):
+                setup = self.setup._replace(minimise=scoring.minimise)
+                features = self.estimator.features(fit_batch(setup, self.blank_batch()))
+                calibration = self.estimator.calibration
+                (calibration.networks or calibration.single_networks)["energy_spread"](features)
+
+        compile_ahead(self.settings.model, dry_run, apart="_minimise")
+        self._is_prepared = True
+
     def reconstruct(self, batch: Batch) -> Results:
         """Return the DL2 columns of a batch."""
+        if not self._is_prepared:
+            self.prepare()
         # Events without a fit are carried along as NaN.
         with np.errstate(all="ignore"):
             fitted = fit_batch(self.setup, batch)

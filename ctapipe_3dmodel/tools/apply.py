@@ -103,6 +103,7 @@ class ApplyTool(Model3DTool):
         dl1, engine = self.dl1, self.dl1.entrance.engine
         n_jobs = self.n_jobs or self.reconstructor.n_jobs
         hidden = self.quiet or not self.progress_bar
+        engine.prepare()
         try:
             with (
                 create_dl2(self.output_path, dl1, self.keep_images) as dl2,

@@ -11,6 +11,7 @@ from ctapipe.core import Tool, ToolConfigurationError
 
 from .. import __version__
 from ..config_checks import hoisted
+from ..core.numerics.compiled import NOTICE
 from ..reconstructor import ShowerModel3DReconstructor
 
 
@@ -47,6 +48,8 @@ class Model3DTool(Tool):
                 f"Unexpected arguments {self.extra_args}. Each needs an option before it."
             )
         self.update_config(hoisted(self.config))
+        if self.quiet:
+            NOTICE.clear()
 
     def require(self, **options: object) -> None:
         """Refuse to run without some options."""

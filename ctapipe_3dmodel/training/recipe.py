@@ -62,6 +62,7 @@ class Recipe:
         files = [*self.gammas, *self.protons]
         widest = max(files, key=lambda file: len(file.entrance.engine.tel_ids))
         self.engine = widest.entrance.engine
+        self.engine.prepare()
         for file in files:
             match = compare(file.entrance.engine.instrument, self.engine.instrument)
             if match.obstacle or match.first_look:

@@ -99,7 +99,8 @@ def _read_times(time: np.ndarray, state: np.ndarray, camera: np.ndarray, sky: Re
         if sky.timed:
             sky.time_spread, sky.time_kinship = spread, (near - far) / count
             sky.windowed = 1.0
-            sky.own_peak = sky.time_kinship < 0.07 and far < 0.3 * count and not sky.suppressed
+            unrelated = sky.time_kinship < 0.07 and far < 0.3 * count
+            sky.own_peak = unrelated and sky.level > 0.6 * sky.width and not sky.suppressed
 
 
 @subroutine

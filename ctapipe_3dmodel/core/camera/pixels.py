@@ -194,7 +194,7 @@ def gather(seen: Seen, region: Region, starts: np.ndarray = _NOWHERE) -> Pixels:
     n_events, lengths = len(seen.scenes.events), seen.cleaned.length[:, region.rings]
     most = int(lengths.sum()) // BLOCK_SIZE + n_events * (1 + region.silence)
     out = Pixels(
-        np.empty(most + region.times * len(lengths), BLOCK), np.empty(n_events + 1, np.int64)
+        np.empty(most + region.times * len(lengths), BLOCK), np.zeros(n_events + 1, np.int64)
     )
-    _fill(seen, region, starts, out)
+    _fill(seen, region, np.ascontiguousarray(starts), out)
     return Pixels(out.blocks[: out.first_block[-1]], out.first_block)

@@ -1,39 +1,31 @@
-"""How the core is compiled, and where the machine code is kept.
+"""How the core's functions are marked for the compiler, and when they are compiled."""
 
-numba's own disk cache notices a change only in the file of the outermost function,
-and gives up where no folder is writable. Kernels here are filed under a hash of
-the whole core instead, in the first folder that can be written, and behind a lock,
-so that jobs which start together wait for one compilation.
-"""
-
-import getpass
-import hashlib
-import logging
+import gc
 import os
-import tempfile
+import sys
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
-from functools import cache, wraps
-from pathlib import Path
+import warnings
+from collections.abc import Callable
+from functools import wraps
 from types import FunctionType
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core.compiler_lock import global_compiler_lock
 
+from .cache import cache_folder, exclusive, is_done, one_at_first
 from .linking import OPTIONS, KernelCompiler, register
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 #: One element of a structured array. In compiled code its fields read as attributes.
 Record = Any
 
-_CORE = Path(__file__).parents[1]
-_BUILDING = threading.Lock()
-
-
-#: Called before the first kernel of a process is compiled, as opposed to loaded.
-announcers: list[Callable[[], None]] = []
+_BUILDING = threading.RLock()
+#: Said on stderr before the first compilation of a process. A quiet tool empties it.
+NOTICE = ["Compiling the fit for this machine. That takes under a minute, and is done only once."]
+#: The calls of a thread's dry run, in which kernels are noted and not run.
+_dry_runs: dict[int, list[tuple[Any, tuple[Any, ...]]]] = {}
 
 
 def inlined(function: Function) -> Function:
@@ -82,15 +74,26 @@ def kernel(function: Function) -> Function:
             with _BUILDING:
                 if not built:
                     built.append(_build(function))
+        if _dry_runs and (calls := _dry_runs.get(threading.get_ident())) is not None:
+            return calls.append((built[0], tuple(map(numba.typeof, args))))
         return built[0](*args)
 
     return cast(Function, call)
 
 
+def _announce() -> None:
+    while NOTICE:
+        print(NOTICE.pop(), file=sys.stderr, flush=True)
+
+
+class _Announcing(KernelCompiler):
+    def compile_extra(self, func: Any) -> Any:
+        _announce()
+        return super().compile_extra(func)
+
+
 def _build(function: Callable[..., Any]) -> Callable[..., Any]:
     config: Any = numba.config
-    if config.DISABLE_JIT:
-        return function
     folder, options = cache_folder(), OPTIONS | {"nogil": True, "pipeline_class": _Announcing}
     if folder is None:
         return numba.njit(**options)(function)
@@ -100,63 +103,51 @@ def _build(function: Callable[..., Any]) -> Callable[..., Any]:
         dispatcher = numba.njit(cache=True, **options)(function)
     finally:
         config.CACHE_DIR = previous
-    dispatcher.compile = _exclusive(folder)(dispatcher.compile)
+    compile_or_load = dispatcher.compile
+
+    def alone(signature: Any) -> Any:
+        with global_compiler_lock, exclusive(folder):
+            return compile_or_load(signature)
+
+    dispatcher.compile = alone
     return dispatcher
 
 
-class _Announcing(KernelCompiler):
-    def compile_extra(self, func: Any) -> Any:
-        announce()
-        return super().compile_extra(func)
+def _compile_beside(calls: list[tuple[Any, tuple[Any, ...]]]) -> int:
+    """Compile kernels into the cache in another process, and return its id."""
+    with warnings.catch_warnings(action="ignore"):  # of threads, none of which the child needs
+        child = os.fork()
+    if child == 0:
+        try:
+            gc.disable()
+            for dispatcher, signature in calls:
+                dispatcher.compile(signature)
+        finally:
+            os._exit(0)  # whatever is missing, the parent compiles
+    return child
 
 
-def announce() -> None:
-    """Tell those who asked, once, that there will be a wait."""
-    while announcers:
-        announcers.pop()()
+def compile_ahead(task: str, dry_run: Callable[[], object], apart: str) -> None:
+    """Compile every kernel that a function calls, unless the cache has them under ``task``.
 
-
-@contextmanager
-def _exclusive(folder: Path) -> Iterator[None]:
-    """Hold the folder's lock. Without locks, numba's atomic renames keep it whole."""
-    with ExitStack() as stack:
-        with suppress(ImportError, OSError):
-            import fcntl
-
-            lock = stack.enter_context(open(folder / "lock", "w"))
-            fcntl.flock(lock, fcntl.LOCK_EX)
-        yield
-
-
-def _candidate_folders() -> Iterator[Path]:
-    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
-        yield Path(chosen) / "ctapipe_3dmodel"
-    yield _CORE / "__pycache__"
-    with suppress(RuntimeError):
-        home = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
-        yield Path(home) / "ctapipe_3dmodel"
-    with suppress(OSError, KeyError, AttributeError):
-        private = Path(tempfile.gettempdir()) / f"ctapipe_3dmodel-{getpass.getuser()}"
-        private.mkdir(mode=0o700, exist_ok=True)
-        # Machine code is never loaded from a folder that someone else could fill.
-        if private.lstat().st_uid == os.getuid() and not private.lstat().st_mode & 0o022:
-            yield private
-
-
-@cache
-def cache_folder() -> Path | None:
-    """Return the folder of this version's machine code, if any can be written."""
-    digest = hashlib.sha256()
-    for source in sorted(_CORE.rglob("*.py")):
-        digest.update(source.read_bytes())
-    for base in _candidate_folders():
-        folder = base / f"kernels-{digest.hexdigest()[:16]}"
-        with suppress(OSError):
-            folder.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=folder).close()
-            return folder
-    logging.getLogger(__name__).warning(
-        "No folder for compiled code is writable, so every job compiles anew. "
-        "Set NUMBA_CACHE_DIR to a writable folder."
-    )
-    return None
+    The function is run with its kernels doing nothing. Where there is a second core,
+    the kernel with the name ``apart`` is compiled on that.
+    """
+    if is_done(task):
+        return
+    calls = _dry_runs[threading.get_ident()] = []
+    try:
+        dry_run()
+    finally:
+        del _dry_runs[threading.get_ident()]
+    if cache_folder() is not None and not is_done(task):
+        _announce()  # also if it is another job that compiles, and this one that waits
+    with global_compiler_lock, one_at_first(task):
+        others = [call for call in calls if call[0].__name__ != apart]
+        two_cores = sys.platform == "linux" and len(os.sched_getaffinity(0)) > 1
+        if two_cores and cache_folder() is not None and not is_done(task):
+            children = map(_compile_beside, (others, [c for c in calls if c not in others]))
+            for child in list(children):
+                os.waitpid(child, 0)
+        for dispatcher, signature in calls:
+            dispatcher.compile(signature)

@@ -29,6 +29,35 @@ OPTIONS: Any = {
 Chooser = Callable[..., Callable[..., Any]]
 
 
+class _Flags(compiler.Flags):
+    """The compiler's options. numba compares them at every operator, which it does slowly."""
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Flags) and self._values == other._values
+
+    def __hash__(self) -> int:
+        return 0
+
+    def copy(self) -> Any:
+        """Return what numba's own functions inherit: always the same, so they are built once."""
+        return _flags(inline=True)
+
+
+@cache
+def _parsed(inline: bool) -> Any:
+    flags: Any = compiler.Flags()
+    target: Any = registry.cpu_target
+    target.options.parse_as_flags(flags, OPTIONS | {"forceinline": inline, "nopython": True})
+    flags.no_compile = flags.no_cpython_wrapper = True
+    return flags
+
+
+def _flags(inline: bool) -> Any:
+    flags: Any = _Flags()
+    flags._values = dict(_parsed(inline)._values)
+    return flags
+
+
 class _Part(codegen.JITCodeLibrary):
     """A function that is only ever linked into kernels."""
 
@@ -45,6 +74,9 @@ class _Part(codegen.JITCodeLibrary):
 class _Whole(codegen.JITCodeLibrary):
     """A kernel that shares no function with any other."""
 
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
     def _optimize_final_module(self) -> None:
         for function in self._final_module.functions:
             if function.linkage == Linkage.linkonce_odr:
@@ -58,6 +90,8 @@ class KernelCompiler(compiler.Compiler):
     def compile_extra(self, func: Any) -> Any:
         """Compile into a library of our own kind."""
         state: Any = self.state
+        own, state.flags = state.flags, _Flags()
+        state.flags._values = own._values
         state.library = _Whole(state.targetctx.codegen(), func.__qualname__)
         state.library.enable_object_caching()
         return super().compile_extra(func)
@@ -66,10 +100,7 @@ class KernelCompiler(compiler.Compiler):
 @cache
 def _compile(function: Callable[..., Any], arguments: tuple[Any, ...], inline: bool) -> Any:
     target: Any = registry.cpu_target
-    flags: Any = compiler.Flags()
-    target.options.parse_as_flags(flags, OPTIONS | {"forceinline": inline, "nopython": True})
-    flags.no_compile = flags.no_cpython_wrapper = True
-    library = _Part(target.target_context.codegen(), function.__qualname__)
+    flags, library = _flags(inline), _Part(target.target_context.codegen(), function.__qualname__)
     return compiler.compile_extra(
         target.typing_context, target.target_context, function, arguments, None, flags, {}, library
     )

@@ -36,8 +36,8 @@ class RefinedModel(NamedTuple):
     bounded_field: bool = True
     lower: np.ndarray = _LOWER
     upper: np.ndarray = _UPPER
-    #: The cleaned image and four rings around it, all with their measured charges.
-    region: Region = Region(rings=4, cleared=False, times=True, silence=True, limits=True)
+    #: The cleaned image and three rings around it, all with their measured charges.
+    region: Region = Region(rings=3, cleared=False, times=True, silence=True, limits=True)
     cleaning: Rule = SENSITIVE
     kicks: int = 0
 

@@ -10,6 +10,7 @@ from ctapipe.core import Component
 from ctapipe.io import HDF5MonitoringSource
 
 from ...core.camera.images import Batch
+from ...core.numerics.compiled import NOTICE
 from ...engine import Surroundings
 from ...instrument.site import simulated_altitude, simulated_field
 from ...results import Results
@@ -77,6 +78,9 @@ class Processor:
         self._summary, start = (summary := Summary(engine)), tool.start
 
         def summed_up() -> None:
+            if tool.quiet:
+                NOTICE.clear()
+            engine.prepare()
             start()
             summary.report(None if tool.quiet else sys.stderr)
 
