@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..numerics.compiled import inlined
+
 BLOCK_SIZE = 128
 #: A block's count is a multiple of this; pixels of weight 0 make up the rest.
 LANES = 8
@@ -32,6 +34,16 @@ _ROWS = (
     "fano",
     "relative_variance",
 )
+
+
+@inlined
+def lanes(count: int) -> range:
+    """Return the places of a block's pixels, in the form that the compiler vectorises.
+
+    They are unsigned, so that no index is checked for counting from the end, and they
+    visibly fill whole vectors.
+    """
+    return range(np.uint64(count & -LANES))
 
 
 def block_type(precision: str) -> np.dtype:

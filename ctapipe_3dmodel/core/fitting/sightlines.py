@@ -16,7 +16,7 @@ from functools import cache
 
 import numpy as np
 
-from ..camera.blocks import BLOCK_SIZE
+from ..camera.blocks import BLOCK_SIZE, lanes
 from ..geometry.frames import add, cross, dot
 from ..geometry.parameters import (
     CENTRE_X,
@@ -94,7 +94,7 @@ def _decompose(block: Record, i: int, axis: Vector, core: Vector) -> tuple[Vecto
 def project(parameters: np.ndarray, block: Record, sheet: Record) -> None:
     """Fill in u, a, d2, H, sin2 and q2."""
     axis, core, h = _axis(parameters, sheet.u)
-    for i in range(block.count):
+    for i in lanes(block.count):
         w, d, along = _decompose(block, i, axis, core)
         w2 = dot(w, w)
         sheet.u[i], sheet.sin2[i] = 1.0 - 0.5 * w2, w2 * (1.0 - 0.25 * w2)
@@ -108,7 +108,7 @@ def chain(parameters: np.ndarray, block: Record, sheet: Record) -> None:
     """Fill in the Jacobian's five rows that place the axis and the barycentre."""
     axis, core, height = _axis(parameters, sheet.u)
     jacobian, distance = sheet.jacobian, core[2] + height * axis[2]
-    for i in range(block.count):
+    for i in lanes(block.count):
         w, impact, _ = _decompose(block, i, axis, core)
         u, by_a, by_d2, by_h = sheet.u[i], sheet.by_a[i], sheet.by_d2[i], sheet.by_h[i]
         across, h = add(w, 0.5 * dot(w, w), axis), sheet.h[i]
@@ -116,7 +116,7 @@ def chain(parameters: np.ndarray, block: Record, sheet: Record) -> None:
         with_impact = (by_h - by_a * u - 2.0 * h * by_d2) * axis[2]
         jacobian[SOURCE_X, i] = with_sight * across[0] + with_impact * impact[0]
         jacobian[SOURCE_Y, i] = with_sight * across[1] + with_impact * impact[1]
-        moved = add(add((0.0, 0.0, 0.0), by_a, across), 2.0 * by_d2, impact)
+        moved = add((by_a * across[0], by_a * across[1], by_a * across[2]), 2.0 * by_d2, impact)
         jacobian[CENTRE_X, i] = (moved[0] + by_h * axis[0]) * distance
         jacobian[CENTRE_Y, i] = (moved[1] + by_h * axis[1]) * distance
         jacobian[LOG_DISTANCE, i] = dot(moved, core) + by_h * height
@@ -150,7 +150,7 @@ def accumulate(count: int, sheet: Record, point: Record) -> None:
         j4, j5 = jacobian[high], jacobian[(high + 1) & 7]
         j6, j7 = jacobian[(high + 2) & 7], jacobian[(high + 3) & 7]
         g0 = g4 = s0 = s1 = s2 = s3 = s4 = t0 = t1 = t2 = t3 = zero
-        for i in range(count):
+        for i in lanes(count):
             g0 += sheet.slope[i] * j0[i]
             g4 += sheet.slope[i] * j4[i]
             one, other = sheet.curvature[i] * j0[i], sheet.curvature[i] * j4[i]

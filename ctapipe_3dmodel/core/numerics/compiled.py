@@ -58,9 +58,12 @@ def formula(function: Function) -> Function:
 
 
 def pixelwise(function: Function) -> Function:
-    """Mark a `subroutine` that loops over pixels, with the literals of a `formula`."""
+    """Mark a `subroutine` that loops over pixels, with the literals of a `formula`.
+
+    No two of its arguments may share memory.
+    """
     single = in_single_precision(function)
-    register(function, lambda *_: single, inline=False)
+    register(function, lambda *_: single, inline=False, disjoint=True)
     return function
 
 

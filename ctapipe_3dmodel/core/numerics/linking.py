@@ -98,28 +98,36 @@ class KernelCompiler(compiler.Compiler):
 
 
 @cache
-def _compile(function: Callable[..., Any], arguments: tuple[Any, ...], inline: bool) -> Any:
+def _compile(
+    function: Callable[..., Any], arguments: tuple[Any, ...], inline: bool, disjoint: bool
+) -> Any:
     target: Any = registry.cpu_target
     flags, library = _flags(inline), _Part(target.target_context.codegen(), function.__qualname__)
+    flags.noalias = disjoint
     return compiler.compile_extra(
         target.typing_context, target.target_context, function, arguments, None, flags, {}, library
     )
 
 
-def register(name: Callable[..., Any], choose: Chooser, inline: bool) -> None:
-    """Let compiled code call ``name``, which stands for the function that is chosen."""
+def register(
+    name: Callable[..., Any], choose: Chooser, inline: bool, disjoint: bool = False
+) -> None:
+    """Let compiled code call ``name``, which stands for the function that is chosen.
+
+    ``disjoint`` promises that no two of its arguments share memory.
+    """
 
     class Typing(templates.AbstractTemplate):
         key = name
 
         def generic(self, arguments: Any, _keywords: Any) -> Any:
             plain = tuple(map(types.unliteral, arguments))
-            return _compile(choose(*plain), plain, inline).signature
+            return _compile(choose(*plain), plain, inline, disjoint).signature
 
     templates.infer_global(name, types.Function(Typing))
 
     @imputils.lower_builtin(name, types.VarArg(types.Any))
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        result = _compile(choose(*signature.args), signature.args, inline)
+        result = _compile(choose(*signature.args), signature.args, inline, disjoint)
         context.add_linking_libs([result.library])
         return context.call_internal(builder, result.fndesc, signature, values)

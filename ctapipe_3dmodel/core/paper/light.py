@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from ..camera.blocks import lanes
 from ..geometry.parameters import LOG_LENGTH, LOG_SIZE, LOG_WIDTH
 from ..numerics.compiled import Record, formula, inlined, pixelwise
 from ..numerics.vector_math import larger, like, log, normal_cdf
@@ -54,7 +55,7 @@ def shine(parameters: np.ndarray, angle: float, block: Record, sheet: Record) ->
     inverse_u, front = sheet.scratch[0], sheet.scratch[1]
     factor, front_slope = sheet.scratch[2], sheet.scratch[3]
 
-    for i in range(block.count):
+    for i in lanes(block.count):
         u, sin2 = sheet.u[i], larger(sheet.sin2[i], 1e-12)
         sin = math.sqrt(sin2)
         epsilon = sin * (1.0 + sin2 * (1 / 6 + sin2 * (3 / 40 + sin2 * (15 / 336))))  # arcsin
@@ -67,18 +68,18 @@ def shine(parameters: np.ndarray, angle: float, block: Record, sheet: Record) ->
 
     # The paper's C: the share of the light that lies in front of the telescope.
     near = 0
-    for i in range(block.count):
+    for i in lanes(block.count):
         near += front[i] < 6.0
         front_slope[i] = 0.0
-    for i in range(block.count if near else 0):
+    for i in lanes(block.count if near else 0):
         share, exponent, front_slope[i] = normal_cdf(front[i])
         factor[i] *= share
         sheet.light[i] += exponent
 
-    for i in range(block.count):
+    for i in lanes(block.count):
         sheet.light[i] += log(larger(factor[i], 1e-30))
 
-    for i in range(block.count):
+    for i in lanes(block.count):
         u, a, d2, h, sin2 = sheet.u[i], sheet.a[i], sheet.d2[i], sheet.h[i], sheet.sin2[i]
         w = inverse_u[i] * inverse_u[i]
         aside = ratio * w * sheet.q2[i]

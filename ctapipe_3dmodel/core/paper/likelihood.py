@@ -13,7 +13,7 @@ import math
 
 import numpy as np
 
-from ..camera.blocks import BLOCK_SIZE
+from ..camera.blocks import BLOCK_SIZE, lanes
 from ..numerics.compiled import Record, kernel, pixelwise
 from ..numerics.vector_math import exp, larger, log, smaller
 
@@ -35,7 +35,7 @@ def tabulate(blocks: np.ndarray, widest: float) -> np.ndarray:
 def _tabulate(blocks: np.ndarray, tables: np.ndarray) -> None:
     for index in range(len(blocks)):
         block, table = blocks[index], tables[index]
-        for i in range(block.count):
+        for i in lanes(block.count):
             charge, width = float(block.measured[i]), float(block.width[i])
             reach = max(_WINDOW * width, 0.5)  # the nearest integer always counts
             first = max(np.ceil(charge - reach), 0.0)
@@ -58,18 +58,18 @@ def compare(block: Record, table: np.ndarray, sheet: Record, point: Record) -> N
     """Add a block's -ln L to a point, and fill in each pixel's slope and curvature."""
     # The terms of a bright pixel cancel to a thousandth, so they are summed in double precision.
     series, moment = sheet.wide[0], sheet.wide[1]
-    for i in range(block.count):
+    for i in lanes(block.count):
         block.expected[i] = smaller(exp(larger(sheet.light[i], -30.0)), block.ceiling[i])
         series[i] = moment[i] = 0.0
 
     for j in range(len(table) - _TERMS - 1, -1, -1):
         terms = table[_TERMS + j]
-        for i in range(block.count):
+        for i in lanes(block.count):
             series[i] = series[i] * block.expected[i] + terms[i]
             moment[i] = moment[i] * block.expected[i] + j * terms[i]
 
     total = light = np.float64(0)
-    for i in range(block.count):
+    for i in lanes(block.count):
         log_expected = smaller(np.float64(sheet.light[i]), table[_LOG_CEILING, i])
         value = block.expected[i] - table[_FIRST_COUNT, i] * log_expected - log(series[i])
         total += block.weight[i] * (value - table[_OFFSET, i])
@@ -77,7 +77,7 @@ def compare(block: Record, table: np.ndarray, sheet: Record, point: Record) -> N
     point.value += total
     point.light += light
 
-    for i in range(block.count):
+    for i in lanes(block.count):
         weight = block.weight[i] if block.expected[i] < block.ceiling[i] else 0.0
         count = table[_FIRST_COUNT, i] + moment[i] / series[i]  # the most likely n, on average
         sheet.slope[i] = weight * (block.expected[i] - count)

@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 
+from ..camera.blocks import lanes
 from ..geometry.parameters import LOG_DISTANCE, LOG_LENGTH, LOG_SIZE, LOG_WIDTH
 from ..numerics.compiled import Record, formula, inlined, pixelwise, subroutine
 from ..numerics.vector_math import exp, like, log
@@ -75,7 +76,7 @@ def add_component(component: np.ndarray, block: Record, sheet: Record) -> None:
     rise, fall = like(component[s.RISE, s.ONE], row), like(component[s.FALL, s.ONE], row)
     tail = exp(like(component[s.TAIL, s.ONE], row) - log_eta)
 
-    for i in range(block.count):
+    for i in lanes(block.count):
         u, sin2, h = sheet.u[i], sheet.sin2[i], sheet.h[i] + offset
         var_t = own_var_t + block.blur2[i] * h * h
         inverse2 = 1.0 / (var_t * (var_t * u * u + var_l * sin2))
@@ -85,11 +86,11 @@ def add_component(component: np.ndarray, block: Record, sheet: Record) -> None:
         rows[LIGHT, i] = law - tail * rows[ANGLE, i] - 0.5 * rows[_MISS, i]
         rows[BY_ANGLE, i] = slope - tail * rows[ANGLE, i]
 
-    for i in range(block.count):
+    for i in lanes(block.count):
         light = exp(rows[LIGHT, i]) if rows[LIGHT, i] > _NIL else 0.0
         rows[LIGHT, i] = light * peak * block.acceptance[i] * math.sqrt(rows[_INVERSE, i])
 
-    for i in range(block.count):
+    for i in lanes(block.count):
         u, a, d2, h = sheet.u[i], sheet.a[i], sheet.d2[i], sheet.h[i] + offset
         sin2, light, inverse2 = sheet.sin2[i], rows[LIGHT, i], rows[_INVERSE, i]
         var_t = own_var_t + block.blur2[i] * h * h
@@ -119,7 +120,7 @@ def add_component(component: np.ndarray, block: Record, sheet: Record) -> None:
     size = _response(component, s.SIZE, scale, distance, row)
     length = _response(component, s.LENGTH, scale, distance, row)
     width = _response(component, s.WIDTH, scale, distance, row)
-    for i in range(block.count):
+    for i in lanes(block.count):
         by = (
             rows[BY_OFFSET, i],
             rows[BY_LENGTH, i],
@@ -139,7 +140,7 @@ def add_component(component: np.ndarray, block: Record, sheet: Record) -> None:
 def begin(block: Record, sheet: Record) -> None:
     """Work out each pixel's angle to the axis, and empty the sums over components."""
     rows = sheet.scratch
-    for i in range(block.count):
+    for i in lanes(block.count):
         angle2 = sheet.sin2[i] + _SMALLEST_ANGLE2
         rows[ANGLE, i], rows[LOG_ANGLE, i] = math.sqrt(angle2), 0.5 * log(angle2)
         sheet.by_u[i] = sheet.by_a[i] = sheet.by_d2[i] = sheet.by_h[i] = sheet.light[i] = 0.0
@@ -154,7 +155,7 @@ def shine(shape: np.ndarray, block: Record, sheet: Record) -> None:
     begin(block, sheet)
     for index in range(len(shape)):
         add_component(shape[index], block, sheet)
-    for i in range(block.count):
+    for i in lanes(block.count):
         sheet.by_u[i] -= rows[_BY_LOG_ANGLE, i] * sheet.u[i] / (sheet.sin2[i] + _SMALLEST_ANGLE2)
 
 
@@ -165,13 +166,13 @@ def chain_features(count: int, sheet: Record) -> None:
     for k in range(LOG_DISTANCE + 1):
         density, depth = like(features[s.DENSITY, k], sheet.u), like(features[s.DEPTH, k], sheet.u)
         below = like(features[s.AIR_BELOW, k], sheet.u)
-        for i in range(count):
+        for i in lanes(count):
             jacobian[k, i] += (
                 density * rows[s.DENSITY, i]
                 + depth * rows[s.DEPTH, i]
                 + below * rows[s.AIR_BELOW, i]
             )
-    for i in range(count):
+    for i in lanes(count):
         jacobian[LOG_LENGTH, i] = rows[s.LENGTH, i]
         jacobian[LOG_WIDTH, i] = rows[s.WIDTH, i]
         jacobian[LOG_SIZE, i] = rows[s.SIZE, i]

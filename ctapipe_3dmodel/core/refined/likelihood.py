@@ -16,6 +16,7 @@ tails, -ln ℓ = (ν/2) ln(1 + D/ν), so that a star or a muon cannot drag the f
 
 import math
 
+from ..camera.blocks import lanes
 from ..numerics.compiled import Record, formula, pixelwise, subroutine
 from ..numerics.vector_math import clip, larger, like, log
 
@@ -48,11 +49,11 @@ def compare(degrees: float, block: Record, sheet: Record, point: Record) -> None
     """Add a block's -ln L to a point, and fill in each pixel's slope and curvature."""
     gain, stretch, tail = sheet.scratch[0], sheet.scratch[1], like(degrees, sheet.u)
     light = total = like(0.0, sheet.u)
-    for i in range(block.count):
+    for i in lanes(block.count):
         block.expected[i], gain[i] = reading(sheet.light[i], block.fading[i])
         light += block.expected[i]
 
-    for i in range(block.count):
+    for i in lanes(block.count):
         expected = block.expected[i]
         deviance, excess, variance = residual(block, i, expected)
         stretch[i] = 1.0 + deviance / tail
@@ -60,7 +61,7 @@ def compare(degrees: float, block: Record, sheet: Record, point: Record) -> None
         weight = (block.weight[i] if free else 0.0) * gain[i] / (variance * stretch[i])
         sheet.slope[i], sheet.curvature[i] = -weight * excess, weight * gain[i]
 
-    for i in range(block.count):
+    for i in lanes(block.count):
         total += block.weight[i] * log(stretch[i])
     point.value += 0.5 * degrees * total
     point.light += light
@@ -78,7 +79,7 @@ def silence(log_light: float, log_level: float, softness: float) -> tuple[float,
 @subroutine
 def compare_silence(block: Record, sheet: Record, point: Record) -> None:
     """Do as `compare` does, for telescopes that did not trigger."""
-    for i in range(block.count):
+    for i in lanes(block.count):
         light = sheet.light[i] + 0.01
         block.expected[i] = math.log(light)
         value, slope, curvature = silence(math.log(light), block.measured[i], block.width[i])

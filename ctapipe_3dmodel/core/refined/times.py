@@ -18,6 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..camera.blocks import lanes
 from ..geometry.air import MIN_COS_ZENITH, REFRACTIVITY, Air, look_up
 from ..geometry.parameters import LOG_DISTANCE, N_PARAMETERS
 from ..numerics.compiled import Record, pixelwise, subroutine
@@ -61,7 +62,7 @@ def arrive(delay: Delay, air: tuple[float, float], block: Record, sheet: Record)
     refractivity = like(delay.refraction * air[0] / _METRES_PER_NS, row)
     stray, scale = like(delay.stray / _METRES_PER_NS, row), like(air[1], row)
     angle = like(100 * delay.angle / _METRES_PER_NS, row)
-    for i in range(block.count):
+    for i in lanes(block.count):
         u, a, sin2, h = sheet.u[i], sheet.a[i], sheet.sin2[i], reach * sheet.h[i]
         inverse = 1.0 / (u * u * k + sin2)
         r, slant = (u * h * k + a) * inverse, sin2 / (1.0 + u)
@@ -87,13 +88,13 @@ def compare_times(delay: Delay, block: Record, sheet: Record, point: Record) -> 
     """Add an image's -ln L to a point, at its best time zero, and fit that out of the Jacobian."""
     nil, share = like(0.0, sheet.u), like(delay.weight, sheet.u)
     precision, weight = sheet.scratch[0], sheet.curvature
-    for i in range(block.count):
+    for i in lanes(block.count):
         precision[i] = block.weight[i] / (block.width[i] * block.width[i])
 
     zero, weights = nil, nil
     for round_ in range(5):
         total, weights, robust = nil, nil, 1.0 if round_ else 0.0
-        for i in range(block.count):
+        for i in lanes(block.count):
             late = block.measured[i] - sheet.light[i] - zero
             weight[i] = precision[i] / (TAIL + robust * late * late * precision[i])
             total += weight[i] * late
@@ -101,7 +102,7 @@ def compare_times(delay: Delay, block: Record, sheet: Record, point: Record) -> 
         zero += total / weights
 
     total = nil
-    for i in range(block.count):
+    for i in lanes(block.count):
         block.expected[i] = sheet.light[i] + zero
         late = block.measured[i] - block.expected[i]
         total += log(1.0 + late * late * precision[i] / TAIL)
@@ -112,7 +113,7 @@ def compare_times(delay: Delay, block: Record, sheet: Record, point: Record) -> 
     weights *= share * (TAIL + 1.0)
     for k in range(N_PARAMETERS):
         row, total = sheet.jacobian[k], nil
-        for i in range(block.count if k <= LOG_DISTANCE else 0):
+        for i in lanes(block.count if k <= LOG_DISTANCE else 0):
             total += weight[i] * row[i]
-        for i in range(block.count):
+        for i in lanes(block.count):
             row[i] = row[i] - total / weights if k <= LOG_DISTANCE else 0.0
