@@ -29,12 +29,11 @@ from traitlets.config import Config
 
 from ctapipe_3dmodel import ShowerModel3DReconstructor
 from ctapipe_3dmodel.core.fitting import scoring
-from ctapipe_3dmodel.core.fitting.fit import Fits
 from ctapipe_3dmodel.core.numerics import vector_math
-from ctapipe_3dmodel.core.numerics.compiled import OPTIONS
+from ctapipe_3dmodel.core.numerics.linking import OPTIONS
 from ctapipe_3dmodel.core.pipeline import fit_batch
 from ctapipe_3dmodel.io.tables.dl1_file import open_dl1
-from ctapipe_3dmodel.reconstructor import engine_of
+from ctapipe_3dmodel.reconstructor import entrance_of
 from ctapipe_3dmodel.resources import RESOURCES
 from ctapipe_3dmodel.tools.apply import ApplyTool
 
@@ -228,20 +227,27 @@ def scaling(files: dict[str, Path], folder: Path) -> list[list[str]]:
     return rows
 
 
-def cold_start(folder: Path) -> list[list[str]]:
+def cold_start(folder: Path, other: Path | None) -> list[list[str]]:
     """Time the compilation, as the first run's excess over the second's."""
-    rows = []
     repeated(RESOURCES / "demo_proton.dl1.h5", small := folder / "small.h5", 1)
-    for model in CONFIGS:
+
+    def excess(model: str, name: str, **environment: str) -> float:
+        cache = str(folder / f"{name}_{model}")
         cold, warm = (
-            in_new_process(small, model, 1, NUMBA_CACHE_DIR=str(folder / model))[0]
+            in_new_process(small, model, 1, NUMBA_CACHE_DIR=cache, **environment)[0]
             for _ in range(2)
         )
-        rows.append([model, f"{cold - warm:.0f}"])
+        return cold - warm
+
+    rows = []
+    for model in CONFIGS:
+        ours = excess(model, "ours")
+        theirs = excess(model, "theirs", PYTHONPATH=str(other.resolve())) if other else None
+        rows.append([model, f"{ours:.0f}", f"{ours / theirs:.2f}" if theirs else "–"])
     return rows
 
 
-def function_cost(function: Callable[[float], float]) -> float:
+def function_cost(function: Callable[[float], float], precision: str) -> float:
     """Return the nanoseconds of one value, in a vectorised loop that does nothing else."""
 
     @numba.njit(**OPTIONS)
@@ -250,7 +256,7 @@ def function_cost(function: Callable[[float], float]) -> float:
             for i in range(len(values)):
                 out[i] = function(values[i])
 
-    values, out = np.linspace(0.1, 5, 1024), np.empty(1024)
+    values, out = np.linspace(0.1, 5, 1024, dtype=precision), np.empty(1024, precision)
     loop(values, out, 1)
     return (
         1e9
@@ -261,35 +267,30 @@ def function_cost(function: Callable[[float], float]) -> float:
 
 def pixel_costs(path: Path) -> list[list[str]]:
     """Compare the minimiser's time for a pixel and a step with its exp and log alone."""
-    reconstructor = ShowerModel3DReconstructor.from_file(path, model="refined")
-    totals = {model: np.zeros(3) for model in CONFIGS}
+    entrance = entrance_of(ShowerModel3DReconstructor.from_file(path, model="refined"))
+    setup, rounds = entrance.engine.setup, []
+    with open_dl1(path, entrance) as dl1:
+        batches, n_events = [chunk.complete() for chunk in dl1.chunks()], len(dl1.rows)
 
-    def counted(model: Any, *args: Any) -> Fits:
-        begin, fits = time.perf_counter(), scoring.minimise(model, *args)
-        steps = fits.events["n_evaluations"]
-        work = time.perf_counter() - begin, steps @ fits.events["n_pixels"], steps.sum()
-        totals["paper" if model is setup.paper else "refined"] += work
+    def counted(model: Any, scenes: Any, pixels: Any, *args: Any) -> np.ndarray:
+        begin, fits = time.perf_counter(), scoring.minimise(model, scenes, pixels, *args)
+        spent, steps = time.perf_counter() - begin, fits["n_evaluations"]
+        rounds[-1][int(model is not setup.paper)] += spent, steps @ fits["n_pixels"], steps.sum()
         return fits
 
-    setup = engine_of(reconstructor).setup
-    with open_dl1(path, reconstructor) as (dl1, _):
-        for chunk in dl1.chunks():
-            fit_batch(setup._replace(minimise=counted), chunk.batch)
-    exp, log = function_cost(vector_math.exp), function_cost(vector_math.log)
-    calls = {"paper": (2, 2), "refined": (len(setup.refined.shape) + 1, 5)}
+    entrance.engine.prepare()
+    for _ in range(1 + N_REPEATS):  # the first round warms up
+        rounds.append(np.zeros((len(CONFIGS), 3)))
+        for batch in batches:
+            fit_batch(setup._replace(minimise=counted), batch)
+    costs = [[function_cost(f, p) for p in ("f4", "f8")] for f in (vector_math.exp, vector_math.log)]
+    # The paper's second logarithm is in double precision, and is counted as a single one.
+    calls = {"paper": (1, 2), "refined": (len(setup.refined.shape), 4)}
     rows = []
-    for model, (spent, pixel_steps, steps) in totals.items():
-        cost, floor = 1e9 * spent / pixel_steps, np.dot(calls[model], [exp, log])
-        rows.append(
-            [
-                model,
-                f"{steps / dl1.n_events:.0f}",
-                f"{cost:.1f}",
-                "{} + {}".format(*calls[model]),
-                f"{floor:.1f}",
-                f"{cost / floor:.1f}",
-            ]
-        )
+    for model, (spent, pixel_steps, steps) in zip(CONFIGS, np.min(rounds[1:], 0), strict=True):
+        cost, (single, double) = 1e9 * spent / pixel_steps, np.dot(calls[model], costs)
+        counts = f"{steps / n_events:.0f}", f"{cost:.1f}", "{} + {}".format(*calls[model])
+        rows.append([model, *counts, f"{cost / single:.1f}", f"{cost / double:.1f}"])
     return rows
 
 
@@ -313,6 +314,7 @@ def main() -> None:
     parser.add_argument("--gamma", type=Path, default=RESOURCES / "demo_gamma.dl1.h5")
     parser.add_argument("--proton", type=Path, default=RESOURCES / "demo_proton.dl1.h5")
     parser.add_argument("--output", type=Path, default=Path("build/benchmarks"))
+    parser.add_argument("--against", type=Path, help="a checkout to compare the compilation with")
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     args = parser.parse_args()
     files = {"gamma rays": args.gamma.resolve(), "protons": args.proton.resolve()}
@@ -330,8 +332,8 @@ def main() -> None:
                     "Steps per event",
                     "ns per pixel and step",
                     "exp + log",
-                    "Those alone, ns",
-                    "Ratio",
+                    "Over those alone",
+                    "… in double precision",
                 ],
                 lambda: pixel_costs(args.gamma),
             ),
@@ -352,7 +354,10 @@ def main() -> None:
                 ],
                 lambda: scaling(files, folder),
             ),
-            "compilation": (["Model", "Seconds, once"], lambda: cold_start(folder)),
+            "compilation": (
+                ["Model", "Seconds, once", "Over the other checkout's"],
+                lambda: cold_start(folder, args.against),
+            ),
         }
         for part in args.only:
             header, measure = measurements[part]

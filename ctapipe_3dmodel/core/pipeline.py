@@ -26,7 +26,7 @@ from .status import Status
 # the H.E.S.S. training gamma rays lie within their stated radius.
 PAPER_WIDENING, REFINED_WIDENING = 1.95, 1.38
 #: Fewer pixels, and a coarse tolerance, are enough to tell which start leads lowest.
-SEARCH_RINGS, SEARCH_TOLERANCE = 1, 0.1
+SEARCH_RINGS, SEARCH_TOLERANCE = 1, 1.0
 
 
 class Setup(NamedTuple):

@@ -17,7 +17,9 @@ from .network import (
 from .simulations import concatenate, rows_of
 
 #: About the scatter at fixed energy of ln N_c, and of a refined size that has no error.
-_SCATTER, _SIZE_SCATTER = 0.12, 0.06
+_SCATTER, _SIZE_SCATTER = 0.12, 0.04
+#: The energy is learned on a spectrum this much harder, or unsure ones would come out low.
+_HARDER = 0.3
 #: The paper's line is fitted to selected gamma rays within this angle over cos ζ.
 _WELL_RECONSTRUCTED = np.radians(0.3)
 #: Gamma rays and protons are set against each other in cells this wide in ln cos ζ, and in
@@ -55,12 +57,11 @@ def moved_error(networks: refined.Networks, gammas: Features) -> np.ndarray:
 
 def train_energy(gammas: Features) -> dict[str, Network]:
     """Fit the energy and its uncertainty."""
-    layouts, scatter = (
-        refined.NETWORKS,
-        np.hypot(_SIZE_SCATTER, 0.7 * np.exp(gammas["log_size_error"])),
-    )
+    layouts = refined.NETWORKS
+    scatter = np.hypot(_SIZE_SCATTER, 0.7 * np.exp(gammas["log_size_error"]))
     correction = location_loss(gammas["true_log_energy"] - gammas["size"], scatter)
-    networks = {"energy": train_network(layouts["energy"], gammas, correction, 32, 10, n_members=2)}
+    weights = np.exp(_HARDER * gammas["true_log_energy"])
+    networks = {"energy": train_network(layouts["energy"], gammas, correction, 32, 10, weights, 2)}
     errors = containment_loss(refined.log_energy(networks, gammas) - gammas["true_log_energy"])
     return networks | {
         "energy_spread": train_network(layouts["energy_spread"], gammas, errors, 10, 3)
@@ -122,7 +123,7 @@ def train_gammaness(
             "No gamma rays share the protons' zenith and night. Simulate both alike."
         )
     loss = logistic_loss(is_gamma)
-    networks = {"gammaness": train_network(layouts["gammaness"], both, loss, 24, 1.5, weights, 3)}
+    networks = {"gammaness": train_network(layouts["gammaness"], both, loss, 32, 7, weights, 3)}
 
     least = min(np.log(_BRIGHT), np.quantile(gammas["log_light"], 0.7))
     bright = rows_of(both, is_gamma & (both["log_light"] > least))

@@ -19,7 +19,7 @@ COMPONENTS = (
     (-0.1, 2200, 60, 1.5),
 )
 #: Degrees of freedom of the likelihood's tails.
-_TAIL = 10.0
+_TAIL = 20.0
 _ETA, _HALO = 0.014, 15.0
 
 

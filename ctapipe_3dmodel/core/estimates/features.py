@@ -61,6 +61,7 @@ def features_of(fitted: Fitted) -> dict[str, np.ndarray]:
         "log_distance_error": np.sqrt(variance[:, LOG_DISTANCE, LOG_DISTANCE]),
         "log_radius": shower["ang_distance_uncert"],
         "silence": goodness["silence"] + 0.3,
+        "concentration": goodness["concentration"],
         "early": goodness["early"] + 0.3,
     }
     out = dict(zip(logs, np.log(list(logs.values())), strict=True))
@@ -75,6 +76,7 @@ def features_of(fitted: Fitted) -> dict[str, np.ndarray]:
         "haze": goodness["haze"],
         "lumpiness": goodness["lumpiness"],
         "glow": goodness["glow"],
+        "veil": goodness["veil"],
         # By how many standard deviations the times run faster than the model's.
         "time_pace": (goodness["time_gain"] - goodness["time_norm"])
         / np.sqrt(goodness["time_norm"] + 1),

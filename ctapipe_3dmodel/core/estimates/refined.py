@@ -18,11 +18,11 @@ MARKS = (
     *("surplus", "imbalance", "distortion", "paper_misfit", "log_pixels"),
     *("depth", "length", "width", "log_omega", "size", "mean_angle"),
     *("lumpiness", "image_length", "image_width", "skewness", "askew", "paper_size"),
-    *("time_misfit", "time_pace", "early", "glow", "duration", "silence"),
+    *("time_misfit", "time_pace", "early", "glow", "duration", "silence", "veil", "concentration"),
 )
 #: The marks that an event may lack, and the feature that is then 0.
 NEEDS = {
-    **dict.fromkeys(("time_misfit", "time_pace", "early", "glow", "duration"), "timed"),
+    **dict.fromkeys(("time_misfit", "time_pace", "early", "glow", "duration", "veil"), "timed"),
     **dict.fromkeys(("paper_misfit", "log_omega", "paper_size"), "stereo"),
     "silence": "n_silent",
 }
@@ -50,10 +50,8 @@ NETWORKS = {
     "direction_spread": (_EVERYTHING, 1),
     "head": (_EVERYTHING, 1),
     "gamma_marks": (CIRCUMSTANCES, 2 * len(MARKS)),
-    "gammaness": (
-        (*_TAMED, "log_light", "inverse_images", "edge_fraction", "log_noise", "timed", "log_area"),
-        1,
-    ),
+    # Beside the pointing's zenith, the shower's would tell where in the field it lies.
+    "gammaness": ((*_TAMED, *(name for name in _EVERYTHING if name != "log_cos_zenith")), 1),
     "gammaness_cut": (("log_cos_pointing", "field_across", *NIGHT), 1),
 }
 #: Every feature that a stored network may read.

@@ -9,6 +9,7 @@ from ..camera.cleaning import N_RINGS
 from ..camera.pixels import Region, gather
 from ..camera.scene import VIEW, Scenes, Seen, place_views
 from ..fitting.objective import Model, evaluate_all
+from ..geometry.parameters import axis_of
 from ..refined.geomagnetism import bend
 from ..refined.model import RefinedModel
 
@@ -18,7 +19,8 @@ class Expected(NamedTuple):
 
     charge: np.ndarray  # photoelectrons of the shower in every pixel
     level: np.ndarray  # of the pedestal that the fit allowed for beneath them
-    times: np.ndarray  # (3, pixel): measured, expected and error, of the pixels that were timed
+    #: Of the pixels that were timed: angle to the axis, measured time, expected time and error.
+    times: np.ndarray
 
 
 def _whole_camera(seen: Seen, image: int) -> Seen:
@@ -55,6 +57,9 @@ def expected_cameras(seen: Seen, model: Model, parameters: np.ndarray) -> dict[i
         if first >= 0:
             level[:] = seen.night.level[first : first + len(charge)]
         timed = fitted.in_use(TIMES) & (fitted.blocks["image"] == image)
-        times = np.array([fitted.blocks[row][timed] for row in ("measured", "expected", "width")])
+        rows = ("x", "y", "z", "measured", "expected", "width")
+        *sight, measured, expected, error = (fitted.blocks[row][timed] for row in rows)
+        angle = np.linalg.norm(np.transpose(sight) - axis_of(parameters), axis=1)
+        times = np.array([angle, measured, expected, error])
         out[int(images["telescope"][image])] = Expected(charge, level, times)
     return out

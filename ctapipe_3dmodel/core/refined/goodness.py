@@ -34,6 +34,8 @@ _MEASURES = {
     "time_norm": "Σ expected² over it: the ratio of the two is 1 for the right clock",
     "early": "significance of light that comes before the model's",
     "glow": "significance of bright pixels in time with the shower, beyond its rings",
+    "veil": "mean charge of the outer rings' pixels in time with the shower, in pedestal widths",
+    "concentration": "share of the cleaned charge in each image's brightest pixel",
     "n_silent": "telescopes",
     "silence": "their -ln L",
 }
@@ -59,7 +61,7 @@ def _modes(view: Record, cos: float, sin: float, block: Record, i: int) -> tuple
 
 @subroutine
 def _surroundings(seen: Seen, view: Record, pulls: np.ndarray, sums: np.ndarray) -> None:
-    """Add up lumpiness and glow with their variances, and empty a camera's ``pulls`` again."""
+    """Add up lumpiness, glow and veil with their norms, and empty a camera's ``pulls`` again."""
     image, night, batch = seen.batch.images[view.image], seen.night, seen.batch
     telescope = seen.array.telescopes[image.telescope]
     chosen = seen.cleaned.pixel[image.first_charge :][: seen.cleaned.length[view.image, N_RINGS]]
@@ -82,6 +84,11 @@ def _surroundings(seen: Seen, view: Record, pulls: np.ndarray, sums: np.ndarray)
             bright = counts & (batch.charge[at] > night.level[at] + _GLOWING * night.width[at])
             n_all, n_in_time = n_all + counts, n_in_time + in_time
             n_bright, n_both = n_bright + bright, n_both + (bright & in_time)
+        for pixel in chosen[seen.cleaned.length[view.image, 1] :]:
+            at = image.first_charge + pixel
+            if night.state[at] == GOOD and abs(batch.time[at] - view.time) < _IN_TIME:
+                sums[4] += min((batch.charge[at] - night.level[at]) / night.width[at], 4.0)
+                sums[5] += 1
         share = n_in_time / (n_all + 1)
         sums[2] += n_both - share * n_bright
         sums[3] += share * (1 - share) * n_bright
@@ -132,17 +139,18 @@ def _assess(
             continue
         scene, place = scenes.events[event], pixels.first_block[event] * BLOCK_SIZE
         total = inside = n_inside = worst = stray = haze = haze_variance = 0.0
-        light = charge = imbalance = distortion = n_pixels = 0.0
-        around[0] = around[1] = around[2] = around[3] = 0.0
+        light = charge = imbalance = distortion = n_pixels = peaks = 0.0
+        for index in range(len(around)):
+            around[index] = 0.0
         for view in scenes.views[scene.first_view : scene.first_view + scene.n_views]:
-            cos, sin = math.cos(view.psi), math.sin(view.psi)
+            cos, sin, peak = math.cos(view.psi), math.sin(view.psi), 0.0
             for mode in range(_N_MODES):
                 pull[mode], information[mode] = 0.0, 1.0
             chosen = cleaned.pixel[seen.batch.images[view.image].first_charge :]
             for pixel in chosen[: cleaned.length[view.image, rings]]:
                 block, i, place = pixels.blocks[place // BLOCK_SIZE], place % BLOCK_SIZE, place + 1
                 expected = min(block.expected[i], block.ceiling[i])
-                light += expected
+                light, peak = light + expected, max(peak, block.measured[i])
                 charge += block.measured[i] if expected >= block.floor[i] else expected
                 if expected < block.floor[i]:
                     continue
@@ -161,7 +169,7 @@ def _assess(
                 for mode in range(_N_MODES):
                     pull[mode] += modes[mode] * excess * expected * precision
                     information[mode] += (modes[mode] * expected) ** 2 * precision
-            imbalance += pull[0] ** 2 / information[0]
+            imbalance, peaks = imbalance + pull[0] ** 2 / information[0], peaks + peak
             for mode in range(1, _N_MODES):
                 distortion += pull[mode] ** 2 / information[mode]
             _surroundings(seen, view, pulls, around)
@@ -179,6 +187,8 @@ def _assess(
         goodness.n_compared, goodness.light = n_pixels, light
         goodness.lumpiness = around[0] / math.sqrt(around[1] + 1)
         goodness.glow = around[2] / math.sqrt(around[3] + 1)
+        goodness.veil = around[4] / (around[5] + 10)
+        goodness.concentration = (peaks + 1) / scene.intensity
         blocks = pixels.blocks[pixels.first_block[event] : pixels.first_block[event + 1]]
         _judge_times(blocks, goodness)
 

@@ -41,7 +41,7 @@ class Delay(NamedTuple):
     stray: float = 0.0  # lag in metres, for each metre from the axis
     angle: float = 0.0  # and for each 10 mrad to it
     #: A shower's fluctuations move many pixels' times together, so each counts for less.
-    weight: float = 0.6
+    weight: float = 0.75
 
 
 @subroutine
