@@ -88,7 +88,8 @@ def on_true_axis(
 
     whole = gather(seen, REGION, parameters)
     telescopes["extra_growth2"] = 1.0
-    off_axis = 1e6 * (gather(seen, REGION, parameters).blocks["blur2"] - whole.blocks["blur2"])
+    with np.errstate(all="ignore"):  # unused places hold anything
+        off_axis = 1e6 * (gather(seen, REGION, parameters).blocks["blur2"] - whole.blocks["blur2"])
     whole = Pixels(whole.blocks, whole.first_block[np.append(np.flatnonzero(kept), len(kept))])
     (pixels, own), (times, _), (triggers, _) = (
         _of_role(whole, r) for r in (CHARGES, TIMES, SILENCE)

@@ -36,7 +36,7 @@ class Responses:
         used, blocks = sample.pixels.in_use(), sample.pixels.blocks
         self._bare = {name: np.where(used, blocks[name], 0) for name in _DRESSED}
         self._bare["z"][~used], self._kind = 1, kinds[blocks["image"]].astype(np.int8)
-        self._gain = np.where(used, blocks["fano"] - np.float32(RESPONSE["clumping"]), 1)
+        self._gain = np.where(used, blocks["fano"], 1.5) - np.float32(RESPONSE["clumping"])
         for kind in np.unique(self._kind):
             widths = blocks["width"][used & (self._kind == kind)]
             self.values["typical_width"][kind] = np.quantile(widths, 0.15)
