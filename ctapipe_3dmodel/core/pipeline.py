@@ -4,13 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .camera.blocks import Pixels
 from .camera.cleaning import Rule, borrow, clean
 from .camera.images import Array, Batch
 from .camera.night import Night, read_night
 from .camera.pixels import gather
 from .camera.scene import STEREO, Seen, survey
+from .camera.stars import mask_stars
 from .fitting.fit import Limits, Minimiser
-from .fitting.seed import seed
+from .fitting.seed import seed, short_starts
 from .geometry.air import Air
 from .geometry.parameters import N_PARAMETERS
 from .outcome.shower import Showers, describe
@@ -27,6 +29,9 @@ from .status import Status
 PAPER_WIDENING, REFINED_WIDENING = 1.95, 1.38
 #: Fewer pixels, and a coarse tolerance, are enough to tell which start leads lowest.
 SEARCH_RINGS, SEARCH_TOLERANCE = 1, 1.0
+#: By status: whether a minimum lies where no shower can be. Another within this χ² will do.
+_IMPOSSIBLE = np.isin(list(Status), (Status.UNPHYSICAL, Status.OUTSIDE_ATMOSPHERE, Status.OUTSIDE_FIELD))
+_AS_LOW = 4.0
 
 
 class Setup(NamedTuple):
@@ -65,19 +70,45 @@ class Fitted(NamedTuple):
         return self.final.fits["status"] == Status.OK.value
 
 
+def read_cameras(setup: Setup, batch: Batch) -> Night:
+    """Measure each image's night, and find the pixels that say nothing of the shower."""
+    night = read_night(setup.array, batch, setup.adaptive)
+    if setup.adaptive:
+        mask_stars(setup.array, batch, night)
+    return night
+
+
 def look(setup: Setup, batch: Batch, night: Night, rule: Rule, least: int) -> Seen:
     """Clean the images, and find the events that can be fitted."""
     cleaned = clean(setup.array, batch, night, rule, setup.use_mask)
     return survey(setup.array, batch, night, cleaned, least, setup.max_pixels)
 
 
-def _fit_paper(setup: Setup, seen: Seen) -> Stage:
-    seeds = seed(seen.batch, seen.scenes)
-    pixels = gather(seen, setup.paper.region)
-    fits = setup.minimise(setup.paper, seen.scenes, pixels, seeds, setup.limits)
+def _descend(setup: Setup, model: PaperModel, seen: Seen, pixels: Pixels, starts: np.ndarray) -> Stage:
+    fits = setup.minimise(model, seen.scenes, pixels, starts, setup.limits)
     deviance = 2 * fits["value"] / np.maximum(fits["n_pixels"] - N_PARAMETERS, 1)
     fits["covariance"] *= (PAPER_WIDENING**2 * np.maximum(deviance, 1))[:, None, None]
     return Stage(seen, fits, describe(seen, setup.air, fits), deviance)
+
+
+def _fit_paper(setup: Setup, seen: Seen) -> Stage:
+    """Fit the paper's model. A minimum where no shower can be gives way to one nearly as low."""
+    seeds, pixels = seed(seen.batch, seen.scenes), gather(seen, setup.paper.region)
+    best = _descend(setup, setup.paper, seen, pixels, seeds)
+    if not (lost := _IMPOSSIBLE[best.fits["status"]]).any() or not setup.adaptive:
+        return best
+    events, lowest, bar = seen.scenes.events.copy(), best.fits["value"].copy(), _AS_LOW
+    events["status"][~lost] = Status.NOT_A_SHOWER
+    again = seen._replace(scenes=seen.scenes._replace(events=events))
+    for starts in short_starts(seeds):
+        other = _descend(setup, setup.paper._replace(kicks=0), again, pixels, starts)
+        rise = 2 * (other.fits["value"] - lowest) / PAPER_WIDENING**2 / np.maximum(other.goodness, 1)
+        better = (other.fits["status"] == Status.OK.value) & (rise < bar)
+        bar, images = np.where(better, rise, bar), better[seen.batch.owners()]
+        best.fits[better], best.goodness[better] = other.fits[better], other.goodness[better]
+        best.showers.events[better] = other.showers.events[better]
+        best.showers.impacts[images] = other.showers.impacts[images]
+    return best
 
 
 def _fit_refined(setup: Setup, model: RefinedModel, seen: Seen, paper: Stage) -> Stage:
@@ -104,7 +135,7 @@ def _fit_refined(setup: Setup, model: RefinedModel, seen: Seen, paper: Stage) ->
 def fit_batch(setup: Setup, batch: Batch) -> Fitted:
     """Fit the paper's model, and after it the refined one if there is one."""
     array, model = setup.array, setup.refined
-    night, borrowed = read_night(array, batch, setup.adaptive), np.zeros(len(batch.events), bool)
+    night, borrowed = read_cameras(setup, batch), np.zeros(len(batch.events), bool)
     if model is None:
         paper = _fit_paper(setup, look(setup, batch, night, setup.paper.cleaning, setup.min_images))
         return Fitted(paper, paper, borrowed)

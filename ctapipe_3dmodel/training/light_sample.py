@@ -7,13 +7,12 @@ import numpy as np
 
 from ..core.camera.blocks import CHARGES, SILENCE, TIMES, Pixels
 from ..core.camera.images import RESPONSE, Batch
-from ..core.camera.night import read_night
 from ..core.camera.pixels import Region, gather
 from ..core.camera.scene import STEREO, place_views
 from ..core.geometry.air import ALTITUDES, Air, refraction
 from ..core.geometry.parameters import LOG_DISTANCE, LOG_SIZE, N_PARAMETERS
 from ..core.numerics.network import Features
-from ..core.pipeline import Setup, look
+from ..core.pipeline import Setup, look, read_cameras
 from ..core.refined.model import RefinedModel
 from ..core.refined.shape import TYPICAL_SIZE
 from ..core.status import Status
@@ -72,7 +71,7 @@ def on_true_axis(
     batch = batch._replace(
         silent=(batch.silent & (batch.events["n_images"] >= STEREO)[:, None]) | spare
     )
-    seen = look(setup, batch, read_night(setup.array, batch, True), model.cleaning, least)
+    seen = look(setup, batch, read_cameras(setup, batch), model.cleaning, least)
 
     scenes, depth = seen.scenes.events, truth["x_max"]
     kept = (_CREDIBLE_DEPTH[0] < depth) & (depth < _CREDIBLE_DEPTH[1]) & (scenes["status"] == 0)

@@ -14,7 +14,7 @@ from ..core.pipeline import Setup
 from ..core.status import Status
 
 #: The share of the varied events that meets each change.
-_NO_TIMES, _NO_SILENCE, _OFFSET, _STAR, _SUPPRESSED, _PART = 0.3, 0.4, 0.2, 0.15, 0.2, 0.35
+_NO_TIMES, _NO_SILENCE, _OFFSET, _STAR, _SUPPRESSED, _PART = 0.3, 0.4, 0.25, 0.3, 0.25, 0.35
 #: The most that an offset adds to every pixel, and a star to a few, in pedestal widths.
 _MOST_OFFSET, _BRIGHTEST_STAR = 2.5, 12.0
 
@@ -57,6 +57,9 @@ def _other_cameras(setup: Setup, batch: Batch, rng: np.random.Generator, share: 
     chances = share * np.array([_NO_TIMES, _OFFSET, _STAR, _SUPPRESSED])
     untimed, raised, starry, suppressed = rng.random((len(chances), n_events)) < chances[:, None]
     offsets, rings = _MOST_OFFSET * rng.random(n_events), rng.choice([1, 1, 2], n_events)
+    # A star lights the same place in each camera, and a patch of faulty pixels does not.
+    places, shared = rng.random(n_events), rng.random(n_events) < 0.6
+    brightness = _BRIGHTEST_STAR * rng.uniform(0.2, 1, n_events)
     night = read_night(array, batch, adaptive=False)
     cleaned = clean(array, batch, night, PUBLISHED._replace(rings=2), setup.use_mask)
     charges, times = batch.charge.copy(), batch.time.copy()
@@ -76,9 +79,9 @@ def _other_cameras(setup: Setup, batch: Batch, rng: np.random.Generator, share: 
         if raised[event]:
             charge += (charge != 0) * np.float32(offsets[event] * width)
         if starry[event]:
-            centre = rng.integers(len(charge))
+            centre = int((places[event] if shared[event] else rng.random()) * len(charge))
             beside = array.pixels["neighbours"][telescope["first_pixel"] + centre][:2]
-            star, level = [centre, *beside[beside >= 0]], _BRIGHTEST_STAR * width * rng.random()
+            star, level = [centre, *beside[beside >= 0]], brightness[event] * width
             charge[star] += rng.normal(level, 0.5 * level, len(star))
     return batch._replace(charge=charges, time=times)
 

@@ -32,7 +32,7 @@ class Rule(NamedTuple):
 
 
 #: The published 7 and 5 p.e., raised where the sky would fill an image with noise.
-PUBLISHED = Rule(5.2, 3.7, True, 2, 1.0, False, 1)
+PUBLISHED = Rule(5.2, 3.7, True, 3, 1.0, False, 1)
 #: The refined likelihood is robust, so it can be given fainter images.
 SENSITIVE = Rule(5.6, 3.4, False, 4, 0.5, True, 3)
 

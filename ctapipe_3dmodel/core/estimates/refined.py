@@ -61,9 +61,9 @@ READABLE |= {"log_intensity", "log_pixels"}
 _STUDENT_SPREAD = stdtrit(STUDENT_TAIL, 0.84)
 #: The direction is moved by no more than this many of its standard deviations.
 MOST_SHIFT = 2.0
-#: No gamma ray misfits by more standard deviations than this. What does, like a laser's
-#: track, is unlike anything that the gammaness has learned from, and loses it.
-_ALIEN = 5.0
+#: No gamma ray misfits, or is too wide, by more standard deviations than this. What is,
+#: like a laser's track or a lamp, is unlike all that the gammaness has learned, and loses it.
+_ALIEN, _TELLING = 5.0, ("misfit", "width", "image_width")
 
 
 def log_energy(networks: Networks, features: Features) -> np.ndarray:
@@ -103,7 +103,8 @@ def gammaness(networks: Networks, features: Features) -> np.ndarray:
     odds = log_odds(networks, features)
     if "gammaness_cut" in networks:
         odds = odds - networks["gammaness_cut"](features)[0]
-        odds -= 2 * np.maximum(features["misfit_pull"] - _ALIEN, 0)
+        tamed = np.array([features[f"{name}_tamed"] for name in _TELLING])
+        odds -= 3 * np.maximum(2 * np.sinh(tamed) / _STUDENT_SPREAD - _ALIEN, 0).sum(axis=0)
     return expit(odds)
 
 

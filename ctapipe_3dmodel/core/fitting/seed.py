@@ -142,6 +142,15 @@ def _seed(batch: Batch, scenes: Scenes, out: np.ndarray) -> None:
         _follow_hint(batch.events[event].hint, scene, starts[HINT])
 
 
+def short_starts(seeds: np.ndarray) -> list[np.ndarray]:
+    """Return three further starts: short showers, with the source nearer to the images."""
+    starts = seeds[:, [CROSSING, AHEAD, BEHIND]]
+    source, centre = starts[..., SOURCE_X : SOURCE_Y + 1], starts[..., CENTRE_X : CENTRE_Y + 1]
+    source += 0.55 * (centre - source)
+    starts[..., LOG_LENGTH] -= 1
+    return [np.ascontiguousarray(start) for start in np.split(starts, 3, axis=1)]
+
+
 def seed(batch: Batch, scenes: Scenes) -> np.ndarray:
     """Return the starts of each event, and mark the scenes that allow none."""
     out = np.full((len(scenes.events), N_STARTS, N_PARAMETERS), np.nan)

@@ -1,0 +1,152 @@
+"""Stars, told from a shower's fragments by their lack of parallax.
+
+A star lights the same direction in every camera. Light from a shower, ten kilometres
+away, lies several pixels apart in telescopes a hundred metres apart.
+"""
+
+import math
+
+import numpy as np
+
+from ..geometry.frames import add, dot, into, out_of, tilted_axes, vector
+from ..geometry.parameters import Vector
+from ..numerics.compiled import Record, inlined, kernel, subroutine
+from ..numerics.vector_math import is_finite
+from ..status import Status
+from .faults import ABSENT, GOOD
+from .images import MAX_NEIGHBOURS, Array, Batch
+from .night import Night
+
+#: A spot is a local maximum so many pedestal widths high, with a neighbour this high.
+_PEAK, _COMPANION = 4.0, 2.0
+#: Spots in two cameras are the same within this angle.
+_SAME = 0.002
+#: Around a spot: the radius of its core, of the skirt that a bright star has, and of the
+#: surroundings, which are dark unless the spot is part of an image.
+_CORE, _SKIRT, _AROUND = 0.0032, 0.005, 0.008
+#: In pedestal widths: a lit core's or skirt's least mean, and dark surroundings' greatest.
+_LIT, _DARK = 1.0, 0.6
+#: More spots than this in one event are not looked at.
+_MOST_SPOTS = 256
+SPOT = np.dtype([("image", "i8"), ("direction", "f8", 3)])
+
+
+@inlined
+def _height(batch: Batch, night: Night, at: int) -> float:
+    good = night.state[at] == GOOD
+    return (batch.charge[at] - night.level[at]) / night.width[at] if good else 0.0
+
+
+@inlined
+def _unit(v: Vector) -> Vector:
+    return add((0.0, 0.0, 0.0), 1 / math.sqrt(dot(v, v)), v)
+
+
+@subroutine
+def _list_spots(
+    array: Array, batch: Batch, night: Night, index: int, spots: np.ndarray, count: int
+) -> int:
+    """Append an image's spots, with their directions on the ground's axes."""
+    image = batch.images[index]
+    telescope, first = array.telescopes[image.telescope], image.first_charge
+    camera, sky = array.pixels[telescope.first_pixel :], night.images[index]
+    least, charge = sky.used_level + _PEAK * sky.used_width, batch.charge[first:]
+    for pixel in range(telescope.n_pixels):
+        if not charge[pixel] > least or count == len(spots):
+            continue
+        peak, second = _height(batch, night, first + pixel), 0.0
+        centre = add((0.0, 0.0, 0.0), peak, vector(camera[pixel].direction))
+        for slot in range(MAX_NEIGHBOURS):
+            other = camera[pixel].neighbours[slot]
+            if other < 0 or second > peak:
+                break
+            height = max(_height(batch, night, first + other), 0.0)
+            second = max(second, height)
+            centre = add(centre, height, vector(camera[other].direction))
+        if _COMPANION < second <= peak:
+            spot, count = spots[count], count + 1
+            x, y, z = out_of(tilted_axes(image.altitude, image.azimuth), _unit(centre))
+            spot.image, spot.direction[0], spot.direction[1], spot.direction[2] = index, x, y, z
+    return count
+
+
+@subroutine
+def _zones(
+    array: Array, batch: Batch, night: Night, index: int, star: Vector, radius: float
+) -> tuple[float, float, float]:
+    """Return an image's mean heights in core, skirt and surroundings; NaN for an unseen core.
+
+    The pixels within ``radius`` are taken out.
+    """
+    image = batch.images[index]
+    telescope = array.telescopes[image.telescope]
+    sight = into(tilted_axes(image.altitude, image.azimuth), star)
+    core = skirt = around = n_core = n_skirt = n_around = 0.0
+    for pixel in range(telescope.n_pixels):
+        apart = 2 - 2 * dot(sight, vector(array.pixels[telescope.first_pixel + pixel].direction))
+        at = image.first_charge + pixel
+        if apart < _AROUND**2 and night.state[at] != ABSENT:
+            height = _height(batch, night, at)
+            if apart < _CORE**2:
+                core, n_core = core + height, n_core + 1
+            elif apart < _SKIRT**2:
+                skirt, n_skirt = skirt + height, n_skirt + 1
+            else:
+                around, n_around = around + height, n_around + 1
+            if apart < radius * radius:
+                night.state[at] = ABSENT
+    return core / n_core, skirt / max(n_skirt, 1.0), around / max(n_around, 1.0)
+
+
+@inlined
+def _is_usable(image: Record, sky: Record) -> bool:
+    return image.first_charge >= 0 and not sky.lit and is_finite(image.altitude + image.azimuth)
+
+
+@subroutine
+def _radius_of(
+    array: Array, batch: Batch, night: Night, event: Record, spots: np.ndarray, star: Vector
+) -> float:
+    """Return how far a star's light reaches in some direction, or 0 if there is no star.
+
+    It must light every camera that sees it, and stand alone in one that has other light
+    too. Otherwise it may be the shower itself, seen from far away.
+    """
+    radius = 0.0
+    for index in range(event.first_image, event.first_image + event.n_images):
+        if _is_usable(batch.images[index], night.images[index]):
+            core, skirt, around = _zones(array, batch, night, index, star, 0.0)
+            if core < _LIT:
+                return 0.0
+            for spot in spots:
+                elsewhere = 2 - 2 * dot(vector(spot.direction), star) > _AROUND**2
+                if spot.image == index and elsewhere and core >= _LIT and around < _DARK:
+                    radius = max(radius, _SKIRT if skirt > _LIT else _CORE)
+    return radius
+
+
+@kernel
+def _mask(array: Array, batch: Batch, night: Night, spots: np.ndarray) -> None:
+    for event in batch.events:
+        if event.status != Status.OK.value or event.n_images < 2:
+            continue
+        count, stop = 0, event.first_image + event.n_images
+        for index in range(event.first_image, stop):
+            if _is_usable(batch.images[index], night.images[index]):
+                count = _list_spots(array, batch, night, index, spots, count)
+        for one in range(count):
+            for other in range(one + 1, count):
+                here, there = vector(spots[one].direction), vector(spots[other].direction)
+                if spots[one].image == spots[other].image or 2 - 2 * dot(here, there) > _SAME**2:
+                    continue
+                star = _unit(add(here, 1.0, there))
+                radius = _radius_of(array, batch, night, event, spots[:count], star)
+                for index in range(event.first_image, stop if radius else 0):
+                    if _is_usable(batch.images[index], night.images[index]):
+                        _zones(array, batch, night, index, star, radius)
+                break
+
+
+def mask_stars(array: Array, batch: Batch, night: Night) -> None:
+    """Mark the pixels of the stars that several cameras of an event see as absent."""
+    _mask(array, batch, night, np.empty(_MOST_SPOTS, SPOT))
