@@ -28,7 +28,7 @@ from .status import Status
 # the H.E.S.S. training gamma rays lie within their stated radius.
 PAPER_WIDENING, REFINED_WIDENING = 1.95, 1.38
 #: Fewer pixels, and a coarse tolerance, are enough to tell which start leads lowest.
-SEARCH_RINGS, SEARCH_TOLERANCE = 1, 1.0
+SEARCH_RINGS = 1
 #: By status: whether a minimum lies where no shower can be. Another within this χ² will do.
 _IMPOSSIBLE = np.isin(list(Status), (Status.UNPHYSICAL, Status.OUTSIDE_ATMOSPHERE, Status.OUTSIDE_FIELD))
 _AS_LOW = 4.0
@@ -115,9 +115,8 @@ def _fit_refined(setup: Setup, model: RefinedModel, seen: Seen, paper: Stage) ->
     scenes = seen.scenes
     seeds = seed(seen.batch, scenes)
     starts = second_starts(model.air, scenes, seeds, paper.seen.scenes, paper.fits)
-    guess = np.where(np.isnan(starts[:, 0, :1]), starts[:, 2], starts[:, 0])
-    pixels = gather(seen, model.region._replace(rings=SEARCH_RINGS), guess)
-    coarse = setup.limits._replace(tolerance=SEARCH_TOLERANCE)
+    pixels = gather(seen, model.region._replace(rings=SEARCH_RINGS, silence=False))
+    coarse = setup.limits._replace(tolerance=1.0, calm=1, arrived=2.0)
     search = setup.minimise(model, scenes, pixels, starts, coarse)
 
     # Of a single image both ends go on: its faint outskirts help to tell the head.

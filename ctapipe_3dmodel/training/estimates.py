@@ -5,6 +5,7 @@ from ctapipe.core import ToolConfigurationError
 
 from ..core.estimates import paper, refined
 from ..core.numerics.network import Features, Network
+from ..core.outcome.shower import CONTAINMENT
 from .network import (
     containment_loss,
     location_loss,
@@ -20,6 +21,8 @@ from .simulations import concatenate, rows_of
 _SCATTER, _SIZE_SCATTER = 0.12, 0.04
 #: The energy is learned on a spectrum this much harder, or unsure ones would come out low.
 _HARDER = 0.3
+#: A direction's radius holds this much more of the showers that taught it than of others.
+_FAMILIARITY = 0.012
 #: The paper's line is fitted to selected gamma rays within this angle over cos ζ.
 _WELL_RECONSTRUCTED = np.radians(0.3)
 #: Gamma rays and protons are set against each other in cells this wide in ln cos ζ, and in
@@ -41,7 +44,7 @@ def train_paper(gammas: Features) -> dict[str, Network]:
         slope = student(out[0] + rise - target[rows], np.log(_SCATTER))[0]
         return np.array([slope, slope * rise])
 
-    networks = {"line": train_network(paper.NETWORKS["line"], good, loss, n_units=12, decay=1)}
+    networks = {"line": train_network(paper.NETWORKS["line"], good, loss, 12, 0.7, n_members=3)}
     errors = paper.log_energy(networks, gammas) - gammas["true_log_energy"]
     networks["energy_spread"] = train_network(
         paper.NETWORKS["energy_spread"], gammas, containment_loss(errors), n_units=6, decay=3
@@ -71,9 +74,10 @@ def train_energy(gammas: Features) -> dict[str, Network]:
 def train_direction(gammas: Features, single: bool) -> dict[str, Network]:
     """Fit the shift towards the posterior's centre, the uncertainty, and a head's chance."""
     layouts, steps = refined.NETWORKS, gammas["true_along"] / gammas["away_error"]
-    networks = {"shift": train_network(layouts["shift"], gammas, location_loss(steps, 0.7), 24, 2)}
-    errors = containment_loss(moved_error(networks, gammas) / np.exp(gammas["log_radius"]))
-    networks["direction_spread"] = train_network(layouts["direction_spread"], gammas, errors, 16, 2)
+    networks = {"shift": train_network(layouts["shift"], gammas, location_loss(steps, 0.7), 24, 15)}
+    ratio = moved_error(networks, gammas) / np.exp(gammas["log_radius"])
+    errors = quantile_loss(np.log(ratio + 1e-12), CONTAINMENT + _FAMILIARITY)
+    networks["direction_spread"] = train_network(layouts["direction_spread"], gammas, errors, 16, 15)
     if single:
         right = logistic_loss(gammas["true_along"] > -0.01 * gammas["displacement"])
         networks["head"] = train_network(layouts["head"], gammas, right, 16, 1)

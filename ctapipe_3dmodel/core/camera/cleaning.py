@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..geometry.frames import dot, vector
-from ..numerics.compiled import Record, inlined, kernel, subroutine
+from ..numerics.compiled import Record, inlined, kernel, pixelwise, places, subroutine
 from ..status import Status
 from .faults import ABSENT, SUPPRESSED, ZERO
 from .images import IN_MASK, MAX_NEIGHBOURS, Array, Batch
@@ -14,7 +14,7 @@ from .night import Night, constant_offset
 
 #: The most rings that any model asks for.
 N_RINGS = 4
-_FREE, _TAKEN, _PASSED, _SMALL, _KEPT = range(5)
+_FREE, _TAKEN, _PASSED, _SMALL, _KEPT, _TALL = range(6)
 #: Faint neighbours vouch for each other only within this many nanoseconds.
 _COINCIDENCE = 4.0
 
@@ -140,6 +140,23 @@ def _keep_islands(image: _Image, passed: np.ndarray, rule: Rule, reach: float) -
     return length
 
 
+@pixelwise
+def _screen(
+    charge: np.ndarray,
+    level: np.ndarray,
+    width: np.ndarray,
+    state: np.ndarray,
+    mark: np.ndarray,
+    unusable: int,
+    least: float,
+) -> None:
+    """Mark the pixels that are absent, and those that may reach a threshold."""
+    for pixel in places(charge):
+        absent = (state[pixel] == ABSENT) | (state[pixel] == unusable)
+        tall = (charge[pixel] >= level[pixel] + 3.0 * width[pixel]) | (charge[pixel] >= least)
+        mark[pixel] = _TAKEN if absent else _TALL if tall else _FREE
+
+
 @kernel
 def _clean(
     array: Array,
@@ -169,19 +186,18 @@ def _clean(
             state, flags, charge = night.state[start:], batch.flags[start:], image.charge
             limits = _thresholds(rule, telescope, sky, sky.used_level, sky.used_width)
             out.thresholds[index, 0], out.thresholds[index, 1] = limits
-            unusable = ZERO if rule.wary else ABSENT
-            for pixel in range(telescope.n_pixels):
-                absent = (state[pixel] == ABSENT) | (state[pixel] == unusable)
-                mark[pixel] = _TAKEN if absent else _FREE
-
-            count, fixed = 0, telescope.fixed_thresholds
-            for pixel in range(telescope.n_pixels):
+            own, count = charge[: telescope.n_pixels], 0
+            least = limits[1] if telescope.fixed_thresholds else math.inf
+            _screen(own, image.level, image.width, state, mark, ZERO if rule.wary else ABSENT, np.float32(least))
+            for place in places(own):
+                if mark[place] != _TALL and not use_mask:
+                    continue
+                pixel = np.int64(place)
+                mark[pixel] = _TAKEN if mark[pixel] == _TAKEN else _FREE
                 if use_mask:
                     keep = flags[pixel] & IN_MASK != 0 and charge[pixel] > 0
-                elif fixed or charge[pixel] >= image.level[pixel] + 3 * image.width[pixel]:
-                    keep = _passes(pixel, image, rule, telescope, sky)
                 else:
-                    continue
+                    keep = _passes(pixel, image, rule, telescope, sky)
                 if keep and mark[pixel] == _FREE and state[pixel] != SUPPRESSED:
                     mark[pixel], passed[count], count = _PASSED, pixel, count + 1
             reach = math.pi if use_mask else telescope.stray_distance

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..numerics.compiled import Record, pixelwise, subroutine
+from ..numerics.compiled import Record, pixelwise, places, subroutine
 from .images import BROKEN, MAX_NEIGHBOURS
 
 #: What a pixel is good for. A ZERO reads exactly 0 where few others do, as a dead one would.
@@ -21,7 +21,7 @@ def sort_pixels(
 ) -> None:
     """Mark the pixels that are flagged, unreadable or exactly zero."""
     n_readable = n_zero = n_small = np.int32(0)
-    for pixel in range(len(charge)):
+    for pixel in places(charge):
         size = abs(charge[pixel])
         # No camera reads 1e9. Like NaN it marks a faulty pixel, and sums stay finite.
         readable = (size < 1e9) & ((flags[pixel] | broken[pixel]) & BROKEN == 0)
@@ -34,7 +34,7 @@ def sort_pixels(
     # Where charges are rounded to half a photoelectron or more, zero is a common reading.
     rounded = n_small == n_zero and 8 * n_zero > n_readable
     if sky.suppressed or rounded:
-        for pixel in range(len(charge)):
+        for pixel in places(charge):
             if state[pixel] == ZERO:
                 state[pixel] = SUPPRESSED if sky.suppressed else GOOD
 
@@ -44,7 +44,7 @@ def find_hot_and_dead(
     charge: np.ndarray, level: np.ndarray, width: np.ndarray, camera: np.ndarray, state: np.ndarray
 ) -> None:
     """Mark the pixels that their neighbours contradict more than any shower could."""
-    for pixel in range(len(charge)):
+    for pixel in places(charge):
         height = charge[pixel] - level[pixel]
         if not height > _WITNESS * width[pixel] or state[pixel] != GOOD:
             continue

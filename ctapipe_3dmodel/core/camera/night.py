@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..numerics.compiled import Record, formula, kernel, pixelwise, subroutine
+from ..numerics.compiled import Record, formula, kernel, pixelwise, places, subroutine
 from ..numerics.vector_math import clip, is_finite
 from ..status import Status
 from .faults import GOOD, find_hot_and_dead, sort_pixels
@@ -114,9 +114,16 @@ def _spread_pedestal(
     sky: Record,
 ) -> None:
     """Give each pixel its pedestal: the monitoring's, else the trait's, else the measured."""
+    even = not len(given)
     for part in patches:
         part.level = telescope.pedestal_level if is_finite(telescope.pedestal_level) else part.level
         part.width = telescope.pedestal_width if is_finite(telescope.pedestal_width) else part.width
+        even &= part.level == patches[0].level and part.width == patches[0].width
+    if even:
+        sky.used_level, sky.used_width = own, spread = patches[0].level, patches[0].width
+        for pixel in places(level):
+            level[pixel], width[pixel] = own, spread
+        return
     levels = widths = 0.0
     for pixel in range(len(level)):
         own, spread = patches[patch[pixel]].level, patches[patch[pixel]].width
@@ -172,7 +179,7 @@ def _read(
             sky.lit = sky.level > min(_GLARE, 0.9 * telescope.saturation_level) or (
                 photons and sky.level > max(_LIT_LEVEL, _LIT_WIDTHS * sky.width)
             )
-            _spread_pedestal(patches, patch, telescope, given, level, width, sky)
+            _spread_pedestal(patches[: telescope.n_patches], patch, telescope, given, level, width, sky)
             if adaptive:
                 find_hot_and_dead(charge, level, width, camera, state)
                 _read_times(batch.time[start:stop], state, camera, sky)
@@ -189,6 +196,6 @@ def read_night(array: Array, batch: Batch, adaptive: bool) -> Night:
         np.empty(size, np.float32),
         np.empty(size, np.uint8),
     )
-    work = np.zeros(MAX_PATCHES, PATCH), np.empty(len(array.pixels), np.bool_)
+    work = np.zeros(MAX_PATCHES, PATCH), np.empty(len(array.pixels), np.uint8)
     _read(array, batch, adaptive, *work, out)
     return out

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..numerics.compiled import Record, pixelwise, subroutine
+from ..numerics.compiled import Record, inlined, pixelwise, places, subroutine
 from ..numerics.vector_math import clip, larger
 from .faults import GOOD, SUPPRESSED
 from .images import MAX_NEIGHBOURS, MAX_PATCHES
@@ -17,6 +17,8 @@ PATCH = np.dtype(
 LEAST_WIDTH = 0.3
 #: A pixel this many widths high, beside one half as high, belongs to the shower.
 _SEED = 4.5
+#: A pixel is free, or taken by the shower, or taken with all its neighbours.
+_FREE, _TAKEN, _RINGED = range(3)
 #: A patch needs this many free pixels for a say of its own.
 _FEWEST = 12
 #: Sky light comes in photons, so n pixels give a variance only to √(this / n).
@@ -33,7 +35,7 @@ def _clipped_moments(charge: np.ndarray, state: np.ndarray) -> tuple[float, floa
     mean, reach = 0.0, 1e9
     for _ in range(20):
         count = total = squares = 0.0
-        for pixel in range(len(charge)):
+        for pixel in places(charge):
             apart = charge[pixel] - mean
             inside = (state[pixel] == GOOD) & (abs(apart) <= reach)
             apart = apart if inside else 0.0
@@ -47,6 +49,12 @@ def _clipped_moments(charge: np.ndarray, state: np.ndarray) -> tuple[float, floa
         if reach > 0.93 * before:
             break
     return mean, reach / 3.0
+
+
+@inlined
+def _add_to(part: Record, count: float, total: float, squares: float, cubes: float) -> None:
+    part.count, part.sum = part.count + count, part.sum + total
+    part.squares, part.cubes = part.squares + squares, part.cubes + cubes
 
 
 @subroutine
@@ -63,32 +71,41 @@ def _sum_patches(
     for part in patches:
         part.count = part.sum = part.squares = part.cubes = 0.0
         lowest = min(lowest, part.level + _SEED * part.width)
-    for pixel in range(len(charge)):
-        taken[pixel] = state[pixel] != GOOD
-    for pixel in range(len(charge)):
+    for pixel in places(charge):
+        taken[pixel] = _FREE if state[pixel] == GOOD else _TAKEN
+    for pixel in places(charge):
         if not charge[pixel] > lowest or state[pixel] != GOOD:
             continue
         part = patches[patch[pixel]]
         if charge[pixel] <= part.level + _SEED * part.width:
             continue
-        taken[pixel], accompanied = True, False
+        taken[pixel], accompanied = max(taken[pixel], _TAKEN), False
         for slot in range(MAX_NEIGHBOURS):
             other = camera[pixel].neighbours[slot]
             if other >= 0 and state[other] == GOOD:
                 accompanied |= charge[other] > part.level + 0.7 * _SEED * part.width
         for slot in range(MAX_NEIGHBOURS if accompanied else 0):
             other = camera[pixel].neighbours[slot]
-            for place in range(MAX_NEIGHBOURS if other >= 0 else 0):
-                third = camera[other].neighbours[place]
-                taken[third if third >= 0 else other] = taken[other] = True
-    for pixel in range(len(charge)):
-        part = patches[patch[pixel]]
-        apart = charge[pixel] - part.level
-        if not taken[pixel] and apart > -_SEED * part.width:
-            part.count += 1
-            part.sum += apart
-            part.squares += apart * apart
-            part.cubes += apart * apart * apart
+            if other >= 0 and taken[other] != _RINGED:
+                taken[other] = _RINGED
+                for place in range(MAX_NEIGHBOURS):
+                    third = camera[other].neighbours[place]
+                    if third >= 0:
+                        taken[third] = max(taken[third], _TAKEN)
+    # The sums stay in registers for as long as the pixels stay in one patch.
+    current, count, total, squares, cubes = 0, 0.0, 0.0, 0.0, 0.0
+    level, floor = patches[0].level, -_SEED * patches[0].width
+    for pixel in places(charge):
+        if patch[pixel] != current:
+            _add_to(patches[current], count, total, squares, cubes)
+            current, count, total, squares, cubes = int(patch[pixel]), 0.0, 0.0, 0.0, 0.0
+            level, floor = patches[current].level, -_SEED * patches[current].width
+        apart = charge[pixel] - level
+        free = (apart > floor) & (taken[pixel] == _FREE)
+        apart = apart if free else 0.0
+        count, total = count + free, total + apart
+        squares, cubes = squares + apart * apart, cubes + apart * apart * apart
+    _add_to(patches[current], count, total, squares, cubes)
 
 
 @subroutine
@@ -167,7 +184,7 @@ def _measure_rim(
     They hold about a width of shower light, whose own variance is taken off.
     """
     count = total = squares = 0.0
-    for pixel in range(len(charge)):
+    for pixel in places(charge):
         outside = 0
         for slot in range(MAX_NEIGHBOURS if state[pixel] == GOOD else 0):
             other = camera[pixel].neighbours[slot]

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..geometry.frames import add, dot, into, out_of, tilted_axes, vector
 from ..geometry.parameters import Vector
-from ..numerics.compiled import Record, inlined, kernel, subroutine
+from ..numerics.compiled import Record, inlined, kernel, places, subroutine
 from ..numerics.vector_math import is_finite
 from ..status import Status
 from .faults import ABSENT, GOOD
@@ -51,9 +51,10 @@ def _list_spots(
     telescope, first = array.telescopes[image.telescope], image.first_charge
     camera, sky = array.pixels[telescope.first_pixel :], night.images[index]
     least, charge = sky.used_level + _PEAK * sky.used_width, batch.charge[first:]
-    for pixel in range(telescope.n_pixels):
-        if not charge[pixel] > least or count == len(spots):
+    for place in places(charge[: telescope.n_pixels]):
+        if not charge[place] > least or count == len(spots):
             continue
+        pixel = np.int64(place)
         peak, second = _height(batch, night, first + pixel), 0.0
         centre = add((0.0, 0.0, 0.0), peak, vector(camera[pixel].direction))
         for slot in range(MAX_NEIGHBOURS):

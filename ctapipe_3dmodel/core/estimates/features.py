@@ -64,7 +64,8 @@ def features_of(fitted: Fitted) -> dict[str, np.ndarray]:
         "concentration": goodness["concentration"],
         "early": goodness["early"] + 0.3,
     }
-    out = dict(zip(logs, np.log(list(logs.values())), strict=True))
+    stacked = np.concatenate(list(logs.values())).reshape(len(logs), -1)
+    out = dict(zip(logs, np.log(stacked), strict=True))
     out |= conditions_of(seen, fits) | _of_the_paper(fitted)
     return out | {
         "size": parameters[:, LOG_SIZE] - TYPICAL_SIZE,

@@ -26,6 +26,9 @@ NEEDS = {
     **dict.fromkeys(("paper_misfit", "log_omega", "paper_size"), "stereo"),
     "silence": "n_silent",
 }
+_NEEDING = {
+    need: np.flatnonzero([NEEDS.get(name) == need for name in MARKS]) for need in NEEDS.values()
+}
 #: The marks are compared with those of gamma rays that share these.
 CIRCUMSTANCES = (
     *("log_light", "inverse_images", "log_cos_pointing", "field_across"),
@@ -71,11 +74,13 @@ def log_energy(networks: Networks, features: Features) -> np.ndarray:
     return features["size"] + networks["energy"](features)[0]
 
 
+def _has(features: Features, need: str) -> np.ndarray:
+    return features["inverse_images"] < 1 if need == "stereo" else features[need] > 0
+
+
 def present(features: Features, name: str) -> np.ndarray:
     """Tell which events have a mark."""
-    if NEEDS[name] == "stereo":
-        return features["inverse_images"] < 1
-    return features[NEEDS[name]] > 0
+    return _has(features, NEEDS[name])
 
 
 def pulls(networks: Networks, features: Features) -> dict[str, np.ndarray]:
@@ -85,11 +90,12 @@ def pulls(networks: Networks, features: Features) -> dict[str, np.ndarray]:
     """
     found = networks["gamma_marks"](features)
     mean, log_spread = found.reshape(2, len(found) // 2, -1)
-    scaled = (np.array([features[name] for name in MARKS[: len(mean)]]) - mean) / np.exp(log_spread)
-    out = dict(zip(_TAMED, np.arcsinh(scaled / 2), strict=False))
-    for name in NEEDS:
-        if f"{name}_tamed" in out:
-            out[f"{name}_tamed"] *= present(features, name)
+    marks = np.concatenate([features[name] for name in MARKS[: len(mean)]]).reshape(mean.shape)
+    scaled = (marks - mean) / np.exp(log_spread)
+    tamed = np.arcsinh(scaled / 2)
+    for need, rows in _NEEDING.items():
+        tamed[rows[rows < len(mean)]] *= _has(features, need)
+    out = dict(zip(_TAMED, tamed, strict=False))
     return out | {"misfit_pull": scaled[MARKS.index("misfit")] / _STUDENT_SPREAD}
 
 

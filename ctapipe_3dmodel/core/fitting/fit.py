@@ -43,7 +43,9 @@ class Limits(NamedTuple):
     """When a minimiser stops."""
 
     max_iterations: int  # for each start
-    tolerance: float = 0.004  # on the -ln L that one step gains
+    tolerance: float = 0.02  # on the -ln L that one step gains
+    calm: int = 2  # so many steps in a row must gain less
+    arrived: float = 0.5  # a descent this close to the best minimum, in χ², would find it again
 
 
 #: Takes a light model, the events, their pixels and their starts. Returns a FIT for each

@@ -26,8 +26,6 @@ _HERE, _TRIAL, _BEST = 0, 1, 2
 #: A descent that lags behind the best minimum is given up if, at the pace of its last
 #: _REVIEW iterations, it would need more than _PATIENCE such spans to catch up.
 _REVIEW, _PATIENCE = 6, 3.0
-#: A descent this close to the best minimum, in χ², would only find it again.
-_ARRIVED = 0.2
 #: After the starts, ``model.kicks`` more begin this many σ to either side of the best.
 _KICK = 2.0
 #: An end of a single image that is this much higher in -ln L is surely not the head.
@@ -85,7 +83,7 @@ def _minimise(
                     pace, milestone = milestone - here.value, here.value
                     lagging = here.value - best.value > _PATIENCE * pace + (_LOST if single else 1)
                     futile = futile or (found and lagging)
-                if calm == 2 or futile or not propose(here, descent, trial):
+                if calm == limits.calm or futile or not propose(here, descent, trial):
                     break
                 evaluate(model, scene, blocks, tables, sheet, trial)
                 fit.n_evaluations += 1
@@ -94,9 +92,9 @@ def _minimise(
                 calm = calm + 1 if small else 0
                 if judge(here, trial, descent):
                     points[_HERE] = trial
-                futile = found and here.value > best.value and separation(best, here) < _ARRIVED
+                futile = found and here.value > best.value and separation(best, here) < limits.arrived
 
-            converged = calm == 2
+            converged = calm == limits.calm
             if found and converged and separation(best, here) >= SAME_VALLEY:
                 loser = here if here.value > best.value else best
                 if loser.value < rival:

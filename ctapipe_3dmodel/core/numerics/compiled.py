@@ -34,6 +34,12 @@ def inlined(function: Function) -> Function:
     return function
 
 
+@inlined
+def places(array: np.ndarray) -> range:
+    """Return an array's indices as unsigned numbers, which spares each use a test of its sign."""
+    return range(np.uint64(len(array)))
+
+
 def subroutine(function: Function) -> Function:
     """Mark a function that compiled code calls. From Python it runs as Python."""
     register(function, lambda *_: function, inline=False)
@@ -42,8 +48,14 @@ def subroutine(function: Function) -> Function:
 
 def in_single_precision(function: Function) -> Function:
     """Return a function whose decimal literals do not widen float32 values to float64."""
+
+    def narrowed(value: Any) -> Any:
+        if isinstance(value, tuple):
+            return tuple(map(narrowed, value))
+        return np.float32(value) if isinstance(value, float) else value
+
     code = function.__code__
-    literals = tuple(np.float32(c) if isinstance(c, float) else c for c in code.co_consts)
+    literals = narrowed(code.co_consts)
     return cast(Function, FunctionType(code.replace(co_consts=literals), function.__globals__))
 
 

@@ -24,7 +24,8 @@ class Network(NamedTuple):
 
     def __call__(self, features: Features) -> np.ndarray:
         """Return one row for each output, one column for each event."""
-        values = np.array([features[name] for name in self.inputs], float)
+        rows = [features[name] for name in self.inputs]
+        values = np.concatenate(rows, dtype=float).reshape(len(rows), -1)
         out, work = np.empty((len(self.output), values.shape[1])), np.empty(self.output.shape[1])
         _apply(values, self.lower, self.upper, self.hidden, self.output, work, out)
         return out

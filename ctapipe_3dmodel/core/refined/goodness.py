@@ -9,7 +9,7 @@ from ..camera.cleaning import N_RINGS
 from ..camera.faults import GOOD
 from ..camera.images import MAX_NEIGHBOURS
 from ..camera.scene import Seen
-from ..numerics.compiled import Record, inlined, kernel, subroutine
+from ..numerics.compiled import Record, inlined, kernel, pixelwise, places, subroutine
 from ..numerics.vector_math import clip, log
 from ..status import Status
 from .likelihood import residual, silence
@@ -47,7 +47,7 @@ _STRAY = 2.0
 #: The ways in which one image can disagree: brightness, then five of shape.
 _N_MODES = 6
 #: A pixel glows above this many pedestal widths, and is in time within this many ns.
-_GLOWING, _IN_TIME = 2.5, 4.0
+_GLOWING, _IN_TIME = np.float32(2.5), np.float32(4.0)
 
 
 @inlined
@@ -57,6 +57,27 @@ def _modes(view: Record, cos: float, sin: float, block: Record, i: int) -> tuple
     along = clip((x * cos + y * sin) / view.length, -3.0, 3.0)
     across = clip((y * cos - x * sin) / view.width, -3.0, 3.0)
     return 1.0, along, across, along * across, along * along - 1, across * across - 1
+
+
+@pixelwise
+def _count_glow(
+    charge: np.ndarray,
+    time: np.ndarray,
+    level: np.ndarray,
+    width: np.ndarray,
+    state: np.ndarray,
+    pulls: np.ndarray,
+    now: float,
+) -> tuple[float, float, float, float]:
+    """Count the pixels with a finite pull: all, those in time, the bright ones, and both."""
+    n_all = n_in_time = n_bright = n_both = 0.0
+    for pixel in places(charge):
+        counts = 1.0 if (state[pixel] == GOOD) & (pulls[pixel] < math.inf) else 0.0
+        in_time = counts if abs(time[pixel] - now) < _IN_TIME else 0.0
+        bright = counts if charge[pixel] > level[pixel] + _GLOWING * width[pixel] else 0.0
+        n_all, n_in_time = n_all + counts, n_in_time + in_time
+        n_bright, n_both = n_bright + bright, n_both + bright * in_time
+    return n_all, n_in_time, n_bright, n_both
 
 
 @subroutine
@@ -76,14 +97,16 @@ def _surroundings(seen: Seen, view: Record, pulls: np.ndarray, sums: np.ndarray)
     if sky.timed and not sky.suppressed:
         for pixel in seen.cleaned.pixel[image.first_charge :][: seen.cleaned.length[view.image, 1]]:
             pulls[pixel] = math.inf
-        n_all = n_in_time = n_bright = n_both = 0.0
-        for pixel in range(telescope.n_pixels):
-            at = image.first_charge + pixel
-            counts = (night.state[at] == GOOD) & (pulls[pixel] < math.inf)
-            in_time = counts & (abs(batch.time[at] - view.time) < _IN_TIME)
-            bright = counts & (batch.charge[at] > night.level[at] + _GLOWING * night.width[at])
-            n_all, n_in_time = n_all + counts, n_in_time + in_time
-            n_bright, n_both = n_bright + bright, n_both + (bright & in_time)
+        start, stop = image.first_charge, image.first_charge + telescope.n_pixels
+        n_all, n_in_time, n_bright, n_both = _count_glow(
+            batch.charge[start:stop],
+            batch.time[start:stop],
+            night.level[start:stop],
+            night.width[start:stop],
+            night.state[start:stop],
+            pulls,
+            np.float32(view.time),
+        )
         for pixel in chosen[seen.cleaned.length[view.image, 1] :]:
             at = image.first_charge + pixel
             if night.state[at] == GOOD and abs(batch.time[at] - view.time) < _IN_TIME:
@@ -196,6 +219,6 @@ def _assess(
 def assess(seen: Seen, rings: int, pixels: Pixels, fits: np.ndarray) -> np.ndarray:
     """Return the GOODNESS of each event's fit, whose ``expected`` the pixels hold; 0 if none."""
     out = np.zeros(len(fits), GOODNESS)
-    work = np.empty((3, _N_MODES)), np.zeros(len(seen.array.pixels))
+    work = np.empty((3, _N_MODES)), np.zeros(len(seen.array.pixels), np.float32)
     _assess(seen, rings, pixels, fits, *work, out)
     return out

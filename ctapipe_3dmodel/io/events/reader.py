@@ -166,7 +166,12 @@ class EventReader:
             )
             return False
         query = self._quality_query
-        if query.quality_criteria and dl1.parameters is None:
+        if not self._engine.settings.quality_criteria:
+            # All that the query would do, in a tenth of its time.
+            query._counts[0] += count
+            query._cumulative_counts[0] += count
+            return True
+        if dl1.parameters is None:
             self._engine.warn(
                 "parameters",
                 "Quality criteria are set, but an image has no parameters and is left out. Run "

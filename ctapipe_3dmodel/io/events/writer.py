@@ -1,6 +1,7 @@
 """Results as ctapipe's containers, and their place in an event."""
 
-from functools import cache
+from collections.abc import Callable
+from functools import cache, partial
 from typing import Any
 
 import astropy.units as u
@@ -16,26 +17,32 @@ from ...results import Columns, Results
 from ..rules.layout import TABLES, invalid_containers
 
 
+_BLANK = partial(np.ndarray.__new__, u.Quantity, ())
+
+
+def _quantity(value: float, unit: u.UnitBase) -> u.Quantity:
+    """Return ``value * unit``, whose checks would take a fifth of an event's time."""
+    quantity = _BLANK()
+    np.ndarray.fill(quantity, value)
+    quantity._unit = unit
+    return quantity
+
+
 @cache
-def _forms(container: type[Container]) -> dict[str, Any]:
-    """Return for each field its unit, or the type of its default if that is numpy's."""
-    return {
-        name: field.unit or (type(field.default) if isinstance(field.default, np.generic) else None)
-        for name, field in container.fields.items()
-    }
+def _makers(container: type[Container]) -> dict[str, Callable[[Any], Any] | None]:
+    """Return what gives each field's value its unit, or the type of its default if numpy's."""
+    makers: dict[str, Callable[[Any], Any] | None] = {}
+    for name, field in container.fields.items():
+        own_type = type(field.default) if isinstance(field.default, np.generic) else None
+        makers[name] = partial(_quantity, unit=field.unit) if field.unit else own_type
+    return makers
 
 
 def _fill(container: Container, columns: Columns, row: int) -> None:
-    forms = _forms(type(container))
+    makers = _makers(type(container))
     for name, column in columns.items():
-        value, form = column.item(row), forms[name]
-        if isinstance(form, u.UnitBase):
-            # A fifth of the constructor's time, which would be a tenth of the whole event's.
-            value = np.array(value).view(u.Quantity)
-            value._set_unit(form)
-        elif form is not None:
-            value = form(value)
-        setattr(container, name, value)
+        value, make = column.item(row), makers[name]
+        setattr(container, name, value if make is None else make(value))
 
 
 def reconstruct_into(event: ArrayEventContainer, engine: Engine, batch: Batch) -> Results | None:
@@ -53,7 +60,7 @@ def reconstruct_into(event: ArrayEventContainer, engine: Engine, batch: Batch) -
                 _fill(container, columns, 0)
                 container.telescopes = list(used)
         for name in ("status", "paper_status"):
-            containers[0][name] = results.geometry[name][0]
+            setattr(containers[0], name, results.geometry[name][0])
         for row, container in enumerate(telescopes):
             _fill(container, results.telescope, row)
 

@@ -14,6 +14,7 @@ from ctapipe.core import ToolConfigurationError
 from .files import LAYOUT, TELESCOPE_TRIGGER, TRIGGER
 from .pixel_flags import NOT_SHOWERS
 from .presence import observing
+from .rows import read_rows
 
 #: Rows whose ids are read at once.
 _PIECE_BYTES = 4_000_000
@@ -41,7 +42,7 @@ def read_columns(table: tables.Table, *names: str) -> list[np.ndarray]:
     step = max(_PIECE_BYTES // int(table.rowsize), 1)
     parts = [
         [piece[name].copy() for name in names]
-        for piece in (table.read(row, row + step) for row in range(0, max(table.nrows, 1), step))
+        for piece in (read_rows(table, row, row + step) for row in range(0, max(table.nrows, 1), step))
     ]
     return [np.concatenate(column) for column in zip(*parts, strict=True)]
 

@@ -10,6 +10,7 @@ from ctapipe.io.hdf5tableio import get_column_attrs, get_column_transforms
 from ctapipe.io.tableio import FixedPointColumnTransform
 
 from ..rules.index import EventIndex
+from ..rules.rows import read_rows
 
 
 class AlignedTable:
@@ -51,7 +52,7 @@ class AlignedTable:
     def take(self, events: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the stored rows of some rising events, and the places of those that have one."""
         start, stop, chosen, present = self._locate(events)
-        rows = self.table.read(start, stop)
+        rows = read_rows(self.table, start, stop)
         rows = rows if len(chosen) == len(rows) else rows[chosen]
         return (rows, present) if self._is_right(rows, events[present]) else self.take(events)
 

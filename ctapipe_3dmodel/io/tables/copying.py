@@ -13,6 +13,7 @@ import numpy as np
 import tables
 
 from ..rules.files import reading
+from ..rules.rows import read_rows
 from .selection import Selection
 
 #: Tables are copied in pieces of this many bytes.
@@ -96,7 +97,7 @@ class Copier:
             table, piece = copy.source, rows_per_piece(copy.source)
             while int(fraction * table.nrows) - copy.done >= (1 if fraction >= 1 else piece):
                 with reading(self._path):
-                    rows = table.read(copy.done, min(copy.done + piece, table.nrows))
+                    rows = read_rows(table, copy.done, copy.done + piece)
                 stop, more = copy.done + len(rows), True
                 if selection is not None:
                     rows, more = selection.keep(table, rows, copy.done)

@@ -23,6 +23,7 @@ from ...results import Columns, Results
 from ..atomic import whole_or_nothing
 from ..rules.files import CACHE_BYTES, IMAGES, TRIGGER
 from ..rules.layout import TABLES, invalid_containers
+from ..rules.rows import read_rows
 from .chunks import array_columns
 from .copying import FILTERS, Copier, rows_per_piece
 from .data_model import NEW_GROUP, OLD_GROUP, VERSION_KEY, data_model_for
@@ -154,7 +155,7 @@ def _verify(path: Path, lengths: dict[str, int]) -> None:
             table = h5file.get_node(name)
             piece = rows_per_piece(table)
             if (
-                sum(len(table.read(row, row + piece)) for row in range(0, table.nrows, piece))
+                sum(len(read_rows(table, row, row + piece)) for row in range(0, table.nrows, piece))
                 != length
             ):
                 raise OSError(f"{name} is incomplete")

@@ -1,0 +1,60 @@
+"""A table's rows, straight from its compressed chunks.
+
+HDF5's own way from the chunks to the rows takes three times as long. Whatever is unusual,
+or fails its checksum, is left to HDF5, which then reads it or names the damage.
+"""
+
+import numpy as np
+import tables
+
+_MODULUS = 65535
+
+
+def _is_intact(data: memoryview, stored: bytes) -> bool:
+    """Check HDF5's Fletcher-32 sum, which is over big-endian words."""
+    words = np.frombuffer(bytes(data) + bytes(len(data) % 2), ">u2").astype(np.uint64)
+    sums = words.sum(), words @ np.arange(len(words), 0, -1, dtype=np.uint64)
+    return not ((np.array(sums, np.int64) - np.frombuffer(stored, "<u2")) % _MODULUS).any()
+
+
+def _is_plain(table: tables.Table) -> bool:
+    return (
+        hasattr(table, "read_chunk")
+        and str(table.filters.complib).partition(":")[0] == "blosc"
+        and table.byteorder == "little"
+        and not any(kind.startswith("time") for kind in table.coltypes.values())
+    )
+
+
+def _unpack(table: tables.Table, first: int, out: np.ndarray) -> bool:
+    """Fill an array with the chunk that starts at a row, and tell whether that went well."""
+    import blosc2  # slow to import, and not needed for raw data
+
+    try:
+        if table.chunk_info((first,)).filter_mask != 0:
+            return False
+        data = memoryview(table.read_chunk((first,)))
+        if table.filters.fletcher32:
+            data, stored = data[:-4], bytes(data[-4:])
+            if not _is_intact(data, stored):
+                return False
+        # Blosc's header holds the sizes before and after compression.
+        if np.frombuffer(data[:16], "<u4")[[1, 3]].tolist() != [out.nbytes, len(data)]:
+            return False
+        blosc2.decompress2(data, dst=out.view(np.uint8), nthreads=1)
+    except (tables.ChunkError, tables.HDF5ExtError, ValueError, RuntimeError, IndexError):
+        return False
+    return True
+
+
+def read_rows(table: tables.Table, start: int, stop: int) -> np.ndarray:
+    """Return what ``table.read(start, stop)`` does."""
+    stop = min(stop, table.nrows)
+    if start >= stop or not _is_plain(table):
+        return table.read(start, max(start, stop))
+    size = int(table.chunkshape[0])
+    firsts = range(start - start % size, stop, size)
+    chunks = np.empty((len(firsts), size), table.dtype)
+    if all(_unpack(table, first, chunk) for first, chunk in zip(firsts, chunks, strict=True)):
+        return chunks.ravel()[start - firsts[0] : stop - firsts[0]]
+    return table.read(start, stop)
