@@ -3,8 +3,9 @@
 #   ctapipe-process --config 3dmodel.yaml -i INPUT -o OUTPUT.dl2.h5
 #   ctapipe-3dmodel-apply --config 3dmodel.yaml -i INPUT.dl1.h5 -o OUTPUT.dl2.h5
 #
-# The energy comes from a calibration for a parametrised H.E.S.S. I telescope. For any
-# other instrument, make your own with ctapipe-3dmodel-calibrate.
+# Nothing needs setting: pedestals and cleaning follow each image. The shipped calibrations
+# are for parametrised H.E.S.S. telescopes. For any other instrument, and for science, make
+# your own with ctapipe-3dmodel-calibrate.
 
 ShowerProcessor:
   reconstructor_types:
@@ -14,8 +15,6 @@ ShowerProcessor:
     model: paper
     # calibration_file: my_calibration.json
     # atmosphere_file: my_site.ecsv
-    # picture_threshold_pe: 7
-    # boundary_threshold_pe: 5
     # optical_efficiency: [[type, "*", 0.8], [id, 2, 0.7]]
     # broken_pixels: [[id, 2, [17, 18]]]
 
@@ -25,7 +24,8 @@ DataWriter:
 ProcessorTool:
   force_recompute_dl2: true
 
-# The reconstructor cleans for itself. This gives the stored Hillas parameters the same pixels.
+# The reconstructor cleans for itself. These published thresholds are for the stored Hillas
+# parameters only.
 ImageProcessor:
   TailcutsImageCleaner:
     picture_threshold_pe: 7

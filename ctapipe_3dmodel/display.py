@@ -16,8 +16,9 @@ from matplotlib.patches import Ellipse
 
 from .containers import ENERGY_PREFIX, GAMMANESS_PREFIX, GEOMETRY_PREFIX, PARTICLE_TYPE
 from .core.geometry.frames import tilted_axes
+from .core.outcome.camera_light import Expected
 from .core.status import Status
-from .reconstructor import ShowerModel3DReconstructor
+from .reconstructor import ShowerModel3DReconstructor, engine_of, expected_cameras
 
 __all__ = ["plot_event"]
 
@@ -56,7 +57,7 @@ def _draw_camera(
     event: ArrayEventContainer,
     subarray: SubarrayDescription,
     tel_id: int,
-    expected: np.ndarray | None,
+    expected: Expected | None,
 ) -> None:
     geometry = subarray.tel[tel_id].camera.geometry.transform_to(TelescopeFrame())
     image, pointing = (
@@ -68,8 +69,8 @@ def _draw_camera(
         ("measured / p.e.", image, scale, "inferno")
     ]
     if expected is not None:
-        residual = (image - expected) / np.sqrt(expected + 2)
-        panels.append(("model / p.e.", expected, scale, "inferno"))
+        residual = (image - expected.level - expected.charge) / np.sqrt(expected.charge + 2)
+        panels.append(("model / p.e.", expected.charge, scale, "inferno"))
         panels.append(
             (
                 r"residual / $\sqrt{\mathrm{model} + 2}$",
@@ -106,6 +107,18 @@ def _draw_camera(
         ax.set_axis_off()
 
 
+def _draw_times(ax: Axes, tel_id: int, expected: Expected | None) -> None:
+    if expected is None or not expected.times.size:
+        ax.set_axis_off()
+        return
+    angle, measured, model, error = expected.times
+    ax.errorbar(np.degrees(angle), measured, error, fmt=".", color="black", lw=0.5, label="measured")
+    ax.plot(np.degrees(angle), model, ".", color="tab:red", zorder=3, label="model")
+    ax.set(xlabel="angle to the fitted direction / deg", ylabel="after the image's mean / ns")
+    ax.set_title(f"Telescope {tel_id}: times", fontsize=10)
+    ax.legend(fontsize=8)
+
+
 def _draw_ground(ax: Axes, event: ArrayEventContainer, subarray: SubarrayDescription) -> None:
     for tel_id, (north, west, _) in ((t, p.to_value(u.m)) for t, p in subarray.positions.items()):
         ax.plot(
@@ -121,8 +134,10 @@ def _draw_ground(ax: Axes, event: ArrayEventContainer, subarray: SubarrayDescrip
     ax.margins(0.15)
 
 
-def _draw_photosphere(ax: Axes, event: ArrayEventContainer, subarray: SubarrayDescription) -> None:
-    """Draw the shower from the side, with its axis upright."""
+def _draw_photosphere(
+    ax: Axes, event: ArrayEventContainer, subarray: SubarrayDescription, ground: float
+) -> None:
+    """Draw the shower from the side, with its axis upright. A single image gives no ellipse."""
     shower = event.dl2.stereo.geometry[GEOMETRY_PREFIX]
     if not shower.is_valid:
         ax.set_axis_off()
@@ -132,8 +147,9 @@ def _draw_photosphere(ax: Axes, event: ArrayEventContainer, subarray: SubarrayDe
     places = np.array(
         [axes @ (subarray.positions[t].to_value(u.m) - core) for t in shower.telescopes]
     )
-    distance = (shower.h_max - subarray.reference_location.height).to_value(u.km) / axes[2, 2]
-    for n_sigma, opacity in ((2, 0.2), (1, 0.45)):
+    distance = (shower.h_max - ground * u.m).to_value(u.km) / axes[2, 2]
+    has_size = bool(np.isfinite(shower.omega))
+    for n_sigma, opacity in ((2, 0.2), (1, 0.45)) if has_size else ():
         size = (
             2 * n_sigma * shower.sigma_t.to_value(u.m),
             2 * n_sigma * shower.sigma_l.to_value(u.km),
@@ -146,7 +162,7 @@ def _draw_photosphere(ax: Axes, event: ArrayEventContainer, subarray: SubarrayDe
         ax.plot(impact, z / 1e3, "s", color="black")
         ax.annotate(str(tel_id), (impact, z / 1e3), (5, 5), textcoords="offset points", fontsize=8)
     ax.set(
-        title="The photosphere, at 1σ and 2σ",
+        title="The photosphere, at 1σ and 2σ" if has_size else "The shower's maximum",
         xlabel="distance from the axis / m",
         ylabel="along the axis / km",
     )
@@ -160,6 +176,8 @@ def _headline(event: ArrayEventContainer) -> str:
         return f"{name}: not reconstructed ({Status(shower.status).name})"
     energy, kind = stereo.energy[ENERGY_PREFIX], stereo[PARTICLE_TYPE][GAMMANESS_PREFIX]
     facts = [f"ω = {1e3 * shower.omega:.2f} × 10⁻³", f"depth {shower.slant_depth.value:.0f} g/cm²"]
+    if len(shower.telescopes) == 1:
+        facts = [f"one image, head {100 * shower.head_probability:.0f} % sure"]
     facts += [f"{energy.energy:.3g}"] * energy.is_valid + [
         f"gammaness {kind.prediction:.2f}"
     ] * kind.is_valid
@@ -192,10 +210,11 @@ def plot_event(
     -------
     matplotlib.figure.Figure
         For each camera the measured image, the model and the residual, with the fitted
-        and the true direction; below them the array with the core, and the photosphere.
+        and the true direction, and the measured and the expected times where the fit used
+        any; below them the array with the core, and the photosphere.
     """
     reconstructor(event)
-    expected, subarray = reconstructor.expected_images(event), reconstructor.subarray
+    expected, subarray = expected_cameras(reconstructor, event), reconstructor.subarray
     light = {
         tel_id: float(np.sum(dl1.image, where=dl1.image > _ABOVE_NOISE))
         for tel_id, dl1 in event.dl1.tel.items()
@@ -205,16 +224,17 @@ def plot_event(
 
     figure = Figure() if figure is None else figure
     figure.set_layout_engine("constrained")
-    figure.set_size_inches(max(3.6 * len(shown), 10), 12.5)
-    parts: Any = figure.subfigures(2, 1, height_ratios=[9, 3.5])
+    n_rows = 3 + any(camera.times.size for camera in expected.values())
+    figure.set_size_inches(max(3.6 * len(shown), 10), 3 * n_rows + 3.5)
+    parts: Any = figure.subfigures(2, 1, height_ratios=[3 * n_rows, 3.5])
     cameras: SubFigure = parts[0]
-    if shown:
-        for axes, tel_id in zip(
-            cameras.subplots(3, len(shown), squeeze=False).T, shown, strict=True
-        ):
-            _draw_camera(axes, event, subarray, int(tel_id), expected.get(tel_id))
+    columns = cameras.subplots(n_rows, len(shown), squeeze=False).T if shown else []
+    for axes, tel_id in zip(columns, shown, strict=True):
+        _draw_camera(axes[:3], event, subarray, int(tel_id), expected.get(tel_id))
+        for ax in axes[3:]:
+            _draw_times(ax, int(tel_id), expected.get(tel_id))
     ground, side = parts[1].subplots(1, 2)
     _draw_ground(ground, event, subarray)
-    _draw_photosphere(side, event, subarray)
+    _draw_photosphere(side, event, subarray, engine_of(reconstructor).setup.air.ground)
     figure.suptitle(_headline(event))
     return figure

@@ -10,19 +10,22 @@ import numpy as np
 from astropy.table import Table
 from ctapipe.atmosphere import AtmosphereDensityProfile
 from ctapipe.containers import ArrayEventContainer
+from ctapipe.core import Component
 from ctapipe.core.traits import Bool, CaselessStrEnum, Int, List, Path, TraitError, Unicode
 from ctapipe.instrument import SubarrayDescription
+from ctapipe.io import EventSource
 from ctapipe.reco import Reconstructor
 from ctapipe.reco.reconstructor import StereoQualityQuery
 from traitlets import All, default, observe
 from traitlets.config import Config
 
 from .config_checks import check_processor, check_spelling, heed_command_line, hoisted
+from .core.outcome.camera_light import Expected
 from .core.paper.light import CHERENKOV_ANGLE
 from .core.paper.likelihood import CHARGE_WIDTH
 from .core.paper.selection import Cuts
 from .engine import Engine, Surroundings
-from .io.events.processor import Processor
+from .io.events.processor import Processor, surroundings_of, tell_fields
 from .io.events.reader import EventReader
 from .io.events.second_pass import SecondPass
 from .io.events.writer import reconstruct_into
@@ -321,9 +324,7 @@ class ShowerModel3DReconstructor(Reconstructor):
         The keys are the ids of the event's telescopes. If the event cannot be
         reconstructed, the result is empty. The event is left as it is.
         """
-        engine, read = self._prepared()
-        cameras = engine.expected_cameras(read(event, count=False))
-        return {tel_id: camera.charge for tel_id, camera in cameras.items()}
+        return {tel_id: camera.charge for tel_id, camera in expected_cameras(self, event).items()}
 
     def reconstruct_file(self, path: str | FilePath) -> Table:
         """Reconstruct all events of a DL1 file table-wise, on ``n_jobs`` threads.
@@ -353,6 +354,24 @@ class ShowerModel3DReconstructor(Reconstructor):
 def entrance_of(reconstructor: ShowerModel3DReconstructor) -> Entrance:
     """Return what a reconstructor gives its entrances, for the package's own tools."""
     return reconstructor._prepared()[1].entrance
+
+
+def for_source(source: EventSource, parent: Component) -> ShowerModel3DReconstructor:
+    """Return a reconstructor that knows all that an event source does, for our own tools."""
+    known = surroundings_of(source)
+    out = ShowerModel3DReconstructor(
+        source.subarray, known.atmosphere, parent=parent, _surroundings=known
+    )
+    tell_fields(out._prepared()[1], source)
+    return out
+
+
+def expected_cameras(
+    reconstructor: ShowerModel3DReconstructor, event: ArrayEventContainer
+) -> dict[int, Expected]:
+    """Return an event's cameras as its fit has them, for the display."""
+    engine, read = reconstructor._prepared()
+    return engine.expected_cameras(read(event, count=False))
 
 
 def engine_of(reconstructor: ShowerModel3DReconstructor) -> Engine:

@@ -46,7 +46,7 @@ def bright(gammas):
         event
         for event in gammas
         if len(event.dl1.tel) == 4
-        and all(300 < sim.true_image_sum < 5000 for sim in event.simulation.tel.values())
+        and all(120 < sim.true_image_sum < 5000 for sim in event.simulation.tel.values())
     ]
 
 

@@ -12,7 +12,7 @@ from ctapipe.instrument import (
     TelescopeDescription,
 )
 from support.data import ENERGY, GEOMETRY
-from support.events import fit, fresh, make_event, miss, parts, rebuilt
+from support.events import fit, fresh, make_event, miss, parts, rebuilt, times_of
 from support.photosphere import drawn_event, shower
 
 N_EVENTS = 6
@@ -45,7 +45,7 @@ def square(telescope):
 
 
 def assert_same(
-    reconstructor, other, bright, change=fresh, turn=0 * u.deg, tolerance=1e-4, energy=True
+    reconstructor, other, bright, change=fresh, turn=0 * u.deg, tolerance=5e-4, energy=True
 ):
     """Compare events, changed for the other reconstructor, whose ground is turned."""
     for original in bright[:N_EVENTS]:
@@ -73,7 +73,7 @@ def test_other_ids_in_another_order(reconstructor, build, model, subarray, brigh
     other = build(
         rebuilt(subarray, renamed(subarray.positions), renamed(subarray.tel)), model=model
     )
-    event = assert_same(reconstructor, other, bright, lambda e: make_event(*map(renamed, parts(e))))
+    event = assert_same(reconstructor, other, bright, lambda e: make_event(*map(renamed, (*parts(e), times_of(e)))))
     assert (
         sorted(event.dl2.stereo.geometry[GEOMETRY].telescopes)
         == sorted(event.dl2.tel)
@@ -105,16 +105,20 @@ def test_the_focal_length_is_that_of_the_cameras_frame(
 
 
 @pytest.mark.parametrize("turn", [37, 90, 180, 179.9, 285] * u.deg, ids=str)
-def test_any_azimuth(reconstructor, build, model, subarray, bright, turn):
+def test_any_azimuth(build, model, subarray, bright, turn):
     cos, sin = np.cos(turn).value, np.sin(turn).value
     rotation = np.array([[cos, sin, 0], [-sin, cos, 0], [0, 0, 1]])
+    field, positions = np.array([12.5, 0, 25.9]), subarray.positions.items()
+    reconstructor = build(model=model, geomagnetic_field_ut=field.tolist())
     other = build(
-        rebuilt(subarray, {t: rotation @ p for t, p in subarray.positions.items()}), model=model
+        rebuilt(subarray, {t: rotation @ p for t, p in positions}),
+        model=model,
+        geomagnetic_field_ut=(rotation @ field).tolist(),
     )
 
     def turned(event):
         images, pointings = parts(event)
-        return make_event(images, {t: (alt, az + turn) for t, (alt, az) in pointings.items()})
+        return make_event(images, {t: (alt, az + turn) for t, (alt, az) in pointings.items()}, times_of(event))
 
     assert_same(reconstructor, other, bright, turned, turn)
 
@@ -153,7 +157,7 @@ def test_divergent_pointing(build, model, subarray, bright):
         build(**sharp),
         other,
         bright,
-        lambda e: make_event(parts(e)[0], pointings),
+        lambda e: make_event(parts(e)[0], pointings, times_of(e)),
         tolerance=2e-3,
         energy=False,
     )

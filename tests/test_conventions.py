@@ -29,6 +29,7 @@ def test_public_names():
         GEOMETRY,
         "Status",
         "hess1_subarray",
+        "hess2_subarray",
     }
 
 
@@ -74,8 +75,10 @@ def test_refined_h_max_follows_the_true_maximum(dl2, source):
     assert np.median(np.abs(error)) < 25
 
 
-def test_average_intensity_is_the_mean_hillas_intensity(reconstructor, subarray, event):
+def test_average_intensity_is_the_mean_hillas_intensity(build, model, subarray, event):
     geometry, sizes = subarray.tel[1].camera.geometry, []
+    traits = {"picture_threshold_pe": 7, "pedestal_level_pe": 0, "stray_pair_distance": "180 deg"}
+    reconstructor = build(model=model, use_times=False, **traits)
     for dl1 in event.dl1.tel.values():
         mask = tailcuts_clean(geometry, dl1.image, 7, 5)
         sizes.append(hillas_parameters(geometry[mask], dl1.image[mask]).intensity)
@@ -91,6 +94,12 @@ def test_selection_is_equations_2_and_3(dl2, particle):
         1 - np.sin(np.radians(events[f"{GEOMETRY}_alt"]))
     )
     physical = (61.5 * (x - 13.5) <= depth) & (depth <= 61.5 * (x - 10) + 300)
+    on_bound = physical & ~events[f"{GEOMETRY}_is_physical"]
+    at_limit = np.isclose(events[f"{GEOMETRY}_sigma_l"], [[30], [5e4]], rtol=0.01).any(axis=0)
+    at_limit |= np.isclose(events[f"{GEOMETRY}_sigma_t"], [[0.3], [1e3]], rtol=0.01).any(axis=0)
+    assert not events[f"{GEOMETRY}_is_physical"][at_limit].any()
+    assert (at_limit | (events[f"{GEOMETRY}_h_max"] < 4300))[on_bound].all()
+    physical &= ~on_bound
     assert 0 < physical.mean() < 1
     np.testing.assert_array_equal(events[f"{GEOMETRY}_is_physical"], physical)
     np.testing.assert_array_equal(
@@ -103,7 +112,8 @@ def test_selection_is_equations_2_and_3(dl2, particle):
 
 def test_refined_model_leaves_the_papers_values_alone(dl2):
     paper, refined = load(dl2["paper", "gamma"]), load(dl2["refined", "gamma"])
-    valid = paper[f"{GEOMETRY}_is_valid"]
+    valid = paper[f"{GEOMETRY}_is_valid"] & refined[f"{GEOMETRY}_is_valid"]
+    assert valid.mean() > 0.8
     for name in (
         "omega",
         "sigma_t",

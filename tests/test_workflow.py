@@ -1,4 +1,5 @@
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -32,6 +33,7 @@ def snakemake(folder, *args, **settings):
     )
 
 
+@pytest.mark.slow
 def test_a_broken_chain_resumes_without_redoing_finished_files(chain):
     good, protons = (chain.parent / "demo_proton.dl1.h5").read_bytes(), chain / "protons.h5"
     protons.write_bytes(good[:100_000])
@@ -64,14 +66,35 @@ def test_raw_files_and_a_calibration_add_their_jobs(chain):
     (chain / "run1.simtel.zst").touch()
     result = snakemake(chain, "--dry-run", "-p", calibration_gammas=["*.simtel.zst"])
     assert result.returncode == 0, result.stdout
-    assert "ctapipe-process -i run1.simtel.zst" in result.stdout
+    assert re.search("ctapipe-process -i run1.simtel.zst .* -c ../3dmodel_refined.yaml", result.stdout)
+    assert "ctapipe-3dmodel-compile" in result.stdout
     assert "calibration_file=results/calibration.json" in result.stdout
+
+
+@pytest.mark.parametrize("on_cluster", [False, True])
+def test_only_local_jobs_are_held_to_this_hosts_cores(chain, on_cluster):
+    profile = ["--profile", "profiles/slurm", "--executor", "dryrun"] * on_cluster
+    result = snakemake(chain, "--dry-run", "-p", *profile, threads=4096)
+    assert result.returncode == 0, result.stdout
+    assert (re.search(r"--n-jobs (\d+)", result.stdout)[1] == "4096") == on_cluster
+
+
+@pytest.mark.slow
+def test_event_classes_get_irfs_of_their_own(chain):
+    result = snakemake(chain, event_classes=2)
+    assert result.returncode == 0, result.stdout
+    parts = [chain / "results" / part for part in ("", "class_1", "class_2")]
+    areas = [fits.getdata(part / "irf.fits.gz", "EFFECTIVE AREA")["EFFAREA"].sum() for part in parts]
+    assert areas[1] + areas[2] == pytest.approx(areas[0], rel=0.25)
+    radii = [np.nanmedian(fits.getdata(p / "cuts.fits", "RAD_MAX")["cut"][1:4]) for p in parts[1:]]
+    assert radii[0] < radii[1]
 
 
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
         ({"gamas": []}, "Did you mean gammas?"),
+        ({"threads": "many"}, "threads must be a whole number"),
         ({"protons": ["none_*.h5"]}, "No file matches"),
         ({"calibration_gammas": ["../demo_gamma*"]}, "listed under both"),
     ],

@@ -32,14 +32,14 @@ def _shared(inputs: Inputs) -> tuple[list[str], Sample]:
     columns = inputs.gammas.reconstructors("theta")
     sample = inputs.gammas.common([THETA, *columns])
     return columns, need(
-        sample.where(sample["is_gamma_like"]), "selected gamma rays that every reconstructor has"
+        sample.where(sample["selected"]), "selected gamma rays that every reconstructor has"
     )
 
 
 def _caption(sample: Sample) -> str:
     return (
-        f"The {len(sample)} gamma rays that pass the paper's cuts and that every reconstructor "
-        "has, unweighted."
+        f"The {len(sample)} gamma rays that pass the paper's cuts, or have one image, and that "
+        "every reconstructor has, unweighted."
     )
 
 

@@ -21,13 +21,13 @@ from .section import (
 from .statistics import spread
 
 
-def _selected(inputs: Inputs) -> Sample:
-    return need(inputs.gammas.where(inputs.gammas["is_gamma_like"]), "selected gamma rays")
+def _selected(inputs: Inputs, column: str) -> Sample:
+    return need(inputs.gammas.where(inputs.gammas[column]), "selected gamma rays")
 
 
 def photons(inputs: Inputs) -> Section:
     """Photons against energy and impact distance."""
-    sample = _selected(inputs).only(*AXES, "n_cherenkov", "multiplicity")
+    sample = _selected(inputs, "is_gamma_like").only(*AXES, "n_cherenkov", "multiplicity")
 
     def statistic(part: Sample) -> list[float]:
         log_photons = np.log(part["n_cherenkov"])
@@ -76,7 +76,7 @@ def resolution(inputs: Inputs) -> Section:
         raise UnsupportedError(
             "no event has a valid energy; make a calibration for this instrument"
         )
-    sample = need(_selected(inputs).common(columns), "selected gamma rays with an energy")
+    sample = need(_selected(inputs, "selected").common(columns), "selected gamma rays with an energy")
     by_axis = {
         axis: compared(sample, columns, bias_and_resolution, axis == "true_energy")
         for axis in ("true_energy", "zenith", "true_offset")
@@ -87,7 +87,8 @@ def resolution(inputs: Inputs) -> Section:
     }
     section = curves("energy", by_axis, shown, inputs.n_draws)
     section.caption = (
-        f"The {len(sample)} gamma rays that pass the paper's cuts and have an energy from every "
-        "reconstructor, unweighted. Near the threshold the trigger selects upward fluctuations."
+        f"The {len(sample)} gamma rays that pass the paper's cuts, or have one image, and have an "
+        "energy from every reconstructor, unweighted. Near the threshold the trigger selects "
+        "upward fluctuations."
     )
     return section

@@ -10,7 +10,8 @@ import numpy as np
 from astropy.table import Table
 
 from .. import __version__
-from . import direction, energy, rejection, shape
+from . import classes, direction, energy, rejection, shape
+from .sample import differences
 from .section import Inputs, Section, UnsupportedError
 
 PAGE = "index.html"
@@ -26,6 +27,7 @@ SECTIONS: dict[str, Callable[[Inputs], Section]] = {
     "Proton survival against gamma efficiency": rejection.roc,
     "Number of photons": energy.photons,
     "Energy bias and resolution": energy.resolution,
+    "Event classes": classes.performance,
 }
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 68rem; margin: 2rem auto;
@@ -93,10 +95,11 @@ def _introduction(inputs: Inputs, title: str, files: Sequence[Sequence[Path]]) -
     contents = "".join(
         f'<li><a href="#s{n}">{escape(name)}</a></li>' for n, name in enumerate(SECTIONS)
     )
+    warnings = "".join(f"<p class=left-out>{escape(w)}</p>" for w in differences(*inputs[:2]))
     return (
         f"<h1>{escape(title)}</h1><p>The {model} of ctapipe_3dmodel {__version__}, on simulations. "
         f"Errors come from {inputs.n_draws} bootstrap draws of whole showers.</p>"
-        f"<ul>{''.join(lines)}</ul><ol>{contents}</ol>"
+        f"<ul>{''.join(lines)}</ul>{warnings}<ol>{contents}</ol>"
     )
 
 

@@ -1,5 +1,6 @@
 """Simulated DL2 files as one table of plain columns, with every reconstructor in them."""
 
+import sys
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -22,6 +23,8 @@ _THROWS = 100
 #: Pointings within this many degrees count as one zenith.
 _SAME_ZENITH = 3.0
 _OURS = {"omega": u.one, "sigma_t": u.m, "slant_depth": u.g / u.cm**2, "n_cherenkov": u.one}
+#: The columns that say what made a row.
+ORIGINS = ("calibration", "atmosphere", "optical_efficiency")
 _KINDS = {
     "geometry": "theta",
     "energy": "energy",
@@ -132,7 +135,15 @@ def _read(path: Path) -> tuple[dict[str, np.ndarray], Table]:
         },
         **{name: _value(events, f"{GEOMETRY_PREFIX}_{name}", unit) for name, unit in _OURS.items()},
         "refined": np.asarray(events[f"{GEOMETRY_PREFIX}_model"] == "refined"),
+        "radius": _value(events, f"{GEOMETRY_PREFIX}_ang_distance_uncert", u.deg),
+        "n_images": np.asarray(events[f"{GEOMETRY_PREFIX}_telescopes"]).sum(axis=1),
     }
+    # The paper's cuts need two images, so they hold no single one back.
+    columns["selected"] = columns["is_gamma_like"] | (columns["n_images"] == 1)
+    for name in ORIGINS:
+        column = f"{GEOMETRY_PREFIX}_{name}"
+        stated = events[column] if column in events.colnames else ["not recorded"] * len(events)
+        columns[name] = np.array(list(map(sys.intern, np.asarray(stated, str).tolist())), object)
     for group, prefix in stored:
         if group in _KINDS:
             columns[f"{_KINDS[group]}:{prefix}"] = _reconstructed(events, _KINDS[group], prefix)
@@ -147,6 +158,17 @@ def _zenith_groups(zenith: np.ndarray) -> np.ndarray:
         stop = max(int(np.searchsorted(values, values[start] + _SAME_ZENITH)), start + 1)
         grouped[start:stop], start = np.round(values[start:stop].mean()), stop
     return grouped[inverse]
+
+
+def differences(*samples: Sample) -> list[str]:
+    """Return a warning for each thing in which the events' origins differ."""
+    found = {name: sorted({v for sample in samples for v in sample[name]}) for name in ORIGINS}
+    return [
+        f"The inputs differ in their {name}: {', '.join(values)}. Unless that is meant, "
+        "reconstruct them all with one configuration."
+        for name, values in found.items()
+        if len(values) > 1
+    ]
 
 
 def read_samples(

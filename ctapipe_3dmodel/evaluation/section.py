@@ -38,6 +38,7 @@ class Inputs(NamedTuple):
     gamma_index: float
     proton_index: float
     n_draws: int
+    n_classes: int
 
 
 @dataclass
@@ -73,9 +74,9 @@ def name_of(column: str) -> str:
 
 
 def multiplicities(sample: Sample) -> Iterator[tuple[str, Sample]]:
-    """Yield the events of 2, 3, and 4 or more telescopes, where there are enough."""
+    """Yield the events of 1, 2, 3, and 4 or more telescopes, where there are enough."""
     n = np.minimum(sample["multiplicity"], 4)
-    for label, count in (("2 telescopes", 2), ("3 telescopes", 3), ("4 or more", 4)):
+    for count, label in enumerate(("1 telescope", "2 telescopes", "3 telescopes", "4 or more"), 1):
         if is_enough(part := sample.where(n == count)):
             yield label, part
 

@@ -3,8 +3,9 @@
 #   ctapipe-process --config 3dmodel_refined.yaml -i INPUT -o OUTPUT.dl2.h5
 #   ctapipe-3dmodel-apply --config 3dmodel_refined.yaml -i INPUT.dl1.h5 -o OUTPUT.dl2.h5
 #
-# Energy and gammaness are calibrated for a parametrised H.E.S.S. I telescope. For any
-# other instrument, make your own with ctapipe-3dmodel-calibrate.
+# Nothing needs setting: pedestals and cleaning follow each image. The shipped calibrations
+# are for parametrised H.E.S.S. telescopes. For any other instrument, and for science, make
+# your own with ctapipe-3dmodel-calibrate.
 
 ShowerProcessor:
   reconstructor_types:
@@ -14,11 +15,9 @@ ShowerProcessor:
     model: refined
     # calibration_file: my_calibration.json
     # atmosphere_file: my_site.ecsv
-    # picture_threshold_pe: 7
-    # boundary_threshold_pe: 5
     # optical_efficiency: [[type, "*", 0.8], [id, 2, 0.7]]
     # broken_pixels: [[id, 2, [17, 18]]]
-    # pedestal_width_pe: 1.15
+    # min_images: 1
     # optical_blur: 0.234 mrad
 
 # Without these two, ctapipe-process may finish without calling any reconstructor.
@@ -27,7 +26,8 @@ DataWriter:
 ProcessorTool:
   force_recompute_dl2: true
 
-# The reconstructor cleans for itself. This gives the stored Hillas parameters the same pixels.
+# The reconstructor cleans for itself. These published thresholds are for the stored Hillas
+# parameters only.
 ImageProcessor:
   TailcutsImageCleaner:
     picture_threshold_pe: 7

@@ -1,4 +1,4 @@
-"""Draw one event beside its fit: images, model, residuals, direction, core and photosphere."""
+"""Draw one event beside its fit: images, model, residuals, times, core and photosphere."""
 
 from ctapipe.calib import CameraCalibrator
 from ctapipe.containers import ArrayEventContainer
@@ -8,7 +8,7 @@ from ctapipe.image import ImageProcessor
 from ctapipe.io import DataLevel, EventSource
 
 from ..io.atomic import whole_or_nothing
-from ..reconstructor import ShowerModel3DReconstructor
+from ..reconstructor import ShowerModel3DReconstructor, for_source
 from .base import Model3DTool
 
 
@@ -18,7 +18,7 @@ class DisplayTool(Model3DTool):
     name = "ctapipe-3dmodel-display"
     description = __doc__
     examples = (
-        "ctapipe-3dmodel-display -i run.dl1.h5 -c 3dmodel_refined.yaml --event-id 1602 -o event.png"
+        "ctapipe-3dmodel-display -i run.dl1.h5 -c 3dmodel_refined.yaml -o event.png"
     )
 
     input_url = Path(
@@ -67,8 +67,7 @@ class DisplayTool(Model3DTool):
                 f"{self.input_url} holds no camera images. Give the DL1 file that was written with "
                 "--write-images."
             )
-        subarray, atmosphere = self.source.subarray, self.source.atmosphere_density_profile
-        self.reconstructor = ShowerModel3DReconstructor(subarray, atmosphere, parent=self)
+        self.reconstructor = for_source(self.source, self)
 
     def _find_event(self) -> ArrayEventContainer:
         levels, reconstructor, steps = self.source.datalevels, self.reconstructor, []

@@ -31,6 +31,7 @@ class PerformanceTool(Model3DTool):
     gamma_index = Number(2.4, 0, 10, help="Gamma rays are weighted to E^-index.").tag(config=True)
     proton_index = Number(2.7, 0, 10, help="Protons are weighted to E^-index.").tag(config=True)
     n_draws = Int(50, min=5, help="Bootstrap draws for each error.").tag(config=True)
+    n_classes = Int(3, min=2, max=10, help="Event classes to show.").tag(config=True)
 
     aliases = {
         ("g", "gamma"): "PerformanceTool.gamma_files",
@@ -39,6 +40,7 @@ class PerformanceTool(Model3DTool):
         "title": "PerformanceTool.title",
         "gamma-index": "PerformanceTool.gamma_index",
         "proton-index": "PerformanceTool.proton_index",
+        "n-classes": "PerformanceTool.n_classes",
         "n-draws": "PerformanceTool.n_draws",
     }
     listing_options = ("-g", "--gamma", "-p", "--proton")
@@ -47,7 +49,7 @@ class PerformanceTool(Model3DTool):
         """Read the files."""
         self.require(gamma=self.gamma_files, output=self.output_path)
         self.require_plots()
-        from ..evaluation.sample import read_samples
+        from ..evaluation.sample import differences, read_samples
 
         if not self.overwrite and self.output_path.exists() and any(self.output_path.iterdir()):
             raise ToolConfigurationError(
@@ -56,6 +58,8 @@ class PerformanceTool(Model3DTool):
         self.samples = read_samples(
             self.gamma_files, self.proton_files, self.gamma_index, self.proton_index
         )
+        for warning in differences(*self.samples):
+            self.log.warning(warning)
         for path in (*self.gamma_files, *self.proton_files):
             Provenance().add_input_file(path, role="DL2/Event")
 
@@ -64,7 +68,8 @@ class PerformanceTool(Model3DTool):
         from ..evaluation.report import PAGE, build_report
         from ..evaluation.section import Inputs
 
-        inputs = Inputs(*self.samples, self.gamma_index, self.proton_index, self.n_draws)
+        indices = self.gamma_index, self.proton_index
+        inputs = Inputs(*self.samples, *indices, self.n_draws, self.n_classes)
         files = build_report(inputs, self.title, [self.gamma_files, self.proton_files])
         self.page = self.output_path / PAGE
         if self.page.exists():

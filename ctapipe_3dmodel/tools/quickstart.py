@@ -59,5 +59,5 @@ class QuickstartTool(Model3DTool):
                 f"Wrote {len(self.copies)} files to {self.workdir}. There, try\n\n"
                 "  ctapipe-process --config 3dmodel.yaml -i demo_gamma.dl1.h5 -o demo.dl2.h5 "
                 "--progress\n\n"
-                "The demo files hold simulated showers in a parametrised H.E.S.S. I array."
+                "The demo files hold simulated showers in parametrised H.E.S.S. telescopes."
             )

@@ -3,7 +3,8 @@ import json
 import pytest
 from ctapipe.core import ToolConfigurationError
 
-from ctapipe_3dmodel.calibration.file import dump_calibration, read_calibration, shipped_calibration
+from ctapipe_3dmodel.calibration.choice import SHIPPED, shipped_calibration
+from ctapipe_3dmodel.calibration.file import dump_calibration, read_calibration
 
 
 def test_a_file_is_written_back_as_it_was_read(model):
@@ -11,8 +12,9 @@ def test_a_file_is_written_back_as_it_was_read(model):
     assert dump_calibration(read_calibration(path, model)) == path.read_text("utf-8")
 
 
-def test_shipped_files_say_what_they_rest_on(model):
-    calibration = read_calibration(shipped_calibration(model), model)
+@pytest.mark.parametrize("array", SHIPPED)
+def test_shipped_files_say_what_they_rest_on(model, array):
+    calibration = read_calibration(shipped_calibration(model, array), model)
     assert "parametrised" in calibration.description
     assert all(entry["file"].startswith("train_") for entry in calibration.inputs)
 
@@ -27,7 +29,7 @@ def test_files_saved_on_windows_are_read(tmp_path, encoding):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda c: c.update(version=2), "format version 2.*upgrade"),
+        (lambda c: c.update(version=3), "format version 3.*upgrade"),
         (lambda c: c.pop("format"), "is no calibration"),
         (lambda c: c.update(model="paper"), "is for the model 'paper'"),
         (lambda c: c.pop("range"), "lacks the entry 'range'"),
@@ -39,6 +41,12 @@ def test_files_saved_on_windows_are_read(tmp_path, encoding):
             "light.prior must be 3 x 4 finite",
         ),
         (lambda c: c["light"]["noise"].update(tail=-1), "tail must be positive"),
+        (lambda c: c["light"].pop("delay"), "lacks the entry 'delay'"),
+        (lambda c: c["single_networks"]["head"]["output"].clear(), "head.output must be"),
+        (
+            lambda c: c["instrument"]["telescopes"][0]["response"].update(light_yield=0),
+            "light_yield must be positive",
+        ),
         (lambda c: c["instrument"].update(telescopes=[]), "no telescopes"),
     ],
 )

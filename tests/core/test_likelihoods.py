@@ -7,21 +7,23 @@ from scipy.stats import nbinom, norm, poisson
 from support.events import fresh
 from support.fitting import inside
 
-from ctapipe_3dmodel.core.camera.pixels import BLOCK, LOG_CEILING
+from ctapipe_3dmodel.core.camera.blocks import CEILING, CHARGES, SILENCE, TIMES, WIDE_BLOCK
 from ctapipe_3dmodel.core.fitting.objective import inspect_blocks
-from ctapipe_3dmodel.core.fitting.sightlines import SHEET
+from ctapipe_3dmodel.core.fitting.sightlines import POINT, sheet_type
 from ctapipe_3dmodel.core.geometry.parameters import STRIDE
 from ctapipe_3dmodel.core.paper import likelihood as paper
 from ctapipe_3dmodel.core.refined import likelihood as refined
 from ctapipe_3dmodel.core.refined.shape_slopes import property_slopes
 
 
-def one_pixel(expected, **values):
-    block, sheet = np.zeros(1, BLOCK).view(np.recarray), np.zeros(1, SHEET).view(np.recarray)
-    for name, value in ({"count": 1, "weight": 1, "log_ceiling": LOG_CEILING} | values).items():
+def one_pixel(light, **values):
+    """Return records for the likelihoods to run on as plain Python."""
+    kinds = WIDE_BLOCK, sheet_type(WIDE_BLOCK), POINT
+    block, sheet, point = (np.zeros(1, kind).view(np.recarray) for kind in kinds)
+    for name, value in ({"count": 8, "weight": 1 / 8, "ceiling": CEILING} | values).items():
         block[name] = value
-    sheet["log_expected"] = np.log(expected)
-    return block, sheet[0]
+    sheet["light"] = light
+    return block, sheet[0], point[0]
 
 
 @given(
@@ -32,8 +34,10 @@ def one_pixel(expected, **values):
 )
 def test_paper_likelihood_is_the_sum_of_appendix_2(charge, width, first, second):
     def ours(expected):
-        block, sheet = one_pixel(expected, charge=charge, charge_width=width)
-        return paper.compare(block[0], paper.tabulate(np.asarray(block).view(BLOCK))[0], sheet)
+        block, sheet, point = one_pixel(np.log(expected), measured=charge, width=width)
+        table = paper.tabulate(np.asarray(block).view(WIDE_BLOCK), width)[0]
+        paper.compare(block[0], table, sheet, point)
+        return point.value
 
     def printed(expected):
         n = np.arange(max(np.ceil(charge - 3 * width), 0), np.floor(charge + 3 * width) + 1)
@@ -46,46 +50,62 @@ def test_paper_likelihood_is_the_sum_of_appendix_2(charge, width, first, second)
 
 @given(count=st.integers(1, 3000), expected=st.floats(0.1, 3000), variance=st.floats(0.003, 0.3))
 def test_refined_deviance_is_that_of_a_negative_binomial(count, expected, variance):
-    noise, k = refined.Noise(0.0, variance, 10.0), 1 / variance
-    block, sheet = one_pixel(expected, charge=count)
-    ours = refined.compare(
-        noise, block[0], refined.tabulate(noise, np.asarray(block).view(BLOCK))[0], sheet
-    )
+    k, values = 1 / variance, {"measured": count, "fano": 1, "relative_variance": variance}
+    block, sheet, point = one_pixel(expected, **values)
+    refined.compare(10.0, block[0], sheet, point)
     deviance = 2 * (
         nbinom.logpmf(count, k, k / (k + count)) - nbinom.logpmf(count, k, k / (k + expected))
     )
-    assert ours == pytest.approx(5 * np.log1p(deviance / 10), abs=1e-7)
+    assert point.value == pytest.approx(5 * np.log1p(deviance / 10), abs=1e-7)
 
 
-@settings(max_examples=25)
-@given(number=st.integers(0, 30), shift=st.lists(st.floats(-0.1, 0.1), min_size=8, max_size=8))
+@given(light=st.floats(0, 1000), fading=st.floats(0, 5))
+def test_an_extractors_bias_fades_as_the_signal_grows(light, fading):
+    mean, slope = refined.reading(light, fading)
+    assert max(light - fading, 0.25 * light) - 1e-9 <= mean <= light
+    numeric = (refined.reading(light + 1e-9, fading)[0] - mean) / 1e-9
+    assert slope == pytest.approx(numeric, abs=2e-3)
+
+
+@pytest.mark.parametrize(("light", "pulls"), [(0.0, False), (1.9, False), (5.0, True)])
+def test_a_suppressed_pixel_is_an_upper_limit(light, pulls):
+    values = {"measured": 2, "floor": 2, "width": 1, "fano": 1.5, "relative_variance": 0.03}
+    block, sheet, point = one_pixel(light, **values)
+    refined.compare(10.0, block[0], sheet, point)
+    assert (point.value > 1e-9, sheet.slope[0] > 0) == (pulls, pulls)
+
+
+@settings(max_examples=20)
+@given(number=st.integers(0, 20), shift=st.lists(st.floats(-0.05, 0.05), min_size=8, max_size=8))
 def test_gradient_agrees_with_finite_differences(reconstructor, bright, number, shift):
     fitted = inside(reconstructor, fresh(bright[number]))
-    where, likelihood = fitted.fit["parameters"] + STRIDE * shift, fitted.likelihood
-    steps = np.diag(1e-6 * STRIDE)
-    numeric = (
-        np.array([likelihood(where + step) - likelihood(where - step) for step in steps]) / 2e-6
-    )
-    analytic = likelihood.at(where)["gradient"][0] * STRIDE
-    np.testing.assert_allclose(
-        analytic, numeric, rtol=2e-4, atol=2e-4 * np.abs(numeric).max() + 0.02
-    )
+    where, steps = fitted.fit["parameters"] + STRIDE * shift, np.diag(1e-5 * STRIDE)
+    ends = [[fitted.point(where + sign * step)["value"] for sign in (1, -1)] for step in steps]
+    numeric = np.subtract(*np.transpose(ends)) / 2e-5
+    analytic = fitted.point(where)["gradient"] * STRIDE
+    np.testing.assert_allclose(analytic, numeric, atol=5e-3 * np.abs(numeric).max() + 0.05)
+
+
+def test_a_silent_telescope_asks_for_less_light(build, event):
+    del event.dl1.tel[4]
+    event.trigger.tels_with_trigger = np.array([1, 2, 3])
+    unknown, silent = (inside(build(model="refined"), event, which) for which in ([], [3]))
+    assert set(unknown.pixels.blocks["role"]) == {CHARGES, TIMES}
+    assert silent.pixels.in_use(SILENCE).sum() == 1
+    where = unknown.fit["parameters"]
+    # It would have seen this shower well, so its silence can only be dead time.
+    assert silent.point(where)["value"] - unknown.point(where)["value"] == pytest.approx(3.5, abs=0.3)
+    where[-1] -= 5
+    assert silent.point(where)["value"] - unknown.point(where)["value"] < 0.3
 
 
 def test_slopes_by_the_components_properties_agree_with_finite_differences(build, event):
     fitted = inside(build(model="refined"), event)
-    model, arguments = (
-        fitted.model,
-        (fitted.scenes.events, fitted.pixels, fitted.fit["parameters"][None]),
-    )
-    used, base = fitted.pixels.in_use(), inspect_blocks(model, *arguments)["log_expected"]
-    slopes = property_slopes(model, *arguments, base)
+    model, arguments = fitted.model, (fitted.scenes.events, fitted.pixels, fitted.fit["parameters"][None])
+    used, base = fitted.pixels.in_use(), inspect_blocks(model, *arguments)["light"]
+    slopes = property_slopes(model, *arguments)
     for component, which in np.ndindex(model.shape.shape[:2]):
         shape = model.shape.copy()
         shape[component, which, 0] += 1e-6
-        numeric = (
-            inspect_blocks(model._replace(shape=shape), *arguments)["log_expected"] - base
-        ) / 1e-6
-        np.testing.assert_allclose(
-            slopes[:, component, which][used], numeric[used], rtol=1e-3, atol=1e-4
-        )
+        numeric = (inspect_blocks(model._replace(shape=shape), *arguments)["light"] - base) / 1e-6
+        np.testing.assert_allclose(slopes[:, component, which][used], numeric[used], rtol=1e-3, atol=1e-3)

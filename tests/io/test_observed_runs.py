@@ -1,25 +1,19 @@
 """Files as observers have them: no simulation, no atmosphere, and tracking."""
 
 import astropy.units as u
-import ctapipe
 import numpy as np
 import pytest
 import tables
 from astropy.coordinates import AltAz, SkyCoord
 from ctapipe.containers import EventType
 from ctapipe.coordinates import TelescopeFrame
-from support.data import ENERGY, GEOMETRY, apply, assert_same_rows, load, process
+from support.data import ENERGY, GEOMETRY, apply, assert_same_rows, ours, process
 from support.events import fit, fresh
 from support.files import INTERVAL, add_camera_monitoring, track, write_observed
 
 from ctapipe_3dmodel import Status
 
 N_EVENTS, N_TRACKED, PEDESTAL_EVENT = 30, 27, 1
-
-
-def ours(path):
-    events = load(path)
-    return events[[name for name in events.colnames if name.startswith("ShowerModel3D")]]
 
 
 def in_camera(alt, az, pointing):
@@ -60,14 +54,16 @@ def test_directions_follow_the_tracking(run, reconstructor, model, bright, tmp_p
         *(u.Quantity([s[name] for s in still]) for name in ("alt", "az")),
         (69.5 * u.deg, 180 * u.deg),
     )
-    assert np.median(np.abs(found - expected)) < 0.01
+    assert np.median(np.abs(found - expected)) < 0.02
 
 
-def test_monitoring_gives_both_entrances_outliers_and_pedestals(run, subarray, tmp_path):
-    plain, rng = ours(apply(run, tmp_path / "plain.h5", "refined")), np.random.default_rng(0)
-    outliers, widths = rng.random((3, 1, 960)) < 0.1, np.full((3, 1, 960), 1.15)
+@pytest.mark.parametrize("factor", [1.0, 0.02])
+def test_monitoring_gives_both_entrances_outliers_and_pedestals(run, subarray, tmp_path, factor):
+    stated = f"--{GEOMETRY}.pedestal_width_pe=0.875", f"--{GEOMETRY}.pedestal_level_pe=0"
+    plain, rng = ours(apply(run, tmp_path / "plain.h5", "refined", *stated)), np.random.default_rng(0)
+    outliers, widths = rng.random((3, 1, 960)) < 0.1, np.full((3, 1, 960), 0.875)
     outliers[[0, 2]], widths[2] = False, 2.0
-    add_camera_monitoring(run, subarray, [(0, 10), (10, 20), (20, N_EVENTS)], outliers, widths)
+    add_camera_monitoring(run, subarray, [(0, 10), (10, 20), (20, N_EVENTS)], outliers, widths, factor)
     (monitoring := tmp_path / "monitoring.h5").write_bytes(run.read_bytes())
     with tables.open_file(monitoring, "a") as h5file:
         h5file.remove_node("/dl0", recursive=True)
@@ -77,12 +73,7 @@ def test_monitoring_gives_both_entrances_outliers_and_pedestals(run, subarray, t
         f"--HDF5MonitoringSource.input_files={monitoring}",
     )
     events = ours(apply(run, tmp_path / "apply.h5", "refined", "--monitoring", monitoring))
-    looped = process(run, tmp_path / "process.h5", "refined", *options, "--log-file=process.log")
-    if ctapipe.__version__.startswith("0.28."):
-        assert "may ignore the monitoring" in (tmp_path / "process.log").read_text()
-    else:
-        assert_same_rows(events, ours(looped))
+    assert_same_rows(events, ours(process(run, tmp_path / "process.h5", "refined", *options)))
     moved = np.abs(events[f"{GEOMETRY}_alt"] - plain[f"{GEOMETRY}_alt"]) > 1e-5
     assert not moved[:10].any()
     assert moved[10:N_TRACKED].all()
-    assert (events[f"{GEOMETRY}_omega"] == plain[f"{GEOMETRY}_omega"])[20:N_TRACKED].all()

@@ -6,15 +6,19 @@ from astropy.coordinates import angular_separation
 from ctapipe.containers import ArrayEventContainer, DL1CameraContainer
 from ctapipe.instrument import SubarrayDescription
 
-from .data import GEOMETRY
+from ctapipe_3dmodel.containers import PARTICLE_TYPE
+
+from .data import ENERGY, GAMMANESS, GEOMETRY
 
 
-def make_event(images, pointings):
-    """Return an event from images and (altitude, azimuth) by telescope id."""
+def make_event(images, pointings, times=None):
+    """Return an event from images, (altitude, azimuth) and peak times by telescope id."""
     event = ArrayEventContainer()
     event.trigger.tels_with_trigger = np.array(sorted(images), int)
     for tel_id, image in images.items():
         event.dl1.tel[tel_id] = DL1CameraContainer(image=np.array(image), is_valid=True)
+        if times and times.get(tel_id) is not None:
+            event.dl1.tel[tel_id].peak_time = np.array(times[tel_id])
         pointing = event.monitoring.tel[tel_id].pointing
         pointing.altitude, pointing.azimuth = pointings[tel_id]
     return event
@@ -32,8 +36,23 @@ def parts(event):
     )
 
 
+def times_of(event):
+    return {int(tel_id): dl1.peak_time for tel_id, dl1 in event.dl1.tel.items()}
+
+
 def fresh(event):
-    return make_event(*parts(event))
+    return make_event(*parts(event), times_of(event))
+
+
+def results(reconstructor, events):
+    """Return columns of ln E, gammaness and direction (complex degrees on the sky)."""
+    rows = []
+    for event in events:
+        shower, stereo = fit(reconstructor, event), event.dl2.stereo
+        across = (shower.az.value - 180) * np.cos(shower.alt).value
+        energy, kind = stereo.energy[ENERGY].energy.value, stereo[PARTICLE_TYPE][GAMMANESS]
+        rows.append((np.log(energy), kind.prediction, shower.alt.value + 1j * across))
+    return np.rec.fromrecords(rows, names="log_energy,gammaness,direction")
 
 
 def fit(reconstructor, event):
@@ -69,7 +88,7 @@ def rebuilt(subarray, positions=None, descriptions=None, location=None):
 
 
 def thinned(event, efficiency, rng):
-    """Return the event as telescopes with less light would have measured it."""
+    """Return the event as ideal cameras with a share of the light would have measured it."""
     images, pointings = parts(event)
     for tel_id in images:
         count = rng.binomial(event.simulation.tel[tel_id].true_image, efficiency)

@@ -56,13 +56,12 @@ def write_observed(path, subarray, events, tracked=None, change=lambda event: No
             event = fresh(original)
             event.index.obs_id, event.index.event_id = np.uint64(7), np.uint64(number + 1)
             event.trigger.time = START + number * INTERVAL
-            for tel_id, dl1 in event.dl1.tel.items():
+            for tel_id in event.dl1.tel:
                 event.trigger.tel[tel_id] = TelescopeTriggerContainer(time=event.trigger.time)
-                dl1.peak_time = np.zeros_like(dl1.image)
             change(event)
             writer(event)
 
-    elapsed = np.linspace(-0.5, (tracked or len(events)) - 0.5, 12) * INTERVAL
+    elapsed = np.linspace(-0.5, (tracked or len(events)) - 0.5, 40) * INTERVAL
     altitude, azimuth = track(elapsed)
     table = Table({"time": START + elapsed, "altitude": altitude, "azimuth": azimuth})
     for tel_id in subarray.tel:
@@ -70,12 +69,13 @@ def write_observed(path, subarray, events, tracked=None, change=lambda event: No
     return path
 
 
-def add_camera_monitoring(path, subarray, spans, outliers, widths):
+def add_camera_monitoring(path, subarray, spans, outliers, widths, factor=1.0):
     """Add an outlier mask and pedestal widths, each (span, 1, pixel), for spans of events."""
     start, end = (START + (np.array(edge) - 0.5) * INTERVAL for edge in zip(*spans, strict=True))
+    widths = widths / factor
     zeros, valid = np.zeros(widths.shape), np.ones(len(spans), bool)
     coefficients = Table(
-        {"time": start, "factor": zeros + 1, "pedestal_offset": zeros, "time_shift": zeros}
+        {"time": start, "factor": zeros + factor, "pedestal_offset": zeros, "time_shift": zeros}
         | {"outlier_mask": outliers, "is_valid": valid}
     )
     statistics = Table(

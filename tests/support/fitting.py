@@ -3,20 +3,22 @@
 from types import SimpleNamespace
 
 from ctapipe_3dmodel.core.camera.pixels import gather
-from ctapipe_3dmodel.core.fitting.migrad import Likelihood
-from ctapipe_3dmodel.core.pipeline import fit_batch, look
+from ctapipe_3dmodel.core.fitting.objective import evaluate_all
+from ctapipe_3dmodel.core.pipeline import fit_batch
 from ctapipe_3dmodel.io.events.reader import EventReader
-from ctapipe_3dmodel.reconstructor import engine_of
+from ctapipe_3dmodel.reconstructor import entrance_of
 
 
-def inside(reconstructor, event):
-    engine = engine_of(reconstructor)
-    setup, batch = engine.setup, EventReader(engine, reconstructor.quality_query)(event)
-    cleaned, scenes = look(setup, batch)
-    model = setup.refined or setup.paper
-    pixels = gather(setup.array, batch, cleaned, scenes, model.region)
+def inside(reconstructor, event, silent=()):
+    entrance = entrance_of(reconstructor)
+    setup, batch = entrance.engine.setup, EventReader(entrance)(event)
+    batch.silent[0, list(silent)] = True
+    final, model = fit_batch(setup, batch).final, setup.refined or setup.paper
+    pixels = gather(final.seen, model.region, final.fits["parameters"]).widened()
+
+    def point(parameters):
+        return evaluate_all(model, final.seen.scenes.events, pixels, parameters[None])[0]
+
     return SimpleNamespace(
-        **locals(),
-        fit=fit_batch(setup, batch).final.fits[0],
-        likelihood=Likelihood(model, scenes, pixels, 0),
+        **final.seen._asdict(), model=model, pixels=pixels, fit=final.fits[0], point=point
     )

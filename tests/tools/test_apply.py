@@ -44,8 +44,10 @@ def run_program(folder, signal_number=0, **options):
 def test_a_run_reports_its_progress_counts_and_provenance(tmp_path):
     before, result = GAMMAS.read_bytes(), run_program(tmp_path)
     assert result.returncode == 0
-    assert "594/594" in result.stderr
-    assert "594 events by status: OK 5" in result.stderr
+    assert "400/400" in result.stderr
+    assert "400 events by status: OK 3" in result.stderr
+    assert "Telescope 4: pedestal 0.0" in result.stderr
+    assert "WARNING" not in result.stderr
     provenance = (tmp_path / "ctapipe-3dmodel-apply.provenance.log").read_text()
     assert all(
         name in provenance
@@ -102,6 +104,6 @@ def test_the_input_is_never_the_output(tmp_path):
 
 
 def test_settings_of_the_event_loop_are_not_ignored(tmp_path):
-    (config := tmp_path / "config.yaml").write_text("EventSource:\n  allowed_tels: [1, 2]\n")
-    with pytest.raises(ToolConfigurationError, match="allowed_tels works only in the event loop"):
+    (config := tmp_path / "config.yaml").write_text("SoftwareTrigger:\n  min_telescopes: 3\n")
+    with pytest.raises(ToolConfigurationError, match="min_telescopes works only in the event loop"):
         apply(GAMMAS, tmp_path / "out.h5", config)

@@ -3,21 +3,16 @@ import json
 import numpy as np
 import pytest
 from ctapipe.core import ToolConfigurationError
-from support.data import CONFIGS, ENERGY, GAMMANESS, GAMMAS, GEOMETRY, PROTONS, process, run, truth
+from support.data import CONFIGS, ENERGY, GAMMANESS, GAMMAS, GEOMETRY, PROTONS, process, reconstruct, run, truth
 from support.events import table_miss
 
-from ctapipe_3dmodel import ShowerModel3DReconstructor
-from ctapipe_3dmodel.calibration.file import shipped_calibration
+from ctapipe_3dmodel.calibration.choice import shipped_calibration
 from ctapipe_3dmodel.tools.calibrate import CalibrateTool
 
 
 def calibrate(folder, model, *args, name="own.json"):
     run(CalibrateTool, "-q", "-c", CONFIGS[model], "-o", folder / name, *args, cwd=folder)
     return folder / name
-
-
-def reconstruct(path, **traits):
-    return ShowerModel3DReconstructor.from_file(path, **traits).reconstruct_file(path)
 
 
 def energy_errors(events):
@@ -45,6 +40,7 @@ def test_other_settings_get_their_energy_back(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_the_refined_model_is_learned_from_nothing(tmp_path):
     path = calibrate(
         tmp_path,
@@ -59,7 +55,7 @@ def test_the_refined_model_is_learned_from_nothing(tmp_path):
         json.loads(p.read_text())["light"] for p in (path, shipped_calibration("refined"))
     )
     assert light["shape"] != shipped["shape"]
-    assert light["noise"]["clumping"] == pytest.approx(shipped["noise"]["clumping"], abs=0.2)
+    assert light["delay"]["geometry"] == pytest.approx(shipped["delay"]["geometry"], abs=0.2)
     gammas, protons = (
         reconstruct(p, model="refined", calibration_file=path) for p in (GAMMAS, PROTONS)
     )
@@ -75,6 +71,7 @@ def test_the_refined_model_is_learned_from_nothing(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_without_protons_there_is_no_gammaness(tmp_path):
     path = calibrate(tmp_path, "refined", "--gamma", GAMMAS, "--no-fit-light")
     assert (

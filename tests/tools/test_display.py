@@ -30,6 +30,21 @@ def test_panels_show_the_image_the_model_and_both_directions(reconstructor, brig
     assert len(panel(figure, "The photosphere").patches) == 2
 
 
+def test_times_are_shown_where_the_fit_used_them(build, event):
+    figure = plot_event(event, build(model="refined"))
+    measured, expected = (line.get_ydata() for line in panel(figure, "Telescope 3: times").lines)
+    assert len(measured) > 8
+    assert np.median(np.abs(measured.astype(float) - expected)) < 1
+    untimed = plot_event(event, build(model="refined", use_times=False))
+    assert not any("times" in ax.get_title() for ax in untimed.axes)
+
+
+def test_a_single_image_is_shown_with_the_chance_of_its_head(build, subarray, event):
+    figure = plot_event(event, build(subarray.select_subarray([2]), model="refined"))
+    assert "one image, head" in figure.get_suptitle()
+    assert "nan" not in figure.get_suptitle()
+
+
 def test_an_invalid_event_is_shown_with_its_reason(reconstructor, event):
     images, pointings = parts(event)
     assert (

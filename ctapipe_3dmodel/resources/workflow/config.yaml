@@ -11,6 +11,9 @@ irf: irf.yaml
 output: results
 # Threads of each job that fits events.
 threads: 1
+# With more than 1, the events are also split into so many classes by ang_distance_uncert,
+# each with cuts and IRFs of its own. Class 1 holds the best.
+event_classes: 1
 
 # The samples for the IRFs. Gamma rays and protons need one pointing each. With no protons,
 # the cuts keep a fixed share of gamma rays and there is no background model.

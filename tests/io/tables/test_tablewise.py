@@ -14,34 +14,17 @@ from support.data import (
     GEOMETRY,
     PROTONS,
     apply,
+    assert_same_dl2,
     assert_same_rows,
+    table_paths,
     load,
     process,
     run,
 )
 
 from ctapipe_3dmodel import ShowerModel3DReconstructor
-from ctapipe_3dmodel.io.rules.layout import SETTINGS_KEY
 from ctapipe_3dmodel.io.tables import dl1_file
 from ctapipe_3dmodel.io.tables.chunks import count_threads
-
-
-def table_paths(path, group):
-    with tables.open_file(path) as h5file:
-        return sorted(table._v_pathname for table in h5file.walk_nodes(group, "Table"))
-
-
-def assert_same_dl2(one, other):
-    assert table_paths(one, "/dl2") == table_paths(other, "/dl2")
-    for name in table_paths(one, "/dl2"):
-        if "Hillas" not in name:
-            first, second = read_table(one, name), read_table(other, name)
-            assert_same_rows(first, second)
-            assert first.dtype == second.dtype
-            assert first.meta.get(SETTINGS_KEY) == second.meta.get(SETTINGS_KEY)
-            assert [c.description for c in first.itercols()] == [
-                c.description for c in second.itercols()
-            ]
 
 
 @pytest.fixture

@@ -1,5 +1,7 @@
 executor: slurm
 jobs: 200
+# Of all jobs together. No job gets more threads than this.
+cores: 100000
 latency-wait: 60
 default-resources:
   mem_mb: 2000

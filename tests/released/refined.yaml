@@ -1,0 +1,40 @@
+# The refined 3D model: the published fit, and a second stage started from it.
+#
+#   ctapipe-process --config 3dmodel_refined.yaml -i INPUT -o OUTPUT.dl2.h5
+#   ctapipe-3dmodel-apply --config 3dmodel_refined.yaml -i INPUT.dl1.h5 -o OUTPUT.dl2.h5
+#
+# Energy and gammaness are calibrated for a parametrised H.E.S.S. I telescope. For any
+# other instrument, make your own with ctapipe-3dmodel-calibrate.
+
+ShowerProcessor:
+  reconstructor_types:
+    - ShowerModel3DReconstructor
+
+  ShowerModel3DReconstructor:
+    model: refined
+    # calibration_file: my_calibration.json
+    # atmosphere_file: my_site.ecsv
+    # picture_threshold_pe: 7
+    # boundary_threshold_pe: 5
+    # optical_efficiency: [[type, "*", 0.8], [id, 2, 0.7]]
+    # broken_pixels: [[id, 2, [17, 18]]]
+    # pedestal_width_pe: 1.15
+    # optical_blur: 0.234 mrad
+
+# Without these two, ctapipe-process may finish without calling any reconstructor.
+DataWriter:
+  write_dl2: true
+ProcessorTool:
+  force_recompute_dl2: true
+
+# The reconstructor cleans for itself. This gives the stored Hillas parameters the same pixels.
+ImageProcessor:
+  TailcutsImageCleaner:
+    picture_threshold_pe: 7
+    boundary_threshold_pe: 5
+    min_picture_neighbors: 0
+    keep_isolated_pixels: false
+
+# An event outside the pointing table gets an invalid row, and does not end the run.
+PointingInterpolator:
+  bounds_error: false
