@@ -283,7 +283,9 @@ def pixel_costs(path: Path) -> list[list[str]]:
         rounds.append(np.zeros((len(CONFIGS), 3)))
         for batch in batches:
             fit_batch(setup._replace(minimise=counted), batch)
-    costs = [[function_cost(f, p) for p in ("f4", "f8")] for f in (vector_math.exp, vector_math.log)]
+    costs = [
+        [function_cost(f, p) for p in ("f4", "f8")] for f in (vector_math.exp, vector_math.log)
+    ]
     # The paper's second logarithm is in double precision, and is counted as a single one.
     calls = {"paper": (1, 2), "refined": (len(setup.refined.shape), 4)}
     rows = []

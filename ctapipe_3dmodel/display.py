@@ -112,7 +112,9 @@ def _draw_times(ax: Axes, tel_id: int, expected: Expected | None) -> None:
         ax.set_axis_off()
         return
     angle, measured, model, error = expected.times
-    ax.errorbar(np.degrees(angle), measured, error, fmt=".", color="black", lw=0.5, label="measured")
+    ax.errorbar(
+        np.degrees(angle), measured, error, fmt=".", color="black", lw=0.5, label="measured"
+    )
     ax.plot(np.degrees(angle), model, ".", color="tab:red", zorder=3, label="model")
     ax.set(xlabel="angle to the fitted direction / deg", ylabel="after the image's mean / ns")
     ax.set_title(f"Telescope {tel_id}: times", fontsize=10)

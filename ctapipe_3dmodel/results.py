@@ -100,7 +100,7 @@ def select(cuts: Cuts, fitted: Fitted) -> tuple[np.ndarray, np.ndarray]:
     """Tell which events pass the paper's depth condition, and which both conditions."""
     fits, showers = fitted.paper.fits, fitted.paper.showers.events
     low, high = depth_limits(cuts, np.log(showers["n_cherenkov"]), np.sin(showers["alt"]))
-    flawed = fits["status"] | fits["on_bound"] | fitted.final.fits["on_bound"] | fitted.borrowed
+    flawed = fits["status"] | fits["on_bound"] | fitted.final.fits["on_bound"]
     physical = (flawed == 0) & (low <= showers["slant_depth"]) & (showers["slant_depth"] <= high)
     return physical, physical & is_narrow(cuts, showers["omega"])
 
@@ -125,7 +125,6 @@ def assemble(setup: Setup, fitted: Fitted, cuts: Cuts, estimator: Estimator) -> 
     status = stage.fits["status"].astype(np.int8)
     status[converged != valid] = Status.NOT_CONVERGED.value
     paper_status = fitted.paper.fits["status"].astype(np.int8)
-    paper_status[fitted.borrowed] = Status.TOO_FEW_IMAGES.value
     keep = np.where(valid, 1.0, np.nan)
     values *= keep[:, None]
 

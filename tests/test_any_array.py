@@ -73,7 +73,9 @@ def test_other_ids_in_another_order(reconstructor, build, model, subarray, brigh
     other = build(
         rebuilt(subarray, renamed(subarray.positions), renamed(subarray.tel)), model=model
     )
-    event = assert_same(reconstructor, other, bright, lambda e: make_event(*map(renamed, (*parts(e), times_of(e)))))
+    event = assert_same(
+        reconstructor, other, bright, lambda e: make_event(*map(renamed, (*parts(e), times_of(e))))
+    )
     assert (
         sorted(event.dl2.stereo.geometry[GEOMETRY].telescopes)
         == sorted(event.dl2.tel)
@@ -118,7 +120,9 @@ def test_any_azimuth(build, model, subarray, bright, turn):
 
     def turned(event):
         images, pointings = parts(event)
-        return make_event(images, {t: (alt, az + turn) for t, (alt, az) in pointings.items()}, times_of(event))
+        return make_event(
+            images, {t: (alt, az + turn) for t, (alt, az) in pointings.items()}, times_of(event)
+        )
 
     assert_same(reconstructor, other, bright, turned, turn)
 

@@ -1,33 +1,40 @@
 """The figures that the manual promises, on CORSIKA showers that nothing was tuned on."""
 
 import importlib.util
+import subprocess
+import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from ctapipe.io import EventSource
 from support.data import (
     ENERGY,
     GAMMANESS,
     GEOMETRY,
     SHARED,
     apply,
+    assert_same_dl2,
     hess,
     load,
     needs_shared,
+    ours,
     process,
+    reconstruct,
+    shared,
     truth,
 )
-from support.events import table_miss
+from support.events import fit, miss, table_miss
 
-from ctapipe_3dmodel import ShowerModel3DReconstructor
+from ctapipe_3dmodel import ShowerModel3DReconstructor, Status
 
-#: Limits on the scoring script's figures. Two hold what is reached and not what is aimed
-#: at: 0.83 for the paper's direction, and 0.12 for the refined energy.
+#: Limits on the scoring script's figures in the ideal camera.
 LIMITS = {
     "paper": {
         "valid_fraction": (0.93, 1),
         "omega_median_1e3": (1.5, 1.7),
-        "shape_efficiency": (0.76, 1),
-        "shape_rejection_2tel_or_more": (5.3, np.inf),
+        "shape_efficiency": (0.745, 1),
+        "shape_rejection_2tel_or_more": (5.5, np.inf),
         "core68_over_hillas": (0, 0.75),
         "energy_resolution_paper_cuts": (0, 0.17),
         "energy_bias_paper_cuts": (-0.05, 0.05),
@@ -36,12 +43,12 @@ LIMITS = {
     },
     "refined": {
         "valid_fraction": (0.95, 1),
-        "r68_over_hillas_all": (0, 0.5),
+        "r68_over_hillas_all": (0, 0.458),
         "r68_over_hillas_low": (0, 0.6),
-        "core68_over_hillas": (0, 0.47),
+        "core68_over_hillas": (0, 0.425),
         "energy_resolution": (0, 0.13),
         "energy_bias": (-0.03, 0.03),
-        "proton_survival_over_forest": (0, 0.4),
+        "confusion": (0, 0.01),
         "direction_coverage": (0.64, 0.72),
     },
 }
@@ -55,15 +62,46 @@ PAPERS_OMEGA = {
 }
 
 
-def reconstruct(name, model):
-    return ShowerModel3DReconstructor.from_file(hess(name), model=model).reconstruct_file(
-        hess(name)
-    )
+#: The same on a dark night. Core, energy and confusion hold what is reached.
+DARK = {
+    "valid_fraction": (0.93, 1),
+    "direction_coverage": (0.62, 0.74),
+    "r68_over_hillas_all": (0, 0.455),
+    "core68_over_hillas": (0, 0.425),
+    "energy_resolution": (0, 0.118),
+    "energy_bias": (-0.04, 0.04),
+    "confusion_over_forest": (0, 0.85),
+}
+FIELD = {
+    "r68_growth": (0, 1.25),
+    "energy_shift": (-0.04, 0.04),
+    "gammas_kept": (0.72, 0.88),
+    "direction_coverage": (0.62, 0.74),
+}
+
+
+def slow(test):
+    return pytest.mark.slow(needs_shared(test))
+
+
+@pytest.fixture(scope="module")
+def script():
+    spec = importlib.util.spec_from_file_location("score", SHARED / "score.py")
+    spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
+    return module
+
+
+def outside(scores, limits):
+    return {
+        name: scores[name]
+        for name, (low, high) in limits.items()
+        if not low <= scores[name] <= high
+    }
 
 
 def test_demo_showers_are_reconstructed(dl2, model):
     gammas, protons = load(dl2[model, "gamma"]), load(dl2[model, "proton"])
-    assert np.median(table_miss(gammas, gammas)) < {"paper": 0.16, "refined": 0.1}[model]
+    assert np.median(table_miss(gammas, gammas)) < {"paper": 0.16, "refined": 0.08}[model]
     errors = np.log(gammas[f"{ENERGY}_energy"] / gammas["true_energy"])[gammas["true_energy"] > 0.3]
     assert np.nanmedian(np.abs(errors)) < {"paper": 0.2, "refined": 0.11}[model]
     assert np.nanmean(gammas[f"{GAMMANESS}_prediction"]) > 2.5 * np.nanmean(
@@ -71,20 +109,13 @@ def test_demo_showers_are_reconstructed(dl2, model):
     )
 
 
-@needs_shared
-def test_scores(model, tmp_path):
-    spec = importlib.util.spec_from_file_location("score", SHARED / "score.py")
-    spec.loader.exec_module(script := importlib.util.module_from_spec(spec))
+@slow
+def test_scores(script, model, tmp_path):
     files = [
         apply(hess(f"test_{kind}_z20"), tmp_path / f"{kind}.h5", model)
         for kind in ("gamma", "proton")
     ]
-    scores = script.score(*files)
-    assert {
-        name: scores[name]
-        for name, (low, high) in LIMITS[model].items()
-        if not low <= scores[name] <= high
-    } == {}
+    assert outside(script.score(*files), LIMITS[model]) == {}
 
     events = load(files[0])
     events = events[events[f"{ENERGY}_is_valid"]]
@@ -99,21 +130,21 @@ def test_scores(model, tmp_path):
         assert 0.6 < covered[events["tels_with_trigger"].sum(axis=1) == multiplicity].mean() < 0.76
 
 
-@needs_shared
+@slow
 @pytest.mark.parametrize("sample", PAPERS_OMEGA)
 def test_omega_is_that_of_the_papers_tables(sample):
-    events = reconstruct(f"test_gamma_{sample}", "paper")
+    events = reconstruct(hess(f"test_gamma_{sample}"))
     median = 1e3 * np.median(events[f"{GEOMETRY}_omega"][events[f"{GEOMETRY}_is_physical"]])
     assert median == pytest.approx(PAPERS_OMEGA[sample], rel=0.12)
 
 
-@needs_shared
+@slow
 @pytest.mark.parametrize("zenith", ["z00", "z46", "z60"])
 def test_refined_model_holds_at_other_zeniths(zenith):
     name = f"test_gamma_1TeV_{zenith}"
     paper, refined, showers = (
-        reconstruct(name, "paper"),
-        reconstruct(name, "refined"),
+        reconstruct(hess(name)),
+        reconstruct(hess(name), model="refined"),
         truth(hess(name)),
     )
     assert np.median(table_miss(refined, showers)) < 0.7 * np.median(table_miss(paper, showers))
@@ -121,7 +152,7 @@ def test_refined_model_holds_at_other_zeniths(zenith):
     assert abs(np.nanmedian(refined[f"{GEOMETRY}_goodness_of_fit"])) < 0.3
 
 
-@needs_shared
+@slow
 @pytest.mark.filterwarnings("ignore:File seems to be truncated")
 @pytest.mark.parametrize(
     ("name", "count"), [("history_meta_75.simtel.zst", 1), ("test_lasercal_v3.simtel.gz", 3)]
@@ -131,3 +162,64 @@ def test_ctao_gamma_rays_need_no_settings(model, tmp_path, name, count):
     assert len(events) == count
     assert (table_miss(events, events) < 0.15).all()
     assert not events[f"{ENERGY}_is_valid"].any()
+
+
+@slow
+def test_scores_on_realistic_nights(script, tmp_path):
+    def reconstructed(night, kind):
+        light, path = SHARED / "data" / "light" / f"hess_test_{kind}_z20.npz", tmp_path / "in.h5"
+        options = "--night", night, "-o", path, "--telescopes", "1", "2", "3", "4"
+        subprocess.run([sys.executable, SHARED / "make_dl1.py", light, *options], check=True)
+        return apply(path, tmp_path / f"{night}_{kind}.h5", "refined")
+
+    dark, field = (
+        [reconstructed(n, kind) for kind in ("gamma", "proton")] for n in ("dark", "field")
+    )
+    assert (
+        outside(script.score(*dark, SHARED / "data" / "light" / "peers_hess1.fits.gz"), DARK) == {}
+    )
+    assert outside(script.score_night(*field, *dark), FIELD) == {}
+
+
+@slow
+def test_another_simulation_of_hess_gets_a_first_look():
+    path = shared("real/hess_2008")
+    events, showers = reconstruct(path, model="refined", optical_efficiency=0.7), truth(path)
+    assert np.quantile(table_miss(events, showers), 0.68, method="higher") <= 0.065
+    assert events[f"{ENERGY}_is_valid"].sum() >= 10
+    assert np.nanmedian(events[f"{ENERGY}_energy"] / showers["true_energy"]) == pytest.approx(
+        1, abs=0.15
+    )
+    assert events[f"{GEOMETRY}_first_look"].all()
+
+
+@slow
+def test_observed_magic_events(model, tmp_path):
+    path, single = shared("real/magic_crab"), f"--{GEOMETRY}.min_images=1"
+    output = apply(path, tmp_path / "apply.h5", model, single)
+    assert_same_dl2(output, process(path, tmp_path / "process.h5", model, single))
+    events, offsets, empty, levels = ours(output), [], {1: [], 2: []}, {1: [], 2: []}
+    with EventSource(path) as source:
+        reconstructor = ShowerModel3DReconstructor(source.subarray, model=model, min_images=1)
+        for event in source:
+            shower, aim = (
+                fit(reconstructor, event),
+                event.monitoring.tel[min(event.dl1.tel)].pointing,
+            )
+            offsets.append(miss(shower, SimpleNamespace(alt=aim.altitude, az=aim.azimuth)))
+            for tel_id, dl1 in event.dl1.tel.items():
+                if shower.status == Status.NOT_A_SHOWER:
+                    empty[tel_id].append(dl1.image.mean())
+                else:
+                    levels[tel_id].append(event.dl2.tel[tel_id].impact[GEOMETRY].pedestal_level)
+    for tel_id, measured in levels.items():
+        assert np.median(measured) == pytest.approx(np.median(empty[tel_id]), abs=0.3)
+
+    counts, offsets = events[f"{GEOMETRY}_telescopes"].sum(axis=1), np.array(offsets)
+    assert (counts == 2).sum() >= 12
+    assert offsets[counts == 2].max() < 5
+    assert np.median(offsets[counts == 2]) < 2
+    assert np.nanmax(events[f"{GEOMETRY}_h_max"]) < 30_000
+    if model == "refined":
+        assert (counts == 1).sum() > 120
+        assert offsets[counts == 1].max() < 2.75

@@ -66,7 +66,9 @@ def test_raw_files_and_a_calibration_add_their_jobs(chain):
     (chain / "run1.simtel.zst").touch()
     result = snakemake(chain, "--dry-run", "-p", calibration_gammas=["*.simtel.zst"])
     assert result.returncode == 0, result.stdout
-    assert re.search("ctapipe-process -i run1.simtel.zst .* -c ../3dmodel_refined.yaml", result.stdout)
+    assert re.search(
+        "ctapipe-process -i run1.simtel.zst .* -c ../3dmodel_refined.yaml", result.stdout
+    )
     assert "ctapipe-3dmodel-compile" in result.stdout
     assert "calibration_file=results/calibration.json" in result.stdout
 
@@ -84,7 +86,9 @@ def test_event_classes_get_irfs_of_their_own(chain):
     result = snakemake(chain, event_classes=2)
     assert result.returncode == 0, result.stdout
     parts = [chain / "results" / part for part in ("", "class_1", "class_2")]
-    areas = [fits.getdata(part / "irf.fits.gz", "EFFECTIVE AREA")["EFFAREA"].sum() for part in parts]
+    areas = [
+        fits.getdata(part / "irf.fits.gz", "EFFECTIVE AREA")["EFFAREA"].sum() for part in parts
+    ]
     assert areas[1] + areas[2] == pytest.approx(areas[0], rel=0.25)
     radii = [np.nanmedian(fits.getdata(p / "cuts.fits", "RAD_MAX")["cut"][1:4]) for p in parts[1:]]
     assert radii[0] < radii[1]

@@ -30,7 +30,9 @@ PAPER_WIDENING, REFINED_WIDENING = 1.95, 1.38
 #: Fewer pixels, and a coarse tolerance, are enough to tell which start leads lowest.
 SEARCH_RINGS = 1
 #: By status: whether a minimum lies where no shower can be. Another within this χ² will do.
-_IMPOSSIBLE = np.isin(list(Status), (Status.UNPHYSICAL, Status.OUTSIDE_ATMOSPHERE, Status.OUTSIDE_FIELD))
+_IMPOSSIBLE = np.isin(
+    list(Status), (Status.UNPHYSICAL, Status.OUTSIDE_ATMOSPHERE, Status.OUTSIDE_FIELD)
+)
 _AS_LOW = 4.0
 
 
@@ -63,7 +65,6 @@ class Fitted(NamedTuple):
 
     paper: Stage
     final: Stage
-    borrowed: np.ndarray  # events whose paper's fit is of images that only the refined one keeps
 
     def valid(self) -> np.ndarray:
         """Tell which events have a reconstruction."""
@@ -84,7 +85,9 @@ def look(setup: Setup, batch: Batch, night: Night, rule: Rule, least: int) -> Se
     return survey(setup.array, batch, night, cleaned, least, setup.max_pixels)
 
 
-def _descend(setup: Setup, model: PaperModel, seen: Seen, pixels: Pixels, starts: np.ndarray) -> Stage:
+def _descend(
+    setup: Setup, model: PaperModel, seen: Seen, pixels: Pixels, starts: np.ndarray
+) -> Stage:
     fits = setup.minimise(model, seen.scenes, pixels, starts, setup.limits)
     deviance = 2 * fits["value"] / np.maximum(fits["n_pixels"] - N_PARAMETERS, 1)
     fits["covariance"] *= (PAPER_WIDENING**2 * np.maximum(deviance, 1))[:, None, None]
@@ -102,10 +105,13 @@ def _fit_paper(setup: Setup, seen: Seen) -> Stage:
     again = seen._replace(scenes=seen.scenes._replace(events=events))
     for starts in short_starts(seeds):
         other = _descend(setup, setup.paper._replace(kicks=0), again, pixels, starts)
-        rise = 2 * (other.fits["value"] - lowest) / PAPER_WIDENING**2 / np.maximum(other.goodness, 1)
+        rise = (
+            2 * (other.fits["value"] - lowest) / PAPER_WIDENING**2 / np.maximum(other.goodness, 1)
+        )
         better = (other.fits["status"] == Status.OK.value) & (rise < bar)
         bar, images = np.where(better, rise, bar), better[seen.batch.owners()]
         best.fits[better], best.goodness[better] = other.fits[better], other.goodness[better]
+        best.fits["on_bound"][better] = True  # only the atmosphere and the field keep it here
         best.showers.events[better] = other.showers.events[better]
         best.showers.impacts[images] = other.showers.impacts[images]
     return best
@@ -134,13 +140,13 @@ def _fit_refined(setup: Setup, model: RefinedModel, seen: Seen, paper: Stage) ->
 def fit_batch(setup: Setup, batch: Batch) -> Fitted:
     """Fit the paper's model, and after it the refined one if there is one."""
     array, model = setup.array, setup.refined
-    night, borrowed = read_cameras(setup, batch), np.zeros(len(batch.events), bool)
+    night = read_cameras(setup, batch)
     if model is None:
         paper = _fit_paper(setup, look(setup, batch, night, setup.paper.cleaning, setup.min_images))
-        return Fitted(paper, paper, borrowed)
+        return Fitted(paper, paper)
 
     seen = look(setup, batch, night, model.cleaning, setup.min_images)
     cleaned = clean(array, batch, night, setup.paper.cleaning, setup.use_mask)
-    borrow(batch, cleaned, seen.cleaned, borrowed)
+    borrow(batch, cleaned, seen.cleaned)
     paper = _fit_paper(setup, survey(array, batch, night, cleaned, STEREO, setup.max_pixels))
-    return Fitted(paper, _fit_refined(setup, model, seen, paper), borrowed)
+    return Fitted(paper, _fit_refined(setup, model, seen, paper))

@@ -76,7 +76,9 @@ def resolution(inputs: Inputs) -> Section:
         raise UnsupportedError(
             "no event has a valid energy; make a calibration for this instrument"
         )
-    sample = need(_selected(inputs, "selected").common(columns), "selected gamma rays with an energy")
+    sample = need(
+        _selected(inputs, "selected").common(columns), "selected gamma rays with an energy"
+    )
     by_axis = {
         axis: compared(sample, columns, bias_and_resolution, axis == "true_energy")
         for axis in ("true_energy", "zenith", "true_offset")

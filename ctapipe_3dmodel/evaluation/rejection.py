@@ -128,7 +128,9 @@ def selection_factors(inputs: Inputs) -> Section:
 def efficiency(inputs: Inputs) -> Section:
     """Shape efficiency against energy, zenith and offset."""
     stereo = inputs.gammas.where(inputs.gammas["multiplicity"] > 1)
-    sample = need(stereo, "gamma rays in several telescopes").only(*AXES, "multiplicity", "is_gamma_like")
+    sample = need(stereo, "gamma rays in several telescopes").only(
+        *AXES, "multiplicity", "is_gamma_like"
+    )
     series = [
         Series(label, part, lambda s: [s["is_gamma_like"].mean()], {})
         for label, part in multiplicities(sample)

@@ -58,7 +58,8 @@ class ClassesTool(Model3DTool):
         self.require(gamma=self.gamma_files, irf_config=self.irf_config, output=self.output_path)
         self.require_plots()
         self.targets = [
-            self.output_path / f"class_{number + 1}" / "irf.yaml" for number in range(self.n_classes)
+            self.output_path / f"class_{number + 1}" / "irf.yaml"
+            for number in range(self.n_classes)
         ]
         for target in self.targets:
             self.check_target(target, [self.irf_config])

@@ -28,7 +28,9 @@ class CompileTool(Model3DTool):
 
     def setup(self) -> None:
         """Open the demo events."""
-        self.source = self.enter_context(EventSource(RESOURCES / "demo_gamma.dl1.h5", max_events=20))
+        self.source = self.enter_context(
+            EventSource(RESOURCES / "demo_gamma.dl1.h5", max_events=20)
+        )
 
     def start(self) -> None:
         """Run all that is compiled on first use."""

@@ -77,7 +77,9 @@ def train_direction(gammas: Features, single: bool) -> dict[str, Network]:
     networks = {"shift": train_network(layouts["shift"], gammas, location_loss(steps, 0.7), 24, 15)}
     ratio = moved_error(networks, gammas) / np.exp(gammas["log_radius"])
     errors = quantile_loss(np.log(ratio + 1e-12), CONTAINMENT + _FAMILIARITY)
-    networks["direction_spread"] = train_network(layouts["direction_spread"], gammas, errors, 16, 15)
+    networks["direction_spread"] = train_network(
+        layouts["direction_spread"], gammas, errors, 16, 15
+    )
     if single:
         right = logistic_loss(gammas["true_along"] > -0.01 * gammas["displacement"])
         networks["head"] = train_network(layouts["head"], gammas, right, 16, 1)

@@ -80,8 +80,8 @@ def _other_cameras(setup: Setup, batch: Batch, rng: np.random.Generator, share: 
             charge += (charge != 0) * np.float32(offsets[event] * width)
         if starry[event]:
             centre = int((places[event] if shared[event] else rng.random()) * len(charge))
-            beside = array.pixels["neighbours"][telescope["first_pixel"] + centre][:2]
-            star, level = [centre, *beside[beside >= 0]], brightness[event] * width
+            beside = rng.permutation(array.pixels["neighbours"][telescope["first_pixel"] + centre])
+            star, level = [centre, *beside[beside >= 0][:2]], brightness[event] * width
             charge[star] += rng.normal(level, 0.5 * level, len(star))
     return batch._replace(charge=charges, time=times)
 

@@ -35,7 +35,9 @@ def test_other_fit_settings(build, model, event, caplog, traits):
 @pytest.fixture(params=["another layout", "not 2200 m"])
 def elsewhere(request, subarray):
     if request.param == "another layout":
-        return rebuilt(subarray, {t: 1.04 * p for t, p in subarray.positions.items()}), request.param
+        return rebuilt(
+            subarray, {t: 1.04 * p for t, p in subarray.positions.items()}
+        ), request.param
     site = EarthLocation(lon=16.5 * u.deg, lat=-23.3 * u.deg, height=2200 * u.m)
     return rebuilt(subarray, location=site), request.param
 

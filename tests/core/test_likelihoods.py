@@ -94,18 +94,25 @@ def test_a_silent_telescope_asks_for_less_light(build, event):
     assert silent.pixels.in_use(SILENCE).sum() == 1
     where = unknown.fit["parameters"]
     # It would have seen this shower well, so its silence can only be dead time.
-    assert silent.point(where)["value"] - unknown.point(where)["value"] == pytest.approx(3.5, abs=0.3)
+    assert silent.point(where)["value"] - unknown.point(where)["value"] == pytest.approx(
+        3.5, abs=0.3
+    )
     where[-1] -= 5
     assert silent.point(where)["value"] - unknown.point(where)["value"] < 0.3
 
 
 def test_slopes_by_the_components_properties_agree_with_finite_differences(build, event):
     fitted = inside(build(model="refined"), event)
-    model, arguments = fitted.model, (fitted.scenes.events, fitted.pixels, fitted.fit["parameters"][None])
+    model, arguments = (
+        fitted.model,
+        (fitted.scenes.events, fitted.pixels, fitted.fit["parameters"][None]),
+    )
     used, base = fitted.pixels.in_use(), inspect_blocks(model, *arguments)["light"]
     slopes = property_slopes(model, *arguments)
     for component, which in np.ndindex(model.shape.shape[:2]):
         shape = model.shape.copy()
         shape[component, which, 0] += 1e-6
         numeric = (inspect_blocks(model._replace(shape=shape), *arguments)["light"] - base) / 1e-6
-        np.testing.assert_allclose(slopes[:, component, which][used], numeric[used], rtol=1e-3, atol=1e-3)
+        np.testing.assert_allclose(
+            slopes[:, component, which][used], numeric[used], rtol=1e-3, atol=1e-3
+        )

@@ -60,10 +60,15 @@ def test_directions_follow_the_tracking(run, reconstructor, model, bright, tmp_p
 @pytest.mark.parametrize("factor", [1.0, 0.02])
 def test_monitoring_gives_both_entrances_outliers_and_pedestals(run, subarray, tmp_path, factor):
     stated = f"--{GEOMETRY}.pedestal_width_pe=0.875", f"--{GEOMETRY}.pedestal_level_pe=0"
-    plain, rng = ours(apply(run, tmp_path / "plain.h5", "refined", *stated)), np.random.default_rng(0)
+    plain, rng = (
+        ours(apply(run, tmp_path / "plain.h5", "refined", *stated)),
+        np.random.default_rng(0),
+    )
     outliers, widths = rng.random((3, 1, 960)) < 0.1, np.full((3, 1, 960), 0.875)
     outliers[[0, 2]], widths[2] = False, 2.0
-    add_camera_monitoring(run, subarray, [(0, 10), (10, 20), (20, N_EVENTS)], outliers, widths, factor)
+    add_camera_monitoring(
+        run, subarray, [(0, 10), (10, 20), (20, N_EVENTS)], outliers, widths, factor
+    )
     (monitoring := tmp_path / "monitoring.h5").write_bytes(run.read_bytes())
     with tables.open_file(monitoring, "a") as h5file:
         h5file.remove_node("/dl0", recursive=True)

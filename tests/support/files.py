@@ -13,6 +13,7 @@ from ctapipe.containers import (
     TelescopeTriggerContainer,
 )
 from ctapipe.core import Provenance
+from ctapipe.image import ImageProcessor
 from ctapipe.io import DataWriter, write_table
 
 from .events import fresh
@@ -27,7 +28,9 @@ def track(elapsed):
     return (69.0 + 0.1 * minutes) * u.deg, (178.0 + 0.4 * minutes) * u.deg
 
 
-def write_observed(path, subarray, events, tracked=None, change=lambda event: None):
+def write_observed(
+    path, subarray, events, tracked=None, change=lambda event: None, parameters=False
+):
     """Write a run with no simulation, no atmosphere, and pointing in its monitoring.
 
     The pointing table covers the first ``tracked`` events.
@@ -46,19 +49,21 @@ def write_observed(path, subarray, events, tracked=None, change=lambda event: No
         observation_blocks={7: block},
         scheduling_blocks={1: SchedulingBlockContainer(sb_id=np.uint64(1))},
     )
+    events = [fresh(event) for event in events]
+    for number, event in enumerate(events):
+        event.index.obs_id, event.index.event_id = np.uint64(7), np.uint64(number + 1)
+        event.trigger.time = START + number * INTERVAL
+        for tel_id in event.dl1.tel:
+            event.trigger.tel[tel_id] = TelescopeTriggerContainer(time=event.trigger.time)
+        change(event)
+    levels = {"write_dl1_parameters": parameters, "write_r1_waveforms": bool(events[0].r1.tel)}
+    parametrise = ImageProcessor(subarray) if parameters else lambda event: None
     with (
         Provenance().activity("observe"),
-        DataWriter(
-            source, output_path=path, write_dl1_images=True, write_dl1_parameters=False
-        ) as writer,
+        DataWriter(source, output_path=path, write_dl1_images=True, **levels) as writer,
     ):
-        for number, original in enumerate(events):
-            event = fresh(original)
-            event.index.obs_id, event.index.event_id = np.uint64(7), np.uint64(number + 1)
-            event.trigger.time = START + number * INTERVAL
-            for tel_id in event.dl1.tel:
-                event.trigger.tel[tel_id] = TelescopeTriggerContainer(time=event.trigger.time)
-            change(event)
+        for event in events:
+            parametrise(event)
             writer(event)
 
     elapsed = np.linspace(-0.5, (tracked or len(events)) - 0.5, 40) * INTERVAL
@@ -70,7 +75,7 @@ def write_observed(path, subarray, events, tracked=None, change=lambda event: No
 
 
 def add_camera_monitoring(path, subarray, spans, outliers, widths, factor=1.0):
-    """Add an outlier mask and pedestal widths, each (span, 1, pixel), for spans of events."""
+    """Add an outlier mask and pedestal widths, each (span, gain, pixel), for spans of events."""
     start, end = (START + (np.array(edge) - 0.5) * INTERVAL for edge in zip(*spans, strict=True))
     widths = widths / factor
     zeros, valid = np.zeros(widths.shape), np.ones(len(spans), bool)

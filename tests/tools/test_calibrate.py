@@ -3,7 +3,18 @@ import json
 import numpy as np
 import pytest
 from ctapipe.core import ToolConfigurationError
-from support.data import CONFIGS, ENERGY, GAMMANESS, GAMMAS, GEOMETRY, PROTONS, process, reconstruct, run, truth
+from support.data import (
+    CONFIGS,
+    ENERGY,
+    GAMMANESS,
+    GAMMAS,
+    GEOMETRY,
+    PROTONS,
+    process,
+    reconstruct,
+    run,
+    truth,
+)
 from support.events import table_miss
 
 from ctapipe_3dmodel.calibration.choice import shipped_calibration

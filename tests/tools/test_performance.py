@@ -74,14 +74,21 @@ def test_each_class_is_shown_and_the_first_is_the_best(dl2, tmp_path):
 
 def test_a_single_telescope_gets_its_curves(tmp_path):
     page = report(tmp_path, "--gamma", apply(GAMMAS, tmp_path / "one.h5", "refined", "-t", 2))
-    assert set(Table.read(tmp_path / "report" / "point_spread.ecsv")["multiplicity"]) > {"1 telescope"}
+    assert set(Table.read(tmp_path / "report" / "point_spread.ecsv")["multiplicity"]) > {
+        "1 telescope"
+    }
     assert (tmp_path / "report" / "energy_by_true_energy.ecsv").exists()
     assert "The inputs differ" not in page
 
 
 def test_inputs_of_different_origin_are_pointed_out_even_after_a_merge(dl2, tmp_path):
-    dim = apply(GAMMAS, tmp_path / "dim.h5", "paper", "-m", 9, f"--{GEOMETRY}.optical_efficiency=0.7")
-    for path, run_id in ((dim, 1), (whole := apply(GAMMAS, tmp_path / "a.h5", "paper", "-m", 9), 2)):
+    dim = apply(
+        GAMMAS, tmp_path / "dim.h5", "paper", "-m", 9, f"--{GEOMETRY}.optical_efficiency=0.7"
+    )
+    for path, run_id in (
+        (dim, 1),
+        (whole := apply(GAMMAS, tmp_path / "a.h5", "paper", "-m", 9), 2),
+    ):
         with tables.open_file(path, "a") as h5file:
             for table in h5file.walk_nodes("/", "Table"):
                 if "obs_id" in table.colnames:

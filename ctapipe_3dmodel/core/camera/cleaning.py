@@ -188,7 +188,15 @@ def _clean(
             out.thresholds[index, 0], out.thresholds[index, 1] = limits
             own, count = charge[: telescope.n_pixels], 0
             least = limits[1] if telescope.fixed_thresholds else math.inf
-            _screen(own, image.level, image.width, state, mark, ZERO if rule.wary else ABSENT, np.float32(least))
+            _screen(
+                own,
+                image.level,
+                image.width,
+                state,
+                mark,
+                ZERO if rule.wary else ABSENT,
+                np.float32(least),
+            )
             for place in places(own):
                 if mark[place] != _TALL and not use_mask:
                     continue
@@ -224,15 +232,14 @@ def clean(array: Array, batch: Batch, night: Night, rule: Rule, use_mask: bool) 
 
 
 @kernel
-def borrow(batch: Batch, ours: Cleaned, theirs: Cleaned, out: np.ndarray) -> None:
-    """Take another cleaning for the events that only it leaves two images, and mark them."""
-    for index in range(len(out)):
+def borrow(batch: Batch, ours: Cleaned, theirs: Cleaned) -> None:
+    """Take another cleaning for the events that only it leaves two images."""
+    for index in range(len(batch.events)):
         first = batch.events[index].first_image
         stop, own, other = first + batch.events[index].n_images, 0, 0
         for image in range(first, stop):
             own, other = own + (ours.length[image, 0] > 0), other + (theirs.length[image, 0] > 0)
-        out[index] = own < 2 <= other
-        for image in range(first, stop if out[index] else first):
+        for image in range(first, stop if own < 2 <= other else first):
             start = batch.images[image].first_charge
             for ring in range(N_RINGS + 1):
                 ours.length[image, ring] = theirs.length[image, min(ring, PUBLISHED.rings)]

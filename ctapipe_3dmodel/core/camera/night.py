@@ -179,7 +179,9 @@ def _read(
             sky.lit = sky.level > min(_GLARE, 0.9 * telescope.saturation_level) or (
                 photons and sky.level > max(_LIT_LEVEL, _LIT_WIDTHS * sky.width)
             )
-            _spread_pedestal(patches[: telescope.n_patches], patch, telescope, given, level, width, sky)
+            _spread_pedestal(
+                patches[: telescope.n_patches], patch, telescope, given, level, width, sky
+            )
             if adaptive:
                 find_hot_and_dead(charge, level, width, camera, state)
                 _read_times(batch.time[start:stop], state, camera, sky)

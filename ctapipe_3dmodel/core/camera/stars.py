@@ -19,13 +19,13 @@ from .night import Night
 
 #: A spot is a local maximum so many pedestal widths high, with a neighbour this high.
 _PEAK, _COMPANION = 4.0, 2.0
-#: Spots in two cameras are the same within this angle.
-_SAME = 0.002
+#: Spots in two cameras are the same within this angle, which is about a pixel.
+_SAME = 0.0033
 #: Around a spot: the radius of its core, of the skirt that a bright star has, and of the
 #: surroundings, which are dark unless the spot is part of an image.
 _CORE, _SKIRT, _AROUND = 0.0032, 0.005, 0.008
-#: In pedestal widths: a lit core's or skirt's least mean, and dark surroundings' greatest.
-_LIT, _DARK = 1.0, 0.6
+#: In pedestal widths: a lit core's least mean, and dark surroundings' greatest.
+_LIT, _DARK = 0.8, 0.6
 #: More spots than this in one event are not looked at.
 _MOST_SPOTS = 256
 SPOT = np.dtype([("image", "i8"), ("direction", "f8", 3)])
@@ -105,6 +105,17 @@ def _is_usable(image: Record, sky: Record) -> bool:
 
 
 @subroutine
+def _place_in(index: int, spots: np.ndarray, star: Vector) -> Vector:
+    """Return where one image has a star: at its own nearest spot, if that is near."""
+    place, least = star, _SAME**2
+    for spot in spots:
+        apart = 2 - 2 * dot(vector(spot.direction), star)
+        if spot.image == index and apart < least:
+            place, least = vector(spot.direction), apart
+    return place
+
+
+@subroutine
 def _radius_of(
     array: Array, batch: Batch, night: Night, event: Record, spots: np.ndarray, star: Vector
 ) -> float:
@@ -116,13 +127,14 @@ def _radius_of(
     radius = 0.0
     for index in range(event.first_image, event.first_image + event.n_images):
         if _is_usable(batch.images[index], night.images[index]):
-            core, skirt, around = _zones(array, batch, night, index, star, 0.0)
+            place = _place_in(index, spots, star)
+            core, skirt, around = _zones(array, batch, night, index, place, 0.0)
             if core < _LIT:
                 return 0.0
             for spot in spots:
                 elsewhere = 2 - 2 * dot(vector(spot.direction), star) > _AROUND**2
                 if spot.image == index and elsewhere and core >= _LIT and around < _DARK:
-                    radius = max(radius, _SKIRT if skirt > _LIT else _CORE)
+                    radius = max(radius, _SKIRT if skirt > 2 * _DARK else _CORE)
     return radius
 
 
@@ -144,8 +156,8 @@ def _mask(array: Array, batch: Batch, night: Night, spots: np.ndarray) -> None:
                 radius = _radius_of(array, batch, night, event, spots[:count], star)
                 for index in range(event.first_image, stop if radius else 0):
                     if _is_usable(batch.images[index], night.images[index]):
-                        _zones(array, batch, night, index, star, radius)
-                break
+                        place = _place_in(index, spots[:count], star)
+                        _zones(array, batch, night, index, place, radius)
 
 
 def mask_stars(array: Array, batch: Batch, night: Night) -> None:

@@ -92,7 +92,9 @@ def _minimise(
                 calm = calm + 1 if small else 0
                 if judge(here, trial, descent):
                     points[_HERE] = trial
-                futile = found and here.value > best.value and separation(best, here) < limits.arrived
+                futile = (
+                    found and here.value > best.value and separation(best, here) < limits.arrived
+                )
 
             converged = calm == limits.calm
             if found and converged and separation(best, here) >= SAME_VALLEY:

@@ -16,7 +16,6 @@ from ...engine import Engine
 from ...results import Columns, Results
 from ..rules.layout import TABLES, invalid_containers
 
-
 _BLANK = partial(np.ndarray.__new__, u.Quantity, ())
 
 

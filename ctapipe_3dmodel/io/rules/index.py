@@ -42,7 +42,9 @@ def read_columns(table: tables.Table, *names: str) -> list[np.ndarray]:
     step = max(_PIECE_BYTES // int(table.rowsize), 1)
     parts = [
         [piece[name].copy() for name in names]
-        for piece in (read_rows(table, row, row + step) for row in range(0, max(table.nrows, 1), step))
+        for piece in (
+            read_rows(table, row, row + step) for row in range(0, max(table.nrows, 1), step)
+        )
     ]
     return [np.concatenate(column) for column in zip(*parts, strict=True)]
 

@@ -54,9 +54,9 @@ def test_closed_form_equals_quadrature_along_the_line_of_sight(
     scene = np.zeros(1, SCENE)
     scene["altitude"] = np.pi / 2
     parameters = np.array([[0, 0, impact / distance, 0, *np.log([distance, sigma_l, sigma_t, 1])]])
-    ours = inspect_blocks(PaperModel(), scene, Pixels(block, np.arange(2)), parameters)[
-        "light"
-    ][0, 0]
+    ours = inspect_blocks(PaperModel(), scene, Pixels(block, np.arange(2)), parameters)["light"][
+        0, 0
+    ]
 
     r = np.linspace(0, distance + 10 * sigma_l, 200_001)
     offsets = (r[:, None] * sight - centre) / [sigma_t, sigma_t, sigma_l]

@@ -16,10 +16,10 @@ from support.data import (
     apply,
     assert_same_dl2,
     assert_same_rows,
-    table_paths,
     load,
     process,
     run,
+    table_paths,
 )
 
 from ctapipe_3dmodel import ShowerModel3DReconstructor

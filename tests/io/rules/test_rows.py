@@ -1,0 +1,58 @@
+import numpy as np
+import pytest
+import tables
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from ctapipe_3dmodel.io.rules.rows import read_rows
+
+ROWS = np.zeros(50, [("id", "i8"), ("flag", "?"), ("image", "i2", 30)])
+ROWS["id"], ROWS["image"] = np.arange(50), np.random.default_rng(0).integers(-3, 3, (50, 30))
+
+
+def written(path, chunk=7, byteorder="little", **filters):
+    with tables.open_file(path, "w") as h5file:
+        options = {
+            "filters": tables.Filters(**filters),
+            "chunkshape": chunk,
+            "byteorder": byteorder,
+        }
+        h5file.create_table("/", "rows", ROWS.dtype, **options).append(ROWS)
+    return tables.open_file(path)
+
+
+@settings(max_examples=40)
+@given(
+    complib=st.sampled_from(["blosc:zstd", "blosc:zstd", "blosc", "blosc2:zstd", "zlib"]),
+    complevel=st.sampled_from([0, 1, 7]),
+    fletcher32=st.booleans(),
+    byteorder=st.sampled_from(["little", "little", "big"]),
+    chunk=st.integers(1, 60),
+    start=st.integers(0, 50),
+    length=st.integers(0, 60),
+)
+def test_rows_are_those_that_were_written(tmp_path, start, length, **options):
+    with written(tmp_path / "rows.h5", **options) as h5file:
+        assert np.array_equal(
+            read_rows(h5file.root.rows, start, start + length), ROWS[start:][:length]
+        )
+
+
+def test_ctapipes_compression_is_read_without_hdf5(tmp_path, monkeypatch):
+    with written(
+        tmp_path / "rows.h5", 20, complib="blosc:zstd", complevel=5, fletcher32=True
+    ) as h5file:
+        monkeypatch.delattr(tables.Table, "read")
+        assert np.array_equal(read_rows(h5file.root.rows, 3, 45), ROWS[3:45])
+
+
+@pytest.mark.parametrize("share", [0.0, 0.5, 0.97])
+def test_a_flipped_bit_is_noticed(tmp_path, share):
+    path = tmp_path / "rows.h5"
+    with written(path, 20, complib="blosc:zstd", complevel=5, fletcher32=True) as h5file:
+        chunk = h5file.root.rows.chunk_info((20,))
+    content = bytearray(path.read_bytes())
+    content[chunk.offset + int(share * chunk.size)] ^= 1
+    path.write_bytes(content)
+    with tables.open_file(path) as h5file, pytest.raises(tables.HDF5ExtError):
+        read_rows(h5file.root.rows, 0, 50)

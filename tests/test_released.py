@@ -1,0 +1,45 @@
+"""What the first release wrote still opens, and gives its results."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support.data import ENERGY, GAMMANESS, GEOMETRY, apply, load, process
+
+from ctapipe_3dmodel.evaluation.sample import read_samples
+
+FOLDER = Path(__file__).parent / "released"
+IMAGES = FOLDER / "refined.dl2.h5"
+#: The fit now runs in single precision, and stops a little earlier.
+TOLERANCES = {
+    f"{GEOMETRY}_alt": 0.005,
+    f"{GEOMETRY}_core_x": 1.0,
+    f"{GEOMETRY}_omega": 2e-5,
+    f"{GAMMANESS}_prediction": 0.02,
+}
+
+
+@pytest.mark.parametrize("entrance", [process, apply])
+def test_its_configuration_and_calibration_give_its_rows(model, entrance, tmp_path):
+    option = f"--{GEOMETRY}.calibration_file={FOLDER / model}.json"
+    now = load(entrance(IMAGES, tmp_path / "out.h5", FOLDER / f"{model}.yaml", option))
+    then = load(FOLDER / f"{model}.dl2.h5")
+    assert all(now[name].dtype == then[name].dtype for name in then.colnames)
+    for name in ("status", "is_gamma_like", "settings_id", "telescopes"):
+        np.testing.assert_array_equal(now[f"{GEOMETRY}_{name}"], then[f"{GEOMETRY}_{name}"])
+    for name, tolerance in TOLERANCES.items():
+        assert np.isclose(now[name], then[name], 0, tolerance, equal_nan=True).mean() > 0.9, name
+    ratio = now[f"{ENERGY}_energy"] / then[f"{ENERGY}_energy"]
+    assert np.nanquantile(np.abs(ratio - 1), 0.9) < 0.02
+
+
+def test_its_configuration_runs_with_todays_calibration(model, tmp_path):
+    now = load(apply(IMAGES, tmp_path / "out.h5", FOLDER / f"{model}.yaml"))
+    ratio = now[f"{ENERGY}_energy"] / load(FOLDER / f"{model}.dl2.h5")[f"{ENERGY}_energy"]
+    assert np.nanmedian(ratio) == pytest.approx(1, abs=0.06)
+
+
+def test_the_report_reads_its_files(model):
+    gammas = read_samples([FOLDER / f"{model}.dl2.h5"], [], 2.4, 2.7)[0]
+    assert np.isfinite(gammas["omega"]).sum() > 20
+    assert set(gammas["calibration"]) == {"not recorded"}

@@ -1,0 +1,29 @@
+import pytest
+from support.data import GAMMAS, GEOMETRY, apply, process
+
+
+@pytest.mark.parametrize("entrance", [process, apply])
+def test_a_run_ends_with_its_summary_and_no_warning(entrance, model, tmp_path, capsys):
+    entrance(GAMMAS, tmp_path / "out.h5", model, "-m", 20, "--log-file=run.log")
+    printed = capsys.readouterr().err
+    assert "20 events by status: OK" in printed
+    assert all(f"Telescope {n}: pedestal 0.0" in printed for n in (1, 2, 3, 4))
+    assert f"from hess1_{model}.json" in printed
+    assert "WARNING" not in (tmp_path / "run.log").read_text()
+
+
+@pytest.mark.parametrize(
+    ("option", "message"),
+    [("picture_threshold_pe=900", "Most fits failed"), ("pedestal_width_pe=3", "its images show")],
+)
+def test_a_doubtful_run_gets_a_warning(tmp_path, option, message):
+    apply(
+        GAMMAS,
+        tmp_path / "out.h5",
+        "refined",
+        "-m",
+        20,
+        "--log-file=run.log",
+        f"--{GEOMETRY}.{option}",
+    )
+    assert message in (tmp_path / "run.log").read_text()

@@ -1,0 +1,35 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from support.data import CONFIGS, GAMMAS, assert_same_dl2
+
+pytestmark = pytest.mark.slow
+
+
+def start(folder, tool, *args):
+    command = [Path(sys.executable).with_name(f"ctapipe-3dmodel-{tool}"), *args]
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(folder / "cache")}
+    return subprocess.Popen(command, cwd=folder, env=environment, stderr=subprocess.PIPE, text=True)
+
+
+def fitting(folder, name):
+    return start(folder, "apply", "-i", GAMMAS, "-o", name, "-c", CONFIGS["refined"])
+
+
+def test_first_runs_at_once_say_that_they_compile_and_give_the_bits_of_later_ones(tmp_path):
+    printed = [job.communicate()[1] for job in [fitting(tmp_path, f"{n}.h5") for n in (0, 1)]]
+    assert max(text.count("Compiling") for text in printed) == 1
+    assert all(text.find("Compiling") < text.index("0/400") for text in printed)
+    assert "Compiling" not in fitting(tmp_path, "later.h5").communicate()[1]
+    for number in (0, 1):
+        assert_same_dl2(tmp_path / f"{number}.h5", tmp_path / "later.h5")
+
+
+def test_after_compiling_ahead_no_job_compiles(tmp_path):
+    assert str(tmp_path / "cache") in start(tmp_path, "compile").communicate()[1]
+    printed = fitting(tmp_path, "out.h5").communicate()[1]
+    assert "400 events" in printed
+    assert "Compiling" not in printed
