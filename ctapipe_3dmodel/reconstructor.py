@@ -1,5 +1,6 @@
 """The ctapipe plugin."""
 
+import logging
 import math
 from dataclasses import replace
 from pathlib import Path as FilePath
@@ -234,7 +235,8 @@ class ShowerModel3DReconstructor(Reconstructor):
             return math.nan if isinstance(own(name), Unset) else own(name)
 
         picture, boundary = own("picture_threshold_pe"), own("boundary_threshold_pe")
-        if not boundary <= picture < (saturation := own("saturation_level_pe")):
+        saturation = own("saturation_level_pe")
+        if not boundary <= picture < saturation:
             raise TraitError(
                 f"Telescope {tel_id} needs boundary_threshold_pe ({boundary:g}) <= "
                 f"picture_threshold_pe ({picture:g}) < saturation_level_pe ({saturation:g}). "
@@ -346,8 +348,10 @@ class ShowerModel3DReconstructor(Reconstructor):
         """
         from .io.tables.instrument import read_instrument
 
-        config = kwargs["parent"].config if kwargs.get("parent") else kwargs.get("config")
-        subarray, surroundings = read_instrument(FilePath(path), hoisted(Config(config or {})))
+        parent = kwargs.get("parent")
+        config = hoisted(Config((parent.config if parent else kwargs.get("config")) or {}))
+        log = parent.log if parent else logging.getLogger(__name__)
+        subarray, surroundings = read_instrument(FilePath(path), config, log)
         return cls(subarray, surroundings.atmosphere, _surroundings=surroundings, **kwargs)
 
 

@@ -3,6 +3,8 @@ import os
 # Test processes run side by side, and none of them gains from threads in BLAS.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+import logging
+
 import pytest
 from ctapipe.io import EventSource
 from hypothesis import HealthCheck, settings
@@ -20,6 +22,13 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture
+def caplog(caplog):
+    """Warnings only, whatever level a tool has left the loggers at."""
+    caplog.handler.setLevel(logging.WARNING)
+    return caplog
 
 
 @pytest.fixture(scope="session")

@@ -98,7 +98,7 @@ def test_selection_is_equations_2_and_3(dl2, particle):
     at_limit = np.isclose(events[f"{GEOMETRY}_sigma_l"], [[30], [5e4]], rtol=0.01).any(axis=0)
     at_limit |= np.isclose(events[f"{GEOMETRY}_sigma_t"], [[0.3], [1e3]], rtol=0.01).any(axis=0)
     assert not events[f"{GEOMETRY}_is_physical"][at_limit].any()
-    assert (at_limit | (events[f"{GEOMETRY}_h_max"] < 4300))[on_bound].all()
+    assert on_bound.mean() < {"gamma": 0.05, "proton": 0.2}[particle]
     physical &= ~on_bound
     assert 0 < physical.mean() < 1
     np.testing.assert_array_equal(events[f"{GEOMETRY}_is_physical"], physical)

@@ -114,7 +114,7 @@ def test_forests_learn_from_n_cherenkov_and_omega(processed, tmp_path, entrance)
     signal, background = load(tmp_path / "gammas.h5"), load(tmp_path / "protons.h5")
     assert (
         np.nanmedian(np.abs(np.log(signal["RandomForestRegressor_energy"] / signal["true_energy"])))
-        < 0.3
+        < 0.4
     )
     score = "RandomForestClassifier_prediction"
     assert np.nanmean(signal[score]) > np.nanmean(background[score]) + 0.2

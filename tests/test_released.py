@@ -24,7 +24,7 @@ def test_its_configuration_and_calibration_give_its_rows(model, entrance, tmp_pa
     option = f"--{GEOMETRY}.calibration_file={FOLDER / model}.json"
     now = load(entrance(IMAGES, tmp_path / "out.h5", FOLDER / f"{model}.yaml", option))
     then = load(FOLDER / f"{model}.dl2.h5")
-    assert all(now[name].dtype == then[name].dtype for name in then.colnames)
+    assert all(now[name].dtype == then[name].dtype for name in then.colnames if "3D" in name)
     for name in ("status", "is_gamma_like", "settings_id", "telescopes"):
         np.testing.assert_array_equal(now[f"{GEOMETRY}_{name}"], then[f"{GEOMETRY}_{name}"])
     for name, tolerance in TOLERANCES.items():

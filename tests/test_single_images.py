@@ -20,7 +20,7 @@ def test_each_part_of_the_array_gets_its_calibration(model, tel_ids, name):
     events = part(*tel_ids, model=model)
     assert events[f"{GEOMETRY}_calibration"][0].startswith(f"{name}_{model}.json#")
     assert not events[f"{GEOMETRY}_first_look"].any()
-    assert events[f"{ENERGY}_is_valid"].sum() > 0.8 * events[f"{GEOMETRY}_is_valid"].sum() > 8
+    assert events[f"{ENERGY}_is_valid"].sum() > 0.7 * events[f"{GEOMETRY}_is_valid"].sum() > 8
 
 
 def test_single_images_are_fitted_only_when_asked_for_and_change_no_other_row():

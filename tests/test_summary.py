@@ -1,3 +1,5 @@
+import re
+
 import pytest
 from support.data import GAMMAS, GEOMETRY, apply, process
 
@@ -7,7 +9,7 @@ def test_a_run_ends_with_its_summary_and_no_warning(entrance, model, tmp_path, c
     entrance(GAMMAS, tmp_path / "out.h5", model, "-m", 20, "--log-file=run.log")
     printed = capsys.readouterr().err
     assert "20 events by status: OK" in printed
-    assert all(f"Telescope {n}: pedestal 0.0" in printed for n in (1, 2, 3, 4))
+    assert len(re.findall(r"Telescope \d: pedestal -?0.0\d ± 0.8", printed)) == 4
     assert f"from hess1_{model}.json" in printed
     assert "WARNING" not in (tmp_path / "run.log").read_text()
 

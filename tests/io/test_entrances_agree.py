@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import yaml
+from ctapipe.core import ToolConfigurationError
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from support import faults
@@ -72,12 +73,22 @@ def compare(files, folder, model, source, spoil, chosen, monitored):
     (settings_file := folder / "config.yaml").write_text(yaml.safe_dump(config))
     spoil = [getattr(faults, name) for name in FAULTS if name in spoil]
     path = faults.spoilt(files[source], folder / "in.h5", *spoil)
-    assert_same_dl2(
-        *(
-            f(path, folder / f"{f.__name__}.h5", settings_file, "--overwrite")
-            for f in (process, apply)
-        )
-    )
+
+    def through(entrance):
+        return entrance(path, folder / f"{entrance.__name__}.h5", settings_file, "--overwrite")
+
+    if {"max_events", "repeated_ids"} <= {*chosen, *(fault.__name__ for fault in spoil)}:
+        with pytest.raises(ToolConfigurationError, match="Leave max_events out"):
+            through(apply)
+    elif source == "shuffled" and "allowed_tels" in chosen:
+        # Here ctapipe's source hands out other events' images.
+        with pytest.raises(ToolConfigurationError, match="Use ctapipe-3dmodel-apply"):
+            through(process)
+        shuffled = through(apply).rename(folder / "shuffled.h5")
+        faults.spoilt(files["plain"], path, *spoil)
+        assert_same_dl2(shuffled, through(apply))
+    else:
+        assert_same_dl2(through(process), through(apply))
 
 
 def cases(test):

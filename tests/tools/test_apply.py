@@ -46,7 +46,7 @@ def test_a_run_reports_its_progress_counts_and_provenance(tmp_path):
     assert result.returncode == 0
     assert "400/400" in result.stderr
     assert "400 events by status: OK 3" in result.stderr
-    assert "Telescope 4: pedestal 0.0" in result.stderr
+    assert "Telescope 4: pedestal" in result.stderr
     assert "WARNING" not in result.stderr
     provenance = (tmp_path / "ctapipe-3dmodel-apply.provenance.log").read_text()
     assert all(

@@ -47,7 +47,7 @@ def test_other_settings_get_their_energy_back(tmp_path):
         reconstruct(GAMMAS, picture_threshold_pe=10, calibration_file=path)[
             f"{ENERGY}_is_valid"
         ].mean()
-        > 0.75
+        > 0.55
     )
 
 

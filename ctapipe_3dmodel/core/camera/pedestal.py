@@ -27,6 +27,8 @@ _KURTOSIS = 3.2
 _APART = 5.0
 #: Against the rim of a suppressed image, the telescope's usual width counts as so many pixels.
 _RIM_PRIOR = 30.0
+#: A pixel of the rim that is this many usual widths high is the image's own edge.
+_RIM_REACH = 8.0
 
 
 @pixelwise
@@ -189,7 +191,7 @@ def _measure_rim(
         for slot in range(MAX_NEIGHBOURS if state[pixel] == GOOD else 0):
             other = camera[pixel].neighbours[slot]
             outside += other >= 0 and state[other] == SUPPRESSED
-        if outside >= 2:
+        if outside >= 2 and charge[pixel] < _RIM_REACH * usual:
             count, total = count + 1, total + charge[pixel]
             squares += charge[pixel] ** 2
     mean = total / larger(count, 1.0)

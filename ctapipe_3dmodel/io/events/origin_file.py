@@ -9,8 +9,16 @@ from ctapipe.core import ToolConfigurationError
 from ctapipe.io import read_table
 
 from ...instrument.site import Field
-from ..rules.files import IMAGES, PARAMETERS, WAVEFORMS, of_telescope, reading, simulated_fields
-from ..rules.index import EventIndex
+from ..rules.files import (
+    IMAGES,
+    PARAMETERS,
+    TELESCOPE_TRIGGER,
+    WAVEFORMS,
+    of_telescope,
+    reading,
+    simulated_fields,
+)
+from ..rules.index import EventIndex, read_columns
 from ..rules.pointing import TRACKING, DriveLog, fixed_pointings, tables_in
 
 _REMEDY = "ctapipe's event source would pair them with other events. Use ctapipe-3dmodel-apply."
@@ -36,12 +44,21 @@ class OriginFile:
 
     def _check(self, h5file: tables.File, tel_ids: list[int]) -> dict[int, np.ndarray]:
         """Refuse what cannot be mended; return the rows of image tables that hold too many."""
-        surplus = {}
-        for tel_id, pairing in self.index.pair_triggers(h5file).items():
+        surplus, triggers = {}, self.index.pair_triggers(h5file)
+        for tel_id, pairing in triggers.items():
             if not pairing.is_plain:
                 raise ToolConfigurationError(
                     f"In {self._path}, the trigger times of telescope {tel_id} have "
                     f"{pairing.n_missing} rows missing and {pairing.n_surplus} too many. {_REMEDY}"
+                )
+        if triggers and len(tel_ids) < len(self.index.tel_ids):
+            listed = np.array(self.index.tel_ids)[np.nonzero(self.index.triggered)[1]]
+            if not np.array_equal(
+                listed, read_columns(h5file.get_node(TELESCOPE_TRIGGER), "tel_id")[0]
+            ):
+                raise ToolConfigurationError(
+                    f"In {self._path}, the trigger times list an event's telescopes in another "
+                    f"order than the subarray, and allowed_tels is set. {_REMEDY}"
                 )
         for group in (IMAGES, PARAMETERS, WAVEFORMS):
             for tel_id in tel_ids if group in h5file else ():

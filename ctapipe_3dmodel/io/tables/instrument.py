@@ -31,7 +31,7 @@ def source_setting(config: Mapping[str, Any], name: str, default: Any = None) ->
 
 
 def read_instrument(
-    path: Path, config: Mapping[str, Any]
+    path: Path, config: Mapping[str, Any], log: logging.Logger
 ) -> tuple[SubarrayDescription, Surroundings]:
     """Return a file's allowed telescopes, with the configured focal length."""
     choice = source_setting(config, "focal_length_choice", FocalLengthKind.EFFECTIVE)
@@ -45,7 +45,7 @@ def read_instrument(
             subarray = SubarrayDescription.from_hdf(h5file, choice)
         elif choice is FocalLengthKind.EFFECTIVE:
             for telescope in {id(tel.optics): tel for tel in subarray.tel.values()}.values():
-                length = focal_length_of(telescope, logging.getLogger("ctapipe.3dmodel"))
+                length = focal_length_of(telescope, log)
                 for tel in subarray.tel.values():
                     if tel.optics is telescope.optics:
                         tel.camera.geometry = tel.camera.geometry[:]

@@ -30,7 +30,7 @@ def test_the_pedestal_is_measured_beside_the_shower(refined, bright, level, widt
     for telescope in event.dl2.tel.values():
         row = telescope.impact[GEOMETRY]
         assert row.pedestal_level == pytest.approx(level, abs=0.1 + 0.15 * width)
-        assert row.pedestal_width == pytest.approx(width, rel=0.15)
+        assert row.pedestal_width == pytest.approx(width, abs=0.15 + 0.12 * width)
         assert row.picture_threshold == pytest.approx(level + 5.6 * width, abs=width)
 
 

@@ -37,7 +37,7 @@ def test_a_fit_that_runs_out_of_iterations_is_invalid(build, model, event):
 def test_work_on_huge_images_is_bounded(build, model, event):
     rng = np.random.default_rng(0)
     for dl1 in event.dl1.tel.values():
-        dl1.image[:350] = rng.uniform(500, 1500, 350)
+        dl1.image[:350] = 10 ** rng.uniform(1, 3, 350)
     fitted = inside(build(model=model, max_iterations=20), event).fit
     assert fitted["n_pixels"] > 1400
     assert 0 < fitted["n_evaluations"] <= 6 * (20 + 2)
