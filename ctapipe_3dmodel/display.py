@@ -230,7 +230,7 @@ def plot_event(
     figure.set_size_inches(max(3.6 * len(shown), 10), 3 * n_rows + 3.5)
     parts: Any = figure.subfigures(2, 1, height_ratios=[3 * n_rows, 3.5])
     cameras: SubFigure = parts[0]
-    columns = cameras.subplots(n_rows, len(shown), squeeze=False).T if shown else []
+    columns: Any = cameras.subplots(n_rows, len(shown), squeeze=False).T if shown else []
     for axes, tel_id in zip(columns, shown, strict=True):
         _draw_camera(axes[:3], event, subarray, int(tel_id), expected.get(tel_id))
         for ax in axes[3:]:

@@ -26,6 +26,9 @@ from .instrument.site import UNKNOWN_FIELD, Field, field_at, ground_altitude
 from .results import Origin, Results, assemble, trace
 from .settings import Settings
 
+#: How far the fits went that a calibration of format 1 has learned from.
+_FIRST_LIMITS = 0.004, 2, 0.2
+
 
 def _minimiser(name: str) -> Minimiser:
     if name == "migrad":
@@ -123,7 +126,7 @@ class Engine:
             ),
             refined=(light.first_model if first else light.model)(air) if light else None,
             minimise=_minimiser(settings.minimizer),
-            limits=Limits(settings.max_iterations),
+            limits=Limits(settings.max_iterations, *(_FIRST_LIMITS if first else ())),
             max_pixels=settings.max_pixels,
             use_mask=settings.use_event_mask,
             min_images=least,
@@ -147,7 +150,7 @@ class Engine:
         return self.settings.geomagnetic_field or (simulated if known else self.site_field)
 
     def prepare(self) -> None:
-        """Compile the fit, unless some job has. The first batch would, but behind a progress bar."""
+        """Compile the fit, unless some job has. The first batch would, behind a progress bar."""
 
         def dry_run() -> None:
             with np.errstate(all="ignore"):

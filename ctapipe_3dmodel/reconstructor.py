@@ -110,7 +110,7 @@ class ShowerModel3DReconstructor(Reconstructor):
     ).tag(config=True)
     picture_threshold_pe = PerTelescope(
         Number(7.0, 0.01, 1e6),
-        help="Upper threshold of the cleaning. Unless one of the two is set, both follow the noise.",
+        help="Upper threshold of the cleaning. Unless either is set, both follow the noise.",
     ).tag(config=True)
     boundary_threshold_pe = PerTelescope(
         Number(5.0, 0.01, 1e6), help="Lower threshold of the cleaning."

@@ -98,13 +98,14 @@ class Summary:
                 f"Most fits failed: {failures.sum()} of {failures.sum() + n_valid} events, "
                 f"{failures[worst]} of them with {worst.name}. {_HINTS.get(worst, _HINT)}",
             )
-        elif n_valid >= _FEW and 2 * self._with_energy < n_valid:
-            if not {"calibration", "range"} & set(warn.given):
-                warn(
-                    "range",
-                    "Most showers lie outside the calibration's range of offset, distance or "
-                    "energy. Check the images' scale, or calibrate with ctapipe-3dmodel-calibrate.",
-                )
+        elif (
+            n_valid >= _FEW and 2 * self._with_energy < n_valid and "calibration" not in warn.given
+        ):
+            warn(
+                "range",
+                "Most showers lie outside the calibration's range of offset, distance or "
+                "energy. Check the images' scale, or calibrate with ctapipe-3dmodel-calibrate.",
+            )
         self._check_pedestals()
         gain, norm = self._clock
         if norm > _ENOUGH_TIMES and not 1 / _OTHER_PACE < gain / norm < _OTHER_PACE:

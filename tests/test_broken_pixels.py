@@ -55,7 +55,7 @@ def test_saturated_pixels_are_lower_limits(build, model, bright):
         reconstructor, out = build(model=model, saturation_level_pe=level), []
         for original in bright:
             event = fresh(original)
-            if max(dl1.image.max() for dl1 in event.dl1.tel.values()) > 150:
+            if max(dl1.image.max() for dl1 in event.dl1.tel.values()) > 300:
                 for dl1 in event.dl1.tel.values():
                     dl1.image[dl1.image >= 60] = clipped or dl1.image[dl1.image >= 60]
                 reconstructor(event)
@@ -96,11 +96,11 @@ def test_declared_efficiency_leaves_the_energy_unbiased(build, model, gammas):
 
 
 def test_a_fifth_of_the_pixels_broken_costs_little(reconstructor, gammas):
+    rng = np.random.default_rng(0)
+    ideal = [(thinned(event, 1.0, rng), event.simulation.shower) for event in gammas]
     whole, broken = (
-        np.array(
-            [miss(fit(reconstructor, change(event)), event.simulation.shower) for event in gammas]
-        )
+        np.array([miss(fit(reconstructor, change(event)), true) for event, true in ideal])
         for change in (fresh, without)
     )
-    assert (broken < 180).sum() >= 0.87 * (whole < 180).sum()
+    assert (broken < 180).sum() >= 0.9 * (whole < 180).sum()
     assert np.quantile(broken[broken < 180], 0.68) <= 1.3 * np.quantile(whole[whole < 180], 0.68)

@@ -6,11 +6,12 @@ import numpy as np
 import pytest
 from support.data import ENERGY, GAMMANESS, GEOMETRY, apply, load, process
 
+from ctapipe_3dmodel import Status
 from ctapipe_3dmodel.evaluation.sample import read_samples
 
 FOLDER = Path(__file__).parent / "released"
 IMAGES = FOLDER / "refined.dl2.h5"
-#: The fit now runs in single precision, and stops a little earlier.
+#: The fit now runs in single precision.
 TOLERANCES = {
     f"{GEOMETRY}_alt": 0.005,
     f"{GEOMETRY}_core_x": 1.0,
@@ -25,7 +26,11 @@ def test_its_configuration_and_calibration_give_its_rows(model, entrance, tmp_pa
     now = load(entrance(IMAGES, tmp_path / "out.h5", FOLDER / f"{model}.yaml", option))
     then = load(FOLDER / f"{model}.dl2.h5")
     assert all(now[name].dtype == then[name].dtype for name in then.colnames if "3D" in name)
-    for name in ("status", "is_gamma_like", "settings_id", "telescopes"):
+    # Those that it placed above the atmosphere were wrong, and have a status of their own.
+    wrong = then[f"{GEOMETRY}_h_max"] > 30_000
+    assert (now[f"{GEOMETRY}_status"][wrong] == Status.OUTSIDE_ATMOSPHERE).all()
+    now, then = now[~wrong], then[~wrong]
+    for name in ("is_valid", "is_gamma_like", "settings_id", "telescopes"):
         np.testing.assert_array_equal(now[f"{GEOMETRY}_{name}"], then[f"{GEOMETRY}_{name}"])
     for name, tolerance in TOLERANCES.items():
         assert np.isclose(now[name], then[name], 0, tolerance, equal_nan=True).mean() > 0.9, name

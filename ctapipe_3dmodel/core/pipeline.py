@@ -100,7 +100,8 @@ def _fit_paper(setup: Setup, seen: Seen) -> Stage:
     best = _descend(setup, setup.paper, seen, pixels, seeds)
     if not (lost := _IMPOSSIBLE[best.fits["status"]]).any() or not setup.adaptive:
         return best
-    events, lowest, bar = seen.scenes.events.copy(), best.fits["value"].copy(), _AS_LOW
+    events, lowest = seen.scenes.events.copy(), best.fits["value"].copy()
+    bar = np.full(len(events), _AS_LOW)
     events["status"][~lost] = Status.NOT_A_SHOWER
     again = seen._replace(scenes=seen.scenes._replace(events=events))
     for starts in short_starts(seeds):

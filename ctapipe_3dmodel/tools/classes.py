@@ -26,7 +26,7 @@ def _criteria_in(section: Any) -> list[list[Any]]:
         return []
     own = (section.get(_QUERY) or {}).get("quality_criteria")
     inner = [found for value in section.values() for found in _criteria_in(value)]
-    return [own] * isinstance(own, list) + inner
+    return [own, *inner] if isinstance(own, list) else inner
 
 
 class ClassesTool(Model3DTool):

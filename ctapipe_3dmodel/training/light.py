@@ -5,7 +5,6 @@ Gauss-Newton steps move the shared constants.
 """
 
 from collections.abc import Iterable
-from dataclasses import replace
 
 import numpy as np
 from scipy.optimize import minimize
@@ -158,5 +157,6 @@ def train_light(
     responses.learn_triggers(model, state)
     if not whole:
         return start, responses
-    learned = {"shape": model.shape, "delay": model.delay, "geomagnetism": model.geomagnetism}
-    return replace(start, prior=_fit_prior(state), **learned), responses
+    return Light(
+        model.shape, start.tail, _fit_prior(state), model.delay, model.geomagnetism
+    ), responses

@@ -134,8 +134,8 @@ class Responses:
 
         for kind in range(len(self.values["clumping"])):
             if (own := bright & (self._kind == kind)).sum() >= _FEWEST:
-                rows = [blocks[name][own] for name in ("expected", "measured", "width")]
-                rows = np.array([*rows, self._gain[own]], float)[:, :: 1 + own.sum() // 100_000]
+                stored = [blocks[name][own] for name in ("expected", "measured", "width")]
+                rows = np.array([*stored, self._gain[own]], float)[:, :: 1 + own.sum() // 100_000]
                 start = np.log(
                     [self.values[name][kind] for name in ("clumping", "relative_variance")]
                 )

@@ -33,7 +33,7 @@ SETTINGS = {
 
 @pytest.fixture(scope="module")
 def files(tmp_path_factory, subarray, gammas):
-    """A run with parameters; the same with waveforms and its telescopes in another order; monitoring."""
+    """A run; the same with gains, or with its telescopes in another order; its monitoring."""
     folder, rng = tmp_path_factory.mktemp("runs"), np.random.default_rng(0)
     shuffled = rebuilt(
         subarray,

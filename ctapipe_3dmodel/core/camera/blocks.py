@@ -64,7 +64,7 @@ class Pixels(NamedTuple):
     blocks: np.ndarray  # BLOCK
     first_block: np.ndarray  # of each event, and the end of the last
 
-    def of_events(self, start: int, stop: int) -> "Pixels":
+    def of_events(self, start: int | np.integer, stop: int | np.integer) -> "Pixels":
         """Return the pixels of a range of events."""
         first = self.first_block[start : stop + 1]
         return Pixels(self.blocks[first[0] : first[-1]], first - first[0])

@@ -71,7 +71,7 @@ def _thresholds(
 
 
 @subroutine
-def _passes(pixel: int, image: _Image, rule: Rule, telescope: Record, sky: Record) -> bool:
+def _passes(pixel: np.int64, image: _Image, rule: Rule, telescope: Record, sky: Record) -> bool:
     """Tell whether a pixel above one threshold has a neighbour above the other."""
     charge = image.charge
     picture, boundary = _thresholds(rule, telescope, sky, image.level[pixel], image.width[pixel])
@@ -148,7 +148,7 @@ def _screen(
     state: np.ndarray,
     mark: np.ndarray,
     unusable: int,
-    least: float,
+    least: np.float32,
 ) -> None:
     """Mark the pixels that are absent, and those that may reach a threshold."""
     for pixel in places(charge):

@@ -73,7 +73,7 @@ def _double(x: float, row: np.ndarray) -> Any:
     return np.float64(x)
 
 
-def exp(x: float) -> float:
+def exp(x: Any) -> float:
     """Return e^x, with x held to ±600, or ±80 in float32."""
     x = clip(x, -_LARGEST_EXPONENT, _LARGEST_EXPONENT)
     doublings = np.floor(x * (1 / _LN2) + 0.5)

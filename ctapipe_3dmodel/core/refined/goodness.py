@@ -67,7 +67,7 @@ def _count_glow(
     width: np.ndarray,
     state: np.ndarray,
     pulls: np.ndarray,
-    now: float,
+    now: np.float32,
 ) -> tuple[float, float, float, float]:
     """Count the pixels with a finite pull: all, those in time, the bright ones, and both."""
     n_all = n_in_time = n_bright = n_both = 0.0

@@ -96,8 +96,10 @@ class OriginFile:
         if not self._image_rows or event.meta.get("images_mended"):
             return
         row, event.meta["images_mended"] = self.row_of(event), True
+        if row is None:
+            return
         with reading(self._path), tables.open_file(self._path) as h5file:
-            for tel_id in set(self._image_rows) & set(event.dl1.tel) if row is not None else ():
+            for tel_id in set(self._image_rows) & set(event.dl1.tel):
                 own = self._image_rows[tel_id][np.searchsorted(self.index.events_of(tel_id), row)]
                 stored = read_table(h5file, of_telescope(IMAGES, tel_id), start=own, stop=own + 1)
                 for name in set(stored.colnames) & set(DL1CameraContainer.fields):

@@ -28,7 +28,7 @@ def _quantity(value: float, unit: u.UnitBase) -> u.Quantity:
 
 
 @cache
-def _makers(container: type[Container]) -> dict[str, Callable[[Any], Any] | None]:
+def _makers(container: Any) -> dict[str, Callable[[Any], Any] | None]:
     """Return what gives each field's value its unit, or the type of its default if numpy's."""
     makers: dict[str, Callable[[Any], Any] | None] = {}
     for name, field in container.fields.items():
@@ -38,7 +38,7 @@ def _makers(container: type[Container]) -> dict[str, Callable[[Any], Any] | None
 
 
 def _fill(container: Container, columns: Columns, row: int) -> None:
-    makers = _makers(type(container))
+    makers = _makers(container.__class__)
     for name, column in columns.items():
         value, make = column.item(row), makers[name]
         setattr(container, name, value if make is None else make(value))

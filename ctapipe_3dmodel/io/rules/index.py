@@ -101,11 +101,12 @@ class EventIndex:
         if np.array_equal(codes, wanted):
             return Pairing(np.arange(len(wanted)), 0)
         found, first, count = np.unique(codes, return_index=True, return_counts=True)
-        found, first, count = np.append(found, np.iinfo(int).max), np.append(first, -1), [*count, 0]
+        found, first = np.append(found, np.iinfo(int).max), np.append(first, -1)
+        count = np.append(count, 0)
         place = np.searchsorted(found, wanted)
         present = found[place] == wanted
         ids, repeats = np.unique(self.codes, return_counts=True)
-        if np.isin(wanted, ids[repeats > 1]).any() or (np.take(count, place)[present] > 1).any():
+        if np.isin(wanted, ids[repeats > 1]).any() or (count[place][present] > 1).any():
             raise ToolConfigurationError(
                 f"In {self.name}, an event_id occurs more than once in a run, and the rows of "
                 f"{what} are not those of the trigger table one for one. So nothing tells which "
