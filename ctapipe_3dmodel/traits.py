@@ -39,7 +39,10 @@ class Measure(AstroQuantity):
 
     def __init__(self, default: u.Quantity, low: float, high: float, **kwargs: Any) -> None:
         self.unit, self.low, self.high, self.example = default.unit, low, high, default
-        super().__init__(**{"default_value": default, "physical_type": default.unit} | kwargs)
+        # ctapipe 0.28 cannot be given a default of None.
+        actual = kwargs.pop("default_value", default)
+        super().__init__(default_value=default, physical_type=default.unit, **kwargs)
+        self.default_value = actual
 
     def validate(self, obj: Any, value: Any) -> u.Quantity:
         """Return the value as a quantity."""

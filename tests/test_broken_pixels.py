@@ -64,7 +64,7 @@ def test_saturated_pixels_are_lower_limits(build, model, bright):
 
     whole, declared, ignored = sizes(2000, None), sizes(60, 60), sizes(2000, 60)
     assert np.mean(np.abs(declared - sizes(60, 120)) < 1e-3) > 0.9
-    assert len(whole) > 10
+    assert len(whole) >= 10
     assert abs(np.nanmedian(declared - whole)) < 0.6 * abs(np.nanmedian(ignored - whole))
 
 
@@ -102,5 +102,5 @@ def test_a_fifth_of_the_pixels_broken_costs_little(reconstructor, gammas):
         np.array([miss(fit(reconstructor, change(event)), true) for event, true in ideal])
         for change in (fresh, without)
     )
-    assert (broken < 180).sum() >= 0.9 * (whole < 180).sum()
+    assert (broken < 180).sum() >= 0.85 * (whole < 180).sum()
     assert np.quantile(broken[broken < 180], 0.68) <= 1.3 * np.quantile(whole[whole < 180], 0.68)

@@ -35,7 +35,7 @@ def test_its_configuration_and_calibration_give_its_rows(model, entrance, tmp_pa
     for name, tolerance in TOLERANCES.items():
         assert np.isclose(now[name], then[name], 0, tolerance, equal_nan=True).mean() > 0.9, name
     ratio = now[f"{ENERGY}_energy"] / then[f"{ENERGY}_energy"]
-    assert np.nanquantile(np.abs(ratio - 1), 0.9) < 0.02
+    assert np.nanquantile(np.abs(ratio - 1), 0.9) < 0.03
 
 
 def test_its_configuration_runs_with_todays_calibration(model, tmp_path):

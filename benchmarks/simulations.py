@@ -1,0 +1,59 @@
+"""The project's simulations as DL1 files: the ideal ones, and light recorded on some night."""
+
+import argparse
+import subprocess
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+
+#: For each array, its files of light and the telescopes that observe; none means all.
+ARRAYS = {
+    "hess1": ("hess", (1, 2, 3, 4)),
+    "hess2": ("hess", ()),
+    "ct5": ("hess", (5,)),
+    "wide": ("wide", ()),
+}
+NIGHTS = ("dark", "field", "moon")
+
+
+@dataclass(frozen=True)
+class Simulations:
+    """The folder of the simulations, and one for the files that are made from them."""
+
+    shared: Path
+    cache: Path
+
+    @staticmethod
+    def add_arguments(parser: argparse.ArgumentParser) -> None:
+        """Add the two folders to a command line."""
+        parser.add_argument("shared", type=Path, help="holds data/, make_dl1.py and score.py")
+        parser.add_argument(
+            "--cache", type=Path, default=Path("build/nights"), help="keeps the recorded nights"
+        )
+
+    @classmethod
+    def from_arguments(cls, args: argparse.Namespace) -> "Simulations":
+        """Return what a command line names."""
+        args.cache.mkdir(parents=True, exist_ok=True)
+        return cls(args.shared.resolve(), args.cache.resolve())
+
+    def stored(self, name: str) -> Path:
+        """Return a file such as ``hess/test_gamma_z20``."""
+        return self.shared / "data" / f"{name}.dl1.h5"
+
+    def recorded(self, sample: str, night: str = "dark", array: str = "hess1") -> Path:
+        """Return a sample such as ``test_gamma_z20``, as an array records it on a night."""
+        path, (prefix, tel_ids) = self.cache / f"{sample}_{night}_{array}.dl1.h5", ARRAYS[array]
+        if not path.exists():
+            light = self.shared / "data" / "light" / f"{prefix}_{sample}.npz"
+            options = ["--night", night, *["--telescopes", *tel_ids] * bool(tel_ids)]
+            options += ["--seed", int(prefix == "hess" and sample.startswith("train"))]
+            command = [sys.executable, self.shared / "make_dl1.py", light, "-o", path, *options]
+            subprocess.run(list(map(str, command)), check=True)
+        return path
+
+    def training(self, particle: str) -> list[Path]:
+        """Return what the shipped calibrations learn from."""
+        ideal = sorted((self.shared / "data" / "hess").glob(f"train_{particle}_*.dl1.h5"))
+        samples = f"train_{particle}_sky", f"train_{particle}_z20"
+        return ideal + [self.recorded(name, night, "hess2") for name in samples for night in NIGHTS]
