@@ -19,6 +19,8 @@ from .night import Night
 
 #: A spot is a local maximum so many pedestal widths high, with a neighbour this high.
 _PEAK, _COMPANION = 4.0, 2.0
+#: Noise makes such spots too, but hardly one whose pixels add up to this.
+_STRONG = 14.0
 #: Spots in two cameras are the same within this angle, which is about a pixel.
 _SAME = 0.0033
 #: Around a spot: the radius of its core, of the skirt that a bright star has, and of the
@@ -26,9 +28,11 @@ _SAME = 0.0033
 _CORE, _SKIRT, _AROUND = 0.0032, 0.005, 0.008
 #: In pedestal widths: a lit core's least mean, and dark surroundings' greatest.
 _LIT, _DARK = 0.8, 0.6
+#: Where a camera is this many times brighter than the star, its pixels are worth keeping.
+_DROWNED = 4.0
 #: More spots than this in one event are not looked at.
 _MOST_SPOTS = 256
-SPOT = np.dtype([("image", "i8"), ("direction", "f8", 3)])
+SPOT = np.dtype([("image", "i8"), ("height", "f8"), ("direction", "f8", 3)])
 
 
 @inlined
@@ -56,16 +60,17 @@ def _list_spots(
             continue
         pixel = np.int64(place)
         peak, second = _height(batch, night, first + pixel), 0.0
-        centre = add((0.0, 0.0, 0.0), peak, vector(camera[pixel].direction))
+        total, centre = peak, add((0.0, 0.0, 0.0), peak, vector(camera[pixel].direction))
         for slot in range(MAX_NEIGHBOURS):
             other = camera[pixel].neighbours[slot]
             if other < 0 or second > peak:
                 break
             height = max(_height(batch, night, first + other), 0.0)
-            second = max(second, height)
+            second, total = max(second, height), total + height
             centre = add(centre, height, vector(camera[other].direction))
         if _COMPANION < second <= peak:
             spot, count = spots[count], count + 1
+            spot.height = total
             x, y, z = out_of(tilted_axes(image.altitude, image.azimuth), _unit(centre))
             spot.image, spot.direction[0], spot.direction[1], spot.direction[2] = index, x, y, z
     return count
@@ -105,37 +110,38 @@ def _is_usable(image: Record, sky: Record) -> bool:
 
 
 @subroutine
-def _place_in(index: int, spots: np.ndarray, star: Vector) -> Vector:
-    """Return where one image has a star: at its own nearest spot, if that is near."""
-    place, least = star, _SAME**2
+def _spot_in(index: int, spots: np.ndarray, star: Vector) -> tuple[Vector, float, bool]:
+    """Return an image's spot near a direction, its height, and whether it has a strong other."""
+    place, height, least, other = star, 0.0, _SAME**2, False
     for spot in spots:
         apart = 2 - 2 * dot(vector(spot.direction), star)
         if spot.image == index and apart < least:
-            place, least = vector(spot.direction), apart
-    return place
+            place, height, least = vector(spot.direction), spot.height, apart
+        other |= spot.image == index and apart > _AROUND**2 and spot.height > _STRONG
+    return place, height, other
 
 
 @subroutine
-def _radius_of(
+def _judge(
     array: Array, batch: Batch, night: Night, event: Record, spots: np.ndarray, star: Vector
-) -> float:
-    """Return how far a star's light reaches in some direction, or 0 if there is no star.
+) -> tuple[float, float]:
+    """Return the radius of a star in some direction, or 0 if there is none, and its core's height.
 
-    It must light every camera that sees it, and stand alone in one that has other light
-    too. Otherwise it may be the shower itself, seen from far away.
+    It must light every camera that sees it, and stand out alone in one that shows the
+    shower elsewhere. So must a second show it, or this is the shower, seen from far away.
     """
-    radius = 0.0
+    radius, brightness, n_others = 0.0, 0.0, 0
     for index in range(event.first_image, event.first_image + event.n_images):
         if _is_usable(batch.images[index], night.images[index]):
-            place = _place_in(index, spots, star)
+            place, height, other = _spot_in(index, spots, star)
             core, skirt, around = _zones(array, batch, night, index, place, 0.0)
             if core < _LIT:
-                return 0.0
-            for spot in spots:
-                elsewhere = 2 - 2 * dot(vector(spot.direction), star) > _AROUND**2
-                if spot.image == index and elsewhere and core >= _LIT and around < _DARK:
-                    radius = max(radius, _SKIRT if skirt > 2 * _DARK else _CORE)
-    return radius
+                return 0.0, 0.0
+            n_others += other
+            if other and height > _STRONG and around < _DARK:
+                radius = max(radius, _SKIRT if skirt > 2 * _DARK else _CORE)
+                brightness = max(brightness, core)
+    return (radius if n_others > 1 else 0.0), brightness
 
 
 @kernel
@@ -153,11 +159,15 @@ def _mask(array: Array, batch: Batch, night: Night, spots: np.ndarray) -> None:
                 if spots[one].image == spots[other].image or 2 - 2 * dot(here, there) > _SAME**2:
                     continue
                 star = _unit(add(here, 1.0, there))
-                radius = _radius_of(array, batch, night, event, spots[:count], star)
+                radius, brightness = _judge(array, batch, night, event, spots[:count], star)
                 for index in range(event.first_image, stop if radius else 0):
                     if _is_usable(batch.images[index], night.images[index]):
-                        place = _place_in(index, spots[:count], star)
-                        _zones(array, batch, night, index, place, radius)
+                        place = _spot_in(index, spots[:count], star)[0]
+                        if (
+                            _zones(array, batch, night, index, place, 0.0)[0]
+                            < _DROWNED * brightness
+                        ):
+                            _zones(array, batch, night, index, place, radius)
 
 
 def mask_stars(array: Array, batch: Batch, night: Night) -> None:

@@ -1,5 +1,6 @@
 """The refined light, times, likelihood and prior, joined for a minimiser."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -66,7 +67,7 @@ def _evaluate(
             shine(model.shape, block, sheet)
         chain(point.parameters, block, sheet)
         if block.role == TIMES:
-            compare_times(model.delay, block, sheet, point)
+            compare_times(model.delay.weight / math.sqrt(scene.n_views), block, sheet, point)
         else:
             chain_features(block.count, sheet)
             if block.role == CHARGES:

@@ -40,8 +40,9 @@ class Delay(NamedTuple):
     refraction: float = 1.0  # on the second
     stray: float = 0.0  # lag in metres, for each metre from the axis
     angle: float = 0.0  # and for each 10 mrad to it
-    #: A shower's fluctuations move many pixels' times together, so each counts for less.
-    weight: float = 0.75
+    #: Of a single image's times. A shower's fluctuations move those of all images together,
+    #: so with n images each counts 1 / √n of this.
+    weight: float = 1.0
 
 
 @subroutine
@@ -84,9 +85,9 @@ def arrive(delay: Delay, air: tuple[float, float], block: Record, sheet: Record)
 
 
 @pixelwise
-def compare_times(delay: Delay, block: Record, sheet: Record, point: Record) -> None:
+def compare_times(weight_of_image: float, block: Record, sheet: Record, point: Record) -> None:
     """Add an image's -ln L to a point, at its best time zero, and fit that out of the Jacobian."""
-    nil, share = like(0.0, sheet.u), like(delay.weight, sheet.u)
+    nil, share = like(0.0, sheet.u), like(weight_of_image, sheet.u)
     precision, weight = sheet.scratch[0], sheet.curvature
     for i in lanes(block.count):
         precision[i] = block.weight[i] / (block.width[i] * block.width[i])
