@@ -1,300 +1,278 @@
-"""Measure what each ingredient of the refined model is worth, by training without it.
+"""Measure the refined model on training showers that it has not learned from.
 
-DATA holds the files train_*.dl1.h5. Half of their showers train, the others judge.
+Half of the showers teach, the others judge. Telescopes 1 to 4 observe.
 """
 
 import argparse
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from common import RESULTS, publish  # isort: skip
+from common import MANUAL, publish  # isort: skip
 
 import numpy as np
-from astropy.coordinates import angular_separation
+from simulations import Simulations
+from traitlets.config import Config
 
-from ctapipe_3dmodel import ShowerModel3DReconstructor, Status
-from ctapipe_3dmodel.calibration.file import Light
-from ctapipe_3dmodel.core.camera.pixels import Region
+from ctapipe_3dmodel import ShowerModel3DReconstructor
+from ctapipe_3dmodel.calibration.file import Calibration
+from ctapipe_3dmodel.core.camera.images import Batch
 from ctapipe_3dmodel.core.estimates import refined as estimates
 from ctapipe_3dmodel.core.fitting import scoring
-from ctapipe_3dmodel.core.pipeline import fit_batch
+from ctapipe_3dmodel.core.pipeline import Setup
 from ctapipe_3dmodel.core.refined import shape as s
-from ctapipe_3dmodel.core.refined.likelihood import Noise
 from ctapipe_3dmodel.evaluation.report import with_error
 from ctapipe_3dmodel.evaluation.sample import Sample
-from ctapipe_3dmodel.evaluation.statistics import bootstrap, spread
-from ctapipe_3dmodel.io.tables.dl1_file import open_dl1
-from ctapipe_3dmodel.reconstructor import engine_of
-from ctapipe_3dmodel.training.estimates import rows_of, train_refined
-from ctapipe_3dmodel.training.first_shape import COMPONENTS, FIRST_NOISE, first_shape
-from ctapipe_3dmodel.training.light import train_light
-from ctapipe_3dmodel.training.light_sample import join, on_true_axis
-from ctapipe_3dmodel.training.simulations import concatenate, read_truth
+from ctapipe_3dmodel.evaluation.statistics import bootstrap, confusion, spread
+from ctapipe_3dmodel.reconstructor import entrance_of
+from ctapipe_3dmodel.training.estimates import moved_error, train_refined
+from ctapipe_3dmodel.training.first_shape import COMPONENTS, first_light
+from ctapipe_3dmodel.training.recipe import Recipe
+from ctapipe_3dmodel.training.simulations import Events, Simulation, concatenate, rows_of
 
-N_ROUNDS = 16
-#: Only this share of the training half teaches the light model, to save time.
-TAUGHT = 0.5
 #: Events are judged above this mean intensity, about where Hillas's method starts.
-LEAST_INTENSITY = 60.0
+LEAST_INTENSITY = 55.0
+FURTHER = (0.9, 3000, 8, 0.15), (0.15, 1500, 9, 1), (-0.55, 1000, 14, 0.7), (-0.3, 1500, 120, 1)
 
 
 @dataclass(frozen=True)
 class Variant:
-    """The refined model, less something."""
+    """The refined model, with something changed."""
 
     components: tuple[tuple[float, ...], ...] = COMPONENTS
     #: Places in a component's table, and the values at which they are held.
     held: tuple[tuple[Any, Any], ...] = ()
-    noise: Noise | None = None
-    blur: bool = True
-    # These do not enter the training.
-    prior: bool = True
-    rings: int = 4
+    #: These keep the whole model's light: changes to the model, its telescopes, and the rest.
+    model: Callable[[Any], dict[str, Any]] = lambda _: {}
+    telescopes: dict[str, float] = field(default_factory=dict)
+    times: bool = True
     all_starts: bool = True
+    shift: bool = True
 
 
-RETRAINED = {
-    "Three components in place of eight": Variant(
+def region(**changes: Any) -> Variant:
+    """Return the variant that is compared with other pixels."""
+    return Variant(model=lambda model: {"region": model.region._replace(**changes)})
+
+
+VARIANTS = {
+    "No times at all": Variant(times=False),
+    "Times only in cleaning and gammaness": region(times=False),
+    "No silent telescopes": region(silence=False),
+    "No stretch by the Earth's field": Variant(
+        model=lambda m: {"geomagnetism": 0 * m.geomagnetism}
+    ),
+    "No refraction, flat air": Variant(
+        model=lambda m: {"air": m.air._replace(refracts=False, curvature=0.0)}
+    ),
+    "The maximum, not the posterior's centre": Variant(shift=False),
+    "Fixed cleaning at 7 and 5 p.e.": Variant(telescopes={"fixed_thresholds": 1}),
+    "No prior": Variant(model=lambda m: {"prior": m.prior[:0]}),
+    "One ring in place of three": region(rings=1),
+    "Only the paper's minimum as a start": Variant(all_starts=False),
+    "Photon noise alone (c = v = 0)": Variant(
+        telescopes={"clumping": 0, "relative_variance": 1e-3}
+    ),
+    "No Student tails": Variant(model=lambda _: {"tail": 1000.0}),
+    "No blur from optics and pixel": Variant(telescopes={"extra_blur2": -1e3}),
+    "Three components in place of eight *": Variant(
         ((0, 2200, 6, 1.5), (-0.1, 2200, 25, 2), (0.5, 2500, 6, 0.3))
     ),
-    "Widths and angles that ignore the air": Variant(
+    "Twelve components *": Variant((*COMPONENTS, *FURTHER)),
+    "Widths and angles that ignore the air *": Variant(
         held=((np.s_[s.LOG_SIGMA_T : s.N_VARYING, s.DENSITY : s.SIZE], 0),)
     ),
-    "The paper's angular law, without a peak": Variant(
+    "The paper's angular law, without a peak *": Variant(
         held=((np.s_[s.RISE :, s.ONE], (0, 1, np.log(0.25))),)
     ),
-    "No blur from optics and pixel": Variant(blur=False),
-    "Photon noise alone (c = v = 0)": Variant(
-        noise=FIRST_NOISE._replace(clumping=1e-3, relative_variance=1e-5)
-    ),
-    "No Student tails": Variant(noise=Noise(0.5, 0.01, 1e4)),
 }
-REFITTED = {
-    "No prior": Variant(prior=False),
-    "One ring in place of four": Variant(rings=1),
-    "Only the paper's minimum as a start": Variant(all_starts=False),
-}
+
+
+class Half(Simulation):
+    """A file whose light teaches only through its even showers."""
+
+    def batches(self) -> Iterator[tuple[Batch, Events]]:
+        """Yield the events, with no true depth for those that judge."""
+        for batch, truth in super().batches():
+            yield batch, truth | {"x_max": np.where(truth["shower"] % 2, 0, truth["x_max"])}
+
+
+def opened(paths: list[Path]) -> list[Simulation]:
+    """Return files as telescopes 1 to 4 see them."""
+    config = Config({"EventSource": {"allowed_tels": [1, 2, 3, 4]}})
+    built = [ShowerModel3DReconstructor.from_file(p, model="refined", config=config) for p in paths]
+    return [Half(p, entrance_of(r), "gamma" in p.name) for p, r in zip(paths, built, strict=True)]
+
+
+def judged(networks: Any, events: Events) -> Events:
+    """Return what the networks make of some events."""
+    features = events | estimates.pulls(networks, events)
+    return {
+        "theta": moved_error(networks, events),
+        "core": events["true_core_error"],
+        "error": estimates.log_energy(networks, events) - events["true_log_energy"],
+        "score": estimates.gammaness(networks, features),
+        "radius": np.exp(events["log_radius"] + networks["direction_spread"](events)[0]),
+    }
+
+
+def crossed(gammas: Events, protons: Events, shift: bool = True) -> list[Events]:
+    """Return both particles, each half judged by networks that the other half has taught."""
+    parts: list[list[Events]] = [[], []]
+    for half in (0, 1):
+        pair = [rows_of(events, events["shower"] % 2 == half) for events in (gammas, protons)]
+        networks = train_refined(*pair, single=False)
+        if not shift:
+            del networks["shift"]
+        for found, events in zip(parts, (gammas, protons), strict=True):
+            own = rows_of(events, (events["shower"] % 2 != half) & (events["variant"] == 0))
+            found.append(own | judged(networks, own))
+    return [concatenate(found) for found in parts]
 
 
 class Ablation:
-    """The training files in memory, as batches with their truth."""
+    """Each public method yields one table of the manual, its header first."""
 
-    def __init__(self, data: Path) -> None:
-        self.chunks = []
-        for path in sorted(data.glob("train_*.dl1.h5")):
-            reconstructor, truth = (
-                ShowerModel3DReconstructor.from_file(path),
-                read_truth(path, gammas="gamma" in path.name),
-            )
-            self.setup = engine_of(reconstructor).setup
-            with open_dl1(path, reconstructor) as (dl1, _):
-                for start, events, batch in dl1.chunks():
-                    own = rows_of(truth, np.arange(start, start + len(events)))
-                    own["shower"] = np.asarray(
-                        100_003 * events["obs_id"] + events["event_id"] // 100
-                    )
-                    own["judges"] = own["shower"] % 2 == 1
-                    own["is_gamma"] = np.full(len(events), "gamma" in path.name)
-                    own["zenith"] = np.round(90 - np.degrees(batch.events["altitude"]))
-                    self.chunks.append((batch, own))
+    def __init__(self, data: Simulations) -> None:
+        files = [opened(data.training(particle)) for particle in ("gamma", "proton")]
+        self._recipe = Recipe(*files, light_events=12_000, light_rounds=16)
 
-    def train(self, variant: Variant, teaches: Callable[[Any], np.ndarray]) -> Light:
-        """Learn a variant's light model."""
-        rng = np.random.default_rng(0)
-        sample = join(
-            [
-                on_true_axis(
-                    self.setup,
-                    batch,
-                    truth,
-                    teaches(truth) & truth["is_gamma"] & (rng.random(len(batch.events)) < TAUGHT),
-                )
-                for batch, truth in self.chunks
-            ]
-        )
-        if not variant.blur:
-            sample.pixels.blocks["blur2"] = 0
-        first = first_shape(variant.components)
-        frozen = np.zeros(first.shape, bool)
+    def _learn(self, variant: Variant) -> Calibration:
+        recipe, start = self._recipe, first_light(variant.components)
+        frozen = np.zeros(start.shape.shape, bool)
         for place, value in variant.held:
-            first[:, *place], frozen[:, *place] = value, True
-        return train_light(sample, self.setup.air, first, N_ROUNDS, frozen, variant.noise)
+            start.shape[:, *place], frozen[:, *place] = value, True
+        sample = recipe.light_sample(recipe.draft(start))
+        return recipe.with_light(sample, start, recipe.engine.setup.air, frozen=frozen)
 
-    def fit(
-        self,
-        variant: Variant,
-        light: Light,
-        wanted: Callable[[Any], np.ndarray],
-        gammas: bool = True,
-    ) -> dict[str, np.ndarray]:
-        """Return features and errors of the wanted events that are bright enough."""
-        model = replace(light, prior=light.prior[: None if variant.prior else 0]).model(
-            self.setup.air
-        )
-        model = model._replace(region=Region(variant.rings, cleared=False))
+    @cached_property
+    def _whole(self) -> Calibration:
+        return self._learn(Variant())
 
-        def minimise(which: Any, scenes: Any, pixels: Any, starts: np.ndarray, limits: Any) -> Any:
-            if which is model and not variant.blur:
-                pixels.blocks["blur2"] = 0
-            if which is model and not variant.all_starts:
-                starts[:, 1:] = np.nan
-            return scoring.minimise(which, scenes, pixels, starts, limits)
+    def _dark(self, files: Any, draft: Calibration, variant: Variant) -> Events:
+        """Return the stereo events of the dark night, each with a number of its own."""
+
+        def minimise(model: Any, scenes: Any, pixels: Any, starts: np.ndarray, limits: Any) -> Any:
+            if starts.shape[1] > 2 and hasattr(model, "prior") and not variant.all_starts:
+                starts[np.isfinite(starts[:, 0, 0]), 1:] = np.nan
+            return scoring.minimise(model, scenes, pixels, starts, limits)
+
+        def changed(setup: Setup) -> Setup:
+            for name, value in variant.telescopes.items():
+                setup.array.telescopes[name] = value
+            model = setup.refined._replace(**variant.model(setup.refined))
+            return setup._replace(refined=model, minimise=minimise, min_images=2)
 
         parts = []
-        for batch, truth in self.chunks:
-            events = batch.events.copy()
-            events["status"][~wanted(truth) | (truth["is_gamma"] != gammas)] = Status.NOT_A_SHOWER
-            fitted = fit_batch(
-                self.setup._replace(refined=model, minimise=minimise), batch._replace(events=events)
+        for file in (file for file in files if "dark" in file.path.name):
+            engine = self._recipe.engine_for(file, draft)
+            events = file.fit(
+                replace(engine, setup=changed(engine.setup)),
+                lambda batch, _: [batch._replace(time=batch.time * np.float32(variant.times))],
             )
-            scenes, showers = fitted.scenes.events, fitted.final.showers.events
-            error = angular_separation(showers["az"], showers["alt"], truth["az"], truth["alt"])
-            core = np.hypot(
-                showers["core_x"] - truth["core_x"], showers["core_y"] - truth["core_y"]
-            )
-            columns = (
-                estimates.features_of(fitted)
-                | truth
-                | {"true_log_energy": np.log(truth["energy"]), "valid": fitted.valid()}
-            )
-            columns |= {
-                "true_error": np.where(fitted.valid(), error, 1),
-                "core": np.where(fitted.valid(), core, 1e4),
-            }
-            parts.append(
-                rows_of(columns, scenes["intensity"] > LEAST_INTENSITY * scenes["n_views"])
-            )
+            parts.append(events | {"number": 1000 * events["shower"] + events["throw"]})
         return concatenate(parts)
 
+    def _outcome(self, variant: Variant) -> list[Events]:
+        retrained = variant.held or variant.components != COMPONENTS
+        draft = self._learn(variant) if retrained else self._whole
+        pair = [self._dark(f, draft, variant) for f in (self._recipe.gammas, self._recipe.protons)]
+        return crossed(*pair, variant.shift)
 
-def errors(events: dict[str, np.ndarray], prefix: str) -> dict[str, np.ndarray]:
-    """Return the three errors that a variant is judged by."""
-    size = np.where(events["valid"], events["size"] - events["true_log_energy"], 9)
-    return {
-        f"{prefix}theta": events["true_error"],
-        f"{prefix}core": events["core"],
-        f"{prefix}size": size,
-    }
+    def ingredients(self) -> Iterator[list[str]]:
+        """Give each variant's loss against the whole model, on the same events."""
+        yield ["Change", "68 % radius", "Core error", "Energy resolution", "Confusion"]
+        whole = [
+            rows_of(e, e["log_intensity"] + np.log(e["inverse_images"]) > np.log(LEAST_INTENSITY))
+            for e in self._outcome(Variant())
+        ]
 
+        def figures(gammas: Sample, protons: Sample, who: str) -> np.ndarray:
+            errors = [np.quantile(gammas[who + name], 0.68) for name in ("theta", "core")]
+            resolution = spread(gammas[who + "error"][gammas["true_log_energy"] > np.log(0.3)])
+            scores = gammas[who + "score"], protons[who + "score"]
+            return np.array([*errors, resolution, confusion(*scores)])
 
-def growth(sample: Sample) -> np.ndarray:
-    """Return by how many percent the three errors exceed those of the whole model."""
-    above = sample["energy"] > 0.3
-    ours, whole = (
-        np.array(
-            [
-                np.quantile(sample[f"{p}theta"], 0.68),
-                np.quantile(sample[f"{p}core"], 0.68),
-                spread(sample[f"{p}size"][above]),
-            ]
-        )
-        for p in ("", "whole ")
-    )
-    return 100 * (ours / whole - 1)
+        def growth(*pair: Sample) -> np.ndarray:
+            return 100 * (figures(*pair, "own ") / figures(*pair, "") - 1)
 
+        for name, variant in VARIANTS.items():
+            pair = []
+            for base, own in zip(whole, self._outcome(variant), strict=True):
+                place = dict(zip(own["number"], range(len(own["number"])), strict=True))
+                rows = [place.get(number, -1) for number in base["number"]]
+                # An event that the variant loses counts as infinitely wrong.
+                lost = {"theta": 1e9, "core": 1e9, "error": 1e9, "score": -1}
+                columns = {f"own {key}": np.append(own[key], lost[key])[rows] for key in lost}
+                pair.append(Sample(base | columns).only("true_log_energy", *lost, *columns))
+            yield [name, *map(with_error, *bootstrap(growth, pair, 100))]
 
-def ingredients(ablation: Ablation) -> Iterator[list[str]]:
-    """Yield each variant's loss, on the same held-out showers."""
+    def sky(self) -> Iterator[list[str]]:
+        """Give the dark night's figures at each pointing, with one cut on the gammaness."""
+        yield [
+            "Zenith",
+            "Azimuth",
+            "68 % radius / deg",
+            "Direction covered",
+            "Energy bias",
+            "Energy resolution",
+            "Gamma rays kept",
+            "Protons kept",
+        ]
+        pair = []
+        for files in (self._recipe.gammas, self._recipe.protons):
+            parts = [self._recipe.events([file], self._whole) for file in files]
+            for file, part in zip(files, parts, strict=True):
+                part["dark"] = np.full(len(part["shower"]), "dark" in file.path.name)
+            pair.append(rows_of(events := concatenate(parts), events["inverse_images"] < 1))
+        gammas, protons = (Sample(events).where(events["dark"]) for events in crossed(*pair))
+        for sample in (gammas, protons):
+            sample.columns["zenith"] = np.round(np.degrees(sample["pointing_zenith"]))
+            sample.columns["bright"] = sample["log_intensity"] + np.log(
+                sample["inverse_images"]
+            ) > np.log(100)
+        cut = np.quantile(gammas["score"][gammas["bright"] & (gammas["zenith"] == 20)], 0.2)
 
-    def teaches(truth: Any) -> np.ndarray:
-        return ~truth["judges"]
-
-    light = ablation.train(Variant(), teaches)
-    whole = ablation.fit(Variant(), light, lambda truth: truth["judges"])
-    for name, variant in (RETRAINED | REFITTED).items():
-        own = ablation.train(variant, teaches) if name in RETRAINED else light
-        events = ablation.fit(variant, own, lambda truth: truth["judges"])
-        sample = Sample(
-            {key: whole[key] for key in ("shower", "energy")}
-            | errors(whole, "whole ")
-            | errors(events, "")
-        )
-        yield [name, *map(with_error, *bootstrap(growth, [sample], 200))]
-
-
-def between_zeniths(ablation: Ablation) -> Iterator[list[str]]:
-    """Yield the figures at 46°, learned with and without any shower at that zenith."""
-    lessons = {
-        "All four zeniths": lambda truth: ~truth["judges"],
-        "0°, 20° and 60° only": lambda truth: ~truth["judges"] & (truth["zenith"] != 46),
-    }
-    for name, teaches in lessons.items():
-        light = ablation.train(Variant(), teaches)
-        taught, judged = (
-            ablation.fit(Variant(), light, w)
-            for w in (teaches, lambda t: t["judges"] & (t["zenith"] == 46))
-        )
-        networks, judged = (
-            train_refined(rows_of(taught, taught["valid"]), None),
-            rows_of(judged, judged["valid"]),
-        )
-        judged["error"] = estimates.log_energy(networks, judged) - judged["true_log_energy"]
-        judged["radius"] = np.exp(judged["log_radius"] + networks["direction_spread"](judged)[0])
+        def kept(sample: Sample) -> float:
+            return np.mean(sample["score"][sample["bright"]] > cut)
 
         def figures(sample: Sample) -> list[float]:
-            error, theta = sample["error"][sample["energy"] > 0.7], sample["true_error"]
+            threshold = np.log(0.3) - 2.5 * np.log(np.cos(sample["pointing_zenith"]))
+            above = sample.where(sample["true_log_energy"] > threshold)
+            direction = np.degrees(np.quantile(above["theta"], 0.68))
+            covered = np.mean(sample["theta"] < sample["radius"])
             return [
-                np.degrees(np.quantile(theta, 0.68)),
-                np.mean(theta < sample["radius"]),
-                np.median(error),
-                spread(error),
+                direction,
+                covered,
+                np.median(above["error"]),
+                spread(above["error"]),
+                kept(sample),
             ]
 
-        yield [name, *map(with_error, *bootstrap(figures, [Sample(judged)], 200))]
-
-
-def efficiency(ablation: Ablation) -> Iterator[list[str]]:
-    """Yield the share of held-out gamma rays that pass the cut which keeps 80 % at 20°."""
-    halves = (lambda truth: ~truth["judges"]), (lambda truth: truth["judges"])
-    light = ablation.train(Variant(), halves[0])
-    gammas, judged, protons = (
-        rows_of(events, events["valid"])
-        for half, is_gamma in ((0, True), (1, True), (0, False))
-        for events in [ablation.fit(Variant(), light, halves[half], is_gamma)]
-    )
-    networks = train_refined(gammas, protons)
-    judged["score"] = estimates.gammaness(networks, judged | estimates.pulls(networks, judged))
-    cut, row = np.quantile(judged["score"][judged["zenith"] == 20], 0.2), []
-    for zenith in (0, 20, 46, 60):
-        sample = Sample(judged).where(judged["zenith"] == zenith).only("score")
-        row.append(
-            with_error(*map(float, bootstrap(lambda s: np.mean(s["score"] > cut), [sample], 200)))
-        )
-    yield ["Gamma rays kept", *row]
-
-
-TABLES = {
-    ingredients: [
-        "Taken out",
-        "68 % radius, % worse",
-        "Core error, % worse",
-        "Size scatter, % worse",
-    ],
-    between_zeniths: [
-        "Trained on",
-        "68 % radius / deg",
-        "Direction covered",
-        "Energy bias",
-        "Energy resolution",
-    ],
-    efficiency: ["Zenith", "0°", "20°", "46°", "60°"],
-}
+        for zenith in np.unique(gammas["zenith"]):
+            own = gammas.where(gammas["zenith"] == zenith)
+            others = protons.where(np.abs(protons["zenith"] - zenith) <= 2)
+            row = [f"{zenith:.0f}°", f"{np.degrees(np.median(own['pointing_azimuth'])):.0f}°"]
+            row += map(with_error, *bootstrap(figures, [own], 100))
+            passed = np.sum(others["score"][others["bright"]] > cut)
+            yield [*row, f"{passed} of {others['bright'].sum()}" if len(others) else "–"]
 
 
 def main() -> None:
     """Write the chosen tables."""
-    parts = {table.__name__: table for table in TABLES}
+    parts = [name for name in vars(Ablation) if not name.startswith("_")]
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, metavar="DATA")
-    parser.add_argument("--output", type=Path, default=RESULTS)
-    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
+    Simulations.add_arguments(parser)
+    parser.add_argument("--output", type=Path, default=MANUAL)
+    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     args = parser.parse_args()
-    ablation = Ablation(args.data)
+    ablation = Ablation(Simulations.from_arguments(args))
     with np.errstate(all="ignore"):
-        for name in args.only:
-            publish(args.output, name, TABLES[parts[name]], parts[name](ablation))
+        for part in args.only:
+            header, *rows = getattr(ablation, part)()
+            publish(args.output, part, header, rows)
 
 
 if __name__ == "__main__":

@@ -1,8 +1,4 @@
-"""Measure the physics figures of the manual on the H.E.S.S. test simulations.
-
-DATA holds the files test_*.dl1.h5. Beside it lies peers.fits.gz, with the results of
-ctapipe's Hillas reconstructor and random forests for the two samples at 20°.
-"""
+"""Measure the physics figures of the manual on the test simulations."""
 
 import argparse
 import tempfile
@@ -11,11 +7,12 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from common import CONFIGS, RESULTS, copy, publish, run  # isort: skip
+from common import CONFIGS, MANUAL, copy, publish, run  # isort: skip
 
 import numpy as np
 import tables
 from astropy.table import Table
+from simulations import NIGHTS, Simulations
 
 from ctapipe_3dmodel import ShowerModel3DReconstructor, Status
 from ctapipe_3dmodel.containers import ENERGY_PREFIX, GAMMANESS_PREFIX, GEOMETRY_PREFIX
@@ -24,11 +21,12 @@ from ctapipe_3dmodel.evaluation.direction import THETA
 from ctapipe_3dmodel.evaluation.rejection import factors
 from ctapipe_3dmodel.evaluation.report import with_error
 from ctapipe_3dmodel.evaluation.sample import Sample, read_samples
-from ctapipe_3dmodel.evaluation.statistics import bootstrap, two_gaussians
+from ctapipe_3dmodel.evaluation.statistics import bootstrap, confusion, two_gaussians
 from ctapipe_3dmodel.io.tables.chunks import map_chunks
 from ctapipe_3dmodel.io.tables.dl1_file import open_dl1
-from ctapipe_3dmodel.reconstructor import engine_of
+from ctapipe_3dmodel.reconstructor import entrance_of
 from ctapipe_3dmodel.tools.apply import ApplyTool
+from ctapipe_3dmodel.tools.calibrate import CalibrateTool
 
 ENERGY, SCORE = f"energy:{ENERGY_PREFIX}", f"score:{GAMMANESS_PREFIX}"
 GAMMAS, PROTONS = "test_gamma_z20", "test_proton_z20"
@@ -55,6 +53,12 @@ _FURTHER = {
     "fitted_y": f"{GEOMETRY_PREFIX}_core_y",
     "event_id": "event_id",
 }
+ARRAYS = {
+    "hess1": "H.E.S.S. I",
+    "hess2": "H.E.S.S. II",
+    "ct5": "Its large telescope alone",
+    "wide": "13 telescopes of two types",
+}
 Rows = Iterator[list[Any]]
 
 
@@ -73,6 +77,30 @@ def figure(statistic: Callable[..., Any], *samples: Sample) -> str:
     return with_error(*map(float, bootstrap(statistic, list(samples), 100)))
 
 
+def scores(gammas: Sample, protons: Sample, who: str) -> list[np.ndarray]:
+    """Return both particles' scores, with invalid ones as the lowest."""
+    return [np.nan_to_num(sample[who + SCORE], nan=-1) for sample in (gammas, protons)]
+
+
+def survival(gammas: Sample, protons: Sample, who: str) -> float:
+    """Return the share of protons that are kept with 80 % of the gamma rays."""
+    signal, background = scores(gammas, protons, who)
+    return np.mean(background >= np.quantile(signal, 0.2))
+
+
+#: Of gamma rays, protons, and "" for our results or "peer " for the peers'.
+MEASURES = {
+    "68 % radius / deg": lambda g, p, who: q68(g[who + THETA]),
+    "… below 0.3 TeV": lambda g, p, who: q68(g[who + THETA][g["true_energy"] < 0.3]),
+    "… above 1.5 TeV": lambda g, p, who: q68(g[who + THETA][g["true_energy"] >= 1.5]),
+    "Core error / m": lambda g, p, who: q68(g[who + "core"]),
+    "Energy resolution above 0.3 TeV": lambda g, p, who: spread(
+        g[who + "error"][g["true_energy"] >= 0.3]
+    ),
+    "Confusion": lambda g, p, who: confusion(*scores(g, p, who)),
+}
+
+
 def label(name: str) -> str:
     """Turn ``1TeV_z46`` into ``1 TeV, 46°``."""
     energy, zenith = name.split("_z")
@@ -82,15 +110,31 @@ def label(name: str) -> str:
 class Validation:
     """Each public method yields one table of the manual, its header first."""
 
-    def __init__(self, data: Path, folder: Path) -> None:
+    def __init__(self, data: Simulations, folder: Path) -> None:
         self._data, self._folder = data, folder
-        self._peers = Table.read(data.parent / "peers.fits.gz", mask_invalid=False)
-        self._sample = cache(self._reconstruct)
+        self._sample, self._traits_for = cache(self._reconstruct), cache(self._traits)
+
+    def _traits(self, array: str) -> str:
+        """Return an array's settings. The wide one gets a calibration from its training files."""
+        if array != "wide":
+            return "min_images: 1" * (array == "hess2")
+        gammas, protons = (
+            self._data.recorded(f"train_{p}_z20", "dark", array) for p in ("gamma", "proton")
+        )
+        options = "--gamma", gammas, "--proton", protons, "-o", self._folder / "wide.json"
+        run(CalibrateTool(), self._folder, "-c", CONFIGS["refined"], *options)
+        return f"calibration_file: {options[-1]}"
+
+    def _recorded(
+        self, name: str, night: str = "dark", array: str = "hess1", model: str = "refined"
+    ) -> Sample:
+        traits = self._traits_for(array) if model == "refined" else ""
+        return self._sample(self._data.recorded(name, night, array), model, traits)
 
     def _remeasured(self, name: str, efficiency: float, noise: bool) -> Path:
         """Return a file whose images are made anew from the true ones."""
         path, rng = self._folder / "remeasured.h5", np.random.default_rng(0)
-        copy(self._data / f"{name}.dl1.h5", path)
+        copy(self._data.stored(f"hess/{name}"), path)
         with tables.open_file(path, "a") as h5file:
             for table in h5file.root.dl1.event.telescope.images:
                 true = h5file.get_node("/simulation/event/telescope/images", table.name).col(
@@ -103,13 +147,18 @@ class Validation:
         return path
 
     def _reconstruct(
-        self, name: str, model: str, traits: str = "", remeasure: tuple[float, bool] | None = None
+        self,
+        name: str | Path,
+        model: str,
+        traits: str = "",
+        remeasure: tuple[float, bool] | None = None,
     ) -> Sample:
-        source = self._remeasured(name, *remeasure) if remeasure else self._data / f"{name}.dl1.h5"
+        source = self._data.stored(f"hess/{name}") if isinstance(name, str) else name
+        source = self._remeasured(str(name), *remeasure) if remeasure else source
         output, config = self._folder / "dl2.h5", self._folder / "config.yaml"
         config.write_text(f"{GEOMETRY_PREFIX}: {{model: {model}, {traits}}}")
         run(ApplyTool(), self._folder, "-i", source, "-o", output, "-c", config)
-        is_proton = name == PROTONS
+        is_proton = "gamma" not in Path(name).name
         sample = read_samples([output] * (not is_proton), [output] * is_proton, 2.4, 2.7)[is_proton]
         with tables.open_file(output) as h5file:
             stored = h5file.root.dl2.event.subarray
@@ -124,17 +173,18 @@ class Validation:
         sample.columns["error"] = np.log(sample[ENERGY] / sample["true_energy"])
         return sample
 
-    def _beside_peers(self, name: str, model: str) -> Sample:
-        """Return the events that Hillas reconstructs, with its results and the forests'."""
-        sample, peers = self._sample(name, model), self._peers
+    def _beside_peers(self, sample: Sample, peers_file: str) -> Sample:
+        """Return the events that Hillas or else the disp forest has, with the peers' results."""
+        peers = Table.read(self._data.shared / "data" / peers_file, mask_invalid=False)
         place = {
             key: row for row, key in enumerate(zip(peers["obs_id"], peers["event_id"], strict=True))
         }
         peers = peers[
             [place[key] for key in zip(sample["obs_id"], sample["event_id"], strict=True)]
         ]
+        stereo = peers["hillas_valid"].any()
         theirs = {
-            THETA: "hillas_theta",
+            THETA: "hillas_theta" if stereo else "disp_theta",
             "core": "hillas_core_error",
             SCORE: "forest_gammaness",
             ENERGY: "forest_energy",
@@ -143,63 +193,130 @@ class Validation:
             f"peer {ours}": np.asarray(peers[column], float) for ours, column in theirs.items()
         }
         columns["peer error"] = np.log(columns[f"peer {ENERGY}"] / sample["true_energy"])
-        return Sample(columns).where(np.asarray(peers["hillas_valid"]))
+        reference = peers["hillas_valid"] if stereo else np.isfinite(peers["disp_theta"])
+        return Sample(columns).where(np.asarray(reference))
+
+    def _on_dark_night(self, array: str, model: str = "refined") -> list[Sample]:
+        samples = (self._recorded(name, "dark", array, model) for name in (GAMMAS, PROTONS))
+        return [self._beside_peers(sample, f"light/peers_{array}.fits.gz") for sample in samples]
 
     def headline(self) -> Rows:
-        """Set both models beside Hillas and the forests."""
-
-        def survival(gammas: Sample, protons: Sample, who: str) -> float:
-            signal, background = (np.nan_to_num(s[who + SCORE], nan=-1) for s in (gammas, protons))
-            return 100 * np.mean(background >= np.quantile(signal, 0.2))
-
-        figures = {
-            "68 % radius / deg": lambda g, p, who: q68(g[who + THETA]),
-            "… below 0.3 TeV": lambda g, p, who: q68(g[who + THETA][g["true_energy"] < 0.3]),
-            "… above 1.5 TeV": lambda g, p, who: q68(g[who + THETA][g["true_energy"] >= 1.5]),
-            "68 % core error / m": lambda g, p, who: q68(g[who + "core"]),
-            "Energy resolution above 0.3 TeV": lambda g, p, who: spread(
-                g[who + "error"][g["true_energy"] >= 0.3]
-            ),
-            "Protons kept with 80 % of gamma rays / %": survival,
-        }
-        samples = {
-            model: [self._beside_peers(name, model) for name in (GAMMAS, PROTONS)]
-            for model in CONFIGS
-        }
+        """Give each array's three main figures, with the peers' in brackets."""
         yield [
-            "",
-            "Hillas, forests",
-            "Paper's model",
-            "Over Hillas",
-            "Refined model",
-            "Over Hillas",
+            "Array",
+            "Direction, 68 % radius",
+            "Energy resolution above 0.3 TeV",
+            "Protons kept with 80 % of gamma rays",
         ]
-        for name, measure in figures.items():
-            row = [name, figure(lambda g, p, f=measure: f(g, p, "peer "), *samples["paper"])]
-            for pair in samples.values():
-                row.append(figure(lambda g, p, f=measure: f(g, p, ""), *pair))
-                row.append(figure(lambda g, p, f=measure: f(g, p, "") / f(g, p, "peer "), *pair))
-            yield row
+        rows = {name: self._on_dark_night(array) for array, name in ARRAYS.items()}
+        for name, pair in rows.items():
+            cells = (
+                (MEASURES["68 % radius / deg"], "{:.3f}°"),
+                (MEASURES["Energy resolution above 0.3 TeV"], "{:.0%}"),
+                (survival, "{:.1%}"),
+            )
+            texts = [
+                f"{form} ({form})".format(f(*pair, ""), f(*pair, "peer ")) for f, form in cells
+            ]
+            yield [name, *(text.replace("%", " %") for text in texts)]
+
+    def against_peers(self) -> Rows:
+        """Give ours over the peers' figures."""
+        columns = {name: self._on_dark_night(array) for array, name in ARRAYS.items()}
+        columns["H.E.S.S. I, paper's model"] = self._on_dark_night("hess1", "paper")
+        for model in reversed(CONFIGS):
+            samples = (self._sample(name, model) for name in (GAMMAS, PROTONS))
+            columns[f"Ideal camera, {model}"] = [
+                self._beside_peers(s, "peers.fits.gz") for s in samples
+            ]
+        yield ["", *(name.split(" /")[0] for name in MEASURES)]
+        for name, pair in columns.items():
+            known = [
+                np.isfinite(pair[0]["peer core"]).any() or "Core" not in key for key in MEASURES
+            ]
+            ratios = (
+                figure(lambda g, p, f=f: f(g, p, "") / f(g, p, "peer "), *pair) if has else "–"
+                for f, has in zip(MEASURES.values(), known, strict=True)
+            )
+            yield [name, *ratios]
+
+    def nights(self) -> Rows:
+        """Set brighter nights against the dark one, on the same showers."""
+        yield [
+            "Night",
+            "68 % radius over the dark night's",
+            "Energy shift",
+            "Direction covered",
+            "Gamma rays kept",
+            "Protons kept",
+        ]
+        dark = [self._recorded(name) for name in (GAMMAS, PROTONS)]
+        chosen = [np.isfinite(sample[ENERGY]) & (sample["intensity"] > 100) for sample in dark]
+        cut = np.quantile(np.nan_to_num(dark[0][SCORE][chosen[0]], nan=-1), 0.2)
+        for night in NIGHTS:
+            gammas, protons = (self._recorded(name, night) for name in (GAMMAS, PROTONS))
+            beside = {f"dark {name}": dark[0][name] for name in (THETA, "error")}
+            gammas, protons = (
+                Sample(gammas.columns | beside).where(chosen[0]),
+                protons.where(chosen[1]),
+            )
+            yield [
+                night,
+                figure(lambda s: q68(s[THETA]) / q68(s[f"dark {THETA}"]), gammas),
+                figure(lambda s: np.nanmedian(s["error"] - s["dark error"]), gammas),
+                figure(lambda s: np.mean(s[THETA] < s["radius"]), gammas),
+                *(figure(lambda s: np.mean(s[SCORE] >= cut), s) for s in (gammas, protons)),
+            ]
+
+    def particles(self) -> Rows:
+        """Give the share of each particle that the two selections keep."""
+        yield ["Particle", "Events", "Kept by the gammaness", "By the paper's cuts"]
+        names = "gamma", "electron", "proton", "helium"
+        samples = [self._recorded(f"test_{name}_z20") for name in names]
+        samples = [sample.where(sample["intensity"] > 60) for sample in samples]
+        cut = np.nanquantile(samples[0][SCORE], 0.2)
+        for name, sample in zip(names, samples, strict=True):
+            shares = (lambda s: np.mean(s[SCORE] >= cut)), (lambda s: s["is_gamma_like"].mean())
+            yield [name, len(sample), *(figure(share, sample) for share in shares)]
+
+    def rejection(self) -> Rows:
+        """Give the paper's R_s for protons, helium and equal fluxes of both."""
+        yield ["Telescopes", "Protons", "Helium", "Both", "Helium's share of the triggers", "Paper"]
+        pair = [self._recorded(f"test_{name}_z20", model="paper") for name in ("proton", "helium")]
+
+        def figures(*samples: Sample) -> list[float]:
+            total, kept = np.array(
+                [(s["weight"].sum(), s["weight"] @ s["is_gamma_like"]) for s in samples]
+            ).T
+            return [*(total / kept), total.sum() / kept.sum(), total[1] / total.sum()]
+
+        for least, papers in PAPERS_FACTORS.items():
+            own = [sample.where(sample["multiplicity"] >= least) for sample in pair]
+            yield [f"≥ {least}", *map(with_error, *bootstrap(figures, own, 100)), papers[2]]
 
     def uncertainties(self) -> Rows:
-        """Give validity, energy bias, and how often the stated errors hold the truth."""
+        """Give the shares of valid events, energy bias, and how often the stated errors hold the truth."""
         yield [
-            "Model",
-            "Telescopes",
-            "Valid",
+            "Array",
+            "Images",
+            "Events",
             "Energy bias above 0.3 TeV",
             "Direction covered",
             "Energy covered",
         ]
-        for model in CONFIGS:
-            whole = self._sample(GAMMAS, model)
-            for count in ("all", 2, 3, 4):
-                part = whole if count == "all" else whole.where(whole["multiplicity"] == count)
+        samples = {name: self._recorded(GAMMAS, "dark", array) for array, name in ARRAYS.items()}
+        samples["H.E.S.S. I, paper's model"] = self._recorded(GAMMAS, model="paper")
+        for name, whole in samples.items():
+            groups = {"1": (1, 1), "2": (2, 2), "3 or more": (3, np.inf)}
+            for count, (low, high) in groups.items():
+                part = whole.where((low <= whole["n_images"]) & (whole["n_images"] <= high))
+                if not len(part):
+                    continue
                 fitted, measured = part.common([THETA]), part.common([ENERGY])
                 yield [
-                    model,
+                    name,
                     count,
-                    f"{len(fitted) / len(part):.3f}",
+                    f"{len(fitted) / len(whole):.1%}".replace("%", " %"),
                     figure(lambda s: np.median(s["error"][s["true_energy"] >= 0.3]), measured),
                     figure(lambda s: np.mean(s[THETA] < s["radius"]), fitted),
                     figure(
@@ -224,6 +341,7 @@ class Validation:
         for zenith, name in {
             0: "test_gamma_1TeV_z00",
             20: GAMMAS,
+            45: self._data.recorded("test_gamma_z45"),
             46: "test_gamma_1TeV_z46",
             60: "test_gamma_1TeV_z60",
         }.items():
@@ -233,7 +351,7 @@ class Validation:
                 (sample["intensity"] > 100) & (np.abs(np.log(sample["true_energy"])) < 0.4)
             )
             yield [
-                f"{zenith}°",
+                f"{zenith}°" + ", dark night" * (zenith == 45),
                 figure(lambda s: q68(s[THETA]), sample),
                 figure(lambda s: q68(s[THETA]) / q68(s["paper"]), sample),
                 figure(lambda s: np.nanmedian(s["error"]), sample),
@@ -245,10 +363,10 @@ class Validation:
     def goodness(self) -> Rows:
         """Give the refined goodness of fit against the images' size."""
         yield ["Mean intensity / p.e.", "Gamma rays: median", "Spread", "Protons: median"]
-        for low, high in ((0, 60), (60, 150), (150, 500), (500, 2000), (2000, np.inf)):
+        for low, high in ((0, 60), (60, 150), (150, 500), (500, 1500), (1500, np.inf)):
             gammas, protons = (
                 s.where((s["intensity"] >= low) & (s["intensity"] < high))
-                for s in (self._sample(n, "refined") for n in (GAMMAS, PROTONS))
+                for s in map(self._recorded, (GAMMAS, PROTONS))
             )
             median = [
                 figure(lambda s: np.median(s["goodness"]), sample) for sample in (gammas, protons)
@@ -423,26 +541,26 @@ class Validation:
 
     def minimisers(self) -> Rows:
         """Count how often scoring ends no more than 0.1 above MIGRAD in -ln L."""
-        path = self._data / f"{GAMMAS}.dl1.h5"
+        path = self._data.stored(f"hess/{GAMMAS}")
         yield [
             "Model",
             "Events that MIGRAD fits",
             "Scoring reaches its minimum",
             "… or beats it by 0.1",
         ]
-        for model, n_chunks in (("paper", None), ("refined", 2)):
+        for model, n_chunks in (("paper", 3), ("refined", 1)):
             pair = [
                 ShowerModel3DReconstructor.from_file(path, model=model, minimizer=name)
                 for name in ("scoring", "migrad")
             ]
-            setups = [engine_of(reconstructor).setup for reconstructor in pair]
-            with open_dl1(path, pair[0]) as (dl1, _):
+            setups = [entrance_of(reconstructor).engine.setup for reconstructor in pair]
+            with open_dl1(path, entrance_of(pair[0])) as dl1:
                 chunks = map_chunks(
                     lambda b, s=setups: [fit_batch(x, b).final.fits for x in s],
                     list(dl1.chunks())[:n_chunks],
                     1,
                 )
-                ours, theirs = np.concatenate([fits for _, fits in chunks], axis=1)
+                ours, theirs = np.concatenate([fits for _, _, fits in chunks], axis=1)
             gap = np.where(ours["status"] == Status.OK, ours["value"] - theirs["value"], np.inf)[
                 theirs["status"] == Status.OK
             ]
@@ -453,12 +571,12 @@ def main() -> None:
     """Write the chosen tables."""
     parts = [name for name in vars(Validation) if not name.startswith("_")]
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, metavar="DATA")
-    parser.add_argument("--output", type=Path, default=RESULTS)
+    Simulations.add_arguments(parser)
+    parser.add_argument("--output", type=Path, default=MANUAL)
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
-        validation = Validation(args.data.resolve(), Path(folder))
+        validation = Validation(Simulations.from_arguments(args), Path(folder))
         for part in args.only:
             header, *rows = getattr(validation, part)()
             publish(args.output, part, header, rows)

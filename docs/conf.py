@@ -7,7 +7,6 @@ from typing import Any
 from ctapipe.containers import (
     ParticleClassificationContainer,
     ReconstructedEnergyContainer,
-    TelescopeImpactParameterContainer,
 )
 from ctapipe.core.telescope_component import TelescopeParameter
 from traitlets import Enum
@@ -20,7 +19,7 @@ copyright = "The ctapipe_3dmodel developers"
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 2
-exclude_patterns = ["_build", "results"]
+exclude_patterns = ["_build"]
 html_theme = "furo"
 default_role = "literal"
 napoleon_use_ivar = True
@@ -97,7 +96,7 @@ def _columns() -> str:
         containers.GEOMETRY_PREFIX: containers.ShowerModel3DContainer,
         containers.ENERGY_PREFIX: ReconstructedEnergyContainer,
         containers.GAMMANESS_PREFIX: ParticleClassificationContainer,
-        containers.IMPACT_PREFIX: TelescopeImpactParameterContainer,
+        containers.IMPACT_PREFIX: containers.ShowerModel3DTelescopeContainer,
     }.items():
         rows = [
             [f"`{name}`", str(field.unit or ""), " ".join(field.description.split())]

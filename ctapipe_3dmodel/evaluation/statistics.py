@@ -44,6 +44,13 @@ def spread(values: np.ndarray) -> float:
     return float(np.ptp(np.quantile(values, [0.16, 0.84]))) / 2
 
 
+def confusion(gammas: np.ndarray, protons: np.ndarray) -> float:
+    """Return the share of pairs in which the proton has the higher score; a tie is half of one."""
+    ordered = np.sort(gammas)
+    below = np.searchsorted(ordered, protons) + np.searchsorted(ordered, protons, "right")
+    return float(below.mean() / (2 * len(gammas)))
+
+
 def two_gaussians(theta: np.ndarray, limit: float) -> tuple[float, float, float]:
     """Fit the paper's point-spread function below an angle; return σ₁, σ₂ and σ₁'s share.
 

@@ -71,7 +71,7 @@ class Recipe:
                     "by itself."
                 )
 
-    def _engine_for(self, file: Simulation, draft: Calibration) -> Engine:
+    def engine_for(self, file: Simulation, draft: Calibration) -> Engine:
         """Return a file's engine as it will be with the calibration that is being made."""
         engine = file.entrance.engine
         match = compare(engine.instrument, draft.instrument)
@@ -91,7 +91,7 @@ class Recipe:
         """Return the valid events of some files, with their variants for the refined model."""
         parts = []
         for file in self.progress(files, "Gamma rays" if files[0].gammas else "Protons"):
-            engine = self._engine_for(file, draft)
+            engine = self.engine_for(file, draft)
             variants = partial(variants_for, engine.setup) if draft.light else as_they_are
             parts.append(file.fit(engine, variants) if file.has_images else file.stored(engine))
         return concatenate(parts)
@@ -109,7 +109,7 @@ class Recipe:
         )
         samples, positions = [], self.engine.instrument.positions
         for file in self.progress(self.gammas, "Images"):
-            engine = self._engine_for(file, draft)
+            engine = self.engine_for(file, draft)
             # Any telescope of the same type stands for another, so a turned array is no matter.
             twins = engine.estimator.match.twins
             ids = np.array([draft.instrument.telescopes.index(twin) for twin in twins if twin])

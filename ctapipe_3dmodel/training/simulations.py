@@ -70,11 +70,13 @@ def _labels(
     """Return what training and the range need; ``pointing`` is altitude and azimuth."""
     return {
         "shower": truth["shower"],
+        "throw": truth["throw"],
         "true_log_energy": np.log(truth["energy"]),
         "true_error": angular_separation(showers["az"], showers["alt"], truth["az"], truth["alt"]),
         "true_offset": angular_separation(pointing[1], pointing[0], truth["az"], truth["alt"]),
         "true_core_error": np.hypot(*(showers[key] - truth[key] for key in ("core_x", "core_y"))),
         "pointing_zenith": np.abs(np.pi / 2 - pointing[0]),
+        "pointing_azimuth": pointing[1],
         "true_impact": distance_to_axis(truth, centre),
     }
 
@@ -122,6 +124,7 @@ class Simulation:
         self.truth = {key: showers[f"true_{key}"].quantity.to_value(v) for key, v in _TRUTH.items()}
         run, number = (np.asarray(showers[key], np.int64) for key in ("obs_id", "event_id"))
         self.truth["shower"] = 100_003 * run + number // _THROWS
+        self.truth["throw"] = number % _THROWS
 
     def __len__(self) -> int:
         return len(self.truth["shower"])

@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
+from scipy.stats import mannwhitneyu
 
 from ctapipe_3dmodel.evaluation.rejection import survival
 from ctapipe_3dmodel.evaluation.sample import Sample
-from ctapipe_3dmodel.evaluation.statistics import bootstrap, two_gaussians
+from ctapipe_3dmodel.evaluation.statistics import bootstrap, confusion, two_gaussians
 
 
 def test_repeated_throws_of_a_shower_do_not_shrink_the_error():
@@ -24,3 +25,11 @@ def test_a_yes_or_no_score_gives_a_straight_roc_curve():
         for n in (8, 2)
     )
     assert survival(gammas, protons, "s")[[19, 39, 44]] == pytest.approx([0.1, 0.2, 0.6])
+
+
+def test_confusion_is_one_minus_the_area_under_the_roc_curve():
+    rng = np.random.default_rng(0)
+    gammas, protons = rng.normal(1, 1, 300).round(), rng.normal(0, 1, 200).round()
+    assert confusion(gammas, protons) == pytest.approx(
+        mannwhitneyu(protons, gammas).statistic / 60_000
+    )
