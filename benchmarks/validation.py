@@ -295,7 +295,7 @@ class Validation:
             yield [f"≥ {least}", *map(with_error, *bootstrap(figures, own, 100)), papers[2]]
 
     def uncertainties(self) -> Rows:
-        """Give the shares of valid events, energy bias, and how often the stated errors hold the truth."""
+        """Give the valid events, their energy bias, and how often their errors hold the truth."""
         yield [
             "Array",
             "Images",

@@ -44,7 +44,8 @@ def train_paper(gammas: Features) -> dict[str, Network]:
         slope = student(out[0] + rise - target[rows], np.log(_SCATTER))[0]
         return np.array([slope, slope * rise])
 
-    networks = {"line": train_network(paper.NETWORKS["line"], good, loss, 12, 0.7, n_members=3)}
+    weights = np.exp(_HARDER * log_energy)
+    networks = {"line": train_network(paper.NETWORKS["line"], good, loss, 12, 0.7, weights, 3)}
     errors = paper.log_energy(networks, gammas) - gammas["true_log_energy"]
     networks["energy_spread"] = train_network(
         paper.NETWORKS["energy_spread"], gammas, containment_loss(errors), n_units=6, decay=3

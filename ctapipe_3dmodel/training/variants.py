@@ -14,7 +14,7 @@ from ..core.pipeline import Setup
 from ..core.status import Status
 
 #: The share of the varied events that meets each change.
-_NO_TIMES, _NO_SILENCE, _OFFSET, _STAR, _SUPPRESSED, _PART = 0.3, 0.4, 0.25, 0.3, 0.25, 0.35
+_NO_TIMES, _NO_SILENCE, _OFFSET, _STAR, _SUPPRESSED, _PART = 0.3, 0.4, 0.25, 0.45, 0.25, 0.35
 #: The most that an offset adds to every pixel, and a star to a few, in pedestal widths.
 _MOST_OFFSET, _BRIGHTEST_STAR = 2.5, 12.0
 

@@ -43,7 +43,7 @@ _LEAST_SPREAD, _MOST_SPREAD = 0.15, 80.0
 #: A peak finder lifts an empty pixel by no more than this many widths.
 _MOST_LIFT = 1.8
 #: Without times, an image with a grain over the second value has seen no peak finder.
-_GRAINS = 0.62, 0.78
+_GRAINS = 0.85, 1.0
 #: The share of a bright pixel's light that a window around the peak holds.
 WINDOW_SHARE = 0.91
 
