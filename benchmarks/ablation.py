@@ -47,6 +47,7 @@ class Variant:
     #: These keep the whole model's light: changes to the model, its telescopes, and the rest.
     model: Callable[[Any], dict[str, Any]] = lambda _: {}
     telescopes: dict[str, float] = field(default_factory=dict)
+    noise: float = 1.0
     times: bool = True
     all_starts: bool = True
     shift: bool = True
@@ -72,9 +73,8 @@ VARIANTS = {
     "No prior": Variant(model=lambda m: {"prior": m.prior[:0]}),
     "One ring in place of three": region(rings=1),
     "Only the paper's minimum as a start": Variant(all_starts=False),
-    "Photon noise alone (c = v = 0)": Variant(
-        telescopes={"clumping": 0, "relative_variance": 1e-3}
-    ),
+    "Photon noise alone (c = v = 0)": Variant(noise=0.03),
+    "Three times c and v": Variant(noise=3.0),
     "No Student tails": Variant(model=lambda _: {"tail": 1000.0}),
     "No blur from optics and pixel": Variant(telescopes={"extra_blur2": -1e3}),
     "Three components in place of eight *": Variant(
@@ -162,6 +162,8 @@ class Ablation:
         def changed(setup: Setup) -> Setup:
             for name, value in variant.telescopes.items():
                 setup.array.telescopes[name] = value
+            for name in ("clumping", "relative_variance"):
+                setup.array.telescopes[name] *= variant.noise
             model = setup.refined._replace(**variant.model(setup.refined))
             return setup._replace(refined=model, minimise=minimise, min_images=2)
 

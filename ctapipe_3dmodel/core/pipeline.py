@@ -34,6 +34,8 @@ _IMPOSSIBLE = np.isin(
     list(Status), (Status.UNPHYSICAL, Status.OUTSIDE_ATMOSPHERE, Status.OUTSIDE_FIELD)
 )
 _AS_LOW = 4.0
+#: ln of the measured over the expected charge, beyond which a fit has not found the shower.
+_MOST_SURPLUS = np.log(5)
 
 
 class Setup(NamedTuple):
@@ -135,7 +137,9 @@ def _fit_refined(setup: Setup, model: RefinedModel, seen: Seen, paper: Stage) ->
     fits["rival"] = np.where(single, fits["rival"], search["rival"])
     fits["covariance"] *= REFINED_WIDENING**2
     showers = describe(seen, model.air, fits)
-    return Stage(seen, fits, showers, assess(seen, model.region.rings, pixels, fits))
+    goodness = assess(seen, model.region.rings, pixels, fits)
+    fits["status"][goodness["surplus"] > _MOST_SURPLUS] = Status.UNEXPLAINED.value
+    return Stage(seen, fits, showers, goodness)
 
 
 def fit_batch(setup: Setup, batch: Batch) -> Fitted:

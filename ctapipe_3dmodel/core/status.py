@@ -8,7 +8,7 @@ class Status(IntEnum):
 
     #: The fit converged.
     OK = 0
-    #: Fewer than two telescopes have an image left after cleaning.
+    #: Too few telescopes have an image left after cleaning.
     TOO_FEW_IMAGES = 1
     #: The images are parallel and show no parallax, so nothing fixes the shower.
     PARALLEL_IMAGES = 2
@@ -18,7 +18,7 @@ class Status(IntEnum):
     UNPHYSICAL = 4
     #: A pedestal, flat-field, muon or other event that is no array trigger on a shower.
     NOT_A_SHOWER = 5
-    #: Fewer than two of the telescopes with an image point at a known place in the sky.
+    #: Too few of the telescopes with an image point at a known place in the sky.
     NO_POINTING = 6
     #: The event has more pixels to fit than ``max_pixels``.
     TOO_MANY_PIXELS = 7
@@ -30,3 +30,5 @@ class Status(IntEnum):
     OUTSIDE_FIELD = 10
     #: Light or saturation fills a camera, and too few other images are left.
     CAMERA_LIT = 11
+    #: The refined fit accounts for under a fifth of the light, and takes the rest as stray.
+    UNEXPLAINED = 12

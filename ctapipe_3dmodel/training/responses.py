@@ -14,6 +14,9 @@ from .own_parameters import OWN, State, by_event, pieces
 
 #: The noise is learned from pixels that expect this much, where the pedestal matters little.
 _BRIGHT = 2.0
+#: Fits use this share of the scatter beyond the photons'. The rest moves whole images, and
+#: to count it in every pixel would take too much weight from the bright ones.
+_TEMPER = 0.35
 #: With fewer pixels, or trials of the trigger, a type keeps its defaults.
 _FEWEST = 200
 #: Events from which the times are learned.
@@ -215,5 +218,6 @@ class Responses:
                 )
 
     def of_kind(self, kind: int) -> dict[str, float]:
-        """Return one type's RESPONSE."""
-        return {name: float(values[kind]) for name, values in self.values.items()}
+        """Return one type's RESPONSE, as fits are to use it."""
+        out = {name: float(values[kind]) for name, values in self.values.items()}
+        return out | {name: _TEMPER * out[name] for name in ("clumping", "relative_variance")}
