@@ -129,8 +129,9 @@ def train_gammaness(
         raise ToolConfigurationError(
             "No gamma rays share the protons' zenith and night. Simulate both alike."
         )
-    loss = logistic_loss(is_gamma)
-    networks = {"gammaness": train_network(layouts["gammaness"], both, loss, 32, 7, weights, 3)}
+    # The events as they were recorded count twice as much as their variants.
+    loss, weights = logistic_loss(is_gamma), weights * (1 + (both["variant"] == 0))
+    networks = {"gammaness": train_network(layouts["gammaness"], both, loss, 16, 7, weights, 8)}
 
     least = min(np.log(_BRIGHT), np.quantile(gammas["log_light"], 0.7))
     bright = rows_of(both, is_gamma & (both["log_light"] > least))
