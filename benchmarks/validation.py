@@ -11,6 +11,7 @@ from common import CONFIGS, MANUAL, copy, publish, run  # isort: skip
 
 import numpy as np
 import tables
+from astropy.coordinates import angular_separation
 from astropy.table import Table
 from simulations import NIGHTS, Simulations
 
@@ -267,6 +268,37 @@ class Validation:
                 figure(lambda s: np.mean(s[THETA] < s["radius"]), gammas),
                 *(figure(lambda s: np.mean(s[SCORE] >= cut), s) for s in (gammas, protons)),
             ]
+
+    def spoilt(self) -> Rows:
+        """Set spoilt runs against the clean one."""
+
+        def rows(name: str) -> np.ndarray:
+            path = self._data.stored(f"awkward/{name}")
+            table = ShowerModel3DReconstructor.from_file(path, model="refined").reconstruct_file(
+                path
+            )
+            names = [f"{GEOMETRY_PREFIX}_{name}" for name in ("az", "alt", "average_intensity")]
+            names += [f"{ENERGY_PREFIX}_energy", f"{GAMMANESS_PREFIX}_prediction"]
+            return np.array([table[name] for name in names])
+
+        yield [
+            "Run",
+            "68 % move by / deg",
+            "Energy over the clean run's",
+            "Kept",
+            "… of the clean run",
+        ]
+        clean, protons = rows("clean"), rows("clean_protons")
+        cut = np.quantile(clean[4, clean[2] > 100], 0.2)
+        for name in ("raised_pedestal", "star", "zero_suppressed", "zero_suppressed_protons"):
+            base = protons if "protons" in name else clean
+            own, base = rows(name)[:, base[2] > 100], base[:, base[2] > 100]
+            moved = np.degrees(angular_separation(*np.radians([*own[:2], *base[:2]])))
+            shares = (f"{np.sum(part[4] >= cut)} of {len(moved)}" for part in (own, base))
+            ratio = np.nanmedian(own[3] / base[3])
+            yield [name.replace("_", " "), f"{q68(moved):.3f}", f"{ratio:.3f}", *shares]
+        stray = rows("stray_light")[4]
+        yield ["stray light, no showers", "–", "–", f"{np.sum(stray >= cut)} of {len(stray)}", "–"]
 
     def particles(self) -> Rows:
         """Give the share of each particle that the two selections keep."""
