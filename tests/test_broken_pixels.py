@@ -88,6 +88,10 @@ def test_declared_efficiency_leaves_the_energy_unbiased(build, model, gammas):
         return np.log(out)
 
     nominal = log_energies(build(model=model), 1.0)
+    true = [
+        e.simulation.shower.energy.value for e in gammas if e.simulation.shower.energy.value > 0.4
+    ]
+    assert abs(np.nanmedian(nominal - np.log(true))) < 0.06
     assert (
         abs(np.nanmedian(log_energies(build(model=model, optical_efficiency=0.7), 0.7) - nominal))
         < {"paper": 0.07, "refined": 0.04}[model]

@@ -21,7 +21,8 @@ from .simulations import concatenate, rows_of
 _SCATTER, _SIZE_SCATTER = 0.12, 0.04
 #: The energy is learned on a spectrum this much harder, or unsure ones would come out low.
 _HARDER = 0.3
-#: A direction's radius holds this much more of the showers that taught it than of others.
+#: A direction's radius holds this much more of the showers that taught it than of others,
+#: and an energy's error twice as much more.
 _FAMILIARITY = 0.012
 #: The paper's line is fitted to selected gamma rays within this angle over cos ζ.
 _WELL_RECONSTRUCTED = np.radians(0.3)
@@ -66,9 +67,10 @@ def train_energy(gammas: Features) -> dict[str, Network]:
     correction = location_loss(gammas["true_log_energy"] - gammas["size"], scatter)
     weights = np.exp(_HARDER * gammas["true_log_energy"])
     networks = {"energy": train_network(layouts["energy"], gammas, correction, 32, 10, weights, 2)}
-    errors = containment_loss(refined.log_energy(networks, gammas) - gammas["true_log_energy"])
+    misses = np.abs(refined.log_energy(networks, gammas) - gammas["true_log_energy"])
+    errors = quantile_loss(np.log(misses + 1e-12), CONTAINMENT + 2 * _FAMILIARITY)
     return networks | {
-        "energy_spread": train_network(layouts["energy_spread"], gammas, errors, 10, 3)
+        "energy_spread": train_network(layouts["energy_spread"], gammas, errors, 10, 15)
     }
 
 

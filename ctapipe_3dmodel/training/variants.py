@@ -14,9 +14,10 @@ from ..core.pipeline import Setup
 from ..core.status import Status
 
 #: The share of the varied events that meets each change.
-_NO_TIMES, _NO_SILENCE, _OFFSET, _STAR, _SUPPRESSED, _PART = 0.3, 0.4, 0.25, 0.45, 0.25, 0.35
-#: The most that an offset adds to every pixel, and a star to a few, in pedestal widths.
-_MOST_OFFSET, _BRIGHTEST_STAR = 2.5, 12.0
+_NO_TIMES, _NO_SILENCE, _PART = 0.3, 0.4, 0.35
+_OFFSET, _NOISE, _STAR, _SUPPRESSED = 0.25, 0.25, 0.45, 0.25
+#: The most that an offset or noise adds to every pixel, and a star to a few, in pedestal widths.
+_MOST_OFFSET, _MOST_NOISE, _BRIGHTEST_STAR = 2.5, 2.2, 12.0
 
 
 def as_they_are(batch: Batch, _rng: np.random.Generator) -> Sequence[Batch]:
@@ -52,14 +53,18 @@ def _part_of_the_array(setup: Setup, batch: Batch, rng: np.random.Generator) -> 
 
 
 def _other_cameras(setup: Setup, batch: Batch, rng: np.random.Generator, share: float) -> Batch:
-    """Lose the times, raise the pedestal, add a star, or suppress the empty pixels."""
+    """Lose the times, raise the pedestal, add noise or a star, or suppress the empty pixels."""
     array, n_events = setup.array, len(batch.events)
-    chances = share * np.array([_NO_TIMES, _OFFSET, _STAR, _SUPPRESSED])
-    untimed, raised, starry, suppressed = rng.random((len(chances), n_events)) < chances[:, None]
+    chances = share * np.array([_NO_TIMES, _OFFSET, _NOISE, _STAR, _SUPPRESSED])
+    untimed, raised, noisy, starry, suppressed = (
+        rng.random((len(chances), n_events)) < chances[:, None]
+    )
     offsets, rings = _MOST_OFFSET * rng.random(n_events), rng.choice([1, 1, 2], n_events)
     # A star lights the same place in each camera, and a patch of faulty pixels does not.
     places, shared = rng.random(n_events), rng.random(n_events) < 0.6
     brightness = _BRIGHTEST_STAR * rng.uniform(0.2, 1, n_events)
+    # Without times, more noise would hide which extractor made an image.
+    noise = _MOST_NOISE * rng.random(n_events) * (noisy & ~(untimed & batch.time.any()))
     night = read_night(array, batch, adaptive=False)
     cleaned = clean(array, batch, night, PUBLISHED._replace(rings=2), setup.use_mask)
     charges, times = batch.charge.copy(), batch.time.copy()
@@ -78,6 +83,8 @@ def _other_cameras(setup: Setup, batch: Batch, rng: np.random.Generator, share: 
             continue
         if raised[event]:
             charge += (charge != 0) * np.float32(offsets[event] * width)
+        if noise[event]:
+            charge += (charge != 0) * rng.normal(0, noise[event] * width, len(charge))
         if starry[event]:
             centre = int((places[event] if shared[event] else rng.random()) * len(charge))
             beside = rng.permutation(array.pixels["neighbours"][telescope["first_pixel"] + centre])

@@ -42,8 +42,11 @@ _GLARE = 50.0
 _LEAST_SPREAD, _MOST_SPREAD = 0.15, 80.0
 #: A peak finder lifts an empty pixel by no more than this many widths.
 _MOST_LIFT = 1.8
-#: Without times, an image with a grain over the second value has seen no peak finder.
-_GRAINS = 0.85, 1.0
+#: Without times, only the grain tells a peak finder: it leaves one between these ramps. Above
+#: them the noise is plain sky light, and below them it is electronic and tells nothing.
+_GRAINS, _SMOOTH = (0.85, 1.0), (0.35, 0.55)
+#: The grains that stand for plain sky light, and for images whose extractor is known otherwise.
+PLAIN_GRAIN, UNTOLD_GRAIN = 1.1, 0.85
 #: The share of a bright pixel's light that a window around the peak holds.
 WINDOW_SHARE = 0.91
 
@@ -137,6 +140,14 @@ def _spread_pedestal(
 
 
 @subroutine
+def telling_grain(grain: float) -> float:
+    """Return a grain, with one that is too smooth to tell anything taken as plain."""
+    return PLAIN_GRAIN + (grain - PLAIN_GRAIN) * clip(
+        (grain - _SMOOTH[0]) / (_SMOOTH[1] - _SMOOTH[0]), 0.0, 1.0
+    )
+
+
+@subroutine
 def _guess_extractor(skies: np.ndarray) -> None:
     """Tell from an event's noise whether images without times were lifted by a peak finder."""
     count = grain = 0.0
@@ -145,7 +156,9 @@ def _guess_extractor(skies: np.ndarray) -> None:
             count, grain = count + 1, grain + sky.grain
     for sky in skies:
         if is_finite(sky.level) and not (sky.timed or sky.suppressed):
-            share = clip((_GRAINS[1] - grain / count) / (_GRAINS[1] - _GRAINS[0]), 0.0, 1.0)
+            share = clip(
+                (_GRAINS[1] - telling_grain(grain / count)) / (_GRAINS[1] - _GRAINS[0]), 0.0, 1.0
+            )
             lifted = clip(2 * sky.used_level / sky.used_width - 0.6, 0.0, 1.0)
             sky.own_peak = sky.windowed = share * lifted
 

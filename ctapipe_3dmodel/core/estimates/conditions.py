@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from ..camera.night import UNTOLD_GRAIN, telling_grain
 from ..camera.scene import Seen
 from ..geometry.parameters import CENTRE_X, CENTRE_Y, SOURCE_X, SOURCE_Y
 from ..numerics.compiled import Record, kernel, subroutine
@@ -30,7 +31,9 @@ CONDITIONS = np.dtype([(name, "f8") for name in NAMES])
 def _add_night(sky: Record, telescope: Record, share: float, out: Record) -> None:
     out.log_noise += share * math.log(sky.used_width)
     out.lift += share * clip(sky.used_level / sky.used_width, -1.0, 3.0)
-    out.grain += share * (0.85 if sky.suppressed else clip(sky.grain, 0.0, 1.5))
+    out.grain += share * (
+        UNTOLD_GRAIN if sky.suppressed or sky.timed else clip(sky.grain, 0.0, 1.5)
+    )
     out.suppressed += share * sky.suppressed
     out.timed += share * sky.timed
     out.windowed += share * sky.windowed
@@ -62,6 +65,7 @@ def _find(seen: Seen, fits: np.ndarray, conditions: np.ndarray) -> None:
             out.displacement += share * 100 * distance
             out.askew += share * math.sqrt(max(1 - outwards * outwards, 0.0))
             out.faintest = min(out.faintest, math.log(share * scene.n_views))
+        out.grain = telling_grain(out.grain)
 
         half, mixed = 0.5 * (spread[0, 0] - spread[1, 1]), spread[0, 1]
         angle = 0.5 * math.atan2(mixed, half)
