@@ -4,6 +4,7 @@ import argparse
 import subprocess
 import sys
 from dataclasses import dataclass
+from itertools import product
 from pathlib import Path
 
 #: For each array, its files of light and the telescopes that observe; none means all.
@@ -14,6 +15,11 @@ ARRAYS = {
     "wide": ("wide", ()),
 }
 NIGHTS = ("dark", "field", "moon")
+#: Further recordings, through the extractors that lose the least and the most light.
+EXTRACTORS = {
+    "whole": ("--extractor", "FullWaveformSum"),
+    "global": ("--extractor", "GlobalPeakWindowSum", "--sky", 1.5),
+}
 
 
 @dataclass(frozen=True)
@@ -46,7 +52,8 @@ class Simulations:
         path, (prefix, tel_ids) = self.cache / f"{sample}_{night}_{array}.dl1.h5", ARRAYS[array]
         if not path.exists():
             light = self.shared / "data" / "light" / f"{prefix}_{sample}.npz"
-            options = ["--night", night, *["--telescopes", *tel_ids] * bool(tel_ids)]
+            options = [*EXTRACTORS.get(night, ("--night", night))]
+            options += ["--telescopes", *tel_ids] * bool(tel_ids)
             options += ["--seed", int(prefix == "hess" and sample.startswith("train"))]
             command = [sys.executable, self.shared / "make_dl1.py", light, "-o", path, *options]
             subprocess.run(list(map(str, command)), check=True)
@@ -56,4 +63,5 @@ class Simulations:
         """Return what the shipped calibrations learn from."""
         ideal = sorted((self.shared / "data" / "hess").glob(f"train_{particle}_*.dl1.h5"))
         samples = f"train_{particle}_sky", f"train_{particle}_z20"
-        return ideal + [self.recorded(name, night, "hess2") for name in samples for night in NIGHTS]
+        recordings = [*product(samples, NIGHTS), *product(samples[1:], EXTRACTORS)]
+        return ideal + [self.recorded(name, night, "hess2") for name, night in recordings]

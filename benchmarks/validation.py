@@ -13,7 +13,7 @@ import numpy as np
 import tables
 from astropy.coordinates import angular_separation
 from astropy.table import Table
-from simulations import NIGHTS, Simulations
+from simulations import EXTRACTORS, NIGHTS, Simulations
 
 from ctapipe_3dmodel import ShowerModel3DReconstructor, Status
 from ctapipe_3dmodel.containers import ENERGY_PREFIX, GAMMANESS_PREFIX, GEOMETRY_PREFIX
@@ -254,7 +254,7 @@ class Validation:
         dark = [self._recorded(name) for name in (GAMMAS, PROTONS)]
         chosen = [np.isfinite(sample[ENERGY]) & (sample["intensity"] > 100) for sample in dark]
         cut = np.quantile(np.nan_to_num(dark[0][SCORE][chosen[0]], nan=-1), 0.2)
-        for night in NIGHTS:
+        for night in (*NIGHTS, *EXTRACTORS):
             gammas, protons = (self._recorded(name, night) for name in (GAMMAS, PROTONS))
             beside = {f"dark {name}": dark[0][name] for name in (THETA, "error")}
             gammas, protons = (
