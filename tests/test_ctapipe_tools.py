@@ -11,6 +11,7 @@ from ctapipe.tools.train_particle_classifier import TrainParticleClassifier
 from support.data import ENERGY, GAMMANESS, GAMMAS, GEOMETRY, PROTONS, apply, load, process, run
 
 HILLAS = "HillasReconstructor"
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(scope="module")

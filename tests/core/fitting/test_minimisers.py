@@ -6,6 +6,7 @@ from support.fitting import inside
 from ctapipe_3dmodel import Status
 
 
+@pytest.mark.slow
 def test_scoring_reaches_the_minimum_of_migrad(build, model, gammas):
     fast, reference = build(model=model), build(model=model, minimizer="migrad")
     fits = [[inside(r, fresh(event)).fit for r in (fast, reference)] for event in gammas[:130:2]]
