@@ -63,7 +63,7 @@ def test_saturated_pixels_are_lower_limits(build, model, bright):
         return np.log(out)
 
     whole, declared, ignored = sizes(2000, None), sizes(60, 60), sizes(2000, 60)
-    assert np.mean(np.abs(declared - sizes(60, 120)) < 1e-3) > 0.9
+    np.testing.assert_allclose(declared, sizes(60, 120), atol=0.01)
     assert len(whole) >= 10
     assert abs(np.nanmedian(declared - whole)) < 0.6 * abs(np.nanmedian(ignored - whole))
 

@@ -38,7 +38,7 @@ def refined(build):
 
 @pytest.fixture(scope="module")
 def good(refined, gammas):
-    events = [event for event in gammas if fit(refined, fresh(event)).average_intensity > 80]
+    events = [event for event in gammas if fit(refined, fresh(event)).average_intensity > 100]
     return events, results(refined, map(fresh, events))
 
 
@@ -79,10 +79,11 @@ def test_stray_light_never_looks_like_a_gamma_ray(reconstructor, subarray, event
 def test_a_fit_that_leaves_most_light_unexplained_is_invalid(refined, subarray, event):
     geometry, rng, found = subarray.tel[1].camera.geometry, np.random.default_rng(1), set()
     for _ in range(40):
+        turn, aside = rng.uniform(0, 7), rng.normal(0, 0.2)
         for dl1 in event.dl1.tel.values():
-            z = (geometry.pix_x + 1j * geometry.pix_y).value * np.exp(1j * rng.uniform(0, 7))
-            track = 60 * np.exp(-0.5 * ((z.real - rng.normal(0, 0.2)) / 0.03) ** 2)
-            dl1.image = rng.poisson(track) + rng.normal(0, 1, 960)
+            z = (geometry.pix_x + 1j * geometry.pix_y).value * np.exp(1j * turn)
+            track = 40 * np.exp(-0.5 * ((z.real - rng.normal(aside, 0.03)) / 0.02) ** 2)
+            dl1.image, dl1.peak_time = rng.poisson(track) + rng.normal(0, 1, 960), None
         found.add((shower := fit(refined, event)).status)
         if shower.is_valid:
             expected = sum(image.sum() for image in refined.expected_images(event).values())

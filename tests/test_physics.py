@@ -213,7 +213,7 @@ def test_observed_magic_events(model, tmp_path):
                 else:
                     levels[tel_id].append(event.dl2.tel[tel_id].impact[GEOMETRY].pedestal_level)
     for tel_id, measured in levels.items():
-        assert np.median(measured) == pytest.approx(np.median(empty[tel_id]), abs=0.3)
+        assert np.mean(measured) == pytest.approx(np.mean(empty[tel_id]), abs=0.3)
 
     counts, offsets = events[f"{GEOMETRY}_telescopes"].sum(axis=1), np.array(offsets)
     assert (counts == 2).sum() >= 12

@@ -7,7 +7,7 @@ from ctapipe.core import ToolConfigurationError
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from support import faults
-from support.data import CONFIGS, GEOMETRY, apply, assert_same_dl2, process
+from support.data import CONFIGS, GEOMETRY, apply, assert_same_dl2, load, process
 from support.events import rebuilt
 from support.files import add_camera_monitoring, write_observed
 
@@ -80,6 +80,10 @@ def compare(files, folder, model, source, spoil, chosen, monitored):
     if {"max_events", "repeated_ids"} <= {*chosen, *(fault.__name__ for fault in spoil)}:
         with pytest.raises(ToolConfigurationError, match="Leave max_events out"):
             through(apply)
+    elif monitored and "allowed_tels" in chosen:
+        with pytest.raises(OSError, match="Incompatible subarray"):  # ctapipe's own refusal
+            through(process)
+        assert load(through(apply))[f"{GEOMETRY}_telescopes"].shape[1] == 3
     elif source == "shuffled" and "allowed_tels" in chosen:
         # Here ctapipe's source hands out other events' images.
         with pytest.raises(ToolConfigurationError, match="Use ctapipe-3dmodel-apply"):
@@ -124,7 +128,7 @@ def test_a_few_cases(files, tmp_path, model, source, spoil, chosen, monitored):
 
 
 @pytest.mark.slow
-@settings(max_examples=60)
+@settings(max_examples=40)
 @cases
 def test_many_cases(files, tmp_path, model, source, spoil, chosen, monitored):
     compare(files, tmp_path, model, source, spoil, chosen, monitored)

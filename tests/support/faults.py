@@ -56,8 +56,9 @@ def surplus_image(h5file):
 
 
 def repeated_ids(h5file):
-    for table in h5file.walk_nodes("/dl1/event", "Table"):
-        table.cols.event_id[:] = table.col("event_id") % 7
+    for table in h5file.walk_nodes("/", "Table"):
+        if "event_id" in table.colnames:
+            table.cols.event_id[:] = table.col("event_id") % 7
 
 
 def no_events(h5file):
