@@ -74,18 +74,3 @@ def test_stray_light_never_looks_like_a_gamma_ray(reconstructor, subarray, event
             dl1.image = rng.poisson(brightness * np.exp(-0.5 * apart**2)) + rng.normal(0, 1, 960)
         reconstructor(event)
         assert not event.dl2.stereo[PARTICLE_TYPE][GAMMANESS].prediction > 0.1
-
-
-def test_a_fit_that_leaves_most_light_unexplained_is_invalid(refined, subarray, event):
-    geometry, rng, found = subarray.tel[1].camera.geometry, np.random.default_rng(1), set()
-    for _ in range(40):
-        turn, aside = rng.uniform(0, 7), rng.normal(0, 0.2)
-        for dl1 in event.dl1.tel.values():
-            z = (geometry.pix_x + 1j * geometry.pix_y).value * np.exp(1j * turn)
-            track = 40 * np.exp(-0.5 * ((z.real - rng.normal(aside, 0.03)) / 0.02) ** 2)
-            dl1.image, dl1.peak_time = rng.poisson(track) + rng.normal(0, 1, 960), None
-        found.add((shower := fit(refined, event)).status)
-        if shower.is_valid:
-            expected = sum(image.sum() for image in refined.expected_images(event).values())
-            assert expected > 0.15 * shower.average_intensity * len(shower.telescopes)
-    assert Status.UNEXPLAINED in found

@@ -223,3 +223,10 @@ def test_observed_magic_events(model, tmp_path):
     if model == "refined":
         assert (counts == 1).sum() > 120
         assert offsets[counts == 1].max() < 2.75
+
+
+@slow
+def test_stray_light_gets_a_status_or_no_gammaness():
+    events = reconstruct(shared("awkward/stray_light"), model="refined")
+    assert {Status.CAMERA_LIT, Status.UNEXPLAINED} <= set(events[f"{GEOMETRY}_status"].tolist())
+    assert np.nanmax(events[f"{GAMMANESS}_prediction"]) < 0.01

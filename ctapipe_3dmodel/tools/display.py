@@ -17,7 +17,7 @@ class DisplayTool(Model3DTool):
 
     name = "ctapipe-3dmodel-display"
     description = __doc__
-    examples = "ctapipe-3dmodel-display -i run.dl1.h5 -c 3dmodel_refined.yaml -o event.png"
+    examples = "ctapipe-3dmodel-display -i run.dl1.h5 -c 3dmodel_refined.yaml -e 4707 -o event.png"
 
     input_url = Path(
         exists=True, directory_ok=False, help="DL1 file with images, or a raw file."

@@ -48,7 +48,8 @@ def short_table(h5file):
 def surplus_image(h5file):
     """Telescope 1 also stores an image in each event whose trigger does not list it."""
     table, trigger = h5file.get_node(IMAGES, "tel_001"), h5file.root.dl1.event.subarray.trigger
-    absent = trigger[:]["event_id"][~trigger.col("tels_with_trigger")[:, 0]]
+    column = h5file.root.configuration.instrument.subarray.layout.col("tel_id").tolist().index(1)
+    absent = trigger.col("event_id")[~trigger.col("tels_with_trigger")[:, column]]
     rows = np.concatenate([table[:], table[:1].repeat(len(absent))])
     rows["event_id"][table.nrows :] = absent
     assert len(absent)
