@@ -92,11 +92,16 @@ def heed_command_line(reconstructor: Component) -> None:
             setattr(reconstructor, name, value.get_value(traits[name]) if deferred else value)
 
 
+def processor_tool(reconstructor: Component) -> Any:
+    """Return the ``ctapipe-process`` that a reconstructor is part of, or None."""
+    tool = getattr(reconstructor.parent, "parent", None)
+    return tool if hasattr(tool, "force_recompute_dl2") else None
+
+
 def check_processor(reconstructor: Component) -> None:
     """Within ``ctapipe-process``, refuse a run that has no images or would not call us."""
-    processor = reconstructor.parent
-    tool = getattr(processor, "parent", None)
-    if tool is None or not hasattr(tool, "force_recompute_dl2"):
+    processor, tool = reconstructor.parent, processor_tool(reconstructor)
+    if tool is None:
         return
     write_dl2 = str(setting(tool.config, "DataWriter", "write_dl2")).lower() in ("true", "1")
     if not (write_dl2 or tool.force_recompute_dl2):

@@ -11,6 +11,7 @@ from ctapipe.instrument import SubarrayDescription
 
 from .calibration.choice import adapt_array, choose_calibration
 from .calibration.estimator import ESTIMATORS, Estimator
+from .calibration.light import FIRST_CLEANING
 from .calibration.scope import Instrument, describe_instrument
 from .core.camera.images import EVENT, IMAGE, Batch
 from .core.camera.scene import STEREO
@@ -22,7 +23,7 @@ from .core.paper.model import PaperModel
 from .core.pipeline import Setup, fit_batch
 from .instrument.array import build_array
 from .instrument.atmosphere import build_air
-from .instrument.site import UNKNOWN_FIELD, Field, field_at, ground_altitude
+from .instrument.site import Field, field_at, ground_altitude
 from .results import Origin, Results, assemble, trace
 from .settings import Settings
 
@@ -122,7 +123,7 @@ class Engine:
             air=air,
             paper=paper._replace(
                 widest=float(array.telescopes["charge_width"].max()),
-                cleaning=paper.cleaning._replace(stray_size=2) if first else paper.cleaning,
+                cleaning=FIRST_CLEANING if first else paper.cleaning,
             ),
             refined=(light.first_model if first else light.model)(air) if light else None,
             minimise=_minimiser(settings.minimizer),
@@ -144,7 +145,7 @@ class Engine:
             warn=warn,
         )
 
-    def field_for(self, simulated: Field = UNKNOWN_FIELD) -> Sequence[float]:
+    def field_for(self, simulated: Field) -> Sequence[float]:
         """Return the geomagnetic field: the user's, else the simulation's, else the site's."""
         known = simulated[0] == simulated[0] and simulated[2] == simulated[2]
         return self.settings.geomagnetic_field or (simulated if known else self.site_field)

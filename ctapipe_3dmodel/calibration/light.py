@@ -11,6 +11,9 @@ from ..core.refined.geomagnetism import TERMS
 from ..core.refined.model import RefinedModel
 from ..core.refined.times import Delay
 
+#: The cleaning that a calibration of format 1 has learned from, with either model.
+FIRST_CLEANING = PUBLISHED._replace(stray_size=2)
+
 
 @dataclass(frozen=True)
 class Light:
@@ -36,5 +39,5 @@ class Light:
             air,
             bounded_field=False,
             region=Region(N_RINGS, cleared=False),
-            cleaning=PUBLISHED._replace(stray_size=2, rings=N_RINGS),
+            cleaning=FIRST_CLEANING._replace(rings=N_RINGS),
         )

@@ -15,11 +15,9 @@ from ctapipe.io import TableLoader
 
 from ..containers import GEOMETRY_PREFIX
 from ..core.outcome.shower import distance_to_axis
-from ..io.rules.files import reading
+from ..io.rules.files import THROWS, reading
 from .spectra import spectral_weights
 
-#: sim_telarray numbers the throws of one shower in an event id's last two digits.
-_THROWS = 100
 #: Pointings within this many degrees count as one zenith.
 _SAME_ZENITH = 3.0
 _OURS = {"omega": u.one, "sigma_t": u.m, "slant_depth": u.g / u.cm**2, "n_cherenkov": u.one}
@@ -117,7 +115,7 @@ def _read(path: Path) -> tuple[dict[str, np.ndarray], Table]:
     core = {name: _value(events, f"true_{name}", u.m) for name in ("core_x", "core_y")}
     columns = {
         "obs_id": np.asarray(events["obs_id"], np.int64),
-        "shower": np.asarray(events["event_id"], np.int64) // _THROWS,
+        "shower": np.asarray(events["event_id"], np.int64) // THROWS,
         "is_gamma": np.asarray(events["true_shower_primary_id"]) == 0,
         "true_energy": _value(events, "true_energy", u.TeV),
         "true_depth": _value(events, "true_x_max", u.g / u.cm**2),

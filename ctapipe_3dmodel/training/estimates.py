@@ -5,7 +5,6 @@ from ctapipe.core import ToolConfigurationError
 
 from ..core.estimates import paper, refined
 from ..core.numerics.network import Features, Network
-from ..core.outcome.shower import CONTAINMENT
 from .network import (
     containment_loss,
     location_loss,
@@ -67,8 +66,8 @@ def train_energy(gammas: Features) -> dict[str, Network]:
     correction = location_loss(gammas["true_log_energy"] - gammas["size"], scatter)
     weights = np.exp(_HARDER * gammas["true_log_energy"])
     networks = {"energy": train_network(layouts["energy"], gammas, correction, 32, 10, weights, 2)}
-    misses = np.abs(refined.log_energy(networks, gammas) - gammas["true_log_energy"])
-    errors = quantile_loss(np.log(misses + 1e-12), CONTAINMENT + 2 * _FAMILIARITY)
+    misses = refined.log_energy(networks, gammas) - gammas["true_log_energy"]
+    errors = containment_loss(misses, 2 * _FAMILIARITY)
     return networks | {
         "energy_spread": train_network(layouts["energy_spread"], gammas, errors, 10, 15)
     }
@@ -79,7 +78,7 @@ def train_direction(gammas: Features, single: bool) -> dict[str, Network]:
     layouts, steps = refined.NETWORKS, gammas["true_along"] / gammas["away_error"]
     networks = {"shift": train_network(layouts["shift"], gammas, location_loss(steps, 0.7), 24, 15)}
     ratio = moved_error(networks, gammas) / np.exp(gammas["log_radius"])
-    errors = quantile_loss(np.log(ratio + 1e-12), CONTAINMENT + _FAMILIARITY)
+    errors = containment_loss(ratio, _FAMILIARITY)
     networks["direction_spread"] = train_network(
         layouts["direction_spread"], gammas, errors, 16, 15
     )

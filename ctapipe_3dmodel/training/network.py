@@ -49,9 +49,9 @@ def quantile_loss(target: np.ndarray, share: float, rounding: float = 0.03) -> L
     return lambda out, rows: 3 * (expit((out - target[rows]) / rounding) - share)
 
 
-def containment_loss(errors: np.ndarray) -> Loss:
-    """Return the loss for ln of the size that 68 % of some errors stay below."""
-    return quantile_loss(np.log(np.abs(errors) + 1e-12), CONTAINMENT)
+def containment_loss(errors: np.ndarray, margin: float = 0.0) -> Loss:
+    """Return the loss for ln of the size that 68 % of some errors, plus a margin, stay below."""
+    return quantile_loss(np.log(np.abs(errors) + 1e-12), CONTAINMENT + margin)
 
 
 def logistic_loss(is_signal: np.ndarray) -> Loss:

@@ -14,6 +14,7 @@ from ..calibration.file import VERSION, Calibration
 from ..calibration.light import Light
 from ..calibration.match import compare, same_optics
 from ..calibration.scope import Instrument, range_of
+from ..core.camera.cleaning import PUBLISHED
 from ..core.camera.scene import STEREO
 from ..core.geometry.air import Air
 from ..core.numerics.network import Network
@@ -79,7 +80,7 @@ class Recipe:
         adapt_array(array, draft, match)
         setup = engine.setup._replace(
             array=array,
-            paper=engine.setup.paper._replace(cleaning=type(engine.setup.paper)().cleaning),
+            paper=engine.setup.paper._replace(cleaning=PUBLISHED),
             refined=draft.light.model(engine.setup.air) if draft.light else None,
             min_images=1 if draft.light else max(engine.settings.min_images, STEREO),
             adaptive=True,

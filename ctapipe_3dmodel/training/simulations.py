@@ -19,7 +19,7 @@ from ..core.outcome.shower import SHOWER, distance_to_axis
 from ..core.pipeline import Fitted, fit_batch
 from ..engine import Engine
 from ..io.rules.entrance import Entrance
-from ..io.rules.files import IMAGES, TRIGGER, reading
+from ..io.rules.files import IMAGES, THROWS, TRIGGER, reading
 from ..io.tables.chunks import map_chunks
 from ..io.tables.dl1_file import open_dl1
 from ..results import select
@@ -37,8 +37,6 @@ _TRUTH = {
     "core_y": u.m,
     "x_max": u.g / u.cm**2,
 }
-#: sim_telarray numbers the throws of one shower in an event id's last two digits.
-_THROWS = 100
 
 
 def rows_of(features: Features, chosen: np.ndarray) -> Events:
@@ -123,8 +121,8 @@ class Simulation:
         #: The true showers, row for row with the trigger table.
         self.truth = {key: showers[f"true_{key}"].quantity.to_value(v) for key, v in _TRUTH.items()}
         run, number = (np.asarray(showers[key], np.int64) for key in ("obs_id", "event_id"))
-        self.truth["shower"] = 100_003 * run + number // _THROWS
-        self.truth["throw"] = number % _THROWS
+        self.truth["shower"] = 100_003 * run + number // THROWS
+        self.truth["throw"] = number % THROWS
 
     def __len__(self) -> int:
         return len(self.truth["shower"])

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..geometry.frames import Rotation, add, dot, out_of, vector
+from ..geometry.frames import Rotation, add, out_of, unit, vector
 from ..geometry.parameters import Vector, barycentre_of
 from ..numerics.compiled import Record, inlined, kernel, subroutine
 from ..numerics.vector_math import is_finite
@@ -145,8 +145,7 @@ def _put_silence(seen: Seen, event: int, parameters: np.ndarray, block: Record) 
         if not (seen.batch.silent[event, index] and telescope.trigger_level > 0):
             continue
         position = place_of(telescope, scene)
-        sight = add(barycentre_of(parameters), -1.0, position)
-        sight = add((0.0, 0.0, 0.0), 1 / math.sqrt(dot(sight, sight)), sight)
+        sight = unit(add(barycentre_of(parameters), -1.0, position))
         if sight[2] > math.cos(telescope.radius - _EDGE) and i < BLOCK_SIZE:
             _aim(block, i, sight, position, index)
             area = telescope.collection_area * telescope.light_yield

@@ -4,11 +4,9 @@ A star lights the same direction in every camera. Light from a shower, ten kilom
 away, lies several pixels apart in telescopes a hundred metres apart.
 """
 
-import math
-
 import numpy as np
 
-from ..geometry.frames import add, dot, into, out_of, tilted_axes, vector
+from ..geometry.frames import add, dot, into, out_of, tilted_axes, unit, vector
 from ..geometry.parameters import Vector
 from ..numerics.compiled import Record, inlined, kernel, places, subroutine
 from ..numerics.vector_math import is_finite
@@ -41,11 +39,6 @@ def _height(batch: Batch, night: Night, at: int) -> float:
     return (batch.charge[at] - night.level[at]) / night.width[at] if good else 0.0
 
 
-@inlined
-def _unit(v: Vector) -> Vector:
-    return add((0.0, 0.0, 0.0), 1 / math.sqrt(dot(v, v)), v)
-
-
 @subroutine
 def _list_spots(
     array: Array, batch: Batch, night: Night, index: int, spots: np.ndarray, count: int
@@ -71,7 +64,7 @@ def _list_spots(
         if _COMPANION < second <= peak:
             spot, count = spots[count], count + 1
             spot.height = total
-            x, y, z = out_of(tilted_axes(image.altitude, image.azimuth), _unit(centre))
+            x, y, z = out_of(tilted_axes(image.altitude, image.azimuth), unit(centre))
             spot.image, spot.direction[0], spot.direction[1], spot.direction[2] = index, x, y, z
     return count
 
@@ -158,7 +151,7 @@ def _mask(array: Array, batch: Batch, night: Night, spots: np.ndarray) -> None:
                 here, there = vector(spots[one].direction), vector(spots[other].direction)
                 if spots[one].image == spots[other].image or 2 - 2 * dot(here, there) > _SAME**2:
                     continue
-                star = _unit(add(here, 1.0, there))
+                star = unit(add(here, 1.0, there))
                 radius, brightness = _judge(array, batch, night, event, spots[:count], star)
                 for index in range(event.first_image, stop if radius else 0):
                     if _is_usable(batch.images[index], night.images[index]):

@@ -67,3 +67,9 @@ def into(axes: Rotation, v: Vector) -> Vector:
 def out_of(axes: Rotation, v: Vector) -> Vector:
     """Return the vector whose components along ``axes`` are given."""
     return add(add(add((0.0, 0.0, 0.0), v[0], axes[0]), v[1], axes[1]), v[2], axes[2])
+
+
+@inlined
+def unit(v: Vector) -> Vector:
+    """Return a vector's direction."""
+    return add((0.0, 0.0, 0.0), 1 / math.sqrt(dot(v, v)), v)

@@ -1,5 +1,6 @@
 """What the file that an event came from tells, beyond what ctapipe puts into the event."""
 
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -76,15 +77,18 @@ class OriginFile:
                     surplus[tel_id] = pairing.rows
         return surplus
 
+    @cached_property
+    def _counted(self) -> np.ndarray:
+        """The rows that the source counts: those of events that have one of its telescopes."""
+        columns = [column for column in self._columns if column >= 0]
+        return np.flatnonzero(self.index.triggered[:, columns].any(axis=1))
+
     def row_of(self, event: ArrayEventContainer) -> int | None:
         """Return an event's row in the trigger table, if the file holds it."""
         row = self._rows.get((int(event.index.obs_id), int(event.index.event_id)))
         if row is None or not self.index.has_repeats:
             return row
-        # The source counts only the events that have one of its telescopes.
-        columns = [column for column in self._columns if column >= 0]
-        counted = np.flatnonzero(self.index.triggered[:, columns].any(axis=1))
-        found = counted[min(event.count, len(counted) - 1)]
+        found = self._counted[min(event.count, len(self._counted) - 1)]
         return int(found) if self.index.codes[found] == self.index.codes[row] else None
 
     def silent(self, row: int) -> np.ndarray:

@@ -9,6 +9,7 @@ from ctapipe.containers import ArrayEventContainer
 from ctapipe.core import Component
 from ctapipe.io import HDF5MonitoringSource
 
+from ...config_checks import processor_tool
 from ...core.camera.images import Batch
 from ...core.numerics.compiled import NOTICE
 from ...engine import Surroundings
@@ -47,8 +48,8 @@ class Processor:
     @classmethod
     def around(cls, reconstructor: Component) -> "Processor | None":
         """Return the run that a reconstructor is part of, if it is."""
-        tool = getattr(reconstructor.parent, "parent", None)
-        return cls(tool) if hasattr(tool, "force_recompute_dl2") else None
+        tool = processor_tool(reconstructor)
+        return None if tool is None else cls(tool)
 
     def surroundings(self) -> Surroundings:
         """Return what the tool's input says besides its subarray."""
