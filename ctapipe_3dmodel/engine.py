@@ -24,7 +24,7 @@ from .core.pipeline import Setup, fit_batch
 from .instrument.array import build_array
 from .instrument.atmosphere import build_air
 from .instrument.site import Field, field_at, ground_altitude
-from .results import Origin, Results, assemble, trace
+from .results import Origin, Results, trace
 from .settings import Settings
 
 #: How far the fits went that a calibration of format 1 has learned from.
@@ -156,9 +156,7 @@ class Engine:
         def dry_run() -> None:
             with np.errstate(all="ignore"):
                 setup = self.setup._replace(minimise=scoring.minimise)
-                features = self.estimator.features(fit_batch(setup, self.blank_batch()))
-                calibration = self.estimator.calibration
-                (calibration.networks or calibration.single_networks)["energy_spread"](features)
+                self.estimator(setup, fit_batch(setup, self.blank_batch()), self.settings.cuts)
 
         compile_ahead(self.settings.model, dry_run, apart="_minimise")
         self._is_prepared = True
@@ -170,15 +168,16 @@ class Engine:
         # Events without a fit are carried along as NaN.
         with np.errstate(all="ignore"):
             fitted = fit_batch(self.setup, batch)
-            results = assemble(self.setup, fitted, self.settings.cuts, self.estimator)
-        if results.skies["odd_times"].any():
+            *tables, (news,) = self.estimator(self.setup, fitted, self.settings.cuts)
+        self.estimator.explain(news)
+        if news["odd_times"]:
             self.warn(
                 "times",
                 "The peak times of some images cannot be nanoseconds: those of their empty pixels "
                 "scatter far too little or too much. They are fitted without times. Store "
                 "peak_time in ns, or set use_times to false.",
             )
-        return results
+        return Results._make((*tables, fitted.final.seen.night.images, fitted.final.goodness))
 
     def blank_batch(self) -> Batch:
         """Return an event that has one telescope and no image."""

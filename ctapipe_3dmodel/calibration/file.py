@@ -4,6 +4,7 @@ import json
 import re
 import zlib
 from dataclasses import dataclass, field
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,8 @@ from ctapipe.core import ToolConfigurationError
 
 from ..core.camera.images import RESPONSE
 from ..core.estimates import paper, refined
+from ..core.estimates.pixel_inputs import INPUTS
+from ..core.estimates.pixel_network import SIZES, PixelNetwork
 from ..core.numerics.network import Network
 from ..core.refined import geomagnetism, prior, shape
 from ..core.refined.times import Delay
@@ -23,6 +26,8 @@ FORMAT, VERSION = "ctapipe_3dmodel calibration", 2
 _REQUIRED, _FIRST_MARKS = ("energy", "energy_spread", "direction_spread", "gamma_marks"), 17
 #: The entries of a response that may be zero or negative.
 _SIGNED = ("extra_blur2", "extra_growth2", "trigger_level")
+#: The events that each pixel network is for.
+PIXEL_NETWORKS = ("stereo", "single")
 _REMEDY = "Restore it, or make it again with ctapipe-3dmodel-calibrate."
 
 
@@ -37,6 +42,7 @@ class Calibration:
     networks: dict[str, Network]
     light: Light | None
     single_networks: dict[str, Network] = field(default_factory=dict)  # for events of one image
+    pixel_networks: dict[str, PixelNetwork] = field(default_factory=dict)
     version: int = VERSION
     path: Path = Path()
     checksum: int = 0  # of its content, however that was saved
@@ -100,6 +106,16 @@ def _networks(entries: dict[str, Any], model: str, version: int) -> dict[str, Ne
     return {key: _network(entries[key], key, known, size) for key, size in sizes.items()}
 
 
+def _pixel_network(entry: dict[str, Any]) -> PixelNetwork:
+    if entry["inputs"] != list(INPUTS):
+        raise ValueError("a pixel network names other inputs than the refined model has")
+    shapes = [SIZES[:1]] * 2 + [(units, 1 + inputs) for inputs, units in pairwise(SIZES)]
+    return PixelNetwork._make(
+        _numbers(entry[name], f"a pixel network's {name}", *size)
+        for name, size in zip(PixelNetwork._fields, shapes, strict=True)
+    )
+
+
 def _light(entry: dict[str, Any], version: int) -> Light:
     if (entry["properties"], entry["features"]) != (list(shape.PROPERTIES), list(shape.FEATURES)):
         raise ValueError("light names other properties or features than the refined model has")
@@ -143,7 +159,7 @@ def _parse(content: dict[str, Any], model: str, path: Path) -> Calibration:
     version, light = int(content["version"]), content["light"] if model == "refined" else None
     # Format 1 has one noise for all telescopes.
     noise = light["noise"] if light and version == 1 else {}
-    single = content.get("single_networks")
+    single, pixels = content.get("single_networks"), dict(content.get("pixel_networks", {}))
     return Calibration(
         description=str(content["description"]),
         inputs=list(content["inputs"]),
@@ -152,6 +168,9 @@ def _parse(content: dict[str, Any], model: str, path: Path) -> Calibration:
         networks=_networks(content["networks"], model, version) if content["networks"] else {},
         light=None if light is None else _light(light, version),
         single_networks=_networks(single, model, version) if single else {},
+        pixel_networks={
+            key: _pixel_network(pixels[key]) for key in PIXEL_NETWORKS if key in pixels
+        },
         version=version,
         path=path,
         checksum=zlib.crc32(json.dumps(content, sort_keys=True).encode()),
@@ -221,6 +240,10 @@ def dump_calibration(calibration: Calibration) -> str:
     }
     if (light := calibration.light) is not None:
         content["single_networks"] = calibration.single_networks
+        content["pixel_networks"] = {
+            name: {"inputs": INPUTS, **network._asdict()}
+            for name, network in calibration.pixel_networks.items()
+        }
         content["light"] = {
             "properties": shape.PROPERTIES,
             "features": shape.FEATURES,

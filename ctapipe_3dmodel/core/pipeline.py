@@ -67,6 +67,7 @@ class Fitted(NamedTuple):
 
     paper: Stage
     final: Stage
+    pixels: Pixels  # of the final stage, at its minimum for the refined model
 
     def valid(self) -> np.ndarray:
         """Tell which events have a reconstruction."""
@@ -96,12 +97,12 @@ def _descend(
     return Stage(seen, fits, describe(seen, setup.air, fits), deviance)
 
 
-def _fit_paper(setup: Setup, seen: Seen) -> Stage:
+def _fit_paper(setup: Setup, seen: Seen) -> Fitted:
     """Fit the paper's model. A minimum where no shower can be gives way to one nearly as low."""
     seeds, pixels = seed(seen.batch, seen.scenes), gather(seen, setup.paper.region)
     best = _descend(setup, setup.paper, seen, pixels, seeds)
     if not (lost := _IMPOSSIBLE[best.fits["status"]]).any() or not setup.adaptive:
-        return best
+        return Fitted(best, best, pixels)
     events, lowest = seen.scenes.events.copy(), best.fits["value"].copy()
     bar = np.full(len(events), _AS_LOW)
     events["status"][~lost] = Status.NOT_A_SHOWER
@@ -117,10 +118,10 @@ def _fit_paper(setup: Setup, seen: Seen) -> Stage:
         best.fits["on_bound"][better] = True  # only the atmosphere and the field keep it here
         best.showers.events[better] = other.showers.events[better]
         best.showers.impacts[images] = other.showers.impacts[images]
-    return best
+    return Fitted(best, best, pixels)
 
 
-def _fit_refined(setup: Setup, model: RefinedModel, seen: Seen, paper: Stage) -> Stage:
+def _fit_refined(setup: Setup, model: RefinedModel, seen: Seen, paper: Stage) -> Fitted:
     scenes = seen.scenes
     seeds = seed(seen.batch, scenes)
     starts = second_starts(model.air, scenes, seeds, paper.seen.scenes, paper.fits)
@@ -139,7 +140,7 @@ def _fit_refined(setup: Setup, model: RefinedModel, seen: Seen, paper: Stage) ->
     showers = describe(seen, model.air, fits)
     goodness = assess(seen, model.region.rings, pixels, fits)
     fits["status"][goodness["surplus"] > _MOST_SURPLUS] = Status.UNEXPLAINED.value
-    return Stage(seen, fits, showers, goodness)
+    return Fitted(paper, Stage(seen, fits, showers, goodness), pixels)
 
 
 def fit_batch(setup: Setup, batch: Batch) -> Fitted:
@@ -147,11 +148,10 @@ def fit_batch(setup: Setup, batch: Batch) -> Fitted:
     array, model = setup.array, setup.refined
     night = read_cameras(setup, batch)
     if model is None:
-        paper = _fit_paper(setup, look(setup, batch, night, setup.paper.cleaning, setup.min_images))
-        return Fitted(paper, paper)
+        return _fit_paper(setup, look(setup, batch, night, setup.paper.cleaning, setup.min_images))
 
     seen = look(setup, batch, night, model.cleaning, setup.min_images)
     cleaned = clean(array, batch, night, setup.paper.cleaning, setup.use_mask)
     borrow(batch, cleaned, seen.cleaned)
-    paper = _fit_paper(setup, survey(array, batch, night, cleaned, STEREO, setup.max_pixels))
-    return Fitted(paper, _fit_refined(setup, model, seen, paper))
+    paper = _fit_paper(setup, survey(array, batch, night, cleaned, STEREO, setup.max_pixels)).paper
+    return _fit_refined(setup, model, seen, paper)

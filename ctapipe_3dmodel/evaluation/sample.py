@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from types import SimpleNamespace
 
 import astropy.units as u
 import numpy as np
@@ -120,7 +121,7 @@ def _read(path: Path) -> tuple[dict[str, np.ndarray], Table]:
         "true_energy": _value(events, "true_energy", u.TeV),
         "true_depth": _value(events, "true_x_max", u.g / u.cm**2),
         "true_offset": _separation(events, *pointing, "true"),
-        "true_impact": distance_to_axis(angles | core, centre),
+        "true_impact": distance_to_axis(SimpleNamespace(**angles, **core), centre),
         **core,
         "zenith": 90 - _value(events, pointing[0], u.deg),
         "multiplicity": np.asarray(events["tels_with_trigger"]).sum(axis=1),

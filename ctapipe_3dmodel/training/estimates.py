@@ -1,9 +1,13 @@
 """The networks of each model, from the features and the truth of simulated events."""
 
+from typing import NamedTuple
+
 import numpy as np
 from ctapipe.core import ToolConfigurationError
 
 from ..core.estimates import paper, refined
+from ..core.estimates.pixel_network import PixelNetwork
+from ..core.estimates.rows import MARKS, POOLED
 from ..core.numerics.network import Features, Network
 from .network import (
     containment_loss,
@@ -14,7 +18,8 @@ from .network import (
     student,
     train_network,
 )
-from .simulations import concatenate, rows_of
+from .pixel_network import Lesson, look, train_pixels
+from .simulations import Events, concatenate, rows_of
 
 #: About the scatter at fixed energy of ln N_c, and of a refined size that has no error.
 _SCATTER, _SIZE_SCATTER = 0.12, 0.04
@@ -31,6 +36,45 @@ _CELLS = {"log_cos_pointing": 0.2, "log_noise": 0.5, "timed": 1.0, "suppressed":
 #: The gammaness is shifted so that a cut keeps this share of the gamma rays with so many
 #: photoelectrons an image, on any night and at any zenith.
 _KEPT, _BRIGHT = 0.8, 110.0
+#: With fewer showers of a particle, the pixel network would learn them by heart.
+_SHOWERS_FOR_PIXELS = 250
+
+
+class Learned(NamedTuple):
+    """The networks for events of one image, or of several."""
+
+    networks: dict[str, Network]
+    pixels: PixelNetwork | None = None
+
+    def judged(self, events: Features) -> Events:
+        """Return events with all that these networks make of them, and the errors that are left.
+
+        With a pixel network, only those that have kept their pixels.
+        """
+        steps = np.zeros((5, len(events["size"])))
+        if self.pixels is not None:
+            pooled, found = look(self.pixels, events := _with_pixels(events))
+            steps = (found if found.size else 0) * _scales(events)
+            events |= dict(zip(POOLED, pooled, strict=True)) | {"step_size": steps[4]}
+        out = {**events, **refined.judged(self.networks, events)}
+        return out | {
+            "miss": out["true_miss"] - out["shift"] * out["away"] - steps[0] - 1j * steps[1],
+            "core_miss": out["true_core_miss"]
+            - out["shift"] * out["core_away"]
+            - steps[2]
+            - 1j * steps[3],
+            "energy_miss": out["true_log_energy"] - out["log_energy"],
+        }
+
+
+def _with_pixels(events: Features) -> Events:
+    return rows_of(events, np.array([own is not None for own in events["pixel_inputs"]], bool))
+
+
+def _scales(events: Features) -> np.ndarray:
+    return np.array([events[f"{name}_scale"] for name in ("direction", "core", "size")])[
+        [0, 0, 1, 1, 2]
+    ]
 
 
 def train_paper(gammas: Features) -> dict[str, Network]:
@@ -46,54 +90,46 @@ def train_paper(gammas: Features) -> dict[str, Network]:
 
     weights = np.exp(_HARDER * log_energy)
     networks = {"line": train_network(paper.NETWORKS["line"], good, loss, 12, 0.7, weights, 3)}
-    errors = paper.log_energy(networks, gammas) - gammas["true_log_energy"]
+    errors = paper.judged(networks, gammas)["log_energy"] - gammas["true_log_energy"]
     networks["energy_spread"] = train_network(
         paper.NETWORKS["energy_spread"], gammas, containment_loss(errors), n_units=6, decay=3
     )
     return networks
 
 
-def moved_error(networks: refined.Networks, gammas: Features) -> np.ndarray:
-    """Return the direction's error once it has been shifted."""
-    moved = refined.shift(networks, gammas) * gammas["away_error"] if "shift" in networks else 0
-    return np.hypot(gammas["true_along"] - moved, gammas["true_across"])
-
-
-def train_energy(gammas: Features) -> dict[str, Network]:
-    """Fit the energy and its uncertainty."""
-    layouts = refined.NETWORKS
+def _train_centres(gammas: Features, single: bool) -> dict[str, Network]:
+    """Fit the energy, the shift towards the posterior's centre, and a head's chance."""
+    layouts, steps = refined.NETWORKS, (gammas["true_miss"] / gammas["away"]).real
     scatter = np.hypot(_SIZE_SCATTER, 0.7 * np.exp(gammas["log_size_error"]))
     correction = location_loss(gammas["true_log_energy"] - gammas["size"], scatter)
     weights = np.exp(_HARDER * gammas["true_log_energy"])
-    networks = {"energy": train_network(layouts["energy"], gammas, correction, 32, 10, weights, 2)}
-    misses = refined.log_energy(networks, gammas) - gammas["true_log_energy"]
-    errors = containment_loss(misses, 2 * _FAMILIARITY)
-    return networks | {
-        "energy_spread": train_network(layouts["energy_spread"], gammas, errors, 10, 15)
+    networks = {
+        "energy": train_network(layouts["energy"], gammas, correction, 32, 10, weights, 2),
+        "shift": train_network(layouts["shift"], gammas, location_loss(steps, 0.7), 24, 15),
     }
-
-
-def train_direction(gammas: Features, single: bool) -> dict[str, Network]:
-    """Fit the shift towards the posterior's centre, the uncertainty, and a head's chance."""
-    layouts, steps = refined.NETWORKS, gammas["true_along"] / gammas["away_error"]
-    networks = {"shift": train_network(layouts["shift"], gammas, location_loss(steps, 0.7), 24, 15)}
-    ratio = moved_error(networks, gammas) / np.exp(gammas["log_radius"])
-    errors = containment_loss(ratio, _FAMILIARITY)
-    networks["direction_spread"] = train_network(
-        layouts["direction_spread"], gammas, errors, 16, 15
-    )
     if single:
-        right = logistic_loss(gammas["true_along"] > -0.01 * gammas["displacement"])
+        right = logistic_loss(steps * gammas["away_error"] > -0.01 * gammas["displacement"])
         networks["head"] = train_network(layouts["head"], gammas, right, 16, 1)
     return networks
 
 
-def train_marks(gammas: Features) -> dict[str, Network]:
+def _train_spreads(judged: Features) -> dict[str, Network]:
+    """Fit the uncertainties of energy and direction."""
+    layouts = refined.NETWORKS
+    energy = containment_loss(judged["energy_miss"], 2 * _FAMILIARITY)
+    direction = containment_loss(judged["miss"] / np.exp(judged["log_radius"]), _FAMILIARITY)
+    return {
+        "energy_spread": train_network(layouts["energy_spread"], judged, energy, 10, 15),
+        "direction_spread": train_network(layouts["direction_spread"], judged, direction, 16, 15),
+    }
+
+
+def _train_marks(gammas: Features) -> dict[str, Network]:
     """Fit what gamma rays look like."""
-    marks = np.array([gammas[name] for name in refined.MARKS])
+    marks = np.array([gammas[name] for name in MARKS])
     known = np.ones(marks.shape, bool)
     for name in refined.NEEDS:
-        known[refined.MARKS.index(name)] = refined.present(gammas, name)
+        known[MARKS.index(name)] = refined.present(gammas, name)
     # The fit learns each mark in units of its own spread, and the brightest showers are rare.
     centre = np.array(
         [np.median(row[k]) if k.any() else 0 for row, k in zip(marks, known, strict=True)]
@@ -109,39 +145,72 @@ def train_marks(gammas: Features) -> dict[str, Network]:
     return {"gamma_marks": network}
 
 
-def _balanced(events: Features, is_gamma: np.ndarray) -> np.ndarray:
-    """Return weights by which no pointing or night tells the particle."""
+def _balanced(gammas: Features, protons: Features) -> tuple[np.ndarray, np.ndarray]:
+    """Return weights of the two joined, by which no pointing or night tells the particle.
+
+    The second tells which are gamma rays.
+    """
+    events = {name: np.append(gammas[name], protons[name]) for name in (*_CELLS, "variant")}
+    is_gamma = np.arange(len(events["variant"])) < len(gammas["variant"])
     places = np.array([np.round(events[name] / width) for name, width in _CELLS.items()])
     cell = np.unique(np.polyval(places + 20, 50), return_inverse=True)[1]
-    gammas, protons = (np.bincount(cell, kind)[cell] for kind in (is_gamma, ~is_gamma))
-    return np.sqrt(
-        np.where(is_gamma, protons / np.maximum(gammas, 1), gammas / np.maximum(protons, 1))
-    )
-
-
-def train_gammaness(
-    marks: refined.Networks, gammas: Features, protons: Features
-) -> dict[str, Network]:
-    """Fit the odds of a gamma ray, and where a cut on them lies on each night."""
-    both, layouts = concatenate([gammas, protons]), refined.NETWORKS
-    both.update(refined.pulls(marks, both))
-    is_gamma = np.arange(len(both["size"])) < len(gammas["size"])
-    if not (weights := _balanced(both, is_gamma)).any():
+    n_gammas, n_protons = (np.bincount(cell, kind)[cell] for kind in (is_gamma, ~is_gamma))
+    ratio = np.where(is_gamma, n_protons, n_gammas) / np.where(is_gamma, n_gammas, n_protons)
+    if not ratio.any():
         raise ToolConfigurationError(
             "No gamma rays share the protons' zenith and night. Simulate both alike."
         )
     # The events as they were recorded count twice as much as their variants.
-    loss, weights = logistic_loss(is_gamma), weights * (1 + (both["variant"] == 0))
-    networks = {"gammaness": train_network(layouts["gammaness"], both, loss, 16, 7, weights, 8)}
+    return np.sqrt(ratio) * (1 + (events["variant"] == 0)), is_gamma
 
-    least = min(np.log(_BRIGHT), np.quantile(gammas["log_light"], 0.7))
-    bright = rows_of(both, is_gamma & (both["log_light"] > least))
-    odds = refined.log_odds(networks, bright)
+
+def _train_gammaness(gammas: Features, protons: Features) -> Network:
+    """Fit the odds of a gamma ray, to events whose marks are tamed."""
+    (weights, is_gamma), both = _balanced(gammas, protons), concatenate([gammas, protons])
+    layout = refined.NETWORKS["gammaness"]
+    return train_network(layout, both, logistic_loss(is_gamma), 16, 7, weights, 8)
+
+
+def _train_cut(judged: Features) -> Network:
+    """Fit where a cut on the odds lies on each night."""
+    least = min(np.log(_BRIGHT), np.quantile(judged["log_light"], 0.7))
+    odds = (bright := rows_of(judged, judged["log_light"] > least))["log_odds"]
     loss = quantile_loss(odds - np.quantile(odds, 1 - _KEPT), 1 - _KEPT, 0.1)
-    return networks | {"gammaness_cut": train_network(layouts["gammaness_cut"], bright, loss, 6, 1)}
+    return train_network(refined.NETWORKS["gammaness_cut"], bright, loss, 6, 1)
 
 
-def train_refined(gammas: Features, protons: Features | None, single: bool) -> dict[str, Network]:
-    """Fit all networks for events of one image, or of several."""
-    networks = train_energy(gammas) | train_direction(gammas, single) | train_marks(gammas)
-    return networks if protons is None else networks | train_gammaness(networks, gammas, protons)
+def _lessons(judged: Features, protons: Features | None) -> tuple[Lesson, Lesson | None] | None:
+    """Return what the pixel network learns from, if there is enough of it."""
+    gammas, protons = _with_pixels(judged), protons and _with_pixels(protons)
+    if len(np.unique(gammas["shower"])) < _SHOWERS_FOR_PIXELS:
+        return None
+    misses = [
+        part for key in ("miss", "core_miss") for part in (gammas[key].real, gammas[key].imag)
+    ]
+    scales, weights = _scales(gammas), np.exp(_HARDER * gammas["true_log_energy"])
+    lesson = Lesson(gammas, weights, scales, np.array([*misses, gammas["energy_miss"]]) / scales)
+    if not protons or len(np.unique(protons["shower"])) < _SHOWERS_FOR_PIXELS:
+        return lesson, None
+    weights, is_gamma = _balanced(gammas, protons)
+    # Gamma rays at a zenith without protons still teach the direction.
+    return lesson._replace(weights=weights[is_gamma] + 0.1), Lesson(protons, weights[~is_gamma])
+
+
+def train_refined(
+    gammas: Features, protons: Features | None, single: bool, n_threads: int = 1
+) -> Learned:
+    """Fit all networks for events of one image, or of several.
+
+    The pixel network learns what the others leave, and the uncertainties what all leave.
+    """
+    learned = Learned(_train_centres(gammas, single) | _train_marks(gammas))
+    judged, networks = learned.judged(gammas), learned.networks
+    if protons is not None:
+        networks["gammaness"] = _train_gammaness(judged, learned.judged(protons))
+    if lessons := _lessons(judged, protons):
+        pixels, heads = train_pixels(*lessons, n_threads)
+        learned = Learned(networks := networks | heads, pixels)
+    networks |= _train_spreads(judged := learned.judged(gammas))
+    if protons is not None:
+        networks["gammaness_cut"] = _train_cut(judged)
+    return learned

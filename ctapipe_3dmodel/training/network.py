@@ -7,6 +7,7 @@ from scipy.special import expit
 
 from ..core.numerics.network import STUDENT_TAIL, Features, Network
 from ..core.outcome.shower import CONTAINMENT
+from .adam import descend, draws
 
 #: Takes the outputs as (output, event) and those events' rows; returns -ln L's slopes by them.
 Loss = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -62,24 +63,19 @@ def logistic_loss(is_signal: np.ndarray) -> Loss:
 def _descend(
     x: np.ndarray, loss: Loss, rows: np.ndarray, layers: list[np.ndarray], ties: list[np.ndarray]
 ) -> None:
-    """Fit the two layers in place by Adam's method, one row of ``rows`` a step."""
+    """Fit the two layers in place, one row of ``rows`` a step."""
     hidden, output = layers
-    n_linear, moments = x.shape[1], [np.zeros((2, *layer.shape), np.float32) for layer in layers]
-    for step, chosen in enumerate(rows, start=1):
-        terms = x[chosen]
+    n_linear = x.shape[1]
+
+    def gradients(step: int) -> tuple[np.ndarray, np.ndarray]:
+        terms = x[rows[step]]
         units = np.tanh(terms @ hidden.T)
         out = output[:, :n_linear] @ terms.T + output[:, n_linear:] @ units.T
-        slope = loss(out, chosen).astype(np.float32) / len(chosen)
+        slope = loss(out, rows[step]).astype(np.float32) / len(terms)
         back = (slope.T @ output[:, n_linear:]) * (1 - units * units)
-        gradients = back.T @ terms, np.hstack([slope @ terms, slope @ units])
-        rate = _RATE * min(step / 50, 1) * (1 - step / (len(rows) + 1))
-        for layer, gradient, tie, (mean, square) in zip(
-            layers, gradients, ties, moments, strict=True
-        ):
-            gradient += tie * layer
-            mean += 0.1 * (gradient - mean)
-            square += max(0.01, 1 / step) * (gradient * gradient - square)
-            layer -= rate * mean / (np.sqrt(square) + 1e-8)
+        return back.T @ terms, np.hstack([slope @ terms, slope @ units])
+
+    descend(layers, ties, gradients, len(rows), _RATE)
 
 
 def train_network(
@@ -119,14 +115,8 @@ def train_network(
     for _ in range(n_members):
         hidden = (rng.normal(size=(n_units, n_linear)) / np.sqrt(n_linear)).astype(np.float32)
         output = np.zeros((n_outputs, n_linear + n_units), np.float32)
-        rows = rng.permutation(
-            np.searchsorted(
-                np.cumsum(chances), np.linspace(0, chances.sum(), n_steps * _BATCH + 2)[1:-1]
-            )
-        )
-        _descend(
-            x, loss, np.minimum(rows, len(x) - 1).reshape(n_steps, _BATCH), [hidden, output], ties
-        )
+        rows = draws(chances, n_steps * _BATCH, rng).reshape(n_steps, _BATCH)
+        _descend(x, loss, rows, [hidden, output], ties)
         members.append((hidden.astype(float), output.astype(float) / n_members))
 
     hidden = np.vstack([hidden for hidden, _ in members])

@@ -10,18 +10,18 @@ from ctapipe.core import ToolConfigurationError
 
 from ..calibration.choice import adapt_array
 from ..calibration.estimator import ESTIMATORS
-from ..calibration.file import VERSION, Calibration
+from ..calibration.file import PIXEL_NETWORKS, VERSION, Calibration
 from ..calibration.light import Light
 from ..calibration.match import compare, same_optics
 from ..calibration.scope import Instrument, range_of
 from ..core.camera.cleaning import PUBLISHED
 from ..core.camera.scene import STEREO
 from ..core.geometry.air import Air
-from ..core.numerics.network import Network
 from ..core.status import Status
 from ..engine import Engine
 from ..instrument.array import build_array
-from .estimates import train_paper, train_refined
+from ..io.tables.chunks import count_threads
+from .estimates import Learned, train_paper, train_refined
 from .first_shape import first_light
 from .light import train_light
 from .light_sample import Sample, join, on_true_axis
@@ -56,6 +56,8 @@ class Recipe:
     fit_light: bool = True
     light_events: int = 15_000
     light_rounds: int = 20
+    #: Of each particle, at most about so many events keep their pixels for the pixel network.
+    pixel_events: int = 40_000
     #: Wraps what takes long, given a few words on it.
     progress: Callable[[Iterable[Any], str], Iterable[Any]] = lambda steps, _: steps
 
@@ -90,11 +92,13 @@ class Recipe:
 
     def events(self, files: Sequence[Simulation], draft: Calibration) -> Events:
         """Return the valid events of some files, with their variants for the refined model."""
-        parts = []
+        parts, share = [], self.pixel_events / max(sum(map(len, files)), 1)
         for file in self.progress(files, "Gamma rays" if files[0].gammas else "Protons"):
             engine = self.engine_for(file, draft)
             variants = partial(variants_for, engine.setup) if draft.light else as_they_are
-            parts.append(file.fit(engine, variants) if file.has_images else file.stored(engine))
+            parts.append(
+                file.fit(engine, variants, share) if file.has_images else file.stored(engine)
+            )
         return concatenate(parts)
 
     def draft(self, light: Light | None) -> Calibration:
@@ -157,22 +161,31 @@ class Recipe:
         for events, what in ((gammas, "gamma rays"), (protons, "protons")):
             if events is not None:
                 _enough(int((events["variant"] == 0).sum()), what)
-        return with_networks(draft, gammas, protons)
+        return with_networks(draft, gammas, protons, count_threads(self.gammas[0].n_jobs))
 
 
-def with_networks(draft: Calibration, gammas: Events, protons: Events | None) -> Calibration:
+def with_networks(
+    draft: Calibration, gammas: Events, protons: Events | None, n_threads: int
+) -> Calibration:
     """Return a draft of the refined model, completed from events that were fitted with it."""
 
-    def networks(single: bool) -> dict[str, Network]:
+    def networks(single: bool) -> Learned:
         own = rows_of(gammas, (gammas["inverse_images"] == 1) == single)
         others = protons and rows_of(protons, (protons["inverse_images"] == 1) == single)
         if len(own["shower"]) < MIN_EVENTS:
-            return {}
+            return Learned({})
         enough = others and len(others["shower"]) >= MIN_EVENTS
-        return train_refined(own, others if enough else None, single)
+        return train_refined(own, others if enough else None, single, n_threads)
 
+    both = networks(single=False), networks(single=True)
     return replace(
-        draft, range=range_of(gammas), networks=networks(False), single_networks=networks(True)
+        draft,
+        range=range_of(gammas),
+        networks=both[0].networks,
+        single_networks=both[1].networks,
+        pixel_networks={
+            k: own.pixels for k, own in zip(PIXEL_NETWORKS, both, strict=True) if own.pixels
+        },
     )
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from types import SimpleNamespace
 
 import astropy.units as u
 import numpy as np
@@ -12,17 +13,19 @@ from ctapipe.core import ToolConfigurationError
 from ctapipe.io import TableLoader, read_table
 
 from ..containers import GEOMETRY_PREFIX, IMPACT_PREFIX
-from ..core.camera.images import Batch
+from ..core.camera.images import EVENT, Batch
 from ..core.estimates import paper
+from ..core.estimates.rows import PAPER, Rows
 from ..core.numerics.network import Features
 from ..core.outcome.shower import SHOWER, distance_to_axis
+from ..core.paper.selection import select
 from ..core.pipeline import Fitted, fit_batch
 from ..engine import Engine
 from ..io.rules.entrance import Entrance
 from ..io.rules.files import IMAGES, THROWS, TRIGGER, reading
 from ..io.tables.chunks import map_chunks
 from ..io.tables.dl1_file import open_dl1
-from ..results import select
+from .pixel_sample import pixels_of, spreads
 
 Events = dict[str, np.ndarray]
 #: Takes a batch and a source of chance, and returns batches of the same events to learn from.
@@ -51,7 +54,8 @@ def concatenate(parts: Sequence[Features]) -> Events:
 
 
 def _finite(features: Features, valid: np.ndarray) -> Events:
-    return rows_of(features, valid & np.isfinite(list(features.values())).all(axis=0))
+    numbers = [values for values in features.values() if values.dtype != object]
+    return rows_of(features, valid & np.isfinite(numbers).all(axis=0))
 
 
 def _on_sky(altitude: np.ndarray, azimuth: np.ndarray, scenes: np.ndarray) -> np.ndarray:
@@ -75,7 +79,7 @@ def _labels(
         "true_core_error": np.hypot(*(showers[key] - truth[key] for key in ("core_x", "core_y"))),
         "pointing_zenith": np.abs(np.pi / 2 - pointing[0]),
         "pointing_azimuth": pointing[1],
-        "true_impact": distance_to_axis(truth, centre),
+        "true_impact": distance_to_axis(SimpleNamespace(**truth), centre),
     }
 
 
@@ -85,12 +89,22 @@ def labelled(engine: Engine, fitted: Fitted, truth: Features) -> Events:
     pointing = np.array([scenes["altitude"], scenes["azimuth"]])
     events = engine.estimator.features(fitted)
     events |= _labels(showers, pointing, truth, engine.estimator.match.centre)
-    miss = _on_sky(truth["alt"], truth["az"], scenes) - _on_sky(
-        showers["alt"], showers["az"], scenes
-    )
-    miss *= events["away_x"] - 1j * events["away_y"]
-    gamma_like = select(engine.settings.cuts, fitted)[1]
-    return events | {"true_along": miss.real, "true_across": miss.imag, "gamma_like": gamma_like}
+    records = fitted.paper.fits, fitted.paper.showers.events, fitted.final.fits
+    events["gamma_like"] = select(engine.settings.cuts, *(r.view(np.recarray) for r in records))[1]
+
+    # Places in the fit frame are x + iy.
+    true, found = (_on_sky(own["alt"], own["az"], scenes) for own in (truth, showers))
+    north, west = (truth[key] - showers[key] for key in ("core_x", "core_y"))
+    core = (north + 1j * west) * np.exp(1j * scenes["azimuth"])
+    events["true_miss"] = true - found
+    events["true_core_miss"] = core.real * np.sin(scenes["altitude"]) + 1j * core.imag
+    # How far a shift of one standard deviation takes the direction and the core.
+    response, spread = spreads(fitted.final.fits)
+    moves = response[:, :, 0].T * events["away_x"] + response[:, :, 1].T * events["away_y"]
+    moves /= events["away_error"]
+    events["away"], events["core_away"] = moves[0:4:2] + 1j * moves[1:4:2]
+    events["direction_scale"], events["core_scale"], events["size_scale"] = spread.T[::2]
+    return events
 
 
 @dataclass
@@ -133,22 +147,29 @@ class Simulation:
             for chunk in dl1.chunks():
                 yield chunk.complete(), rows_of(self.truth, chunk.rows)
 
-    def fit(self, engine: Engine, variants: Variants) -> Events:
-        """Fit the images with an engine for this file's array, and return the valid events."""
+    def fit(self, engine: Engine, variants: Variants, pixel_share: float = 0.0) -> Events:
+        """Fit the images with an engine for this file's array, and return the valid events.
 
-        def work(batch: Batch) -> list[Fitted]:
+        Of the refined fit, a share of the events keep their pixels.
+        """
+
+        def work(batch: Batch) -> list[tuple[Fitted, Events]]:
             # The events seed their own variants, so that threads change nothing.
             seed = np.frombuffer(batch.charge[:64].tobytes() + bytes(4), np.uint32)
+            rng, out = np.random.default_rng(seed), []
             with np.errstate(all="ignore"):
-                return [
-                    fit_batch(engine.setup, b) for b in variants(batch, np.random.default_rng(seed))
-                ]
+                for variant in variants(batch, rng):
+                    fitted, model = fit_batch(engine.setup, variant), engine.setup.refined
+                    chosen = rng.random(len(batch.events)) < pixel_share
+                    pixels = pixels_of(model, fitted, chosen, self.gammas) if model else {}
+                    out.append((fitted, pixels))
+            return out
 
         parts = []
         with open_dl1(self.path, self.entrance) as dl1, np.errstate(all="ignore"):
             for rows, _, fits in map_chunks(work, dl1.chunks(), self.n_jobs):
-                for number, fitted in enumerate(fits):
-                    events = labelled(engine, fitted, rows_of(self.truth, rows))
+                for number, (fitted, pixels) in enumerate(fits):
+                    events = labelled(engine, fitted, rows_of(self.truth, rows)) | pixels
                     events["variant"] = np.full(len(rows), number)
                     parts.append(_finite(events, fitted.valid()))
         if not parts:
@@ -178,9 +199,11 @@ class Simulation:
         showers["offset"] = angular_separation(aim[1], aim[0], showers["az"], showers["alt"])
 
         centre = engine.estimator.match.centre
-        multiplicity = np.asarray(events["tels_with_trigger"]).sum(axis=1)
-        out = nights | _labels(showers, aim, self.truth, centre)
-        out |= paper.features_of(showers, multiplicity, distance_to_axis(showers, centre))
+        heads, rows = np.zeros(len(events), EVENT), Rows.blank(len(events))
+        heads["n_triggered"] = np.asarray(events["tels_with_trigger"]).sum(axis=1)
+        paper.add_features(showers, heads, tuple(map(float, centre)), rows.records)
+        out = nights | _labels(showers, aim, self.truth, centre) | rows.columns(PAPER)
+        out["log_cos_zenith"] = np.log(np.sin(showers["alt"]))
         out["gamma_like"] = np.asarray(events[f"{GEOMETRY_PREFIX}_is_gamma_like"])
         return _finite(out, np.asarray(events[f"{GEOMETRY_PREFIX}_is_valid"]))
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..geometry.parameters import N_PARAMETERS
 from ..numerics.compiled import inlined
 
 BLOCK_SIZE = 128
@@ -50,6 +51,8 @@ def block_type(precision: str) -> np.dtype:
     """Return the type of a block whose rows are "f4" or "f8"."""
     return np.dtype(
         [(name, precision, BLOCK_SIZE) for name in _ROWS]
+        # Of the refined model's prediction, at the point that was evaluated last.
+        + [("jacobian", precision, (N_PARAMETERS, BLOCK_SIZE))]
         + [("image", "i4", BLOCK_SIZE), ("count", "i8"), ("role", "i8"), ("padding", "u1", 48)]
     )
 

@@ -126,6 +126,7 @@ def _put_times(seen: Seen, view: Record, axes: Rotation, block: Record) -> None:
             _aim(block, i, out_of(axes, direction), vector(view.position), view.image)
             noise = telescope.time_noise * night.width[at] / charge
             block.width[i] = math.sqrt(telescope.time_floor**2 + photon2 / charge + noise * noise)
+            block.ceiling[i] = place
             # Training learns the widths from the last three.
             block.measured[i], block.fano[i] = time, charge
             block.floor[i], block.fading[i] = night.width[at], view.duration

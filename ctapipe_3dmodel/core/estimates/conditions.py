@@ -9,22 +9,9 @@ from ..camera.scene import Seen
 from ..geometry.parameters import CENTRE_X, CENTRE_Y, SOURCE_X, SOURCE_Y
 from ..numerics.compiled import Record, kernel, subroutine
 from ..numerics.vector_math import clip, is_finite
-
-#: Means over the images. Those of the night and the telescope count each image alike.
-NIGHT = (
-    *("log_noise", "lift", "grain", "suppressed", "timed", "windowed", "own_peak"),
-    *("time_spread", "time_kinship"),
-)
-TELESCOPES = ("log_area", "log_pixel_size")
-#: These weigh each image by its light. Odd moments are signed away from the source.
-IMAGES = ("image_length", "image_width", "skewness", "time_slope", "duration", "displacement")
-_OTHERS = (
-    *("faintest", "alignment", "askew", "field_across"),
-    # The least certain direction of the source, pointing away from the images.
-    *("away_x", "away_y", "away_error"),
-)
-NAMES = (*NIGHT, *TELESCOPES, *IMAGES, *_OTHERS)
-CONDITIONS = np.dtype([(name, "f8") for name in NAMES])
+from ..pipeline import Stage
+from ..status import Status
+from .rows import Rows, Scope
 
 
 @subroutine
@@ -45,11 +32,17 @@ def _add_night(sky: Record, telescope: Record, share: float, out: Record) -> Non
 
 
 @kernel
-def _find(seen: Seen, fits: np.ndarray, conditions: np.ndarray) -> None:
+def _find(
+    seen: Seen, fits: np.ndarray, showers: np.ndarray, scope: Scope, conditions: np.ndarray
+) -> None:
     for event in range(len(fits)):
         scene, fit, out = seen.scenes.events[event], fits[event], conditions[event]
-        if fit.n_pixels == 0:
+        if fit.status != Status.OK.value:
             continue
+        zenith, (least, most) = abs(90 - math.degrees(scene.altitude)), scope.zenith_deg
+        out.converged, out.holds = True, scope.applies and least <= zenith <= most
+        out.inverse_images = 1 / scene.n_views
+        out.log_cos_zenith = math.log(math.sin(showers[event].alt))
         where, spread = fit.parameters, fit.covariance
         for view in seen.scenes.views[scene.first_view : scene.first_view + scene.n_views]:
             telescope = seen.array.telescopes[seen.batch.images[view.image].telescope]
@@ -78,8 +71,8 @@ def _find(seen: Seen, fits: np.ndarray, conditions: np.ndarray) -> None:
         out.field_across = (across if is_finite(across) else 20.0) / 30
 
 
-def conditions_of(seen: Seen, fits: np.ndarray) -> dict[str, np.ndarray]:
-    """Return the CONDITIONS of each fitted event by name; 0 where there is no fit."""
-    out = np.zeros((len(fits), len(NAMES)))
-    _find(seen, fits, out.view(CONDITIONS)[:, 0])
-    return dict(zip(NAMES, out.T, strict=True))
+def conditions_of(stage: Stage, scope: Scope) -> Rows:
+    """Return each event's row, with its CONDITIONS if the fit has converged."""
+    rows = Rows.blank(len(stage.fits))
+    _find(stage.seen, stage.fits, stage.showers.events, scope, rows.records)
+    return rows

@@ -1,33 +1,37 @@
 """Energy, direction, its error, goodness of fit and gammaness from the refined fit's features."""
 
+import math
 from collections.abc import Mapping
+from types import SimpleNamespace
 
 import numpy as np
-from scipy.special import expit, stdtrit
+from scipy.special import stdtrit
 
-from ..geometry.parameters import SOURCE_X, SOURCE_Y
-from ..numerics.network import STUDENT_TAIL, Features, Network
-from .conditions import IMAGES, NIGHT, TELESCOPES
+from ..geometry.parameters import N_PARAMETERS, SOURCE_X, SOURCE_Y
+from ..numerics.compiled import Record, kernel, subroutine
+from ..numerics.network import STUDENT_TAIL, Features, Network, Packed, pack, run
+from ..numerics.vector_math import clip
+from .rows import (
+    ESTIMATES,
+    IMAGES,
+    MARKS,
+    NAMES,
+    NIGHT,
+    POOLED,
+    STEP,
+    TAMED,
+    TELESCOPES,
+    Rows,
+    Scope,
+)
 
 Networks = Mapping[str, Network]
 
-#: What tells gamma rays from hadrons. None of it knows the direction in the field of view.
-#: A calibration's network may give the first so many only.
-MARKS = (
-    *("misfit", "misfit_inside", "misfit_outside", "worst", "stray", "haze"),
-    *("surplus", "imbalance", "distortion", "paper_misfit", "log_pixels"),
-    *("depth", "length", "width", "log_omega", "size", "mean_angle"),
-    *("lumpiness", "image_length", "image_width", "skewness", "askew", "paper_size"),
-    *("time_misfit", "time_pace", "early", "glow", "duration", "silence", "veil", "concentration"),
-)
-#: The marks that an event may lack, and the feature that is then 0.
+#: The marks that an event may lack, and what it needs to have them.
 NEEDS = {
     **dict.fromkeys(("time_misfit", "time_pace", "early", "glow", "duration", "veil"), "timed"),
     **dict.fromkeys(("paper_misfit", "log_omega", "paper_size"), "stereo"),
     "silence": "n_silent",
-}
-_NEEDING = {
-    need: np.flatnonzero([NEEDS.get(name) == need for name in MARKS]) for need in NEEDS.values()
 }
 #: The marks are compared with those of gamma rays that share these.
 CIRCUMSTANCES = (
@@ -43,7 +47,6 @@ _SHOWER = (
     *("distortion", "askew", "haze", "paper_size", "log_omega", "field_across"),
 )
 _EVERYTHING = (*_SHOWER, *IMAGES, *NIGHT, *TELESCOPES)
-_TAMED = tuple(f"{name}_tamed" for name in MARKS)
 
 #: Each network's inputs and number of outputs.
 NETWORKS = {
@@ -54,9 +57,14 @@ NETWORKS = {
     "head": (_EVERYTHING, 1),
     "gamma_marks": (CIRCUMSTANCES, 2 * len(MARKS)),
     # Beside the pointing's zenith, the shower's would tell where in the field it lies.
-    "gammaness": ((*_TAMED, *(name for name in _EVERYTHING if name != "log_cos_zenith")), 1),
+    "gammaness": ((*TAMED, *(name for name in _EVERYTHING if name != "log_cos_zenith")), 1),
     "gammaness_cut": (("log_cos_pointing", "field_across", *NIGHT), 1),
+    "pixel_energy": (POOLED, 1),
+    "pixel_gammaness": (POOLED, 1),
 }
+_N_NETWORKS = len(NETWORKS)
+_ENERGY, _ENERGY_SPREAD, _SHIFT, _DIRECTION_SPREAD, _HEAD, _MARKS, _GAMMANESS, _CUT = range(8)
+_PIXEL_ENERGY, _PIXEL_GAMMANESS = range(8, _N_NETWORKS)
 #: Every feature that a stored network may read.
 READABLE = {name for inputs, _ in NETWORKS.values() for name in inputs}
 READABLE |= {"log_intensity", "log_pixels"}
@@ -66,65 +74,108 @@ _STUDENT_SPREAD = stdtrit(STUDENT_TAIL, 0.84)
 MOST_SHIFT = 2.0
 #: No gamma ray misfits, or is too wide, by more standard deviations than this. What is,
 #: like a laser's track or a lamp, is unlike all that the gammaness has learned, and loses it.
-_ALIEN, _TELLING = 5.0, ("misfit", "width", "image_width")
+_ALIEN = 5.0
+_TELLING = np.isin(MARKS, ("misfit", "width", "image_width"))
+
+_MARK_COLUMNS = np.array([NAMES.index(name) for name in MARKS])
+_NEED = np.array([(None, "timed", "stereo", "n_silent").index(NEEDS.get(name)) for name in MARKS])
+_FIRST_TAMED, _FIRST_STEP, _MISFIT = (
+    NAMES.index(TAMED[0]),
+    NAMES.index(STEP[0]),
+    MARKS.index("misfit"),
+)
 
 
-def log_energy(networks: Networks, features: Features) -> np.ndarray:
-    """Return ln(E / TeV)."""
-    return features["size"] + networks["energy"](features)[0]
-
-
-def _has(features: Features, need: str) -> np.ndarray:
-    return features["inverse_images"] < 1 if need == "stereo" else features[need] > 0
+@subroutine
+def _has(row: Record) -> tuple[bool, bool, bool]:
+    return row.timed > 0, row.inverse_images < 1, row.n_silent > 0
 
 
 def present(features: Features, name: str) -> np.ndarray:
-    """Tell which events have a mark."""
-    return _has(features, NEEDS[name])
+    """Tell which events have one of the marks that they may lack."""
+    return np.asarray(_has(SimpleNamespace(**features))[_NEED[MARKS.index(name)] - 1])
 
 
-def pulls(networks: Networks, features: Features) -> dict[str, np.ndarray]:
-    """Return how far the marks lie from those of gamma rays like this event.
+@subroutine
+def _tame(
+    networks: Packed, index: int, row: Record, numbers: np.ndarray, work: np.ndarray
+) -> float:
+    """Compare the marks with those of gamma rays like this event; return how alien they are.
 
-    The misfit is given in standard deviations, and all marks with their tails drawn in.
+    The goodness becomes the misfit in standard deviations.
     """
-    found = networks["gamma_marks"](features)
-    mean, log_spread = found.reshape(2, len(found) // 2, -1)
-    marks = np.concatenate([features[name] for name in MARKS[: len(mean)]]).reshape(mean.shape)
-    scaled = (marks - mean) / np.exp(log_spread)
-    tamed = np.arcsinh(scaled / 2)
-    for need, rows in _NEEDING.items():
-        tamed[rows[rows < len(mean)]] *= _has(features, need)
-    out = dict(zip(_TAMED, tamed, strict=False))
-    return out | {"misfit_pull": scaled[MARKS.index("misfit")] / _STUDENT_SPREAD}
+    run(networks, index, numbers, work)
+    n_marks, has, alien = networks.layouts[index].n_outputs // 2, _has(row), 0.0
+    for k in range(n_marks):
+        pull = (numbers[_MARK_COLUMNS[k]] - work[k]) * math.exp(-work[n_marks + k])
+        numbers[_FIRST_TAMED + k] = math.asinh(pull / 2) * (_NEED[k] == 0 or has[_NEED[k] - 1])
+        alien += _TELLING[k] * max(pull / _STUDENT_SPREAD - _ALIEN, 0.0)
+        row.goodness = pull / _STUDENT_SPREAD if k == _MISFIT else row.goodness
+    return alien
 
 
-def log_odds(networks: Networks, features: Features) -> np.ndarray:
-    """Return ln of the odds of a gamma ray, as learned; the features include the pulls."""
-    return networks["gammaness"](features)[0]
+@kernel
+def _estimate(networks: Packed, scope: Scope, rows: Rows, work: np.ndarray) -> None:
+    for event in range(len(rows.records)):
+        row, numbers = rows.records[event], rows.numbers[event]
+        first = _N_NETWORKS * (row.inverse_images == 1)
+        layouts, row.goodness, row.gammaness = networks.layouts[first:], math.nan, math.nan
+        if not (row.converged and layouts[_ENERGY].n_outputs):
+            continue
+        alien = _tame(networks, first + _MARKS, row, numbers, work)
+        row.log_energy = row.size + run(networks, first + _ENERGY, numbers, work)
+        row.energy_spread = math.exp(run(networks, first + _ENERGY_SPREAD, numbers, work))
+        # What is learned of the direction is relative to the fit's own covariance, so it
+        # serves any instrument better than the bare covariance would.
+        steers = row.holds > 0 or scope.travels
+        row.widening = math.exp(steers * run(networks, first + _DIRECTION_SPREAD, numbers, work))
+        odds = run(networks, first + _HEAD, numbers, work) if layouts[_HEAD].n_outputs else math.inf
+        row.head = 1 / (1 + math.exp(-odds))
+        if not (row.holds and scope.classifies):
+            row.goodness = row.misfit
+            continue
+
+        row.shift = clip(run(networks, first + _SHIFT, numbers, work), -MOST_SHIFT, MOST_SHIFT)
+        row.log_energy += row.step_size + run(networks, first + _PIXEL_ENERGY, numbers, work)
+        if layouts[_GAMMANESS].n_outputs:
+            odds = run(networks, first + _GAMMANESS, numbers, work)
+            if layouts[_PIXEL_GAMMANESS].n_outputs:  # two judges, who err differently
+                odds = 0.5 * (odds + run(networks, first + _PIXEL_GAMMANESS, numbers, work))
+            row.log_odds = odds
+            if layouts[_CUT].n_outputs:  # so that a cut keeps the same share on any night
+                odds -= run(networks, first + _CUT, numbers, work) + 3 * alien
+            row.gammaness = 1 / (1 + math.exp(-odds))
 
 
-def gammaness(networks: Networks, features: Features) -> np.ndarray:
-    """Return a score from 0 (hadron) to 1, on which a cut keeps the same share on any night."""
-    odds = log_odds(networks, features)
-    if "gammaness_cut" in networks:
-        odds = odds - networks["gammaness_cut"](features)[0]
-        tamed = np.array([features[f"{name}_tamed"] for name in _TELLING])
-        odds -= 3 * np.maximum(2 * np.sinh(tamed) / _STUDENT_SPREAD - _ALIEN, 0).sum(axis=0)
-    return expit(odds)
+def packed(stereo: Networks, single: Networks) -> Packed:
+    """Return the networks for several images and for one, as `estimate` takes them."""
+    return pack([own.get(name) for own in (stereo, single) for name in NETWORKS], NAMES)
 
 
-def shift(networks: Networks, features: Features) -> np.ndarray:
-    """Return the way from the most likely direction to the posterior's centre.
+def estimate(networks: Packed, scope: Scope, rows: Rows) -> None:
+    """Fill in the TAMED marks and the ESTIMATES."""
+    _estimate(networks, scope, rows, np.empty(networks.room))
 
-    It runs along the least certain direction, and counts its standard deviations.
+
+def judged(networks: Networks, features: Features) -> dict[str, np.ndarray]:
+    """Return what the networks that are there so far make of simulated events."""
+    rows = Rows.of(features)
+    estimate(packed(networks, networks), Scope(), rows)
+    return rows.columns(TAMED, ESTIMATES)
+
+
+@kernel
+def move(rows: Rows, fits: np.ndarray) -> None:
+    """Move FITs from the most likely parameters towards the posterior's centre.
+
+    The shift runs along the least certain direction, and every other parameter follows as
+    the covariance says. The pixel network's step is added.
     """
-    return np.clip(networks["shift"](features)[0], -MOST_SHIFT, MOST_SHIFT)
-
-
-def shifted(fits: np.ndarray, features: Features, steps: np.ndarray) -> np.ndarray:
-    """Return FITs moved so far, with every other parameter following as the covariance says."""
-    out, scale, spread = fits.copy(), steps / features["away_error"], fits["covariance"]
-    out["parameters"] += spread[:, SOURCE_X] * (scale * features["away_x"])[:, None]
-    out["parameters"] += spread[:, SOURCE_Y] * (scale * features["away_y"])[:, None]
-    return out
+    for event in range(len(fits)):
+        row, fit = rows.records[event], fits[event]
+        for k in range(N_PARAMETERS if row.converged else 0):
+            away = (
+                fit.covariance[SOURCE_X, k] * row.away_x + fit.covariance[SOURCE_Y, k] * row.away_y
+            )
+            fit.parameters[k] += row.shift * away / row.away_error
+            fit.parameters[k] += rows.numbers[event, _FIRST_STEP + k]

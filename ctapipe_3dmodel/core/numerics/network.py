@@ -1,16 +1,20 @@
 """A smooth function of a few features: linear terms plus one layer of tanh units."""
 
-import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from .compiled import kernel
+from .compiled import kernel, places, subroutine
+from .vector_math import exp
 
 Features = Mapping[str, np.ndarray]
 #: Degrees of freedom of the Student distributions that make training robust.
 STUDENT_TAIL = 4.0
+
+_LAYOUT = np.dtype(
+    [(name, "i8") for name in ("n_inputs", "n_units", "n_outputs", "first_column", "first_weight")]
+)
 
 
 class Network(NamedTuple):
@@ -24,37 +28,69 @@ class Network(NamedTuple):
 
     def __call__(self, features: Features) -> np.ndarray:
         """Return one row for each output, one column for each event."""
-        rows = [features[name] for name in self.inputs]
-        values = np.concatenate(rows, dtype=float).reshape(len(rows), -1)
-        out, work = np.empty((len(self.output), values.shape[1])), np.empty(self.output.shape[1])
-        _apply(values, self.lower, self.upper, self.hidden, self.output, work, out)
+        values = np.array([features[name] for name in self.inputs], float).T.copy()
+        packed, out = pack([self], self.inputs), np.empty((len(self.output), len(values)))
+        _apply(packed, values, np.empty(packed.room), out)
         return out
 
 
-# Compiled, since BLAS rounds an event differently in batches of different sizes.
+class Packed(NamedTuple):
+    """Several networks, as compiled code reads them."""
+
+    layouts: np.ndarray  # one for each; all 0 if it is absent
+    columns: np.ndarray  # where their inputs stand among an event's numbers
+    weights: np.ndarray
+    room: int  # the numbers that any of them needs to work in
+
+
+def pack(networks: Sequence[Network | None], names: Sequence[str]) -> Packed:
+    """Join networks whose inputs are among numbers of the given names."""
+    layouts, columns, weights = np.zeros(len(networks), _LAYOUT), list[int](), [np.empty(0)]
+    for index, network in enumerate(networks):
+        if network is not None:
+            sizes = len(network.inputs), len(network.hidden), len(network.output)
+            layouts[index] = *sizes, len(columns), sum(map(len, weights))
+            columns += map(names.index, network.inputs)
+            weights += [part.ravel() for part in network[1:]]
+    room = 1 + (layouts["n_inputs"] + layouts["n_units"] + layouts["n_outputs"]).max()
+    return Packed(layouts, np.array(columns, np.int64), np.concatenate(weights), int(room))
+
+
+@subroutine
+def _multiply(matrix: np.ndarray, vector: np.ndarray, out: np.ndarray) -> None:
+    for row in range(len(out)):
+        total, weights = 0.0, matrix[row * len(vector) :]
+        for k in places(vector):
+            total += weights[k] * vector[k]
+        out[row] = total
+
+
+@subroutine
+def run(packed: Packed, index: int, numbers: np.ndarray, work: np.ndarray) -> float:
+    """Put one network's outputs for an event at the start of ``work``, and return the first.
+
+    That of an absent network is 0.
+    """
+    layout = packed.layouts[index]
+    if layout.n_outputs == 0:
+        return 0.0
+    n, weights = layout.n_inputs, packed.weights[layout.first_weight :]
+    terms = work[layout.n_outputs :][: 1 + n + layout.n_units]
+    terms[0], units = 1.0, terms[1 + n :]
+    for k in range(n):
+        lower, upper = weights[k], weights[n + k]
+        x = (2 * numbers[packed.columns[layout.first_column + k]] - lower - upper) / (upper - lower)
+        terms[k + 1] = -1.0 if x < -1 else 1.0 if x > 1 else x
+    _multiply(weights[2 * n :], terms[: 1 + n], units)
+    for unit in places(units):
+        units[unit] = 1 - 2 / (1 + exp(2 * units[unit]))  # tanh
+    _multiply(weights[2 * n + len(units) * (1 + n) :], terms, work[: layout.n_outputs])
+    return work[0]
+
+
 @kernel
-def _apply(
-    values: np.ndarray,
-    lower: np.ndarray,
-    upper: np.ndarray,
-    hidden: np.ndarray,
-    output: np.ndarray,
-    terms: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    n_linear = len(values) + 1
-    for event in range(values.shape[1]):
-        terms[0] = 1.0
-        for k in range(len(values)):
-            x = (2 * values[k, event] - lower[k] - upper[k]) / (upper[k] - lower[k])
-            terms[k + 1] = -1.0 if x < -1 else 1.0 if x > 1 else x
-        for unit in range(len(hidden)):
-            total = 0.0
-            for k in range(n_linear):
-                total += hidden[unit, k] * terms[k]
-            terms[n_linear + unit] = math.tanh(total)
-        for row in range(len(output)):
-            total = 0.0
-            for k in range(len(terms)):
-                total += output[row, k] * terms[k]
-            out[row, event] = total
+def _apply(packed: Packed, values: np.ndarray, work: np.ndarray, out: np.ndarray) -> None:
+    for event in range(len(values)):
+        run(packed, 0, values[event], work)
+        for row in range(len(out)):
+            out[row, event] = work[row]

@@ -1,7 +1,7 @@
 """From fitted parameters to what an astronomer reads: direction, core, depth and ω."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -235,11 +235,13 @@ def describe(seen: Seen, air: Air, fits: np.ndarray) -> Showers:
     return out
 
 
-def distance_to_axis(
-    showers: np.ndarray | Mapping[str, np.ndarray], point: np.ndarray
-) -> np.ndarray:
-    """Return how far each shower's axis passes from a point on the ground."""
-    x, y, z = showers["core_x"] - point[0], showers["core_y"] - point[1], -point[2]
-    alt, az = showers["alt"], showers["az"]
+@subroutine
+def distance_to_axis(showers: Record, point: np.ndarray | Sequence[float]) -> np.ndarray:
+    """Return how far each shower's axis passes from a point on the ground.
+
+    It takes one SHOWER in compiled code, and an object with their columns from Python.
+    """
+    x, y, z = showers.core_x - point[0], showers.core_y - point[1], -point[2]
+    alt, az = showers.alt, showers.az
     along = np.cos(alt) * (x * np.cos(az) - y * np.sin(az)) + z * np.sin(alt)
     return np.sqrt(np.abs(x * x + y * y + z * z - along * along))

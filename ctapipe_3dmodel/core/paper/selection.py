@@ -1,8 +1,10 @@
 """The two conditions that select gamma rays (section 3)."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+
+from ..numerics.compiled import Record, subroutine
 
 
 class Cuts(NamedTuple):
@@ -17,6 +19,7 @@ class Cuts(NamedTuple):
     omega_max: float = 2.0e-3
 
 
+@subroutine
 def depth_limits(
     cuts: Cuts, log_photons: np.ndarray, cos_zenith: np.ndarray | float
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -28,6 +31,14 @@ def depth_limits(
     )
 
 
-def is_narrow(cuts: Cuts, omega: np.ndarray) -> np.ndarray:
-    """Tell whether ω is that of a gamma ray: equation 3."""
-    return (cuts.omega_min < omega) & (omega < cuts.omega_max)
+@subroutine
+def select(cuts: Cuts, fit: Record, shower: Record, final_fit: Record) -> tuple[Any, Any]:
+    """Tell whether the paper's shower passes the depth condition, and whether both.
+
+    It takes one event in compiled code, and record arrays of them from Python.
+    """
+    low, high = depth_limits(cuts, np.log(shower.n_cherenkov), np.sin(shower.alt))
+    sound = fit.status | fit.on_bound | final_fit.on_bound == 0
+    physical = sound & (low <= shower.slant_depth) & (shower.slant_depth <= high)
+    narrow = (cuts.omega_min < shower.omega) & (shower.omega < cuts.omega_max)  # equation 3
+    return physical, physical & narrow

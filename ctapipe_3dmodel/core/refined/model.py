@@ -5,13 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..camera.blocks import CHARGES, TIMES
+from ..camera.blocks import CHARGES, TIMES, lanes
 from ..camera.cleaning import SENSITIVE, Rule
 from ..camera.pixels import Region
 from ..fitting.objective import evaluates
 from ..fitting.sightlines import accumulate, chain, project, reset
 from ..geometry.air import Air
-from ..numerics.compiled import Record
+from ..geometry.parameters import N_PARAMETERS
+from ..numerics.compiled import Record, pixelwise
 from .geomagnetism import TERMS
 from .light import chain_features, shine
 from .likelihood import compare, compare_silence
@@ -47,6 +48,13 @@ class RefinedModel(NamedTuple):
         return np.empty((len(blocks), 0))
 
 
+@pixelwise
+def _keep_jacobian(sheet: Record, block: Record) -> None:
+    for k in range(N_PARAMETERS):
+        for i in lanes(block.count):
+            block.jacobian[k, i] = sheet.jacobian[k, i]
+
+
 @evaluates(RefinedModel)
 def _evaluate(
     model: RefinedModel,
@@ -75,6 +83,7 @@ def _evaluate(
             else:
                 compare_silence(block, sheet, point)
         accumulate(block.count, sheet, point)
+        _keep_jacobian(sheet, block)
     add_prior(model.prior, sheet.features, point)
     if model.bounded_field:
         add_field_of_view(scene, point)

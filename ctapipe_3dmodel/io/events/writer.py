@@ -1,7 +1,6 @@
 """Results as ctapipe's containers, and their place in an event."""
 
-from collections.abc import Callable
-from functools import cache, partial
+from functools import cache
 from typing import Any
 
 import astropy.units as u
@@ -13,58 +12,58 @@ from ...containers import GEOMETRY_PREFIX, IMPACT_PREFIX, ShowerModel3DTelescope
 from ...core.camera.images import Batch
 from ...core.status import Status
 from ...engine import Engine
-from ...results import Columns, Results
-from ..rules.layout import TABLES, invalid_containers
+from ...results import Results
+from ..rules.layout import TABLES, containers_with
 
-_BLANK = partial(np.ndarray.__new__, u.Quantity, ())
-
-
-def _quantity(value: float, unit: u.UnitBase) -> u.Quantity:
-    """Return ``value * unit``, whose checks would take a fifth of an event's time."""
-    quantity = _BLANK()
-    np.ndarray.fill(quantity, value)
-    quantity._unit = unit
-    return quantity
+_NEW, _FLOAT = np.ndarray.__new__, np.dtype(float)
 
 
 @cache
-def _makers(container: Any) -> dict[str, Callable[[Any], Any] | None]:
-    """Return what gives each field's value its unit, or the type of its default if numpy's."""
-    makers: dict[str, Callable[[Any], Any] | None] = {}
-    for name, field in container.fields.items():
-        own_type = type(field.default) if isinstance(field.default, np.generic) else None
-        makers[name] = partial(_quantity, unit=field.unit) if field.unit else own_type
-    return makers
+def _plan(container: Any, rows: np.dtype) -> tuple[list[Any], list[Any]]:
+    """Return the fields that have a unit, with their offset; and those of one of numpy's types."""
+    fields = [
+        (name, container.fields[name], at) for name, (_, at, *_) in (rows.fields or {}).items()
+    ]
+    return (
+        [(name, field.unit, offset) for name, field, offset in fields if field.unit],
+        [(name, type(f.default)) for name, f, _ in fields if isinstance(f.default, np.generic)],
+    )
 
 
-def _fill(container: Container, columns: Columns, row: int) -> None:
-    makers = _makers(container.__class__)
-    for name, column in columns.items():
-        value, make = column.item(row), makers[name]
-        setattr(container, name, value if make is None else make(value))
+def _fields(container: type[Container], rows: np.ndarray, row: int) -> dict[str, Any]:
+    """Return one row as a container's fields."""
+    quantities, typed = _plan(container, rows.dtype)
+    fields = dict(zip(rows.dtype.names or (), rows.item(row), strict=True))
+    memory, start = bytearray(rows.tobytes()), row * rows.itemsize
+    # The checks of ``value * unit`` would take a third of an event's time.
+    for name, unit, offset in quantities:
+        fields[name] = quantity = _NEW(u.Quantity, (), _FLOAT, memory, start + offset)
+        quantity._unit = unit
+    for name, kind in typed:
+        fields[name] = kind(fields[name])
+    return fields
 
 
 def reconstruct_into(event: ArrayEventContainer, engine: Engine, batch: Batch) -> Results | None:
     """Fit a batch of one and store the results in its event, unless it came with a status."""
     status, results = batch.events["status"].item(), None
     tel_ids = engine.tel_ids[batch.images["telescope"]]
-    containers = invalid_containers(engine, status)
-    telescopes = [ShowerModel3DTelescopeContainer(prefix=IMPACT_PREFIX) for _ in tel_ids]
-
+    statuses, fields = (status, status), [dict[str, Any]() for _ in TABLES]
     if status == Status.OK:
         results = engine.reconstruct(batch)
+        statuses = results.geometry["status"].item(), results.geometry["paper_status"].item()
         used = tel_ids[results.used].tolist()
-        for container, columns in zip(containers, results.tables(), strict=True):
-            if columns["is_valid"][0]:
-                _fill(container, columns, 0)
-                container.telescopes = list(used)
-        for name in ("status", "paper_status"):
-            setattr(containers[0], name, results.geometry[name][0])
-        for row, container in enumerate(telescopes):
-            _fill(container, results.telescope, row)
+        fields = [
+            _fields(table.container, rows, 0) | {"telescopes": list(used)}
+            if rows["is_valid"][0]
+            else {}
+            for table, rows in zip(TABLES, results.tables(), strict=True)
+        ]
 
-    for table, container in zip(TABLES, containers, strict=True):
-        event.dl2.stereo[table.group][table.prefix] = container
-    for tel_id, container in zip(tel_ids.tolist(), telescopes, strict=True):
-        event.dl2.tel[tel_id].impact[GEOMETRY_PREFIX] = container
+    for table, container in zip(TABLES, containers_with(engine, statuses, fields), strict=True):
+        getattr(event.dl2.stereo, table.group)[table.prefix] = container
+    kind = ShowerModel3DTelescopeContainer
+    for row, tel_id in enumerate(tel_ids.tolist()):
+        own = {} if results is None else _fields(kind, results.telescope, row)
+        event.dl2.tel[tel_id].impact[GEOMETRY_PREFIX] = kind(prefix=IMPACT_PREFIX, **own)
     return results

@@ -1,6 +1,7 @@
 """Where our results are stored, and what an event without a reconstruction holds."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from ctapipe.containers import ParticleClassificationContainer, ReconstructedEnergyContainer
@@ -35,11 +36,16 @@ TABLES = (
 )
 
 
-def invalid_containers(engine: Engine, status: int) -> list[Container]:
-    """Return the containers of an event without a reconstruction, in the order of TABLES."""
-    containers = [table.container(prefix=table.prefix, telescopes=[]) for table in TABLES]
+def containers_with(
+    engine: Engine, statuses: tuple[int, int], fields: Sequence[dict[str, Any]] = ({}, {}, {})
+) -> list[Container]:
+    """Return an event's containers in the order of TABLES. One without fields is invalid."""
+    containers = [
+        table.container(prefix=table.prefix, **(own or {"telescopes": []}))
+        for table, own in zip(TABLES, fields, strict=True)
+    ]
     geometry = containers[0]
-    geometry.status = geometry.paper_status = np.int8(status)
+    geometry.status, geometry.paper_status = map(np.int8, statuses)
     for name, value in zip(engine.origin._fields, engine.origin, strict=True):
         setattr(geometry, name, value)
     geometry.meta[SETTINGS_KEY] = engine.instrument.settings_json

@@ -16,7 +16,7 @@ from astropy.table import Column, Table
 from ...containers import GEOMETRY_PREFIX
 from ...core.camera.images import Batch
 from ...engine import Engine
-from ...results import Columns, Results
+from ...results import Columns, Results, columns_of
 from ...summary import Summary
 from ..rules.entrance import Entrance
 from ..rules.layout import TABLES
@@ -78,8 +78,8 @@ def array_columns(engine: Engine, batch: Batch, results: Results) -> dict[str, C
     used[batch.owners(), batch.images["telescope"]] = results.used
     used = used[:, np.searchsorted(engine.tel_ids, engine.subarray.tel_ids)]
     out = {
-        table.prefix: columns | {"telescopes": used & columns["is_valid"][:, None]}
-        for table, columns in zip(TABLES, results.tables(), strict=True)
+        table.prefix: columns_of(rows) | {"telescopes": used & rows["is_valid"][:, None]}
+        for table, rows in zip(TABLES, results.tables(), strict=True)
     }
     for name, value in engine.origin._asdict().items():
         out[GEOMETRY_PREFIX][name] = np.broadcast_to(value, n_events)

@@ -19,10 +19,10 @@ from ...containers import (
     ShowerModel3DTelescopeContainer,
 )
 from ...core.camera.images import Batch
-from ...results import Columns, Results
+from ...results import Columns, Results, columns_of
 from ..atomic import whole_or_nothing
 from ..rules.files import CACHE_BYTES, IMAGES, TRIGGER
-from ..rules.layout import TABLES, invalid_containers
+from ..rules.layout import TABLES, containers_with
 from ..rules.rows import read_rows
 from .chunks import array_columns
 from .copying import FILTERS, Copier, rows_per_piece
@@ -62,7 +62,7 @@ class DL2File:
         writer.add_column_transform_regexp(
             "dl2/event/subarray/.*", ".*telescopes", TelListToMaskTransform(engine.subarray)
         )
-        for table, container in zip(TABLES, invalid_containers(engine, 0), strict=True):
+        for table, container in zip(TABLES, containers_with(engine, (0, 0)), strict=True):
             group = self._model.particle_group if table.group == PARTICLE_TYPE else table.group
             path = f"dl2/event/subarray/{group}/{container.prefix}"
             self._tables[container.prefix] = self._create(
@@ -113,7 +113,7 @@ class DL2File:
             keys = {name: values[owners[own]] for name, values in index.items()} | {
                 "tel_id": tel_ids[own]
             }
-            impacts = {name: values[own] for name, values in results.telescope.items()}
+            impacts = columns_of(results.telescope[own])
             self._append(self._impact_table(tel_id), keys, IMPACT_PREFIX, impacts)
         self._copier.advance((rows[-1] + 1) / len(self._ids["obs_id"]))
 
