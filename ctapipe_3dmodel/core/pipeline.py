@@ -134,7 +134,7 @@ def _fit_refined(setup: Setup, model: RefinedModel, seen: Seen, paper: Stage) ->
     starts = np.stack([best, np.where(single[:, None], search["runner_up"], np.nan)], axis=1)
     pixels = gather(seen, model.region, best)
     bend(model.geomagnetism, model.air, scenes.events, best, pixels)
-    fits = setup.minimise(model, scenes, pixels, starts, setup.limits)
+    fits = setup.minimise(model, scenes, pixels, starts, setup.limits._replace(final=True))
     fits["rival"] = np.where(single, fits["rival"], search["rival"])
     fits["covariance"] *= REFINED_WIDENING**2
     showers = describe(seen, model.air, fits)

@@ -111,6 +111,7 @@ def build_array(
         row["collection_area"] = description.optics.mirror_area.to_value(u.m**2) * own.efficiency
         row["first_pixel"], row["n_pixels"] = first, len(pixels)
         row["n_patches"] = known[kind].patch.max() + 1
+        row["patch_ends"] = np.bincount(known[kind].patch, minlength=MAX_PATCHES).cumsum()
         row["solid_angle"] = pixels["solid_angle"].mean()
         row["radius"] = np.arccos(pixels["direction"][:, 2].min())
         first += len(pixels)
@@ -119,4 +120,5 @@ def build_array(
         np.concatenate([camera.pixels for camera in cameras], dtype=CAMERA_PIXEL),
         np.concatenate(broken),
         np.concatenate([camera.patch for camera in cameras]),
+        np.concatenate([np.argsort(c.patch, kind="stable").astype(np.uint32) for c in cameras]),
     )

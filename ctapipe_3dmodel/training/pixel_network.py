@@ -18,11 +18,11 @@ from .pixel_sample import STEPS
 #: A step takes so many packets of each particle, of so many events: these stay in the cache.
 _PACKETS, _PACKET = 4, 16
 #: The fit passes the gamma rays about this often, within these numbers of steps.
-_PASSES, _FEWEST_STEPS, _MOST_STEPS = 8, 100, 3000
+_PASSES, _FEWEST_STEPS, _MOST_STEPS = 20, 100, 4000
 _RATE, _HEAD_UNITS = 0.006, 16
 #: What the particle's -ln L counts for beside the others, and the precision of the weights'
 #: prior, against which each shower counts once.
-_OF_PARTICLE, _DECAY = 10.0, 3.0
+_OF_PARTICLE, _DECAY = 6.0, 1.5
 #: Factors that bring the y, the pooled units and the energy's term to the size of the weights.
 _Y, _POOL, _ENERGY = 0.25, 4.0, 0.05
 

@@ -7,14 +7,15 @@ import numpy as np
 
 from ..geometry.frames import dot, vector
 from ..numerics.compiled import Record, inlined, kernel, pixelwise, places, subroutine
+from ..numerics.vectors import at_least
 from ..status import Status
 from .faults import ABSENT, SUPPRESSED, ZERO
-from .images import IN_MASK, MAX_NEIGHBOURS, Array, Batch
+from .images import IN_MASK, MAX_NEIGHBOURS, Array, Batch, Work
 from .night import Night, constant_offset
 
 #: The most rings that any model asks for.
 N_RINGS = 4
-_FREE, _TAKEN, _PASSED, _SMALL, _KEPT, _TALL = range(6)
+_FREE, _TAKEN, _PASSED, _SMALL, _KEPT = range(5)
 #: Faint neighbours vouch for each other only within this many nanoseconds.
 _COINCIDENCE = 4.0
 
@@ -141,20 +142,10 @@ def _keep_islands(image: _Image, passed: np.ndarray, rule: Rule, reach: float) -
 
 
 @pixelwise
-def _screen(
-    charge: np.ndarray,
-    level: np.ndarray,
-    width: np.ndarray,
-    state: np.ndarray,
-    mark: np.ndarray,
-    unusable: int,
-    least: np.float32,
-) -> None:
-    """Mark the pixels that are absent, and those that may reach a threshold."""
-    for pixel in places(charge):
-        absent = (state[pixel] == ABSENT) | (state[pixel] == unusable)
-        tall = (charge[pixel] >= level[pixel] + 3.0 * width[pixel]) | (charge[pixel] >= least)
-        mark[pixel] = _TAKEN if absent else _TALL if tall else _FREE
+def _screen(state: np.ndarray, unusable: int, mark: np.ndarray) -> None:
+    """Mark the pixels that are absent."""
+    for pixel in places(state):
+        mark[pixel] = _TAKEN if (state[pixel] == ABSENT) | (state[pixel] == unusable) else _FREE
 
 
 @kernel
@@ -186,26 +177,16 @@ def _clean(
             state, flags, charge = night.state[start:], batch.flags[start:], image.charge
             limits = _thresholds(rule, telescope, sky, sky.used_level, sky.used_width)
             out.thresholds[index, 0], out.thresholds[index, 1] = limits
-            own, count = charge[: telescope.n_pixels], 0
-            least = limits[1] if telescope.fixed_thresholds else math.inf
-            _screen(
-                own,
-                image.level,
-                image.width,
-                state,
-                mark,
-                ZERO if rule.wary else ABSENT,
-                np.float32(least),
-            )
-            for place in places(own):
-                if mark[place] != _TALL and not use_mask:
-                    continue
-                pixel = np.int64(place)
-                mark[pixel] = _TAKEN if mark[pixel] == _TAKEN else _FREE
+            _screen(state[: telescope.n_pixels], ZERO if rule.wary else ABSENT, mark)
+            least = sky.least_level + rule.boundary * sky.least_width
+            least = 0.0 if use_mask else limits[1] if telescope.fixed_thresholds else least
+            # The list of those that may pass is overwritten with those that do.
+            count, least = 0, least - 1e-6 * abs(least)
+            for pixel in passed[: at_least(charge[: telescope.n_pixels], least, passed)]:
                 if use_mask:
                     keep = flags[pixel] & IN_MASK != 0 and charge[pixel] > 0
                 else:
-                    keep = _passes(pixel, image, rule, telescope, sky)
+                    keep = _passes(np.int64(pixel), image, rule, telescope, sky)
                 if keep and mark[pixel] == _FREE and state[pixel] != SUPPRESSED:
                     mark[pixel], passed[count], count = _PASSED, pixel, count + 1
             reach = math.pi if use_mask else telescope.stray_distance
@@ -226,8 +207,7 @@ def clean(array: Array, batch: Batch, night: Night, rule: Rule, use_mask: bool) 
         length=np.zeros((len(batch.images), N_RINGS + 1), np.int64),
         thresholds=np.full((len(batch.images), 2), np.nan),
     )
-    work = np.empty(len(array.pixels), np.uint8), np.empty(len(array.pixels), np.int32)
-    _clean(array, batch, night, rule, use_mask, *work, out)
+    _clean(array, batch, night, rule, use_mask, *Work.for_cameras(array), out)
     return out
 
 

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from ..numerics.compiled import Record, pixelwise, places, subroutine
+from ..numerics.vectors import at_least
 from .images import BROKEN, MAX_NEIGHBOURS
 
 #: What a pixel is good for. A ZERO reads exactly 0 where few others do, as a dead one would.
@@ -41,10 +42,16 @@ def sort_pixels(
 
 @subroutine
 def find_hot_and_dead(
-    charge: np.ndarray, level: np.ndarray, width: np.ndarray, camera: np.ndarray, state: np.ndarray
+    charge: np.ndarray,
+    level: np.ndarray,
+    width: np.ndarray,
+    camera: np.ndarray,
+    state: np.ndarray,
+    sky: Record,
+    room: np.ndarray,
 ) -> None:
     """Mark the pixels that their neighbours contradict more than any shower could."""
-    for pixel in places(charge):
+    for pixel in room[: at_least(charge, sky.least_level + _WITNESS * sky.least_width, room)]:
         height = charge[pixel] - level[pixel]
         if not height > _WITNESS * width[pixel] or state[pixel] != GOOD:
             continue

@@ -22,12 +22,14 @@ RESPONSE = {
     "trigger_softness": 0.3,  # of that step, in ln; a level of 0 means that it is unknown
 }
 
+MAX_NEIGHBOURS, MAX_PATCHES = 8, 32
 TELESCOPE = np.dtype(
     [
         ("position", "f8", 3),  # on the ground
         ("first_pixel", "i8"),  # its camera's place in Array.pixels
         ("n_pixels", "i8"),
         ("n_patches", "i8"),
+        ("patch_ends", "i8", MAX_PATCHES),  # in its part of Array.by_patch
         ("radius", "f8"),  # of the field of view
         ("solid_angle", "f8"),  # of a mean pixel
         ("collection_area", "f8"),  # mirror area times relative efficiency
@@ -46,7 +48,6 @@ TELESCOPE = np.dtype(
     ]
 )
 
-MAX_NEIGHBOURS, MAX_PATCHES = 8, 32
 CAMERA_PIXEL = np.dtype(
     [
         ("direction", "f8", 3),  # unit vector, in the tilted frame of the pointing
@@ -91,6 +92,20 @@ class Array(NamedTuple):
     pixels: np.ndarray  # CAMERA_PIXEL, camera after camera
     broken: np.ndarray  # uint8 for each of them: BROKEN in every event, or 0
     patch: np.ndarray  # uint8 for each: the part of its camera that shares a pedestal
+    by_patch: np.ndarray  # uint32: each camera's pixels, patch after patch
+
+
+class Work(NamedTuple):
+    """Room for one camera's pixels, and one more."""
+
+    marks: np.ndarray  # uint8
+    places: np.ndarray  # int32
+
+    @classmethod
+    def for_cameras(cls, array: Array) -> "Work":
+        """Return enough for any camera of an array."""
+        size = len(array.pixels) + 1
+        return cls(np.empty(size, np.uint8), np.empty(size, np.int32))
 
 
 class Batch(NamedTuple):

@@ -12,7 +12,7 @@ from ..numerics.compiled import Record, formula, kernel, pixelwise, places, subr
 from ..numerics.vector_math import clip, is_finite
 from ..status import Status
 from .faults import GOOD, find_hot_and_dead, sort_pixels
-from .images import MAX_PATCHES, Array, Batch
+from .images import MAX_PATCHES, Array, Batch, Work
 from .pedestal import PATCH, measure_pedestal
 
 SKY = np.dtype(
@@ -22,6 +22,8 @@ SKY = np.dtype(
         ("grain", "f8"),  # third cumulant over variance: what one photon of the sky adds
         ("used_level", "f8"),  # over the camera, after traits and monitoring have had their say
         ("used_width", "f8"),
+        ("least_level", "f8"),  # and the least of any pixel
+        ("least_width", "f8"),
         ("time_spread", "f8"),  # of the empty pixels' times
         ("time_kinship", "f8"),  # how much more often neighbours' times agree than others'
         ("own_peak", "f8"),  # 1 if each pixel's window lies on its own highest peak
@@ -82,8 +84,10 @@ def constant_offset(sky: Record, level: float, width: float) -> float:
 def _read_times(time: np.ndarray, state: np.ndarray, camera: np.ndarray, sky: Record) -> None:
     """Tell from the times whether there are any, and which kind of extractor made them."""
     count = near = far = differences = 0.0
-    step, half = max(len(time) // 400, 1), len(time) // 2
-    for pixel in range(0, len(time), 1 if sky.suppressed else step):
+    step, half, varies = max(len(time) // 400, 1), len(time) // 2, False
+    for pixel in places(time):
+        varies |= time[pixel] != time[0]
+    for pixel in range(0, len(time) * varies, 1 if sky.suppressed else step):
         other = camera[pixel].neighbours[0]
         if state[pixel] != GOOD or other < 0 or state[other] != GOOD:
             continue
@@ -124,10 +128,12 @@ def _spread_pedestal(
         even &= part.level == patches[0].level and part.width == patches[0].width
     if even:
         sky.used_level, sky.used_width = own, spread = patches[0].level, patches[0].width
+        sky.least_level, sky.least_width = own, spread
         for pixel in places(level):
             level[pixel], width[pixel] = own, spread
         return
     levels = widths = 0.0
+    sky.least_level = sky.least_width = math.inf
     for pixel in range(len(level)):
         own, spread = patches[patch[pixel]].level, patches[patch[pixel]].width
         if len(given):
@@ -136,6 +142,7 @@ def _spread_pedestal(
                 spread, sky.monitored = given[len(level) + pixel], True
         level[pixel], width[pixel] = own, spread
         levels, widths = levels + own, widths + spread
+        sky.least_level, sky.least_width = min(sky.least_level, own), min(sky.least_width, spread)
     sky.used_level, sky.used_width = levels / len(level), widths / len(level)
 
 
@@ -165,7 +172,7 @@ def _guess_extractor(skies: np.ndarray) -> None:
 
 @kernel
 def _read(
-    array: Array, batch: Batch, adaptive: bool, patches: np.ndarray, taken: np.ndarray, out: Night
+    array: Array, batch: Batch, adaptive: bool, patches: np.ndarray, work: Work, out: Night
 ) -> None:
     for event in batch.events:
         for index in range(event.first_image, event.first_image + event.n_images):
@@ -175,10 +182,12 @@ def _read(
                 continue
             telescope = array.telescopes[image.telescope]
             start, stop = telescope.first_pixel, telescope.first_pixel + telescope.n_pixels
-            camera, patch, broken = (
+            camera = Array(
+                array.telescopes,
                 array.pixels[start:stop],
-                array.patch[start:stop],
                 array.broken[start:stop],
+                array.patch[start:stop],
+                array.by_patch[start:stop],
             )
             start, stop = image.first_charge, image.first_charge + telescope.n_pixels
             charge, state = batch.charge[start:stop], out.state[start:stop]
@@ -186,18 +195,18 @@ def _read(
             given = batch.pedestal[max(image.first_pedestal, 0) :]
             given = given[: 2 * telescope.n_pixels if image.first_pedestal >= 0 else 0]
 
-            sort_pixels(charge, batch.flags[start:stop], broken, state, sky)
-            measure_pedestal(charge, state, camera, patch, telescope, patches, taken, sky)
+            sort_pixels(charge, batch.flags[start:stop], camera.broken, state, sky)
+            measure_pedestal(charge, state, camera, telescope, patches, work, sky)
             photons = sky.width**2 > _LIT_VARIANCE * sky.level
             sky.lit = sky.level > min(_GLARE, 0.9 * telescope.saturation_level) or (
                 photons and sky.level > max(_LIT_LEVEL, _LIT_WIDTHS * sky.width)
             )
             _spread_pedestal(
-                patches[: telescope.n_patches], patch, telescope, given, level, width, sky
+                patches[: telescope.n_patches], camera.patch, telescope, given, level, width, sky
             )
             if adaptive:
-                find_hot_and_dead(charge, level, width, camera, state)
-                _read_times(batch.time[start:stop], state, camera, sky)
+                find_hot_and_dead(charge, level, width, camera.pixels, state, sky, work.places)
+                _read_times(batch.time[start:stop], state, camera.pixels, sky)
         if adaptive:
             _guess_extractor(out.images[event.first_image : event.first_image + event.n_images])
 
@@ -211,6 +220,5 @@ def read_night(array: Array, batch: Batch, adaptive: bool) -> Night:
         np.empty(size, np.float32),
         np.empty(size, np.uint8),
     )
-    work = np.zeros(MAX_PATCHES, PATCH), np.empty(len(array.pixels), np.uint8)
-    _read(array, batch, adaptive, *work, out)
+    _read(array, batch, adaptive, np.zeros(MAX_PATCHES, PATCH), Work.for_cameras(array), out)
     return out

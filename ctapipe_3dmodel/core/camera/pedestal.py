@@ -4,10 +4,11 @@ import math
 
 import numpy as np
 
-from ..numerics.compiled import Record, inlined, pixelwise, places, subroutine
+from ..numerics.compiled import Record, pixelwise, places, subroutine
 from ..numerics.vector_math import clip, larger
+from ..numerics.vectors import at_least
 from .faults import GOOD, SUPPRESSED
-from .images import MAX_NEIGHBOURS, MAX_PATCHES
+from .images import MAX_NEIGHBOURS, MAX_PATCHES, Array, Work
 
 PATCH = np.dtype(
     [(name, "f8") for name in ("count", "sum", "squares", "cubes", "level", "width", "value")]
@@ -18,7 +19,7 @@ LEAST_WIDTH = 0.3
 #: A pixel this many widths high, beside one half as high, belongs to the shower.
 _SEED = 4.5
 #: A pixel is free, or taken by the shower, or taken with all its neighbours.
-_FREE, _TAKEN, _RINGED = range(3)
+_FREE, _TAKEN, _RINGED = 0, 1, 3
 #: A patch needs this many free pixels for a say of its own.
 _FEWEST = 12
 #: Sky light comes in photons, so n pixels give a variance only to √(this / n).
@@ -53,61 +54,45 @@ def _clipped_moments(charge: np.ndarray, state: np.ndarray) -> tuple[float, floa
     return mean, reach / 3.0
 
 
-@inlined
-def _add_to(part: Record, count: float, total: float, squares: float, cubes: float) -> None:
-    part.count, part.sum = part.count + count, part.sum + total
-    part.squares, part.cubes = part.squares + squares, part.cubes + cubes
-
-
 @subroutine
-def _sum_patches(
-    charge: np.ndarray,
-    state: np.ndarray,
-    camera: np.ndarray,
-    patch: np.ndarray,
-    patches: np.ndarray,
-    taken: np.ndarray,
+def _take_shower(
+    charge: np.ndarray, state: np.ndarray, camera: Array, patches: np.ndarray, work: Work
 ) -> None:
-    """Sum the powers of each patch's residuals, two pixels clear of the shower."""
-    lowest = math.inf
+    """Mark the pixels that are not good, or not two pixels clear of the shower."""
+    lowest, taken = math.inf, work.marks
     for part in patches:
-        part.count = part.sum = part.squares = part.cubes = 0.0
         lowest = min(lowest, part.level + _SEED * part.width)
     for pixel in places(charge):
-        taken[pixel] = _FREE if state[pixel] == GOOD else _TAKEN
-    for pixel in places(charge):
-        if not charge[pixel] > lowest or state[pixel] != GOOD:
+        taken[pixel] = state[pixel] != GOOD
+    # A missing neighbour, -1, falls on a spare mark.
+    for pixel in work.places[: at_least(charge, lowest, work.places)]:
+        part, beside = patches[camera.patch[pixel]], camera.pixels[pixel].neighbours
+        if charge[pixel] <= part.level + _SEED * part.width or state[pixel] != GOOD:
             continue
-        part = patches[patch[pixel]]
-        if charge[pixel] <= part.level + _SEED * part.width:
-            continue
-        taken[pixel], accompanied = max(taken[pixel], _TAKEN), False
+        taken[pixel], accompanied = taken[pixel] | _TAKEN, False
         for slot in range(MAX_NEIGHBOURS):
-            other = camera[pixel].neighbours[slot]
-            if other >= 0 and state[other] == GOOD:
-                accompanied |= charge[other] > part.level + 0.7 * _SEED * part.width
+            bright = charge[beside[slot]] > part.level + 0.7 * _SEED * part.width
+            accompanied |= (beside[slot] >= 0) & (state[beside[slot]] == GOOD) & bright
         for slot in range(MAX_NEIGHBOURS if accompanied else 0):
-            other = camera[pixel].neighbours[slot]
+            other = beside[slot]
             if other >= 0 and taken[other] != _RINGED:
                 taken[other] = _RINGED
                 for place in range(MAX_NEIGHBOURS):
-                    third = camera[other].neighbours[place]
-                    if third >= 0:
-                        taken[third] = max(taken[third], _TAKEN)
-    # The sums stay in registers for as long as the pixels stay in one patch.
-    current, count, total, squares, cubes = 0, 0.0, 0.0, 0.0, 0.0
-    level, floor = patches[0].level, -_SEED * patches[0].width
-    for pixel in places(charge):
-        if patch[pixel] != current:
-            _add_to(patches[current], count, total, squares, cubes)
-            current, count, total, squares, cubes = int(patch[pixel]), 0.0, 0.0, 0.0, 0.0
-            level, floor = patches[current].level, -_SEED * patches[current].width
-        apart = charge[pixel] - level
-        free = (apart > floor) & (taken[pixel] == _FREE)
+                    taken[camera.pixels[other].neighbours[place]] |= _TAKEN
+
+
+@pixelwise
+def _sum_patch(charge: np.ndarray, taken: np.ndarray, members: np.ndarray, part: Record) -> None:
+    """Sum the powers of a patch's free residuals."""
+    level, floor = np.float32(part.level), np.float32(-_SEED * part.width)
+    count = total = squares = cubes = 0.0
+    for place in places(members):
+        apart = charge[members[place]] - level
+        free = (apart > floor) & (taken[members[place]] == _FREE)
         apart = apart if free else 0.0
-        count, total = count + free, total + apart
+        count, total = count + (1.0 if free else 0.0), total + apart
         squares, cubes = squares + apart * apart, cubes + apart * apart * apart
-    _add_to(patches[current], count, total, squares, cubes)
+    part.count, part.sum, part.squares, part.cubes = count, total, squares, cubes
 
 
 @subroutine
@@ -205,16 +190,15 @@ def _measure_rim(
 def measure_pedestal(
     charge: np.ndarray,
     state: np.ndarray,
-    camera: np.ndarray,
-    patch: np.ndarray,
+    camera: Array,
     telescope: Record,
     patches: np.ndarray,
-    taken: np.ndarray,
+    work: Work,
     sky: Record,
 ) -> None:
     """Fill in the level and the width of the whole camera, and of each of its patches."""
     if sky.suppressed:
-        _measure_rim(charge, state, camera, telescope.typical_width, sky)
+        _measure_rim(charge, state, camera.pixels, telescope.typical_width, sky)
     else:
         sky.level, width = _clipped_moments(charge, state)
         sky.width = larger(1.07 * width, LEAST_WIDTH)  # what the clipping took
@@ -222,6 +206,11 @@ def measure_pedestal(
     for part in used:
         part.level, part.width = sky.level, sky.width
     for _ in range(0 if sky.suppressed else 3):
-        _sum_patches(charge, state, camera, patch, used, taken)
+        _take_shower(charge, state, camera, used, work)
+        start = 0
+        for index in range(len(used)):
+            stop = telescope.patch_ends[index]
+            _sum_patch(charge, work.marks, camera.by_patch[start:stop], used[index])
+            start = stop
         if not _settle_patches(used, sky):
             break

@@ -8,8 +8,9 @@ import numpy as np
 
 from ..geometry.frames import add, dot, into, out_of, tilted_axes, unit, vector
 from ..geometry.parameters import Vector
-from ..numerics.compiled import Record, inlined, kernel, places, subroutine
+from ..numerics.compiled import Record, inlined, kernel, subroutine
 from ..numerics.vector_math import is_finite
+from ..numerics.vectors import at_least
 from ..status import Status
 from .faults import ABSENT, GOOD
 from .images import MAX_NEIGHBOURS, Array, Batch
@@ -41,17 +42,22 @@ def _height(batch: Batch, night: Night, at: int) -> float:
 
 @subroutine
 def _list_spots(
-    array: Array, batch: Batch, night: Night, index: int, spots: np.ndarray, count: int
+    array: Array,
+    batch: Batch,
+    night: Night,
+    index: int,
+    spots: np.ndarray,
+    count: int,
+    room: np.ndarray,
 ) -> int:
     """Append an image's spots, with their directions on the ground's axes."""
     image = batch.images[index]
     telescope, first = array.telescopes[image.telescope], image.first_charge
     camera, sky = array.pixels[telescope.first_pixel :], night.images[index]
     least, charge = sky.used_level + _PEAK * sky.used_width, batch.charge[first:]
-    for place in places(charge[: telescope.n_pixels]):
-        if not charge[place] > least or count == len(spots):
-            continue
-        pixel = np.int64(place)
+    for pixel in room[: at_least(charge[: telescope.n_pixels], least, room)]:
+        if count == len(spots):
+            break
         peak, second = _height(batch, night, first + pixel), 0.0
         total, centre = peak, add((0.0, 0.0, 0.0), peak, vector(camera[pixel].direction))
         for slot in range(MAX_NEIGHBOURS):
@@ -138,14 +144,14 @@ def _judge(
 
 
 @kernel
-def _mask(array: Array, batch: Batch, night: Night, spots: np.ndarray) -> None:
+def _mask(array: Array, batch: Batch, night: Night, spots: np.ndarray, room: np.ndarray) -> None:
     for event in batch.events:
         if event.status != Status.OK.value or event.n_images < 2:
             continue
         count, stop = 0, event.first_image + event.n_images
         for index in range(event.first_image, stop):
             if _is_usable(batch.images[index], night.images[index]):
-                count = _list_spots(array, batch, night, index, spots, count)
+                count = _list_spots(array, batch, night, index, spots, count, room)
         for one in range(count):
             for other in range(one + 1, count):
                 here, there = vector(spots[one].direction), vector(spots[other].direction)
@@ -165,4 +171,4 @@ def _mask(array: Array, batch: Batch, night: Night, spots: np.ndarray) -> None:
 
 def mask_stars(array: Array, batch: Batch, night: Night) -> None:
     """Mark the pixels of the stars that several cameras of an event see as absent."""
-    _mask(array, batch, night, np.empty(_MOST_SPOTS, SPOT))
+    _mask(array, batch, night, np.empty(_MOST_SPOTS, SPOT), np.empty(len(array.pixels), np.int32))

@@ -9,9 +9,9 @@ import numpy as np
 from ..camera.blocks import CHARGES, Pixels
 from ..camera.scene import Scenes
 from ..geometry.parameters import LOG_SIZE, N_PARAMETERS, STRIDE
-from ..numerics.cholesky import factorise, solve
 from ..numerics.compiled import Record, subroutine
 from ..numerics.vector_math import is_finite
+from ..numerics.vectors import combine, solve
 from .objective import Model
 from .step import ROUNDING
 
@@ -46,10 +46,12 @@ class Limits(NamedTuple):
     tolerance: float = 0.02  # on the -ln L that one step gains
     calm: int = 2  # so many steps in a row must gain less
     arrived: float = 0.5  # a descent this close to the best minimum, in χ², would find it again
+    #: For a fit that carries on another: its starts are as bright as they should be, and it
+    #: leaves ``expected`` and ``jacobian`` of its minimum in the pixels.
+    final: bool = False
 
 
-#: Takes a light model, the events, their pixels and their starts. Returns a FIT for each
-#: event, and leaves the ``expected`` of that minimum in its pixels.
+#: Takes a light model, the events, their pixels and their starts. Returns a FIT for each event.
 Minimiser = Callable[[Model, Scenes, Pixels, np.ndarray, Limits], np.ndarray]
 
 
@@ -73,8 +75,11 @@ def separation(minimum: Record, point: Record) -> float:
 
 
 @subroutine
-def report(model: Model, point: Record, blocks: np.ndarray, fit: Record) -> bool:
-    """Fill in a fit from its minimum, and tell whether that has a covariance."""
+def report(model: Model, point: Record, blocks: np.ndarray, work: np.ndarray, fit: Record) -> bool:
+    """Fill in a fit from its minimum, and tell whether that has a covariance.
+
+    ``work`` is a matrix like the covariance.
+    """
     fit.value = point.value
     for block in blocks:
         for i in range(block.count if block.role == CHARGES else 0):
@@ -85,9 +90,10 @@ def report(model: Model, point: Record, blocks: np.ndarray, fit: Record) -> bool
         margin = min(fit.parameters[k] - model.lower[k], model.upper[k] - fit.parameters[k])
         fit.on_bound |= margin < _ON_BOUND * STRIDE[k]
         factor[k, k] = factor[k, k] * (1 + ROUNDING) + 1 / (_UNCONSTRAINED * STRIDE[k]) ** 2
-    if not (is_finite(point.value) and factorise(factor)):
-        return False
+    sound = is_finite(point.value)
     for k in range(N_PARAMETERS):
+        for row in range(N_PARAMETERS):
+            combine(work[row], 1.0, factor[row], 0.0, factor[row])
         fit.covariance[k, k] = 1.0
-        solve(factor, fit.covariance[k])
-    return True
+        sound = sound and solve(work, fit.covariance[k])
+    return sound

@@ -48,8 +48,10 @@ class Likelihood:
 
 
 @kernel
-def _report(model: Model, point: np.ndarray, blocks: np.ndarray, fit: np.ndarray) -> bool:
-    return report(model, point[0], blocks, fit[0])
+def _report(
+    model: Model, point: np.ndarray, blocks: np.ndarray, work: np.ndarray, fit: np.ndarray
+) -> bool:
+    return report(model, point[0], blocks, work, fit[0])
 
 
 def _migrad(likelihood: Likelihood, start: np.ndarray, limits: Limits) -> Minuit:
@@ -89,6 +91,7 @@ def minimise(
             default=(np.inf, [np.nan] * len(best)),
         )
         evaluate_all(model, likelihood.scene, pixels.of_events(event, event + 1), best[None])
-        if _report(model, point, likelihood.pixels.blocks, fit) and not failed:
+        work = np.empty_like(point["information"][0])
+        if _report(model, point, likelihood.pixels.blocks, work, fit) and not failed:
             fit["status"] = Status.OK
     return out

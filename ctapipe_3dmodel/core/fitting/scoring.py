@@ -54,7 +54,7 @@ def _minimise(
             continue
         first, stop = pixels.first_block[event], pixels.first_block[event + 1]
         blocks, tables = pixels.blocks[first:stop], all_tables[first:stop]
-        best.value, rival, found = math.inf, math.inf, False
+        best.value, rival, latest, found = math.inf, math.inf, math.inf, False
         # How sure the head of a single image is can be told only if both ends are followed.
         single = scene.n_views == 1
         fit.runner_up[SOURCE_X] = math.nan
@@ -66,15 +66,16 @@ def _minimise(
                     continue
                 for k in range(N_PARAMETERS):
                     here.parameters[k] = min(max(start[k], descent.lower[k]), descent.upper[k])
-                evaluate(model, scene, blocks, tables, sheet, here)
-                match_brightness(model, scene, here.light, here.parameters)
-                fit.n_evaluations += 1
+                if not limits.final:
+                    evaluate(model, scene, blocks, tables, sheet, here)
+                    match_brightness(model, scene, here.light, here.parameters)
+                    fit.n_evaluations += 1
             else:
                 side = -1.0 if (attempt - starts.shape[1]) % 2 else 1.0
                 if not (found and kick(best, side * _KICK, descent, here)):
                     break
             evaluate(model, scene, blocks, tables, sheet, here)
-            fit.n_evaluations += 1
+            fit.n_evaluations, latest = fit.n_evaluations + 1, here.value
 
             begin(descent)
             calm, futile, milestone = 0, False, math.inf
@@ -86,7 +87,7 @@ def _minimise(
                 if calm == limits.calm or futile or not propose(here, descent, trial):
                     break
                 evaluate(model, scene, blocks, tables, sheet, trial)
-                fit.n_evaluations += 1
+                fit.n_evaluations, latest = fit.n_evaluations + 1, trial.value
                 # One small step may be the damping's doing, or a kink of the angular law.
                 small = max(here.value - trial.value, abs(descent.promised)) < limits.tolerance
                 calm = calm + 1 if small else 0
@@ -109,8 +110,10 @@ def _minimise(
         fit.status = Status.NOT_CONVERGED.value
         if best.value < math.inf:
             points[_HERE], fit.rival = best, rival - best.value
-            evaluate(model, scene, blocks, tables, sheet, here)
-            if report(model, best, blocks, fit) and found:
+            if limits.final and latest != best.value:
+                evaluate(model, scene, blocks, tables, sheet, here)
+                fit.n_evaluations += 1
+            if report(model, best, blocks, descent.factor, fit) and found:
                 fit.status = Status.OK.value
 
 

@@ -10,8 +10,8 @@ import math
 import numpy as np
 
 from ..geometry.parameters import CENTRE_X, LOG_LENGTH, N_PARAMETERS, SOURCE_X, STRIDE
-from ..numerics.cholesky import factorise, solve
 from ..numerics.compiled import Record, subroutine
+from ..numerics.vectors import combine, solve
 
 _SQUARE = ("f8", (N_PARAMETERS, N_PARAMETERS))
 DESCENT = np.dtype(
@@ -23,6 +23,7 @@ DESCENT = np.dtype(
         ("promised", "f8"),  # the gain in -ln L that the last step should bring
         ("step", "f8", N_PARAMETERS),
         ("secant", "f8", N_PARAMETERS),
+        ("change", "f8", N_PARAMETERS),  # of the gradient
         ("correction", *_SQUARE),  # second derivative minus information, as learned
         ("factor", *_SQUARE),
     ]
@@ -34,27 +35,33 @@ ROUNDING = 1e-6
 
 
 @subroutine
-def _scale_correction(descent: Record, factor: float) -> None:
-    correction = descent.correction
+def _dot(a: np.ndarray, b: np.ndarray) -> float:
+    total = 0.0
+    for k in range(N_PARAMETERS):
+        total += a[k] * b[k]
+    return total
+
+
+@subroutine
+def _forget(descent: Record) -> None:
     for row in range(N_PARAMETERS):
         for column in range(N_PARAMETERS):
-            correction[row, column] = correction[row, column] * factor if factor > 0 else 0.0
+            descent.correction[row, column] = 0.0
 
 
 @subroutine
 def begin(descent: Record) -> None:
     """Forget the last descent."""
     descent.damping, descent.growth = _FIRST_DAMPING, 3.0
-    _scale_correction(descent, 0.0)
+    _forget(descent)
 
 
 @subroutine
-def _solve_step(here: Record, descent: Record) -> bool:
-    """Solve for a damped step, and tell whether the matrix allowed one."""
+def _pose(here: Record, descent: Record) -> None:
+    """Set up the equations for a damped step."""
     factor, step, information = descent.factor, descent.step, here.information
     for row in range(N_PARAMETERS):
-        for column in range(row + 1):
-            factor[row, column] = information[row, column] + descent.correction[row, column]
+        combine(factor[row], 1.0, information[row], 1.0, descent.correction[row])
         # x and y are damped alike, so that a turned frame takes the same path.
         partner = row ^ 1 if row < _N_SLOPES else row
         scale = 0.5 * (information[row, row] + information[partner, partner])
@@ -63,10 +70,6 @@ def _solve_step(here: Record, descent: Record) -> bool:
         step[row] = -here.gradient[row]
         if here.parameters[row] == (descent.upper[row] if step[row] > 0 else descent.lower[row]):
             factor[row, row] = 1e100
-    if not factorise(factor):
-        return False
-    solve(factor, step)
-    return True
 
 
 @subroutine
@@ -86,18 +89,19 @@ def _take_step(here: Record, descent: Record, trial: Record) -> None:
 @subroutine
 def propose(here: Record, descent: Record, trial: Record) -> bool:
     """Place the trial point, and tell whether there is one."""
-    if not _solve_step(here, descent):
-        _scale_correction(descent, 0.0)
-        if not _solve_step(here, descent):
+    step, bend = descent.step, descent.change
+    _pose(here, descent)
+    if not solve(descent.factor, step):
+        _forget(descent)
+        _pose(here, descent)
+        if not solve(descent.factor, step):
             return False
     _take_step(here, descent, trial)
-    step, gain = descent.step, 0.0
+    combine(bend, 1.0, here.gradient, 0.0, step)
     for row in range(N_PARAMETERS):
-        bend = 0.0
-        for k in range(N_PARAMETERS):
-            bend += (here.information[row, k] + descent.correction[row, k]) * step[k]
-        gain -= step[row] * (here.gradient[row] + 0.5 * bend)
-    descent.promised = gain
+        combine(bend, 1.0, bend, 0.5 * step[row], here.information[row])
+        combine(bend, 1.0, bend, 0.5 * step[row], descent.correction[row])
+    descent.promised = -_dot(step, bend)
     return True
 
 
@@ -109,12 +113,12 @@ def kick(minimum: Record, sigmas: float, descent: Record, start: Record) -> bool
     """
     begin(descent)
     descent.damping = 0.0
-    if not _solve_step(minimum, descent):
-        return False
+    _pose(minimum, descent)
     step = descent.step
     for k in range(N_PARAMETERS):
         step[k] = k == LOG_LENGTH
-    solve(descent.factor, step)
+    if not solve(descent.factor, step):
+        return False
     scale = sigmas / math.sqrt(step[LOG_LENGTH])
     for k in range(N_PARAMETERS):
         step[k] *= scale
@@ -125,32 +129,26 @@ def kick(minimum: Record, sigmas: float, descent: Record, start: Record) -> bool
 @subroutine
 def _learn(here: Record, trial: Record, descent: Record) -> None:
     """Correct the second derivative so that it explains the last change of gradient."""
-    step, secant, correction = descent.step, descent.secant, descent.correction
-    before, after = here.gradient, trial.gradient
-    rise = wanted = held = 0.0
+    step, secant, change = descent.step, descent.secant, descent.change
+    correction, explained = descent.correction, descent.factor[0]
+    combine(change, 1.0, trial.gradient, -1.0, here.gradient)
+    combine(secant, 1.0, change, 0.0, step)
+    combine(explained, 0.0, step, 0.0, step)
     for row in range(N_PARAMETERS):
-        change = after[row] - before[row]
-        rise += step[row] * change
-        for k in range(N_PARAMETERS):
-            change -= 0.5 * (here.information[row, k] + trial.information[row, k]) * step[k]
-            held += step[row] * correction[row, k] * step[k]
-        secant[row] = change
-        wanted += step[row] * change
-    keep = min(abs(wanted) / (abs(held) + 1e-300), 1.0) if rise > 0 else 0.0
-    _scale_correction(descent, keep)
+        combine(secant, 1.0, secant, -0.5 * step[row], here.information[row])
+        combine(secant, 1.0, secant, -0.5 * step[row], trial.information[row])
+        combine(explained, 1.0, explained, step[row], correction[row])
+    rise, wanted, held = _dot(step, change), _dot(step, secant), _dot(step, explained)
     if not rise > 0:
+        _forget(descent)
         return
-    for row in range(N_PARAMETERS):
-        for k in range(N_PARAMETERS):
-            secant[row] -= correction[row, k] * step[k]
+    keep = min(abs(wanted) / (abs(held) + 1e-300), 1.0)
+    combine(secant, 1.0, secant, -keep, explained)
     excess = (wanted - keep * held) / rise
     for row in range(N_PARAMETERS):
-        by_row = (after[row] - before[row]) / rise
-        for k in range(N_PARAMETERS):
-            change = after[k] - before[k]
-            correction[row, k] += secant[row] * change / rise + by_row * (
-                secant[k] - excess * change
-            )
+        by_change = (secant[row] - change[row] * excess) / rise
+        combine(correction[row], keep, correction[row], by_change, change)
+        combine(correction[row], 1.0, correction[row], change[row] / rise, secant)
 
 
 @subroutine
@@ -163,7 +161,7 @@ def judge(here: Record, trial: Record, descent: Record) -> bool:
         descent.damping *= 0.1 if quality > 0.6 else 0.5 if quality > 0.25 else 2.0
         descent.growth = 3.0
         return True
-    _scale_correction(descent, 0.0)
+    _forget(descent)
     descent.damping = min(max(descent.damping, 1e-4) * descent.growth, 1e12)
     descent.growth = min(2 * descent.growth, 1e3)
     return False

@@ -9,12 +9,10 @@ relative to a Poisson count of q at q_th = q, which keeps bright pixels finite a
 makes 2 Σ -ln ℓ a deviance.
 """
 
-import math
-
 import numpy as np
 
 from ..camera.blocks import BLOCK_SIZE, lanes
-from ..numerics.compiled import Record, kernel, pixelwise
+from ..numerics.compiled import Record, inlined, kernel, pixelwise
 from ..numerics.vector_math import exp, larger, log, smaller
 
 #: σ of the phototube's response, in photoelectrons.
@@ -31,26 +29,42 @@ def tabulate(blocks: np.ndarray, widest: float) -> np.ndarray:
     return tables
 
 
+@inlined
+def _log_factorial(x: float) -> float:
+    """Return ln x! less a constant, to 1e-8: Stirling's series, four steps further on."""
+    z = x + 5
+    series = (1 / 12 + (-1 / 360 + 1 / (1260 * z * z)) / (z * z)) / z
+    return (z - 0.5) * log(z) - z + series - log((x + 1) * (x + 2) * (x + 3) * (x + 4))
+
+
+@inlined
+def _first_count(charge: float, width: float) -> tuple[float, float]:
+    """Return n₀, and how far from the charge an integer counts. The nearest always does."""
+    reach = larger(_WINDOW * width, 0.5)
+    return larger(np.ceil(charge - reach), 0.0), reach
+
+
 @kernel
 def _tabulate(blocks: np.ndarray, tables: np.ndarray) -> None:
     for index in range(len(blocks)):
         block, table = blocks[index], tables[index]
+        offsets = table[_OFFSET]
         for i in lanes(block.count):
-            charge, width = float(block.measured[i]), float(block.width[i])
-            reach = max(_WINDOW * width, 0.5)  # the nearest integer always counts
-            first = max(np.ceil(charge - reach), 0.0)
-            offset = -0.5 * ((charge - first) / width) ** 2
-            if charge > 0:
-                offset += math.lgamma(charge + 1) - math.lgamma(first + 1)
-                offset += charge - charge * math.log(charge)
-            table[_FIRST_COUNT, i], table[_LOG_CEILING, i] = first, log(block.ceiling[i])
-            table[_OFFSET, i] = offset
-            term = 1.0
-            for j in range(len(table) - _TERMS):
-                table[_TERMS + j, i] = term
-                n = first + j + 1
-                inside = n <= charge + reach
-                term = term * exp((charge - n + 0.5) / (width * width)) / n if inside else 0.0
+            charge, width = np.float64(block.measured[i]), np.float64(block.width[i])
+            first = _first_count(charge, width)[0]
+            poisson = _log_factorial(charge) - _log_factorial(first)
+            poisson += charge - charge * log(larger(charge, 1e-30))
+            offsets[i] = poisson - 0.5 * ((charge - first) / width) ** 2
+        for i in lanes(block.count):
+            table[_FIRST_COUNT, i] = _first_count(np.float64(block.measured[i]), block.width[i])[0]
+            table[_LOG_CEILING, i], table[_TERMS, i] = log(block.ceiling[i]), 1.0
+        for j in range(1, len(table) - _TERMS):
+            before, terms = table[_TERMS + j - 1], table[_TERMS + j]
+            for i in lanes(block.count):
+                charge, width = np.float64(block.measured[i]), np.float64(block.width[i])
+                first, reach = _first_count(charge, width)
+                term = before[i] * exp((charge - first - j + 0.5) / (width * width)) / (first + j)
+                terms[i] = term if first + j <= charge + reach else 0.0
 
 
 @pixelwise
