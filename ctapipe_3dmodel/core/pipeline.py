@@ -126,7 +126,7 @@ def _fit_refined(setup: Setup, model: RefinedModel, seen: Seen, paper: Stage) ->
     seeds = seed(seen.batch, scenes)
     starts = second_starts(model.air, scenes, seeds, paper.seen.scenes, paper.fits)
     pixels = gather(seen, model.region._replace(rings=SEARCH_RINGS, silence=False))
-    coarse = setup.limits._replace(tolerance=1.0, calm=1, arrived=2.0)
+    coarse = setup.limits._replace(tolerance=2.0, calm=1, arrived=8.0)
     search = setup.minimise(model, scenes, pixels, starts, coarse)
 
     # Of a single image both ends go on: its faint outskirts help to tell the head.
@@ -134,7 +134,7 @@ def _fit_refined(setup: Setup, model: RefinedModel, seen: Seen, paper: Stage) ->
     starts = np.stack([best, np.where(single[:, None], search["runner_up"], np.nan)], axis=1)
     pixels = gather(seen, model.region, best)
     bend(model.geomagnetism, model.air, scenes.events, best, pixels)
-    fits = setup.minimise(model, scenes, pixels, starts, setup.limits._replace(final=True))
+    fits = setup.minimise(model, scenes, pixels, starts, setup.limits._replace(calm=1, final=True))
     fits["rival"] = np.where(single, fits["rival"], search["rival"])
     fits["covariance"] *= REFINED_WIDENING**2
     showers = describe(seen, model.air, fits)

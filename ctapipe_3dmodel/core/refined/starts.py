@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ..camera.scene import Scenes
-from ..fitting.seed import AHEAD, CROSSING, N_STARTS
+from ..fitting.seed import AHEAD, BEHIND, CROSSING, N_STARTS
 from ..geometry.air import ALTITUDES, MIN_COS_ZENITH, Air
 from ..geometry.frames import add, into, out_of, tilted_axes, vector
 from ..geometry.parameters import (
@@ -29,6 +29,8 @@ from .shape import TYPICAL_DEPTH, TYPICAL_SIZE
 #: A start's distance is held this close, in ln, to that of a typical maximum.
 _NEARER, _FURTHER = 0.4, 0.3
 _LEAST_HEIGHT = 1000.0
+#: The images' own seeds are not needed if the paper's direction is this certain.
+_SURE = math.radians(0.15)
 
 
 @subroutine
@@ -60,6 +62,13 @@ def _starts(
             near = abs(starts[0, 0] - starts[1, 0]) + abs(starts[0, 1] - starts[1, 1]) < 0.01
             if near and not is_finite(seeds[event, AHEAD, 0]):
                 starts[1 + CROSSING, SOURCE_X] = math.nan
+            fit = fits[event]
+            if (
+                fit.status | fit.on_bound == 0
+                and fit.covariance[0, 0] + fit.covariance[1, 1] < _SURE**2
+            ):
+                for index in (CROSSING, AHEAD, BEHIND):
+                    starts[1 + index, SOURCE_X] = math.nan
 
         cos_zenith, node = max(math.sin(scene.altitude), MIN_COS_ZENITH), 0
         depth = math.log(TYPICAL_DEPTH * cos_zenith)

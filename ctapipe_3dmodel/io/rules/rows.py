@@ -4,6 +4,9 @@ HDF5's own way from the chunks to the rows takes three times as long. Whatever i
 or fails its checksum, is left to HDF5, which then reads it or names the damage.
 """
 
+from struct import error as ShortData
+from struct import unpack
+
 import numpy as np
 import tables
 
@@ -13,8 +16,10 @@ _MODULUS = 65535
 def _is_intact(data: memoryview, stored: bytes) -> bool:
     """Check HDF5's Fletcher-32 sum, which is over big-endian words."""
     words = np.frombuffer(bytes(data) + bytes(len(data) % 2), ">u2").astype(np.uint64)
-    sums = words.sum(), words @ np.arange(len(words), 0, -1, dtype=np.uint64)
-    return not ((np.array(sums, np.int64) - np.frombuffer(stored, "<u2")) % _MODULUS).any()
+    sums = int(words.sum()), int(words @ np.arange(len(words), 0, -1, dtype=np.uint64))
+    return all(
+        a % _MODULUS == b % _MODULUS for a, b in zip(sums, unpack("<2H", stored), strict=True)
+    )
 
 
 def _is_plain(table: tables.Table) -> bool:
@@ -39,10 +44,10 @@ def _unpack(table: tables.Table, first: int, out: np.ndarray) -> bool:
             if not _is_intact(data, stored):
                 return False
         # Blosc's header holds the sizes before and after compression.
-        if np.frombuffer(data[:16], "<u4")[[1, 3]].tolist() != [out.nbytes, len(data)]:
+        if unpack("<4I", data[:16])[1::2] != (out.nbytes, len(data)):
             return False
         blosc2.decompress2(data, dst=out.view(np.uint8), nthreads=1)
-    except (tables.ChunkError, tables.HDF5ExtError, ValueError, RuntimeError, IndexError):
+    except (tables.ChunkError, tables.HDF5ExtError, ValueError, RuntimeError, ShortData):
         return False
     return True
 
