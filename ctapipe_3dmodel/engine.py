@@ -29,6 +29,8 @@ from .settings import Settings
 
 #: How far the fits went that a calibration of format 1 has learned from.
 _FIRST_LIMITS = 0.004, 2, 0.2
+#: The kernels that take about half the time to compile, for either model.
+_HALF_THE_WORK = "_minimise", "_read", "_assess"
 
 
 def _minimiser(name: str) -> Minimiser:
@@ -158,7 +160,7 @@ class Engine:
                 setup = self.setup._replace(minimise=scoring.minimise)
                 self.estimator(setup, fit_batch(setup, self.blank_batch()), self.settings.cuts)
 
-        compile_ahead(self.settings.model, dry_run, apart="_minimise")
+        compile_ahead(self.settings.model, dry_run, apart=_HALF_THE_WORK)
         self._is_prepared = True
 
     def reconstruct(self, batch: Batch) -> Results:

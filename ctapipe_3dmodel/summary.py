@@ -12,6 +12,8 @@ from .results import Results
 _COLUMNS = ("level", "width", "used_level", "used_width", "timed", "suppressed", "monitored")
 #: A pedestal is unlike the measured one beyond this many widths, or this ratio of widths.
 _OTHER_LEVEL, _OTHER_WIDTH = 0.4, 1.3
+#: A pedestal this much wider than on the darkest nights is noisy.
+_NOISY = 1.5
 #: Times run at the wrong pace beyond this factor, once that is known to a few percent.
 _OTHER_PACE, _ENOUGH_TIMES = 1.5, 2000.0
 #: With fewer showers than this, a run may fail by chance.
@@ -107,6 +109,7 @@ class Summary:
                 "energy. Check the images' scale, or calibrate with ctapipe-3dmodel-calibrate.",
             )
         self._check_pedestals()
+        self._check_extractor()
         gain, norm = self._clock
         if norm > _ENOUGH_TIMES and not 1 / _OTHER_PACE < gain / norm < _OTHER_PACE:
             warn(
@@ -114,6 +117,23 @@ class Summary:
                 f"The peak times change {gain / norm:.2g} times as fast across the images as "
                 "showers make them. If they are not in ns, convert them or set use_times to false.",
             )
+
+    def _check_extractor(self) -> None:
+        setup = self._engine.setup
+        usual = dict(
+            zip(self._engine.tel_ids, setup.array.telescopes["typical_width"], strict=True)
+        )
+        for tel_id, mean in self._telescopes().items() if setup.refined and setup.adaptive else ():
+            plain = (
+                mean["level"] < _OTHER_LEVEL * mean["width"] < _OTHER_LEVEL * _NOISY * usual[tel_id]
+            )
+            if mean["timed"] < 0.5 and mean["suppressed"] < 0.5 and not plain:
+                self._engine.warn(
+                    "extractor",
+                    f"Telescope {tel_id} has a raised or noisy pedestal, and no peak times that "
+                    "would tell how its charges were extracted. The energies may be off by a tenth. "
+                    "Store peak_time in ns, and leave use_times on.",
+                )
 
     def _check_pedestals(self) -> None:
         for tel_id, mean in self._telescopes().items():

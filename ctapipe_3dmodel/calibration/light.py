@@ -38,6 +38,7 @@ class Light:
             self.prior,
             air,
             bounded_field=False,
+            thorough=True,
             region=Region(N_RINGS, cleared=False),
             cleaning=FIRST_CLEANING._replace(rings=N_RINGS),
         )

@@ -15,6 +15,7 @@ from .fitting.fit import Limits, Minimiser
 from .fitting.seed import seed, short_starts
 from .geometry.air import Air
 from .geometry.parameters import N_PARAMETERS
+from .numerics.compiled import kernel
 from .outcome.shower import Showers, describe
 from .paper.model import PaperModel
 from .refined.geomagnetism import bend
@@ -88,12 +89,21 @@ def look(setup: Setup, batch: Batch, night: Night, rule: Rule, least: int) -> Se
     return survey(setup.array, batch, night, cleaned, least, setup.max_pixels)
 
 
+@kernel
+def _widen_by_deviance(fits: np.ndarray, deviance: np.ndarray) -> None:
+    for event in range(len(fits)):
+        fit = fits[event]
+        deviance[event] = 2 * fit.value / max(fit.n_pixels - N_PARAMETERS, 1)
+        for row in range(N_PARAMETERS):
+            for column in range(N_PARAMETERS):
+                fit.covariance[row, column] *= PAPER_WIDENING**2 * max(deviance[event], 1.0)
+
+
 def _descend(
     setup: Setup, model: PaperModel, seen: Seen, pixels: Pixels, starts: np.ndarray
 ) -> Stage:
     fits = setup.minimise(model, seen.scenes, pixels, starts, setup.limits)
-    deviance = 2 * fits["value"] / np.maximum(fits["n_pixels"] - N_PARAMETERS, 1)
-    fits["covariance"] *= (PAPER_WIDENING**2 * np.maximum(deviance, 1))[:, None, None]
+    _widen_by_deviance(fits, deviance := np.empty(len(fits)))
     return Stage(seen, fits, describe(seen, setup.air, fits), deviance)
 
 
@@ -124,9 +134,10 @@ def _fit_paper(setup: Setup, seen: Seen) -> Fitted:
 def _fit_refined(setup: Setup, model: RefinedModel, seen: Seen, paper: Stage) -> Fitted:
     scenes = seen.scenes
     seeds = seed(seen.batch, scenes)
-    starts = second_starts(model.air, scenes, seeds, paper.seen.scenes, paper.fits)
+    starts = second_starts(model, scenes, seeds, paper.seen.scenes, paper.fits)
     pixels = gather(seen, model.region._replace(rings=SEARCH_RINGS, silence=False))
-    coarse = setup.limits._replace(tolerance=2.0, calm=1, arrived=8.0)
+    tolerance, arrived, calm = (1.0, 2.0, setup.limits.calm) if model.thorough else (2.0, 8.0, 1)
+    coarse = setup.limits._replace(tolerance=tolerance, calm=1, arrived=arrived)
     search = setup.minimise(model, scenes, pixels, starts, coarse)
 
     # Of a single image both ends go on: its faint outskirts help to tell the head.
@@ -134,7 +145,9 @@ def _fit_refined(setup: Setup, model: RefinedModel, seen: Seen, paper: Stage) ->
     starts = np.stack([best, np.where(single[:, None], search["runner_up"], np.nan)], axis=1)
     pixels = gather(seen, model.region, best)
     bend(model.geomagnetism, model.air, scenes.events, best, pixels)
-    fits = setup.minimise(model, scenes, pixels, starts, setup.limits._replace(calm=1, final=True))
+    fits = setup.minimise(
+        model, scenes, pixels, starts, setup.limits._replace(calm=calm, final=True)
+    )
     fits["rival"] = np.where(single, fits["rival"], search["rival"])
     fits["covariance"] *= REFINED_WIDENING**2
     showers = describe(seen, model.air, fits)

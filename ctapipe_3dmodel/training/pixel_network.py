@@ -82,7 +82,7 @@ def _miss_slopes(misses: np.ndarray, scales: np.ndarray) -> np.ndarray:
 
 
 def _gradients(
-    weights: list[np.ndarray], lesson: Lesson, rows: np.ndarray, of_particle: float
+    weights: list[np.ndarray], of_particle: float, lesson: Lesson, rows: np.ndarray
 ) -> list[np.ndarray]:
     """Return the sums over some events, for three layers and the two of the head."""
     layers, counts, pooled, levers, steps = _forward(weights, lesson.events, rows)
@@ -155,7 +155,7 @@ def train_pixels(
     def gradients(step: int) -> list[np.ndarray]:
         weights = in_use()
         packets = [(own, p) for own, drawn in zip(lessons, rows, strict=True) for p in drawn[step]]
-        parts = pool.map(lambda packet: _gradients(weights, *packet, of_particle), packets)
+        parts = pool.map(lambda packet: _gradients(weights, of_particle, *packet), packets)
         out = [np.sum(own, axis=0) / size for own in zip(*parts, strict=True)]
         return [out[0] @ standard.T, out[1], _Y * out[2], *out[3:]]
 

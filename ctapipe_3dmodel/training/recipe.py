@@ -16,6 +16,7 @@ from ..calibration.match import compare, same_optics
 from ..calibration.scope import Instrument, range_of
 from ..core.camera.cleaning import PUBLISHED
 from ..core.camera.scene import STEREO
+from ..core.fitting.fit import Limits
 from ..core.geometry.air import Air
 from ..core.status import Status
 from ..engine import Engine
@@ -56,10 +57,10 @@ class Recipe:
     fit_light: bool = True
     light_events: int = 15_000
     light_rounds: int = 20
-    #: Of each particle, at most about so many events keep their pixels for the pixel network.
-    pixel_events: int = 40_000
     #: Wraps what takes long, given a few words on it.
     progress: Callable[[Iterable[Any], str], Iterable[Any]] = lambda steps, _: steps
+    #: Of each particle, at most about so many events keep their pixels for the pixel network.
+    pixel_events: int = 40_000
 
     def __post_init__(self) -> None:
         files = [*self.gammas, *self.protons]
@@ -85,6 +86,7 @@ class Recipe:
             paper=engine.setup.paper._replace(cleaning=PUBLISHED),
             refined=draft.light.model(engine.setup.air) if draft.light else None,
             min_images=1 if draft.light else max(engine.settings.min_images, STEREO),
+            limits=Limits(engine.settings.max_iterations),
             adaptive=True,
         )
         estimator = ESTIMATORS[draft.instrument.model](draft, match, engine.warn)
@@ -161,23 +163,23 @@ class Recipe:
         for events, what in ((gammas, "gamma rays"), (protons, "protons")):
             if events is not None:
                 _enough(int((events["variant"] == 0).sum()), what)
-        return with_networks(draft, gammas, protons, count_threads(self.gammas[0].n_jobs))
+        n_threads = count_threads(self.gammas[0].n_jobs)
+        kinds = self.progress((False, True), "Networks")
+        return _completed(draft, gammas, [_learn(gammas, protons, one, n_threads) for one in kinds])
 
 
-def with_networks(
-    draft: Calibration, gammas: Events, protons: Events | None, n_threads: int
-) -> Calibration:
-    """Return a draft of the refined model, completed from events that were fitted with it."""
+def _learn(gammas: Events, protons: Events | None, single: bool, n_threads: int) -> Learned:
+    """Return the networks for events of one image, or of several; none if those are too few."""
+    own = rows_of(gammas, (gammas["inverse_images"] == 1) == single)
+    others = protons and rows_of(protons, (protons["inverse_images"] == 1) == single)
+    if len(own["shower"]) < MIN_EVENTS:
+        return Learned({})
+    enough = others and len(others["shower"]) >= MIN_EVENTS
+    return train_refined(own, others if enough else None, single, n_threads)
 
-    def networks(single: bool) -> Learned:
-        own = rows_of(gammas, (gammas["inverse_images"] == 1) == single)
-        others = protons and rows_of(protons, (protons["inverse_images"] == 1) == single)
-        if len(own["shower"]) < MIN_EVENTS:
-            return Learned({})
-        enough = others and len(others["shower"]) >= MIN_EVENTS
-        return train_refined(own, others if enough else None, single, n_threads)
 
-    both = networks(single=False), networks(single=True)
+def _completed(draft: Calibration, gammas: Events, both: Sequence[Learned]) -> Calibration:
+    """Return a draft of the refined model with its networks for several images, and for one."""
     return replace(
         draft,
         range=range_of(gammas),

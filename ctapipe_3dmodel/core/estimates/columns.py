@@ -56,8 +56,8 @@ class Tables(NamedTuple):
 
 
 @subroutine
-def _within(value: float, limits: tuple[float, ...]) -> bool:
-    return limits[0] <= value <= limits[1]
+def _within(value: float | np.ndarray, limits: tuple[float, ...]) -> bool:
+    return bool(limits[0] <= value <= limits[1])
 
 
 @subroutine
@@ -97,7 +97,7 @@ def _fill(
     seen: Seen,
     fits: tuple[np.ndarray, np.ndarray],
     showers: tuple[Showers, Showers],
-    numbers: tuple[np.ndarray, np.ndarray],
+    numbers: tuple[np.ndarray, ...],
     rows: np.ndarray,
     cuts: Cuts,
     scope: Scope,

@@ -1,6 +1,7 @@
 """What the pixel network reads of each pixel, once the refined fit has converged."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -51,13 +52,13 @@ NEIGHBOUR = np.dtype([(name, "f4") for name in ("pull", "height", "timely", "lat
 
 
 @formula
-def _asinh(x: float) -> float:
+def _asinh(x: Any) -> Any:
     size = log(abs(x) + math.sqrt(x * x + 1.0))
     return size if x > 0.0 else -size
 
 
 @formula
-def _nearness(apart: float, reach: float) -> float:
+def _nearness(apart: Any, reach: Any) -> Any:
     return larger(1.0 - abs(apart) / reach, 0.0)
 
 
@@ -156,7 +157,7 @@ def _read_image(
             apart = other.time - camera[chosen[place]].time
             coincident += other.height * _nearness(apart, np.float32(4))
             tallest = larger(other.height, tallest)
-        share = 1.5 / max(count, 1.0)
+        share = 1.5 / larger(count, 1.0)
         inputs[_PULL_AROUND, i], inputs[_LATE_AROUND, i] = 2 * pull * share, 4 * late * share
         inputs[_HEIGHT_AROUND, i], inputs[_TALLEST, i] = timely * share, tallest - 1
         inputs[_COINCIDENT, i] = timed * coincident * share

@@ -13,7 +13,7 @@ tells of the energy and of the particle.
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -76,7 +76,7 @@ def _dot(a: tuple[float, ...], b: tuple[float, ...]) -> float:
 
 
 @pixelwise
-def _layer(weights: np.ndarray, count: int, least: float, x: np.ndarray, out: np.ndarray) -> None:
+def _layer(weights: np.ndarray, count: int, least: Any, x: np.ndarray, out: np.ndarray) -> None:
     """Multiply four rows by four, so that each number that is loaded serves four sums."""
     for unit in range(0, len(out), 4):
         for own in range(unit, unit + 4):
@@ -103,9 +103,10 @@ def _weigh(weights: Record, n_pixels: int, page: Record, work: Record, numbers: 
         lower, upper = weights.lower[k], weights.upper[k]
         for i in lanes(count):
             work.x[k, i] = clip(page.inputs[k, i], lower, upper)
-    _layer(weights.a, count, 0.0, work.x, work.a)
-    _layer(weights.b, count, 0.0, work.a, work.b)
-    _layer(weights.c, count, -np.float32(math.inf), work.b, y)
+    # As slices, the layers are of one type, and compile once.
+    _layer(weights.a[:], count, 0.0, work.x[:], work.a[:])
+    _layer(weights.b[:], count, 0.0, work.a[:], work.b[:])
+    _layer(weights.c[:], count, -np.float32(math.inf), work.b[:], y[:])
     for i in lanes(count):
         y[0, i] += y[1, i] * work.x[PULL, i]
         y[2, i] += y[3, i] * work.x[TIME_PULL, i]

@@ -5,7 +5,7 @@ import os
 import sys
 import threading
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from functools import wraps
 from types import FunctionType
 from typing import Any, TypeVar, cast
@@ -142,11 +142,11 @@ def _compile_beside(calls: list[tuple[Any, tuple[Any, ...]]]) -> int:
     return child
 
 
-def compile_ahead(task: str, dry_run: Callable[[], object], apart: str) -> None:
+def compile_ahead(task: str, dry_run: Callable[[], object], apart: Container[str]) -> None:
     """Compile every kernel that a function calls, unless the cache has them under ``task``.
 
     The function is run with its kernels doing nothing. Where there is a second core,
-    the kernel with the name ``apart`` is compiled on that.
+    the kernels whose names are ``apart`` are compiled on that.
     """
     if is_done(task):
         return
@@ -158,7 +158,7 @@ def compile_ahead(task: str, dry_run: Callable[[], object], apart: str) -> None:
     if cache_folder() is not None and not is_done(task):
         _announce()  # also if it is another job that compiles, and this one that waits
     with global_compiler_lock, one_at_first(task):
-        others = [call for call in calls if call[0].__name__ != apart]
+        others = [call for call in calls if call[0].__name__ not in apart]
         two_cores = sys.platform == "linux" and len(os.sched_getaffinity(0)) > 1
         if two_cores and cache_folder() is not None and not is_done(task):
             children = map(_compile_beside, (others, [c for c in calls if c not in others]))

@@ -13,7 +13,7 @@ from functools import cache
 from typing import Any
 
 from llvmlite.binding import Linkage
-from numba.core import codegen, compiler, imputils, registry, types
+from numba.core import codegen, compiler, config, imputils, registry, types
 from numba.core.typing import templates
 
 # Sums may be reordered, which lets them vectorise. NaN and infinity keep their meaning.
@@ -81,7 +81,14 @@ class _Whole(codegen.JITCodeLibrary):
         for function in self._final_module.functions:
             if function.linkage == Linkage.linkonce_odr:
                 function.linkage = Linkage.internal
-        super()._optimize_final_module()
+        # numba optimises fully twice, the first time to prune counts of references. We have none.
+        machine: Any = self._codegen
+        usual = machine._opt_level, machine._loopvect
+        machine._opt_level, machine._loopvect = config._OptLevel(0), False
+        try:
+            super()._optimize_final_module()
+        finally:
+            machine._opt_level, machine._loopvect = usual
 
 
 class KernelCompiler(compiler.Compiler):

@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
+from numba import extending, types
 
 from .compiled import subroutine
 
+#: Its first argument is the compiler's, which a type checker would ask of the callers.
+intrinsic: Any = extending.intrinsic
 #: The float64 of a row, and the float32 that are searched at once.
 ROW_SIZE, _SEARCHED = 8, 16
 _ROW, _INDEX = ir.VectorType(ir.DoubleType(), ROW_SIZE), ir.IntType(32)

@@ -36,6 +36,8 @@ class RefinedModel(NamedTuple):
     geomagnetism: np.ndarray = np.zeros(len(TERMS))
     #: Whether directions beyond the cameras' edge are held to be unlikely.
     bounded_field: bool = True
+    #: Whether the fit follows every start, and closely. That gains nothing but the same rows.
+    thorough: bool = False
     lower: np.ndarray = _LOWER
     upper: np.ndarray = _UPPER
     #: The cleaned image and three rings around it, all with their measured charges.

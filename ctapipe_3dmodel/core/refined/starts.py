@@ -24,6 +24,7 @@ from ..geometry.parameters import (
 from ..numerics.compiled import Record, kernel, subroutine
 from ..numerics.vector_math import clip, is_finite
 from ..status import Status
+from .model import RefinedModel
 from .shape import TYPICAL_DEPTH, TYPICAL_SIZE
 
 #: A start's distance is held this close, in ln, to that of a typical maximum.
@@ -47,7 +48,13 @@ def _carry(parameters: np.ndarray, old: Record, new: Record, out: np.ndarray) ->
 
 @kernel
 def _starts(
-    air: Air, scenes: np.ndarray, seeds: np.ndarray, old: np.ndarray, fits: np.ndarray, out: Record
+    air: Air,
+    sure: float,
+    scenes: np.ndarray,
+    seeds: np.ndarray,
+    old: np.ndarray,
+    fits: np.ndarray,
+    out: Record,
 ) -> None:
     for event in range(len(scenes)):
         scene, starts = scenes[event], out[event]
@@ -65,7 +72,7 @@ def _starts(
             fit = fits[event]
             if (
                 fit.status | fit.on_bound == 0
-                and fit.covariance[0, 0] + fit.covariance[1, 1] < _SURE**2
+                and fit.covariance[0, 0] + fit.covariance[1, 1] < sure**2
             ):
                 for index in (CROSSING, AHEAD, BEHIND):
                     starts[1 + index, SOURCE_X] = math.nan
@@ -81,9 +88,17 @@ def _starts(
 
 
 def second_starts(
-    air: Air, scenes: Scenes, seeds: np.ndarray, first_scenes: Scenes, first: np.ndarray
+    model: RefinedModel, scenes: Scenes, seeds: np.ndarray, first_scenes: Scenes, first: np.ndarray
 ) -> np.ndarray:
     """Return the refined fit's starts, given its seeds and the FITs of the paper's model."""
     out = np.full((len(seeds), 1 + N_STARTS, N_PARAMETERS), np.nan)
-    _starts(air, scenes.events, seeds, first_scenes.events, first, out)
+    _starts(
+        model.air,
+        _SURE * (not model.thorough),
+        scenes.events,
+        seeds,
+        first_scenes.events,
+        first,
+        out,
+    )
     return out

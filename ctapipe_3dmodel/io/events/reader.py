@@ -27,7 +27,7 @@ def _radians(angle: u.Quantity | None) -> float:
     if angle is None:
         return math.nan
     # astropy takes long to find a factor. A run that a file lists twice has its angle twice.
-    value, unit = angle.view(np.ndarray).item(0), angle.unit
+    value, unit = np.ndarray.item(angle, 0), angle.unit
     return value if unit is u.rad else value * (_DEGREE if unit is u.deg else unit.to(u.rad))
 
 
@@ -54,6 +54,7 @@ class EventReader:
         self._index = {tel_id: index for index, tel_id in enumerate(self._engine.tel_ids.tolist())}
         self._n_pixels = self._engine.setup.array.telescopes["n_pixels"].tolist()
         self._origin: tuple[Any, OriginFile | None] = (None, None)
+        self._last: tuple[Any, OriginFile | None] = (None, None)
         #: Geomagnetic fields by obs_id, for events whose file cannot be asked.
         self.fields: dict[int, Field] = {}
         #: Whether a monitoring source, and not the file's drive log, gives the pointing.
@@ -76,7 +77,10 @@ class EventReader:
 
     def __call__(self, event: ArrayEventContainer, count: bool = True) -> Batch:
         """Return the batch. With ``count``, its images enter the quality statistics."""
-        origin = self.origin_file(event.meta.get("input_url"))
+        # The events of one source share their path's object, so the disk is asked only once.
+        if (path := event.meta.get("input_url")) is not self._last[0]:
+            self._last = path, self.origin_file(path)
+        origin = self._last[1]
         silent, fields = np.zeros((1, len(self._index)), bool), self.fields
         if origin is not None:
             origin.mend_images(event)
@@ -191,9 +195,7 @@ class EventReader:
         flags, gain, status = np.zeros(n_pixels, np.uint8), None, None
         if self._engine.setup.use_mask:
             flags[np.asarray(event.dl1.tel[tel_id].image_mask, bool)] = IN_MASK
-        raws = [
-            raw for raw in (event.dl0.tel.get(tel_id), event.r1.tel.get(tel_id)) if raw is not None
-        ]
+        raws = [level[tel_id] for level in (event.dl0.tel, event.r1.tel) if tel_id in level]
         for raw in raws:
             if np.shape(raw.selected_gain_channel) == (n_pixels,):
                 gain = raw.selected_gain_channel

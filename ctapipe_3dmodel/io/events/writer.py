@@ -6,7 +6,6 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 from ctapipe.containers import ArrayEventContainer
-from ctapipe.core import Container
 
 from ...containers import GEOMETRY_PREFIX, IMPACT_PREFIX, ShowerModel3DTelescopeContainer
 from ...core.camera.images import Batch
@@ -30,40 +29,43 @@ def _plan(container: Any, rows: np.dtype) -> tuple[list[Any], list[Any]]:
     )
 
 
-def _fields(container: type[Container], rows: np.ndarray, row: int) -> dict[str, Any]:
-    """Return one row as a container's fields."""
-    quantities, typed = _plan(container, rows.dtype)
-    fields = dict(zip(rows.dtype.names or (), rows.item(row), strict=True))
-    memory, start = bytearray(rows.tobytes()), row * rows.itemsize
-    # The checks of ``value * unit`` would take a third of an event's time.
-    for name, unit, offset in quantities:
-        fields[name] = quantity = _NEW(u.Quantity, (), _FLOAT, memory, start + offset)
-        quantity._unit = unit
-    for name, kind in typed:
-        fields[name] = kind(fields[name])
-    return fields
+def _fields(container: Any, rows: np.ndarray) -> list[dict[str, Any]]:
+    """Return each row as a container's fields."""
+    (quantities, typed), names = _plan(container, rows.dtype), rows.dtype.names or ()
+    out, memory = (
+        [dict(zip(names, row, strict=True)) for row in rows.tolist()],
+        bytearray(rows.tobytes()),
+    )
+    for start, fields in zip(range(0, len(memory), rows.itemsize), out, strict=True):
+        # The checks of ``value * unit`` would take a third of an event's time.
+        for name, unit, offset in quantities:
+            fields[name] = quantity = _NEW(u.Quantity, (), _FLOAT, memory, start + offset)
+            quantity._unit = unit
+        for name, kind in typed:
+            fields[name] = kind(fields[name])
+    return out
 
 
 def reconstruct_into(event: ArrayEventContainer, engine: Engine, batch: Batch) -> Results | None:
     """Fit a batch of one and store the results in its event, unless it came with a status."""
     status, results = batch.events["status"].item(), None
     tel_ids = engine.tel_ids[batch.images["telescope"]]
-    statuses, fields = (status, status), [dict[str, Any]() for _ in TABLES]
-    if status == Status.OK:
+    statuses, fields = (status, status), [dict[str, Any]()] * len(TABLES)
+    telescopes = fields[:1] * len(tel_ids)
+    if status == Status.OK.value:
         results = engine.reconstruct(batch)
-        statuses = results.geometry["status"].item(), results.geometry["paper_status"].item()
         used = tel_ids[results.used].tolist()
         fields = [
-            _fields(table.container, rows, 0) | {"telescopes": list(used)}
-            if rows["is_valid"][0]
-            else {}
+            _fields(table.container, rows)[0] | {"telescopes": list(used)}
             for table, rows in zip(TABLES, results.tables(), strict=True)
         ]
+        statuses = fields[0]["status"], fields[0]["paper_status"]
+        fields = [own if own["is_valid"] else {} for own in fields]
+        telescopes = _fields(ShowerModel3DTelescopeContainer, results.telescope)
 
     for table, container in zip(TABLES, containers_with(engine, statuses, fields), strict=True):
         getattr(event.dl2.stereo, table.group)[table.prefix] = container
-    kind = ShowerModel3DTelescopeContainer
-    for row, tel_id in enumerate(tel_ids.tolist()):
-        own = {} if results is None else _fields(kind, results.telescope, row)
-        event.dl2.tel[tel_id].impact[GEOMETRY_PREFIX] = kind(prefix=IMPACT_PREFIX, **own)
+    for tel_id, own in zip(tel_ids.tolist(), telescopes, strict=True):
+        container = ShowerModel3DTelescopeContainer(prefix=IMPACT_PREFIX, **own)
+        event.dl2.tel[tel_id].impact[GEOMETRY_PREFIX] = container
     return results

@@ -40,13 +40,11 @@ def containers_with(
     engine: Engine, statuses: tuple[int, int], fields: Sequence[dict[str, Any]] = ({}, {}, {})
 ) -> list[Container]:
     """Return an event's containers in the order of TABLES. One without fields is invalid."""
+    own = [given or {"telescopes": []} for given in fields]
+    status = {"status": np.int8(statuses[0]), "paper_status": np.int8(statuses[1])}
+    own[0] = own[0] | status | engine.origin._asdict()
     containers = [
-        table.container(prefix=table.prefix, **(own or {"telescopes": []}))
-        for table, own in zip(TABLES, fields, strict=True)
+        t.container(prefix=t.prefix, **given) for t, given in zip(TABLES, own, strict=True)
     ]
-    geometry = containers[0]
-    geometry.status, geometry.paper_status = map(np.int8, statuses)
-    for name, value in zip(engine.origin._fields, engine.origin, strict=True):
-        setattr(geometry, name, value)
-    geometry.meta[SETTINGS_KEY] = engine.instrument.settings_json
+    containers[0].meta[SETTINGS_KEY] = engine.instrument.settings_json
     return containers
