@@ -131,8 +131,8 @@ class Summary:
                 self._engine.warn(
                     "extractor",
                     f"Telescope {tel_id} has a raised or noisy pedestal, and no peak times that "
-                    "would tell how its charges were extracted. The energies may be off by a tenth. "
-                    "Store peak_time in ns, and leave use_times on.",
+                    "would tell how its charges were extracted. The energies may be off by a "
+                    "tenth. Store peak_time in ns, and leave use_times on.",
                 )
 
     def _check_pedestals(self) -> None:
