@@ -17,14 +17,16 @@ from .pixel_sample import STEPS
 
 #: A step takes so many packets of each particle, of so many events: these stay in the cache.
 _PACKETS, _PACKET = 4, 16
-#: The fit passes the gamma rays about this often, within these numbers of steps.
-_PASSES, _FEWEST_STEPS, _MOST_STEPS = 20, 100, 4000
-_RATE, _HEAD_UNITS = 0.006, 16
+#: The fit passes the gamma rays about this often, unless that makes more pixels than this.
+_PASSES, _MOST_PIXELS = 40, 70e6
+#: The step is taken this far. On showers that did not teach it, the rest is only noise.
+_TRUST = 0.8
+_RATE, _HEAD_UNITS = 0.012, 16
 #: What the particle's -ln L counts for beside the others, and the precision of the weights'
 #: prior, against which each shower counts once.
-_OF_PARTICLE, _DECAY = 6.0, 1.5
+_OF_PARTICLE, _DECAY = 8.0, 2.0
 #: Factors that bring the y, the pooled units and the energy's term to the size of the weights.
-_Y, _POOL, _ENERGY = 0.25, 4.0, 0.05
+_Y, _POOL, _ENERGY = 0.6, 4.0, 0.05
 
 
 class Lesson(NamedTuple):
@@ -143,7 +145,8 @@ def train_pixels(
         for (inputs, units), start in zip(shapes, (0.7, 0.7, 0, 0.5, 0), strict=True)
     ]
     size = _PACKETS * _PACKET
-    n_steps = int(np.clip(_PASSES * len(gammas.weights) // size, _FEWEST_STEPS, _MOST_STEPS))
+    n_drawn = min(_PASSES * len(gammas.weights), _MOST_PIXELS * sum(map(len, some)) / len(stored))
+    n_steps = 1 + int(n_drawn) // size
     rows = [
         draws(own.weights, n_steps * size, rng).reshape(n_steps, _PACKETS, -1) for own in lessons
     ]
@@ -166,7 +169,7 @@ def train_pixels(
 
     first, second, last, hidden, output = (layer.astype(float) for layer in in_use())
     first[:, 1:] *= STEPS
-    network = PixelNetwork(lower / STEPS, upper / STEPS, first, second, last)
+    network = PixelNetwork(lower / STEPS, upper / STEPS, first, second, _TRUST * last)
     # A Network maps its inputs' range, which is from 0 to twice the greatest, onto ±1.
     half = 0.01 + np.hstack([look(network, o.events)[0] for o in lessons]).max(axis=1)
     for layer in (hidden, output):

@@ -53,7 +53,9 @@ def pixels_of(
         )
         inputs[event] = np.clip(np.rint(STEPS * values), -127, 127).astype(np.int8)
         if gammas:
-            scaled = (response[event] / spread[event, :, None]).T
+            scaled = (response[event] / spread[event, :, None]).T * (
+                rows.records[event]["timed"] > 0
+            )
             both = np.hstack([charges @ scaled, times @ scaled[:N_PLACING]])
             levers[event] = np.clip(np.nan_to_num(both), -100, 100).astype(np.float16)
     return {"pixel_inputs": inputs, "pixel_levers": levers}

@@ -127,14 +127,14 @@ def _sum(count: int, a: np.ndarray, b: np.ndarray) -> float:
 
 
 @subroutine
-def _step(covariance: np.ndarray, force: np.ndarray, out: np.ndarray) -> None:
+def _step(covariance: np.ndarray, force: np.ndarray, share: float, out: np.ndarray) -> None:
     length2 = 0.0
     for k in range(N_PARAMETERS):
         for other in range(N_PARAMETERS):
             out[k] += covariance[k, other] * force[other]
         length2 += out[k] * force[k]
     for k in range(N_PARAMETERS):
-        out[k] *= _LONGEST / math.sqrt(max(length2, _LONGEST**2))
+        out[k] *= share * _LONGEST / math.sqrt(max(length2, _LONGEST**2))
         force[k] = 0.0
 
 
@@ -166,7 +166,8 @@ def _scrutinise(
             _weigh(weights, count, pages[place // BLOCK_SIZE], work, numbers)
         for k in range(_N_POOLED):
             numbers[_FIRST_POOLED + k] /= n_pixels
-        _step(fit.covariance, work.force, numbers[_FIRST_STEP:])
+        # Without times the step gains nothing, and only makes the row follow the noise.
+        _step(fit.covariance, work.force, 1.0 * (row.timed > 0), numbers[_FIRST_STEP:])
 
 
 def scrutinise(
