@@ -61,10 +61,9 @@ def _dot(a: Five, b: Five) -> float:
 
 
 @pixelwise
-def add_component(component: np.ndarray, block: Record, sheet: Record) -> None:
-    """Add one component's charge, and its derivatives, to the sums."""
+def add_component(component: np.ndarray, scale: float, block: Record, sheet: Record) -> None:
+    """Add one component's charge, and its derivatives, to the sums; ``scale`` is X/ρ."""
     features, rows, row = sheet.features, sheet.scratch, sheet.u
-    scale = s.scale_length(features)
     distance = scale * s.property_of(component, s.OFFSET, features)
     var_l = exp(like(2 * s.property_of(component, s.LOG_SIGMA_L, features), row))
     own_var_t = exp(like(2 * s.property_of(component, s.LOG_SIGMA_T, features), row))
@@ -151,10 +150,10 @@ def begin(block: Record, sheet: Record) -> None:
 @pixelwise
 def shine(shape: np.ndarray, block: Record, sheet: Record) -> None:
     """Fill in q_th, and its derivatives by the sightline and by the sheet's features."""
-    rows = sheet.scratch
+    rows, scale = sheet.scratch, s.scale_length(sheet.features)
     begin(block, sheet)
     for index in range(len(shape)):
-        add_component(shape[index], block, sheet)
+        add_component(shape[index], scale, block, sheet)
     for i in lanes(block.count):
         sheet.by_u[i] -= rows[_BY_LOG_ANGLE, i] * sheet.u[i] / (sheet.sin2[i] + _SMALLEST_ANGLE2)
 

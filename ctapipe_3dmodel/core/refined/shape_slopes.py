@@ -28,11 +28,12 @@ def _slopes(
         s.find_features(model.air, scenes[index], parameters[index], features)
         project(parameters[index], block, sheet)
         light.begin(block, sheet)
+        scale = s.scale_length(features)
         for k in range(len(model.shape)):
             component, slopes = model.shape[k], out[index, k]
-            light.add_component(component, block, sheet)
+            light.add_component(component, scale, block, sheet)
             log_eta = s.property_of(component, s.LOG_ANGLE, features)
-            tail, scale = math.exp(component[s.TAIL, s.ONE] - log_eta), s.scale_length(features)
+            tail = math.exp(component[s.TAIL, s.ONE] - log_eta)
             for i in range(block.count):
                 own, y = rows[light.LIGHT, i], rows[light.LOG_ANGLE, i] - log_eta
                 slopes[s.OFFSET, i] = rows[light.BY_OFFSET, i] * scale

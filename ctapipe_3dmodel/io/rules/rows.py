@@ -4,6 +4,7 @@ HDF5's own way from the chunks to the rows takes three times as long. Whatever i
 or fails its checksum, is left to HDF5, which then reads it or names the damage.
 """
 
+from functools import cache
 from struct import error as ShortData
 from struct import unpack
 
@@ -11,12 +12,21 @@ import numpy as np
 import tables
 
 _MODULUS = 65535
+#: Up to this many words, Fletcher's sums are exact in floating point.
+_MOST_WORDS = 2**18
+
+
+@cache
+def _countdown() -> np.ndarray:
+    return np.arange(_MOST_WORDS, 0, -1.0)
 
 
 def _is_intact(data: memoryview, stored: bytes) -> bool:
     """Check HDF5's Fletcher-32 sum, which is over big-endian words."""
-    words = np.frombuffer(bytes(data) + bytes(len(data) % 2), ">u2").astype(np.uint64)
-    sums = int(words.sum()), int(words @ np.arange(len(words), 0, -1, dtype=np.uint64))
+    words = np.zeros((len(data) + 1) // 2)
+    words[: len(data) // 2] = np.frombuffer(data, ">u2", len(data) // 2)
+    words[-1] += 256 * data[-1] * (len(data) % 2)
+    sums = words.sum(), np.einsum("i,i", words, _countdown()[-len(words) :])
     return all(
         a % _MODULUS == b % _MODULUS for a, b in zip(sums, unpack("<2H", stored), strict=True)
     )
@@ -36,18 +46,24 @@ def _unpack(table: tables.Table, first: int, out: np.ndarray) -> bool:
     import blosc2  # slow to import, and not needed for raw data
 
     try:
-        if table.chunk_info((first,)).filter_mask != 0:
-            return False
         data = memoryview(table.read_chunk((first,)))
         if table.filters.fletcher32:
             data, stored = data[:-4], bytes(data[-4:])
-            if not _is_intact(data, stored):
+            if len(data) > 2 * _MOST_WORDS or not _is_intact(data, stored):
                 return False
-        # Blosc's header holds the sizes before and after compression.
+        # Blosc's header holds the sizes before and after compression. A chunk that HDF5
+        # has stored without it fails here.
         if unpack("<4I", data[:16])[1::2] != (out.nbytes, len(data)):
             return False
         blosc2.decompress2(data, dst=out.view(np.uint8), nthreads=1)
-    except (tables.ChunkError, tables.HDF5ExtError, ValueError, RuntimeError, ShortData):
+    except (
+        tables.ChunkError,
+        tables.HDF5ExtError,
+        ValueError,
+        RuntimeError,
+        IndexError,
+        ShortData,
+    ):
         return False
     return True
 
