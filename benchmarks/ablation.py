@@ -5,6 +5,7 @@ Half of the showers teach, the others judge. Telescopes 1 to 4 observe.
 
 import argparse
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -19,7 +20,6 @@ from traitlets.config import Config
 from ctapipe_3dmodel import ShowerModel3DReconstructor
 from ctapipe_3dmodel.calibration.file import Calibration
 from ctapipe_3dmodel.core.camera.images import Batch
-from ctapipe_3dmodel.core.estimates import refined as estimates
 from ctapipe_3dmodel.core.fitting import scoring
 from ctapipe_3dmodel.core.pipeline import Setup
 from ctapipe_3dmodel.core.refined import shape as s
@@ -27,7 +27,7 @@ from ctapipe_3dmodel.evaluation.report import with_error
 from ctapipe_3dmodel.evaluation.sample import Sample
 from ctapipe_3dmodel.evaluation.statistics import bootstrap, confusion, spread
 from ctapipe_3dmodel.reconstructor import entrance_of
-from ctapipe_3dmodel.training.estimates import moved_error, train_refined
+from ctapipe_3dmodel.training.estimates import Learned, train_refined
 from ctapipe_3dmodel.training.first_shape import COMPONENTS, first_light
 from ctapipe_3dmodel.training.recipe import Recipe
 from ctapipe_3dmodel.training.simulations import Events, Simulation, concatenate, rows_of
@@ -51,6 +51,7 @@ class Variant:
     times: bool = True
     all_starts: bool = True
     shift: bool = True
+    pixel_network: bool = False
 
 
 def region(**changes: Any) -> Variant:
@@ -59,6 +60,7 @@ def region(**changes: Any) -> Variant:
 
 
 VARIANTS = {
+    "With the pixel network": Variant(pixel_network=True),
     "No times at all": Variant(times=False),
     "Times only in cleaning and gammaness": region(times=False),
     "No silent telescopes": region(silence=False),
@@ -106,29 +108,33 @@ def opened(paths: list[Path]) -> list[Simulation]:
     return [Half(p, entrance_of(r), "gamma" in p.name) for p, r in zip(paths, built, strict=True)]
 
 
-def judged(networks: Any, events: Events) -> Events:
-    """Return what the networks make of some events."""
-    features = events | estimates.pulls(networks, events)
-    return {
-        "theta": moved_error(networks, events),
-        "core": events["true_core_error"],
-        "error": estimates.log_energy(networks, events) - events["true_log_energy"],
-        "score": estimates.gammaness(networks, features),
-        "radius": np.exp(events["log_radius"] + networks["direction_spread"](events)[0]),
+def judged(learned: Learned, events: Events) -> Events:
+    """Return some events with what the networks make of them."""
+    out = learned.judged(events)
+    return {name: values for name, values in out.items() if values.dtype != object} | {
+        "theta": np.abs(out["miss"]),
+        "core": np.abs(out["core_miss"]),
+        "error": -out["energy_miss"],
+        "score": out["gammaness"],
+        "radius": np.exp(out["log_radius"]) * out["widening"],
     }
 
 
 def crossed(gammas: Events, protons: Events, shift: bool = True) -> list[Events]:
     """Return both particles, each half judged by networks that the other half has taught."""
-    parts: list[list[Events]] = [[], []]
-    for half in (0, 1):
+
+    def judge(half: int) -> list[Events]:
         pair = [rows_of(events, events["shower"] % 2 == half) for events in (gammas, protons)]
-        networks = train_refined(*pair, single=False)
+        learned = train_refined(*pair, single=False)
         if not shift:
-            del networks["shift"]
-        for found, events in zip(parts, (gammas, protons), strict=True):
-            own = rows_of(events, (events["shower"] % 2 != half) & (events["variant"] == 0))
-            found.append(own | judged(networks, own))
+            del learned.networks["shift"]
+        return [
+            judged(learned, rows_of(own, (own["shower"] % 2 != half) & (own["variant"] == 0)))
+            for own in (gammas, protons)
+        ]
+
+    with ThreadPoolExecutor(2) as pool:
+        parts = zip(*pool.map(judge, (0, 1)), strict=True)
     return [concatenate(found) for found in parts]
 
 
@@ -173,6 +179,7 @@ class Ablation:
             events = file.fit(
                 replace(engine, setup=changed(engine.setup)),
                 lambda batch, _: [batch._replace(time=batch.time * np.float32(variant.times))],
+                pixel_share=variant.pixel_network,
             )
             parts.append(events | {"number": 1000 * events["shower"] + events["throw"]})
         return concatenate(parts)
@@ -184,7 +191,7 @@ class Ablation:
         return crossed(*pair, variant.shift)
 
     def ingredients(self) -> Iterator[list[str]]:
-        """Give each variant's loss against the whole model, on the same events."""
+        """Give each variant's loss against the model without its pixel network, event by event."""
         yield ["Change", "68 % radius", "Core error", "Energy resolution", "Confusion"]
         whole = [
             rows_of(e, e["log_intensity"] + np.log(e["inverse_images"]) > np.log(LEAST_INTENSITY))

@@ -1,6 +1,8 @@
 import re
+import shutil
 
 import pytest
+import tables
 from support.data import GAMMAS, GEOMETRY, apply, process
 
 
@@ -29,3 +31,14 @@ def test_a_doubtful_run_gets_a_warning(tmp_path, option, message):
         f"--{GEOMETRY}.{option}",
     )
     assert message in (tmp_path / "run.log").read_text()
+
+
+@pytest.mark.parametrize(("options", "warns"), [((), False), (("use_times=False",), True)])
+def test_a_raised_pedestal_without_times_gets_a_warning(tmp_path, options, warns):
+    shutil.copyfile(GAMMAS, raised := tmp_path / "raised.h5")
+    with tables.open_file(raised, "a") as h5file:
+        for table in h5file.root.dl1.event.telescope.images:
+            table.modify_column(colname="image", column=table.col("image") + 15)  # tenths of a p.e.
+    traits = [f"--{GEOMETRY}.{option}" for option in options]
+    apply(raised, tmp_path / "out.h5", "refined", "-m", 20, "--log-file=run.log", *traits)
+    assert ("how its charges were extracted" in (tmp_path / "run.log").read_text()) == warns

@@ -103,7 +103,8 @@ def _networks(entries: dict[str, Any], model: str, version: int) -> dict[str, Ne
     sizes = {key: size for key, (_, size) in layouts.items() if key in (*required, *entries)}
     if version == 1 and model == "refined":
         sizes["gamma_marks"] = 2 * _FIRST_MARKS
-    return {key: _network(entries[key], key, known, size) for key, size in sizes.items()}
+    found = {key: _network(entries[key], key, known, size) for key, size in sizes.items()}
+    return {key: found[key] for key in entries if key in found}
 
 
 def _pixel_network(entry: dict[str, Any]) -> PixelNetwork:

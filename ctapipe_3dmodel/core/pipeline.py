@@ -134,7 +134,7 @@ def _fit_paper(setup: Setup, seen: Seen) -> Fitted:
 def _fit_refined(setup: Setup, model: RefinedModel, seen: Seen, paper: Stage) -> Fitted:
     scenes = seen.scenes
     seeds = seed(seen.batch, scenes)
-    starts = second_starts(model, scenes, seeds, paper.seen.scenes, paper.fits)
+    starts = second_starts(model.air, scenes, seeds, paper.seen.scenes, paper.fits)
     pixels = gather(seen, model.region._replace(rings=SEARCH_RINGS, silence=False))
     tolerance, arrived, calm = (1.0, 2.0, setup.limits.calm) if model.thorough else (2.0, 8.0, 1)
     coarse = setup.limits._replace(tolerance=tolerance, calm=1, arrived=arrived)

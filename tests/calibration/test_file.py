@@ -47,6 +47,8 @@ def test_files_saved_on_windows_are_read(tmp_path, encoding):
             lambda c: c["instrument"]["telescopes"][0]["response"].update(light_yield=0),
             "light_yield must be positive",
         ),
+        (lambda c: c["pixel_networks"]["single"]["last"].pop(), "last must be 4 x 17"),
+        (lambda c: c["pixel_networks"]["stereo"]["inputs"].reverse(), "names other inputs"),
         (lambda c: c["instrument"].update(telescopes=[]), "no telescopes"),
     ],
 )

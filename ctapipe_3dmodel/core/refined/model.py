@@ -36,7 +36,7 @@ class RefinedModel(NamedTuple):
     geomagnetism: np.ndarray = np.zeros(len(TERMS))
     #: Whether directions beyond the cameras' edge are held to be unlikely.
     bounded_field: bool = True
-    #: Whether the fit follows every start, and closely. That gains nothing but the same rows.
+    #: Whether the fit takes further small steps, which a calibration of format 1 has learned from.
     thorough: bool = False
     lower: np.ndarray = _LOWER
     upper: np.ndarray = _UPPER

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ..camera.scene import Scenes
-from ..fitting.seed import AHEAD, BEHIND, CROSSING, N_STARTS
+from ..fitting.seed import AHEAD, CROSSING, N_STARTS
 from ..geometry.air import ALTITUDES, MIN_COS_ZENITH, Air
 from ..geometry.frames import add, into, out_of, tilted_axes, vector
 from ..geometry.parameters import (
@@ -24,14 +24,11 @@ from ..geometry.parameters import (
 from ..numerics.compiled import Record, kernel, subroutine
 from ..numerics.vector_math import clip, is_finite
 from ..status import Status
-from .model import RefinedModel
 from .shape import TYPICAL_DEPTH, TYPICAL_SIZE
 
 #: A start's distance is held this close, in ln, to that of a typical maximum.
 _NEARER, _FURTHER = 0.4, 0.3
 _LEAST_HEIGHT = 1000.0
-#: The images' own seeds are not needed if the paper's direction is this certain.
-_SURE = math.radians(0.15)
 
 
 @subroutine
@@ -48,13 +45,7 @@ def _carry(parameters: np.ndarray, old: Record, new: Record, out: np.ndarray) ->
 
 @kernel
 def _starts(
-    air: Air,
-    sure: float,
-    scenes: np.ndarray,
-    seeds: np.ndarray,
-    old: np.ndarray,
-    fits: np.ndarray,
-    out: Record,
+    air: Air, scenes: np.ndarray, seeds: np.ndarray, old: np.ndarray, fits: np.ndarray, out: Record
 ) -> None:
     for event in range(len(scenes)):
         scene, starts = scenes[event], out[event]
@@ -69,13 +60,6 @@ def _starts(
             near = abs(starts[0, 0] - starts[1, 0]) + abs(starts[0, 1] - starts[1, 1]) < 0.01
             if near and not is_finite(seeds[event, AHEAD, 0]):
                 starts[1 + CROSSING, SOURCE_X] = math.nan
-            fit = fits[event]
-            if (
-                fit.status | fit.on_bound == 0
-                and fit.covariance[0, 0] + fit.covariance[1, 1] < sure**2
-            ):
-                for index in (CROSSING, AHEAD, BEHIND):
-                    starts[1 + index, SOURCE_X] = math.nan
 
         cos_zenith, node = max(math.sin(scene.altitude), MIN_COS_ZENITH), 0
         depth = math.log(TYPICAL_DEPTH * cos_zenith)
@@ -88,17 +72,9 @@ def _starts(
 
 
 def second_starts(
-    model: RefinedModel, scenes: Scenes, seeds: np.ndarray, first_scenes: Scenes, first: np.ndarray
+    air: Air, scenes: Scenes, seeds: np.ndarray, first_scenes: Scenes, first: np.ndarray
 ) -> np.ndarray:
     """Return the refined fit's starts, given its seeds and the FITs of the paper's model."""
     out = np.full((len(seeds), 1 + N_STARTS, N_PARAMETERS), np.nan)
-    _starts(
-        model.air,
-        _SURE * (not model.thorough),
-        scenes.events,
-        seeds,
-        first_scenes.events,
-        first,
-        out,
-    )
+    _starts(air, scenes.events, seeds, first_scenes.events, first, out)
     return out

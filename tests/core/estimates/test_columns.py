@@ -1,0 +1,20 @@
+import astropy.units as u
+import pytest
+
+from ctapipe_3dmodel.containers import ShowerModel3DTelescopeContainer
+from ctapipe_3dmodel.core.estimates import columns
+from ctapipe_3dmodel.io.rules.layout import TABLES
+from ctapipe_3dmodel.results import Origin
+
+CONTAINERS = *(table.container for table in TABLES), ShowerModel3DTelescopeContainer
+TYPES = columns.GEOMETRY, columns.ENERGY, columns.PARTICLE, columns.TELESCOPE
+
+
+@pytest.mark.parametrize(("container", "rows"), list(zip(CONTAINERS, TYPES, strict=True)))
+def test_every_field_has_its_column(container, rows):
+    assert set(rows.names) == set(container.fields) - {"telescopes", *Origin._fields}
+
+
+def test_the_columns_in_degrees_are_those_of_the_container():
+    converted = {n for n, f in zip(columns.GEOMETRY.names, columns._FACTORS, strict=False) if f > 1}
+    assert converted == {name for name, f in CONTAINERS[0].fields.items() if f.unit == u.deg}

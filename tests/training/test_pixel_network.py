@@ -1,0 +1,90 @@
+from itertools import pairwise
+
+import numpy as np
+import pytest
+from support.data import ENERGY, GAMMANESS, GAMMAS, GEOMETRY, PROTONS, ours, truth
+from support.events import table_miss
+
+from ctapipe_3dmodel import ShowerModel3DReconstructor
+from ctapipe_3dmodel.core.estimates.pixel_network import SIZES
+from ctapipe_3dmodel.evaluation.statistics import confusion
+from ctapipe_3dmodel.reconstructor import entrance_of
+from ctapipe_3dmodel.training import pixel_network
+from ctapipe_3dmodel.training.estimates import Learned
+from ctapipe_3dmodel.training.simulations import Simulation, rows_of
+from ctapipe_3dmodel.training.variants import as_they_are
+
+
+def fitted(path, **traits):
+    entrance = entrance_of(ShowerModel3DReconstructor.from_file(path, model="refined", **traits))
+    events = Simulation(path, entrance, path == GAMMAS, 1).fit(entrance.engine, as_they_are, 1.0)
+    calibration = entrance.engine.estimator.calibration
+    return Learned(calibration.networks, calibration.pixel_networks["stereo"]).judged(events)
+
+
+@pytest.fixture(scope="module")
+def events():
+    return fitted(GAMMAS)
+
+
+def test_training_sees_the_rows_that_users_get(events, dl2):
+    rows = ours(dl2["refined", "gamma"])
+    valid = np.asarray(rows[f"{GEOMETRY}_is_valid"])
+    # Training keeps each input in a byte.
+    apart = table_miss(rows, truth(GAMMAS))[valid] - np.degrees(np.abs(events["miss"]))
+    assert np.quantile(np.abs(apart), 0.95) < 0.001
+    assert np.median(np.abs(events["step_size"])) > 0.003
+    for column, expected in (
+        (np.log(rows[f"{ENERGY}_energy"]), events["log_energy"]),
+        (rows[f"{GAMMANESS}_prediction"], events["gammaness"]),
+    ):
+        assert np.nanquantile(np.abs(np.asarray(column)[valid] - expected), 0.9) < 0.01
+
+
+def test_without_times_there_is_no_step():
+    assert not fitted(GAMMAS, use_times=False)["step_size"].any()
+
+
+def test_its_gradients_are_those_of_its_loss(events):
+    rng, rows = np.random.default_rng(0), np.arange(5)
+    shapes = [*pairwise(SIZES), (SIZES[2], 3), (SIZES[2] + 3, 2)]
+    weights = [rng.normal(0, 0.1, (units, 1 + inputs)) for inputs, units in shapes]
+    weights[0] /= 10
+    scales, misses = np.tile([[1e-3], [1e-3], [9], [9], [0.1]], 5), rng.normal(size=(5, 5))
+
+    def loss(weights):
+        _, _, pooled, _, steps = pixel_network._forward(weights, events, rows)
+        terms = np.vstack([np.ones(5), pixel_network._POOL * pooled])
+        odds, energy = weights[4] @ np.vstack([terms, np.tanh(weights[3] @ terms)])
+        steps[4] += pixel_network._ENERGY * energy / scales[4]
+        x, y, core_x, core_y, size = (misses - steps) ** 2
+        spans = x + y + 2.25, core_x + core_y + 2 + 25 / 81, (size + 2.64) ** 2
+        return np.log(spans).sum() + 3 * np.logaddexp(0, -odds).sum()
+
+    lesson = pixel_network.Lesson(events, np.ones(5), scales, misses)
+    for index, gradient in enumerate(pixel_network._gradients(weights, 3.0, lesson, rows)):
+        step = 1e-3 * gradient / np.square(gradient).sum()
+        up, down = (
+            loss([w + sign * step if k == index else w for k, w in enumerate(weights)])
+            for sign in (1, -1)
+        )
+        assert up - down == pytest.approx(2e-3, rel=0.03), index
+
+
+def test_it_learns_the_particle_from_pixels_alone(events, monkeypatch):
+    monkeypatch.setattr(pixel_network, "_PASSES", 25)
+    both = events, fitted(PROTONS)
+    teach = [rows_of(own, own["shower"] % 3 > 0) for own in both]
+    judge = [rows_of(own, own["shower"] % 3 == 0) for own in both]
+    count = len(teach[0]["shower"])
+    lessons = (
+        pixel_network.Lesson(teach[0], np.ones(count), np.ones((5, count)), np.zeros((5, count))),
+        pixel_network.Lesson(teach[1], np.ones(len(teach[1]["shower"]))),
+    )
+    (network, heads), (again, _) = (pixel_network.train_pixels(*lessons, n) for n in (1, 3))
+    np.testing.assert_array_equal(network.first, again.first)
+    head = heads["pixel_gammaness"]
+    pooled = [
+        dict(zip(head.inputs, pixel_network.look(network, own)[0], strict=True)) for own in judge
+    ]
+    assert confusion(*(head(own)[0] for own in pooled)) < 0.15
