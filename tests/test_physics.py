@@ -66,11 +66,11 @@ PAPERS_OMEGA = {
 DARK = {
     "valid_fraction": (0.93, 1),
     "direction_coverage": (0.62, 0.74),
-    "r68_over_hillas_all": (0, 0.455),
+    "r68_over_hillas_all": (0, 0.45),
     "core68_over_hillas": (0, 0.425),
     "energy_resolution": (0, 0.118),
     "energy_bias": (-0.04, 0.04),
-    "confusion_over_forest": (0, 0.85),
+    "confusion_over_forest": (0, 0.75),
 }
 FIELD = {
     "r68_growth": (0, 1.25),

@@ -17,6 +17,7 @@ from support.data import (
     assert_same_dl2,
     assert_same_rows,
     load,
+    ours,
     process,
     run,
     table_paths,
@@ -82,12 +83,15 @@ def test_python_call_returns_the_same_table(dl2, model):
 
 
 def test_merged_files(dl2, tmp_path, small_chunks):
-    run(MergeTool, PROTONS, GAMMAS, "-o", merged := tmp_path / "merged.h5", cwd=tmp_path)
-    found = load(apply(merged, tmp_path / "out.h5", "paper"))[f"{GEOMETRY}_alt"]
-    np.testing.assert_array_equal(
-        found,
-        np.concatenate([load(dl2["paper", p])[f"{GEOMETRY}_alt"] for p in ("proton", "gamma")]),
-    )
+    # ctapipe takes half a minute to compress the whole demo files as tightly as they are.
+    parts = [
+        apply(path, tmp_path / path.name, "refined", "-m", 60, "--write-images")
+        for path in (PROTONS, GAMMAS)
+    ]
+    run(MergeTool, *parts, "-o", merged := tmp_path / "merged.h5", cwd=tmp_path)
+    found = ours(apply(merged, tmp_path / "out.h5", "paper"))[f"{GEOMETRY}_alt"]
+    whole = [ours(dl2["paper", particle])[f"{GEOMETRY}_alt"] for particle in ("proton", "gamma")]
+    np.testing.assert_array_equal(found, np.concatenate([column[:60] for column in whole]))
 
 
 def test_other_tables_are_kept_and_images_dropped(dl2):
