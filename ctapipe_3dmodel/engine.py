@@ -170,8 +170,8 @@ class Engine:
         # Events without a fit are carried along as NaN.
         with np.errstate(all="ignore"):
             fitted = fit_batch(self.setup, batch)
-            *tables, (news,) = self.estimator(self.setup, fitted, self.settings.cuts)
-        self.estimator.explain(news)
+            rows = self.estimator(self.setup, fitted, self.settings.cuts)
+        self.estimator.explain(news := rows.news[0])
         if news["odd_times"]:
             self.warn(
                 "times",
@@ -179,7 +179,7 @@ class Engine:
                 "scatter far too little or too much. They are fitted without times. Store "
                 "peak_time in ns, or set use_times to false.",
             )
-        return Results._make((*tables, fitted.final.seen.night.images, fitted.final.goodness))
+        return Results(rows, fitted.final.seen.night.images, fitted.final.goodness)
 
     def blank_batch(self) -> Batch:
         """Return an event that has one telescope and no image."""

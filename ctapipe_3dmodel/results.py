@@ -9,6 +9,7 @@ from .calibration.file import Calibration
 from .calibration.match import Match
 from .calibration.scope import Instrument
 from .containers import TEXT_LENGTH
+from .core.estimates.columns import Tables
 from .core.geometry.air import Air
 from .settings import Settings
 
@@ -58,19 +59,11 @@ def trace(
 
 
 class Results(NamedTuple):
-    """Rows whose fields are named as the containers', without ``telescopes`` and the Origin."""
+    """A batch's DL2 rows, and what else the summary reads."""
 
-    geometry: np.ndarray
-    energy: np.ndarray
-    particle: np.ndarray
-    telescope: np.ndarray  # one row for each of the batch's images
-    used: np.ndarray  # whether each image entered a valid fit
+    rows: Tables
     skies: np.ndarray  # each image's SKY
     goodness: np.ndarray  # the final stage's
-
-    def tables(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the three that have one row for each event."""
-        return self.geometry, self.energy, self.particle
 
 
 def columns_of(rows: np.ndarray) -> Columns:

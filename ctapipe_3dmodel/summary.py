@@ -43,10 +43,10 @@ class Summary:
         if results is None:
             self.counts += np.bincount(batch.events["status"], minlength=len(Status))
             return
-        geometry, skies = results.geometry, results.skies
+        geometry, skies = results.rows.geometry, results.skies
         self.counts += np.bincount(geometry["status"], minlength=len(Status))
-        self._with_energy += int(results.energy["is_valid"].sum())
-        limits = [results.telescope[f"{name}_threshold"] for name in ("picture", "boundary")]
+        self._with_energy += int(results.rows.energy["is_valid"].sum())
+        limits = [results.rows.telescope[f"{name}_threshold"] for name in ("picture", "boundary")]
         rows = np.array([*(skies[name] for name in _COLUMNS), *limits, np.ones(len(skies))])
         read = np.isfinite(rows).all(axis=0)
         np.add.at(self._sums, batch.images["telescope"][read], rows.T[read])

@@ -39,7 +39,6 @@ class Estimator(ABC):
             match.obstacle is None,
             match.classifies,
             calibration.travels,
-            not calibration.travels,
             *(tuple(map(float, values)) for values in (match.centre, *calibration.range)),
         )
 
@@ -144,12 +143,12 @@ class RefinedEstimator(Estimator):
         return rows
 
     def __call__(self, setup: Setup, fitted: Fitted, cuts: Cuts) -> Tables:
-        """Return the DL2 columns."""
+        """Move the fits to their final place, and return the DL2 columns."""
         (networks, pixel_networks), model = self._networks, cast(RefinedModel, setup.refined)
         (seen, fits, _, goodness), rows = fitted.final, self._rows(fitted)
         pixel_network.scrutinise(model, pixel_networks, fitted, rows)
         refined.estimate(networks, self._scope, rows)
-        refined.move(rows, fits := fits.view(np.uint8).copy().view(fits.dtype))
+        refined.move(rows, fits)
         final = Stage(seen, fits, describe(seen, model.air, fits), goodness)
         return tabulate(fitted.paper, final, rows.records, cuts, self._scope, by_cuts=False)
 

@@ -54,6 +54,10 @@ class Tables(NamedTuple):
     used: np.ndarray  # whether each image entered a valid fit
     news: np.ndarray
 
+    def of_events(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the three that have one row for each event."""
+        return self.geometry, self.energy, self.particle
+
 
 @subroutine
 def _within(value: float | np.ndarray, limits: tuple[float, ...]) -> bool:
@@ -79,7 +83,7 @@ def _report(final: np.ndarray, paper: np.ndarray, single: bool, row: Record, out
 def _energy(scope: Scope, shower: Record, row: Record, goodness: float, out: Record) -> None:
     """Fill in the energy where the calibration holds."""
     energy = math.exp(row.log_energy)
-    impact = distance_to_axis(shower, scope.centre) if scope.central else shower.nearest_impact
+    impact = shower.nearest_impact if scope.travels else distance_to_axis(shower, scope.centre)
     out.is_valid = (
         row.holds > 0
         and _within(math.degrees(shower.offset), scope.offset_deg)

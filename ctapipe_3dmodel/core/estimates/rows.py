@@ -96,10 +96,9 @@ class Scope(NamedTuple):
     applies: bool = True
     #: Whether the telescopes are of its own types, so that what rests on images' details holds.
     classifies: bool = True
-    #: Whether what it knows of the direction serves other instruments too.
+    #: Whether it serves other layouts too. Its impact then counts from the nearest telescope,
+    #: and not from the array's centre.
     travels: bool = True
-    #: Whether the impact counts from the array's centre, and not from the nearest telescope.
-    central: bool = False
     centre: tuple[float, ...] = (0.0, 0.0, 0.0)
     zenith_deg: tuple[float, ...] = (0.0, np.inf)
     offset_deg: tuple[float, ...] = (0.0, np.inf)

@@ -54,14 +54,14 @@ def reconstruct_into(event: ArrayEventContainer, engine: Engine, batch: Batch) -
     telescopes = fields[:1] * len(tel_ids)
     if status == Status.OK.value:
         results = engine.reconstruct(batch)
-        used = tel_ids[results.used].tolist()
+        used = tel_ids[results.rows.used].tolist()
         fields = [
             _fields(table.container, rows)[0] | {"telescopes": list(used)}
-            for table, rows in zip(TABLES, results.tables(), strict=True)
+            for table, rows in zip(TABLES, results.rows.of_events(), strict=True)
         ]
         statuses = fields[0]["status"], fields[0]["paper_status"]
         fields = [own if own["is_valid"] else {} for own in fields]
-        telescopes = _fields(ShowerModel3DTelescopeContainer, results.telescope)
+        telescopes = _fields(ShowerModel3DTelescopeContainer, results.rows.telescope)
 
     for table, container in zip(TABLES, containers_with(engine, statuses, fields), strict=True):
         getattr(event.dl2.stereo, table.group)[table.prefix] = container

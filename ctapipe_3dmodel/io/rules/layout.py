@@ -28,7 +28,7 @@ class Layout(NamedTuple):
     container: type[Container]
 
 
-#: In the order of Results.tables.
+#: In the order of Tables.of_events.
 TABLES = (
     Layout("geometry", GEOMETRY_PREFIX, ShowerModel3DContainer),
     Layout("energy", ENERGY_PREFIX, ReconstructedEnergyContainer),

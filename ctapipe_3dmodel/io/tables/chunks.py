@@ -75,11 +75,11 @@ def array_columns(engine: Engine, batch: Batch, results: Results) -> dict[str, C
     """Return the complete columns of the three array-level tables, by their prefix."""
     n_events = len(batch.events)
     used = np.zeros((n_events, len(engine.tel_ids)), bool)
-    used[batch.owners(), batch.images["telescope"]] = results.used
+    used[batch.owners(), batch.images["telescope"]] = results.rows.used
     used = used[:, np.searchsorted(engine.tel_ids, engine.subarray.tel_ids)]
     out = {
         table.prefix: columns_of(rows) | {"telescopes": used & rows["is_valid"][:, None]}
-        for table, rows in zip(TABLES, results.tables(), strict=True)
+        for table, rows in zip(TABLES, results.rows.of_events(), strict=True)
     }
     for name, value in engine.origin._asdict().items():
         out[GEOMETRY_PREFIX][name] = np.broadcast_to(value, n_events)

@@ -113,7 +113,7 @@ class DL2File:
             keys = {name: values[owners[own]] for name, values in index.items()} | {
                 "tel_id": tel_ids[own]
             }
-            impacts = columns_of(results.telescope[own])
+            impacts = columns_of(results.rows.telescope[own])
             self._append(self._impact_table(tel_id), keys, IMPACT_PREFIX, impacts)
         self._copier.advance((rows[-1] + 1) / len(self._ids["obs_id"]))
 
