@@ -1,6 +1,6 @@
 """Measure the refined model on training showers that it has not learned from.
 
-Half of the showers teach, the others judge. Telescopes 1 to 4 observe.
+Two-fold cross-validation, split by shower. Telescopes 1 to 4 observe.
 """
 
 import argparse
@@ -25,8 +25,8 @@ from ctapipe_3dmodel.core.pipeline import Setup
 from ctapipe_3dmodel.core.refined import shape as s
 from ctapipe_3dmodel.evaluation.report import with_error
 from ctapipe_3dmodel.evaluation.sample import Sample
-from ctapipe_3dmodel.evaluation.statistics import bootstrap, confusion, spread
-from ctapipe_3dmodel.reconstructor import entrance_of
+from ctapipe_3dmodel.evaluation.statistics import bootstrap, one_minus_auc, spread
+from ctapipe_3dmodel.reconstructor import context_of
 from ctapipe_3dmodel.training.estimates import Learned, train_refined
 from ctapipe_3dmodel.training.first_shape import COMPONENTS, first_light
 from ctapipe_3dmodel.training.recipe import Recipe
@@ -63,7 +63,7 @@ VARIANTS = {
     "With the pixel network": Variant(pixel_network=True),
     "No times at all": Variant(times=False),
     "Times only in cleaning and gammaness": region(times=False),
-    "No silent telescopes": region(silence=False),
+    "Without non-triggered telescopes": region(non_triggered=False),
     "No stretch by the Earth's field": Variant(
         model=lambda m: {"geomagnetism": 0 * m.geomagnetism}
     ),
@@ -93,10 +93,10 @@ VARIANTS = {
 
 
 class Half(Simulation):
-    """A file whose light teaches only through its even showers."""
+    """A file of which only the even showers train the light model."""
 
     def batches(self) -> Iterator[tuple[Batch, Events]]:
-        """Yield the events, with no true depth for those that judge."""
+        """Yield the events, with no true depth for the held-out ones."""
         for batch, truth in super().batches():
             yield batch, truth | {"x_max": np.where(truth["shower"] % 2, 0, truth["x_max"])}
 
@@ -105,12 +105,12 @@ def opened(paths: list[Path]) -> list[Simulation]:
     """Return files as telescopes 1 to 4 see them."""
     config = Config({"EventSource": {"allowed_tels": [1, 2, 3, 4]}})
     built = [ShowerModel3DReconstructor.from_file(p, model="refined", config=config) for p in paths]
-    return [Half(p, entrance_of(r), "gamma" in p.name) for p, r in zip(paths, built, strict=True)]
+    return [Half(p, context_of(r), "gamma" in p.name) for p, r in zip(paths, built, strict=True)]
 
 
-def judged(learned: Learned, events: Events) -> Events:
+def predicted(learned: Learned, events: Events) -> Events:
     """Return some events with what the networks make of them."""
-    out = learned.judged(events)
+    out = learned.predicted(events)
     return {name: values for name, values in out.items() if values.dtype != object} | {
         "theta": np.abs(out["miss"]),
         "core": np.abs(out["core_miss"]),
@@ -121,20 +121,20 @@ def judged(learned: Learned, events: Events) -> Events:
 
 
 def crossed(gammas: Events, protons: Events, shift: bool = True) -> list[Events]:
-    """Return both particles, each half judged by networks that the other half has taught."""
+    """Return both particles, each half as predicted by networks trained on the other."""
 
-    def judge(half: int) -> list[Events]:
+    def fold(half: int) -> list[Events]:
         pair = [rows_of(events, events["shower"] % 2 == half) for events in (gammas, protons)]
         learned = train_refined(*pair, single=False)
         if not shift:
             del learned.networks["shift"]
         return [
-            judged(learned, rows_of(own, (own["shower"] % 2 != half) & (own["variant"] == 0)))
+            predicted(learned, rows_of(own, (own["shower"] % 2 != half) & (own["variant"] == 0)))
             for own in (gammas, protons)
         ]
 
     with ThreadPoolExecutor(2) as pool:
-        parts = zip(*pool.map(judge, (0, 1)), strict=True)
+        parts = zip(*pool.map(fold, (0, 1)), strict=True)
     return [concatenate(found) for found in parts]
 
 
@@ -192,7 +192,7 @@ class Ablation:
 
     def ingredients(self) -> Iterator[list[str]]:
         """Give each variant's loss against the model without its pixel network, event by event."""
-        yield ["Change", "68 % radius", "Core error", "Energy resolution", "Confusion"]
+        yield ["Change", "68 % radius", "Core error", "Energy resolution", "1 − AUC"]
         whole = [
             rows_of(e, e["log_intensity"] + np.log(e["inverse_images"]) > np.log(LEAST_INTENSITY))
             for e in self._outcome(Variant())
@@ -202,7 +202,7 @@ class Ablation:
             errors = [np.quantile(gammas[who + name], 0.68) for name in ("theta", "core")]
             resolution = spread(gammas[who + "error"][gammas["true_log_energy"] > np.log(0.3)])
             scores = gammas[who + "score"], protons[who + "score"]
-            return np.array([*errors, resolution, confusion(*scores)])
+            return np.array([*errors, resolution, one_minus_auc(*scores)])
 
         def growth(*pair: Sample) -> np.ndarray:
             return 100 * (figures(*pair, "own ") / figures(*pair, "") - 1)

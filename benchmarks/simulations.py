@@ -1,4 +1,4 @@
-"""The project's simulations as DL1 files: the ideal ones, and light recorded on some night."""
+"""The project's simulations as DL1 files: the ideal ones, and the recorded light."""
 
 import argparse
 import subprocess
@@ -14,11 +14,11 @@ ARRAYS = {
     "ct5": ("hess", (5,)),
     "wide": ("wide", ()),
 }
-NIGHTS = ("dark", "field", "moon")
+CONDITIONS = ("dark", "field", "moon")
 #: Further recordings, through the extractors that lose the least and the most light.
 EXTRACTORS = {
     "whole": ("--extractor", "FullWaveformSum"),
-    "global": ("--extractor", "GlobalPeakWindowSum", "--sky", 1.5),
+    "global": ("--extractor", "GlobalPeakWindowSum", "--nsb", 1.5),
 }
 
 
@@ -32,9 +32,9 @@ class Simulations:
     @staticmethod
     def add_arguments(parser: argparse.ArgumentParser) -> None:
         """Add the two folders to a command line."""
-        parser.add_argument("shared", type=Path, help="holds data/, make_dl1.py and score.py")
+        parser.add_argument("shared", type=Path, help="holds data/")
         parser.add_argument(
-            "--cache", type=Path, default=Path("build/nights"), help="keeps the recorded nights"
+            "--cache", type=Path, default=Path("build/recorded"), help="keeps the recorded files"
         )
 
     @classmethod
@@ -47,15 +47,25 @@ class Simulations:
         """Return a file such as ``hess/test_gamma_z20``."""
         return self.shared / "data" / f"{name}.dl1.h5"
 
-    def recorded(self, sample: str, night: str = "dark", array: str = "hess1") -> Path:
-        """Return a sample such as ``test_gamma_z20``, as an array records it on a night."""
-        path, (prefix, tel_ids) = self.cache / f"{sample}_{night}_{array}.dl1.h5", ARRAYS[array]
+    def recorded(self, sample: str, conditions: str = "dark", array: str = "hess1") -> Path:
+        """Return a sample such as ``test_gamma_z20``, as an array records it."""
+        path, (prefix, tel_ids) = (
+            self.cache / f"{sample}_{conditions}_{array}.dl1.h5",
+            ARRAYS[array],
+        )
         if not path.exists():
             light = self.shared / "data" / "light" / f"{prefix}_{sample}.npz"
-            options = [*EXTRACTORS.get(night, ("--night", night))]
+            options = [*EXTRACTORS.get(conditions, ("--conditions", conditions))]
             options += ["--telescopes", *tel_ids] * bool(tel_ids)
             options += ["--seed", int(prefix == "hess" and sample.startswith("train"))]
-            command = [sys.executable, self.shared / "make_dl1.py", light, "-o", path, *options]
+            command = [
+                sys.executable,
+                Path(__file__).with_name("record.py"),
+                light,
+                "-o",
+                path,
+                *options,
+            ]
             subprocess.run(list(map(str, command)), check=True)
         return path
 
@@ -63,5 +73,5 @@ class Simulations:
         """Return what the shipped calibrations learn from."""
         ideal = sorted((self.shared / "data" / "hess").glob(f"train_{particle}_*.dl1.h5"))
         samples = f"train_{particle}_sky", f"train_{particle}_z20"
-        recordings = [*product(samples, NIGHTS), *product(samples[1:], EXTRACTORS)]
-        return ideal + [self.recorded(name, night, "hess2") for name, night in recordings]
+        recordings = [*product(samples, CONDITIONS), *product(samples[1:], EXTRACTORS)]
+        return ideal + [self.recorded(name, conditions, "hess2") for name, conditions in recordings]

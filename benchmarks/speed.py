@@ -15,9 +15,8 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from common import CONFIGS, copy, publish, run  # isort: skip
+from common import CONFIGS, ROOT, copy, publish, run  # isort: skip
 
-import numba
 import numpy as np
 import tables
 from ctapipe.containers import EventType
@@ -28,16 +27,10 @@ from ctapipe.tools.process import ProcessorTool
 from traitlets.config import Config
 
 from ctapipe_3dmodel import ShowerModel3DReconstructor
-from ctapipe_3dmodel.core.fitting import scoring
-from ctapipe_3dmodel.core.numerics import vector_math
-from ctapipe_3dmodel.core.numerics.linking import OPTIONS
-from ctapipe_3dmodel.core.pipeline import fit_batch
-from ctapipe_3dmodel.io.tables.dl1_file import open_dl1
-from ctapipe_3dmodel.reconstructor import entrance_of
 from ctapipe_3dmodel.resources import RESOURCES
 from ctapipe_3dmodel.tools.apply import ApplyTool
 
-N_FEW, N_LOOPED, N_MIGRAD, N_TABLEWISE, N_REPEATS = 10, 500, 60, 3000, 3
+N_FEW, N_LOOPED, N_TABLEWISE, N_REPEATS = 10, 300, 3000, 3
 CLEANING = {"picture_threshold_pe": 7, "boundary_threshold_pe": 5, "min_picture_neighbors": 0}
 #: A fresh process that applies a model, and prints its time in `start` and its peak memory.
 APPLY = """
@@ -51,6 +44,15 @@ class Timed(ApplyTool):
         peak = next(line for line in open("/proc/self/status") if line.startswith("VmHWM"))
         print(time.perf_counter() - begin, peak.split()[1])
 run_tool(Timed(), {arguments!r}, raises=True)
+"""
+#: One that prints the time of some calls.
+CALLS = """
+import sys, timeit
+from ctapipe.io import EventSource
+from ctapipe_3dmodel import ShowerModel3DReconstructor
+events = list(EventSource(sys.argv[1], max_events=200))
+fit = ShowerModel3DReconstructor.from_file(sys.argv[1], model=sys.argv[2])
+print(min(timeit.repeat(lambda: [fit(event) for event in events], number=1, repeat=8)))
 """
 
 
@@ -84,12 +86,12 @@ def event_calls(path: Path) -> list[list[str]]:
         for name, t in zip(contenders, rounds.min(axis=0), strict=True)
     ]
 
-    hillas = loop(contenders["Hillas"], N_MIGRAD)
+    hillas = rounds[:, 0].min()
     for model in CONFIGS:
         migrad = ShowerModel3DReconstructor(*instrument, model=model, minimizer="migrad")
         loop(migrad, 2)
-        spent = loop(migrad, N_MIGRAD)
-        rows.append([f"{model}, MIGRAD", f"{1e3 * spent:.1f}", f"{spent / hillas:.1f}"])
+        spent = loop(migrad)
+        rows.append([f"{model}, MIGRAD", f"{1e3 * spent:.1f}", f"{spent / hillas:.3f}"])
     for event in events:
         event.trigger.event_type = EventType.SKY_PEDESTAL
     spent = loop(contenders["refined"])
@@ -130,7 +132,7 @@ def working_time(tool_class: type, folder: Path, *args: object) -> float:
 
 
 def throughput(files: dict[str, Path], folder: Path) -> list[list[str]]:
-    """Compare events per second of the two entrances, on one thread.
+    """Compare events per second of the event loop and the table-wise tool, on one thread.
 
     The time for a file of a few events, which goes into laying out tables, is taken off.
     """
@@ -227,72 +229,31 @@ def scaling(files: dict[str, Path], folder: Path) -> list[list[str]]:
     return rows
 
 
-def cold_start(folder: Path, other: Path | None) -> list[list[str]]:
+def cold_start(folder: Path) -> list[list[str]]:
     """Time the compilation, as the first run's excess over the second's."""
     repeated(RESOURCES / "demo_proton.dl1.h5", small := folder / "small.h5", 1)
-
-    def excess(model: str, name: str, **environment: str) -> float:
-        cache = str(folder / f"{name}_{model}")
-        cold, warm = (
-            in_new_process(small, model, 1, NUMBA_CACHE_DIR=cache, **environment)[0]
-            for _ in range(2)
-        )
-        return cold - warm
-
     rows = []
     for model in CONFIGS:
-        ours = excess(model, "ours")
-        theirs = excess(model, "theirs", PYTHONPATH=str(other.resolve())) if other else None
-        rows.append([model, f"{ours:.0f}", f"{ours / theirs:.2f}" if theirs else "–"])
+        cache = {"NUMBA_CACHE_DIR": str(folder / model)}
+        cold, warm = (in_new_process(small, model, 1, **cache)[0] for _ in range(2))
+        rows.append([model, f"{cold - warm:.0f}"])
     return rows
 
 
-def function_cost(function: Callable[[float], float], precision: str) -> float:
-    """Return the nanoseconds of one value, in a vectorised loop that does nothing else."""
+def against(path: Path, folder: Path, other: Path) -> list[list[str]]:
+    """Compare an event's and a file's time with those of another checkout, in turns."""
+    (own := folder / "events.h5").symlink_to(path)
 
-    @numba.njit(**OPTIONS)
-    def loop(values: np.ndarray, out: np.ndarray, times: int) -> None:
-        for _ in range(times):
-            for i in range(len(values)):
-                out[i] = function(values[i])
+    def times(model: str, checkout: Path) -> tuple[float, float]:
+        environment = {"PYTHONPATH": str(checkout.resolve())}
+        command = [sys.executable, "-c", CALLS, str(own), model]
+        calls = subprocess.check_output(command, cwd=folder, env=os.environ | environment)
+        return float(calls), in_new_process(own, model, 1, **environment)[0]
 
-    values, out = np.linspace(0.1, 5, 1024, dtype=precision), np.empty(1024, precision)
-    loop(values, out, 1)
-    return (
-        1e9
-        * min(seconds(lambda: loop(values, out, 5000)) for _ in range(N_REPEATS))
-        / (5000 * 1024)
-    )
-
-
-def pixel_costs(path: Path) -> list[list[str]]:
-    """Compare the minimiser's time for a pixel and a step with its exp and log alone."""
-    entrance = entrance_of(ShowerModel3DReconstructor.from_file(path, model="refined"))
-    setup, rounds = entrance.engine.setup, []
-    with open_dl1(path, entrance) as dl1:
-        batches, n_events = [chunk.complete() for chunk in dl1.chunks()], len(dl1.rows)
-
-    def counted(model: Any, scenes: Any, pixels: Any, *args: Any) -> np.ndarray:
-        begin, fits = time.perf_counter(), scoring.minimise(model, scenes, pixels, *args)
-        spent, steps = time.perf_counter() - begin, fits["n_evaluations"]
-        rounds[-1][int(model is not setup.paper)] += spent, steps @ fits["n_pixels"], steps.sum()
-        return fits
-
-    entrance.engine.prepare()
-    for _ in range(1 + N_REPEATS):  # the first round warms up
-        rounds.append(np.zeros((len(CONFIGS), 3)))
-        for batch in batches:
-            fit_batch(setup._replace(minimise=counted), batch)
-    costs = [
-        [function_cost(f, p) for p in ("f4", "f8")] for f in (vector_math.exp, vector_math.log)
-    ]
-    # The paper's second logarithm is in double precision, and is counted as a single one.
-    calls = {"paper": (1, 2), "refined": (len(setup.refined.shape), 4)}
     rows = []
-    for model, (spent, pixel_steps, steps) in zip(CONFIGS, np.min(rounds[1:], 0), strict=True):
-        cost, (single, double) = 1e9 * spent / pixel_steps, np.dot(calls[model], costs)
-        counts = f"{steps / n_events:.0f}", f"{cost:.1f}", "{} + {}".format(*calls[model])
-        rows.append([model, *counts, f"{cost / single:.1f}", f"{cost / double:.1f}"])
+    for model in CONFIGS:
+        rounds = [[times(model, checkout) for checkout in (ROOT, other)] for _ in range(N_REPEATS)]
+        rows.append([model, *(f"{ratio:.2f}" for ratio in np.divide(*np.min(rounds, axis=0)))])
     return rows
 
 
@@ -311,12 +272,12 @@ def machine() -> str:
 
 def main() -> None:
     """Run the chosen parts."""
-    parts = "calls", "pixels", "throughput", "scaling", "compilation"
+    parts = "calls", "throughput", "scaling", "compilation"
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--gamma", type=Path, default=RESOURCES / "demo_gamma.dl1.h5")
     parser.add_argument("--proton", type=Path, default=RESOURCES / "demo_proton.dl1.h5")
     parser.add_argument("--output", type=Path, default=Path("build/benchmarks"))
-    parser.add_argument("--against", type=Path, help="a checkout to compare the compilation with")
+    parser.add_argument("--against", type=Path, help="only compare with this other checkout")
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     args = parser.parse_args()
     files = {"gamma rays": args.gamma.resolve(), "protons": args.proton.resolve()}
@@ -327,17 +288,6 @@ def main() -> None:
             "calls": (
                 ["Reconstructor", "ms per event", "Over Hillas"],
                 lambda: event_calls(args.gamma),
-            ),
-            "pixels": (
-                [
-                    "Model",
-                    "Steps per event",
-                    "ns per pixel and step",
-                    "exp + log",
-                    "Over those alone",
-                    "… in double precision",
-                ],
-                lambda: pixel_costs(args.gamma),
             ),
             "throughput": (
                 ["Model", "Particle", "ctapipe-process, events/s", "Table-wise, events/s", "Ratio"],
@@ -357,11 +307,15 @@ def main() -> None:
                 lambda: scaling(files, folder),
             ),
             "compilation": (
-                ["Model", "Seconds, once", "Over the other checkout's"],
-                lambda: cold_start(folder, args.against),
+                ["Model", "Seconds, once"],
+                lambda: cold_start(folder),
+            ),
+            "against": (
+                ["Model", "An event, over the other checkout's", "A file"],
+                lambda: against(files["gamma rays"], folder, args.against),
             ),
         }
-        for part in args.only:
+        for part in ["against"] if args.against else args.only:
             header, measure = measurements[part]
             publish(
                 args.output,

@@ -13,7 +13,7 @@ import numpy as np
 import tables
 from astropy.coordinates import angular_separation
 from astropy.table import Table
-from simulations import EXTRACTORS, NIGHTS, Simulations
+from simulations import CONDITIONS, EXTRACTORS, Simulations
 
 from ctapipe_3dmodel import ShowerModel3DReconstructor, Status
 from ctapipe_3dmodel.containers import ENERGY_PREFIX, GAMMANESS_PREFIX, GEOMETRY_PREFIX
@@ -22,10 +22,10 @@ from ctapipe_3dmodel.evaluation.direction import THETA
 from ctapipe_3dmodel.evaluation.rejection import factors
 from ctapipe_3dmodel.evaluation.report import with_error
 from ctapipe_3dmodel.evaluation.sample import Sample, read_samples
-from ctapipe_3dmodel.evaluation.statistics import bootstrap, confusion, two_gaussians
+from ctapipe_3dmodel.evaluation.statistics import bootstrap, one_minus_auc, two_gaussians
 from ctapipe_3dmodel.io.tables.chunks import map_chunks
 from ctapipe_3dmodel.io.tables.dl1_file import open_dl1
-from ctapipe_3dmodel.reconstructor import entrance_of
+from ctapipe_3dmodel.reconstructor import context_of
 from ctapipe_3dmodel.tools.apply import ApplyTool
 from ctapipe_3dmodel.tools.calibrate import CalibrateTool
 
@@ -98,7 +98,7 @@ MEASURES = {
     "Energy resolution above 0.3 TeV": lambda g, p, who: spread(
         g[who + "error"][g["true_energy"] >= 0.3]
     ),
-    "Confusion": lambda g, p, who: confusion(*scores(g, p, who)),
+    "1 − AUC": lambda g, p, who: one_minus_auc(*scores(g, p, who)),
 }
 
 
@@ -127,10 +127,10 @@ class Validation:
         return f"calibration_file: {options[-1]}"
 
     def _recorded(
-        self, name: str, night: str = "dark", array: str = "hess1", model: str = "refined"
+        self, name: str, conditions: str = "dark", array: str = "hess1", model: str = "refined"
     ) -> Sample:
         traits = self._traits_for(array) if model == "refined" else ""
-        return self._sample(self._data.recorded(name, night, array), model, traits)
+        return self._sample(self._data.recorded(name, conditions, array), model, traits)
 
     def _remeasured(self, name: str, efficiency: float, noise: bool) -> Path:
         """Return a file whose images are made anew from the true ones."""
@@ -241,10 +241,10 @@ class Validation:
             )
             yield [name, *ratios]
 
-    def nights(self) -> Rows:
-        """Set brighter nights against the dark one, on the same showers."""
+    def conditions(self) -> Rows:
+        """Set other conditions against the dark night, on the same showers."""
         yield [
-            "Night",
+            "Conditions",
             "68 % radius over the dark night's",
             "Energy shift",
             "Direction covered",
@@ -254,15 +254,15 @@ class Validation:
         dark = [self._recorded(name) for name in (GAMMAS, PROTONS)]
         chosen = [np.isfinite(sample[ENERGY]) & (sample["intensity"] > 100) for sample in dark]
         cut = np.quantile(np.nan_to_num(dark[0][SCORE][chosen[0]], nan=-1), 0.2)
-        for night in (*NIGHTS, *EXTRACTORS):
-            gammas, protons = (self._recorded(name, night) for name in (GAMMAS, PROTONS))
+        for conditions in (*CONDITIONS, *EXTRACTORS):
+            gammas, protons = (self._recorded(name, conditions) for name in (GAMMAS, PROTONS))
             beside = {f"dark {name}": dark[0][name] for name in (THETA, "error")}
             gammas, protons = (
                 Sample(gammas.columns | beside).where(chosen[0]),
                 protons.where(chosen[1]),
             )
             yield [
-                night,
+                conditions,
                 figure(lambda s: q68(s[THETA]) / q68(s[f"dark {THETA}"]), gammas),
                 figure(lambda s: np.nanmedian(s["error"] - s["dark error"]), gammas),
                 figure(lambda s: np.mean(s[THETA] < s["radius"]), gammas),
@@ -585,14 +585,14 @@ class Validation:
                 ShowerModel3DReconstructor.from_file(path, model=model, minimizer=name)
                 for name in ("scoring", "migrad")
             ]
-            setups = [entrance_of(reconstructor).engine.setup for reconstructor in pair]
-            with open_dl1(path, entrance_of(pair[0])) as dl1:
+            setups = [context_of(reconstructor).engine.setup for reconstructor in pair]
+            with open_dl1(path, context_of(pair[0])) as dl1:
                 chunks = map_chunks(
-                    lambda b, s=setups: [fit_batch(x, b).final.fits for x in s],
+                    lambda b, _, s=setups: [fit_batch(x, b).final.fits for x in s],
                     list(dl1.chunks())[:n_chunks],
                     1,
                 )
-                ours, theirs = np.concatenate([fits for _, _, fits in chunks], axis=1)
+                ours, theirs = np.concatenate(list(chunks), axis=1)
             gap = np.where(ours["status"] == Status.OK, ours["value"] - theirs["value"], np.inf)[
                 theirs["status"] == Status.OK
             ]

@@ -1,4 +1,4 @@
-"""Settings, and mistakes in them, that ctapipe would pass over in silence."""
+"""Settings, and mistakes in them, that ctapipe would ignore."""
 
 from collections.abc import Iterator, Mapping
 from copy import deepcopy

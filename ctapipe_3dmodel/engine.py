@@ -1,4 +1,4 @@
-"""A reconstructor's settings, resolved once into what both entrances run."""
+"""A reconstructor's settings, resolved once for the event loop and the table-wise tool."""
 
 import logging
 from collections.abc import Sequence
@@ -9,36 +9,19 @@ from ctapipe.atmosphere import AtmosphereDensityProfile
 from ctapipe.core import Provenance
 from ctapipe.instrument import SubarrayDescription
 
-from .calibration.choice import adapt_array, choose_calibration
+from .calibration.choice import choose_calibration, setup_for
 from .calibration.estimator import ESTIMATORS, Estimator
-from .calibration.light import FIRST_CLEANING
 from .calibration.scope import Instrument, describe_instrument
 from .core.camera.images import EVENT, IMAGE, Batch
-from .core.camera.scene import STEREO
 from .core.fitting import scoring
-from .core.fitting.fit import Limits, Minimiser
-from .core.numerics.compiled import compile_ahead
+from .core.numerics.compiled import compile_once
 from .core.outcome.camera_light import Expected, expected_cameras
-from .core.paper.model import PaperModel
 from .core.pipeline import Setup, fit_batch
 from .instrument.array import build_array
 from .instrument.atmosphere import build_air
 from .instrument.site import Field, field_at, ground_altitude
 from .results import Origin, Results, trace
 from .settings import Settings
-
-#: How far the fits went that a calibration of format 1 has learned from.
-_FIRST_LIMITS = 0.004, 2, 0.2
-#: The kernels that take about half the time to compile, for either model.
-_HALF_THE_WORK = "_minimise", "_read", "_assess"
-
-
-def _minimiser(name: str) -> Minimiser:
-    if name == "migrad":
-        from .core.fitting import migrad
-
-        return migrad.minimise
-    return scoring.minimise
 
 
 @dataclass
@@ -107,34 +90,15 @@ class Engine:
         log.info("Using the calibration %s and the atmosphere %s", calibration.name, atmosphere)
         if Provenance().current_activity is not None:
             Provenance().add_input_file(calibration.path, "3D model calibration", add_meta=False)
-        adapt_array(array, calibration, match)
-
-        least, light = settings.min_images, calibration.light
-        if least < STEREO and not calibration.single_networks:
-            least = STEREO
+        setup = setup_for(array, air, settings, calibration, match)
+        if setup.min_images > settings.min_images:
             warn(
                 "single",
                 f"Events of one image stay invalid: the calibration {calibration.name} holds "
                 "nothing for them. Make it again with ctapipe-3dmodel-calibrate."
-                if light
+                if calibration.light
                 else "The paper's model needs two images. Set model to refined to fit one alone.",
             )
-        first, paper = calibration.version == 1, PaperModel(settings.cherenkov_angle)
-        setup = Setup(
-            array=array,
-            air=air,
-            paper=paper._replace(
-                widest=float(array.telescopes["charge_width"].max()),
-                cleaning=FIRST_CLEANING if first else paper.cleaning,
-            ),
-            refined=(light.first_model if first else light.model)(air) if light else None,
-            minimise=_minimiser(settings.minimizer),
-            limits=Limits(settings.max_iterations, *(_FIRST_LIMITS if first else ())),
-            max_pixels=settings.max_pixels,
-            use_mask=settings.use_event_mask,
-            min_images=least,
-            adaptive=not first,
-        )
         return cls(
             subarray=subarray,
             tel_ids=np.array(list(settings.telescopes)),
@@ -155,12 +119,12 @@ class Engine:
     def prepare(self) -> None:
         """Compile the fit, unless some job has. The first batch would, behind a progress bar."""
 
-        def dry_run() -> None:
+        def first_run() -> None:
             with np.errstate(all="ignore"):
                 setup = self.setup._replace(minimise=scoring.minimise)
                 self.estimator(setup, fit_batch(setup, self.blank_batch()), self.settings.cuts)
 
-        compile_ahead(self.settings.model, dry_run, apart=_HALF_THE_WORK)
+        compile_once(self.settings.model, first_run)
         self._is_prepared = True
 
     def reconstruct(self, batch: Batch) -> Results:
@@ -171,22 +135,24 @@ class Engine:
         with np.errstate(all="ignore"):
             fitted = fit_batch(self.setup, batch)
             rows = self.estimator(self.setup, fitted, self.settings.cuts)
-        self.estimator.explain(news := rows.news[0])
-        if news["odd_times"]:
+        self.estimator.explain(alerts := rows.alerts[0])
+        if alerts["odd_times"]:
             self.warn(
                 "times",
                 "The peak times of some images cannot be nanoseconds: those of their empty pixels "
                 "scatter far too little or too much. They are fitted without times. Store "
                 "peak_time in ns, or set use_times to false.",
             )
-        return Results(rows, fitted.final.seen.night.images, fitted.final.goodness)
+        return Results(rows, fitted.final.prepared.pedestals.images, fitted.final.goodness)
 
     def blank_batch(self) -> Batch:
         """Return an event that has one telescope and no image."""
         events, images = np.zeros(1, EVENT), np.array([(0, -1, -1, np.nan, np.nan)], IMAGE)
         events["n_images"], nothing = 1, np.empty(0, np.float32)
-        silent = np.zeros((1, len(self.tel_ids)), bool)
-        return Batch(events, images, nothing, nothing, np.empty(0, np.uint8), nothing, silent)
+        non_triggered = np.zeros((1, len(self.tel_ids)), bool)
+        return Batch(
+            events, images, nothing, nothing, np.empty(0, np.uint8), nothing, non_triggered
+        )
 
     def expected_cameras(self, batch: Batch) -> dict[int, Expected]:
         """Return the fitted model's cameras by telescope id, for a batch of one event."""
@@ -195,5 +161,5 @@ class Engine:
             if not fitted.valid()[0]:
                 return {}
             model, final = self.setup.refined or self.setup.paper, fitted.final
-            cameras = expected_cameras(final.seen, model, final.fits["parameters"][0])
+            cameras = expected_cameras(final.prepared, model, final.fits["parameters"][0])
         return {int(self.tel_ids[index]): camera for index, camera in cameras.items()}

@@ -20,17 +20,23 @@ from ctapipe.reco.reconstructor import StereoQualityQuery
 from traitlets import All, default, observe
 from traitlets.config import Config
 
-from .config_checks import check_processor, check_spelling, heed_command_line, hoisted
+from .config_checks import (
+    check_processor,
+    check_spelling,
+    heed_command_line,
+    hoisted,
+    processor_tool,
+)
 from .core.outcome.camera_light import Expected
 from .core.paper.light import CHERENKOV_ANGLE
 from .core.paper.likelihood import CHARGE_WIDTH
 from .core.paper.selection import Cuts
 from .engine import Engine, Surroundings
+from .io import workarounds
 from .io.events.processor import Processor, surroundings_of, tell_fields
 from .io.events.reader import EventReader
-from .io.events.second_pass import SecondPass
 from .io.events.writer import reconstruct_into
-from .io.rules.entrance import Entrance
+from .io.rules.context import Context
 from .settings import Settings, TelescopeSettings
 from .traits import Measure, Number, PerTelescope, PixelList, Unset, Vector
 
@@ -202,16 +208,13 @@ class ShowerModel3DReconstructor(Reconstructor):
             kwargs["config"] = hoisted(Config(kwargs["config"]))
         super().__init__(subarray=subarray, atmosphere_profile=atmosphere_profile, **kwargs)
         self.quality_query = ShowerModel3DQualityQuery(parent=self)
-        self._second_pass = SecondPass()
         check_spelling(self)
         heed_command_line(self)
         check_processor(self)
-        self._processor = Processor.around(self)
-        if self._processor is not None:
-            self._surroundings = self._processor.surroundings()
+        if (tool := processor_tool(self)) is not None:
+            self._surroundings = surroundings_of(tool.event_source)
         reader = self._prepared()[1]
-        if self._processor is not None:
-            self._processor.attach(reader)
+        self._processor = None if tool is None else Processor(tool, reader)
 
     @default("min_images")
     def _two_unless_alone(self) -> int:
@@ -302,7 +305,7 @@ class ShowerModel3DReconstructor(Reconstructor):
             known = self._surroundings or Surroundings(None)
             surroundings = replace(known, atmosphere=self.atmosphere_profile)
             engine = Engine.build(self.subarray, surroundings, self._settings(), self.log)
-            self._parts = engine, EventReader(Entrance(engine, self.quality_query, self))
+            self._parts = engine, EventReader(Context(engine, self.quality_query, self))
         return self._parts
 
     def __call__(self, event: ArrayEventContainer) -> None:
@@ -312,13 +315,13 @@ class ShowerModel3DReconstructor(Reconstructor):
         geometry's ``status`` says why.
         """
         engine, read = self._prepared()
-        self._second_pass.mend(event, self.subarray)
+        workarounds.masks_to_ids(event, self.subarray)
         if self._processor is not None:
-            self._processor.complete(event)
+            workarounds.fill_monitoring(event, self._processor.monitoring)
         batch = read(event)
         results = reconstruct_into(event, engine, batch)
         if self._processor is not None:
-            self._processor.count(batch, results)
+            self._processor.summary.add(batch, results)
 
     def expected_images(self, event: ArrayEventContainer) -> dict[int, np.ndarray]:
         """Fit an event, and return the photoelectrons that the model expects in each pixel.
@@ -338,7 +341,7 @@ class ShowerModel3DReconstructor(Reconstructor):
         """
         from .io.tables.chunks import reconstruct_to_table
 
-        return reconstruct_to_table(entrance_of(self), FilePath(path), self.n_jobs)
+        return reconstruct_to_table(context_of(self), FilePath(path), self.n_jobs)
 
     @classmethod
     def from_file(cls, path: str | FilePath, **kwargs: Any) -> "ShowerModel3DReconstructor":
@@ -355,9 +358,9 @@ class ShowerModel3DReconstructor(Reconstructor):
         return cls(subarray, surroundings.atmosphere, _surroundings=surroundings, **kwargs)
 
 
-def entrance_of(reconstructor: ShowerModel3DReconstructor) -> Entrance:
-    """Return what a reconstructor gives its entrances, for the package's own tools."""
-    return reconstructor._prepared()[1].entrance
+def context_of(reconstructor: ShowerModel3DReconstructor) -> Context:
+    """Return what a reconstructor gives its readers, for the package's own tools."""
+    return reconstructor._prepared()[1].context
 
 
 def for_source(source: EventSource, parent: Component) -> ShowerModel3DReconstructor:

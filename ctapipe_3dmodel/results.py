@@ -62,7 +62,7 @@ class Results(NamedTuple):
     """A batch's DL2 rows, and what else the summary reads."""
 
     rows: Tables
-    skies: np.ndarray  # each image's SKY
+    conditions: np.ndarray  # each image's CONDITION
     goodness: np.ndarray  # the final stage's
 
 

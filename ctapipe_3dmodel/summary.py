@@ -1,4 +1,4 @@
-"""What a run came to: its statuses and each telescope's night, with warnings where due."""
+"""What a run came to: its statuses and each telescope's pedestal, with warnings where due."""
 
 from typing import TextIO
 
@@ -12,7 +12,7 @@ from .results import Results
 _COLUMNS = ("level", "width", "used_level", "used_width", "timed", "suppressed", "monitored")
 #: A pedestal is unlike the measured one beyond this many widths, or this ratio of widths.
 _OTHER_LEVEL, _OTHER_WIDTH = 0.4, 1.3
-#: A pedestal this much wider than on the darkest nights is noisy.
+#: A pedestal this much wider than at the lowest NSB is noisy.
 _NOISY = 1.5
 #: Times run at the wrong pace beyond this factor, once that is known to a few percent.
 _OTHER_PACE, _ENOUGH_TIMES = 1.5, 2000.0
@@ -26,6 +26,7 @@ _HINTS = {
     Status.CAMERA_LIT: "Check the images: light or saturation fills the cameras.",
     Status.NO_IMAGES: "Make the DL1 file with --write-images.",
 }
+_UNSET = "Unset pedestal_level_pe and pedestal_width_pe, or make the calibration again"
 _HINT = "Check the images' calibration and the cameras' geometry in ctapipe-3dmodel-display."
 
 
@@ -43,11 +44,13 @@ class Summary:
         if results is None:
             self.counts += np.bincount(batch.events["status"], minlength=len(Status))
             return
-        geometry, skies = results.rows.geometry, results.skies
+        geometry, conditions = results.rows.geometry, results.conditions
         self.counts += np.bincount(geometry["status"], minlength=len(Status))
         self._with_energy += int(results.rows.energy["is_valid"].sum())
         limits = [results.rows.telescope[f"{name}_threshold"] for name in ("picture", "boundary")]
-        rows = np.array([*(skies[name] for name in _COLUMNS), *limits, np.ones(len(skies))])
+        rows = np.array(
+            [*(conditions[name] for name in _COLUMNS), *limits, np.ones(len(conditions))]
+        )
         read = np.isfinite(rows).all(axis=0)
         np.add.at(self._sums, batch.images["telescope"][read], rows.T[read])
         if results.goodness.dtype.names:
@@ -123,7 +126,7 @@ class Summary:
         usual = dict(
             zip(self._engine.tel_ids, setup.array.telescopes["typical_width"], strict=True)
         )
-        for tel_id, mean in self._telescopes().items() if setup.refined and setup.adaptive else ():
+        for tel_id, mean in self._telescopes().items() if setup.refined else ():
             plain = (
                 mean["level"] < _OTHER_LEVEL * mean["width"] < _OTHER_LEVEL * _NOISY * usual[tel_id]
             )
@@ -143,12 +146,9 @@ class Summary:
                 alike and 1 / _OTHER_WIDTH < width / mean["width"] < _OTHER_WIDTH
             ):
                 continue
-            source, remedy = "the traits", "Unset pedestal_level_pe and pedestal_width_pe"
+            source, remedy = "the traits or an old calibration", _UNSET
             if mean["monitored"] > 0.5:
                 source, remedy = "the monitoring", "Check that it is this run's, or leave it out"
-            elif not self._engine.setup.adaptive:
-                source = "a calibration of format 1"
-                remedy = "Make it again with ctapipe-3dmodel-calibrate"
             self._engine.warn(
                 "pedestal",
                 f"Telescope {tel_id} was fitted with the pedestal of {source}, {level:.2f} ± "

@@ -45,7 +45,7 @@ def square(telescope):
 
 
 def assert_same(
-    reconstructor, other, bright, change=fresh, turn=0 * u.deg, tolerance=5e-4, energy=True
+    reconstructor, other, bright, change=fresh, turn=0 * u.deg, tolerance=1e-4, energy=True
 ):
     """Compare events, changed for the other reconstructor, whose ground is turned."""
     for original in bright[:N_EVENTS]:

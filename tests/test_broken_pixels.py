@@ -64,7 +64,7 @@ def test_saturated_pixels_are_lower_limits(build, model, bright):
 
     whole, declared, ignored = sizes(2000, None), sizes(60, 60), sizes(2000, 60)
     np.testing.assert_allclose(declared, sizes(60, 120), atol=0.01)
-    assert len(whole) >= 10
+    assert len(whole) > 10
     assert abs(np.nanmedian(declared - whole)) < 0.6 * abs(np.nanmedian(ignored - whole))
 
 
@@ -94,7 +94,7 @@ def test_declared_efficiency_leaves_the_energy_unbiased(build, model, gammas):
     assert abs(np.nanmedian(nominal - np.log(true))) < 0.06
     assert (
         abs(np.nanmedian(log_energies(build(model=model, optical_efficiency=0.7), 0.7) - nominal))
-        < {"paper": 0.07, "refined": 0.04}[model]
+        < 0.04
     )
     assert np.nanmedian(log_energies(build(model=model), 0.7) - nominal) < -0.25
 
@@ -106,5 +106,5 @@ def test_a_fifth_of_the_pixels_broken_costs_little(reconstructor, gammas):
         np.array([miss(fit(reconstructor, change(event)), true) for event, true in ideal])
         for change in (fresh, without)
     )
-    assert (broken < 180).sum() >= 0.85 * (whole < 180).sum()
+    assert (broken < 180).sum() >= 0.9 * (whole < 180).sum()
     assert np.quantile(broken[broken < 180], 0.68) <= 1.3 * np.quantile(whole[whole < 180], 0.68)

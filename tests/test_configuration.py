@@ -82,7 +82,7 @@ def test_an_impossible_setting_is_named(subarray, traits, message):
         ShowerModel3DReconstructor(subarray, config=Config({GEOMETRY: traits}))
 
 
-@pytest.mark.parametrize("entrance", [process, apply])
+@pytest.mark.parametrize("tool", [process, apply])
 @pytest.mark.parametrize(
     ("right", "wrong", "message"),
     [
@@ -94,12 +94,12 @@ def test_an_impossible_setting_is_named(subarray, traits, message):
         ),
     ],
 )
-def test_a_misspelling_stops_the_run_before_any_output(tmp_path, entrance, right, wrong, message):
+def test_a_misspelling_stops_the_run_before_any_output(tmp_path, tool, right, wrong, message):
     (config := tmp_path / "typo.yaml").write_text(
         CONFIGS["paper"].read_text().replace(right, wrong)
     )
     with pytest.raises((TraitError, ToolConfigurationError), match=message):
-        entrance(GAMMAS, tmp_path / "out.h5", config)
+        tool(GAMMAS, tmp_path / "out.h5", config)
     assert not (tmp_path / "out.h5").exists()
 
 
@@ -115,11 +115,11 @@ def test_start_from_must_run_first(tmp_path):
         )
 
 
-@pytest.mark.parametrize("entrance", [process, apply])
-def test_a_file_without_images_is_refused_before_any_output(tmp_path, dl2, entrance):
+@pytest.mark.parametrize("tool", [process, apply])
+def test_a_file_without_images_is_refused_before_any_output(tmp_path, dl2, tool):
     parameters = process(GAMMAS, tmp_path / "parameters.h5", "paper", FEW)
     with pytest.raises(ToolConfigurationError, match=r"no camera images.*--write-images"):
-        entrance(parameters, tmp_path / "out.h5", "paper")
+        tool(parameters, tmp_path / "out.h5", "paper")
     assert not (tmp_path / "out.h5").exists()
 
 

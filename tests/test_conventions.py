@@ -8,12 +8,16 @@ from ctapipe.containers import ReconstructedGeometryContainer
 from ctapipe.coordinates import GroundFrame, TiltedGroundFrame, shower_impact_distance
 from ctapipe.image import hillas_parameters, tailcuts_clean
 from ctapipe.reco import Reconstructor
-from support.data import CONFIGS, ENERGY, GAMMANESS, GEOMETRY, load
+from support.data import CONFIGS, ENERGY, GAMMANESS, GAMMAS, GEOMETRY, PROTONS, load
 from support.events import fit, fresh, miss
 from support.fitting import inside
 
 import ctapipe_3dmodel
-from ctapipe_3dmodel import ShowerModel3DReconstructor
+from ctapipe_3dmodel import ShowerModel3DReconstructor, Status
+from ctapipe_3dmodel.core.geometry.parameters import STRIDE
+from ctapipe_3dmodel.core.pipeline import fit_batch
+from ctapipe_3dmodel.io.tables.dl1_file import open_dl1
+from ctapipe_3dmodel.reconstructor import context_of
 from ctapipe_3dmodel.resources import RESOURCES
 
 
@@ -86,20 +90,26 @@ def test_average_intensity_is_the_mean_hillas_intensity(build, model, subarray, 
 
 
 @pytest.mark.parametrize("particle", ["gamma", "proton"])
-def test_selection_is_equations_2_and_3(dl2, particle):
-    events = load(dl2["paper", particle])
-    events = events[events[f"{GEOMETRY}_is_valid"]]
+def test_selection_is_equations_2_and_3(dl2, build, particle):
+    events, context = load(dl2["paper", particle]), context_of(build())
+    with open_dl1({"gamma": GAMMAS, "proton": PROTONS}[particle], context) as dl1:
+        batches = [chunk.complete() for chunk in dl1.chunks()]
+    # The exemptions: a first minimum where no shower can be, and a minimum on a bound.
+    setup = context.engine.setup
+    setup = setup._replace(paper=setup.paper._replace(retries=0))
+    fits = np.concatenate([fit_batch(setup, batch).final.fits for batch in batches])
+    margin = np.minimum(
+        fits["parameters"] - setup.paper.lower, setup.paper.upper - fits["parameters"]
+    )
+    exempt = (fits["status"] != Status.OK) | (margin < 1e-3 * STRIDE).any(axis=1)
+    exempt, events = (rows[events[f"{GEOMETRY}_is_valid"]] for rows in (exempt, events))
     depth, omega = events[f"{GEOMETRY}_slant_depth"], events[f"{GEOMETRY}_omega"]
     x = np.log(events[f"{GEOMETRY}_n_cherenkov"]) + 3.28 * (
         1 - np.sin(np.radians(events[f"{GEOMETRY}_alt"]))
     )
     physical = (61.5 * (x - 13.5) <= depth) & (depth <= 61.5 * (x - 10) + 300)
-    on_bound = physical & ~events[f"{GEOMETRY}_is_physical"]
-    at_limit = np.isclose(events[f"{GEOMETRY}_sigma_l"], [[30], [5e4]], rtol=0.01).any(axis=0)
-    at_limit |= np.isclose(events[f"{GEOMETRY}_sigma_t"], [[0.3], [1e3]], rtol=0.01).any(axis=0)
-    assert not events[f"{GEOMETRY}_is_physical"][at_limit].any()
-    assert on_bound.mean() < {"gamma": 0.05, "proton": 0.2}[particle]
-    physical &= ~on_bound
+    assert (physical & exempt).mean() < {"gamma": 0.05, "proton": 0.2}[particle]
+    physical &= ~exempt
     assert 0 < physical.mean() < 1
     np.testing.assert_array_equal(events[f"{GEOMETRY}_is_physical"], physical)
     np.testing.assert_array_equal(

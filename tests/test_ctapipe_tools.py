@@ -69,10 +69,10 @@ def test_second_pass_with_allowed_tels(processed, tmp_path):
     assert second[f"{ENERGY}_is_valid"].sum() > 8
 
 
-@pytest.mark.parametrize("entrance", [process, apply])
-def test_forests_learn_from_n_cherenkov_and_omega(processed, tmp_path, entrance):
+@pytest.mark.parametrize("tool", [process, apply])
+def test_forests_learn_from_n_cherenkov_and_omega(processed, tmp_path, tool):
     gammas, protons = processed
-    if entrance is apply:
+    if tool is apply:
         gammas, protons = (apply(path, tmp_path / path.name, "refined") for path in processed)
     common = {
         "features": [f"{GEOMETRY}_n_cherenkov", f"{GEOMETRY}_omega"],

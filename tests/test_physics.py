@@ -1,17 +1,18 @@
 """The figures that the manual promises, on CORSIKA showers that nothing was tuned on."""
 
-import importlib.util
 import subprocess
 import sys
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import score
 from ctapipe.io import EventSource
 from support.data import (
     ENERGY,
     GAMMANESS,
     GEOMETRY,
+    ROOT,
     SHARED,
     apply,
     assert_same_dl2,
@@ -33,7 +34,7 @@ LIMITS = {
     "paper": {
         "valid_fraction": (0.93, 1),
         "omega_median_1e3": (1.5, 1.7),
-        "shape_efficiency": (0.745, 1),
+        "shape_efficiency": (0.76, 1),
         "shape_rejection_2tel_or_more": (5.5, np.inf),
         "core68_over_hillas": (0, 0.75),
         "energy_resolution_paper_cuts": (0, 0.17),
@@ -48,7 +49,7 @@ LIMITS = {
         "core68_over_hillas": (0, 0.425),
         "energy_resolution": (0, 0.13),
         "energy_bias": (-0.03, 0.03),
-        "confusion": (0, 0.01),
+        "one_minus_auc": (0, 0.01),
         "direction_coverage": (0.64, 0.72),
     },
 }
@@ -62,7 +63,7 @@ PAPERS_OMEGA = {
 }
 
 
-#: The same on a dark night. Core, energy and confusion hold what is reached.
+#: The same on a dark night. Core, energy and 1 - AUC hold what is reached.
 DARK = {
     "valid_fraction": (0.93, 1),
     "direction_coverage": (0.62, 0.74),
@@ -70,7 +71,7 @@ DARK = {
     "core68_over_hillas": (0, 0.425),
     "energy_resolution": (0, 0.118),
     "energy_bias": (-0.04, 0.04),
-    "confusion_over_forest": (0, 0.75),
+    "one_minus_auc_over_forest": (0, 0.75),
 }
 FIELD = {
     "r68_growth": (0, 1.25),
@@ -84,13 +85,6 @@ def slow(test):
     return pytest.mark.slow(needs_shared(test))
 
 
-@pytest.fixture(scope="module")
-def script():
-    spec = importlib.util.spec_from_file_location("score", SHARED / "score.py")
-    spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
-    return module
-
-
 def outside(scores, limits):
     return {
         name: scores[name]
@@ -101,7 +95,7 @@ def outside(scores, limits):
 
 def test_demo_showers_are_reconstructed(dl2, model):
     gammas, protons = load(dl2[model, "gamma"]), load(dl2[model, "proton"])
-    assert np.median(table_miss(gammas, gammas)) < {"paper": 0.2, "refined": 0.08}[model]
+    assert np.median(table_miss(gammas, gammas)) < {"paper": 0.16, "refined": 0.08}[model]
     errors = np.log(gammas[f"{ENERGY}_energy"] / gammas["true_energy"])[gammas["true_energy"] > 0.3]
     assert np.nanmedian(np.abs(errors)) < {"paper": 0.2, "refined": 0.11}[model]
     assert np.nanmean(gammas[f"{GAMMANESS}_prediction"]) > 2.5 * np.nanmean(
@@ -110,12 +104,12 @@ def test_demo_showers_are_reconstructed(dl2, model):
 
 
 @slow
-def test_scores(script, model, tmp_path):
+def test_scores(model, tmp_path):
     files = [
         apply(hess(f"test_{kind}_z20"), tmp_path / f"{kind}.h5", model)
         for kind in ("gamma", "proton")
     ]
-    assert outside(script.score(*files), LIMITS[model]) == {}
+    assert outside(score.score(*files, SHARED / "data" / "peers.fits.gz"), LIMITS[model]) == {}
 
     events = load(files[0])
     events = events[events[f"{ENERGY}_is_valid"]]
@@ -165,20 +159,22 @@ def test_ctao_gamma_rays_need_no_settings(model, tmp_path, name, count):
 
 
 @slow
-def test_scores_on_realistic_nights(script, tmp_path):
+def test_scores_under_realistic_conditions(tmp_path):
     def reconstructed(night, kind):
         light, path = SHARED / "data" / "light" / f"hess_test_{kind}_z20.npz", tmp_path / "in.h5"
-        options = "--night", night, "-o", path, "--telescopes", "1", "2", "3", "4"
-        subprocess.run([sys.executable, SHARED / "make_dl1.py", light, *options], check=True)
+        options = "--conditions", night, "-o", path, "--telescopes", "1", "2", "3", "4"
+        subprocess.run(
+            [sys.executable, ROOT / "benchmarks" / "record.py", light, *options], check=True
+        )
         return apply(path, tmp_path / f"{night}_{kind}.h5", "refined")
 
     dark, field = (
         [reconstructed(n, kind) for kind in ("gamma", "proton")] for n in ("dark", "field")
     )
     assert (
-        outside(script.score(*dark, SHARED / "data" / "light" / "peers_hess1.fits.gz"), DARK) == {}
+        outside(score.score(*dark, SHARED / "data" / "light" / "peers_hess1.fits.gz"), DARK) == {}
     )
-    assert outside(script.score_night(*field, *dark), FIELD) == {}
+    assert outside(score.score_change(*field, *dark), FIELD) == {}
 
 
 @slow

@@ -20,10 +20,10 @@ TOLERANCES = {
 }
 
 
-@pytest.mark.parametrize("entrance", [process, apply])
-def test_its_configuration_and_calibration_give_its_rows(model, entrance, tmp_path):
+@pytest.mark.parametrize("tool", [process, apply])
+def test_its_configuration_and_calibration_give_its_rows(model, tool, tmp_path):
     option = f"--{GEOMETRY}.calibration_file={FOLDER / model}.json"
-    now = load(entrance(IMAGES, tmp_path / "out.h5", FOLDER / f"{model}.yaml", option))
+    now = load(tool(IMAGES, tmp_path / "out.h5", FOLDER / f"{model}.yaml", option))
     then = load(FOLDER / f"{model}.dl2.h5")
     assert all(now[name].dtype == then[name].dtype for name in then.colnames if "3D" in name)
     # Those that it placed above the atmosphere were wrong, and have a status of their own.

@@ -6,9 +6,9 @@ import tables
 from support.data import GAMMAS, GEOMETRY, apply, process
 
 
-@pytest.mark.parametrize("entrance", [process, apply])
-def test_a_run_ends_with_its_summary_and_no_warning(entrance, model, tmp_path, capsys):
-    entrance(GAMMAS, tmp_path / "out.h5", model, "-m", 20, "--log-file=run.log")
+@pytest.mark.parametrize("tool", [process, apply])
+def test_a_run_ends_with_its_summary_and_no_warning(tool, model, tmp_path, capsys):
+    tool(GAMMAS, tmp_path / "out.h5", model, "-m", 20, "--log-file=run.log")
     printed = capsys.readouterr().err
     assert "20 events by status: OK" in printed
     assert len(re.findall(r"Telescope \d: pedestal -?0.0\d ± 0.8", printed)) == 4

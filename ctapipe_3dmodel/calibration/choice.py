@@ -1,11 +1,18 @@
 """Which calibration an instrument gets, and what that says of its telescopes."""
 
-import math
 from collections.abc import Sequence
 from pathlib import Path
 
 from ..core.camera.images import RESPONSE, Array
+from ..core.camera.scene import STEREO
+from ..core.fitting import scoring
+from ..core.fitting.fit import Limits, Minimiser
+from ..core.geometry.air import Air
+from ..core.paper.model import PaperModel
+from ..core.pipeline import Setup
 from ..resources import RESOURCES
+from ..settings import Settings
+from . import format1
 from .file import Calibration, read_calibration
 from .match import Match, compare
 from .scope import Instrument
@@ -14,8 +21,6 @@ from .scope import Instrument
 SHIPPED = ("hess1", "hess2")
 #: What only a telescope's own type can tell.
 _OWN = ("light_yield", "extra_blur2", "extra_growth2", "trigger_level")
-#: The pedestal that calibrations of format 1 took for granted.
-_FIRST_PEDESTAL = {"pedestal_level": 0.0, "pedestal_width": 1.15}
 
 
 def shipped_calibration(model: str, array: str = SHIPPED[0]) -> Path:
@@ -31,14 +36,14 @@ def choose_calibration(
     found = []
     for candidate in paths:
         calibration = read_calibration(candidate, instrument.model)
-        match = compare(instrument, calibration.instrument, calibration.travels, stated)
+        match = compare(instrument, calibration.instrument, calibration.transfers, stated)
         found.append((calibration, match))
         if not any(match.rank):
             break
     return min(found, key=lambda pair: pair[1].rank)
 
 
-def adapt_array(array: Array, calibration: Calibration, match: Match) -> None:
+def _adapt_array(array: Array, calibration: Calibration, match: Match) -> None:
     """Give each telescope what the calibration has learned of its type."""
     usual = calibration.instrument.telescopes[0].response
     for row, twin in zip(array.telescopes, match.twins, strict=True):
@@ -47,7 +52,33 @@ def adapt_array(array: Array, calibration: Calibration, match: Match) -> None:
             row[name] = value
         if match.first_look or match.obstacle:
             row["trigger_level"] = 0.0  # another array has another trigger
-        if calibration.version == 1:
-            row["fixed_thresholds"] = True
-            for name, value in _FIRST_PEDESTAL.items():
-                row[name] = value if math.isnan(row[name]) else row[name]
+
+
+def _minimiser(name: str) -> Minimiser:
+    if name == "migrad":
+        from ..core.fitting import migrad  # iminuit is slow to import
+
+        return migrad.minimise
+    return scoring.minimise
+
+
+def setup_for(
+    array: Array, air: Air, settings: Settings, calibration: Calibration, match: Match
+) -> Setup:
+    """Return the fit that goes with a calibration. It changes the array's telescopes."""
+    _adapt_array(array, calibration, match)
+    limits = Limits(settings.max_iterations)
+    setup = Setup(
+        array=array,
+        air=air,
+        paper=PaperModel(settings.cherenkov_angle, float(array.telescopes["charge_width"].max())),
+        refined=calibration.light.model(air) if calibration.light else None,
+        minimise=_minimiser(settings.minimizer),
+        limits=limits,
+        search_limits=limits._replace(tolerance=2.0, calm=1, arrived=8.0),
+        final_limits=limits._replace(calm=1, final=True),
+        max_pixels=settings.max_pixels,
+        use_mask=settings.use_event_mask,
+        min_images=max(settings.min_images, 1 if calibration.single_networks else STEREO),
+    )
+    return format1.its_fit(setup) if calibration.version == 1 else setup

@@ -38,7 +38,7 @@ class Estimator(ABC):
         self._scope = Scope(
             match.obstacle is None,
             match.classifies,
-            calibration.travels,
+            calibration.transfers,
             *(tuple(map(float, values)) for values in (match.centre, *calibration.range)),
         )
 
@@ -54,12 +54,12 @@ class Estimator(ABC):
     def __call__(self, setup: Setup, fitted: Fitted, cuts: Cuts) -> Tables:
         """Return the DL2 columns."""
 
-    def explain(self, news: np.void) -> None:
-        """Say once why estimates are missing, given a batch's NEWS."""
-        if news["converged"]:
+    def explain(self, alerts: np.void) -> None:
+        """Say once why estimates are missing, given a batch's ALERTS."""
+        if alerts["converged"]:
             self._explain_match()
         # Hadrons and misfits always stray beyond the limits other than the zenith's.
-        if news["out_of_range"] and self.match.obstacle is None:
+        if alerts["out_of_range"] and self.match.obstacle is None:
             limits = self.calibration.range._asdict().items()
             spans = ", ".join(f"{key} {low:.3g} to {high:.3g}" for key, (low, high) in limits)
             self._warn(
@@ -68,7 +68,7 @@ class Estimator(ABC):
                 f"({spans}). {self.depends} will be invalid there. Make a wider calibration with "
                 "ctapipe-3dmodel-calibrate.",
             )
-        elif news["no_type"] and self.match.classifies:
+        elif alerts["no_type"] and self.match.classifies:
             self._warn(
                 "protons",
                 f"The calibration {self.calibration.name} was made without enough protons, so the "
@@ -94,7 +94,7 @@ class Estimator(ABC):
                 f"The energies are a first look, since the calibration {name} is not this array's: "
                 f"{match.first_look}. The column first_look records that.{lost} {_REMEDY}",
             )
-        elif match.is_part and not self.calibration.travels:
+        elif match.is_part and not self.calibration.transfers:
             self._warn(
                 "part",
                 f"The calibration {name} was made for more telescopes than take part. It is "
@@ -113,7 +113,7 @@ class PaperEstimator(Estimator):
 
     def _rows(self, fitted: Fitted) -> Rows:
         final, rows = fitted.final, conditions_of(fitted.final, self._scope)
-        events = final.seen.batch.events
+        events = final.prepared.batch.events
         paper.add_features(final.showers.events, events, self._scope.centre, rows.records)
         return rows
 
@@ -145,11 +145,11 @@ class RefinedEstimator(Estimator):
     def __call__(self, setup: Setup, fitted: Fitted, cuts: Cuts) -> Tables:
         """Move the fits to their final place, and return the DL2 columns."""
         (networks, pixel_networks), model = self._networks, cast(RefinedModel, setup.refined)
-        (seen, fits, _, goodness), rows = fitted.final, self._rows(fitted)
-        pixel_network.scrutinise(model, pixel_networks, fitted, rows)
+        (prepared, fits, _, goodness), rows = fitted.final, self._rows(fitted)
+        pixel_network.apply_network(model, pixel_networks, fitted, rows)
         refined.estimate(networks, self._scope, rows)
         refined.move(rows, fits)
-        final = Stage(seen, fits, describe(seen, model.air, fits), goodness)
+        final = Stage(prepared, fits, describe(prepared, model.air, fits), goodness)
         return tabulate(fitted.paper, final, rows.records, cuts, self._scope, by_cuts=False)
 
 

@@ -18,12 +18,19 @@ from ..core.estimates.pixel_network import SIZES, PixelNetwork
 from ..core.numerics.network import Network
 from ..core.refined import geomagnetism, prior, shape
 from ..core.refined.times import Delay
+from . import format1
 from .light import Light
 from .scope import Instrument, Range, Telescope
 
-FORMAT, VERSION = "ctapipe_3dmodel calibration", 2
-#: The networks that a refined calibration cannot do without, and the marks of format 1.
-_REQUIRED, _FIRST_MARKS = ("energy", "energy_spread", "direction_spread", "gamma_marks"), 17
+FORMAT, VERSION = "ctapipe_3dmodel calibration", 3
+#: The networks that a refined calibration cannot do without.
+_REQUIRED = "energy", "energy_spread", "direction_spread", "gamma_features"
+#: Networks and features that formats 1 and 2 call by other names.
+_RENAMED = {
+    **{"gamma_marks": "gamma_features", "rival": "second_minimum", "grain": "noise_skew"},
+    **{"silence": "no_trigger_cost", "n_silent": "n_non_triggered", "haze": "dark_excess"},
+    **{"time_kinship": "time_correlation", "glow": "far_light", "veil": "ring_light"},
+}
 #: The entries of a response that may be zero or negative.
 _SIGNED = ("extra_blur2", "extra_growth2", "trigger_level")
 #: The events that each pixel network is for.
@@ -43,6 +50,8 @@ class Calibration:
     light: Light | None
     single_networks: dict[str, Network] = field(default_factory=dict)  # for events of one image
     pixel_networks: dict[str, PixelNetwork] = field(default_factory=dict)
+    #: Whether its energy holds, roughly, for other layouts and telescopes.
+    transfers: bool = False
     version: int = VERSION
     path: Path = Path()
     checksum: int = 0  # of its content, however that was saved
@@ -51,11 +60,6 @@ class Calibration:
     def name(self) -> str:
         """The name of its file."""
         return self.path.name
-
-    @property
-    def travels(self) -> bool:
-        """Whether its energy holds, roughly, for other layouts and telescopes."""
-        return self.light is not None and self.version > 1
 
 
 def _numbers(value: Any, what: str, *size: int | None) -> np.ndarray:
@@ -82,7 +86,8 @@ def _positive(value: Any, what: str) -> float:
 
 
 def _network(entry: dict[str, Any], name: str, known: set[str], n_outputs: int) -> Network:
-    inputs = tuple(entry["inputs"])
+    parts = [str(key).partition("_tamed") for key in entry["inputs"]]
+    inputs = tuple(_RENAMED.get(key, key) + "_standardised" * bool(old) for key, old, _ in parts)
     if not inputs or not set(inputs) <= known:
         raise ValueError(f"network {name} may only read {', '.join(sorted(known))}")
     lower, upper = (
@@ -95,14 +100,13 @@ def _network(entry: dict[str, Any], name: str, known: set[str], n_outputs: int) 
     return Network(inputs, lower, upper, hidden, output)
 
 
-def _networks(entries: dict[str, Any], model: str, version: int) -> dict[str, Network]:
+def _networks(entries: dict[str, Any], model: str) -> dict[str, Network]:
+    entries = {_RENAMED.get(key, key): entry for key, entry in entries.items()}
     if model == "paper":
         layouts, known, required = paper.NETWORKS, paper.READABLE, tuple(paper.NETWORKS)
     else:
         layouts, known, required = refined.NETWORKS, refined.READABLE, _REQUIRED
     sizes = {key: size for key, (_, size) in layouts.items() if key in (*required, *entries)}
-    if version == 1 and model == "refined":
-        sizes["gamma_marks"] = 2 * _FIRST_MARKS
     found = {key: _network(entries[key], key, known, size) for key, size in sizes.items()}
     return {key: found[key] for key in entries if key in found}
 
@@ -117,14 +121,12 @@ def _pixel_network(entry: dict[str, Any]) -> PixelNetwork:
     )
 
 
-def _light(entry: dict[str, Any], version: int) -> Light:
+def _light(entry: dict[str, Any]) -> Light:
     if (entry["properties"], entry["features"]) != (list(shape.PROPERTIES), list(shape.FEATURES)):
         raise ValueError("light names other properties or features than the refined model has")
     table = _numbers(entry["shape"], "light.shape", None, len(shape.PROPERTIES), shape.N_FEATURES)
     rows = _numbers(entry["prior"], "light.prior", len(prior.CONSTRAINED), len(prior.COLUMNS))
     tail = _positive(entry["noise"]["tail"], "tail")
-    if version == 1:
-        return Light(table, tail, rows)
     delay = Delay(*(float(_numbers(entry["delay"][name], name)) for name in Delay._fields))
     bends = [_numbers(entry["geomagnetism"][name], name) for name in geomagnetism.TERMS]
     return Light(table, tail, rows, delay, np.array(bends))
@@ -138,7 +140,7 @@ def _response(entry: dict[str, Any]) -> dict[str, float]:
     }
 
 
-def _instrument(entry: dict[str, Any], model: str, response: dict[str, Any]) -> Instrument:
+def _instrument(entry: dict[str, Any], model: str) -> Instrument:
     telescopes = [
         Telescope(
             _numbers(row["position_m"], "position_m", 3).tolist(),
@@ -146,7 +148,7 @@ def _instrument(entry: dict[str, Any], model: str, response: dict[str, Any]) -> 
             int(_positive(row["n_pixels"], "n_pixels")),
             _positive(row["pixel_solid_angle_sr"], "pixel_solid_angle_sr"),
             {name: float(_numbers(value, name)) for name, value in row["settings"].items()},
-            _response(row.get("response", response)),
+            _response(row.get("response", {})),
         )
         for row in entry["telescopes"]
     ]
@@ -157,24 +159,26 @@ def _instrument(entry: dict[str, Any], model: str, response: dict[str, Any]) -> 
 
 
 def _parse(content: dict[str, Any], model: str, path: Path) -> Calibration:
-    version, light = int(content["version"]), content["light"] if model == "refined" else None
-    # Format 1 has one noise for all telescopes.
-    noise = light["noise"] if light and version == 1 else {}
+    checksum = zlib.crc32(json.dumps(content, sort_keys=True).encode())
+    if (version := int(content["version"])) == 1:
+        format1.upgrade(content)
+    light = content["light"] if model == "refined" else None
     single, pixels = content.get("single_networks"), dict(content.get("pixel_networks", {}))
     return Calibration(
         description=str(content["description"]),
         inputs=list(content["inputs"]),
-        instrument=_instrument(content["instrument"], model, noise),
+        instrument=_instrument(content["instrument"], model),
         range=Range(*(_numbers(content["range"][key], key, 2).tolist() for key in Range._fields)),
-        networks=_networks(content["networks"], model, version) if content["networks"] else {},
-        light=None if light is None else _light(light, version),
-        single_networks=_networks(single, model, version) if single else {},
+        networks=_networks(content["networks"], model) if content["networks"] else {},
+        light=None if light is None else _light(light),
+        single_networks=_networks(single, model) if single else {},
         pixel_networks={
             key: _pixel_network(pixels[key]) for key in PIXEL_NETWORKS if key in pixels
         },
+        transfers=content.get("transfers", light is not None),
         version=version,
         path=path,
-        checksum=zlib.crc32(json.dumps(content, sort_keys=True).encode()),
+        checksum=checksum,
     )
 
 
@@ -203,7 +207,7 @@ def read_calibration(path: Path, model: str) -> Calibration:
         )
     try:
         calibration = _parse(content, model, path)
-    except (KeyError, TypeError, ValueError, AttributeError) as error:
+    except (KeyError, TypeError, ValueError, AttributeError, IndexError) as error:
         cause = f"it lacks the entry {error}" if isinstance(error, KeyError) else error
         raise ToolConfigurationError(
             f"The calibration {path} is damaged: {cause}. {_REMEDY}"

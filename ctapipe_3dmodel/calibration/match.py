@@ -25,7 +25,7 @@ class Match(NamedTuple):
 
     @property
     def classifies(self) -> bool:
-        """Whether the gammaness holds. It rests on the images' details, which do not travel."""
+        """Whether the gammaness holds. It rests on the images' details, which differ by camera."""
         return self.obstacle is None and all(self.twins)
 
     @property
@@ -62,11 +62,11 @@ def _first_difference(ours: dict[str, Any], theirs: dict[str, Any]) -> str | Non
 
 
 def compare(
-    ours: Instrument, theirs: Instrument, travels: bool = False, stated: Sequence[bool] = ()
+    ours: Instrument, theirs: Instrument, transfers: bool = False, stated: Sequence[bool] = ()
 ) -> Match:
     """Compare an instrument with the one that a calibration was made for.
 
-    One that ``travels`` counts photons in the air, and gives a first look on any layout
+    One that ``transfers`` counts photons in the air, and gives a first look on any layout
     and site. ``stated`` tells for which telescopes the user gave the efficiency.
     """
     twins: list[Telescope | None] = []
@@ -95,9 +95,9 @@ def compare(
         unlike = f"{other} at {theirs.altitude_m:.0f} m, not {ours.altitude_m:.0f} m"
     elif not in_place:
         unlike = f"{other}, which has another layout"
-    obstacle = (None if travels and known else unlike) or settings
+    obstacle = (None if transfers and known else unlike) or settings
     rough = unlike or (None if exact else f"{other}, whose telescopes differ by up to 10 %")
     centre = (theirs if is_part else ours).centre
     return Match(
-        obstacle, None if obstacle else rough, is_part, centre, twins, travels and not known
+        obstacle, None if obstacle else rough, is_part, centre, twins, transfers and not known
     )

@@ -15,7 +15,7 @@ from ..core.numerics.network import Features
 from ..settings import Settings
 
 #: Per-telescope settings that change what a fit returns, by model, and their traits.
-#: Efficiency, pedestals, saturation and broken pixels describe the night, not the fit.
+#: Efficiency, pedestals, saturation and broken pixels describe the observation, not the fit.
 _SHARED = {
     "picture_threshold": "picture_threshold_pe",
     "boundary_threshold": "boundary_threshold_pe",

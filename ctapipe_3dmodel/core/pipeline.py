@@ -1,15 +1,16 @@
-"""From a batch of images to fitted showers: the one fitter behind every entrance."""
+"""From a batch of images to fitted showers: the one fitter behind every tool."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from .camera.blocks import Pixels
 from .camera.cleaning import Rule, borrow, clean
+from .camera.conditions import Pedestals, measure_images
 from .camera.images import Array, Batch
-from .camera.night import Night, read_night
 from .camera.pixels import gather
-from .camera.scene import STEREO, Seen, survey
+from .camera.scene import STEREO, Prepared, survey
 from .camera.stars import mask_stars
 from .fitting.fit import Limits, Minimiser
 from .fitting.seed import seed, short_starts
@@ -18,11 +19,11 @@ from .geometry.parameters import N_PARAMETERS
 from .numerics.compiled import kernel
 from .outcome.shower import Showers, describe
 from .paper.model import PaperModel
-from .refined.geomagnetism import bend
+from .refined.geomagnetism import apply_stretch
 from .refined.goodness import assess
 from .refined.model import RefinedModel
 from .refined.starts import second_starts
-from .status import Status
+from .status import SKIPPED, Status
 
 # Neither likelihood knows that a shower's fluctuations move many pixels together, so
 # its covariance is too small. With these factors on the standard deviations, 68 % of
@@ -32,11 +33,18 @@ PAPER_WIDENING, REFINED_WIDENING = 1.95, 1.38
 SEARCH_RINGS = 1
 #: By status: whether a minimum lies where no shower can be. Another within this χ² will do.
 _IMPOSSIBLE = np.isin(
-    list(Status), (Status.UNPHYSICAL, Status.OUTSIDE_ATMOSPHERE, Status.OUTSIDE_FIELD)
+    range(SKIPPED + 1), (Status.UNPHYSICAL, Status.OUTSIDE_ATMOSPHERE, Status.OUTSIDE_FIELD)
 )
 _AS_LOW = 4.0
 #: ln of the measured over the expected charge, beyond which a fit has not found the shower.
 _MOST_SURPLUS = np.log(5)
+
+
+def read_cameras(array: Array, batch: Batch) -> Pedestals:
+    """Measure each image's pedestal, and find the pixels that say nothing of the shower."""
+    pedestals = measure_images(array, batch, inspect=True)
+    mask_stars(array, batch, pedestals)
+    return pedestals
 
 
 class Setup(NamedTuple):
@@ -47,17 +55,19 @@ class Setup(NamedTuple):
     paper: PaperModel
     refined: RefinedModel | None  # the second stage, if any
     minimise: Minimiser
-    limits: Limits
+    limits: Limits  # of the paper's fit
+    search_limits: Limits  # of the refined fit, while it compares its starts
+    final_limits: Limits  # and after that
     max_pixels: int
     use_mask: bool
     min_images: int  # of the final fit
-    adaptive: bool  # whether unflagged faults and the extractor are looked for
+    measure: Callable[[Array, Batch], Pedestals] = read_cameras
 
 
 class Stage(NamedTuple):
     """The outcome of one model's fit."""
 
-    seen: Seen
+    prepared: Prepared
     fits: np.ndarray  # FIT
     showers: Showers
     goodness: np.ndarray  # the paper's deviance per degree of freedom, or GOODNESS
@@ -75,18 +85,10 @@ class Fitted(NamedTuple):
         return self.final.fits["status"] == Status.OK.value
 
 
-def read_cameras(setup: Setup, batch: Batch) -> Night:
-    """Measure each image's night, and find the pixels that say nothing of the shower."""
-    night = read_night(setup.array, batch, setup.adaptive)
-    if setup.adaptive:
-        mask_stars(setup.array, batch, night)
-    return night
-
-
-def look(setup: Setup, batch: Batch, night: Night, rule: Rule, least: int) -> Seen:
+def look(setup: Setup, batch: Batch, pedestals: Pedestals, rule: Rule, least: int) -> Prepared:
     """Clean the images, and find the events that can be fitted."""
-    cleaned = clean(setup.array, batch, night, rule, setup.use_mask)
-    return survey(setup.array, batch, night, cleaned, least, setup.max_pixels)
+    cleaned = clean(setup.array, batch, pedestals, rule, setup.use_mask)
+    return survey(setup.array, batch, pedestals, cleaned, least, setup.max_pixels)
 
 
 @kernel
@@ -100,30 +102,30 @@ def _widen_by_deviance(fits: np.ndarray, deviance: np.ndarray) -> None:
 
 
 def _descend(
-    setup: Setup, model: PaperModel, seen: Seen, pixels: Pixels, starts: np.ndarray
+    setup: Setup, model: PaperModel, prepared: Prepared, pixels: Pixels, starts: np.ndarray
 ) -> Stage:
-    fits = setup.minimise(model, seen.scenes, pixels, starts, setup.limits)
+    fits = setup.minimise(model, prepared.scenes, pixels, starts, setup.limits)
     _widen_by_deviance(fits, deviance := np.empty(len(fits)))
-    return Stage(seen, fits, describe(seen, setup.air, fits), deviance)
+    return Stage(prepared, fits, describe(prepared, setup.air, fits), deviance)
 
 
-def _fit_paper(setup: Setup, seen: Seen) -> Fitted:
+def _fit_paper(setup: Setup, prepared: Prepared) -> Fitted:
     """Fit the paper's model. A minimum where no shower can be gives way to one nearly as low."""
-    seeds, pixels = seed(seen.batch, seen.scenes), gather(seen, setup.paper.region)
-    best = _descend(setup, setup.paper, seen, pixels, seeds)
-    if not (lost := _IMPOSSIBLE[best.fits["status"]]).any() or not setup.adaptive:
+    seeds, pixels = seed(prepared.batch, prepared.scenes), gather(prepared, setup.paper.region)
+    best = _descend(setup, setup.paper, prepared, pixels, seeds)
+    if not (lost := _IMPOSSIBLE[best.fits["status"]]).any():
         return Fitted(best, best, pixels)
-    events, lowest = seen.scenes.events.copy(), best.fits["value"].copy()
+    events, lowest = prepared.scenes.events.copy(), best.fits["value"].copy()
     bar = np.full(len(events), _AS_LOW)
-    events["status"][~lost] = Status.NOT_A_SHOWER
-    again = seen._replace(scenes=seen.scenes._replace(events=events))
-    for starts in short_starts(seeds):
+    events["status"][~lost] = SKIPPED
+    again = prepared._replace(scenes=prepared.scenes._replace(events=events))
+    for starts in short_starts(seeds)[: setup.paper.retries]:
         other = _descend(setup, setup.paper._replace(kicks=0), again, pixels, starts)
         rise = (
             2 * (other.fits["value"] - lowest) / PAPER_WIDENING**2 / np.maximum(other.goodness, 1)
         )
         better = (other.fits["status"] == Status.OK.value) & (rise < bar)
-        bar, images = np.where(better, rise, bar), better[seen.batch.owners()]
+        bar, images = np.where(better, rise, bar), better[prepared.batch.owners()]
         best.fits[better], best.goodness[better] = other.fits[better], other.goodness[better]
         best.fits["on_bound"][better] = True  # only the atmosphere and the field keep it here
         best.showers.events[better] = other.showers.events[better]
@@ -131,40 +133,42 @@ def _fit_paper(setup: Setup, seen: Seen) -> Fitted:
     return Fitted(best, best, pixels)
 
 
-def _fit_refined(setup: Setup, model: RefinedModel, seen: Seen, paper: Stage) -> Fitted:
-    scenes = seen.scenes
-    seeds = seed(seen.batch, scenes)
-    starts = second_starts(model.air, scenes, seeds, paper.seen.scenes, paper.fits)
-    pixels = gather(seen, model.region._replace(rings=SEARCH_RINGS, silence=False))
-    tolerance, arrived, calm = (1.0, 2.0, setup.limits.calm) if model.thorough else (2.0, 8.0, 1)
-    coarse = setup.limits._replace(tolerance=tolerance, calm=1, arrived=arrived)
-    search = setup.minimise(model, scenes, pixels, starts, coarse)
+def _fit_refined(setup: Setup, model: RefinedModel, prepared: Prepared, paper: Stage) -> Fitted:
+    scenes = prepared.scenes
+    seeds = seed(prepared.batch, scenes)
+    starts = second_starts(model.air, scenes, seeds, paper.prepared.scenes, paper.fits)
+    pixels = gather(prepared, model.region._replace(rings=SEARCH_RINGS, non_triggered=False))
+    search = setup.minimise(model, scenes, pixels, starts, setup.search_limits)
 
     # Of a single image both ends go on: its faint outskirts help to tell the head.
     best, single = search["parameters"].copy(), scenes.events["n_views"] == 1
-    starts = np.stack([best, np.where(single[:, None], search["runner_up"], np.nan)], axis=1)
-    pixels = gather(seen, model.region, best)
-    bend(model.geomagnetism, model.air, scenes.events, best, pixels)
-    fits = setup.minimise(
-        model, scenes, pixels, starts, setup.limits._replace(calm=calm, final=True)
+    starts = np.stack(
+        [best, np.where(single[:, None], search["second_parameters"], np.nan)], axis=1
     )
-    fits["rival"] = np.where(single, fits["rival"], search["rival"])
+    pixels = gather(prepared, model.region, best)
+    apply_stretch(model.geomagnetism, model.air, scenes.events, best, pixels)
+    fits = setup.minimise(model, scenes, pixels, starts, setup.final_limits)
+    fits["second_minimum"] = np.where(single, fits["second_minimum"], search["second_minimum"])
     fits["covariance"] *= REFINED_WIDENING**2
-    showers = describe(seen, model.air, fits)
-    goodness = assess(seen, model.region.rings, pixels, fits)
+    showers = describe(prepared, model.air, fits)
+    goodness = assess(prepared, model.region.rings, pixels, fits)
     fits["status"][goodness["surplus"] > _MOST_SURPLUS] = Status.UNEXPLAINED.value
-    return Fitted(paper, Stage(seen, fits, showers, goodness), pixels)
+    return Fitted(paper, Stage(prepared, fits, showers, goodness), pixels)
 
 
 def fit_batch(setup: Setup, batch: Batch) -> Fitted:
     """Fit the paper's model, and after it the refined one if there is one."""
     array, model = setup.array, setup.refined
-    night = read_cameras(setup, batch)
+    pedestals = setup.measure(array, batch)
     if model is None:
-        return _fit_paper(setup, look(setup, batch, night, setup.paper.cleaning, setup.min_images))
+        return _fit_paper(
+            setup, look(setup, batch, pedestals, setup.paper.cleaning, setup.min_images)
+        )
 
-    seen = look(setup, batch, night, model.cleaning, setup.min_images)
-    cleaned = clean(array, batch, night, setup.paper.cleaning, setup.use_mask)
-    borrow(batch, cleaned, seen.cleaned)
-    paper = _fit_paper(setup, survey(array, batch, night, cleaned, STEREO, setup.max_pixels)).paper
-    return _fit_refined(setup, model, seen, paper)
+    prepared = look(setup, batch, pedestals, model.cleaning, setup.min_images)
+    cleaned = clean(array, batch, pedestals, setup.paper.cleaning, setup.use_mask)
+    borrow(batch, cleaned, prepared.cleaned)
+    paper = _fit_paper(
+        setup, survey(array, batch, pedestals, cleaned, STEREO, setup.max_pixels)
+    ).paper
+    return _fit_refined(setup, model, prepared, paper)

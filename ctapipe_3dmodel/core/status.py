@@ -32,3 +32,7 @@ class Status(IntEnum):
     CAMERA_LIT = 11
     #: The refined fit accounts for under a fifth of the light, and takes the rest as stray.
     UNEXPLAINED = 12
+
+
+#: In place of a status within the core: an event that one step is to leave out. No row holds it.
+SKIPPED = len(Status)

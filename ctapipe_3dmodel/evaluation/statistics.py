@@ -44,7 +44,7 @@ def spread(values: np.ndarray) -> float:
     return float(np.ptp(np.quantile(values, [0.16, 0.84]))) / 2
 
 
-def confusion(gammas: np.ndarray, protons: np.ndarray) -> float:
+def one_minus_auc(gammas: np.ndarray, protons: np.ndarray) -> float:
     """Return the share of pairs in which the proton has the higher score; a tie is half of one."""
     ordered = np.sort(gammas)
     below = np.searchsorted(ordered, protons) + np.searchsorted(ordered, protons, "right")

@@ -1,1 +1,1 @@
-"""The two entrances: ctapipe's events, and the tables of its DL1 files."""
+"""Reading and writing: ctapipe's events, and the tables of its DL1 files."""

@@ -14,10 +14,10 @@ from tqdm.auto import tqdm
 
 from ..config_checks import setting
 from ..containers import GEOMETRY_PREFIX
-from ..io.tables.chunks import map_chunks
+from ..io.tables.chunks import reconstruct_chunks
 from ..io.tables.dl1_file import open_dl1
 from ..io.tables.dl2_file import OutputError, create_dl2
-from ..reconstructor import ShowerModel3DReconstructor, entrance_of
+from ..reconstructor import ShowerModel3DReconstructor, context_of
 from ..summary import Summary
 from .base import Model3DTool
 
@@ -94,13 +94,13 @@ class ApplyTool(Model3DTool):
             self.config.HDF5MonitoringSource.input_files = self.monitoring_files
 
         self.reconstructor = self.reconstructor_for(self.input_url)
-        self.dl1 = self.enter_context(open_dl1(self.input_url, entrance_of(self.reconstructor)))
+        self.dl1 = self.enter_context(open_dl1(self.input_url, context_of(self.reconstructor)))
         Provenance().add_input_file(self.input_url, role="DL1/Event")
-        self.summary = Summary(self.dl1.entrance.engine)
+        self.summary = Summary(self.dl1.context.engine)
 
     def start(self) -> None:
         """Fit the events, and write the file."""
-        dl1, engine = self.dl1, self.dl1.entrance.engine
+        dl1, engine = self.dl1, self.dl1.context.engine
         n_jobs = self.n_jobs or self.reconstructor.n_jobs
         hidden = self.quiet or not self.progress_bar
         engine.prepare()
@@ -109,7 +109,7 @@ class ApplyTool(Model3DTool):
                 create_dl2(self.output_path, dl1, self.keep_images) as dl2,
                 tqdm(total=len(dl1.rows), unit=" events", disable=hidden) as bar,
             ):
-                for rows, batch, results in map_chunks(engine.reconstruct, dl1.chunks(), n_jobs):
+                for rows, batch, results in reconstruct_chunks(dl1, n_jobs):
                     dl2.write(rows, batch, results)
                     self.summary.add(batch, results)
                     bar.update(len(rows))

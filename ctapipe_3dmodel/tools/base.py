@@ -7,11 +7,13 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from ctapipe.core import Tool, ToolConfigurationError
+from ctapipe.core import Provenance, Tool, ToolConfigurationError
+from traitlets.config import Config
 
 from .. import __version__
 from ..config_checks import hoisted
 from ..core.numerics.compiled import NOTICE
+from ..io.config_file import PARSERS, read_config
 from ..reconstructor import ShowerModel3DReconstructor
 
 
@@ -40,9 +42,12 @@ class Model3DTool(Tool):
 
     def initialize(self, argv: Sequence[str] | None = None) -> None:
         """Read the command line and the configuration files."""
-        super().initialize(
-            _one_value_each(sys.argv[1:] if argv is None else argv, self.listing_options)
-        )
+        words = sys.argv[1:] if argv is None else argv
+        try:
+            super().initialize(_one_value_each(words, self.listing_options))
+        except ToolConfigurationError as error:  # ctapipe wraps ours, and adds its class's name
+            cause = error.__cause__
+            raise cause if isinstance(cause, ToolConfigurationError) else error from None
         if self.extra_args:
             raise ToolConfigurationError(
                 f"Unexpected arguments {self.extra_args}. Each needs an option before it."
@@ -50,6 +55,17 @@ class Model3DTool(Tool):
         self.update_config(hoisted(self.config))
         if self.quiet:
             NOTICE.clear()
+
+    def load_config_file(self, path: str | Path) -> None:
+        """Read a configuration file, also one with an empty section or in another encoding."""
+        if Path(path).suffix not in PARSERS:
+            return super().load_config_file(path)
+        content = read_config(Path(path))
+        try:
+            self.update_config(Config(content))
+        except ValueError as error:
+            raise ToolConfigurationError(f"Cannot use {path}: {error}. Indent it.") from error
+        Provenance().add_input_file(path, role="Tool Configuration", add_meta=False)
 
     def require(self, **options: object) -> None:
         """Refuse to run without some options."""

@@ -16,7 +16,7 @@ from tqdm.auto import tqdm
 
 from ..calibration.file import dump_calibration
 from ..io.atomic import write_text
-from ..reconstructor import ShowerModel3DReconstructor, entrance_of
+from ..reconstructor import ShowerModel3DReconstructor, context_of
 from ..training.recipe import MIN_EVENTS, RECIPES, Recipe
 from ..training.simulations import Simulation
 from .base import Model3DTool
@@ -71,7 +71,7 @@ class CalibrateTool(Model3DTool):
         self.require(gamma=self.gamma_files, output=self.output_path)
         self.check_target(self.output_path, [*self.gamma_files, *self.proton_files])
         gammas = [self._simulation(path, gammas=True) for path in self.gamma_files]
-        self.model = gammas[0].entrance.engine.settings.model
+        self.model = gammas[0].context.engine.settings.model
         if self.proton_files and self.model == "paper":
             self.log.warning("The paper's model learns nothing from protons; they are not read.")
             self.proton_files = []
@@ -83,7 +83,7 @@ class CalibrateTool(Model3DTool):
     def _simulation(self, path: Any, gammas: bool) -> Simulation:
         reconstructor = self.reconstructor_for(path)
         Provenance().add_input_file(path, role="simulation")
-        return Simulation(path, entrance_of(reconstructor), gammas, reconstructor.n_jobs)
+        return Simulation(path, context_of(reconstructor), gammas, reconstructor.n_jobs)
 
     def _progress(self, steps: Iterable[Any], what: str) -> Iterable[Any]:
         return tqdm(steps, desc=what, disable=self.quiet)

@@ -15,6 +15,7 @@ from ctapipe.core.traits import Int, List, Path
 from ..containers import ENERGY_PREFIX
 from ..evaluation.class_limits import EVENTS_PER_CLASS, find_limits
 from ..io.atomic import write_text
+from ..io.config_file import read_config
 from .base import Model3DTool
 
 _QUERY = "DL2EventQualityQuery"
@@ -63,12 +64,7 @@ class ClassesTool(Model3DTool):
         ]
         for target in self.targets:
             self.check_target(target, [self.irf_config])
-        try:
-            self.settings = yaml.safe_load(self.irf_config.read_bytes())
-        except yaml.YAMLError as error:
-            raise ToolConfigurationError(
-                f"{self.irf_config} is no YAML in UTF-8: {error}. Correct it."
-            ) from error
+        self.settings = read_config(self.irf_config)
         if not _criteria_in(self.settings):
             raise ToolConfigurationError(
                 f"{self.irf_config} has no list {_QUERY}.quality_criteria to add to. Start from "

@@ -44,13 +44,13 @@ def _normal_equations(model: RefinedModel, sample: Sample, state: State) -> tupl
             state.parameters[events],
             state.features[events],
         )
-        sheets = inspect_blocks(model, scenes, pixels, parameters)
+        workspaces = inspect_blocks(model, scenes, pixels, parameters)
         slopes = property_slopes(model, scenes, pixels, parameters)
         slopes = np.concatenate(
-            [slopes.reshape(len(sheets), n, -1), sheets["jacobian"][:, OWN]], axis=1
+            [slopes.reshape(len(workspaces), n, -1), workspaces["jacobian"][:, OWN]], axis=1
         )
-        pull = by_event((slopes[:, :n] @ sheets["slope"][..., None])[..., 0], pixels)
-        slopes *= np.sqrt(sheets["curvature"])[:, None]
+        pull = by_event((slopes[:, :n] @ workspaces["slope"][..., None])[..., 0], pixels)
+        slopes *= np.sqrt(workspaces["curvature"])[:, None]
         slopes[np.abs(slopes) < 1e-12] = 0  # their products would be denormal, and slow
         joint = by_event(slopes @ slopes.transpose(0, 2, 1), pixels)
 
@@ -142,14 +142,14 @@ def train_light(
     """
     model = start.model(air)._replace(prior=start.prior[:0], bounded_field=False)
     shaping, responses = _Shaping(start.shape, frozen), Responses(sample, kinds)
-    responses.dress(model, sample.parameters)
+    responses.apply(model, sample.parameters)
     state = settle(model, sample, sample.parameters, 6)
     for round_ in rounds:
         if not whole or round_ % _TELESCOPES_EVERY == 2:
             if round_ > 2:
                 responses.improve_noise(model, state)
             model = responses.improve_optics(model, state, whole)
-            responses.dress(model, state.parameters)
+            responses.apply(model, state.parameters)
             state = settle(model, sample, state.parameters, 2)
         if whole:
             model, state = shaping.step(model, sample, state)

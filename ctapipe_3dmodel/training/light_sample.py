@@ -5,29 +5,29 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.camera.blocks import CHARGES, SILENCE, TIMES, Pixels
+from ..core.camera.blocks import CHARGES, NON_TRIGGERED, TIMES, Pixels
 from ..core.camera.images import RESPONSE, Batch
 from ..core.camera.pixels import Region, gather
 from ..core.camera.scene import STEREO, place_views
 from ..core.geometry.air import ALTITUDES, Air, refraction
 from ..core.geometry.parameters import LOG_DISTANCE, LOG_SIZE, N_PARAMETERS
 from ..core.numerics.network import Features
-from ..core.pipeline import Setup, look, read_cameras
+from ..core.pipeline import Setup, look
 from ..core.refined.model import RefinedModel
 from ..core.refined.shape import TYPICAL_SIZE
-from ..core.status import Status
+from ..core.status import SKIPPED
 
 #: Outside these depths, in g/cm², a simulation's own fit of X_max has failed.
 _CREDIBLE_DEPTH = 100.0, 800.0
-#: Further rings hold too little light to teach anything, and double the time.
-REGION = Region(rings=2, cleared=False, times=True, silence=True, limits=True)
+#: Further rings hold too little light to matter, and double the time.
+REGION = Region(rings=2, cleared=False, times=True, non_triggered=True, limits=True)
 
 
 class Sample(NamedTuple):
     """The axis is each frame's z axis, so four parameters are left: distance to size.
 
-    The pixels know nothing that a calibration has learned. Their row ``image`` holds the
-    index of their telescope.
+    The pixels know nothing that a calibration has learned. Their telescopes are counted as
+    the calibration's are.
     """
 
     scenes: np.ndarray  # SCENE
@@ -37,7 +37,8 @@ class Sample(NamedTuple):
     pixels: Pixels  # with charges
     off_axis: np.ndarray  # the square of each one's angle in its camera, in degrees
     times: Pixels
-    triggers: Pixels  # every telescope as if silent; ``fano`` is 1 if it triggered
+    triggers: Pixels  # every telescope as if it had not triggered
+    triggered: np.ndarray  # for each place in those blocks, whether it did
 
 
 def _of_role(pixels: Pixels, role: int) -> tuple[Pixels, np.ndarray]:
@@ -64,44 +65,54 @@ def on_true_axis(
     for name, value in (RESPONSE | {"trigger_level": 1.0, "typical_width": np.inf}).items():
         telescopes[name] = value
     setup = setup._replace(array=setup.array._replace(telescopes=telescopes))
-    triggered = np.zeros_like(batch.silent)
+    triggered = np.zeros_like(batch.non_triggered)
     triggered[batch.owners(), batch.images["telescope"]] = True
     # A telescope is a fair trial of the trigger only if the event did not need it.
     spare = triggered & (batch.events["n_images"] > STEREO)[:, None]
     batch = batch._replace(
-        silent=(batch.silent & (batch.events["n_images"] >= STEREO)[:, None]) | spare
+        non_triggered=(batch.non_triggered & (batch.events["n_images"] >= STEREO)[:, None]) | spare
     )
-    seen = look(setup, batch, read_cameras(setup, batch), model.cleaning, least)
+    prepared = look(setup, batch, setup.measure(setup.array, batch), model.cleaning, least)
 
-    scenes, depth = seen.scenes.events, truth["x_max"]
+    scenes, depth = prepared.scenes.events, truth["x_max"]
     kept = (_CREDIBLE_DEPTH[0] < depth) & (depth < _CREDIBLE_DEPTH[1]) & (scenes["status"] == 0)
-    scenes["status"][~kept] = Status.NOT_A_SHOWER
+    scenes["status"][~kept] = SKIPPED
     parameters, lift = _true_parameters(model.air, truth, np.where(kept, depth, 300.0))
     scenes["altitude"], scenes["azimuth"] = truth["alt"] + lift, truth["az"]
     scenes["origin"] = np.c_[truth["core_x"], truth["core_y"], np.zeros(len(kept))]
-    place_views(setup.array, batch, seen.scenes)
-    # Silent telescopes are told to look along the frame, so only central showers try them.
+    place_views(setup.array, batch, prepared.scenes)
+    # Non-triggered telescopes are told to look along the frame, so only central showers try them.
     aim = batch.events["altitude"], batch.events["azimuth"]
     turn = np.angle(np.exp(1j * (aim[1] - truth["az"]))) * np.cos(aim[0])
     scenes["divergence"] = np.hypot(aim[0] - truth["alt"], turn) > 0.4 * scenes["radius"]
 
-    whole = gather(seen, REGION, parameters)
+    whole = gather(prepared, REGION, parameters)
     telescopes["extra_growth2"] = 1.0
     with np.errstate(all="ignore"):  # unused places hold anything
-        off_axis = 1e6 * (gather(seen, REGION, parameters).blocks["blur2"] - whole.blocks["blur2"])
+        off_axis = 1e6 * (
+            gather(prepared, REGION, parameters).blocks["blur2"] - whole.blocks["blur2"]
+        )
     whole = Pixels(whole.blocks, whole.first_block[np.append(np.flatnonzero(kept), len(kept))])
     (pixels, own), (times, _), (triggers, _) = (
-        _of_role(whole, r) for r in (CHARGES, TIMES, SILENCE)
+        _of_role(whole, r) for r in (CHARGES, TIMES, NON_TRIGGERED)
     )
-    for part, role in ((pixels, CHARGES), (times, TIMES), (triggers, SILENCE)):
-        index = np.where(part.in_use(role), part.blocks["image"], part.blocks["image"][:, :1])
-        if role == SILENCE:
-            part.blocks["fano"] = triggered[kept][part.owners()[:, None], index]
-        part.blocks["image"] = ids[index if role == SILENCE else batch.images["telescope"][index]]
+    for part, role in ((pixels, CHARGES), (times, TIMES), (triggers, NON_TRIGGERED)):
+        index = part.blocks["telescope"]
+        index = np.where(part.in_use(role), index, index[:, :1])
+        part.blocks["telescope"] = ids[index]
+    fired = triggered[kept][triggers.owners()[:, None], index]
     off_axis = np.where(pixels.in_use(), off_axis[own], 0)
     log_energy = np.log(truth["energy"][kept])
     return Sample(
-        scenes[kept], parameters[kept], depth[kept], log_energy, pixels, off_axis, times, triggers
+        scenes[kept],
+        parameters[kept],
+        depth[kept],
+        log_energy,
+        pixels,
+        off_axis,
+        times,
+        triggers,
+        fired,
     )
 
 

@@ -12,7 +12,7 @@ from .adam import descend, draws
 #: Takes the outputs as (output, event) and those events' rows; returns -ln L's slopes by them.
 Loss = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
-#: Simulations come at a few pointings and nights only, so these inputs are held to bend gently.
+#: Simulations come at few pointings, so the weights of these inputs are held small.
 _SPARSE_INPUTS, _SPARSE_DECAY = ("log_cos_zenith", "log_cos_pointing", "field_across"), 10.0
 _BATCH, _RATE = 512, 0.01
 #: A fit passes its events about this often, within these numbers of steps.
@@ -36,7 +36,7 @@ def location_scale_loss(targets: np.ndarray, known: np.ndarray) -> Loss:
     """Return the loss for the ``known`` targets' locations, followed by ln of their scales."""
 
     def loss(out: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        # A mark that hardly varies must not drive its scale to zero.
+        # A feature that hardly varies must not drive its scale to zero.
         log_scale = np.maximum(out[len(targets) :], -4)
         by_mean, by_scale = student(out[: len(targets)] - targets[:, rows], log_scale)
         by_scale = np.where(log_scale > -4, by_scale, np.minimum(by_scale, -0.1))

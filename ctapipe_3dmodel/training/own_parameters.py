@@ -11,7 +11,7 @@ import numpy as np
 
 from ..core.camera.blocks import Pixels
 from ..core.fitting.objective import evaluate_events
-from ..core.fitting.sightlines import POINT, sheet_type
+from ..core.fitting.sightlines import POINT, workspace_type
 from ..core.geometry.parameters import LOG_DISTANCE, N_PARAMETERS, STRIDE
 from ..core.refined import shape as s
 from ..core.refined.model import RefinedModel
@@ -44,11 +44,11 @@ def _evaluate(model: RefinedModel, sample: Sample, parameters: np.ndarray) -> St
     points = np.zeros(len(parameters), POINT)
     points["parameters"] = parameters
     features = np.empty((len(points), s.N_FEATURES, N_PARAMETERS + 1))
-    sheets = np.empty(_AT_ONCE, sheet_type(sample.pixels.blocks.dtype))
+    workspaces = np.empty(_AT_ONCE, workspace_type(sample.pixels.blocks.dtype))
     for events, pixels in pieces(sample):
         tables = model.tabulate(pixels.blocks)
-        evaluate_events(model, sample.scenes[events], pixels, tables, sheets, points[events])
-        features[events] = sheets["features"][: len(points[events]), : s.N_FEATURES]
+        evaluate_events(model, sample.scenes[events], pixels, tables, workspaces, points[events])
+        features[events] = workspaces["features"][: len(points[events]), : s.N_FEATURES]
     usual = np.zeros((len(points), 2))
     truth = np.c_[np.log(sample.depth / s.TYPICAL_DEPTH), sample.log_energy, usual]
     pull = (features[:, _TIED, -1] - truth) / _SLACK

@@ -19,7 +19,7 @@ from .pixel_sample import STEPS
 _PACKETS, _PACKET = 4, 16
 #: The fit passes the gamma rays about this often, unless that makes more pixels than this.
 _PASSES, _MOST_PIXELS = 40, 70e6
-#: The step is taken this far. On showers that did not teach it, the rest is only noise.
+#: The step is taken this far. On held-out showers, the rest is only noise.
 _TRUST = 0.8
 _RATE, _HEAD_UNITS = 0.012, 16
 #: What the particle's -ln L counts for beside the others, and the precision of the weights'
@@ -29,7 +29,7 @@ _OF_PARTICLE, _DECAY = 8.0, 2.0
 _Y, _POOL, _ENERGY = 0.6, 4.0, 0.05
 
 
-class Lesson(NamedTuple):
+class TrainingSet(NamedTuple):
     """Events of one particle. The last two are (quantity, event), for gamma rays only."""
 
     events: Features
@@ -84,21 +84,21 @@ def _miss_slopes(misses: np.ndarray, scales: np.ndarray) -> np.ndarray:
 
 
 def _gradients(
-    weights: list[np.ndarray], of_particle: float, lesson: Lesson, rows: np.ndarray
+    weights: list[np.ndarray], of_particle: float, training_set: TrainingSet, rows: np.ndarray
 ) -> list[np.ndarray]:
     """Return the sums over some events, for three layers and the two of the head."""
-    layers, counts, pooled, levers, steps = _forward(weights, lesson.events, rows)
+    layers, counts, pooled, levers, steps = _forward(weights, training_set.events, rows)
     terms = np.vstack([np.ones_like(pooled[0]), _POOL * pooled])
     units = np.tanh(weights[3] @ terms)
     odds, energy = weights[4] @ (both := np.vstack([terms, units]))
-    is_gamma = lesson.misses is not None
+    is_gamma = training_set.misses is not None
     by_out = np.array([of_particle * (expit(odds) - is_gamma), 0 * energy], np.float32)
 
     by_y = None
-    if lesson.misses is not None and lesson.scales is not None:
-        scales = lesson.scales[:, rows]
+    if training_set.misses is not None and training_set.scales is not None:
+        scales = training_set.scales[:, rows]
         steps[4] += _ENERGY * energy / scales[4]
-        by_step = _miss_slopes(lesson.misses[:, rows] - steps, scales)
+        by_step = _miss_slopes(training_set.misses[:, rows] - steps, scales)
         by_out[1] = by_step[4] * _ENERGY / scales[4]
         by_y = (levers * by_step.repeat(counts, axis=1)).sum(axis=1).repeat(2, axis=0)
         by_y[1::2] *= _pulls(layers)
@@ -127,11 +127,14 @@ def look(network: PixelNetwork, events: Features) -> tuple[np.ndarray, np.ndarra
 
 
 def train_pixels(
-    gammas: Lesson, protons: Lesson | None, n_threads: int
+    gammas: TrainingSet, protons: TrainingSet | None, n_threads: int
 ) -> tuple[PixelNetwork, dict[str, Network]]:
     """Return the pixel network, and the networks that read its pooled units."""
-    lessons, rng = [gammas] if protons is None else [gammas, protons], np.random.default_rng(0)
-    some = [own.events["pixel_inputs"][:: 1 + len(own.weights) // 3000] for own in lessons]
+    training_sets, rng = (
+        [gammas] if protons is None else [gammas, protons],
+        np.random.default_rng(0),
+    )
+    some = [own.events["pixel_inputs"][:: 1 + len(own.weights) // 3000] for own in training_sets]
     stored = np.concatenate([inputs for own in some for inputs in own])
     lower, upper = stored.min(axis=0), stored.max(axis=0)
     mean, spread = stored[::7].mean(axis=0), np.maximum(stored[::7].std(axis=0), 0.3 * STEPS)
@@ -148,7 +151,8 @@ def train_pixels(
     n_drawn = min(_PASSES * len(gammas.weights), _MOST_PIXELS * sum(map(len, some)) / len(stored))
     n_steps = 1 + int(n_drawn) // size
     rows = [
-        draws(own.weights, n_steps * size, rng).reshape(n_steps, _PACKETS, -1) for own in lessons
+        draws(own.weights, n_steps * size, rng).reshape(n_steps, _PACKETS, -1)
+        for own in training_sets
     ]
     of_particle = _OF_PARTICLE / 2 * (protons is not None)
 
@@ -157,7 +161,9 @@ def train_pixels(
 
     def gradients(step: int) -> list[np.ndarray]:
         weights = in_use()
-        packets = [(own, p) for own, drawn in zip(lessons, rows, strict=True) for p in drawn[step]]
+        packets = [
+            (own, p) for own, drawn in zip(training_sets, rows, strict=True) for p in drawn[step]
+        ]
         parts = pool.map(lambda packet: _gradients(weights, of_particle, *packet), packets)
         out = [np.sum(own, axis=0) / size for own in zip(*parts, strict=True)]
         return [out[0] @ standard.T, out[1], _Y * out[2], *out[3:]]
@@ -171,7 +177,7 @@ def train_pixels(
     first[:, 1:] *= STEPS
     network = PixelNetwork(lower / STEPS, upper / STEPS, first, second, _TRUST * last)
     # A Network maps its inputs' range, which is from 0 to twice the greatest, onto ±1.
-    half = 0.01 + np.hstack([look(network, o.events)[0] for o in lessons]).max(axis=1)
+    half = 0.01 + np.hstack([look(network, o.events)[0] for o in training_sets]).max(axis=1)
     for layer in (hidden, output):
         layer[:, 1 : 1 + len(half)] *= _POOL * half
         layer[:, 0] += layer[:, 1 : 1 + len(half)].sum(axis=1)

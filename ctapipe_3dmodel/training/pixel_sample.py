@@ -2,11 +2,8 @@
 
 import numpy as np
 
-from ..core.camera.blocks import BLOCK_SIZE
-from ..core.estimates.conditions import conditions_of
-from ..core.estimates.pixel_inputs import N_PLACING
-from ..core.estimates.pixel_network import packed, scrutinise
-from ..core.estimates.rows import Scope
+from ..core.camera.blocks import BLOCK_SIZE, TIMES
+from ..core.estimates.pixel_inputs import N_PLACING, Buffers, read_event
 from ..core.geometry.parameters import CENTRE_X, LOG_DISTANCE, LOG_SIZE, N_PARAMETERS, SOURCE_X
 from ..core.pipeline import Fitted
 from ..core.refined.model import RefinedModel
@@ -32,30 +29,26 @@ def spreads(fits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def pixels_of(
-    model: RefinedModel, fitted: Fitted, chosen: np.ndarray, gammas: bool
+    model: RefinedModel, fitted: Fitted, chosen: np.ndarray, response: np.ndarray | None
 ) -> dict[str, np.ndarray]:
     """Return two columns that hold an array (pixel, …) for each chosen event, and else None.
 
-    The levers, which protons lack, say by how many of its standard deviations each of the
-    five quantities moves: five for the charge, then five for the time.
+    The levers need the ``response`` in standard deviations, which protons lack. They say how
+    far each of the five quantities moves: five for the charge, then five for the time.
     """
-    final, networks = fitted.final, packed([None, None])
-    rows, networks["present"] = conditions_of(final, Scope()), True
-    rows.records["converged"] *= chosen
-    pages, (response, spread) = scrutinise(model, networks, fitted, rows, True), spreads(final.fits)
-    inputs, levers = np.full((2, len(chosen)), None)
-    for event in np.flatnonzero(rows.records["converged"]):
-        n_pixels, first = final.fits["n_pixels"][event], fitted.pixels.first_block[event]
-        own = pages[first : first - (-n_pixels // BLOCK_SIZE)]
+    prepared, fits, pixels = fitted.final.prepared, fitted.final.fits, fitted.pixels
+    buffers, (inputs, levers) = Buffers.for_events(prepared, pixels), np.full((2, len(fits)), None)
+    timed = np.isin(np.arange(len(fits)), pixels.owners()[pixels.blocks["role"] == TIMES])
+    for event in np.flatnonzero(chosen & fitted.valid()):
+        n_pixels = read_event(model, prepared, pixels, event, fits["parameters"][event], buffers)
+        own = buffers.pages[: -(-n_pixels // BLOCK_SIZE)]
         values, charges, times = (
             own[name].transpose(0, 2, 1).reshape(len(own) * BLOCK_SIZE, -1)[:n_pixels]
             for name in ("inputs", "levers", "time_levers")
         )
         inputs[event] = np.clip(np.rint(STEPS * values), -127, 127).astype(np.int8)
-        if gammas:
-            scaled = (response[event] / spread[event, :, None]).T * (
-                rows.records[event]["timed"] > 0
-            )
+        if response is not None:
+            scaled = response[event].T * timed[event]
             both = np.hstack([charges @ scaled, times @ scaled[:N_PLACING]])
             levers[event] = np.clip(np.nan_to_num(both), -100, 100).astype(np.float16)
     return {"pixel_inputs": inputs, "pixel_levers": levers}

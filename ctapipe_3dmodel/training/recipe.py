@@ -8,17 +8,15 @@ from typing import Any
 import numpy as np
 from ctapipe.core import ToolConfigurationError
 
-from ..calibration.choice import adapt_array
+from ..calibration.choice import setup_for
 from ..calibration.estimator import ESTIMATORS
 from ..calibration.file import PIXEL_NETWORKS, VERSION, Calibration
 from ..calibration.light import Light
 from ..calibration.match import compare, same_optics
 from ..calibration.scope import Instrument, range_of
-from ..core.camera.cleaning import PUBLISHED
 from ..core.camera.scene import STEREO
-from ..core.fitting.fit import Limits
 from ..core.geometry.air import Air
-from ..core.status import Status
+from ..core.status import SKIPPED
 from ..engine import Engine
 from ..instrument.array import build_array
 from ..io.tables.chunks import count_threads
@@ -64,11 +62,11 @@ class Recipe:
 
     def __post_init__(self) -> None:
         files = [*self.gammas, *self.protons]
-        widest = max(files, key=lambda file: len(file.entrance.engine.tel_ids))
-        self.engine = widest.entrance.engine
+        widest = max(files, key=lambda file: len(file.context.engine.tel_ids))
+        self.engine = widest.context.engine
         self.engine.prepare()
         for file in files:
-            match = compare(file.entrance.engine.instrument, self.engine.instrument)
+            match = compare(file.context.engine.instrument, self.engine.instrument)
             if match.obstacle or match.first_look:
                 raise ToolConfigurationError(
                     f"{file.path} describes another instrument than {widest.path}. Calibrate each "
@@ -77,18 +75,11 @@ class Recipe:
 
     def engine_for(self, file: Simulation, draft: Calibration) -> Engine:
         """Return a file's engine as it will be with the calibration that is being made."""
-        engine = file.entrance.engine
+        engine = file.context.engine
         match = compare(engine.instrument, draft.instrument)
         array = build_array(engine.subarray, engine.settings.telescopes, engine.warn.log)
-        adapt_array(array, draft, match)
-        setup = engine.setup._replace(
-            array=array,
-            paper=engine.setup.paper._replace(cleaning=PUBLISHED),
-            refined=draft.light.model(engine.setup.air) if draft.light else None,
-            min_images=1 if draft.light else max(engine.settings.min_images, STEREO),
-            limits=Limits(engine.settings.max_iterations),
-            adaptive=True,
-        )
+        setup = setup_for(array, engine.setup.air, engine.settings, draft, match)
+        setup = setup._replace(min_images=1 if draft.light else max(setup.min_images, STEREO))
         estimator = ESTIMATORS[draft.instrument.model](draft, match, engine.warn)
         return replace(engine, setup=setup, estimator=estimator)
 
@@ -106,7 +97,13 @@ class Recipe:
     def draft(self, light: Light | None) -> Calibration:
         """Return a calibration that has a light model, and knows nothing of the telescopes."""
         present = self.engine.estimator.calibration
-        return replace(present, instrument=self.engine.instrument, light=light, version=VERSION)
+        return replace(
+            present,
+            instrument=self.engine.instrument,
+            light=light,
+            version=VERSION,
+            transfers=light is not None,
+        )
 
     def light_sample(self, draft: Calibration) -> Sample:
         """Return a share of the gamma rays, on their true axes."""
@@ -121,7 +118,7 @@ class Recipe:
             twins = engine.estimator.match.twins
             ids = np.array([draft.instrument.telescopes.index(twin) for twin in twins if twin])
             for batch, truth in file.batches():
-                batch.events["status"][rng.random(len(batch.events)) >= share] = Status.NOT_A_SHOWER
+                batch.events["status"][rng.random(len(batch.events)) >= share] = SKIPPED
                 if (model := engine.setup.refined) is not None:
                     least = min(len(positions), STEREO)
                     samples.append(on_true_axis(engine.setup, model, batch, truth, ids, least))

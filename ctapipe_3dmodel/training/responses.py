@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.optimize import least_squares, minimize
 
-from ..core.camera.blocks import CEILING, SILENCE, TIMES, Pixels
+from ..core.camera.blocks import CEILING, NON_TRIGGERED, TIMES, Pixels
 from ..core.camera.images import RESPONSE
 from ..core.fitting.objective import evaluate_all, inspect_blocks
-from ..core.refined.geomagnetism import TERMS, bend
+from ..core.refined.geomagnetism import TERMS, apply_stretch
 from ..core.refined.model import RefinedModel
 from ..core.refined.times import TAIL, Delay
 from .light_sample import Sample
@@ -22,7 +22,7 @@ _FEWEST = 200
 #: Events from which the times are learned.
 _TIMED_EVENTS = 5000
 #: The rows of a block that yield, blur and the field change.
-_DRESSED = ("x", "y", "z", "acceptance", "blur2")
+_CHANGED = ("x", "y", "z", "acceptance", "blur2")
 _OPTICS = ("light_yield", "extra_blur2", "extra_growth2")
 _TIME_WIDTHS = ("time_floor", "time_photon", "time_spread", "time_noise")
 #: How far ln of the yield, the two blurs and the field's constants are expected from 0.
@@ -37,14 +37,14 @@ class Responses:
         self._sample, self._kinds = sample, kinds
         self.values = {name: np.full(kinds.max() + 1, value) for name, value in RESPONSE.items()}
         used, blocks = sample.pixels.in_use(), sample.pixels.blocks
-        self._bare = {name: np.where(used, blocks[name], 0) for name in _DRESSED}
-        self._bare["z"][~used], self._kind = 1, kinds[blocks["image"]].astype(np.int8)
+        self._bare = {name: np.where(used, blocks[name], 0) for name in _CHANGED}
+        self._bare["z"][~used], self._kind = 1, kinds[blocks["telescope"]].astype(np.int8)
         self._gain = np.where(used, blocks["fano"], 1.5) - np.float32(RESPONSE["clumping"])
         for kind in np.unique(self._kind):
             widths = blocks["width"][used & (self._kind == kind)]
             self.values["typical_width"][kind] = np.quantile(widths, 0.15)
 
-    def dress(self, model: RefinedModel, parameters: np.ndarray) -> None:
+    def apply(self, model: RefinedModel, parameters: np.ndarray) -> None:
         """Put what is known so far into the sample's pixels."""
         sample, blocks = self._sample, self._sample.pixels.blocks
         own = {
@@ -59,7 +59,7 @@ class Responses:
         blocks["blur2"] = np.maximum(blocks["blur2"] + 1e-6 * extra, 0)
         blocks["fano"] = self._gain + own["clumping"]
         blocks["relative_variance"] = own["relative_variance"]
-        bend(model.geomagnetism, model.air, sample.scenes, parameters, sample.pixels)
+        apply_stretch(model.geomagnetism, model.air, sample.scenes, parameters, sample.pixels)
 
     def _slopes(
         self,
@@ -69,22 +69,22 @@ class Responses:
         where: np.ndarray,
         span: slice,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return some blocks' sheets, and their light's slopes by optics and field."""
-        sheets = inspect_blocks(model, scenes, pixels, where)
+        """Return some blocks' workspaces, and their light's slopes by optics and field."""
+        workspaces = inspect_blocks(model, scenes, pixels, where)
 
         def change(blur: float, field: np.ndarray) -> np.ndarray:
             other = Pixels(pixels.blocks.copy(), pixels.first_block)
             other.blocks["blur2"] += np.float32(1e-6 * blur)
-            bend(field, model.air, scenes, where, other)
-            return inspect_blocks(model, scenes, other, where)["light"] - sheets["light"]
+            apply_stretch(field, model.air, scenes, where, other)
+            return inspect_blocks(model, scenes, other, where)["light"] - workspaces["light"]
 
         step, nothing = 0.02, np.zeros(len(TERMS))
         by_blur = change(step, nothing) / step
-        optics = np.array([sheets["light"], by_blur, by_blur * self._sample.off_axis[span]])
+        optics = np.array([workspaces["light"], by_blur, by_blur * self._sample.off_axis[span]])
         mine = self._kind[span] == np.arange(len(self.values["light_yield"]))[:, None, None]
         field = [change(0, step * row) / step for row in np.eye(len(TERMS))]
         slopes = np.concatenate([(mine[:, None] * optics).reshape(-1, *by_blur.shape), field])
-        return sheets, np.where(pixels.in_use(), slopes, 0).transpose(1, 0, 2)
+        return workspaces, np.where(pixels.in_use(), slopes, 0).transpose(1, 0, 2)
 
     def improve_optics(self, model: RefinedModel, state: State, whole: bool) -> RefinedModel:
         """Take a Gauss-Newton step in yield and blur; if ``whole``, in the field's constants too.
@@ -97,11 +97,11 @@ class Responses:
         for events, pixels in pieces(sample):
             first = sample.pixels.first_block[events.start]
             span, where = slice(first, first + len(pixels.blocks)), state.parameters[events]
-            sheets, slopes = self._slopes(model, sample.scenes[events], pixels, where, span)
-            slopes = np.concatenate([slopes, sheets["jacobian"][:, OWN]], axis=1)
-            gradient += np.einsum("bkp,bp->k", slopes[:, :n], sheets["slope"])
+            workspaces, slopes = self._slopes(model, sample.scenes[events], pixels, where, span)
+            slopes = np.concatenate([slopes, workspaces["jacobian"][:, OWN]], axis=1)
+            gradient += np.einsum("bkp,bp->k", slopes[:, :n], workspaces["slope"])
             joint = by_event(
-                (slopes * sheets["curvature"][:, None]) @ slopes.transpose(0, 2, 1), pixels
+                (slopes * workspaces["curvature"][:, None]) @ slopes.transpose(0, 2, 1), pixels
             )
             follows = joint[:, :n, n:] @ np.linalg.inv(state.information[events])
             gradient -= np.einsum("enk,ek->n", follows, state.gradient[events])
@@ -154,8 +154,10 @@ class Responses:
         pixels = Pixels(blocks, np.append(0, np.cumsum(counts[chosen]))).widened()
         if (used := pixels.in_use(TIMES)).sum() < _FEWEST:
             return model
-        blocks, kinds = pixels.blocks, self._kinds[pixels.blocks["image"][used]]
-        charge, noise, duration = (blocks[name][used] for name in ("fano", "floor", "fading"))
+        blocks, kinds = pixels.blocks, self._kinds[pixels.blocks["telescope"][used]]
+        charge, noise, duration = (
+            blocks[name][used] for name in ("charge", "pedestal_width", "duration")
+        )
         terms = np.array([charge**0, 1 / charge, duration**2 / charge, (noise / charge) ** 2])
         # Each image's time zero takes one degree of freedom.
         freedom = np.repeat(1 - 1 / np.maximum(used.sum(axis=1), 1.01), used.sum(axis=1))
@@ -201,8 +203,11 @@ class Responses:
         """Fit each type's chance to trigger against the light that it should see."""
         pixels = self._sample.triggers
         evaluate_all(model, self._sample.scenes, pixels, state.parameters)
-        used = pixels.in_use(SILENCE)
-        kinds, fired = self._kinds[pixels.blocks["image"][used]], pixels.blocks["fano"][used]
+        used = pixels.in_use(NON_TRIGGERED)
+        kinds, fired = (
+            self._kinds[pixels.blocks["telescope"][used]],
+            1.0 * self._sample.triggered[used],
+        )
         light = pixels.blocks["expected"][used] + np.log(self.values["light_yield"][kinds])
 
         def cost(step: np.ndarray, own: np.ndarray) -> float:

@@ -12,6 +12,7 @@ from astropy.coordinates import angular_separation
 from ctapipe.core import ToolConfigurationError
 from ctapipe.io import TableLoader, read_table
 
+from ..calibration.format1 import PEDESTAL
 from ..containers import GEOMETRY_PREFIX, IMPACT_PREFIX
 from ..core.camera.images import EVENT, Batch
 from ..core.estimates import paper
@@ -21,7 +22,7 @@ from ..core.outcome.shower import SHOWER, distance_to_axis
 from ..core.paper.selection import select
 from ..core.pipeline import Fitted, fit_batch
 from ..engine import Engine
-from ..io.rules.entrance import Entrance
+from ..io.rules.context import Context
 from ..io.rules.files import IMAGES, THROWS, TRIGGER, reading
 from ..io.tables.chunks import map_chunks
 from ..io.tables.dl1_file import open_dl1
@@ -83,9 +84,11 @@ def _labels(
     }
 
 
-def labelled(engine: Engine, fitted: Fitted, truth: Features) -> Events:
-    """Return the features and the truth of all events of a batch, valid or not."""
-    scenes, showers = fitted.final.seen.scenes.events, fitted.final.showers.events
+def labelled(
+    engine: Engine, fitted: Fitted, truth: Features, with_pixels: np.ndarray, gammas: bool
+) -> Events:
+    """Return the features and the truth of all events of a batch; the pixels of some."""
+    scenes, showers = fitted.final.prepared.scenes.events, fitted.final.showers.events
     pointing = np.array([scenes["altitude"], scenes["azimuth"]])
     events = engine.estimator.features(fitted)
     events |= _labels(showers, pointing, truth, engine.estimator.match.centre)
@@ -104,6 +107,9 @@ def labelled(engine: Engine, fitted: Fitted, truth: Features) -> Events:
     moves /= events["away_error"]
     events["away"], events["core_away"] = moves[0:4:2] + 1j * moves[1:4:2]
     events["direction_scale"], events["core_scale"], events["size_scale"] = spread.T[::2]
+    if (model := engine.setup.refined) is not None:
+        levers = response / spread[..., None] if gammas else None
+        events |= pixels_of(model, fitted, with_pixels, levers)
     return events
 
 
@@ -112,7 +118,7 @@ class Simulation:
     """A file of simulated events of one kind of particle."""
 
     path: Path
-    entrance: Entrance
+    context: Context
     gammas: bool
     n_jobs: int | None = None
 
@@ -143,7 +149,7 @@ class Simulation:
 
     def batches(self) -> Iterator[tuple[Batch, Events]]:
         """Yield the events, with their truth."""
-        with open_dl1(self.path, self.entrance) as dl1:
+        with open_dl1(self.path, self.context) as dl1:
             for chunk in dl1.chunks():
                 yield chunk.complete(), rows_of(self.truth, chunk.rows)
 
@@ -153,25 +159,21 @@ class Simulation:
         Of the refined fit, a share of the events keep their pixels.
         """
 
-        def work(batch: Batch) -> list[tuple[Fitted, Events]]:
+        def work(batch: Batch, rows: np.ndarray) -> list[Events]:
             # The events seed their own variants, so that threads change nothing.
             seed = np.frombuffer(batch.charge[:64].tobytes() + bytes(4), np.uint32)
-            rng, out = np.random.default_rng(seed), []
+            rng, truth, out = np.random.default_rng(seed), rows_of(self.truth, rows), []
             with np.errstate(all="ignore"):
-                for variant in variants(batch, rng):
-                    fitted, model = fit_batch(engine.setup, variant), engine.setup.refined
-                    chosen = rng.random(len(batch.events)) < pixel_share
-                    pixels = pixels_of(model, fitted, chosen, self.gammas) if model else {}
-                    out.append((fitted, pixels))
+                for number, variant in enumerate(variants(batch, rng)):
+                    fitted = fit_batch(engine.setup, variant)
+                    chosen = rng.random(len(rows)) < pixel_share
+                    events = labelled(engine, fitted, truth, chosen, self.gammas)
+                    events["variant"] = np.full(len(rows), number)
+                    out.append(_finite(events, fitted.valid()))
             return out
 
-        parts = []
-        with open_dl1(self.path, self.entrance) as dl1, np.errstate(all="ignore"):
-            for rows, _, fits in map_chunks(work, dl1.chunks(), self.n_jobs):
-                for number, (fitted, pixels) in enumerate(fits):
-                    events = labelled(engine, fitted, rows_of(self.truth, rows)) | pixels
-                    events["variant"] = np.full(len(rows), number)
-                    parts.append(_finite(events, fitted.valid()))
+        with open_dl1(self.path, self.context) as dl1:
+            parts = [p for found in map_chunks(work, dl1.chunks(), self.n_jobs) for p in found]
         if not parts:
             raise ToolConfigurationError(f"{self.path} holds no events. Leave it out.")
         return concatenate(parts)
@@ -185,7 +187,9 @@ class Simulation:
                     f"{self.path} holds neither images nor results of the 3D model. Reconstruct it "
                     "first, or give the DL1 file with images."
                 )
-            nights = _stored_nights(loader, np.asarray(events[f"{GEOMETRY_PREFIX}_telescopes"]))
+            conditions = _stored_conditions(
+                loader, np.asarray(events[f"{GEOMETRY_PREFIX}_telescopes"])
+            )
         if (events[f"{GEOMETRY_PREFIX}_settings_id"] != engine.instrument.settings_id).any():
             raise ToolConfigurationError(
                 f"{self.path} was reconstructed with other fit settings than "
@@ -202,17 +206,17 @@ class Simulation:
         heads, rows = np.zeros(len(events), EVENT), Rows.blank(len(events))
         heads["n_triggered"] = np.asarray(events["tels_with_trigger"]).sum(axis=1)
         paper.add_features(showers, heads, tuple(map(float, centre)), rows.records)
-        out = nights | _labels(showers, aim, self.truth, centre) | rows.columns(PAPER)
+        out = conditions | _labels(showers, aim, self.truth, centre) | rows.columns(PAPER)
         out["log_cos_zenith"] = np.log(np.sin(showers["alt"]))
         out["gamma_like"] = np.asarray(events[f"{GEOMETRY_PREFIX}_is_gamma_like"])
         return _finite(out, np.asarray(events[f"{GEOMETRY_PREFIX}_is_valid"]))
 
 
-def _stored_nights(loader: TableLoader, used: np.ndarray) -> Events:
-    """Return the means over each event's images that the paper's energy reads of the night."""
+def _stored_conditions(loader: TableLoader, used: np.ndarray) -> Events:
+    """Return the means over each event's images of the conditions that the paper's energy reads."""
     triggered = loader.h5file.get_node(TRIGGER).col("tels_with_trigger").reshape(used.shape)
     # A file from before the pedestal was measured is of the camera that was then assumed.
-    values = np.tile(np.array([0.0, 1.15, 0.0])[:, None, None], (1, *used.shape))
+    values = np.tile(np.array([*PEDESTAL.values(), 0.0])[:, None, None], (1, *used.shape))
     for index, tel_id in enumerate(loader.subarray.tel_ids):
         path = f"/dl2/event/telescope/impact/{GEOMETRY_PREFIX}/tel_{tel_id:03d}"
         table = loader.h5file.get_node(path) if path in loader.h5file else None

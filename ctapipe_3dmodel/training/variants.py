@@ -8,13 +8,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..core.camera.cleaning import PUBLISHED, clean
+from ..core.camera.conditions import measure_images
 from ..core.camera.images import Batch
-from ..core.camera.night import read_night
 from ..core.pipeline import Setup
-from ..core.status import Status
+from ..core.status import SKIPPED
 
 #: The share of the varied events that meets each change.
-_NO_TIMES, _NO_SILENCE, _PART = 0.3, 0.4, 0.35
+_NO_TIMES, _NO_TRIGGER_RECORD, _PART = 0.3, 0.4, 0.35
 _OFFSET, _NOISE, _STAR, _SUPPRESSED = 0.25, 0.25, 0.45, 0.25
 #: The most that an offset or noise adds to every pixel, and a star to a few, in pedestal widths.
 _MOST_OFFSET, _MOST_NOISE, _BRIGHTEST_STAR = 2.5, 2.2, 12.0
@@ -42,14 +42,14 @@ def _part_of_the_array(setup: Setup, batch: Batch, rng: np.random.Generator) -> 
     off = np.where(
         by_type,
         kinds == rng.integers(kinds.max() + 1, size=(n_events, 1)),
-        rng.random(batch.silent.shape) < 0.35,
+        rng.random(batch.non_triggered.shape) < 0.35,
     )
     off &= rng.random((n_events, 1)) < _PART
     left = np.bincount(owners[~off[owners, batch.images["telescope"]]], minlength=n_events)
     off[left < np.minimum(batch.events["n_images"], 2)] = False
-    unknown = rng.random((n_events, 1)) < _NO_SILENCE
+    unknown = rng.random((n_events, 1)) < _NO_TRIGGER_RECORD
     part = with_images(batch, ~off[owners, batch.images["telescope"]])
-    return part._replace(silent=batch.silent & ~off & ~unknown)
+    return part._replace(non_triggered=batch.non_triggered & ~off & ~unknown)
 
 
 def _other_cameras(setup: Setup, batch: Batch, rng: np.random.Generator, share: float) -> Batch:
@@ -65,13 +65,13 @@ def _other_cameras(setup: Setup, batch: Batch, rng: np.random.Generator, share: 
     brightness = _BRIGHTEST_STAR * rng.uniform(0.2, 1, n_events)
     # Without times, more noise would hide which extractor made an image.
     noise = _MOST_NOISE * rng.random(n_events) * (noisy & ~(untimed & batch.time.any()))
-    night = read_night(array, batch, adaptive=False)
-    cleaned = clean(array, batch, night, PUBLISHED._replace(rings=2), setup.use_mask)
+    pedestals = measure_images(array, batch, inspect=False)
+    cleaned = clean(array, batch, pedestals, PUBLISHED._replace(rings=2), setup.use_mask)
     charges, times = batch.charge.copy(), batch.time.copy()
     for index, (image, event) in enumerate(zip(batch.images, batch.owners(), strict=True)):
         if (first := image["first_charge"]) < 0:
             continue
-        telescope, width = array.telescopes[image["telescope"]], night.images["width"][index]
+        telescope, width = array.telescopes[image["telescope"]], pedestals.images["width"][index]
         span = slice(first, first + telescope["n_pixels"])
         charge, time = charges[span], times[span]
         if untimed[event]:
@@ -101,14 +101,14 @@ def _one_image(setup: Setup, batch: Batch, rng: np.random.Generator) -> Batch:
     order = np.lexsort((rng.exponential(size=len(area)) / area**1.5, owners))
     keep = np.zeros(len(area), bool)
     keep[order[np.unique(owners[order], return_index=True)[1]]] = True
-    return with_images(batch, keep)._replace(silent=np.zeros_like(batch.silent))
+    return with_images(batch, keep)._replace(non_triggered=np.zeros_like(batch.non_triggered))
 
 
 def variants_for(setup: Setup, batch: Batch, rng: np.random.Generator) -> Sequence[Batch]:
     """Return the events as they are, varied, and seen by one telescope."""
     varied = _other_cameras(setup, _part_of_the_array(setup, batch, rng), rng, 1.0)
     single = _other_cameras(setup, _one_image(setup, batch, rng), rng, 0.5)
-    # Single images without any times teach little that the varied ones do not.
+    # Single images without any times add little that the varied ones do not.
     if not batch.time.any():
-        single.events["status"][rng.random(len(single.events)) < 0.7] = Status.NOT_A_SHOWER
+        single.events["status"][rng.random(len(single.events)) < 0.7] = SKIPPED
     return [batch, varied, single]

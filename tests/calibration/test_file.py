@@ -29,7 +29,7 @@ def test_files_saved_on_windows_are_read(tmp_path, encoding):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda c: c.update(version=3), "format version 3.*upgrade"),
+        (lambda c: c.update(version=4), "format version 4.*upgrade"),
         (lambda c: c.pop("format"), "is no calibration"),
         (lambda c: c.update(model="paper"), "is for the model 'paper'"),
         (lambda c: c.pop("range"), "lacks the entry 'range'"),

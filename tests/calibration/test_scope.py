@@ -42,11 +42,11 @@ def elsewhere(request, subarray):
     return rebuilt(subarray, location=site), request.param
 
 
-def test_the_papers_energy_stays_at_home(build, elsewhere, event, caplog):
+def test_the_papers_energy_does_not_transfer(build, elsewhere, event, caplog):
     assert_no_energy(build(elsewhere[0]), event, caplog, elsewhere[1])
 
 
-def test_the_refined_energy_travels_as_a_first_look(build, elsewhere, event, caplog):
+def test_the_refined_energy_transfers_as_a_first_look(build, elsewhere, event, caplog):
     assert not fit(build(model="refined"), home := fresh(event)).first_look
     travelled = build(elsewhere[0], model="refined")
     assert all(fit(travelled, event).first_look for _ in range(3))

@@ -2,28 +2,28 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.special import logsumexp
-from scipy.stats import nbinom, norm, poisson
+from scipy.stats import nbinom
 from support.events import fresh
 from support.fitting import inside
 
-from ctapipe_3dmodel.core.camera.blocks import CEILING, CHARGES, SILENCE, TIMES, WIDE_BLOCK
+from ctapipe_3dmodel.core.camera.blocks import CEILING, CHARGES, NON_TRIGGERED, TIMES, WIDE_BLOCK
 from ctapipe_3dmodel.core.fitting.objective import inspect_blocks
-from ctapipe_3dmodel.core.fitting.sightlines import POINT, sheet_type
+from ctapipe_3dmodel.core.fitting.sightlines import POINT, workspace_type
 from ctapipe_3dmodel.core.geometry.parameters import STRIDE
 from ctapipe_3dmodel.core.paper import likelihood as paper
+from ctapipe_3dmodel.core.paper.equations import pixel_cost
 from ctapipe_3dmodel.core.refined import likelihood as refined
 from ctapipe_3dmodel.core.refined.shape_slopes import property_slopes
 
 
 def one_pixel(light, **values):
     """Return records for the likelihoods to run on as plain Python."""
-    kinds = WIDE_BLOCK, sheet_type(WIDE_BLOCK), POINT
-    block, sheet, point = (np.zeros(1, kind).view(np.recarray) for kind in kinds)
+    kinds = WIDE_BLOCK, workspace_type(WIDE_BLOCK), POINT
+    block, workspace, point = (np.zeros(1, kind).view(np.recarray) for kind in kinds)
     for name, value in ({"count": 8, "weight": 1 / 8, "ceiling": CEILING} | values).items():
         block[name] = value
-    sheet["light"] = light
-    return block, sheet[0], point[0]
+    workspace["light"] = light
+    return block, workspace[0], point[0]
 
 
 @given(
@@ -34,14 +34,13 @@ def one_pixel(light, **values):
 )
 def test_paper_likelihood_is_the_sum_of_appendix_2(charge, width, first, second):
     def ours(expected):
-        block, sheet, point = one_pixel(np.log(expected), measured=charge, width=width)
+        block, workspace, point = one_pixel(np.log(expected), measured=charge, width=width)
         table = paper.tabulate(np.asarray(block).view(WIDE_BLOCK), width)[0]
-        paper.compare(block[0], table, sheet, point)
+        paper.compare(block[0], table, workspace, point)
         return point.value
 
     def printed(expected):
-        n = np.arange(max(np.ceil(charge - 3 * width), 0), np.floor(charge + 3 * width) + 1)
-        return -logsumexp(poisson.logpmf(n, expected) + norm.logpdf(charge, n, width))
+        return pixel_cost(charge, expected, width)
 
     assert ours(first) - ours(second) == pytest.approx(
         printed(first) - printed(second), rel=1e-8, abs=1e-6
@@ -51,8 +50,8 @@ def test_paper_likelihood_is_the_sum_of_appendix_2(charge, width, first, second)
 @given(count=st.integers(1, 3000), expected=st.floats(0.1, 3000), variance=st.floats(0.003, 0.3))
 def test_refined_deviance_is_that_of_a_negative_binomial(count, expected, variance):
     k, values = 1 / variance, {"measured": count, "fano": 1, "relative_variance": variance}
-    block, sheet, point = one_pixel(expected, **values)
-    refined.compare(10.0, block[0], sheet, point)
+    block, workspace, point = one_pixel(expected, **values)
+    refined.compare(10.0, block[0], workspace, point)
     deviance = 2 * (
         nbinom.logpmf(count, k, k / (k + count)) - nbinom.logpmf(count, k, k / (k + expected))
     )
@@ -61,6 +60,7 @@ def test_refined_deviance_is_that_of_a_negative_binomial(count, expected, varian
 
 @given(light=st.floats(0, 1000), fading=st.floats(0, 5))
 def test_an_extractors_bias_fades_as_the_signal_grows(light, fading):
+    light, fading = np.float64(light), np.float64(fading)
     mean, slope = refined.reading(light, fading)
     assert max(light - fading, 0.25 * light) - 1e-9 <= mean <= light
     numeric = (refined.reading(light + 1e-9, fading)[0] - mean) / 1e-9
@@ -70,35 +70,37 @@ def test_an_extractors_bias_fades_as_the_signal_grows(light, fading):
 @pytest.mark.parametrize(("light", "pulls"), [(0.0, False), (1.9, False), (5.0, True)])
 def test_a_suppressed_pixel_is_an_upper_limit(light, pulls):
     values = {"measured": 2, "floor": 2, "width": 1, "fano": 1.5, "relative_variance": 0.03}
-    block, sheet, point = one_pixel(light, **values)
-    refined.compare(10.0, block[0], sheet, point)
-    assert (point.value > 1e-9, sheet.slope[0] > 0) == (pulls, pulls)
+    block, workspace, point = one_pixel(light, **values)
+    refined.compare(10.0, block[0], workspace, point)
+    assert (point.value > 1e-9, workspace.slope[0] > 0) == (pulls, pulls)
 
 
 @settings(max_examples=20)
-@given(number=st.integers(0, 20), shift=st.lists(st.floats(-0.05, 0.05), min_size=8, max_size=8))
+@given(number=st.integers(0, 20), shift=st.lists(st.floats(-0.1, 0.1), min_size=8, max_size=8))
 def test_gradient_agrees_with_finite_differences(reconstructor, bright, number, shift):
     fitted = inside(reconstructor, fresh(bright[number]))
     where, steps = fitted.fit["parameters"] + STRIDE * shift, np.diag(1e-5 * STRIDE)
     ends = [[fitted.point(where + sign * step)["value"] for sign in (1, -1)] for step in steps]
     numeric = np.subtract(*np.transpose(ends)) / 2e-5
     analytic = fitted.point(where)["gradient"] * STRIDE
-    np.testing.assert_allclose(analytic, numeric, atol=5e-3 * np.abs(numeric).max() + 0.05)
+    np.testing.assert_allclose(
+        analytic, numeric, rtol=2e-4, atol=2e-4 * np.abs(numeric).max() + 0.02
+    )
 
 
-def test_a_silent_telescope_asks_for_less_light(build, event):
+def test_a_non_triggered_telescope_asks_for_less_light(build, event):
     del event.dl1.tel[4]
     event.trigger.tels_with_trigger = np.array([1, 2, 3])
-    unknown, silent = (inside(build(model="refined"), event, which) for which in ([], [3]))
+    unknown, non_triggered = (inside(build(model="refined"), event, which) for which in ([], [3]))
     assert set(unknown.pixels.blocks["role"]) == {CHARGES, TIMES}
-    assert silent.pixels.in_use(SILENCE).sum() == 1
+    assert non_triggered.pixels.in_use(NON_TRIGGERED).sum() == 1
     where = unknown.fit["parameters"]
-    # It would have seen this shower well, so its silence can only be dead time.
-    assert silent.point(where)["value"] - unknown.point(where)["value"] == pytest.approx(
+    # It would have seen this shower well, so only dead time explains that.
+    assert non_triggered.point(where)["value"] - unknown.point(where)["value"] == pytest.approx(
         3.5, abs=0.3
     )
     where[-1] -= 5
-    assert silent.point(where)["value"] - unknown.point(where)["value"] < 0.3
+    assert non_triggered.point(where)["value"] - unknown.point(where)["value"] < 0.3
 
 
 def test_slopes_by_the_components_properties_agree_with_finite_differences(build, event):
@@ -114,5 +116,5 @@ def test_slopes_by_the_components_properties_agree_with_finite_differences(build
         shape[component, which, 0] += 1e-6
         numeric = (inspect_blocks(model._replace(shape=shape), *arguments)["light"] - base) / 1e-6
         np.testing.assert_allclose(
-            slopes[:, component, which][used], numeric[used], rtol=1e-3, atol=1e-3
+            slopes[:, component, which][used], numeric[used], rtol=1e-3, atol=1e-4
         )

@@ -4,7 +4,7 @@ from scipy.stats import mannwhitneyu
 
 from ctapipe_3dmodel.evaluation.rejection import survival
 from ctapipe_3dmodel.evaluation.sample import Sample
-from ctapipe_3dmodel.evaluation.statistics import bootstrap, confusion, two_gaussians
+from ctapipe_3dmodel.evaluation.statistics import bootstrap, one_minus_auc, two_gaussians
 
 
 def test_repeated_throws_of_a_shower_do_not_shrink_the_error():
@@ -30,6 +30,6 @@ def test_a_yes_or_no_score_gives_a_straight_roc_curve():
 def test_confusion_is_one_minus_the_area_under_the_roc_curve():
     rng = np.random.default_rng(0)
     gammas, protons = rng.normal(1, 1, 300).round(), rng.normal(0, 1, 200).round()
-    assert confusion(gammas, protons) == pytest.approx(
+    assert one_minus_auc(gammas, protons) == pytest.approx(
         mannwhitneyu(protons, gammas).statistic / 60_000
     )

@@ -15,7 +15,7 @@ def test_built_in_arrays_are_those_of_the_simulations(make, path):
         one, other = ours.tel[tel_id].camera.geometry, telescope.camera.geometry
         for name in ("pix_x", "pix_y", "pix_area"):
             assert u.allclose(
-                getattr(one, name), getattr(other, name), atol=1e-7 * getattr(one, name).unit
+                getattr(one, name), getattr(other, name), atol=1e-9 * getattr(one, name).unit
             )
         for name in ("mirror_area", "effective_focal_length"):
             assert getattr(ours.tel[tel_id].optics, name) == getattr(telescope.optics, name)

@@ -27,7 +27,7 @@ from support.files import write_observed
 
 from ctapipe_3dmodel import Status
 
-both = pytest.mark.parametrize("entrance", [process, apply])
+both = pytest.mark.parametrize("tool", [process, apply])
 
 
 @pytest.fixture(scope="module")
@@ -44,9 +44,9 @@ def right(sound):
 def attempt(sound, tmp_path):
     """Reconstructs a spoilt copy, and returns the rows and the log."""
 
-    def attempt(entrance, spoil, *options, source=sound):
+    def attempt(tool, spoil, *options, source=sound):
         path, log = spoilt(source, tmp_path / "in.h5", *spoil), tmp_path / "run.log"
-        output = entrance(
+        output = tool(
             path, tmp_path / "out.h5", "refined", f"--log-file={log}", "--overwrite", *options
         )
         return ours(output), log.read_text()
@@ -64,21 +64,21 @@ def assert_right(events, right):
 
 @both
 @pytest.mark.parametrize("fault", [faults.lost_reading, faults.surplus_image, faults.repeated_ids])
-def test_what_can_be_mended_is(attempt, right, entrance, fault):
-    assert_right(attempt(entrance, [fault])[0], right)
+def test_what_can_be_mended_is(attempt, right, tool, fault):
+    assert_right(attempt(tool, [fault])[0], right)
 
 
 @both
-def test_a_drive_log_in_another_file(attempt, sound, right, entrance):
-    events, log = attempt(entrance, [faults.no_log])
+def test_a_drive_log_in_another_file(attempt, sound, right, tool):
+    events, log = attempt(tool, [faults.no_log])
     assert set(events[f"{GEOMETRY}_status"]) <= {Status.NO_POINTING, Status.TOO_FEW_IMAGES}
     assert "--monitoring" in log
     options = (
         "--monitoring-source=HDF5MonitoringSource",
         f"--HDF5MonitoringSource.input_files={sound}",
     )
-    options = ("--monitoring", sound) if entrance is apply else options
-    assert_right(attempt(entrance, [faults.no_log], *options)[0], right)
+    options = ("--monitoring", sound) if tool is apply else options
+    assert_right(attempt(tool, [faults.no_log], *options)[0], right)
 
 
 def test_a_table_that_ends_early_is_named(attempt, right):
@@ -94,14 +94,14 @@ def test_a_table_that_ends_early_is_named(attempt, right):
 
 
 @both
-def test_repeated_ids_with_a_missing_image_are_refused(attempt, entrance, tmp_path):
+def test_repeated_ids_with_a_missing_image_are_refused(attempt, tool, tmp_path):
     with pytest.raises(ToolConfigurationError, match="event_id"):
-        attempt(entrance, [faults.short_table, faults.repeated_ids])
+        attempt(tool, [faults.short_table, faults.repeated_ids])
     assert not (tmp_path / "out.h5").exists()
 
 
 @both
-def test_two_pointings_under_one_run_are_refused(attempt, entrance):
+def test_two_pointings_under_one_run_are_refused(attempt, tool):
     def second_pointing(h5file):
         table = h5file.root.configuration.telescope.pointing.tel_001
         rows = table[:]
@@ -109,7 +109,7 @@ def test_two_pointings_under_one_run_are_refused(attempt, entrance):
         table.append(rows)
 
     with pytest.raises(ToolConfigurationError, match="obs_id"):
-        attempt(entrance, [second_pointing], source=PROTONS)
+        attempt(tool, [second_pointing], source=PROTONS)
 
 
 def test_an_empty_run_gives_an_empty_file_and_a_warning(attempt, tmp_path):
@@ -141,22 +141,22 @@ def test_without_an_effective_focal_length_the_equivalent_one_serves(attempt, ri
 
 
 @both
-def test_a_file_without_a_location_stands_where_its_simulation_did(attempt, dl2, entrance):
-    events = attempt(entrance, [faults.no_location], "-m", 8, source=GAMMAS)[0]
+def test_a_file_without_a_location_stands_where_its_simulation_did(attempt, dl2, tool):
+    events = attempt(tool, [faults.no_location], "-m", 8, source=GAMMAS)[0]
     expected = ours(dl2["refined", "gamma"])[f"{GEOMETRY}_h_max"][:8]
     np.testing.assert_allclose(events[f"{GEOMETRY}_h_max"], expected, rtol=0.02)
     with pytest.raises(ToolConfigurationError, match="ground_altitude"):
-        attempt(entrance, [faults.no_location])
-    stated = attempt(entrance, [faults.no_location], f"--{GEOMETRY}.ground_altitude=1800 m")[0]
+        attempt(tool, [faults.no_location])
+    stated = attempt(tool, [faults.no_location], f"--{GEOMETRY}.ground_altitude=1800 m")[0]
     assert stated[f"{GEOMETRY}_is_valid"].any()
 
 
 @both
-def test_a_lost_atmosphere_is_named_and_recorded(attempt, dl2, entrance):
+def test_a_lost_atmosphere_is_named_and_recorded(attempt, dl2, tool):
     def lose(h5file):
         h5file.remove_node("/simulation/service/atmosphere_density_profile")
 
-    events, log = attempt(entrance, [lose], "-m", 3, source=GAMMAS)
+    events, log = attempt(tool, [lose], "-m", 3, source=GAMMAS)
     assert "built-in Namibian profile" in log
     own = ours(dl2["refined", "gamma"])[f"{GEOMETRY}_atmosphere"][0]
     assert events[f"{GEOMETRY}_atmosphere"][0].split("#")[0] != own.split("#")[0]

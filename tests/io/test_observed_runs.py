@@ -54,7 +54,7 @@ def test_directions_follow_the_tracking(run, reconstructor, model, bright, tmp_p
         *(u.Quantity([s[name] for s in still]) for name in ("alt", "az")),
         (69.5 * u.deg, 180 * u.deg),
     )
-    assert np.median(np.abs(found - expected)) < 0.02
+    assert np.median(np.abs(found - expected)) < 0.01
 
 
 @pytest.mark.parametrize("factor", [1.0, 0.02])

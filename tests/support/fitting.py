@@ -6,19 +6,19 @@ from ctapipe_3dmodel.core.camera.pixels import gather
 from ctapipe_3dmodel.core.fitting.objective import evaluate_all
 from ctapipe_3dmodel.core.pipeline import fit_batch
 from ctapipe_3dmodel.io.events.reader import EventReader
-from ctapipe_3dmodel.reconstructor import entrance_of
+from ctapipe_3dmodel.reconstructor import context_of
 
 
-def inside(reconstructor, event, silent=()):
-    entrance = entrance_of(reconstructor)
-    setup, batch = entrance.engine.setup, EventReader(entrance)(event)
-    batch.silent[0, list(silent)] = True
+def inside(reconstructor, event, non_triggered=()):
+    context = context_of(reconstructor)
+    setup, batch = context.engine.setup, EventReader(context)(event)
+    batch.non_triggered[0, list(non_triggered)] = True
     final, model = fit_batch(setup, batch).final, setup.refined or setup.paper
-    pixels = gather(final.seen, model.region, final.fits["parameters"]).widened()
+    pixels = gather(final.prepared, model.region, final.fits["parameters"]).widened()
 
     def point(parameters):
-        return evaluate_all(model, final.seen.scenes.events, pixels, parameters[None])[0]
+        return evaluate_all(model, final.prepared.scenes.events, pixels, parameters[None])[0]
 
     return SimpleNamespace(
-        **final.seen._asdict(), model=model, pixels=pixels, fit=final.fits[0], point=point
+        **final.prepared._asdict(), model=model, pixels=pixels, fit=final.fits[0], point=point
     )

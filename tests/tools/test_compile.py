@@ -3,8 +3,9 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
-from support.data import CONFIGS, GAMMAS, assert_same_dl2
+from support.data import CONFIGS, GAMMAS, GEOMETRY, assert_same_dl2, ours
 
 pytestmark = pytest.mark.slow
 
@@ -33,3 +34,11 @@ def test_after_compiling_ahead_no_job_compiles(tmp_path):
     printed = fitting(tmp_path, "out.h5").communicate()[1]
     assert "400 events" in printed
     assert "Compiling" not in printed
+
+
+def test_without_the_compiler_a_few_events_run(tmp_path, dl2, model, monkeypatch):
+    monkeypatch.setenv("NUMBA_DISABLE_JIT", "1")
+    job = start(tmp_path, "apply", "-i", GAMMAS, "-o", "out.h5", "-c", CONFIGS[model], "-m", "6")
+    assert "6 events by status" in job.communicate()[1]
+    plain, compiled = ours(tmp_path / "out.h5"), ours(dl2[model, "gamma"])[:6]
+    np.testing.assert_allclose(plain[f"{GEOMETRY}_alt"], compiled[f"{GEOMETRY}_alt"], atol=0.02)

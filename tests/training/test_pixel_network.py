@@ -7,8 +7,8 @@ from support.events import table_miss
 
 from ctapipe_3dmodel import ShowerModel3DReconstructor
 from ctapipe_3dmodel.core.estimates.pixel_network import SIZES
-from ctapipe_3dmodel.evaluation.statistics import confusion
-from ctapipe_3dmodel.reconstructor import entrance_of
+from ctapipe_3dmodel.evaluation.statistics import one_minus_auc
+from ctapipe_3dmodel.reconstructor import context_of
 from ctapipe_3dmodel.training import pixel_network
 from ctapipe_3dmodel.training.estimates import Learned
 from ctapipe_3dmodel.training.simulations import Simulation, rows_of
@@ -16,10 +16,10 @@ from ctapipe_3dmodel.training.variants import as_they_are
 
 
 def fitted(path, **traits):
-    entrance = entrance_of(ShowerModel3DReconstructor.from_file(path, model="refined", **traits))
-    events = Simulation(path, entrance, path == GAMMAS, 1).fit(entrance.engine, as_they_are, 1.0)
-    calibration = entrance.engine.estimator.calibration
-    return Learned(calibration.networks, calibration.pixel_networks["stereo"]).judged(events)
+    context = context_of(ShowerModel3DReconstructor.from_file(path, model="refined", **traits))
+    events = Simulation(path, context, path == GAMMAS, 1).fit(context.engine, as_they_are, 1.0)
+    calibration = context.engine.estimator.calibration
+    return Learned(calibration.networks, calibration.pixel_networks["stereo"]).predicted(events)
 
 
 @pytest.fixture(scope="module")
@@ -61,8 +61,8 @@ def test_its_gradients_are_those_of_its_loss(events):
         spans = x + y + 2.25, core_x + core_y + 2 + 25 / 81, (size + 2.64) ** 2
         return np.log(spans).sum() + 3 * np.logaddexp(0, -odds).sum()
 
-    lesson = pixel_network.Lesson(events, np.ones(5), scales, misses)
-    for index, gradient in enumerate(pixel_network._gradients(weights, 3.0, lesson, rows)):
+    training_set = pixel_network.TrainingSet(events, np.ones(5), scales, misses)
+    for index, gradient in enumerate(pixel_network._gradients(weights, 3.0, training_set, rows)):
         step = 1e-3 * gradient / np.square(gradient).sum()
         up, down = (
             loss([w + sign * step if k == index else w for k, w in enumerate(weights)])
@@ -77,14 +77,16 @@ def test_it_learns_the_particle_from_pixels_alone(events, monkeypatch):
     teach = [rows_of(own, own["shower"] % 3 > 0) for own in both]
     judge = [rows_of(own, own["shower"] % 3 == 0) for own in both]
     count = len(teach[0]["shower"])
-    lessons = (
-        pixel_network.Lesson(teach[0], np.ones(count), np.ones((5, count)), np.zeros((5, count))),
-        pixel_network.Lesson(teach[1], np.ones(len(teach[1]["shower"]))),
+    training_sets = (
+        pixel_network.TrainingSet(
+            teach[0], np.ones(count), np.ones((5, count)), np.zeros((5, count))
+        ),
+        pixel_network.TrainingSet(teach[1], np.ones(len(teach[1]["shower"]))),
     )
-    (network, heads), (again, _) = (pixel_network.train_pixels(*lessons, n) for n in (1, 3))
+    (network, heads), (again, _) = (pixel_network.train_pixels(*training_sets, n) for n in (1, 3))
     np.testing.assert_array_equal(network.first, again.first)
     head = heads["pixel_gammaness"]
     pooled = [
         dict(zip(head.inputs, pixel_network.look(network, own)[0], strict=True)) for own in judge
     ]
-    assert confusion(*(head(own)[0] for own in pooled)) < 0.15
+    assert one_minus_auc(*(head(own)[0] for own in pooled)) < 0.15

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..geometry.parameters import N_PARAMETERS
-from ..numerics.compiled import inlined
+from ..numerics.compiled import subroutine
 
 BLOCK_SIZE = 128
 #: A block's count is a multiple of this; pixels of weight 0 make up the rest.
@@ -17,27 +17,32 @@ LANES = 8
 #: The largest expected charge; it keeps powers of the charge finite.
 CEILING = 1e8
 #: What a block's pixels are compared with: their charges, the arrival times of one
-#: image, or the silence of telescopes, of which each is one wide pixel.
-CHARGES, TIMES, SILENCE = range(3)
+#: image, or the trigger levels of non-triggered telescopes, of which each is one wide pixel.
+CHARGES, TIMES, NON_TRIGGERED = range(3)
 
 _ROWS = (
     *("x", "y", "z"),  # line of sight p, in the fit frame
     *("telescope_x", "telescope_y", "telescope_z"),
     "weight",
-    "measured",  # the charge above the pedestal, the time, or ln of the trigger's level
-    "expected",  # the same of the model, at the point that was evaluated last
-    "width",  # of the phototube (paper), the pedestal, the time, or the trigger's step
+    "measured",  # the quantity that the block's role compares: charge, time or ln of light
+    "expected",  # the model's value for it, at the point that was evaluated last
+    "width",  # the scale of its error
     "acceptance",  # S_tel Δω_pix cos θ of equation 1
     "blur2",  # angular variance added by optics and pixel
+    # For CHARGES:
     "ceiling",  # more expected light than this changes nothing: the pixel is saturated
     "floor",  # nor does less than this: it was suppressed
     "fading",  # of the extractor's bias
-    "fano",
-    "relative_variance",
+    "fano",  # the likelihood's F
+    "relative_variance",  # and its v
+    # For TIMES, what their error is made of:
+    *("charge", "pedestal_width", "duration"),
 )
+#: The indices of a pixel's telescope and image, and for TIMES its place in that image's list.
+_INDICES = ("telescope", "image", "place")
 
 
-@inlined
+@subroutine
 def lanes(count: int) -> range:
     """Return the places of a block's pixels, in the form that the compiler vectorises.
 
@@ -53,7 +58,8 @@ def block_type(precision: str) -> np.dtype:
         [(name, precision, BLOCK_SIZE) for name in _ROWS]
         # Of the refined model's prediction, at the point that was evaluated last.
         + [("jacobian", precision, (N_PARAMETERS, BLOCK_SIZE))]
-        + [("image", "i4", BLOCK_SIZE), ("count", "i8"), ("role", "i8"), ("padding", "u1", 48)]
+        + [(name, "i4", BLOCK_SIZE) for name in _INDICES]
+        + [("count", "i8"), ("role", "i8"), ("padding", "u1", 48)]
     )
 
 

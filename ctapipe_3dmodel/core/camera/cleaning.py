@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..geometry.frames import dot, vector
-from ..numerics.compiled import Record, inlined, kernel, pixelwise, places, subroutine
-from ..numerics.vectors import at_least
+from ..numerics.algebra import at_least
+from ..numerics.compiled import Record, inlined, kernel, places, subroutine
 from ..status import Status
+from .conditions import Pedestals, constant_offset
 from .faults import ABSENT, SUPPRESSED, ZERO
 from .images import IN_MASK, MAX_NEIGHBOURS, Array, Batch, Work
-from .night import Night, constant_offset
 
 #: The most rings that any model asks for.
 N_RINGS = 4
@@ -32,7 +32,7 @@ class Rule(NamedTuple):
     rings: int
 
 
-#: The published 7 and 5 p.e., raised where the sky would fill an image with noise.
+#: The published 7 and 5 p.e., raised where the NSB would fill an image with noise.
 PUBLISHED = Rule(5.2, 3.7, True, 3, 1.0, False, 1)
 #: The refined likelihood is robust, so it can be given fainter images.
 SENSITIVE = Rule(5.6, 3.4, False, 4, 0.5, True, 3)
@@ -52,54 +52,58 @@ class _Image(NamedTuple):
     level: np.ndarray
     width: np.ndarray
     camera: np.ndarray
-    mark: np.ndarray
+    label: np.ndarray
     chosen: np.ndarray
 
 
 @inlined
 def _thresholds(
-    rule: Rule, telescope: Record, sky: Record, level: float, width: float
+    rule: Rule, telescope: Record, condition: Record, level: float, width: float
 ) -> tuple[float, float]:
     """Return the picture and the boundary threshold for a pedestal."""
     if telescope.fixed_thresholds:
         return telescope.picture_threshold, telescope.boundary_threshold
     picture, boundary = level + rule.picture * width, level + rule.boundary * width
     if rule.never_lower:
-        offset = constant_offset(sky, level, width)
+        offset = constant_offset(condition, level, width)
         picture = max(picture, offset + telescope.picture_threshold)
         boundary = max(boundary, offset + telescope.boundary_threshold)
     return picture, boundary
 
 
 @subroutine
-def _passes(pixel: np.int64, image: _Image, rule: Rule, telescope: Record, sky: Record) -> bool:
+def _passes(
+    pixel: np.int64, image: _Image, rule: Rule, telescope: Record, condition: Record
+) -> bool:
     """Tell whether a pixel above one threshold has a neighbour above the other."""
     charge = image.charge
-    picture, boundary = _thresholds(rule, telescope, sky, image.level[pixel], image.width[pixel])
+    picture, boundary = _thresholds(
+        rule, telescope, condition, image.level[pixel], image.width[pixel]
+    )
     for slot in range(MAX_NEIGHBOURS if charge[pixel] >= boundary else 0):
         other = image.camera[pixel].neighbours[slot]
         if other < 0:
             break
-        high, low = _thresholds(rule, telescope, sky, image.level[other], image.width[other])
+        high, low = _thresholds(rule, telescope, condition, image.level[other], image.width[other])
         needed = low if charge[pixel] >= picture else high
-        if image.mark[other] != _TAKEN and charge[other] >= needed:
+        if image.label[other] != _TAKEN and charge[other] >= needed:
             faint = min(charge[pixel] - 2 * picture, charge[other] - 2 * high) < 0
             apart = abs(image.time[pixel] - image.time[other]) > _COINCIDENCE
-            if not (rule.wary and sky.timed and faint and apart):
+            if not (rule.wary and condition.timed and faint and apart):
                 return True
     return False
 
 
 @subroutine
 def _spread(image: _Image, start: int, stop: int, length: int, old: int, new: int) -> int:
-    """Append the neighbours of chosen[start:stop] that have one mark, and give them another."""
+    """Append the neighbours of chosen[start:stop] that have one label, and give them another."""
     for place in range(start, stop):
         for slot in range(MAX_NEIGHBOURS):
             other = image.camera[image.chosen[place]].neighbours[slot]
             if other < 0:
                 break
-            if image.mark[other] == old:
-                image.mark[other], image.chosen[length] = new, other
+            if image.label[other] == old:
+                image.label[other], image.chosen[length] = new, other
                 length += 1
     return length
 
@@ -111,14 +115,14 @@ def _keep_islands(image: _Image, passed: np.ndarray, rule: Rule, reach: float) -
     Those are stars, or noise that passed the thresholds by chance, and one of them, far
     out in a Gaussian's tail, would outweigh the shower.
     """
-    chosen, mark, length, best, most = image.chosen, image.mark, 0, -1, -math.inf
+    chosen, label, length, best, most = image.chosen, image.label, 0, -1, -math.inf
     for stage in range(2):  # first the large islands, then the small ones near them
         anchors = length
         for pixel in passed:
-            if mark[pixel] != (_SMALL if stage else _PASSED):
+            if label[pixel] != (_SMALL if stage else _PASSED):
                 continue
             start = done = length
-            mark[pixel], chosen[length], length = _KEPT, pixel, length + 1
+            label[pixel], chosen[length], length = _KEPT, pixel, length + 1
             while done < length:
                 done, length = length, _spread(image, done, length, length, _PASSED + stage, _KEPT)
             keep = length - start > rule.stray_size
@@ -133,7 +137,7 @@ def _keep_islands(image: _Image, passed: np.ndarray, rule: Rule, reach: float) -
             if not keep:
                 total = peak = 0.0
                 for other in chosen[start:length]:
-                    mark[other] = _FREE if stage else _SMALL
+                    label[other] = _FREE if stage else _SMALL
                     total, peak = total + image.charge[other], max(peak, image.charge[other])
                 if not stage and total - peak > most:  # a hot pixel does not make the best one
                     best, most = pixel, total - peak
@@ -141,44 +145,49 @@ def _keep_islands(image: _Image, passed: np.ndarray, rule: Rule, reach: float) -
     return length
 
 
-@pixelwise
-def _screen(state: np.ndarray, unusable: int, mark: np.ndarray) -> None:
+@subroutine
+def _screen(state: np.ndarray, unusable: int, label: np.ndarray) -> None:
     """Mark the pixels that are absent."""
     for pixel in places(state):
-        mark[pixel] = _TAKEN if (state[pixel] == ABSENT) | (state[pixel] == unusable) else _FREE
+        label[pixel] = _TAKEN if (state[pixel] == ABSENT) | (state[pixel] == unusable) else _FREE
 
 
 @kernel
 def _clean(
     array: Array,
     batch: Batch,
-    night: Night,
+    pedestals: Pedestals,
     rule: Rule,
     use_mask: bool,
-    mark: np.ndarray,
+    label: np.ndarray,
     passed: np.ndarray,
     out: Cleaned,
 ) -> None:
     for event in batch.events:
         for index in range(event.first_image, event.first_image + event.n_images):
-            telescope, sky = array.telescopes[batch.images[index].telescope], night.images[index]
+            telescope, condition = (
+                array.telescopes[batch.images[index].telescope],
+                pedestals.images[index],
+            )
             start = batch.images[index].first_charge
-            if start < 0 or event.status != Status.OK.value or sky.lit:
+            if start < 0 or event.status != Status.OK.value or condition.lit:
                 continue
             image = _Image(
                 batch.charge[start:],
                 batch.time[start:],
-                night.level[start:],
-                night.width[start:],
+                pedestals.level[start:],
+                pedestals.width[start:],
                 array.pixels[telescope.first_pixel :],
-                mark,
+                label,
                 out.pixel[start:],
             )
-            state, flags, charge = night.state[start:], batch.flags[start:], image.charge
-            limits = _thresholds(rule, telescope, sky, sky.used_level, sky.used_width)
+            state, flags, charge = pedestals.state[start:], batch.flags[start:], image.charge
+            limits = _thresholds(
+                rule, telescope, condition, condition.used_level, condition.used_width
+            )
             out.thresholds[index, 0], out.thresholds[index, 1] = limits
-            _screen(state[: telescope.n_pixels], ZERO if rule.wary else ABSENT, mark)
-            least = sky.least_level + rule.boundary * sky.least_width
+            _screen(state[: telescope.n_pixels], ZERO if rule.wary else ABSENT, label)
+            least = condition.least_level + rule.boundary * condition.least_width
             least = 0.0 if use_mask else limits[1] if telescope.fixed_thresholds else least
             # The list of those that may pass is overwritten with those that do.
             count, least = 0, least - 1e-6 * abs(least)
@@ -186,9 +195,9 @@ def _clean(
                 if use_mask:
                     keep = flags[pixel] & IN_MASK != 0 and charge[pixel] > 0
                 else:
-                    keep = _passes(np.int64(pixel), image, rule, telescope, sky)
-                if keep and mark[pixel] == _FREE and state[pixel] != SUPPRESSED:
-                    mark[pixel], passed[count], count = _PASSED, pixel, count + 1
+                    keep = _passes(np.int64(pixel), image, rule, telescope, condition)
+                if keep and label[pixel] == _FREE and state[pixel] != SUPPRESSED:
+                    label[pixel], passed[count], count = _PASSED, pixel, count + 1
             reach = math.pi if use_mask else telescope.stray_distance
             reach = reach if reach > 3 else rule.stray_reach * reach
 
@@ -200,14 +209,14 @@ def _clean(
                 out.length[index, ring + 1] = stop
 
 
-def clean(array: Array, batch: Batch, night: Night, rule: Rule, use_mask: bool) -> Cleaned:
+def clean(array: Array, batch: Batch, pedestals: Pedestals, rule: Rule, use_mask: bool) -> Cleaned:
     """Clean every image, or take its own mask. Broken pixels count as absent."""
     out = Cleaned(
         pixel=np.empty(len(batch.charge), np.int32),
         length=np.zeros((len(batch.images), N_RINGS + 1), np.int64),
         thresholds=np.full((len(batch.images), 2), np.nan),
     )
-    _clean(array, batch, night, rule, use_mask, *Work.for_cameras(array), out)
+    _clean(array, batch, pedestals, rule, use_mask, *Work.for_cameras(array), out)
     return out
 
 

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from ..numerics.compiled import Record, pixelwise, places, subroutine
-from ..numerics.vectors import at_least
+from ..numerics.algebra import at_least
+from ..numerics.compiled import Record, f32, places, subroutine
 from .images import BROKEN, MAX_NEIGHBOURS
 
 #: What a pixel is good for. A ZERO reads exactly 0 where few others do, as a dead one would.
@@ -16,28 +16,28 @@ _HOT, _HOT_CONTRAST = 25.0, 10.0
 _WITNESSES, _WITNESS = 4, 12.0
 
 
-@pixelwise
+@subroutine
 def sort_pixels(
-    charge: np.ndarray, flags: np.ndarray, broken: np.ndarray, state: np.ndarray, sky: Record
+    charge: np.ndarray, flags: np.ndarray, broken: np.ndarray, state: np.ndarray, condition: Record
 ) -> None:
     """Mark the pixels that are flagged, unreadable or exactly zero."""
     n_readable = n_zero = n_small = np.int32(0)
     for pixel in places(charge):
         size = abs(charge[pixel])
         # No camera reads 1e9. Like NaN it marks a faulty pixel, and sums stay finite.
-        readable = (size < 1e9) & ((flags[pixel] | broken[pixel]) & BROKEN == 0)
-        zero = readable & (size == 0.0)
+        readable = (size < f32(1e9)) & ((flags[pixel] | broken[pixel]) & BROKEN == 0)
+        zero = readable & (size == f32(0))
         state[pixel] = (ZERO if zero else GOOD) if readable else ABSENT
         n_readable = np.int32(n_readable + readable)
         n_zero = np.int32(n_zero + zero)
-        n_small = np.int32(n_small + (readable & (size < 0.45)))
-    sky.suppressed = 2 * n_zero > n_readable
+        n_small = np.int32(n_small + (readable & (size < f32(0.45))))
+    condition.suppressed = 2 * n_zero > n_readable
     # Where charges are rounded to half a photoelectron or more, zero is a common reading.
     rounded = n_small == n_zero and 8 * n_zero > n_readable
-    if sky.suppressed or rounded:
+    if condition.suppressed or rounded:
         for pixel in places(charge):
             if state[pixel] == ZERO:
-                state[pixel] = SUPPRESSED if sky.suppressed else GOOD
+                state[pixel] = SUPPRESSED if condition.suppressed else GOOD
 
 
 @subroutine
@@ -47,11 +47,13 @@ def find_hot_and_dead(
     width: np.ndarray,
     camera: np.ndarray,
     state: np.ndarray,
-    sky: Record,
-    room: np.ndarray,
+    condition: Record,
+    buffer: np.ndarray,
 ) -> None:
     """Mark the pixels that their neighbours contradict more than any shower could."""
-    for pixel in room[: at_least(charge, sky.least_level + _WITNESS * sky.least_width, room)]:
+    for pixel in buffer[
+        : at_least(charge, condition.least_level + _WITNESS * condition.least_width, buffer)
+    ]:
         height = charge[pixel] - level[pixel]
         if not height > _WITNESS * width[pixel] or state[pixel] != GOOD:
             continue

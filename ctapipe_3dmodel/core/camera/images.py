@@ -11,7 +11,7 @@ RESPONSE = {
     "extra_growth2": 0.0,  # and that much more 1° off axis
     "clumping": 0.5,  # the likelihood's c
     "relative_variance": 0.03,  # and its v
-    "typical_width": 1.15,  # of the pedestal, on the darkest nights
+    "typical_width": 1.15,  # of the pedestal, at the lowest NSB
     # A pixel of charge q has a time of variance
     # floor² + (photon² + (spread × the image's duration)²) / q + (noise × pedestal / q)².
     "time_floor": 0.5,
@@ -96,9 +96,9 @@ class Array(NamedTuple):
 
 
 class Work(NamedTuple):
-    """Room for one camera's pixels, and one more."""
+    """Buffers for one camera's pixels, and one more."""
 
-    marks: np.ndarray  # uint8
+    labels: np.ndarray  # uint8
     places: np.ndarray  # int32
 
     @classmethod
@@ -117,7 +117,7 @@ class Batch(NamedTuple):
     time: np.ndarray  # float32 nanoseconds, one for each charge; constant or NaN if unknown
     flags: np.ndarray  # uint8, one for each charge
     pedestal: np.ndarray  # float32: a camera's levels, then its widths; NaN where unknown
-    silent: np.ndarray  # (event, telescope): it observed, and did not trigger
+    non_triggered: np.ndarray  # (event, telescope): it observed, and did not trigger
 
     def owners(self) -> np.ndarray:
         """Return the event of each image."""

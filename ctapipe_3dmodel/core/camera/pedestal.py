@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from ..numerics.compiled import Record, pixelwise, places, subroutine
+from ..numerics.algebra import at_least
+from ..numerics.compiled import Record, f32, places, subroutine
 from ..numerics.vector_math import clip, larger
-from ..numerics.vectors import at_least
 from .faults import GOOD, SUPPRESSED
 from .images import MAX_NEIGHBOURS, MAX_PATCHES, Array, Work
 
@@ -22,7 +22,7 @@ _SEED = 4.5
 _FREE, _TAKEN, _RINGED = 0, 1, 3
 #: A patch needs this many free pixels for a say of its own.
 _FEWEST = 12
-#: Sky light comes in photons, so n pixels give a variance only to √(this / n).
+#: The NSB comes in photons, so n pixels give a variance only to √(this / n).
 _KURTOSIS = 3.2
 #: A patch this many standard errors from the others differs, whatever they do.
 _APART = 5.0
@@ -32,26 +32,28 @@ _RIM_PRIOR = 30.0
 _RIM_REACH = 8.0
 
 
-@pixelwise
+@subroutine
 def _clipped_moments(charge: np.ndarray, state: np.ndarray) -> tuple[float, float]:
     """Return the mean and the width of what is left after clipping at 3σ again and again."""
-    mean, reach = 0.0, 1e9
+    mean, reach = f32(0), f32(1e9)
     for _ in range(20):
-        count = total = squares = 0.0
+        count = total = squares = f32(0)
         for pixel in places(charge):
             apart = charge[pixel] - mean
             inside = (state[pixel] == GOOD) & (abs(apart) <= reach)
-            apart = apart if inside else 0.0
-            count += 1.0 if inside else 0.0
+            apart = apart if inside else f32(0)
+            count += f32(1) if inside else f32(0)
             total += apart
             squares += apart * apart
-        shift = total / larger(count, 1.0)
+        shift = total / larger(count, f32(1))
         before = reach
-        reach = 3.0 * math.sqrt(larger(squares / larger(count, 1.0) - shift * shift, 0.01))
+        reach = f32(3) * math.sqrt(
+            larger(squares / larger(count, f32(1)) - shift * shift, f32(0.01))
+        )
         mean += shift
-        if reach > 0.93 * before:
+        if reach > f32(0.93) * before:
             break
-    return mean, reach / 3.0
+    return mean, reach / f32(3)
 
 
 @subroutine
@@ -59,12 +61,12 @@ def _take_shower(
     charge: np.ndarray, state: np.ndarray, camera: Array, patches: np.ndarray, work: Work
 ) -> None:
     """Mark the pixels that are not good, or not two pixels clear of the shower."""
-    lowest, taken = math.inf, work.marks
+    lowest, taken = math.inf, work.labels
     for part in patches:
         lowest = min(lowest, part.level + _SEED * part.width)
     for pixel in places(charge):
         taken[pixel] = state[pixel] != GOOD
-    # A missing neighbour, -1, falls on a spare mark.
+    # A missing neighbour, -1, falls on a spare label.
     for pixel in work.places[: at_least(charge, lowest, work.places)]:
         part, beside = patches[camera.patch[pixel]], camera.pixels[pixel].neighbours
         if charge[pixel] <= part.level + _SEED * part.width or state[pixel] != GOOD:
@@ -81,16 +83,16 @@ def _take_shower(
                     taken[camera.pixels[other].neighbours[place]] |= _TAKEN
 
 
-@pixelwise
+@subroutine
 def _sum_patch(charge: np.ndarray, taken: np.ndarray, members: np.ndarray, part: Record) -> None:
     """Sum the powers of a patch's free residuals."""
-    level, floor = np.float32(part.level), np.float32(-_SEED * part.width)
-    count = total = squares = cubes = 0.0
+    level, floor = f32(part.level), f32(-_SEED * part.width)
+    count = total = squares = cubes = f32(0)
     for place in places(members):
         apart = charge[members[place]] - level
         free = (apart > floor) & (taken[members[place]] == _FREE)
-        apart = apart if free else 0.0
-        count, total = count + (1.0 if free else 0.0), total + apart
+        apart = apart if free else f32(0)
+        count, total = count + (f32(1) if free else f32(0)), total + apart
         squares, cubes = squares + apart * apart, cubes + apart * apart * apart
     part.count, part.sum, part.squares, part.cubes = count, total, squares, cubes
 
@@ -133,11 +135,11 @@ def _draw_in(patches: np.ndarray) -> tuple[float, bool]:
 
 
 @subroutine
-def _settle_patches(patches: np.ndarray, sky: Record) -> bool:
+def _settle_patches(patches: np.ndarray, condition: Record) -> bool:
     """Turn the sums into levels and widths, and tell whether they vary across the camera."""
     count = squares = cubes = 0.0
     for part in patches:
-        part.value, part.error2 = sky.level, 1e6
+        part.value, part.error2 = condition.level, 1e6
         if part.count >= _FEWEST:
             shift = part.sum / part.count
             part.cubes -= shift * (3 * part.squares - 2 * shift * part.sum)
@@ -148,23 +150,26 @@ def _settle_patches(patches: np.ndarray, sky: Record) -> bool:
             cubes += part.cubes
     if count == 0:
         return False
-    sky.level, uneven_level = _draw_in(patches)
+    condition.level, uneven_level = _draw_in(patches)
     for part in patches:
         part.level, part.value = part.drawn_in, math.log(squares / count)
         if part.count >= _FEWEST:
             part.error2 = _KURTOSIS / part.count
             part.value = math.log(part.squares / (part.count - 1)) + 0.5 * part.error2
     uneven_width = _draw_in(patches)[1]
-    sky.width, sky.grain = larger(math.sqrt(squares / count), LEAST_WIDTH), cubes / squares
+    condition.width, condition.noise_skew = (
+        larger(math.sqrt(squares / count), LEAST_WIDTH),
+        cubes / squares,
+    )
     for part in patches:
-        own = math.exp(0.5 * part.drawn_in) if uneven_width else sky.width
+        own = math.exp(0.5 * part.drawn_in) if uneven_width else condition.width
         part.width = larger(own, LEAST_WIDTH)
     return uneven_level or uneven_width
 
 
 @subroutine
 def _measure_rim(
-    charge: np.ndarray, state: np.ndarray, camera: np.ndarray, usual: float, sky: Record
+    charge: np.ndarray, state: np.ndarray, camera: np.ndarray, usual: float, condition: Record
 ) -> None:
     """Estimate the pedestal of a suppressed image from its outermost pixels.
 
@@ -182,8 +187,8 @@ def _measure_rim(
     mean = total / larger(count, 1.0)
     variance = squares / larger(count, 1.0) - mean * mean - clip(mean, 0.0, 1.5 * usual)
     variance = clip(variance, 0.3 * usual**2, 9 * usual**2)
-    sky.width = math.sqrt((count * variance + _RIM_PRIOR * usual**2) / (count + _RIM_PRIOR))
-    sky.level = clip(mean - 1.5 * sky.width, 0.0, 2 * sky.width)
+    condition.width = math.sqrt((count * variance + _RIM_PRIOR * usual**2) / (count + _RIM_PRIOR))
+    condition.level = clip(mean - 1.5 * condition.width, 0.0, 2 * condition.width)
 
 
 @subroutine
@@ -194,23 +199,23 @@ def measure_pedestal(
     telescope: Record,
     patches: np.ndarray,
     work: Work,
-    sky: Record,
+    condition: Record,
 ) -> None:
     """Fill in the level and the width of the whole camera, and of each of its patches."""
-    if sky.suppressed:
-        _measure_rim(charge, state, camera.pixels, telescope.typical_width, sky)
+    if condition.suppressed:
+        _measure_rim(charge, state, camera.pixels, telescope.typical_width, condition)
     else:
-        sky.level, width = _clipped_moments(charge, state)
-        sky.width = larger(1.07 * width, LEAST_WIDTH)  # what the clipping took
+        condition.level, width = _clipped_moments(charge, state)
+        condition.width = larger(1.07 * width, LEAST_WIDTH)  # what the clipping took
     used = patches[: min(telescope.n_patches, MAX_PATCHES)]
     for part in used:
-        part.level, part.width = sky.level, sky.width
-    for _ in range(0 if sky.suppressed else 3):
+        part.level, part.width = condition.level, condition.width
+    for _ in range(0 if condition.suppressed else 3):
         _take_shower(charge, state, camera, used, work)
         start = 0
         for index in range(len(used)):
             stop = telescope.patch_ends[index]
-            _sum_patch(charge, work.marks, camera.by_patch[start:stop], used[index])
+            _sum_patch(charge, work.labels, camera.by_patch[start:stop], used[index])
             start = stop
-        if not _settle_patches(used, sky):
+        if not _settle_patches(used, condition):
             break

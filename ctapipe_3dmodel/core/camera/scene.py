@@ -19,8 +19,8 @@ from ..numerics.compiled import Record, kernel, subroutine
 from ..numerics.vector_math import clip, is_finite
 from ..status import Status
 from .cleaning import N_RINGS, Cleaned
+from .conditions import Pedestals
 from .images import Array, Batch
-from .night import Night
 
 #: Images that the paper's method needs.
 STEREO = 2
@@ -70,12 +70,12 @@ class Scenes(NamedTuple):
     used: np.ndarray  # whether each of Batch.images has a view
 
 
-class Seen(NamedTuple):
+class Prepared(NamedTuple):
     """A batch, with all that is known of it before a fit."""
 
     array: Array
     batch: Batch
-    night: Night
+    pedestals: Pedestals
     cleaned: Cleaned
     scenes: Scenes
 
@@ -114,9 +114,9 @@ def place_views(array: Array, batch: Batch, scenes: Scenes) -> None:
 
 
 @subroutine
-def _measure(view: Record, scene: Record, seen: Seen) -> None:
+def _measure(view: Record, scene: Record, prepared: Prepared) -> None:
     """Fill in a view's Hillas moments, and those of its times."""
-    array, batch, cleaned = seen.array, seen.batch, seen.cleaned
+    array, batch, cleaned = prepared.array, prepared.batch, prepared.cleaned
     image = batch.images[view.image]
     telescope, axes = array.telescopes[image.telescope], camera_axes(image, scene)
     apart = math.acos(min(axes[2][2], 1.0))
@@ -130,7 +130,7 @@ def _measure(view: Record, scene: Record, seen: Seen) -> None:
         for index in cleaned.pixel[image.first_charge :][: cleaned.length[view.image, 0]]:
             pixel, place = array.pixels[telescope.first_pixel + index], image.first_charge + index
             charge = min(float(batch.charge[place]), telescope.saturation_level)
-            charge = max(charge - seen.night.level[place], 0.1)
+            charge = max(charge - prepared.pedestals.level[place], 0.1)
             x, y, z = out_of(axes, vector(pixel.direction))
             x, y = x / z - view.x, y / z - view.y
             along, time = x * cos + y * sin, batch.time[place] - view.time
@@ -143,7 +143,7 @@ def _measure(view: Record, scene: Record, seen: Seen) -> None:
             cubes += charge * along**3
             at_edge += charge if pixel.at_edge else 0.0
             spread = pixel.solid_angle / 12  # variance of light within one pixel
-            if seen.night.images[view.image].timed and is_finite(time):
+            if prepared.pedestals.images[view.image].timed and is_finite(time):
                 time = clip(time, -reach, reach)
                 timed, sum_t = timed + charge, sum_t + charge * time
                 sum_tt, sum_xt = sum_tt + charge * time * time, sum_xt + charge * along * time
@@ -167,8 +167,8 @@ def _measure(view: Record, scene: Record, seen: Seen) -> None:
 
 
 @kernel
-def _survey(seen: Seen, least: int, max_pixels: int) -> None:
-    array, batch, night, cleaned, out = seen
+def _survey(prepared: Prepared, least: int, max_pixels: int) -> None:
+    array, batch, pedestals, cleaned, out = prepared
     for index in range(len(batch.events)):
         event, scene = batch.events[index], out.events[index]
         scene.status, scene.first_view = event.status, event.first_image
@@ -180,7 +180,7 @@ def _survey(seen: Seen, least: int, max_pixels: int) -> None:
         views = out.views[scene.first_view :]
         for place in range(event.first_image, event.first_image + event.n_images):
             image = batch.images[place]
-            n_lit += night.images[place].lit
+            n_lit += pedestals.images[place].lit
             if cleaned.length[place, 0] == 0:
                 continue
             n_cleaned += 1
@@ -206,19 +206,19 @@ def _survey(seen: Seen, least: int, max_pixels: int) -> None:
             scene.origin[axis] = origin[axis] / scene.n_views
         _place(scene, event, views[: scene.n_views], array, batch)
         for view in views[: scene.n_views]:
-            _measure(view, scene, seen)
+            _measure(view, scene, prepared)
         if scene.divergence > _MAX_DIVERGENCE or dot(pointing, pointing) < 1e-6:
             scene.status = Status.NO_POINTING.value
 
 
 def survey(
-    array: Array, batch: Batch, night: Night, cleaned: Cleaned, least: int, max_pixels: int
-) -> Seen:
+    array: Array, batch: Batch, pedestals: Pedestals, cleaned: Cleaned, least: int, max_pixels: int
+) -> Prepared:
     """Find which events have the ``least`` number of images, and which images those are."""
     n_images = len(batch.images)
     scenes = Scenes(
         np.zeros(len(batch.events), SCENE), np.zeros(n_images, VIEW), np.zeros(n_images, bool)
     )
-    seen = Seen(array, batch, night, cleaned, scenes)
-    _survey(seen, least, max_pixels)
-    return seen
+    prepared = Prepared(array, batch, pedestals, cleaned, scenes)
+    _survey(prepared, least, max_pixels)
+    return prepared

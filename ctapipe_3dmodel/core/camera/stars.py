@@ -8,13 +8,13 @@ import numpy as np
 
 from ..geometry.frames import add, dot, into, out_of, tilted_axes, unit, vector
 from ..geometry.parameters import Vector
+from ..numerics.algebra import at_least
 from ..numerics.compiled import Record, inlined, kernel, subroutine
 from ..numerics.vector_math import is_finite
-from ..numerics.vectors import at_least
 from ..status import Status
+from .conditions import Pedestals
 from .faults import ABSENT, GOOD
 from .images import MAX_NEIGHBOURS, Array, Batch
-from .night import Night
 
 #: A spot is a local maximum so many pedestal widths high, with a neighbour this high.
 _PEAK, _COMPANION = 4.0, 2.0
@@ -35,36 +35,36 @@ SPOT = np.dtype([("image", "i8"), ("height", "f8"), ("direction", "f8", 3)])
 
 
 @inlined
-def _height(batch: Batch, night: Night, at: int) -> float:
-    good = night.state[at] == GOOD
-    return (batch.charge[at] - night.level[at]) / night.width[at] if good else 0.0
+def _height(batch: Batch, pedestals: Pedestals, at: int) -> float:
+    good = pedestals.state[at] == GOOD
+    return (batch.charge[at] - pedestals.level[at]) / pedestals.width[at] if good else 0.0
 
 
 @subroutine
 def _list_spots(
     array: Array,
     batch: Batch,
-    night: Night,
+    pedestals: Pedestals,
     index: int,
     spots: np.ndarray,
     count: int,
-    room: np.ndarray,
+    buffer: np.ndarray,
 ) -> int:
     """Append an image's spots, with their directions on the ground's axes."""
     image = batch.images[index]
     telescope, first = array.telescopes[image.telescope], image.first_charge
-    camera, sky = array.pixels[telescope.first_pixel :], night.images[index]
-    least, charge = sky.used_level + _PEAK * sky.used_width, batch.charge[first:]
-    for pixel in room[: at_least(charge[: telescope.n_pixels], least, room)]:
+    camera, condition = array.pixels[telescope.first_pixel :], pedestals.images[index]
+    least, charge = condition.used_level + _PEAK * condition.used_width, batch.charge[first:]
+    for pixel in buffer[: at_least(charge[: telescope.n_pixels], least, buffer)]:
         if count == len(spots):
             break
-        peak, second = _height(batch, night, first + pixel), 0.0
+        peak, second = _height(batch, pedestals, first + pixel), 0.0
         total, centre = peak, add((0.0, 0.0, 0.0), peak, vector(camera[pixel].direction))
         for slot in range(MAX_NEIGHBOURS):
             other = camera[pixel].neighbours[slot]
             if other < 0 or second > peak:
                 break
-            height = max(_height(batch, night, first + other), 0.0)
+            height = max(_height(batch, pedestals, first + other), 0.0)
             second, total = max(second, height), total + height
             centre = add(centre, height, vector(camera[other].direction))
         if _COMPANION < second <= peak:
@@ -77,12 +77,9 @@ def _list_spots(
 
 @subroutine
 def _zones(
-    array: Array, batch: Batch, night: Night, index: int, star: Vector, radius: float
+    array: Array, batch: Batch, pedestals: Pedestals, index: int, star: Vector
 ) -> tuple[float, float, float]:
-    """Return an image's mean heights in core, skirt and surroundings; NaN for an unseen core.
-
-    The pixels within ``radius`` are taken out.
-    """
+    """Return an image's mean heights in core, skirt and surroundings; NaN for an unseen core."""
     image = batch.images[index]
     telescope = array.telescopes[image.telescope]
     sight = into(tilted_axes(image.altitude, image.azimuth), star)
@@ -90,22 +87,32 @@ def _zones(
     for pixel in range(telescope.n_pixels):
         apart = 2 - 2 * dot(sight, vector(array.pixels[telescope.first_pixel + pixel].direction))
         at = image.first_charge + pixel
-        if apart < _AROUND**2 and night.state[at] != ABSENT:
-            height = _height(batch, night, at)
+        if apart < _AROUND**2 and pedestals.state[at] != ABSENT:
+            height = _height(batch, pedestals, at)
             if apart < _CORE**2:
                 core, n_core = core + height, n_core + 1
             elif apart < _SKIRT**2:
                 skirt, n_skirt = skirt + height, n_skirt + 1
             else:
                 around, n_around = around + height, n_around + 1
-            if apart < radius * radius:
-                night.state[at] = ABSENT
-    return core / n_core, skirt / max(n_skirt, 1.0), around / max(n_around, 1.0)
+    return core / n_core if n_core else np.nan, skirt / max(n_skirt, 1), around / max(n_around, 1)
+
+
+@subroutine
+def _take_out(array: Array, image: Record, state: np.ndarray, star: Vector, radius: float) -> None:
+    telescope = array.telescopes[image.telescope]
+    sight = into(tilted_axes(image.altitude, image.azimuth), star)
+    for pixel in range(telescope.n_pixels):
+        apart = 2 - 2 * dot(sight, vector(array.pixels[telescope.first_pixel + pixel].direction))
+        if apart < radius * radius:
+            state[image.first_charge + pixel] = ABSENT
 
 
 @inlined
-def _is_usable(image: Record, sky: Record) -> bool:
-    return image.first_charge >= 0 and not sky.lit and is_finite(image.altitude + image.azimuth)
+def _is_usable(image: Record, condition: Record) -> bool:
+    return (
+        image.first_charge >= 0 and not condition.lit and is_finite(image.altitude + image.azimuth)
+    )
 
 
 @subroutine
@@ -121,8 +128,8 @@ def _spot_in(index: int, spots: np.ndarray, star: Vector) -> tuple[Vector, float
 
 
 @subroutine
-def _judge(
-    array: Array, batch: Batch, night: Night, event: Record, spots: np.ndarray, star: Vector
+def _star_at(
+    array: Array, batch: Batch, pedestals: Pedestals, event: Record, spots: np.ndarray, star: Vector
 ) -> tuple[float, float]:
     """Return the radius of a star in some direction, or 0 if there is none, and its core's height.
 
@@ -131,9 +138,9 @@ def _judge(
     """
     radius, brightness, n_others = 0.0, 0.0, 0
     for index in range(event.first_image, event.first_image + event.n_images):
-        if _is_usable(batch.images[index], night.images[index]):
+        if _is_usable(batch.images[index], pedestals.images[index]):
             place, height, other = _spot_in(index, spots, star)
-            core, skirt, around = _zones(array, batch, night, index, place, 0.0)
+            core, skirt, around = _zones(array, batch, pedestals, index, place)
             if core < _LIT:
                 return 0.0, 0.0
             n_others += other
@@ -144,31 +151,32 @@ def _judge(
 
 
 @kernel
-def _mask(array: Array, batch: Batch, night: Night, spots: np.ndarray, room: np.ndarray) -> None:
+def _mask(
+    array: Array, batch: Batch, pedestals: Pedestals, spots: np.ndarray, buffer: np.ndarray
+) -> None:
     for event in batch.events:
         if event.status != Status.OK.value or event.n_images < 2:
             continue
         count, stop = 0, event.first_image + event.n_images
         for index in range(event.first_image, stop):
-            if _is_usable(batch.images[index], night.images[index]):
-                count = _list_spots(array, batch, night, index, spots, count, room)
+            if _is_usable(batch.images[index], pedestals.images[index]):
+                count = _list_spots(array, batch, pedestals, index, spots, count, buffer)
         for one in range(count):
             for other in range(one + 1, count):
                 here, there = vector(spots[one].direction), vector(spots[other].direction)
                 if spots[one].image == spots[other].image or 2 - 2 * dot(here, there) > _SAME**2:
                     continue
                 star = unit(add(here, 1.0, there))
-                radius, brightness = _judge(array, batch, night, event, spots[:count], star)
+                radius, brightness = _star_at(array, batch, pedestals, event, spots[:count], star)
                 for index in range(event.first_image, stop if radius else 0):
-                    if _is_usable(batch.images[index], night.images[index]):
+                    if _is_usable(batch.images[index], pedestals.images[index]):
                         place = _spot_in(index, spots[:count], star)[0]
-                        if (
-                            _zones(array, batch, night, index, place, 0.0)[0]
-                            < _DROWNED * brightness
-                        ):
-                            _zones(array, batch, night, index, place, radius)
+                        if _zones(array, batch, pedestals, index, place)[0] < _DROWNED * brightness:
+                            _take_out(array, batch.images[index], pedestals.state, place, radius)
 
 
-def mask_stars(array: Array, batch: Batch, night: Night) -> None:
+def mask_stars(array: Array, batch: Batch, pedestals: Pedestals) -> None:
     """Mark the pixels of the stars that several cameras of an event see as absent."""
-    _mask(array, batch, night, np.empty(_MOST_SPOTS, SPOT), np.empty(len(array.pixels), np.int32))
+    _mask(
+        array, batch, pedestals, np.empty(_MOST_SPOTS, SPOT), np.empty(len(array.pixels), np.int32)
+    )

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..camera.scene import Seen
+from ..camera.scene import Prepared
 from ..numerics.compiled import Record, kernel, subroutine
 from ..numerics.vector_math import is_finite
 from ..outcome.shower import SHOWER, Showers, distance_to_axis
@@ -41,7 +41,7 @@ TELESCOPE = np.dtype(
     [(name, "f8") for name in ("distance", "distance_uncert", *_OF_IMAGE, "peak_finding")]
 )
 #: What some event of a batch gives cause to say.
-NEWS = np.dtype([(name, "?") for name in ("converged", "out_of_range", "no_type", "odd_times")])
+ALERTS = np.dtype([(name, "?") for name in ("converged", "out_of_range", "no_type", "odd_times")])
 
 
 class Tables(NamedTuple):
@@ -52,7 +52,7 @@ class Tables(NamedTuple):
     particle: np.ndarray
     telescope: np.ndarray  # one row for each of the batch's images
     used: np.ndarray  # whether each image entered a valid fit
-    news: np.ndarray
+    alerts: np.ndarray
 
     def of_events(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the three that have one row for each event."""
@@ -83,7 +83,7 @@ def _report(final: np.ndarray, paper: np.ndarray, single: bool, row: Record, out
 def _energy(scope: Scope, shower: Record, row: Record, goodness: float, out: Record) -> None:
     """Fill in the energy where the calibration holds."""
     energy = math.exp(row.log_energy)
-    impact = shower.nearest_impact if scope.travels else distance_to_axis(shower, scope.centre)
+    impact = shower.nearest_impact if scope.transfers else distance_to_axis(shower, scope.centre)
     out.is_valid = (
         row.holds > 0
         and _within(math.degrees(shower.offset), scope.offset_deg)
@@ -98,7 +98,7 @@ def _energy(scope: Scope, shower: Record, row: Record, goodness: float, out: Rec
 
 @kernel
 def _fill(
-    seen: Seen,
+    prepared: Prepared,
     fits: tuple[np.ndarray, np.ndarray],
     showers: tuple[Showers, Showers],
     numbers: tuple[np.ndarray, ...],
@@ -108,12 +108,12 @@ def _fill(
     by_cuts: bool,
     out: Tables,
 ) -> None:
-    news = out.news[0]
+    alerts = out.alerts[0]
     for index in range(len(rows)):
-        scene, row, geometry = seen.scenes.events[index], rows[index], out.geometry[index]
+        scene, row, geometry = prepared.scenes.events[index], rows[index], out.geometry[index]
         paper, final = fits[0][index], fits[1][index]
-        news.converged |= row.converged > 0
-        news.out_of_range |= row.converged > row.holds
+        alerts.converged |= row.converged > 0
+        alerts.out_of_range |= row.converged > row.holds
         row.converged *= final.status == Status.OK.value
         keep = _report(numbers[1][index], numbers[0][index], scene.n_views == 1, row, geometry)
         lost = final.status == Status.OK.value and not geometry.is_valid
@@ -130,19 +130,22 @@ def _fill(
         particle.prediction = keep * (1.0 * gamma_like if by_cuts else row.gammaness)
         particle.is_valid = is_finite(particle.prediction)
         particle.goodness_of_fit = goodness if particle.is_valid else math.nan
-        news.no_type |= geometry.is_valid > particle.is_valid
+        alerts.no_type |= geometry.is_valid > particle.is_valid
 
-        event = seen.batch.events[index]
+        event = prepared.batch.events[index]
         for image in range(event.first_image, event.first_image + event.n_images):
             own, impact = out.telescope[image], showers[1].impacts[image]
             own.distance = impact.distance * keep
             own.distance_uncert = impact.distance_uncert * keep * row.widening
-            sky, thresholds = seen.night.images[image], seen.cleaned.thresholds[image]
-            own.pedestal_level, own.pedestal_width = sky.level, sky.width
+            condition, thresholds = (
+                prepared.pedestals.images[image],
+                prepared.cleaned.thresholds[image],
+            )
+            own.pedestal_level, own.pedestal_width = condition.level, condition.width
             own.picture_threshold, own.boundary_threshold = thresholds[0], thresholds[1]
-            own.peak_finding = sky.windowed if is_finite(sky.level) else math.nan
-            out.used[image] = seen.scenes.used[image] and geometry.is_valid
-            news.odd_times |= sky.odd_times > 0
+            own.peak_finding = condition.windowed if is_finite(condition.level) else math.nan
+            out.used[image] = prepared.scenes.used[image] and geometry.is_valid
+            alerts.odd_times |= condition.odd_times > 0
 
 
 def tabulate(
@@ -153,9 +156,11 @@ def tabulate(
     geometry = np.zeros(n, _JOINED)
     rest = (
         *(np.zeros(n, ENERGY), np.zeros(n, PARTICLE), np.empty(n_images, TELESCOPE)),
-        *(np.empty(n_images, bool), np.zeros(1, NEWS)),
+        *(np.empty(n_images, bool), np.zeros(1, ALERTS)),
     )
     numbers = tuple(own.events.view(float).reshape(n, len(_ALL)) for own in showers)
     out = Tables(geometry, *rest)
-    _fill(final.seen, (paper.fits, final.fits), showers, numbers, rows, cuts, scope, by_cuts, out)
+    _fill(
+        final.prepared, (paper.fits, final.fits), showers, numbers, rows, cuts, scope, by_cuts, out
+    )
     return Tables(np.frombuffer(geometry.view(np.uint8), GEOMETRY), *rest)

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from ..camera.night import UNTOLD_GRAIN, telling_grain
-from ..camera.scene import Seen
+from ..camera.conditions import UNKNOWN_SKEW, informative_skew
+from ..camera.scene import Prepared
 from ..geometry.parameters import CENTRE_X, CENTRE_Y, SOURCE_X, SOURCE_Y
 from ..numerics.compiled import Record, kernel, subroutine
 from ..numerics.vector_math import clip, is_finite
@@ -15,28 +15,32 @@ from .rows import Rows, Scope
 
 
 @subroutine
-def _add_night(sky: Record, telescope: Record, share: float, out: Record) -> None:
-    out.log_noise += share * math.log(sky.used_width)
-    out.lift += share * clip(sky.used_level / sky.used_width, -1.0, 3.0)
-    out.grain += share * (
-        UNTOLD_GRAIN if sky.suppressed or sky.timed else clip(sky.grain, 0.0, 1.5)
+def _add_conditions(condition: Record, telescope: Record, share: float, out: Record) -> None:
+    out.log_noise += share * math.log(condition.used_width)
+    out.lift += share * clip(condition.used_level / condition.used_width, -1.0, 3.0)
+    out.noise_skew += share * (
+        UNKNOWN_SKEW
+        if condition.suppressed or condition.timed
+        else clip(condition.noise_skew, 0.0, 1.5)
     )
-    out.suppressed += share * sky.suppressed
-    out.timed += share * sky.timed
-    out.windowed += share * sky.windowed
-    out.own_peak += share * sky.own_peak
-    out.time_spread += share * (0.0 if sky.suppressed else min(sky.time_spread / 8, 1.0))
-    out.time_kinship += share * (0.0 if sky.suppressed else sky.time_kinship)
+    out.suppressed += share * condition.suppressed
+    out.timed += share * condition.timed
+    out.windowed += share * condition.windowed
+    out.own_peak += share * condition.own_peak
+    out.time_spread += share * (
+        0.0 if condition.suppressed else min(condition.time_spread / 8, 1.0)
+    )
+    out.time_correlation += share * (0.0 if condition.suppressed else condition.time_correlation)
     out.log_area += share * math.log(telescope.collection_area * telescope.light_yield / 100)
     out.log_pixel_size += share * 0.5 * math.log(telescope.solid_angle * 1e6)
 
 
 @kernel
 def _find(
-    seen: Seen, fits: np.ndarray, showers: np.ndarray, scope: Scope, conditions: np.ndarray
+    prepared: Prepared, fits: np.ndarray, showers: np.ndarray, scope: Scope, conditions: np.ndarray
 ) -> None:
     for event in range(len(fits)):
-        scene, fit, out = seen.scenes.events[event], fits[event], conditions[event]
+        scene, fit, out = prepared.scenes.events[event], fits[event], conditions[event]
         if fit.status != Status.OK.value:
             continue
         zenith, (least, most) = abs(90 - math.degrees(scene.altitude)), scope.zenith_deg
@@ -44,9 +48,11 @@ def _find(
         out.inverse_images = 1 / scene.n_views
         out.log_cos_zenith = math.log(math.sin(showers[event].alt))
         where, spread = fit.parameters, fit.covariance
-        for view in seen.scenes.views[scene.first_view : scene.first_view + scene.n_views]:
-            telescope = seen.array.telescopes[seen.batch.images[view.image].telescope]
-            _add_night(seen.night.images[view.image], telescope, 1 / scene.n_views, out)
+        for view in prepared.scenes.views[scene.first_view : scene.first_view + scene.n_views]:
+            telescope = prepared.array.telescopes[prepared.batch.images[view.image].telescope]
+            _add_conditions(
+                prepared.pedestals.images[view.image], telescope, 1 / scene.n_views, out
+            )
             x, y = view.x - where[SOURCE_X], view.y - where[SOURCE_Y]
             distance, share = math.sqrt(x * x + y * y) + 1e-9, view.intensity / scene.intensity
             outwards = (x * math.cos(view.psi) + y * math.sin(view.psi)) / distance
@@ -58,7 +64,7 @@ def _find(
             out.displacement += share * 100 * distance
             out.askew += share * math.sqrt(max(1 - outwards * outwards, 0.0))
             out.faintest = min(out.faintest, math.log(share * scene.n_views))
-        out.grain = telling_grain(out.grain)
+        out.noise_skew = informative_skew(out.noise_skew)
 
         half, mixed = 0.5 * (spread[0, 0] - spread[1, 1]), spread[0, 1]
         angle = 0.5 * math.atan2(mixed, half)
@@ -74,5 +80,5 @@ def _find(
 def conditions_of(stage: Stage, scope: Scope) -> Rows:
     """Return each event's row, with its CONDITIONS if the fit has converged."""
     rows = Rows.blank(len(stage.fits))
-    _find(stage.seen, stage.fits, stage.showers.events, scope, rows.records)
+    _find(stage.prepared, stage.fits, stage.showers.events, scope, rows.records)
     return rows

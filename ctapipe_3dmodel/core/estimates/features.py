@@ -10,8 +10,8 @@ from ..pipeline import Fitted
 from ..refined.shape import TYPICAL_DEPTH, TYPICAL_SIZE
 from .rows import Rows
 
-#: A rival minimum this much higher in -ln L is as good as none.
-_NO_RIVAL = 20.0
+#: A second local minimum this much higher in -ln L is as good as none.
+_NO_SECOND_MINIMUM = 20.0
 
 
 @subroutine
@@ -34,16 +34,23 @@ def _of_the_goodness(goodness: Record, out: Record) -> None:
     out.imbalance = math.log(goodness.imbalance + 0.3)
     out.distortion = math.log(goodness.distortion + 0.5)
     out.log_pixels = math.log(goodness.n_compared / 100)
-    # Unlike the cleaned intensity, the model's light hardly changes with the night.
+    # Unlike the cleaned intensity, the model's light hardly changes with the NSB.
     out.log_light = math.log(goodness.light * out.inverse_images + 1)
     out.concentration = math.log(goodness.concentration)
-    out.surplus, out.haze, out.lumpiness = goodness.surplus, goodness.haze, goodness.lumpiness
-    out.glow, out.veil = goodness.glow, goodness.veil
+    out.surplus, out.dark_excess, out.lumpiness = (
+        goodness.surplus,
+        goodness.dark_excess,
+        goodness.lumpiness,
+    )
+    out.far_light, out.ring_light = goodness.far_light, goodness.ring_light
     out.time_misfit, out.early = math.log(goodness.time_misfit), math.log(goodness.early + 0.3)
     # By how many standard deviations the times run faster than the model's.
     out.time_pace = (goodness.time_gain - goodness.time_norm) / math.sqrt(goodness.time_norm + 1)
     out.log_timed = math.log(goodness.n_timed + 1)
-    out.silence, out.n_silent = math.log(goodness.silence + 0.3), min(goodness.n_silent, 4.0)
+    out.no_trigger_cost, out.n_non_triggered = (
+        math.log(goodness.no_trigger_cost + 0.3),
+        min(goodness.n_non_triggered, 4.0),
+    )
 
 
 @kernel
@@ -74,10 +81,10 @@ def _fill(
         out.nearest_angle = shower.nearest_impact * math.exp(-where[LOG_DISTANCE])
         out.mean_angle = shower.mean_impact * math.exp(-where[LOG_DISTANCE])
         out.edge_fraction, out.roundness = shower.edge_fraction, shower.roundness
-        out.rival = math.sqrt(min(abs(fit.rival), _NO_RIVAL))
+        out.second_minimum = math.sqrt(min(abs(fit.second_minimum), _NO_SECOND_MINIMUM))
 
 
 def add_features(fitted: Fitted, rows: Rows) -> None:
     """Fill in the REFINED columns of rows that have their conditions."""
     paper, final = ((s.fits, s.showers.events, s.goodness) for s in (fitted.paper, fitted.final))
-    _fill(fitted.final.seen.scenes.events, paper, final, rows.records)
+    _fill(fitted.final.prepared.scenes.events, paper, final, rows.records)

@@ -16,7 +16,7 @@ from .rows import ESTIMATES, NAMES, Rows
 
 #: Each network's inputs and number of outputs.
 CONDITIONS: tuple[str, ...] = ("inverse_multiplicity", "log_cos_zenith", "offset", "centre_impact")
-#: The paper knows one camera. These carry its line over to other nights and extractors.
+#: The paper knows one camera. These carry its line over to other NSB levels and extractors.
 CONDITIONS += ("log_noise", "lift", "windowed")
 NETWORKS = {
     "line": (CONDITIONS, 2),
@@ -59,10 +59,10 @@ def packed(networks: Mapping[str, Network]) -> Packed:
 
 def estimate(networks: Packed, rows: Rows, deviance: np.ndarray) -> None:
     """Fill in the ESTIMATES that this model has."""
-    _estimate(networks, rows, deviance, np.empty(networks.room))
+    _estimate(networks, rows, deviance, np.empty(networks.workspace_size))
 
 
-def judged(networks: Mapping[str, Network], features: Features) -> dict[str, np.ndarray]:
+def predicted(networks: Mapping[str, Network], features: Features) -> dict[str, np.ndarray]:
     """Return what the networks that are there so far make of simulated events."""
     rows = Rows.of(features)
     estimate(packed(networks), rows, np.zeros(len(rows.numbers)))

@@ -18,17 +18,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..camera.blocks import BLOCK_SIZE, LANES, Pixels, lanes
-from ..camera.scene import Seen
-from ..fitting.sightlines import sheet_type
+from ..camera.scene import Prepared
 from ..geometry.parameters import N_PARAMETERS
-from ..numerics.compiled import Record, inlined, kernel, pixelwise, subroutine
+from ..numerics.compiled import Record, f32, kernel, subroutine
 from ..numerics.vector_math import clip, larger
 from ..pipeline import Fitted
 from ..refined.model import RefinedModel
-from .pixel_inputs import N_INPUTS, N_PLACING, NEIGHBOUR, PAGE, PULL, TIME_PULL, read_pixels
+from .pixel_inputs import N_INPUTS, N_PLACING, PULL, TIME_PULL, Buffers, read_pixels
 from .rows import NAMES, POOLED, STEP, Rows
 
-#: The inputs, the rectified units of two layers, and the y. Each is a multiple of four.
+#: The inputs, the rectified units of two layers, and the y.
 SIZES = N_INPUTS, 32, len(POOLED), 4
 #: A step is no longer than this many standard deviations.
 _LONGEST = 3.0
@@ -57,7 +56,7 @@ class PixelNetwork(NamedTuple):
 
 
 def packed(networks: Sequence[PixelNetwork | None]) -> np.ndarray:
-    """Return the networks for several images and for one, as `scrutinise` takes them."""
+    """Return the networks for several images and for one, as `apply_network` takes them."""
     out = np.zeros(len(networks), _WEIGHTS)
     for index, network in enumerate(networks):
         if network is not None:
@@ -65,37 +64,21 @@ def packed(networks: Sequence[PixelNetwork | None]) -> np.ndarray:
     return out
 
 
-@inlined
-def _four(weights: np.ndarray, unit: int, k: int) -> tuple[float, float, float, float]:
-    return weights[unit, k + 1], weights[unit, k + 2], weights[unit, k + 3], weights[unit, k + 4]
-
-
-@inlined
-def _dot(a: tuple[float, ...], b: tuple[float, ...]) -> float:
-    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2] + a[3] * b[3]
-
-
-@pixelwise
+@subroutine
 def _layer(weights: np.ndarray, count: int, least: Any, x: np.ndarray, out: np.ndarray) -> None:
-    """Multiply four rows by four, so that each number that is loaded serves four sums."""
-    for unit in range(0, len(out), 4):
-        for own in range(unit, unit + 4):
-            bias = weights[own, 0]
+    """Set ``out`` to max(weights · [1, x], least), for each pixel."""
+    for unit in range(len(out)):
+        for i in lanes(count):
+            out[unit, i] = weights[unit, 0]
+        for k in range(len(x)):
+            weight = weights[unit, 1 + k]
             for i in lanes(count):
-                out[own, i] = bias
-        for k in range(0, len(x), 4):
-            a, b = _four(weights, unit, k), _four(weights, unit + 1, k)
-            c, d = _four(weights, unit + 2, k), _four(weights, unit + 3, k)
-            floor = np.float32(least if k + 4 == len(x) else -math.inf)
-            for i in lanes(count):
-                values = x[k, i], x[k + 1, i], x[k + 2, i], x[k + 3, i]
-                out[unit, i] = larger(out[unit, i] + _dot(a, values), floor)
-                out[unit + 1, i] = larger(out[unit + 1, i] + _dot(b, values), floor)
-                out[unit + 2, i] = larger(out[unit + 2, i] + _dot(c, values), floor)
-                out[unit + 3, i] = larger(out[unit + 3, i] + _dot(d, values), floor)
+                out[unit, i] += weight * x[k, i]
+        for i in lanes(count):
+            out[unit, i] = larger(out[unit, i], least)
 
 
-@pixelwise
+@subroutine
 def _weigh(weights: Record, n_pixels: int, page: Record, work: Record, numbers: np.ndarray) -> None:
     """Add a page's pixels to the force on the parameters, and to the pooled units."""
     count, y = n_pixels + LANES - 1, work.y
@@ -104,23 +87,23 @@ def _weigh(weights: Record, n_pixels: int, page: Record, work: Record, numbers: 
         for i in lanes(count):
             work.x[k, i] = clip(page.inputs[k, i], lower, upper)
     # As slices, the layers are of one type, and compile once.
-    _layer(weights.a[:], count, 0.0, work.x[:], work.a[:])
-    _layer(weights.b[:], count, 0.0, work.a[:], work.b[:])
-    _layer(weights.c[:], count, -np.float32(math.inf), work.b[:], y[:])
+    _layer(weights.a[:], count, f32(0), work.x[:], work.a[:])
+    _layer(weights.b[:], count, f32(0), work.a[:], work.b[:])
+    _layer(weights.c[:], count, -f32(math.inf), work.b[:], y[:])
     for i in lanes(count):
         y[0, i] += y[1, i] * work.x[PULL, i]
         y[2, i] += y[3, i] * work.x[TIME_PULL, i]
-        y[1, i] = 1.0 if i < np.uint64(n_pixels) else 0.0
+        y[1, i] = f32(1) if i < np.uint64(n_pixels) else f32(0)
     for k in range(N_PARAMETERS):
         work.force[k] += _sum(count, y[0], page.levers[k])
-        work.force[k] += _sum(count, y[2], page.time_levers[k]) if k < N_PLACING else 0.0
+        work.force[k] += _sum(count, y[2], page.time_levers[k]) if k < N_PLACING else f32(0)
     for k in range(_N_POOLED):
         numbers[_FIRST_POOLED + k] += _sum(count, y[1], work.b[k])
 
 
-@pixelwise
+@subroutine
 def _sum(count: int, a: np.ndarray, b: np.ndarray) -> float:
-    total = 0.0
+    total = f32(0)
     for i in lanes(count):
         total += a[i] * b[i]
     return total
@@ -139,46 +122,33 @@ def _step(covariance: np.ndarray, force: np.ndarray, share: float, out: np.ndarr
 
 
 @kernel
-def _scrutinise(
+def _apply_network(
     model: RefinedModel,
     networks: np.ndarray,
-    seen: Seen,
+    prepared: Prepared,
     pixels: Pixels,
     fits: np.ndarray,
-    sheets: np.ndarray,
-    camera: np.ndarray,
+    buffers: Buffers,
     works: np.ndarray,
-    all_pages: np.ndarray,
     rows: Rows,
 ) -> None:
-    """With a page for every block, each event keeps its own. Otherwise all share the first."""
-    keep, work = len(all_pages) == len(pixels.blocks), works[0]
     for event in range(len(fits)):
-        scene, fit, numbers = seen.scenes.events[event], fits[event], rows.numbers[event]
-        weights, row = networks[int(scene.n_views == 1)], rows.records[event]
+        numbers, row, work = rows.numbers[event], rows.records[event], works[0]
+        weights = networks[int(prepared.scenes.events[event].n_views == 1)]
         if not (row.converged and row.holds and weights.present):
             continue
-        first, stop = pixels.first_block[event], pixels.first_block[event + 1]
-        blocks, pages = pixels.blocks[first:stop], all_pages[first * keep :]
-        n_pixels = read_pixels(model, seen, scene, fit.parameters, blocks, sheets[0], camera, pages)
+        n_pixels = read_pixels(model, prepared, pixels, event, fits[event].parameters, buffers)
         for place in range(0, n_pixels, BLOCK_SIZE):
             count = min(n_pixels - place, BLOCK_SIZE)
-            _weigh(weights, count, pages[place // BLOCK_SIZE], work, numbers)
+            _weigh(weights, count, buffers.pages[place // BLOCK_SIZE], work, numbers)
         for k in range(_N_POOLED):
             numbers[_FIRST_POOLED + k] /= n_pixels
         # Without times the step gains nothing, and only makes the row follow the noise.
-        _step(fit.covariance, work.force, 1.0 * (row.timed > 0), numbers[_FIRST_STEP:])
+        _step(fits[event].covariance, work.force, 1.0 * (row.timed > 0), numbers[_FIRST_STEP:])
 
 
-def scrutinise(
-    model: RefinedModel, networks: np.ndarray, fitted: Fitted, rows: Rows, keep: bool = False
-) -> np.ndarray:
-    """Fill in the POOLED and STEP columns. With ``keep``, return the PAGE of every block."""
-    seen, pixels = fitted.final.seen, fitted.pixels
-    n_pages = len(pixels.blocks)
-    if len(rows.numbers) > 1 and not keep:
-        n_pages = np.diff(pixels.first_block).max()
-    sheets, pages = np.empty(1, sheet_type(pixels.blocks.dtype)), np.empty(n_pages, PAGE)
-    work = sheets, np.zeros(len(seen.array.pixels), NEIGHBOUR), np.zeros(1, _WORK), pages
-    _scrutinise(model, networks, seen, pixels, fitted.final.fits, *work, rows)
-    return pages
+def apply_network(model: RefinedModel, networks: np.ndarray, fitted: Fitted, rows: Rows) -> None:
+    """Fill in the POOLED and STEP columns."""
+    prepared, pixels, fits = fitted.final.prepared, fitted.pixels, fitted.final.fits
+    work = Buffers.for_events(prepared, pixels), np.zeros(1, _WORK)
+    _apply_network(model, networks, prepared, pixels, fits, *work, rows)

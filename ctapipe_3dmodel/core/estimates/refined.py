@@ -14,12 +14,12 @@ from ..numerics.vector_math import clip
 from .rows import (
     ESTIMATES,
     IMAGES,
-    MARKS,
     NAMES,
-    NIGHT,
+    OBSERVING,
     POOLED,
+    SEPARATING,
+    STANDARDISED,
     STEP,
-    TAMED,
     TELESCOPES,
     Rows,
     Scope,
@@ -27,26 +27,43 @@ from .rows import (
 
 Networks = Mapping[str, Network]
 
-#: The marks that an event may lack, and what it needs to have them.
+#: The features that an event may lack, and what it needs to have them.
 NEEDS = {
-    **dict.fromkeys(("time_misfit", "time_pace", "early", "glow", "duration", "veil"), "timed"),
+    **dict.fromkeys(
+        ("time_misfit", "time_pace", "early", "far_light", "duration", "ring_light"), "timed"
+    ),
     **dict.fromkeys(("paper_misfit", "log_omega", "paper_size"), "stereo"),
-    "silence": "n_silent",
+    "no_trigger_cost": "n_non_triggered",
 }
-#: The marks are compared with those of gamma rays that share these.
+#: The SEPARATING features are compared with those of gamma rays that share these.
 CIRCUMSTANCES = (
     *("log_light", "inverse_images", "log_cos_pointing", "field_across"),
-    *NIGHT,
+    *OBSERVING,
     *TELESCOPES,
 )
 _SHOWER = (
     *("size", "depth", "length", "width", "surplus", "misfit", "inverse_images"),
     *("log_cos_zenith", "nearest_angle", "mean_angle", "edge_fraction", "log_size_error"),
-    *("log_radius", "roundness", "rival", "imbalance", "disagreement", "log_distance_error"),
-    *("log_light", "faintest", "alignment", "silence", "n_silent", "time_pace", "time_misfit"),
-    *("distortion", "askew", "haze", "paper_size", "log_omega", "field_across"),
+    *(
+        "log_radius",
+        "roundness",
+        "second_minimum",
+        "imbalance",
+        "disagreement",
+        "log_distance_error",
+    ),
+    *(
+        "log_light",
+        "faintest",
+        "alignment",
+        "no_trigger_cost",
+        "n_non_triggered",
+        "time_pace",
+        "time_misfit",
+    ),
+    *("distortion", "askew", "dark_excess", "paper_size", "log_omega", "field_across"),
 )
-_EVERYTHING = (*_SHOWER, *IMAGES, *NIGHT, *TELESCOPES)
+_EVERYTHING = (*_SHOWER, *IMAGES, *OBSERVING, *TELESCOPES)
 
 #: Each network's inputs and number of outputs.
 NETWORKS = {
@@ -55,63 +72,69 @@ NETWORKS = {
     "shift": (_EVERYTHING, 1),
     "direction_spread": (_EVERYTHING, 1),
     "head": (_EVERYTHING, 1),
-    "gamma_marks": (CIRCUMSTANCES, 2 * len(MARKS)),
+    "gamma_features": (CIRCUMSTANCES, 2 * len(SEPARATING)),
     # Beside the pointing's zenith, the shower's would tell where in the field it lies.
-    "gammaness": ((*TAMED, *(name for name in _EVERYTHING if name != "log_cos_zenith")), 1),
-    "gammaness_cut": (("log_cos_pointing", "field_across", *NIGHT), 1),
+    "gammaness": ((*STANDARDISED, *(name for name in _EVERYTHING if name != "log_cos_zenith")), 1),
+    "gammaness_cut": (("log_cos_pointing", "field_across", *OBSERVING), 1),
     "pixel_energy": (POOLED, 1),
     "pixel_gammaness": (POOLED, 1),
 }
 _N_NETWORKS = len(NETWORKS)
-_ENERGY, _ENERGY_SPREAD, _SHIFT, _DIRECTION_SPREAD, _HEAD, _MARKS, _GAMMANESS, _CUT = range(8)
+_ENERGY, _ENERGY_SPREAD, _SHIFT, _DIRECTION_SPREAD, _HEAD, _GAMMA_FEATURES, _GAMMANESS, _CUT = (
+    range(8)
+)
 _PIXEL_ENERGY, _PIXEL_GAMMANESS = range(8, _N_NETWORKS)
 #: Every feature that a stored network may read.
 READABLE = {name for inputs, _ in NETWORKS.values() for name in inputs}
 READABLE |= {"log_intensity", "log_pixels"}
-#: Half the central 68 % of the Student distribution with which the marks are learned.
+#: Half the central 68 % of the Student distribution with which they are learned.
 _STUDENT_SPREAD = stdtrit(STUDENT_TAIL, 0.84)
 #: The direction is moved by no more than this many of its standard deviations.
 MOST_SHIFT = 2.0
 #: No gamma ray misfits, or is too wide, by more standard deviations than this. What is,
 #: like a laser's track or a lamp, is unlike all that the gammaness has learned, and loses it.
-_ALIEN = 5.0
-_TELLING = np.isin(MARKS, ("misfit", "width", "image_width"))
+_OUTLIER = 5.0
+_TELLING = np.isin(SEPARATING, ("misfit", "width", "image_width"))
 
-_MARK_COLUMNS = np.array([NAMES.index(name) for name in MARKS])
-_NEED = np.array([(None, "timed", "stereo", "n_silent").index(NEEDS.get(name)) for name in MARKS])
-_FIRST_TAMED, _FIRST_STEP, _MISFIT = (
-    NAMES.index(TAMED[0]),
+_SEPARATING_COLUMNS = np.array([NAMES.index(name) for name in SEPARATING])
+_NEED = np.array(
+    [(None, "timed", "stereo", "n_non_triggered").index(NEEDS.get(name)) for name in SEPARATING]
+)
+_FIRST_STANDARDISED, _FIRST_STEP, _MISFIT = (
+    NAMES.index(STANDARDISED[0]),
     NAMES.index(STEP[0]),
-    MARKS.index("misfit"),
+    SEPARATING.index("misfit"),
 )
 
 
 @subroutine
 def _has(row: Record) -> tuple[bool, bool, bool]:
-    return row.timed > 0, row.inverse_images < 1, row.n_silent > 0
+    return row.timed > 0, row.inverse_images < 1, row.n_non_triggered > 0
 
 
 def present(features: Features, name: str) -> np.ndarray:
-    """Tell which events have one of the marks that they may lack."""
-    return np.asarray(_has(SimpleNamespace(**features))[_NEED[MARKS.index(name)] - 1])
+    """Tell which events have one of the features that they may lack."""
+    return np.asarray(_has(SimpleNamespace(**features))[_NEED[SEPARATING.index(name)] - 1])
 
 
 @subroutine
-def _tame(
+def _standardise(
     networks: Packed, index: int, row: Record, numbers: np.ndarray, work: np.ndarray
 ) -> float:
-    """Compare the marks with those of gamma rays like this event; return how alien they are.
+    """Standardise the features by gamma rays like this event; return how far out they lie.
 
     The goodness becomes the misfit in standard deviations.
     """
     run(networks, index, numbers, work)
-    n_marks, has, alien = networks.layouts[index].n_outputs // 2, _has(row), 0.0
-    for k in range(n_marks):
-        pull = (numbers[_MARK_COLUMNS[k]] - work[k]) * math.exp(-work[n_marks + k])
-        numbers[_FIRST_TAMED + k] = math.asinh(pull / 2) * (_NEED[k] == 0 or has[_NEED[k] - 1])
-        alien += _TELLING[k] * max(pull / _STUDENT_SPREAD - _ALIEN, 0.0)
+    n_features, has, outlier = networks.layouts[index].n_outputs // 2, _has(row), 0.0
+    for k in range(n_features):
+        pull = (numbers[_SEPARATING_COLUMNS[k]] - work[k]) * math.exp(-work[n_features + k])
+        numbers[_FIRST_STANDARDISED + k] = math.asinh(pull / 2) * (
+            _NEED[k] == 0 or has[_NEED[k] - 1]
+        )
+        outlier += _TELLING[k] * max(pull / _STUDENT_SPREAD - _OUTLIER, 0.0)
         row.goodness = pull / _STUDENT_SPREAD if k == _MISFIT else row.goodness
-    return alien
+    return outlier
 
 
 @kernel
@@ -122,12 +145,12 @@ def _estimate(networks: Packed, scope: Scope, rows: Rows, work: np.ndarray) -> N
         layouts, row.goodness, row.gammaness = networks.layouts[first:], math.nan, math.nan
         if not (row.converged and layouts[_ENERGY].n_outputs):
             continue
-        alien = _tame(networks, first + _MARKS, row, numbers, work)
+        outlier = _standardise(networks, first + _GAMMA_FEATURES, row, numbers, work)
         row.log_energy = row.size + run(networks, first + _ENERGY, numbers, work)
         row.energy_spread = math.exp(run(networks, first + _ENERGY_SPREAD, numbers, work))
         # What is learned of the direction is relative to the fit's own covariance, so it
         # serves any instrument better than the bare covariance would.
-        steers = row.holds > 0 or scope.travels
+        steers = row.holds > 0 or scope.transfers
         row.widening = math.exp(steers * run(networks, first + _DIRECTION_SPREAD, numbers, work))
         odds = run(networks, first + _HEAD, numbers, work) if layouts[_HEAD].n_outputs else math.inf
         row.head = 1 / (1 + math.exp(-odds))
@@ -139,11 +162,11 @@ def _estimate(networks: Packed, scope: Scope, rows: Rows, work: np.ndarray) -> N
         row.log_energy += row.step_size + run(networks, first + _PIXEL_ENERGY, numbers, work)
         if layouts[_GAMMANESS].n_outputs:
             odds = run(networks, first + _GAMMANESS, numbers, work)
-            if layouts[_PIXEL_GAMMANESS].n_outputs:  # two judges, who err differently
+            if layouts[_PIXEL_GAMMANESS].n_outputs:  # their errors differ
                 odds = 0.5 * (odds + run(networks, first + _PIXEL_GAMMANESS, numbers, work))
             row.log_odds = odds
-            if layouts[_CUT].n_outputs:  # so that a cut keeps the same share on any night
-                odds -= run(networks, first + _CUT, numbers, work) + 3 * alien
+            if layouts[_CUT].n_outputs:  # so that a cut keeps the same share at any NSB level
+                odds -= run(networks, first + _CUT, numbers, work) + 3 * outlier
             row.gammaness = 1 / (1 + math.exp(-odds))
 
 
@@ -153,15 +176,15 @@ def packed(stereo: Networks, single: Networks) -> Packed:
 
 
 def estimate(networks: Packed, scope: Scope, rows: Rows) -> None:
-    """Fill in the TAMED marks and the ESTIMATES."""
-    _estimate(networks, scope, rows, np.empty(networks.room))
+    """Fill in the STANDARDISED features and the ESTIMATES."""
+    _estimate(networks, scope, rows, np.empty(networks.workspace_size))
 
 
-def judged(networks: Networks, features: Features) -> dict[str, np.ndarray]:
+def predicted(networks: Networks, features: Features) -> dict[str, np.ndarray]:
     """Return what the networks that are there so far make of simulated events."""
     rows = Rows.of(features)
     estimate(packed(networks, networks), Scope(), rows)
-    return rows.columns(TAMED, ESTIMATES)
+    return rows.columns(STANDARDISED, ESTIMATES)
 
 
 @kernel

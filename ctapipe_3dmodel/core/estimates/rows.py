@@ -9,16 +9,16 @@ import numpy as np
 
 from ..numerics.network import Features
 
-#: Means over the images. Those of the night and the telescope count each image alike.
-NIGHT = (
-    *("log_noise", "lift", "grain", "suppressed", "timed", "windowed", "own_peak"),
-    *("time_spread", "time_kinship"),
+#: Means over the images, of which each counts alike.
+OBSERVING = (
+    *("log_noise", "lift", "noise_skew", "suppressed", "timed", "windowed", "own_peak"),
+    *("time_spread", "time_correlation"),
 )
 TELESCOPES = ("log_area", "log_pixel_size")
 #: These weigh each image by its light. Odd moments are signed away from the source.
 IMAGES = ("image_length", "image_width", "skewness", "time_slope", "duration", "displacement")
 CONDITIONS = (
-    *(*NIGHT, *TELESCOPES, *IMAGES, "faintest", "alignment", "askew", "field_across"),
+    *(*OBSERVING, *TELESCOPES, *IMAGES, "faintest", "alignment", "askew", "field_across"),
     # The least certain direction of the source, pointing away from the images.
     *("away_x", "away_y", "away_error"),
     *("inverse_images", "log_cos_zenith"),
@@ -26,22 +26,37 @@ CONDITIONS = (
 PAPER = ("inverse_multiplicity", "offset", "centre_impact", "log_photons", "log_photons_error")
 
 #: What tells gamma rays from hadrons. None of it knows the direction in the field of view.
-#: A calibration's network may give the first so many only.
-MARKS = (
-    *("misfit", "misfit_inside", "misfit_outside", "worst", "stray", "haze"),
+SEPARATING = (
+    *("misfit", "misfit_inside", "misfit_outside", "worst", "stray", "dark_excess"),
     *("surplus", "imbalance", "distortion", "paper_misfit", "log_pixels"),
     *("depth", "length", "width", "log_omega", "size", "mean_angle"),
     *("lumpiness", "image_length", "image_width", "skewness", "askew", "paper_size"),
-    *("time_misfit", "time_pace", "early", "glow", "duration", "silence", "veil", "concentration"),
+    *(
+        "time_misfit",
+        "time_pace",
+        "early",
+        "far_light",
+        "duration",
+        "no_trigger_cost",
+        "ring_light",
+        "concentration",
+    ),
 )
 REFINED = (
-    *(name for name in MARKS if name not in CONDITIONS),
-    *("misfit_all", "log_timed", "log_intensity", "log_light", "log_cos_pointing", "n_silent"),
-    *("log_size_error", "log_distance_error", "log_radius", "disagreement", "rival"),
+    *(name for name in SEPARATING if name not in CONDITIONS),
+    *(
+        "misfit_all",
+        "log_timed",
+        "log_intensity",
+        "log_light",
+        "log_cos_pointing",
+        "n_non_triggered",
+    ),
+    *("log_size_error", "log_distance_error", "log_radius", "disagreement", "second_minimum"),
     *("nearest_angle", "edge_fraction", "roundness"),
 )
-#: How far the marks lie from those of gamma rays, with their tails drawn in.
-TAMED = tuple(f"{name}_tamed" for name in MARKS)
+#: How far those features lie from those of gamma rays, with their tails drawn in.
+STANDARDISED = tuple(f"{name}_standardised" for name in SEPARATING)
 #: The pixel network's last units, averaged over an event's pixels.
 POOLED = tuple(f"pooled_{k}" for k in range(16))
 #: By how much the pixel network moves each parameter.
@@ -59,7 +74,7 @@ ESTIMATES = (
 #: 1 if the fit has converged, and if the calibration holds at its zenith.
 _STATE = ("converged", "holds")
 
-NAMES = (*CONDITIONS, *PAPER, *REFINED, *TAMED, *POOLED, *STEP, *ESTIMATES, *_STATE)
+NAMES = (*CONDITIONS, *PAPER, *REFINED, *STANDARDISED, *POOLED, *STEP, *ESTIMATES, *_STATE)
 ROW = np.dtype([(name, "f8") for name in NAMES])
 _COLUMN = {name: index for index, name in enumerate(NAMES)}
 
@@ -98,7 +113,7 @@ class Scope(NamedTuple):
     classifies: bool = True
     #: Whether it serves other layouts too. Its impact then counts from the nearest telescope,
     #: and not from the array's centre.
-    travels: bool = True
+    transfers: bool = True
     centre: tuple[float, ...] = (0.0, 0.0, 0.0)
     zenith_deg: tuple[float, ...] = (0.0, np.inf)
     offset_deg: tuple[float, ...] = (0.0, np.inf)

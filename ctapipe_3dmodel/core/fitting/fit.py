@@ -9,9 +9,9 @@ import numpy as np
 from ..camera.blocks import CHARGES, Pixels
 from ..camera.scene import Scenes
 from ..geometry.parameters import LOG_SIZE, N_PARAMETERS, STRIDE
+from ..numerics.algebra import solve
 from ..numerics.compiled import Record, subroutine
 from ..numerics.vector_math import is_finite
-from ..numerics.vectors import combine, solve
 from .objective import Model
 from .step import ROUNDING
 
@@ -21,8 +21,11 @@ FIT = np.dtype(
         ("parameters", "f8", N_PARAMETERS),
         ("covariance", "f8", (N_PARAMETERS, N_PARAMETERS)),
         ("value", "f8"),  # -ln L at the minimum
-        ("rival", "f8"),  # how much higher the next minimum lies; infinite if none was found
-        ("runner_up", "f8", N_PARAMETERS),  # where it lies, for a single image
+        (
+            "second_minimum",
+            "f8",
+        ),  # how much higher the next minimum lies; infinite if none was found
+        ("second_parameters", "f8", N_PARAMETERS),  # where it lies, for a single image
         ("on_bound", "i8"),
         ("n_evaluations", "i8"),  # over all starts
         ("n_pixels", "i8"),
@@ -33,7 +36,7 @@ FIT = np.dtype(
 _UNCONSTRAINED = 3.0
 #: A start is never made brighter than this, in ln, however badly it misses the images.
 _MOST_BRIGHTENING = 5.0
-#: A minimum is no rival of another that lies closer than this, in χ².
+#: Two minima that lie closer than this, in χ², are the same.
 SAME_VALLEY = 4.0
 #: A parameter within this many strides of a bound rests on it.
 _ON_BOUND = 1e-3
@@ -93,7 +96,8 @@ def report(model: Model, point: Record, blocks: np.ndarray, work: np.ndarray, fi
     sound = is_finite(point.value)
     for k in range(N_PARAMETERS):
         for row in range(N_PARAMETERS):
-            combine(work[row], 1.0, factor[row], 0.0, factor[row])
+            for column in range(N_PARAMETERS):
+                work[row, column] = factor[row, column]
         fit.covariance[k, k] = 1.0
         sound = sound and solve(work, fit.covariance[k])
     return sound

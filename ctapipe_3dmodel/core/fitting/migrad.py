@@ -10,7 +10,7 @@ from ..numerics.compiled import kernel
 from ..status import Status
 from .fit import FIT, SAME_VALLEY, Limits, match_brightness, report
 from .objective import Model, evaluate_all, evaluate_events
-from .sightlines import POINT, sheet_type
+from .sightlines import POINT, workspace_type
 
 #: MIGRAD may make this many calls for each iteration that scoring may take.
 _CALLS_PER_ITERATION = 20
@@ -25,13 +25,15 @@ class Likelihood:
         self.model, self.scene = model, scenes.events[event : event + 1]
         self.pixels = pixels.of_events(event, event + 1).widened()
         self._tables = model.tabulate(self.pixels.blocks)
-        self._sheet, self._point = np.empty(1, sheet_type(WIDE_BLOCK)), np.zeros(1, POINT)
+        self._workspace, self._point = np.empty(1, workspace_type(WIDE_BLOCK)), np.zeros(1, POINT)
         self._where, self._value = self._point["parameters"][0], self._point["value"]
 
     def __call__(self, parameters: np.ndarray) -> float:
         """Return -ln L."""
         self._where[:] = parameters
-        evaluate_events(self.model, self.scene, self.pixels, self._tables, self._sheet, self._point)
+        evaluate_events(
+            self.model, self.scene, self.pixels, self._tables, self._workspace, self._point
+        )
         return float(self._value[0])
 
     def at(self, parameters: np.ndarray) -> np.ndarray:
@@ -81,7 +83,7 @@ def minimise(
 
         failed, value, best = minima[0][0], minima[0][1], np.array(minima[0][2])
         point = likelihood.at(best)
-        fit["rival"], fit["runner_up"] = min(
+        fit["second_minimum"], fit["second_parameters"] = min(
             (
                 (other - value, place)
                 for lost, other, place in minima

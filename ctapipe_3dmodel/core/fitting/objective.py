@@ -10,11 +10,11 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numba.extending import overload
 
 from ..camera.blocks import Pixels
-from ..numerics.compiled import Function, Record, kernel
-from ..numerics.linking import register
-from .sightlines import POINT, sheet_type
+from ..numerics.compiled import OPTIONS, Function, Record, kernel
+from .sightlines import POINT, workspace_type
 
 Model = Any
 _EVALUATORS: dict[type, Callable[..., None]] = {}
@@ -25,17 +25,19 @@ def evaluate(
     scene: Record,
     blocks: np.ndarray,
     tables: np.ndarray,
-    sheet: Record,
+    workspace: Record,
     point: Record,
 ) -> None:
     """Fill in -ln L and its derivatives at ``point.parameters``, and the blocks' ``expected``.
 
-    The sheet is left describing the last block.
+    The workspace is left describing the last block.
     """
-    raise TypeError("only compiled code can call this")
+    _EVALUATORS[type(model)](model, scene, blocks, tables, workspace, point)
 
 
-register(evaluate, lambda model, *_: _EVALUATORS[model.instance_class], inline=False)
+@overload(evaluate, jit_options=OPTIONS, strict=False)
+def _evaluator(model: Any, *_: Any) -> Callable[..., None]:
+    return _EVALUATORS[model.instance_class]
 
 
 def evaluates(model_class: type) -> Callable[[Function], Function]:
@@ -54,19 +56,19 @@ def evaluate_events(
     scenes: np.ndarray,
     pixels: Pixels,
     tables: np.ndarray,
-    sheets: np.ndarray,
+    workspaces: np.ndarray,
     points: np.ndarray,
 ) -> None:
-    """Evaluate one point of each event, into one sheet each or all into a single one."""
+    """Evaluate one point of each event, into one workspace each or all into a single one."""
     for event in range(len(points)):
         first, stop = pixels.first_block[event], pixels.first_block[event + 1]
-        sheet = sheets[min(event, len(sheets) - 1)]
+        workspace = workspaces[min(event, len(workspaces) - 1)]
         evaluate(
             model,
             scenes[event],
             pixels.blocks[first:stop],
             tables[first:stop],
-            sheet,
+            workspace,
             points[event],
         )
 
@@ -75,20 +77,23 @@ def evaluate_all(
     model: Model, scenes: np.ndarray, pixels: Pixels, parameters: np.ndarray
 ) -> np.ndarray:
     """Return a POINT for each event's parameters, and fill in the blocks' ``expected``."""
-    points, sheet = np.zeros(len(scenes), POINT), np.empty(1, sheet_type(pixels.blocks.dtype))
+    points, workspace = (
+        np.zeros(len(scenes), POINT),
+        np.empty(1, workspace_type(pixels.blocks.dtype)),
+    )
     points["parameters"] = parameters
-    evaluate_events(model, scenes, pixels, model.tabulate(pixels.blocks), sheet, points)
+    evaluate_events(model, scenes, pixels, model.tabulate(pixels.blocks), workspace, points)
     return points
 
 
 def inspect_blocks(
     model: Model, scenes: np.ndarray, pixels: Pixels, parameters: np.ndarray
 ) -> np.ndarray:
-    """Return every block's sheet, at its event's parameters. Unused pixels are zero."""
+    """Return every block's workspace, at its event's parameters. Unused pixels are zero."""
     owner = pixels.owners()
     points = np.zeros(len(owner), POINT)
-    sheets = np.zeros(len(owner), sheet_type(pixels.blocks.dtype))
+    workspaces = np.zeros(len(owner), workspace_type(pixels.blocks.dtype))
     points["parameters"] = parameters[owner]
     singly = Pixels(pixels.blocks, np.arange(len(owner) + 1))
-    evaluate_events(model, scenes[owner], singly, model.tabulate(pixels.blocks), sheets, points)
-    return sheets
+    evaluate_events(model, scenes[owner], singly, model.tabulate(pixels.blocks), workspaces, points)
+    return workspaces

@@ -1,14 +1,15 @@
 """The default minimiser: damped Fisher scoring from several starts, all compiled."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from ..camera.blocks import Pixels
 from ..camera.scene import Scenes
 from ..geometry.parameters import CENTRE_X, N_PARAMETERS, SOURCE_X
-from ..numerics.compiled import kernel
-from ..numerics.vector_math import is_finite
+from ..numerics.compiled import Record, kernel, subroutine
+from ..numerics.vector_math import clip, is_finite
 from ..status import Status
 from .fit import (
     FIT,
@@ -19,8 +20,8 @@ from .fit import (
     separation,
 )
 from .objective import Model, evaluate
-from .sightlines import POINT, sheet_type
-from .step import DESCENT, begin, judge, kick, propose
+from .sightlines import POINT, workspace_type
+from .step import DESCENT, accept, begin, kick, propose
 
 _HERE, _TRIAL, _BEST = 0, 1, 2
 #: A descent that lags behind the best minimum is given up if, at the pace of its last
@@ -32,89 +33,119 @@ _KICK = 2.0
 _LOST = 15.0
 
 
+class _Memory(NamedTuple):
+    """What the minimiser works in."""
+
+    points: np.ndarray  # POINT: the present, the trial and the best one
+    workspaces: np.ndarray
+    descents: np.ndarray
+
+
+class _Problem(NamedTuple):
+    """One event's likelihood."""
+
+    model: Model
+    scene: Record
+    blocks: np.ndarray
+    tables: np.ndarray
+    workspace: Record
+    fit: Record
+
+
+@subroutine
+def _evaluate(problem: _Problem, point: Record) -> None:
+    model, scene, blocks, tables, workspace, fit = problem
+    evaluate(model, scene, blocks, tables, workspace, point)
+    fit.n_evaluations += 1
+
+
+@subroutine
+def _descend(problem: _Problem, limits: Limits, memory: _Memory, found: bool) -> tuple[bool, float]:
+    """Go downhill from the present point. Return whether that converged, and the last -ln L.
+
+    Once a minimum is ``found``, a descent that cannot beat it is given up.
+    """
+    points, descent = memory.points, memory.descents[0]
+    here, trial, best = points[_HERE], points[_TRIAL], points[_BEST]
+    # How sure the head of a single image is can be told only if both ends are followed.
+    margin = _LOST if problem.scene.n_views == 1 else 1.0
+    _evaluate(problem, here)
+    begin(descent)
+    calm, futile, milestone, latest = 0, False, math.inf, here.value
+    for iteration in range(limits.max_iterations):
+        if iteration % _REVIEW == 0:
+            pace, milestone = milestone - here.value, here.value
+            futile = futile or (found and here.value - best.value > _PATIENCE * pace + margin)
+        if calm == limits.calm or futile or not propose(here, descent, trial):
+            break
+        _evaluate(problem, trial)
+        # One small step may be the damping's doing, or a kink of the angular law.
+        small = max(here.value - trial.value, abs(descent.promised)) < limits.tolerance
+        calm, latest = calm + 1 if small else 0, trial.value
+        if accept(here, trial, descent):
+            points[_HERE] = trial
+        futile = found and here.value > best.value and separation(best, here) < limits.arrived
+    return calm == limits.calm, latest
+
+
+@subroutine
+def _fit_event(problem: _Problem, starts: np.ndarray, limits: Limits, memory: _Memory) -> None:
+    """Descend from each start and each kick, and report the lowest minimum."""
+    model, fit, points, descent = problem.model, problem.fit, memory.points, memory.descents[0]
+    here, best = points[_HERE], points[_BEST]
+    best.value, second, latest, found = math.inf, math.inf, math.inf, False
+    fit.second_parameters[SOURCE_X] = math.nan
+    for attempt in range(len(starts) + model.kicks):
+        if attempt >= len(starts):
+            side = -1.0 if (attempt - len(starts)) % 2 else 1.0
+            if not (found and kick(best, side * _KICK, descent, here)):
+                break
+        elif is_finite(starts[attempt, SOURCE_X] + starts[attempt, CENTRE_X]):
+            for k in range(N_PARAMETERS):
+                here.parameters[k] = clip(starts[attempt, k], descent.lower[k], descent.upper[k])
+            if not limits.final:
+                _evaluate(problem, here)
+                match_brightness(model, problem.scene, here.light, here.parameters)
+        else:
+            continue
+        converged, latest = _descend(problem, limits, memory, found)
+        loser = here if here.value > best.value else best
+        if found and converged and loser.value < second and separation(best, here) >= SAME_VALLEY:
+            second = loser.value
+            for k in range(N_PARAMETERS):
+                fit.second_parameters[k] = loser.parameters[k]
+        if converged > found or (converged == found and here.value < best.value):
+            points[_BEST], found = here, converged
+
+    fit.status = Status.NOT_CONVERGED.value
+    if best.value < math.inf:
+        points[_HERE], fit.second_minimum = best, second - best.value
+        if limits.final and latest != best.value:
+            _evaluate(problem, here)
+        if report(model, best, problem.blocks, descent.factor, fit) and found:
+            fit.status = Status.OK.value
+
+
 @kernel
 def _minimise(
     model: Model,
     scenes: np.ndarray,
     pixels: Pixels,
-    all_tables: np.ndarray,
+    tables: np.ndarray,
     starts: np.ndarray,
     limits: Limits,
-    points: np.ndarray,
-    sheets: np.ndarray,
-    descents: np.ndarray,
+    memory: _Memory,
     out: np.ndarray,
 ) -> None:
-    sheet, descent = sheets[0], descents[0]
-    here, trial, best = points[_HERE], points[_TRIAL], points[_BEST]
     for event in range(len(scenes)):
-        scene, fit = scenes[event], out[event]
-        fit.status = scene.status
-        if scene.status != Status.OK.value:
-            continue
-        first, stop = pixels.first_block[event], pixels.first_block[event + 1]
-        blocks, tables = pixels.blocks[first:stop], all_tables[first:stop]
-        best.value, rival, latest, found = math.inf, math.inf, math.inf, False
-        # How sure the head of a single image is can be told only if both ends are followed.
-        single = scene.n_views == 1
-        fit.runner_up[SOURCE_X] = math.nan
-
-        for attempt in range(starts.shape[1] + model.kicks):
-            if attempt < starts.shape[1]:
-                start = starts[event, attempt]
-                if not is_finite(start[SOURCE_X] + start[CENTRE_X]):
-                    continue
-                for k in range(N_PARAMETERS):
-                    here.parameters[k] = min(max(start[k], descent.lower[k]), descent.upper[k])
-                if not limits.final:
-                    evaluate(model, scene, blocks, tables, sheet, here)
-                    match_brightness(model, scene, here.light, here.parameters)
-                    fit.n_evaluations += 1
-            else:
-                side = -1.0 if (attempt - starts.shape[1]) % 2 else 1.0
-                if not (found and kick(best, side * _KICK, descent, here)):
-                    break
-            evaluate(model, scene, blocks, tables, sheet, here)
-            fit.n_evaluations, latest = fit.n_evaluations + 1, here.value
-
-            begin(descent)
-            calm, futile, milestone = 0, False, math.inf
-            for iteration in range(limits.max_iterations):
-                if iteration % _REVIEW == 0:
-                    pace, milestone = milestone - here.value, here.value
-                    lagging = here.value - best.value > _PATIENCE * pace + (_LOST if single else 1)
-                    futile = futile or (found and lagging)
-                if calm == limits.calm or futile or not propose(here, descent, trial):
-                    break
-                evaluate(model, scene, blocks, tables, sheet, trial)
-                fit.n_evaluations, latest = fit.n_evaluations + 1, trial.value
-                # One small step may be the damping's doing, or a kink of the angular law.
-                small = max(here.value - trial.value, abs(descent.promised)) < limits.tolerance
-                calm = calm + 1 if small else 0
-                if judge(here, trial, descent):
-                    points[_HERE] = trial
-                futile = (
-                    found and here.value > best.value and separation(best, here) < limits.arrived
-                )
-
-            converged = calm == limits.calm
-            if found and converged and separation(best, here) >= SAME_VALLEY:
-                loser = here if here.value > best.value else best
-                if loser.value < rival:
-                    rival = loser.value
-                    for k in range(N_PARAMETERS):
-                        fit.runner_up[k] = loser.parameters[k]
-            if converged > found or (converged == found and here.value < best.value):
-                points[_BEST], found = here, converged
-
-        fit.status = Status.NOT_CONVERGED.value
-        if best.value < math.inf:
-            points[_HERE], fit.rival = best, rival - best.value
-            if limits.final and latest != best.value:
-                evaluate(model, scene, blocks, tables, sheet, here)
-                fit.n_evaluations += 1
-            if report(model, best, blocks, descent.factor, fit) and found:
-                fit.status = Status.OK.value
+        out[event].status = scenes[event].status
+        if scenes[event].status == Status.OK.value:
+            own = slice(pixels.first_block[event], pixels.first_block[event + 1])
+            workspace = memory.workspaces[0]
+            problem = _Problem(
+                model, scenes[event], pixels.blocks[own], tables[own], workspace, out[event]
+            )
+            _fit_event(problem, starts[event], limits, memory)
 
 
 def minimise(
@@ -124,7 +155,7 @@ def minimise(
     out = np.zeros(len(scenes.events), FIT)
     descent = np.empty(1, DESCENT)
     descent["lower"], descent["upper"] = model.lower, model.upper
-    memory = np.empty(3, POINT), np.empty(1, sheet_type(pixels.blocks.dtype)), descent
+    memory = _Memory(np.empty(3, POINT), np.empty(1, workspace_type(pixels.blocks.dtype)), descent)
     tables = model.tabulate(pixels.blocks)
-    _minimise(model, scenes.events, pixels, tables, starts, limits, *memory, out)
+    _minimise(model, scenes.events, pixels, tables, starts, limits, memory, out)
     return out

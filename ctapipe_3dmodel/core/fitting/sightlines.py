@@ -29,7 +29,7 @@ from ..geometry.parameters import (
     axis_of,
     barycentre_of,
 )
-from ..numerics.compiled import Record, formula, inlined, pixelwise, subroutine
+from ..numerics.compiled import Record, f32, inlined, subroutine
 from ..numerics.vector_math import like
 
 _ROWS = (
@@ -42,7 +42,7 @@ _ROWS = (
 
 
 @cache
-def sheet_type(block: np.dtype) -> np.dtype:
+def workspace_type(block: np.dtype) -> np.dtype:
     """Return the type for what is known of one block's pixels at one point."""
     precision = block["x"].base
     return np.dtype(
@@ -81,42 +81,47 @@ def _axis(parameters: np.ndarray, row: np.ndarray) -> tuple[Vector, Vector, floa
     return _narrowed(axis, row), _narrowed(add(centre, -h, axis), row), like(h, row)
 
 
-@formula
+@inlined
 def _decompose(block: Record, i: int, axis: Vector, core: Vector) -> tuple[Vector, Vector, float]:
     """Return p - s, D, and how far the telescope lies along the axis."""
     telescope = block.telescope_x[i], block.telescope_y[i], block.telescope_z[i]
     along = dot(telescope, axis)
-    impact = add(add(core, -1.0, telescope), along, axis)
-    return add((block.x[i], block.y[i], block.z[i]), -1.0, axis), impact, along
+    impact = add(add(core, f32(-1), telescope), along, axis)
+    return add((block.x[i], block.y[i], block.z[i]), f32(-1), axis), impact, along
 
 
-@pixelwise
-def project(parameters: np.ndarray, block: Record, sheet: Record) -> None:
+@subroutine
+def project(parameters: np.ndarray, block: Record, work: Record) -> None:
     """Fill in u, a, d2, H, sin2 and q2."""
-    axis, core, h = _axis(parameters, sheet.u)
+    axis, core, h = _axis(parameters, work.u)
     for i in lanes(block.count):
         w, d, along = _decompose(block, i, axis, core)
         w2 = dot(w, w)
-        sheet.u[i], sheet.sin2[i] = 1.0 - 0.5 * w2, w2 * (1.0 - 0.25 * w2)
-        sheet.a[i], sheet.d2[i], sheet.h[i] = dot(w, d), dot(d, d), h - along
+        work.u[i], work.sin2[i] = f32(1) - f32(0.5) * w2, w2 * (f32(1) - f32(0.25) * w2)
+        work.a[i], work.d2[i], work.h[i] = dot(w, d), dot(d, d), h - along
         aside = dot(cross(w, d), axis)
-        sheet.q2[i] = aside * aside
+        work.q2[i] = aside * aside
 
 
-@pixelwise
-def chain(parameters: np.ndarray, block: Record, sheet: Record) -> None:
+@subroutine
+def chain(parameters: np.ndarray, block: Record, work: Record) -> None:
     """Fill in the Jacobian's five rows that place the axis and the barycentre."""
-    axis, core, height = _axis(parameters, sheet.u)
-    jacobian, distance = sheet.jacobian, core[2] + height * axis[2]
+    axis, core, height = _axis(parameters, work.u)
+    jacobian, distance = work.jacobian, core[2] + height * axis[2]
     for i in lanes(block.count):
         w, impact, _ = _decompose(block, i, axis, core)
-        u, by_a, by_d2, by_h = sheet.u[i], sheet.by_a[i], sheet.by_d2[i], sheet.by_h[i]
-        across, h = add(w, 0.5 * dot(w, w), axis), sheet.h[i]
-        with_sight = (sheet.by_u[i] - by_a * h) * axis[2]
-        with_impact = (by_h - by_a * u - 2.0 * h * by_d2) * axis[2]
+        u, by_a, by_d2, by_h = (
+            work.u[i],
+            work.by_a[i],
+            work.by_d2[i],
+            work.by_h[i],
+        )
+        across, h = add(w, f32(0.5) * dot(w, w), axis), work.h[i]
+        with_sight = (work.by_u[i] - by_a * h) * axis[2]
+        with_impact = (by_h - by_a * u - f32(2) * h * by_d2) * axis[2]
         jacobian[SOURCE_X, i] = with_sight * across[0] + with_impact * impact[0]
         jacobian[SOURCE_Y, i] = with_sight * across[1] + with_impact * impact[1]
-        moved = add((by_a * across[0], by_a * across[1], by_a * across[2]), 2.0 * by_d2, impact)
+        moved = add((by_a * across[0], by_a * across[1], by_a * across[2]), f32(2) * by_d2, impact)
         jacobian[CENTRE_X, i] = (moved[0] + by_h * axis[0]) * distance
         jacobian[CENTRE_Y, i] = (moved[1] + by_h * axis[1]) * distance
         jacobian[LOG_DISTANCE, i] = dot(moved, core) + by_h * height
@@ -132,41 +137,18 @@ def reset(point: Record) -> None:
             point.information[row, column] = 0.0
 
 
-@inlined
-def _add(point: Record, row: int, column: int, value: float) -> None:
-    point.information[row, column] += value
-    point.information[column, row] = point.information[row, column]
-
-
-@pixelwise
-def accumulate(count: int, sheet: Record, point: Record) -> None:
+@subroutine
+def accumulate(count: int, work: Record, point: Record) -> None:
     """Add a block's share to the gradient and the information matrix."""
-    jacobian, zero = sheet.jacobian, like(0.0, sheet.u)
-    # Four loops of eleven running sums, which all stay in registers. Each takes two rows,
-    # and of each row the next five or four columns, cyclically: that is every pair once.
-    for low in range(N_PARAMETERS // 2):
-        high = low + N_PARAMETERS // 2
-        j0, j1, j2, j3 = jacobian[low], jacobian[low + 1], jacobian[low + 2], jacobian[low + 3]
-        j4, j5 = jacobian[high], jacobian[(high + 1) & 7]
-        j6, j7 = jacobian[(high + 2) & 7], jacobian[(high + 3) & 7]
-        g0 = g4 = s0 = s1 = s2 = s3 = s4 = t0 = t1 = t2 = t3 = zero
+    jacobian = work.jacobian
+    for row in range(N_PARAMETERS):
+        total = like(0.0, work.u)
         for i in lanes(count):
-            g0 += sheet.slope[i] * j0[i]
-            g4 += sheet.slope[i] * j4[i]
-            one, other = sheet.curvature[i] * j0[i], sheet.curvature[i] * j4[i]
-            s0 += one * j0[i]
-            s1 += one * j1[i]
-            s2 += one * j2[i]
-            s3 += one * j3[i]
-            s4 += one * j4[i]
-            t0 += other * j4[i]
-            t1 += other * j5[i]
-            t2 += other * j6[i]
-            t3 += other * j7[i]
-        point.gradient[low] += g0
-        point.gradient[high] += g4
-        _add(point, low, high, s4)
-        lows, highs = (s0, s1, s2, s3), (t0, t1, t2, t3)
-        for k in range(N_PARAMETERS // 2):
-            _add(point, low, low + k, lows[k])
-            _add(point, high, (high + k) & 7, highs[k])
+            total += work.slope[i] * jacobian[row, i]
+        point.gradient[row] += total
+        for column in range(row + 1):
+            total = like(0.0, work.u)
+            for i in lanes(count):
+                total += work.curvature[i] * jacobian[row, i] * jacobian[column, i]
+            point.information[row, column] += total
+            point.information[column, row] = point.information[row, column]

@@ -10,8 +10,8 @@ import math
 import numpy as np
 
 from ..geometry.parameters import CENTRE_X, LOG_LENGTH, N_PARAMETERS, SOURCE_X, STRIDE
+from ..numerics.algebra import solve
 from ..numerics.compiled import Record, subroutine
-from ..numerics.vectors import combine, solve
 
 _SQUARE = ("f8", (N_PARAMETERS, N_PARAMETERS))
 DESCENT = np.dtype(
@@ -61,7 +61,8 @@ def _pose(here: Record, descent: Record) -> None:
     """Set up the equations for a damped step."""
     factor, step, information = descent.factor, descent.step, here.information
     for row in range(N_PARAMETERS):
-        combine(factor[row], 1.0, information[row], 1.0, descent.correction[row])
+        for k in range(N_PARAMETERS):
+            factor[row, k] = information[row, k] + descent.correction[row, k]
         # x and y are damped alike, so that a turned frame takes the same path.
         partner = row ^ 1 if row < _N_SLOPES else row
         scale = 0.5 * (information[row, row] + information[partner, partner])
@@ -89,7 +90,7 @@ def _take_step(here: Record, descent: Record, trial: Record) -> None:
 @subroutine
 def propose(here: Record, descent: Record, trial: Record) -> bool:
     """Place the trial point, and tell whether there is one."""
-    step, bend = descent.step, descent.change
+    step = descent.step
     _pose(here, descent)
     if not solve(descent.factor, step):
         _forget(descent)
@@ -97,11 +98,12 @@ def propose(here: Record, descent: Record, trial: Record) -> bool:
         if not solve(descent.factor, step):
             return False
     _take_step(here, descent, trial)
-    combine(bend, 1.0, here.gradient, 0.0, step)
+    gain = -_dot(step, here.gradient)
     for row in range(N_PARAMETERS):
-        combine(bend, 1.0, bend, 0.5 * step[row], here.information[row])
-        combine(bend, 1.0, bend, 0.5 * step[row], descent.correction[row])
-    descent.promised = -_dot(step, bend)
+        for k in range(N_PARAMETERS):
+            second = here.information[row, k] + descent.correction[row, k]
+            gain -= 0.5 * step[row] * second * step[k]
+    descent.promised = gain
     return True
 
 
@@ -131,28 +133,31 @@ def _learn(here: Record, trial: Record, descent: Record) -> None:
     """Correct the second derivative so that it explains the last change of gradient."""
     step, secant, change = descent.step, descent.secant, descent.change
     correction, explained = descent.correction, descent.factor[0]
-    combine(change, 1.0, trial.gradient, -1.0, here.gradient)
-    combine(secant, 1.0, change, 0.0, step)
-    combine(explained, 0.0, step, 0.0, step)
     for row in range(N_PARAMETERS):
-        combine(secant, 1.0, secant, -0.5 * step[row], here.information[row])
-        combine(secant, 1.0, secant, -0.5 * step[row], trial.information[row])
-        combine(explained, 1.0, explained, step[row], correction[row])
+        predicted = learned = 0.0
+        for k in range(N_PARAMETERS):
+            predicted += 0.5 * (here.information[row, k] + trial.information[row, k]) * step[k]
+            learned += correction[row, k] * step[k]
+        change[row] = trial.gradient[row] - here.gradient[row]
+        secant[row], explained[row] = change[row] - predicted, learned
     rise, wanted, held = _dot(step, change), _dot(step, secant), _dot(step, explained)
     if not rise > 0:
         _forget(descent)
         return
     keep = min(abs(wanted) / (abs(held) + 1e-300), 1.0)
-    combine(secant, 1.0, secant, -keep, explained)
+    for k in range(N_PARAMETERS):
+        secant[k] -= keep * explained[k]
     excess = (wanted - keep * held) / rise
     for row in range(N_PARAMETERS):
         by_change = (secant[row] - change[row] * excess) / rise
-        combine(correction[row], keep, correction[row], by_change, change)
-        combine(correction[row], 1.0, correction[row], change[row] / rise, secant)
+        by_secant = change[row] / rise
+        for k in range(N_PARAMETERS):
+            update = by_change * change[k] + by_secant * secant[k]
+            correction[row, k] = keep * correction[row, k] + update
 
 
 @subroutine
-def judge(here: Record, trial: Record, descent: Record) -> bool:
+def accept(here: Record, trial: Record, descent: Record) -> bool:
     """Adapt damping and correction to how the trial turned out. Tell whether to move."""
     gained = here.value - trial.value
     if gained > 0:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..numerics.compiled import inlined, subroutine
+from ..numerics.compiled import subroutine
 from .parameters import Vector
 
 Rotation = tuple[Vector, Vector, Vector]
@@ -33,43 +33,43 @@ def altitude_azimuth(direction: Vector) -> tuple[float, float]:
     return math.atan2(z, math.hypot(x, y)), azimuth + (2 * math.pi if azimuth < 0 else 0.0)
 
 
-@inlined
+@subroutine
 def vector(array: np.ndarray) -> Vector:
     """Return three numbers of an array as a tuple, which needs no memory."""
     return array[0], array[1], array[2]
 
 
-@inlined
+@subroutine
 def dot(a: Vector, b: Vector) -> float:
     """Return a·b."""
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 
 
-@inlined
+@subroutine
 def cross(a: Vector, b: Vector) -> Vector:
     """Return a × b."""
     return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
 
 
-@inlined
+@subroutine
 def add(a: Vector, factor: float, b: Vector) -> Vector:
     """Return a + factor b."""
     return a[0] + factor * b[0], a[1] + factor * b[1], a[2] + factor * b[2]
 
 
-@inlined
+@subroutine
 def into(axes: Rotation, v: Vector) -> Vector:
     """Return the components along ``axes`` of a vector."""
     return dot(axes[0], v), dot(axes[1], v), dot(axes[2], v)
 
 
-@inlined
+@subroutine
 def out_of(axes: Rotation, v: Vector) -> Vector:
     """Return the vector whose components along ``axes`` are given."""
     return add(add(add((0.0, 0.0, 0.0), v[0], axes[0]), v[1], axes[1]), v[2], axes[2])
 
 
-@inlined
+@subroutine
 def unit(v: Vector) -> Vector:
     """Return a vector's direction."""
     return add((0.0, 0.0, 0.0), 1 / math.sqrt(dot(v, v)), v)

@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from ..numerics.compiled import inlined
+from ..numerics.compiled import subroutine
 
 #: The axis points upwards along (SOURCE_X, SOURCE_Y, 1).
 SOURCE_X, SOURCE_Y = 0, 1
@@ -37,7 +37,7 @@ STRIDE = np.array([0.02, 0.02, 0.01, 0.01, 0.5, 1.0, 1.0, 1.5])
 Vector = tuple[float, float, float]
 
 
-@inlined
+@subroutine
 def axis_of(parameters: np.ndarray) -> Vector:
     """Return the unit vector s along the shower axis, directed upwards."""
     x, y = parameters[SOURCE_X], parameters[SOURCE_Y]
@@ -45,7 +45,7 @@ def axis_of(parameters: np.ndarray) -> Vector:
     return x * z, y * z, z
 
 
-@inlined
+@subroutine
 def barycentre_of(parameters: np.ndarray) -> Vector:
     """Return the position B of the shower maximum."""
     z = math.exp(parameters[LOG_DISTANCE])

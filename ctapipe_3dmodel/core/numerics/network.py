@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .compiled import kernel, places, subroutine
+from .compiled import places, subroutine
 from .vector_math import exp
 
 Features = Mapping[str, np.ndarray]
@@ -27,11 +27,11 @@ class Network(NamedTuple):
     output: np.ndarray  # (output, [1, inputs, units])
 
     def __call__(self, features: Features) -> np.ndarray:
-        """Return one row for each output, one column for each event."""
-        values = np.array([features[name] for name in self.inputs], float).T.copy()
-        packed, out = pack([self], self.inputs), np.empty((len(self.output), len(values)))
-        _apply(packed, values, np.empty(packed.room), out)
-        return out
+        """Return one row for each output, one column for each event. `run` is the kernel."""
+        values = np.array([features[name] for name in self.inputs], float).T
+        x = np.clip((2 * values - self.lower - self.upper) / (self.upper - self.lower), -1, 1).T
+        terms = np.vstack([np.ones(len(values)), x])
+        return self.output @ np.vstack([terms, np.tanh(self.hidden @ terms)])
 
 
 class Packed(NamedTuple):
@@ -40,7 +40,7 @@ class Packed(NamedTuple):
     layouts: np.ndarray  # one for each; all 0 if it is absent
     columns: np.ndarray  # where their inputs stand among an event's numbers
     weights: np.ndarray
-    room: int  # the numbers that any of them needs to work in
+    workspace_size: int  # the numbers that any of them needs to work in
 
 
 def pack(networks: Sequence[Network | None], names: Sequence[str]) -> Packed:
@@ -52,8 +52,10 @@ def pack(networks: Sequence[Network | None], names: Sequence[str]) -> Packed:
             layouts[index] = *sizes, len(columns), sum(map(len, weights))
             columns += map(names.index, network.inputs)
             weights += [part.ravel() for part in network[1:]]
-    room = 1 + (layouts["n_inputs"] + layouts["n_units"] + layouts["n_outputs"]).max()
-    return Packed(layouts, np.array(columns, np.int64), np.concatenate(weights), int(room))
+    workspace_size = 1 + (layouts["n_inputs"] + layouts["n_units"] + layouts["n_outputs"]).max()
+    return Packed(
+        layouts, np.array(columns, np.int64), np.concatenate(weights), int(workspace_size)
+    )
 
 
 @subroutine
@@ -86,11 +88,3 @@ def run(packed: Packed, index: int, numbers: np.ndarray, work: np.ndarray) -> fl
         units[unit] = 1 - 2 / (1 + exp(2 * units[unit]))  # tanh
     _multiply(weights[2 * n + len(units) * (1 + n) :], terms, work[: layout.n_outputs])
     return work[0]
-
-
-@kernel
-def _apply(packed: Packed, values: np.ndarray, work: np.ndarray, out: np.ndarray) -> None:
-    for event in range(len(values)):
-        run(packed, 0, values[event], work)
-        for row in range(len(out)):
-            out[row, event] = work[row]

@@ -6,20 +6,21 @@ relative. The normal distribution is good to 1e-5 in both.
 """
 
 import math
+from functools import partial
 from typing import Any
 
 import numba
 import numpy as np
+from numba.extending import overload
 from scipy.special import erfcx
 
-from .compiled import formula, in_single_precision, inlined
-from .linking import register
+from .compiled import OPTIONS, f32, inlined, subroutine
 
 _LN2 = math.log(2)
 _MANTISSA_BITS = 52
 _EXPONENT_BIAS = 1023
 _SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
-_SINGLE_SQRT_HALF_BITS = np.float32(math.sqrt(0.5)).view(np.int32)
+_SINGLE_SQRT_HALF_BITS = f32(math.sqrt(0.5)).view(np.int32)
 _LARGEST_EXPONENT = 600.0
 
 
@@ -36,45 +37,47 @@ def _tail_coefficients() -> np.ndarray:
 _TAIL = _tail_coefficients()
 
 
-@inlined
+@subroutine
 def is_finite(x: float) -> bool:
     """Tell whether x is finite. numba's own test, of x - x, does not survive reordered sums."""
     return abs(x) < math.inf
 
 
-@inlined
+@subroutine
 def larger(a: Any, b: Any) -> Any:
     """Return a if it exceeds b, else b. Unlike `max`, it is one vector instruction."""
     return a if a > b else b
 
 
-@inlined
+@subroutine
 def smaller(a: Any, b: Any) -> Any:
     """Return a if it is less than b, else b."""
     return a if a < b else b
 
 
-@inlined
+@subroutine
 def clip(x: Any, low: Any, high: Any) -> Any:
     """Return x held between two limits; the lower one for NaN."""
     return smaller(larger(x, low), high)
 
 
+@subroutine
 def like(x: float, row: np.ndarray) -> Any:
     """Return a number in the precision of a row of pixels."""
     return row.dtype.type(x)
 
 
-def _single(x: float, row: np.ndarray) -> Any:
-    return np.float32(x)
+def exp(x: Any) -> Any:
+    """Return e^x. Compiled code holds x to ±600, or ±80 in float32."""
+    return np.exp(x)
 
 
-def _double(x: float, row: np.ndarray) -> Any:
-    return np.float64(x)
+def log(x: Any) -> Any:
+    """Return ln x for a positive, finite x."""
+    return np.log(x)
 
 
-def exp(x: Any) -> float:
-    """Return e^x, with x held to ±600, or ±80 in float32."""
+def _double_exp(x: Any) -> float:
     x = clip(x, -_LARGEST_EXPONENT, _LARGEST_EXPONENT)
     doublings = np.floor(x * (1 / _LN2) + 0.5)
     r = x - doublings * _LN2
@@ -86,18 +89,19 @@ def exp(x: Any) -> float:
     return (even + r * odd) * np.int64(biased << _MANTISSA_BITS).view(np.float64)
 
 
-@in_single_precision
 def _single_exp(x: float) -> float:
-    x = clip(x, -80.0, 80.0)
-    doublings = np.floor(x * 1.442695041 + 0.5)
-    r = x - doublings * 0.693147181
-    series = 1.0 + r * (0.5 + r * (0.1666642 + r * (0.04166635 + r * (0.008375 + r * 0.001394))))
-    biased = np.float32(doublings + 8388735.0).view(np.int32)  # 2^23 + 127
-    return (1.0 + r * series) * np.int32(biased << 23).view(np.float32)
+    x = clip(x, f32(-80), f32(80))
+    doublings = np.floor(x * f32(1.442695041) + f32(0.5))
+    r = x - doublings * f32(0.693147181)
+    series = f32(1) + r * (
+        f32(0.5)
+        + r * (f32(0.1666642) + r * (f32(0.04166635) + r * (f32(0.008375) + r * f32(0.001394))))
+    )
+    biased = f32(doublings + f32(8388735)).view(np.int32)  # 2^23 + 127
+    return (f32(1) + r * series) * np.int32(biased << 23).view(np.float32)
 
 
-def log(x: float) -> float:
-    """Return ln x for a positive, finite x."""
+def _double_log(x: float) -> float:
     bits = np.float64(x).view(np.int64)
     doublings = (bits - _SQRT_HALF_BITS) >> _MANTISSA_BITS
     mantissa = np.int64(bits - (doublings << _MANTISSA_BITS)).view(np.float64)
@@ -107,34 +111,33 @@ def log(x: float) -> float:
     return np.int32(doublings) * _LN2 + 2 * r * (1 + s * (1 / 3 + s * (1 / 5 + s * series)))
 
 
-@in_single_precision
 def _single_log(x: float) -> Any:
-    bits = np.float32(x).view(np.int32)
+    bits = f32(x).view(np.int32)
     doublings = np.int32(np.int32(bits - _SINGLE_SQRT_HALF_BITS) >> 23)
     mantissa = np.int32(bits - np.int32(doublings << 23)).view(np.float32)
-    r = (mantissa - 1.0) / (mantissa + 1.0)
+    r = (mantissa - f32(1)) / (mantissa + f32(1))
     s = r * r
-    series = 2.0 + s * (0.6666676 + s * (0.399775 + s * 0.2987))
-    return np.float32(doublings) * 0.693147181 + r * series
+    series = f32(2) + s * (f32(0.6666676) + s * (f32(0.399775) + s * f32(0.2987)))
+    return f32(doublings) * f32(0.693147181) + r * series
 
 
-register(like, lambda _, row: _single if row.dtype == numba.float32 else _double, inline=True)
-register(exp, lambda x: _single_exp if x == numba.float32 else exp, inline=True)
-register(log, lambda x: _single_log if x == numba.float32 else log, inline=True)
+_overload = partial(overload, jit_options=OPTIONS | {"forceinline": True}, strict=False)
+_overload(exp)(lambda x: _single_exp if x == numba.float32 else _double_exp)
+_overload(log)(lambda x: _single_log if x == numba.float32 else _double_log)
 
 
-@formula
+@inlined
 def normal_cdf(x: float) -> tuple[float, float, float]:
     """Return (f, e, m): the normal distribution Φ(x) = f exp(e), and m = d ln Φ / dx.
 
     Split so, Φ does not underflow however negative x is.
     """
-    t = 1.0 / (1.0 + 0.25 * abs(x))
+    t = f32(1) / (f32(1) + f32(0.25) * abs(x))
     tail = _TAIL[0] * t
     for power in range(1, len(_TAIL)):
         tail = (tail + _TAIL[power]) * t
-    exponent = -0.5 * x * x
-    gauss = exp(larger(exponent, -25.0))
-    factor = tail if x < 0.0 else 1.0 - tail * gauss
-    density = (1.0 if x < 0.0 else gauss) * 0.398942280  # 1 / √2π
-    return factor, (exponent if x < 0.0 else 0.0), density / factor
+    exponent = f32(-0.5) * x * x
+    gauss = exp(larger(exponent, f32(-25)))
+    factor = tail if x < f32(0) else f32(1) - tail * gauss
+    density = (f32(1) if x < f32(0) else gauss) * f32(0.398942280)  # 1 / √2π
+    return factor, (exponent if x < f32(0) else f32(0)), density / factor

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import i0e
 
-from ..camera.scene import Seen
+from ..camera.scene import Prepared
 from ..geometry.air import MIN_COS_ZENITH, Air, locate, look_up, refraction
 from ..geometry.frames import (
     Rotation,
@@ -172,8 +172,10 @@ def _verdict(air: Air, scene: Record, offset: float, axis: Vector, altitude: flo
 
 
 @kernel
-def _describe(seen: Seen, air: Air, fits: np.ndarray, work: np.ndarray, out: Showers) -> None:
-    array, batch, scenes = seen.array, seen.batch, seen.scenes
+def _describe(
+    prepared: Prepared, air: Air, fits: np.ndarray, work: np.ndarray, out: Showers
+) -> None:
+    array, batch, scenes = prepared.array, prepared.batch, prepared.scenes
     slopes, value, error = work, work[N_PARAMETERS], work[N_PARAMETERS + 1]
     true, nudged = work[-2], work[-1]
     for index in range(len(fits)):
@@ -225,13 +227,13 @@ def _describe(seen: Seen, air: Air, fits: np.ndarray, work: np.ndarray, out: Sho
             shower.edge_fraction += share * view.edge_fraction
 
 
-def describe(seen: Seen, air: Air, fits: np.ndarray) -> Showers:
+def describe(prepared: Prepared, air: Air, fits: np.ndarray) -> Showers:
     """Describe every FIT that has parameters, and mark those that cannot be showers."""
     out = Showers(
         np.full(len(fits) * len(_NAMES), np.nan).view(SHOWER),
-        np.full(len(seen.batch.images) * 2, np.nan).view(IMPACT),
+        np.full(len(prepared.batch.images) * 2, np.nan).view(IMPACT),
     )
-    _describe(seen, air, fits, np.empty((N_PARAMETERS + 4, _N_QUANTITIES)), out)
+    _describe(prepared, air, fits, np.empty((N_PARAMETERS + 4, _N_QUANTITIES)), out)
     return out
 
 

@@ -12,7 +12,7 @@ makes 2 Σ -ln ℓ a deviance.
 import numpy as np
 
 from ..camera.blocks import BLOCK_SIZE, lanes
-from ..numerics.compiled import Record, inlined, kernel, pixelwise
+from ..numerics.compiled import Record, f32, inlined, kernel, subroutine
 from ..numerics.vector_math import exp, larger, log, smaller
 
 #: σ of the phototube's response, in photoelectrons.
@@ -67,14 +67,14 @@ def _tabulate(blocks: np.ndarray, tables: np.ndarray) -> None:
                 terms[i] = term if first + j <= charge + reach else 0.0
 
 
-@pixelwise
-def compare(block: Record, table: np.ndarray, sheet: Record, point: Record) -> None:
+@subroutine
+def compare(block: Record, table: np.ndarray, work: Record, point: Record) -> None:
     """Add a block's -ln L to a point, and fill in each pixel's slope and curvature."""
     # The terms of a bright pixel cancel to a thousandth, so they are summed in double precision.
-    series, moment = sheet.wide[0], sheet.wide[1]
+    series, moment = work.wide[0], work.wide[1]
     for i in lanes(block.count):
-        block.expected[i] = smaller(exp(larger(sheet.light[i], -30.0)), block.ceiling[i])
-        series[i] = moment[i] = 0.0
+        block.expected[i] = smaller(exp(larger(work.light[i], f32(-30))), block.ceiling[i])
+        series[i] = moment[i] = f32(0)
 
     for j in range(len(table) - _TERMS - 1, -1, -1):
         terms = table[_TERMS + j]
@@ -84,7 +84,7 @@ def compare(block: Record, table: np.ndarray, sheet: Record, point: Record) -> N
 
     total = light = np.float64(0)
     for i in lanes(block.count):
-        log_expected = smaller(np.float64(sheet.light[i]), table[_LOG_CEILING, i])
+        log_expected = smaller(np.float64(work.light[i]), table[_LOG_CEILING, i])
         value = block.expected[i] - table[_FIRST_COUNT, i] * log_expected - log(series[i])
         total += block.weight[i] * (value - table[_OFFSET, i])
         light += block.expected[i]
@@ -92,7 +92,7 @@ def compare(block: Record, table: np.ndarray, sheet: Record, point: Record) -> N
     point.light += light
 
     for i in lanes(block.count):
-        weight = block.weight[i] if block.expected[i] < block.ceiling[i] else 0.0
+        weight = block.weight[i] if block.expected[i] < block.ceiling[i] else f32(0)
         count = table[_FIRST_COUNT, i] + moment[i] / series[i]  # the most likely n, on average
-        sheet.slope[i] = weight * (block.expected[i] - count)
-        sheet.curvature[i] = weight * block.expected[i]
+        work.slope[i] = weight * (block.expected[i] - count)
+        work.curvature[i] = weight * block.expected[i]

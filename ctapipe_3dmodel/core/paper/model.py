@@ -10,7 +10,7 @@ from ..camera.pixels import Region
 from ..fitting.objective import evaluates
 from ..fitting.sightlines import accumulate, chain, project, reset
 from ..numerics.compiled import Record
-from .light import CHERENKOV_ANGLE, cherenkov_angle, shine
+from .light import CHERENKOV_ANGLE, cherenkov_angle, expected_charge
 from .likelihood import CHARGE_WIDTH, compare, tabulate
 
 # Outside what a gamma ray needs: distance, σ_L and σ_T in metres, then N_c.
@@ -30,6 +30,8 @@ class PaperModel(NamedTuple):
     cleaning: Rule = PUBLISHED
     #: The kink of the angular law and the cleared pixels make shallow false minima.
     kicks: int = 2
+    #: Further starts for a fit whose minimum lies where no shower can be.
+    retries: int = 3
 
     def tabulate(self, blocks: np.ndarray) -> np.ndarray:
         """Return what the likelihood needs of each block's charges."""
@@ -42,15 +44,15 @@ def _evaluate(
     scene: Record,
     blocks: np.ndarray,
     tables: np.ndarray,
-    sheet: Record,
+    work: Record,
     point: Record,
 ) -> None:
     reset(point)
     eta = cherenkov_angle(model.eta_at_zenith, math.sin(scene.altitude))
     for index in range(len(blocks)):
         block = blocks[index]
-        project(point.parameters, block, sheet)
-        shine(point.parameters, eta, block, sheet)
-        chain(point.parameters, block, sheet)
-        compare(block, tables[index], sheet, point)
-        accumulate(block.count, sheet, point)
+        project(point.parameters, block, work)
+        expected_charge(point.parameters, eta, block, work)
+        chain(point.parameters, block, work)
+        compare(block, tables[index], work, point)
+        accumulate(block.count, work, point)

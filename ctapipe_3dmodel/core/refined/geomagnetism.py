@@ -30,7 +30,7 @@ _UNIT, _USUAL = 30.0, 20.0
 
 
 @kernel
-def bend(
+def apply_stretch(
     constants: np.ndarray, air: Air, scenes: np.ndarray, parameters: np.ndarray, pixels: Pixels
 ) -> None:
     """Change the pixels so that a symmetric shower gives them the light of a stretched one."""
@@ -46,10 +46,10 @@ def bend(
         force = cross(vector(scene.field), axis)
         strength = (dot(force, force) - _USUAL**2) * thinness
         for block in pixels.blocks[first:stop]:
-            image, cos, sin, normal = -1, 0.0, 0.0, (0.0, 0.0, 0.0)
+            telescope, cos, sin, normal = -1, 0.0, 0.0, (0.0, 0.0, 0.0)
             for i in range(0 if block.role == TIMES else block.count):
-                if block.image[i] != image:
-                    image = block.image[i]
+                if block.telescope[i] != telescope:
+                    telescope = block.telescope[i]
                     place = block.telescope_x[i], block.telescope_y[i], block.telescope_z[i]
                     normal = cross(axis, add(centre, -1.0, place))
                     # A telescope close to the axis sees the shower from no side.

@@ -4,15 +4,15 @@ import math
 
 import numpy as np
 
-from ..camera.blocks import BLOCK_SIZE, SILENCE, TIMES, Pixels
+from ..camera.blocks import BLOCK_SIZE, NON_TRIGGERED, TIMES, Pixels
 from ..camera.cleaning import N_RINGS
 from ..camera.faults import GOOD
 from ..camera.images import MAX_NEIGHBOURS
-from ..camera.scene import Seen
-from ..numerics.compiled import Record, inlined, kernel, pixelwise, places, subroutine
+from ..camera.scene import Prepared
+from ..numerics.compiled import Record, f32, inlined, kernel, places, subroutine
 from ..numerics.vector_math import clip, log
 from ..status import Status
-from .likelihood import residual, silence
+from .likelihood import no_trigger_cost, residual
 from .times import TAIL
 
 _MEASURES = {
@@ -21,7 +21,7 @@ _MEASURES = {
     "outside": "and where it is dark",
     "worst": "the largest deviance of a pixel with too much charge",
     "stray": "share of the cleaned charge that the model cannot explain",
-    "haze": "significance of the excess where the model is dark",
+    "dark_excess": "significance of the excess where the model is dark",
     "surplus": "ln of measured over expected charge",
     "imbalance": "χ² of the images' brightness, for each image",
     "distortion": "χ² of their place, tilt, length and width, for each image",
@@ -33,11 +33,11 @@ _MEASURES = {
     "time_gain": "Σ measured × expected time over their variance",
     "time_norm": "Σ expected² over it: the ratio of the two is 1 for the right clock",
     "early": "significance of light that comes before the model's",
-    "glow": "significance of bright pixels in time with the shower, beyond its rings",
-    "veil": "mean charge of the outer rings' pixels in time with the shower, in pedestal widths",
+    "far_light": "significance of bright pixels in time with the shower, beyond its rings",
+    "ring_light": "mean charge of the outer rings' pixels in time with it, in pedestal widths",
     "concentration": "share of the cleaned charge in each image's brightest pixel",
-    "n_silent": "telescopes",
-    "silence": "their -ln L",
+    "n_non_triggered": "telescopes",
+    "no_trigger_cost": "their -ln L",
 }
 GOODNESS = np.dtype([(name, "f8") for name in _MEASURES])
 #: Expected photoelectrons at which a pixel is half inside the image.
@@ -46,8 +46,8 @@ _HALF_INSIDE = 3.0
 _STRAY = 2.0
 #: The ways in which one image can disagree: brightness, then five of shape.
 _N_MODES = 6
-#: A pixel glows above this many pedestal widths, and is in time within this many ns.
-_GLOWING, _IN_TIME = np.float32(2.5), np.float32(4.0)
+#: A pixel is bright above this many pedestal widths, and is in time within this many ns.
+_BRIGHT, _IN_TIME = f32(2.5), f32(4.0)
 
 
 @inlined
@@ -59,8 +59,8 @@ def _modes(view: Record, cos: float, sin: float, block: Record, i: int) -> tuple
     return 1.0, along, across, along * across, along * along - 1, across * across - 1
 
 
-@pixelwise
-def _count_glow(
+@subroutine
+def _count_far_light(
     charge: np.ndarray,
     time: np.ndarray,
     level: np.ndarray,
@@ -70,47 +70,51 @@ def _count_glow(
     now: np.float32,
 ) -> tuple[float, float, float, float]:
     """Count the pixels with a finite pull: all, those in time, the bright ones, and both."""
-    n_all = n_in_time = n_bright = n_both = 0.0
+    n_all = n_in_time = n_bright = n_both = f32(0)
     for pixel in places(charge):
-        counts = 1.0 if (state[pixel] == GOOD) & (pulls[pixel] < math.inf) else 0.0
-        in_time = counts if abs(time[pixel] - now) < _IN_TIME else 0.0
-        bright = counts if charge[pixel] > level[pixel] + _GLOWING * width[pixel] else 0.0
+        counts = f32(1) if (state[pixel] == GOOD) & (pulls[pixel] < math.inf) else f32(0)
+        in_time = counts if abs(time[pixel] - now) < _IN_TIME else f32(0)
+        bright = counts if charge[pixel] > level[pixel] + _BRIGHT * width[pixel] else f32(0)
         n_all, n_in_time = n_all + counts, n_in_time + in_time
         n_bright, n_both = n_bright + bright, n_both + bright * in_time
     return n_all, n_in_time, n_bright, n_both
 
 
 @subroutine
-def _surroundings(seen: Seen, view: Record, pulls: np.ndarray, sums: np.ndarray) -> None:
-    """Add up lumpiness, glow and veil with their norms, and empty a camera's ``pulls`` again."""
-    image, night, batch = seen.batch.images[view.image], seen.night, seen.batch
-    telescope = seen.array.telescopes[image.telescope]
-    chosen = seen.cleaned.pixel[image.first_charge :][: seen.cleaned.length[view.image, N_RINGS]]
+def _surroundings(prepared: Prepared, view: Record, pulls: np.ndarray, sums: np.ndarray) -> None:
+    """Add up lumpiness, far light and ring light with their norms; empty ``pulls`` again."""
+    image, pedestals, batch = prepared.batch.images[view.image], prepared.pedestals, prepared.batch
+    telescope = prepared.array.telescopes[image.telescope]
+    chosen = prepared.cleaned.pixel[image.first_charge :][
+        : prepared.cleaned.length[view.image, N_RINGS]
+    ]
     for pixel in chosen:
         for slot in range(MAX_NEIGHBOURS):
-            other = seen.array.pixels[telescope.first_pixel + pixel].neighbours[slot]
+            other = prepared.array.pixels[telescope.first_pixel + pixel].neighbours[slot]
             if other > pixel:
                 product = pulls[pixel] * pulls[other]
                 sums[0], sums[1] = sums[0] + product, sums[1] + (product != 0)
 
-    sky = night.images[view.image]
-    if sky.timed and not sky.suppressed:
-        for pixel in seen.cleaned.pixel[image.first_charge :][: seen.cleaned.length[view.image, 1]]:
+    condition = pedestals.images[view.image]
+    if condition.timed and not condition.suppressed:
+        for pixel in prepared.cleaned.pixel[image.first_charge :][
+            : prepared.cleaned.length[view.image, 1]
+        ]:
             pulls[pixel] = math.inf
         start, stop = image.first_charge, image.first_charge + telescope.n_pixels
-        n_all, n_in_time, n_bright, n_both = _count_glow(
+        n_all, n_in_time, n_bright, n_both = _count_far_light(
             batch.charge[start:stop],
             batch.time[start:stop],
-            night.level[start:stop],
-            night.width[start:stop],
-            night.state[start:stop],
+            pedestals.level[start:stop],
+            pedestals.width[start:stop],
+            pedestals.state[start:stop],
             pulls,
-            np.float32(view.time),
+            f32(view.time),
         )
-        for pixel in chosen[seen.cleaned.length[view.image, 1] :]:
+        for pixel in chosen[prepared.cleaned.length[view.image, 1] :]:
             at = image.first_charge + pixel
-            if night.state[at] == GOOD and abs(batch.time[at] - view.time) < _IN_TIME:
-                sums[4] += min((batch.charge[at] - night.level[at]) / night.width[at], 4.0)
+            if pedestals.state[at] == GOOD and abs(batch.time[at] - view.time) < _IN_TIME:
+                sums[4] += min((batch.charge[at] - pedestals.level[at]) / pedestals.width[at], 4.0)
                 sums[5] += 1
         share = n_in_time / (n_all + 1)
         sums[2] += n_both - share * n_bright
@@ -120,14 +124,14 @@ def _surroundings(seen: Seen, view: Record, pulls: np.ndarray, sums: np.ndarray)
 
 
 @subroutine
-def _judge_times(blocks: np.ndarray, out: Record) -> None:
-    """Fill in what the times and the silent telescopes say."""
+def _assess_times(blocks: np.ndarray, out: Record) -> None:
+    """Fill in what the times and the non-triggered telescopes say."""
     misfit = early = 0.0
     for block in blocks:
-        for i in range(block.count if block.role == SILENCE else 0):
-            out.n_silent += block.weight[i]
-            value = silence(float(block.expected[i]), block.measured[i], block.width[i])[0]
-            out.silence += block.weight[i] * value
+        for i in range(block.count if block.role == NON_TRIGGERED else 0):
+            out.n_non_triggered += block.weight[i]
+            value = no_trigger_cost(float(block.expected[i]), block.measured[i], block.width[i])[0]
+            out.no_trigger_cost += block.weight[i] * value
         weights = mean = 0.0
         for i in range(block.count if block.role == TIMES else 0):
             weights += block.weight[i] / block.width[i] ** 2
@@ -147,7 +151,7 @@ def _judge_times(blocks: np.ndarray, out: Record) -> None:
 
 @kernel
 def _assess(
-    seen: Seen,
+    prepared: Prepared,
     rings: int,
     pixels: Pixels,
     fits: np.ndarray,
@@ -156,12 +160,12 @@ def _assess(
     out: np.ndarray,
 ) -> None:
     pull, information, around = sums[0], sums[1], sums[2]
-    scenes, cleaned = seen.scenes, seen.cleaned
+    scenes, cleaned = prepared.scenes, prepared.cleaned
     for event in range(len(out)):
         if fits[event].status != Status.OK.value:
             continue
         scene, place = scenes.events[event], pixels.first_block[event] * BLOCK_SIZE
-        total = inside = n_inside = worst = stray = haze = haze_variance = 0.0
+        total = inside = n_inside = worst = stray = dark_excess = dark_variance = 0.0
         light = charge = imbalance = distortion = n_pixels = peaks = 0.0
         for index in range(len(around)):
             around[index] = 0.0
@@ -169,7 +173,7 @@ def _assess(
             cos, sin, peak = math.cos(view.psi), math.sin(view.psi), 0.0
             for mode in range(_N_MODES):
                 pull[mode], information[mode] = 0.0, 1.0
-            chosen = cleaned.pixel[seen.batch.images[view.image].first_charge :]
+            chosen = cleaned.pixel[prepared.batch.images[view.image].first_charge :]
             for pixel in chosen[: cleaned.length[view.image, rings]]:
                 block, i, place = pixels.blocks[place // BLOCK_SIZE], place % BLOCK_SIZE, place + 1
                 expected = min(block.expected[i], block.ceiling[i])
@@ -185,8 +189,8 @@ def _assess(
                 n_inside += share
                 worst = max(worst, deviance if excess > 0 else 0.0)
                 stray += max(excess - _STRAY * math.sqrt(variance), 0.0)
-                haze += (1 - share) * (block.measured[i] - expected) * precision
-                haze_variance += (1 - share) ** 2 * precision
+                dark_excess += (1 - share) * (block.measured[i] - expected) * precision
+                dark_variance += (1 - share) ** 2 * precision
                 pulls[pixel] = clip(excess * math.sqrt(precision), -3.0, 3.0)
                 modes = _modes(view, cos, sin, block, i)
                 for mode in range(_N_MODES):
@@ -195,7 +199,7 @@ def _assess(
             imbalance, peaks = imbalance + pull[0] ** 2 / information[0], peaks + peak
             for mode in range(1, _N_MODES):
                 distortion += pull[mode] ** 2 / information[mode]
-            _surroundings(seen, view, pulls, around)
+            _surroundings(prepared, view, pulls, around)
 
         # Each mean starts from one ordinary pixel, so that it is never zero.
         goodness = out[event]
@@ -203,22 +207,22 @@ def _assess(
         goodness.inside = (inside + 1) / (n_inside + 1)
         goodness.outside = (total - inside + 1) / (n_pixels - n_inside + 1)
         goodness.worst, goodness.stray = worst, stray / scene.intensity
-        goodness.haze = haze / math.sqrt(haze_variance + 1)
+        goodness.dark_excess = dark_excess / math.sqrt(dark_variance + 1)
         goodness.surplus = log((max(charge, 0.0) + 1) / (light + 1))
         goodness.imbalance = imbalance / scene.n_views
         goodness.distortion = distortion / scene.n_views
         goodness.n_compared, goodness.light = n_pixels, light
         goodness.lumpiness = around[0] / math.sqrt(around[1] + 1)
-        goodness.glow = around[2] / math.sqrt(around[3] + 1)
-        goodness.veil = around[4] / (around[5] + 10)
+        goodness.far_light = around[2] / math.sqrt(around[3] + 1)
+        goodness.ring_light = around[4] / (around[5] + 10)
         goodness.concentration = (peaks + 1) / scene.intensity
         blocks = pixels.blocks[pixels.first_block[event] : pixels.first_block[event + 1]]
-        _judge_times(blocks, goodness)
+        _assess_times(blocks, goodness)
 
 
-def assess(seen: Seen, rings: int, pixels: Pixels, fits: np.ndarray) -> np.ndarray:
+def assess(prepared: Prepared, rings: int, pixels: Pixels, fits: np.ndarray) -> np.ndarray:
     """Return the GOODNESS of each event's fit, whose ``expected`` the pixels hold; 0 if none."""
     out = np.zeros(len(fits), GOODNESS)
-    work = np.empty((3, _N_MODES)), np.zeros(len(seen.array.pixels), np.float32)
-    _assess(seen, rings, pixels, fits, *work, out)
+    work = np.empty((3, _N_MODES)), np.zeros(len(prepared.array.pixels), np.float32)
+    _assess(prepared, rings, pixels, fits, *work, out)
     return out

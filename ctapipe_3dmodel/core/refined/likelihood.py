@@ -17,72 +17,76 @@ tails, -ln ℓ = (ν/2) ln(1 + D/ν), so that a star or a muon cannot drag the f
 import math
 
 from ..camera.blocks import lanes
-from ..numerics.compiled import Record, formula, pixelwise, subroutine
+from ..numerics.compiled import Record, f32, inlined, subroutine
 from ..numerics.vector_math import clip, larger, like, log
 
-#: The chance that a telescope stays silent whatever it sees, as in its dead time.
-_DEAF = 0.03
+#: The chance that a telescope does not trigger whatever it sees, as in its dead time.
+_DEAD_TIME = 0.03
 
 
-@formula
+@inlined
 def reading(light: float, fading: float) -> tuple[float, float]:
     """Return m, and its derivative by μ."""
-    half = fading * (1 / 0.75) + 1e-6
-    inverse = 1.0 / (light + half)
-    return light - fading * light * inverse, 1.0 - fading * half * inverse * inverse
+    half = fading * (f32(1 / 0.75)) + f32(1e-6)
+    inverse = f32(1) / (light + half)
+    return light - fading * light * inverse, f32(1) - fading * half * inverse * inverse
 
 
-@formula
+@inlined
 def residual(block: Record, i: int, expected: float) -> tuple[float, float, float]:
     """Return a pixel's deviance, its excess over the expected reading, and V."""
     fano, spread = block.fano[i], block.relative_variance[i]
-    per_fano, k = 1.0 / fano, fano / spread
+    per_fano, k = f32(1) / fano, fano / spread
     background = block.width[i] * block.width[i] * per_fano
-    count = larger(block.measured[i] + background, 1e-9)
+    count = larger(block.measured[i] + background, f32(1e-9))
     mean = clip(expected, block.floor[i], block.ceiling[i]) + background
     deviance = count * log(count / mean) - (count + k) * log((count + k) / (mean + k))
-    return larger(2.0 * deviance * per_fano, 0.0), count - mean, mean * (fano + mean * spread)
+    return larger(f32(2) * deviance * per_fano, f32(0)), count - mean, mean * (fano + mean * spread)
 
 
-@pixelwise
-def compare(degrees: float, block: Record, sheet: Record, point: Record) -> None:
+@subroutine
+def compare(degrees: float, block: Record, work: Record, point: Record) -> None:
     """Add a block's -ln L to a point, and fill in each pixel's slope and curvature."""
-    gain, stretch, tail = sheet.scratch[0], sheet.scratch[1], like(degrees, sheet.u)
-    light = total = like(0.0, sheet.u)
+    gain, stretch, tail = work.scratch[0], work.scratch[1], like(degrees, work.u)
+    light = total = like(0.0, work.u)
     for i in lanes(block.count):
-        block.expected[i], gain[i] = reading(sheet.light[i], block.fading[i])
+        block.expected[i], gain[i] = reading(work.light[i], block.fading[i])
         light += block.expected[i]
 
     for i in lanes(block.count):
         expected = block.expected[i]
         deviance, excess, variance = residual(block, i, expected)
-        stretch[i] = 1.0 + deviance / tail
+        stretch[i] = f32(1) + deviance / tail
         free = (expected < block.ceiling[i]) & (expected >= block.floor[i])
-        weight = (block.weight[i] if free else 0.0) * gain[i] / (variance * stretch[i])
-        sheet.slope[i], sheet.curvature[i] = -weight * excess, weight * gain[i]
+        weight = (block.weight[i] if free else f32(0)) * gain[i] / (variance * stretch[i])
+        work.slope[i], work.curvature[i] = -weight * excess, weight * gain[i]
 
     for i in lanes(block.count):
         total += block.weight[i] * log(stretch[i])
-    point.value += 0.5 * degrees * total
+    point.value += f32(0.5) * degrees * total
     point.light += light
 
 
 @subroutine
-def silence(log_light: float, log_level: float, softness: float) -> tuple[float, float, float]:
+def no_trigger_cost(
+    log_light: float, log_level: float, softness: float
+) -> tuple[float, float, float]:
     """Return -ln of the chance not to trigger, with its slope and curvature by ln light."""
     quiet = 1 / (1 + math.exp(min((log_light - log_level) / softness, 30.0)))
-    chance = _DEAF + (1 - _DEAF) * quiet
-    slope = (1 - _DEAF) * quiet * (1 - quiet) / (chance * softness)
+    chance = _DEAD_TIME + (1 - _DEAD_TIME) * quiet
+    slope = (1 - _DEAD_TIME) * quiet * (1 - quiet) / (chance * softness)
     return -math.log(chance), slope, slope * quiet / softness + slope * slope * 0.25
 
 
 @subroutine
-def compare_silence(block: Record, sheet: Record, point: Record) -> None:
+def compare_non_triggered(block: Record, work: Record, point: Record) -> None:
     """Do as `compare` does, for telescopes that did not trigger."""
     for i in lanes(block.count):
-        light = sheet.light[i] + 0.01
+        light = work.light[i] + 0.01
         block.expected[i] = math.log(light)
-        value, slope, curvature = silence(math.log(light), block.measured[i], block.width[i])
+        value, slope, curvature = no_trigger_cost(
+            math.log(light), block.measured[i], block.width[i]
+        )
         point.value += block.weight[i] * value
-        sheet.slope[i] = block.weight[i] * slope / light
-        sheet.curvature[i] = block.weight[i] * curvature / (light * light)
+        work.slope[i] = block.weight[i] * slope / light
+        work.curvature[i] = block.weight[i] * curvature / (light * light)

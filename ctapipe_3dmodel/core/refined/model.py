@@ -12,10 +12,10 @@ from ..fitting.objective import evaluates
 from ..fitting.sightlines import accumulate, chain, project, reset
 from ..geometry.air import Air
 from ..geometry.parameters import N_PARAMETERS
-from ..numerics.compiled import Record, pixelwise
+from ..numerics.compiled import Record, subroutine
 from .geomagnetism import TERMS
-from .light import chain_features, shine
-from .likelihood import compare, compare_silence
+from .light import chain_features, expected_charge
+from .likelihood import compare, compare_non_triggered
 from .prior import add_field_of_view, add_prior
 from .shape import find_features
 from .times import Delay, arrive, compare_times, refraction_along
@@ -36,12 +36,10 @@ class RefinedModel(NamedTuple):
     geomagnetism: np.ndarray = np.zeros(len(TERMS))
     #: Whether directions beyond the cameras' edge are held to be unlikely.
     bounded_field: bool = True
-    #: Whether the fit takes further small steps, which a calibration of format 1 has learned from.
-    thorough: bool = False
     lower: np.ndarray = _LOWER
     upper: np.ndarray = _UPPER
     #: The cleaned image and three rings around it, all with their measured charges.
-    region: Region = Region(rings=3, cleared=False, times=True, silence=True, limits=True)
+    region: Region = Region(rings=3, cleared=False, times=True, non_triggered=True, limits=True)
     cleaning: Rule = SENSITIVE
     kicks: int = 0
 
@@ -50,11 +48,11 @@ class RefinedModel(NamedTuple):
         return np.empty((len(blocks), 0))
 
 
-@pixelwise
-def _keep_jacobian(sheet: Record, block: Record) -> None:
+@subroutine
+def _keep_jacobian(work: Record, block: Record) -> None:
     for k in range(N_PARAMETERS):
         for i in lanes(block.count):
-            block.jacobian[k, i] = sheet.jacobian[k, i]
+            block.jacobian[k, i] = work.jacobian[k, i]
 
 
 @evaluates(RefinedModel)
@@ -63,29 +61,29 @@ def _evaluate(
     scene: Record,
     blocks: np.ndarray,
     tables: np.ndarray,
-    sheet: Record,
+    work: Record,
     point: Record,
 ) -> None:
     reset(point)
-    find_features(model.air, scene, point.parameters, sheet.features)
+    find_features(model.air, scene, point.parameters, work.features)
     refraction = refraction_along(model.air, scene)
     for block in blocks:
-        project(point.parameters, block, sheet)
+        project(point.parameters, block, work)
         if block.role == TIMES:
-            arrive(model.delay, refraction, block, sheet)
+            arrive(model.delay, refraction, block, work)
         else:
-            shine(model.shape, block, sheet)
-        chain(point.parameters, block, sheet)
+            expected_charge(model.shape, block, work)
+        chain(point.parameters, block, work)
         if block.role == TIMES:
-            compare_times(model.delay.weight / math.sqrt(scene.n_views), block, sheet, point)
+            compare_times(model.delay.weight / math.sqrt(scene.n_views), block, work, point)
         else:
-            chain_features(block.count, sheet)
+            chain_features(block.count, work)
             if block.role == CHARGES:
-                compare(model.tail, block, sheet, point)
+                compare(model.tail, block, work, point)
             else:
-                compare_silence(block, sheet, point)
-        accumulate(block.count, sheet, point)
-        _keep_jacobian(sheet, block)
-    add_prior(model.prior, sheet.features, point)
+                compare_non_triggered(block, work, point)
+        accumulate(block.count, work, point)
+        _keep_jacobian(work, block)
+    add_prior(model.prior, work.features, point)
     if model.bounded_field:
         add_field_of_view(scene, point)

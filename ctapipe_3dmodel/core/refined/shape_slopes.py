@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ..camera.blocks import BLOCK_SIZE, Pixels
-from ..fitting.sightlines import project, sheet_type
+from ..fitting.sightlines import project, workspace_type
 from ..numerics.compiled import kernel
 from . import light
 from . import shape as s
@@ -18,20 +18,20 @@ def _slopes(
     scenes: np.ndarray,
     blocks: np.ndarray,
     parameters: np.ndarray,
-    sheets: np.ndarray,
+    workspaces: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    sheet = sheets[0]
-    rows, features = sheet.scratch, sheet.features
+    work = workspaces[0]
+    rows, features = work.scratch, work.features
     for index in range(len(blocks)):
         block = blocks[index]
         s.find_features(model.air, scenes[index], parameters[index], features)
-        project(parameters[index], block, sheet)
-        light.begin(block, sheet)
+        project(parameters[index], block, work)
+        light.begin(block, work)
         scale = s.scale_length(features)
         for k in range(len(model.shape)):
             component, slopes = model.shape[k], out[index, k]
-            light.add_component(component, scale, block, sheet)
+            light.add_component(component, scale, block, work)
             log_eta = s.property_of(component, s.LOG_ANGLE, features)
             tail = math.exp(component[s.TAIL, s.ONE] - log_eta)
             for i in range(block.count):
@@ -52,6 +52,6 @@ def property_slopes(
     """Return d q_th / d property as (block, component, property, pixel)."""
     owner, blocks = pixels.owners(), pixels.blocks
     size = len(owner), len(model.shape), len(s.PROPERTIES), BLOCK_SIZE
-    out, sheet = np.zeros(size, blocks["x"].dtype), np.empty(1, sheet_type(blocks.dtype))
-    _slopes(model, scenes[owner], blocks, parameters[owner], sheet, out)
+    out, work = np.zeros(size, blocks["x"].dtype), np.empty(1, workspace_type(blocks.dtype))
+    _slopes(model, scenes[owner], blocks, parameters[owner], work, out)
     return out

@@ -16,19 +16,17 @@ Each image has a time zero of its own, which is fitted away.
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from ..camera.blocks import lanes
 from ..geometry.air import MIN_COS_ZENITH, REFRACTIVITY, Air, look_up
 from ..geometry.parameters import LOG_DISTANCE, N_PARAMETERS
-from ..numerics.compiled import Record, pixelwise, subroutine
+from ..numerics.compiled import Record, f32, subroutine
 from ..numerics.vector_math import exp, larger, like, log
 
 _METRES_PER_NS = 0.299792458
 #: Between these heights above the ground, where the light is made, the air is exponential.
 _LOW, _HIGH = 4000.0, 11_000.0
 #: Degrees of freedom of the times' Student distribution: noise has random times.
-TAIL = np.float32(4.0)
+TAIL = f32(4.0)
 
 
 class Delay(NamedTuple):
@@ -54,49 +52,49 @@ def refraction_along(air: Air, scene: Record) -> tuple[float, float]:
     return REFRACTIVITY * math.exp(low + _LOW / height), height / cos_zenith
 
 
-@pixelwise
-def arrive(delay: Delay, air: tuple[float, float], block: Record, sheet: Record) -> None:
+@subroutine
+def arrive(delay: Delay, air: tuple[float, float], block: Record, work: Record) -> None:
     """Fill in the arrival times in nanoseconds, up to a constant, and their derivatives."""
-    row = sheet.u
+    row = work.u
     k, reach = like(math.exp(delay.log_slimness), row), like(delay.reach, row)
     geometry = like(delay.geometry / _METRES_PER_NS, row)
     refractivity = like(delay.refraction * air[0] / _METRES_PER_NS, row)
     stray, scale = like(delay.stray / _METRES_PER_NS, row), like(air[1], row)
     angle = like(100 * delay.angle / _METRES_PER_NS, row)
     for i in lanes(block.count):
-        u, a, sin2, h = sheet.u[i], sheet.a[i], sheet.sin2[i], reach * sheet.h[i]
-        inverse = 1.0 / (u * u * k + sin2)
-        r, slant = (u * h * k + a) * inverse, sin2 / (1.0 + u)
-        thin = refractivity * exp(larger(r, -scale) * (-1.0 / scale))
-        aside2 = sheet.q2[i] * inverse
-        aside, wide = math.sqrt(aside2 + 25.0), math.sqrt(sin2 + 1e-5)
-        sheet.light[i] = geometry * r * slant - thin * scale + stray * aside + angle * wide
+        u, a, sin2, h = work.u[i], work.a[i], work.sin2[i], reach * work.h[i]
+        inverse = f32(1) / (u * u * k + sin2)
+        r, slant = (u * h * k + a) * inverse, sin2 / (f32(1) + u)
+        thin = refractivity * exp(larger(r, -scale) * (f32(-1) / scale))
+        aside2 = work.q2[i] * inverse
+        aside, wide = math.sqrt(aside2 + f32(25)), math.sqrt(sin2 + f32(1e-5))
+        work.light[i] = geometry * r * slant - thin * scale + stray * aside + angle * wide
 
-        by_r = (geometry * slant + (thin if r > -scale else 0.0)) * inverse
-        by_q2 = 0.5 * stray / aside * inverse
-        sheet.by_u[i] = (
-            by_r * (h * k + 2.0 * r * u * (1.0 - k))
+        by_r = (geometry * slant + (thin if r > -scale else f32(0))) * inverse
+        by_q2 = f32(0.5) * stray / aside * inverse
+        work.by_u[i] = (
+            by_r * (h * k + f32(2) * r * u * (f32(1) - k))
             - geometry * r
-            + 2.0 * u * by_q2 * (aside2 * (1.0 - k) - sheet.d2[i])
+            + f32(2) * u * by_q2 * (aside2 * (f32(1) - k) - work.d2[i])
             - angle * u / wide
         )
-        sheet.by_a[i], sheet.by_d2[i] = by_r - 2.0 * a * by_q2, sin2 * by_q2
-        sheet.by_h[i] = by_r * u * k * reach
+        work.by_a[i], work.by_d2[i] = by_r - f32(2) * a * by_q2, sin2 * by_q2
+        work.by_h[i] = by_r * u * k * reach
 
 
-@pixelwise
-def compare_times(weight_of_image: float, block: Record, sheet: Record, point: Record) -> None:
+@subroutine
+def compare_times(weight_of_image: float, block: Record, work: Record, point: Record) -> None:
     """Add an image's -ln L to a point, at its best time zero, and fit that out of the Jacobian."""
-    nil, share = like(0.0, sheet.u), like(weight_of_image, sheet.u)
-    precision, weight = sheet.scratch[0], sheet.curvature
+    nil, share = like(0.0, work.u), like(weight_of_image, work.u)
+    precision, weight = work.scratch[0], work.curvature
     for i in lanes(block.count):
         precision[i] = block.weight[i] / (block.width[i] * block.width[i])
 
     zero, weights = nil, nil
     for round_ in range(5):
-        total, weights, robust = nil, nil, 1.0 if round_ else 0.0
+        total, weights, robust = nil, nil, f32(1) if round_ else f32(0)
         for i in lanes(block.count):
-            late = block.measured[i] - sheet.light[i] - zero
+            late = block.measured[i] - work.light[i] - zero
             weight[i] = precision[i] / (TAIL + robust * late * late * precision[i])
             total += weight[i] * late
             weights += weight[i]
@@ -104,17 +102,17 @@ def compare_times(weight_of_image: float, block: Record, sheet: Record, point: R
 
     total = nil
     for i in lanes(block.count):
-        block.expected[i] = sheet.light[i] + zero
+        block.expected[i] = work.light[i] + zero
         late = block.measured[i] - block.expected[i]
-        total += log(1.0 + late * late * precision[i] / TAIL)
-        weight[i] *= share * (TAIL + 1.0)
-        sheet.slope[i] = -weight[i] * late
-    point.value += 0.5 * share * (TAIL + 1.0) * total
+        total += log(f32(1) + late * late * precision[i] / TAIL)
+        weight[i] *= share * (TAIL + f32(1))
+        work.slope[i] = -weight[i] * late
+    point.value += f32(0.5) * share * (TAIL + f32(1)) * total
 
-    weights *= share * (TAIL + 1.0)
+    weights *= share * (TAIL + f32(1))
     for k in range(N_PARAMETERS):
-        row, total = sheet.jacobian[k], nil
+        row, total = work.jacobian[k], nil
         for i in lanes(block.count if k <= LOG_DISTANCE else 0):
             total += weight[i] * row[i]
         for i in lanes(block.count):
-            row[i] = row[i] - total / weights if k <= LOG_DISTANCE else 0.0
+            row[i] = row[i] - total / weights if k <= LOG_DISTANCE else f32(0)

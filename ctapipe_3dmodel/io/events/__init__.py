@@ -1,1 +1,1 @@
-"""The event entrance: an ``ArrayEventContainer`` in, its DL2 containers out."""
+"""The event loop: an ``ArrayEventContainer`` in, its DL2 containers out."""

@@ -37,6 +37,7 @@ class OriginFile:
             if not logs:
                 fixed_pointings(h5file)
             self._image_rows = self._check(h5file, [t for t in index.tel_ids if t in tel_ids])
+        self.has_surplus_images = bool(self._image_rows)
         #: The logs that ctapipe misreads.
         self.unsound_logs = {tel_id: log for tel_id, log in logs.items() if not log.is_sound}
         self._columns = [index.tel_ids.index(t) if t in index.tel_ids else -1 for t in tel_ids]
@@ -91,9 +92,9 @@ class OriginFile:
         found = self._counted[min(event.count, len(self._counted) - 1)]
         return int(found) if self.index.codes[found] == self.index.codes[row] else None
 
-    def silent(self, row: int) -> np.ndarray:
+    def non_triggered(self, row: int) -> np.ndarray:
         """Tell which of our telescopes observed an event and did not trigger."""
-        return np.append(self.index.silent[row], False)[self._columns]
+        return np.append(self.index.non_triggered[row], False)[self._columns]
 
     def mend_images(self, event: ArrayEventContainer) -> None:
         """Give an event its own images, where the source has handed it another's."""

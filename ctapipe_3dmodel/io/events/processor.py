@@ -1,22 +1,16 @@
-"""Our part in a run of ``ctapipe-process``, which offers a plugin no hooks of its own."""
+"""Our part in a run of ``ctapipe-process``."""
 
 import sys
-from collections.abc import Iterator
-from pathlib import Path
+from contextlib import ExitStack
 from typing import Any
 
-from ctapipe.containers import ArrayEventContainer
-from ctapipe.core import Component
 from ctapipe.io import HDF5MonitoringSource
 
-from ...config_checks import processor_tool
-from ...core.camera.images import Batch
 from ...core.numerics.compiled import NOTICE
 from ...engine import Surroundings
 from ...instrument.site import simulated_altitude, simulated_field
-from ...results import Results
 from ...summary import Summary
-from ..rules.monitoring import tame
+from .. import workarounds
 from ..rules.pointing import extrapolates
 from .reader import EventReader
 
@@ -37,72 +31,29 @@ def tell_fields(reader: EventReader, source: Any) -> None:
 
 
 class Processor:
-    """Checks the tool's input, completes its events, and sums the run up at its end."""
+    """Prepares the tool's sources, and sums the run up at its end."""
 
-    def __init__(self, tool: Any) -> None:
-        self._tool = tool
-        self._sources = list(getattr(tool, "_monitoring_sources", []))
-        self._filled: ArrayEventContainer | None = None
-        self._summary: Summary | None = None
-
-    @classmethod
-    def around(cls, reconstructor: Component) -> "Processor | None":
-        """Return the run that a reconstructor is part of, if it is."""
-        tool = processor_tool(reconstructor)
-        return None if tool is None else cls(tool)
-
-    def surroundings(self) -> Surroundings:
-        """Return what the tool's input says besides its subarray."""
-        return surroundings_of(self._tool.event_source)
-
-    def attach(self, reader: EventReader) -> None:
-        """Prepare the tool, before its first event."""
-        tool, engine = self._tool, reader.entrance.engine
-        source = tool.event_source
+    def __init__(self, tool: Any, reader: EventReader) -> None:
+        engine, source = reader.context.engine, tool.event_source
         tell_fields(reader, source)
-        # An event beyond its drive log gets an invalid row, and does not end the run.
-        source.config.PointingInterpolator.bounds_error = False
-        if (origin := reader.origin_file(Path(source.input_url))) is not None:
-            events = source._generator
-
-            def mended() -> Iterator[ArrayEventContainer]:
-                for event in events() if len(origin.index) else ():
-                    origin.mend_images(event)
-                    yield event
-
-            source._generator = mended
-        for monitoring in self._sources:
-            if isinstance(monitoring, HDF5MonitoringSource):
-                logs = tame(monitoring, extrapolates(tool.config), engine.warn)
+        workarounds.allow_short_drive_log(source)
+        origin = reader.origin_file(source.input_url)
+        if origin is not None and origin.has_surplus_images:
+            workarounds.pair_images(source, origin.mend_images, engine.warn)
+        self.monitoring = workarounds.monitoring_sources(tool, engine.warn)
+        for one in self.monitoring:
+            if isinstance(one, HDF5MonitoringSource):
+                logs = workarounds.tidy_drive_logs(one, extrapolates(tool.config), engine.warn)
                 reader.trusts_pointing |= bool(logs)
-            self._watch(monitoring)
-        self._summary, start = (summary := Summary(engine)), tool.start
+                workarounds.allow_any_time(one, engine.warn)
+        if tool.quiet:
+            NOTICE.clear()
+        engine.prepare()
+        self.summary = Summary(engine)
+        if origin is not None and not len(origin.index):
+            self.summary.warn()
+        tool.enter_context(ExitStack()).callback(self._report, tool.quiet)
 
-        def summed_up() -> None:
-            if tool.quiet:
-                NOTICE.clear()
-            engine.prepare()
-            start()
-            summary.report(None if tool.quiet else sys.stderr)
-
-        tool.start = summed_up
-
-    def _watch(self, monitoring: Any) -> None:
-        fill = monitoring.fill_monitoring_container
-
-        def watched(event: ArrayEventContainer) -> None:
-            fill(event)
-            self._filled = event
-
-        monitoring.fill_monitoring_container = watched
-
-    def complete(self, event: ArrayEventContainer) -> None:
-        """Fill in the monitoring, which some releases of ctapipe do only for raw data."""
-        if self._filled is not event:
-            for monitoring in self._sources:
-                monitoring.fill_monitoring_container(event)
-
-    def count(self, batch: Batch, results: Results | None) -> None:
-        """Add an event to the summary."""
-        if self._summary is not None:
-            self._summary.add(batch, results)
+    def _report(self, quiet: bool) -> None:
+        if self.summary.counts.any():
+            self.summary.report(None if quiet else sys.stderr)

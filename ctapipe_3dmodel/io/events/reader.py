@@ -13,7 +13,7 @@ from ctapipe.containers import ArrayEventContainer
 from ...core.camera.images import EVENT, IMAGE, IN_MASK, Batch
 from ...core.status import Status
 from ...instrument.site import UNKNOWN_FIELD, Field
-from ..rules.entrance import Entrance
+from ..rules.context import Context
 from ..rules.files import LAYOUT
 from ..rules.pixel_flags import NOT_SHOWERS, outlier_flags, pedestals, restates_status, status_flags
 from ..rules.pointing import NO_POINTING, extrapolates
@@ -48,13 +48,12 @@ def _unmasked(values: np.ndarray) -> np.ndarray:
 class EventReader:
     """Makes a batch of one from an event."""
 
-    def __init__(self, entrance: Entrance) -> None:
-        self.entrance, self._engine = entrance, entrance.engine
-        self._quality_query = entrance.quality_query
+    def __init__(self, context: Context) -> None:
+        self.context, self._engine = context, context.engine
+        self._quality_query = context.quality_query
         self._index = {tel_id: index for index, tel_id in enumerate(self._engine.tel_ids.tolist())}
         self._n_pixels = self._engine.setup.array.telescopes["n_pixels"].tolist()
         self._origin: tuple[Any, OriginFile | None] = (None, None)
-        self._last: tuple[Any, OriginFile | None] = (None, None)
         #: Geomagnetic fields by obs_id, for events whose file cannot be asked.
         self.fields: dict[int, Field] = {}
         #: Whether a monitoring source, and not the file's drive log, gives the pointing.
@@ -62,31 +61,25 @@ class EventReader:
 
     def origin_file(self, path: Path | None) -> OriginFile | None:
         """Return what is known of a file, if it is one of ctapipe's own."""
-        try:
-            key = path and (path, os.stat(path).st_mtime_ns)
-        except (OSError, TypeError):
-            return self._origin[1] if self._origin[0] and self._origin[0][0] == path else None
-        if key and path and key != self._origin[0]:
-            origin, extrapolate = None, extrapolates(self.entrance.component.config)
-            if os.path.isfile(path) and tables.is_hdf5_file(path):
+        # The events of one source share their path's object, so the disk is asked only once.
+        if path is not self._origin[0]:
+            origin, extrapolate = None, extrapolates(self.context.component.config)
+            if path and os.path.isfile(path) and tables.is_hdf5_file(path):
                 with tables.open_file(path) as h5file:
                     ours = LAYOUT in h5file and "/configuration/observation" in h5file
                 origin = OriginFile(path, self._engine.tel_ids, extrapolate) if ours else None
-            self._origin = key, origin
-        return self._origin[1] if key else None
+            self._origin = path, origin
+        return self._origin[1]
 
     def __call__(self, event: ArrayEventContainer, count: bool = True) -> Batch:
         """Return the batch. With ``count``, its images enter the quality statistics."""
-        # The events of one source share their path's object, so the disk is asked only once.
-        if (path := event.meta.get("input_url")) is not self._last[0]:
-            self._last = path, self.origin_file(path)
-        origin = self._last[1]
-        silent, fields = np.zeros((1, len(self._index)), bool), self.fields
+        origin = self.origin_file(event.meta.get("input_url"))
+        non_triggered, fields = np.zeros((1, len(self._index)), bool), self.fields
         if origin is not None:
             origin.mend_images(event)
             fields = origin.fields
             if self._engine.setup.refined and (row := origin.row_of(event)) is not None:
-                silent[0] = origin.silent(row)
+                non_triggered[0] = origin.non_triggered(row)
         members = sorted({t for t in triggered_telescopes(event) if t in self._index})
         kind = event.trigger.event_type
         status = Status.NOT_A_SHOWER if getattr(kind, "value", kind) in NOT_SHOWERS else Status.OK
@@ -97,7 +90,7 @@ class EventReader:
         for tel_id in members:
             dl1, index = event.dl1.tel.get(tel_id), self._index[tel_id]
             first_charge = first_pedestal = -1
-            n_pixels, silent[0, index] = self._n_pixels[index], False
+            n_pixels, non_triggered[0, index] = self._n_pixels[index], False
             any_image = any_image or (dl1 is not None and dl1.image is not None)
             if status is Status.OK and self._usable(tel_id, dl1, n_pixels, count):
                 flag, pedestal = self._pixel_state(event, tel_id, n_pixels)
@@ -130,7 +123,7 @@ class EventReader:
                 _joined(times, np.float32),
                 _joined(flags, np.uint8),
                 _joined(given, np.float32),
-                silent,
+                non_triggered,
             )
 
     def _times(self, times: Any, n_pixels: int) -> np.ndarray:
@@ -170,12 +163,7 @@ class EventReader:
             )
             return False
         query = self._quality_query
-        if not self._engine.settings.quality_criteria:
-            # All that the query would do, in a tenth of its time.
-            query._counts[0] += count
-            query._cumulative_counts[0] += count
-            return True
-        if dl1.parameters is None:
+        if query.quality_criteria and dl1.parameters is None:
             self._engine.warn(
                 "parameters",
                 "Quality criteria are set, but an image has no parameters and is left out. Run "

@@ -1,6 +1,7 @@
 """Results as ctapipe's containers, and their place in an event."""
 
-from functools import cache
+from collections.abc import Callable
+from functools import cache, partial
 from typing import Any
 
 import astropy.units as u
@@ -14,35 +15,25 @@ from ...engine import Engine
 from ...results import Results
 from ..rules.layout import TABLES, containers_with
 
-_NEW, _FLOAT = np.ndarray.__new__, np.dtype(float)
-
 
 @cache
-def _plan(container: Any, rows: np.dtype) -> tuple[list[Any], list[Any]]:
-    """Return the fields that have a unit, with their offset; and those of one of numpy's types."""
-    fields = [
-        (name, container.fields[name], at) for name, (_, at, *_) in (rows.fields or {}).items()
+def _converters(container: Any, names: tuple[str, ...]) -> list[tuple[str, Callable[[Any], Any]]]:
+    """Return the fields that have a unit or one of numpy's types, with what gives them that."""
+    fields = {name: container.fields[name] for name in names}
+    return [
+        (name, partial(u.Quantity, unit=field.unit) if field.unit else type(field.default))
+        for name, field in fields.items()
+        if field.unit or isinstance(field.default, np.generic)
     ]
-    return (
-        [(name, field.unit, offset) for name, field, offset in fields if field.unit],
-        [(name, type(f.default)) for name, f, _ in fields if isinstance(f.default, np.generic)],
-    )
 
 
 def _fields(container: Any, rows: np.ndarray) -> list[dict[str, Any]]:
     """Return each row as a container's fields."""
-    (quantities, typed), names = _plan(container, rows.dtype), rows.dtype.names or ()
-    out, memory = (
-        [dict(zip(names, row, strict=True)) for row in rows.tolist()],
-        bytearray(rows.tobytes()),
-    )
-    for start, fields in zip(range(0, len(memory), rows.itemsize), out, strict=True):
-        # The checks of ``value * unit`` would take a third of an event's time.
-        for name, unit, offset in quantities:
-            fields[name] = quantity = _NEW(u.Quantity, (), _FLOAT, memory, start + offset)
-            quantity._unit = unit
-        for name, kind in typed:
-            fields[name] = kind(fields[name])
+    names = rows.dtype.names or ()
+    out = [dict(zip(names, row, strict=True)) for row in rows.tolist()]
+    for fields in out:
+        for name, convert in _converters(container, names):
+            fields[name] = convert(fields[name])
     return out
 
 

@@ -1,1 +1,1 @@
-"""What both entrances obey, stated once."""
+"""The rules that the event loop and the table-wise tool share."""

@@ -90,7 +90,7 @@ class EventIndex:
         return np.flatnonzero(self.triggered[:, self.tel_ids.index(tel_id)])
 
     @cached_property
-    def silent(self) -> np.ndarray:
+    def non_triggered(self) -> np.ndarray:
         """Whether each telescope, in the file's order, observed an event and did not trigger."""
         took_part = observing(self.obs_id, self.triggered & self.is_shower[:, None])
         return took_part & ~self.triggered

@@ -1,6 +1,6 @@
 """When a telescope was observing, as far as a file's triggers show it.
 
-Silence bounds a shower only if the telescope could have triggered. No table of a DL1 file
+A non-triggered telescope bounds a shower only if it could have triggered. No table of a DL1 file
 says that it could: the subarray and the pointing also list those that were switched off.
 """
 

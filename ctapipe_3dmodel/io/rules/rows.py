@@ -1,12 +1,14 @@
 """A table's rows, straight from its compressed chunks.
 
-HDF5's own way from the chunks to the rows takes three times as long. Whatever is unusual,
-or fails its checksum, is left to HDF5, which then reads it or names the damage.
+HDF5's own way from the chunks to the rows takes three times as long. A table whose filters
+are not Blosc alone, or a chunk that fails its checksum, is left to PyTables, which then reads
+it or names the damage.
 """
 
 from functools import cache
 from struct import error as ShortData
 from struct import unpack
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import tables
@@ -14,6 +16,7 @@ import tables
 _MODULUS = 65535
 #: Up to this many words, Fletcher's sums are exact in floating point.
 _MOST_WORDS = 2**18
+_PLAIN: WeakKeyDictionary[tables.Table, bool] = WeakKeyDictionary()
 
 
 @cache
@@ -33,12 +36,14 @@ def _is_intact(data: memoryview, stored: bytes) -> bool:
 
 
 def _is_plain(table: tables.Table) -> bool:
-    return (
-        hasattr(table, "read_chunk")
-        and str(table.filters.complib).partition(":")[0] == "blosc"
-        and table.byteorder == "little"
-        and not any(kind.startswith("time") for kind in table.coltypes.values())
-    )
+    """Tell whether our way gives HDF5's first chunk. PyTables does not list every filter."""
+    if table not in _PLAIN:
+        _PLAIN[table] = False
+        if hasattr(table, "read_chunk") and str(table.filters.complib).split(":")[0] == "blosc":
+            ours = np.empty(int(table.chunkshape[0]), table.dtype)
+            theirs = table.read(0, min(len(ours), table.nrows)).tobytes()
+            _PLAIN[table] = _unpack(table, 0, ours) and ours.tobytes().startswith(theirs)
+    return _PLAIN[table]
 
 
 def _unpack(table: tables.Table, first: int, out: np.ndarray) -> bool:

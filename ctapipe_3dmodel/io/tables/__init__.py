@@ -1,1 +1,1 @@
-"""The table entrance: whole DL1 files in, DL2 files out."""
+"""The table-wise reader and writer: whole DL1 files in, DL2 files out."""

@@ -11,7 +11,7 @@ from ctapipe.io import read_table
 from ...core.camera.images import EVENT, IMAGE, IN_MASK, Batch
 from ...core.status import Status
 from ...instrument.site import UNKNOWN_FIELD
-from ..rules.entrance import Entrance
+from ..rules.context import Context
 from ..rules.files import GEOMETRIES, IMAGES, PARAMETERS, WAVEFORMS, of_telescope, simulated_fields
 from ..rules.index import EventIndex
 from ..rules.pixel_flags import status_flags
@@ -25,14 +25,14 @@ from .pointing import Pointing, of_runs
 class BatchBuilder:
     """Gathers all that the event loop would hand to the reconstructor, chunk after chunk."""
 
-    def __init__(self, h5file: tables.File, index: EventIndex, entrance: Entrance) -> None:
-        self._h5file, self._index, self._query = h5file, index, entrance.quality_query
-        engine = self._engine = entrance.engine
+    def __init__(self, h5file: tables.File, index: EventIndex, context: Context) -> None:
+        self._h5file, self._index, self._query = h5file, index, context.quality_query
+        engine = self._engine = context.engine
         #: Where the engine's telescopes stand in the file's masks.
         self.columns = [index.tel_ids.index(tel_id) for tel_id in engine.tel_ids.tolist()]
         self.n_pixels = engine.setup.array.telescopes["n_pixels"]
-        self._pointing = Pointing(h5file, index, extrapolates(entrance.component.config))
-        self._monitoring = Monitoring.configured(entrance)
+        self._pointing = Pointing(h5file, index, extrapolates(context.component.config))
+        self._monitoring = Monitoring.configured(context)
         simulated = simulated_fields(h5file)
         self._fields = {
             run: np.array(engine.field_for(simulated.get(run, UNKNOWN_FIELD)))
@@ -76,9 +76,9 @@ class BatchBuilder:
             usable = self._passing(tel_id, events[own], rows["status"][own] == Status.OK)
             starts = np.arange(span.start, span.stop, n_pixels)
             slots["first_charge"][own, index] = np.where(usable, starts, -1)
-        silent = np.zeros(triggered.shape, bool)
+        non_triggered = np.zeros(triggered.shape, bool)
         if self._engine.setup.refined is not None:
-            silent[:] = self._index.silent[events][:, self.columns]
+            non_triggered[:] = self._index.non_triggered[events][:, self.columns]
 
         def complete() -> Batch:
             charge, time = np.empty(len(flags), np.float32), np.zeros(len(flags), np.float32)
@@ -89,7 +89,9 @@ class BatchBuilder:
                 timed = "peak_time" in table.columns and images["peak_time"].shape == shape
                 if timed and self._engine.settings.use_times:
                     table.decode(images, "peak_time", time[span].reshape(shape))
-            return Batch(rows, slots[triggered], charge, time, flags, np.concatenate(given), silent)
+            return Batch(
+                rows, slots[triggered], charge, time, flags, np.concatenate(given), non_triggered
+            )
 
         return complete
 

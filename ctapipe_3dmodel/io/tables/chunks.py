@@ -18,9 +18,9 @@ from ...core.camera.images import Batch
 from ...engine import Engine
 from ...results import Columns, Results, columns_of
 from ...summary import Summary
-from ..rules.entrance import Entrance
+from ..rules.context import Context
 from ..rules.layout import TABLES
-from .dl1_file import Chunk, open_dl1
+from .dl1_file import Chunk, DL1File, open_dl1
 
 Outcome = TypeVar("Outcome")
 
@@ -42,23 +42,22 @@ def _give_way() -> None:
 
 
 def map_chunks(
-    work: Callable[[Batch], Outcome], chunks: Iterable[Chunk], n_jobs: int | None
-) -> Iterator[tuple[np.ndarray, Batch, Outcome]]:
-    """Yield each chunk's rows and batch with the outcome of that batch, in order.
+    work: Callable[[Batch, np.ndarray], Outcome], chunks: Iterable[Chunk], n_jobs: int | None
+) -> Iterator[Outcome]:
+    """Yield the outcome of each chunk's batch and rows, in order.
 
     Only the calling thread touches files, and it reads no further ahead than keeps
     the others busy.
     """
 
-    def run(chunk: Chunk) -> tuple[np.ndarray, Batch, Outcome]:
-        batch = chunk.complete()
-        return chunk.rows, batch, work(batch)
+    def run(chunk: Chunk) -> Outcome:
+        return work(chunk.complete(), chunk.rows)
 
     n_threads = count_threads(n_jobs)
     if n_threads == 1:
         yield from map(run, chunks)
         return
-    pending: deque[Future[tuple[np.ndarray, Batch, Outcome]]] = deque()
+    pending: deque[Future[Outcome]] = deque()
     pool = ThreadPoolExecutor(n_threads, initializer=_give_way)
     try:
         for chunk in chunks:
@@ -69,6 +68,14 @@ def map_chunks(
             yield pending.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def reconstruct_chunks(
+    dl1: DL1File, n_jobs: int | None
+) -> Iterator[tuple[np.ndarray, Batch, Results]]:
+    """Yield each chunk's rows in the trigger table, its batch and its results."""
+    fit = dl1.context.engine.reconstruct
+    return map_chunks(lambda batch, rows: (rows, batch, fit(batch)), dl1.chunks(), n_jobs)
 
 
 def array_columns(engine: Engine, batch: Batch, results: Results) -> dict[str, Columns]:
@@ -86,15 +93,15 @@ def array_columns(engine: Engine, batch: Batch, results: Results) -> dict[str, C
     return out
 
 
-def reconstruct_to_table(entrance: Entrance, path: Path, n_jobs: int | None) -> Table:
+def reconstruct_to_table(context: Context, path: Path, n_jobs: int | None) -> Table:
     """Return the DL2 rows of a file's events."""
-    engine, summary = entrance.engine, Summary(entrance.engine)
-    with open_dl1(path, entrance) as dl1:
+    engine, summary = context.engine, Summary(context.engine)
+    with open_dl1(path, context) as dl1:
         index, blank = dl1.index, engine.blank_batch()
         out = Table({"obs_id": index.obs_id[dl1.rows], "event_id": index.event_id[dl1.rows]})
         # The blank row gives the columns their types, even if the file has no events.
         parts = [array_columns(engine, blank, engine.reconstruct(blank))]
-        for _, batch, results in map_chunks(engine.reconstruct, dl1.chunks(), n_jobs):
+        for _, batch, results in reconstruct_chunks(dl1, n_jobs):
             parts.append(array_columns(engine, batch, results))
             summary.add(batch, results)
     summary.report(None)

@@ -10,7 +10,7 @@ import tables
 from ctapipe.core import ToolConfigurationError
 
 from ...core.camera.images import Batch
-from ..rules.entrance import Entrance
+from ..rules.context import Context
 from ..rules.files import CACHE_BYTES, GEOMETRIES, IMAGES, PARAMETERS, of_telescope, reading
 from ..rules.index import EventIndex
 from .batch_builder import BatchBuilder
@@ -30,17 +30,17 @@ class Chunk(NamedTuple):
 class DL1File:
     """A file that has what the reconstructor needs."""
 
-    def __init__(self, path: Path, h5file: tables.File, entrance: Entrance) -> None:
-        self.path, self.h5file, self.entrance = path, h5file, entrance
+    def __init__(self, path: Path, h5file: tables.File, context: Context) -> None:
+        self.path, self.h5file, self.context = path, h5file, context
         with reading(path):
             self.index = EventIndex(h5file)
             self._check()
-            self._builder = BatchBuilder(h5file, self.index, entrance)
-        limit = int(source_setting(entrance.component.config, "max_events") or len(self.index))
+            self._builder = BatchBuilder(h5file, self.index, context)
+        limit = int(source_setting(context.component.config, "max_events") or len(self.index))
         #: The events that ctapipe's event source would yield.
         self.rows = np.flatnonzero(self.index.triggered[:, self._builder.columns].any(1))[:limit]
         if self.index.has_repeats:
-            entrance.engine.warn(
+            context.engine.warn(
                 "repeats",
                 f"In {path}, an event_id occurs more than once in a run. Our rows follow the "
                 "trigger table, but whatever joins tables by their ids, as TableLoader does, will "
@@ -48,7 +48,7 @@ class DL1File:
             )
 
     def _check(self) -> None:
-        h5file, engine = self.h5file, self.entrance.engine
+        h5file, engine = self.h5file, self.context.engine
         paths = {tel_id: of_telescope(IMAGES, tel_id) for tel_id in engine.tel_ids.tolist()}
         images = {t: h5file.get_node(path) for t, path in paths.items() if path in h5file}
         shapes = [
@@ -101,9 +101,9 @@ class DL1File:
 
 
 @contextmanager
-def open_dl1(path: Path, entrance: Entrance) -> Iterator[DL1File]:
+def open_dl1(path: Path, context: Context) -> Iterator[DL1File]:
     """Open a file for reading."""
     with reading(path):
         h5file = tables.open_file(path, chunk_cache_size=CACHE_BYTES)
     with h5file:
-        yield DL1File(path, h5file, entrance)
+        yield DL1File(path, h5file, context)

@@ -42,7 +42,7 @@ class DL2File:
     """Holds a copy of the input's tables, and takes our rows chunk by chunk."""
 
     def __init__(self, writer: HDF5TableWriter, dl1: DL1File, keep_images: bool) -> None:
-        engine = self._engine = dl1.entrance.engine
+        engine = self._engine = dl1.context.engine
         self._writer, self._keep_images = writer, keep_images
         self._tables: dict[str, tables.Table] = {}
         self._ids = {"obs_id": dl1.index.obs_id, "event_id": dl1.index.event_id}
@@ -172,7 +172,7 @@ def create_dl2(path: Path, dl1: DL1File, keep_images: bool) -> Iterator[DL2File]
             ) as writer:
                 dl2 = DL2File(writer, dl1, keep_images)
                 yield dl2
-                lengths = dl2.finish(dl1.entrance.quality_query)
+                lengths = dl2.finish(dl1.context.quality_query)
             _verify(partial, lengths)
     except (tables.HDF5ExtError, tables.NoSuchNodeError, OSError) as error:
         raise OutputError(

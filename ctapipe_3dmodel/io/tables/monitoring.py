@@ -7,13 +7,11 @@ import astropy.units as u
 import numpy as np
 from astropy.time import Time
 from ctapipe.core import ToolConfigurationError
-from ctapipe.instrument import FocalLengthKind, SubarrayDescription
-from ctapipe.io import HDF5MonitoringSource
 
 from ...config_checks import setting
-from ..rules.entrance import Entrance
+from .. import workarounds
+from ..rules.context import Context
 from ..rules.files import reading
-from ..rules.monitoring import tame
 from ..rules.pixel_flags import outlier_flags, pedestals
 from ..rules.pointing import extrapolates
 
@@ -22,22 +20,13 @@ def _mjd(times: Any) -> np.ndarray:
     return np.asarray(getattr(times, "mjd", times), float)
 
 
-def _own_subarray(source: HDF5MonitoringSource) -> None:
-    source.subarray = SubarrayDescription.from_hdf(
-        source.input_files[0], FocalLengthKind.EQUIVALENT
-    )
-
-
 class Monitoring:
     """Outliers, pedestals and pointing from the configured ``HDF5MonitoringSource``."""
 
-    def __init__(self, entrance: Entrance) -> None:
-        engine, component = entrance.engine, entrance.component
-        # Its tables go by id, so neither the telescopes' order nor further ones matter.
-        source = self._source = HDF5MonitoringSource.__new__(HDF5MonitoringSource)
-        source._read_and_validate_subarrays = lambda: _own_subarray(source)
+    def __init__(self, context: Context) -> None:
+        engine, component = context.engine, context.component
         with reading(setting(component.config, "HDF5MonitoringSource", "input_files")):
-            source.__init__(parent=component)
+            source = self._source = workarounds.open_monitoring(component, engine.warn)
         for tel_id in engine.tel_ids.tolist():
             ours, theirs = engine.subarray.tel[tel_id], source.subarray.tel.get(tel_id)
             if theirs is None or theirs.camera.geometry.n_pixels != ours.camera.geometry.n_pixels:
@@ -45,19 +34,21 @@ class Monitoring:
                     f"The monitoring {source.input_files[0]} is not this array's: it lacks "
                     f"telescope {tel_id}, or has another camera there. Give this run's."
                 )
-        self._logs = tame(source, extrapolates(component.config), engine.warn)
+        workarounds.allow_any_time(source, engine.warn)
+        extrapolate = extrapolates(component.config)
+        self._logs = workarounds.tidy_drive_logs(source, extrapolate, engine.warn)
 
     @classmethod
-    def configured(cls, entrance: Entrance) -> "Monitoring | None":
+    def configured(cls, context: Context) -> "Monitoring | None":
         """Return the monitoring that ``ctapipe-process`` would use with this configuration."""
-        config = entrance.component.config
+        config = context.component.config
         names = list(setting(config, "ProcessorTool", "monitoring_source_list", []))
         if names not in ([], ["HDF5MonitoringSource"]):
             raise ToolConfigurationError(
                 f"Table-wise, only HDF5MonitoringSource can be read, not {names}. Use "
                 "ctapipe-process."
             )
-        return cls(entrance) if names else None
+        return cls(context) if names else None
 
     def pointing(self, tel_id: int, times: Time) -> np.ndarray | None:
         """Return altitude and azimuth, if the monitoring has a drive log."""

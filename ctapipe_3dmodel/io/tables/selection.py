@@ -18,7 +18,7 @@ class Selection:
 
     def __init__(self, dl1: DL1File) -> None:
         index, self._rows = dl1.index, dl1.rows
-        self._index, self.tel_ids = index, dl1.entrance.engine.subarray.tel_ids.tolist()
+        self._index, self.tel_ids = index, dl1.context.engine.subarray.tel_ids.tolist()
         #: Whether the subarray, and with it every mask, is another than the input's.
         self.other_subarray = self.tel_ids != index.tel_ids
         self._columns = [index.tel_ids.index(tel_id) for tel_id in self.tel_ids]

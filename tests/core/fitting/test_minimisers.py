@@ -9,12 +9,12 @@ from ctapipe_3dmodel import Status
 @pytest.mark.slow
 def test_scoring_reaches_the_minimum_of_migrad(build, model, gammas):
     fast, reference = build(model=model), build(model=model, minimizer="migrad")
-    fits = [[inside(r, fresh(event)).fit for r in (fast, reference)] for event in gammas[:130:2]]
+    fits = [[inside(r, fresh(event)).fit for r in (fast, reference)] for event in gammas[:150:2]]
     gaps = np.array(
         [ours["value"] - theirs["value"] for ours, theirs in fits if theirs["status"] == Status.OK]
     )
-    assert len(gaps) > 50
-    assert np.mean(gaps < 0.1) > 0.9
+    assert len(gaps) > 60
+    assert np.mean(gaps < 0.1) > 0.93
     assert np.median(np.abs(gaps)) < 0.01
 
 

@@ -16,7 +16,7 @@ from ctapipe_3dmodel.core.pipeline import PAPER_WIDENING
 
 
 def intensity(angle, eta):
-    factor, exponent, _ = angular_law(angle, eta)
+    factor, exponent, _ = angular_law(np.float64(angle), np.float64(eta))
     return factor * np.exp(exponent)
 
 
@@ -92,7 +92,7 @@ def test_fit_recovers_a_shower_drawn_from_the_model(build, subarray):
         printed = image_of(
             as_fitted, subarray, tel_id, pointing, 0.015 * np.sqrt(np.sin(pointing[0]).value)
         )
-        np.testing.assert_allclose(image, printed, rtol=2e-3, atol=1e-4)
+        np.testing.assert_allclose(image, printed, rtol=1e-4, atol=1e-6)
 
 
 def test_covariance_matches_the_scatter_of_repeated_draws(build, subarray):

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from support.events import fit, fresh, miss
 
 from ctapipe_3dmodel.core.camera.blocks import WIDE_BLOCK
-from ctapipe_3dmodel.core.fitting.sightlines import project, sheet_type
+from ctapipe_3dmodel.core.fitting.sightlines import project, workspace_type
 from ctapipe_3dmodel.core.refined.times import Delay, arrive
 
 
@@ -14,16 +14,20 @@ from ctapipe_3dmodel.core.refined.times import Delay, arrive
 def test_delay_is_that_of_light_from_where_the_line_of_sight_meets_the_axis(
     impact, distance, depth
 ):
-    block, sheet = (np.zeros(1, t).view(np.recarray) for t in (WIDE_BLOCK, sheet_type(WIDE_BLOCK)))
+    block, workspace = (
+        np.zeros(1, t).view(np.recarray) for t in (WIDE_BLOCK, workspace_type(WIDE_BLOCK))
+    )
     heights = distance * depth * np.linspace(0.8, 1.2, 8)
     paths = np.hypot(impact, heights)
     block["count"], block["x"][0, :8], block["z"][0, :8] = 8, impact / paths, heights / paths
-    project(np.array([0, 0, impact / distance, 0, np.log(distance), 0, 0, 0]), block[0], sheet[0])
-    arrive(Delay(log_slimness=-40), (2.4e-4, 8000.0), block[0], sheet[0])
+    project(
+        np.array([0, 0, impact / distance, 0, np.log(distance), 0, 0, 0]), block[0], workspace[0]
+    )
+    arrive(Delay(log_slimness=-40), (2.4e-4, 8000.0), block[0], workspace[0])
 
     steps = np.linspace(0, paths, 2001)
     optical = np.trapezoid(1 + 2.4e-4 * np.exp(-steps / 8000), steps, axis=0)
-    expected, ours = (optical - heights) / 0.299792458, sheet[0].light[:8]
+    expected, ours = (optical - heights) / 0.299792458, workspace[0].light[:8]
     np.testing.assert_allclose(ours - ours.mean(), expected - expected.mean(), atol=1e-4)
 
 

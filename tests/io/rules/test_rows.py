@@ -1,8 +1,11 @@
+import h5py
+import hdf5plugin
 import numpy as np
 import pytest
 import tables
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from numpy.lib.recfunctions import repack_fields
 
 from ctapipe_3dmodel.io.rules.rows import read_rows
 
@@ -42,8 +45,21 @@ def test_ctapipes_compression_is_read_without_hdf5(tmp_path, monkeypatch):
     with written(
         tmp_path / "rows.h5", 20, complib="blosc:zstd", complevel=5, fletcher32=True
     ) as h5file:
+        read_rows(table := h5file.root.rows, 0, 1)
         monkeypatch.delattr(tables.Table, "read")
-        assert np.array_equal(read_rows(h5file.root.rows, 3, 45), ROWS[3:45])
+        assert np.array_equal(read_rows(table, 3, 45), ROWS[3:45])
+
+
+@pytest.mark.parametrize("fletcher32", [False, True])
+@pytest.mark.parametrize("shuffle", [False, True])
+def test_rows_that_h5py_wrote_through_further_filters(tmp_path, shuffle, fletcher32):
+    with h5py.File(tmp_path / "rows.h5", "w") as h5file:
+        filters = {"shuffle": shuffle, "fletcher32": fletcher32, **hdf5plugin.Blosc("zstd")}
+        h5file.create_dataset(
+            "rows", data=repack_fields(ROWS[["id", "image"]]), chunks=(20,), **filters
+        )
+    with tables.open_file(tmp_path / "rows.h5") as h5file:
+        assert np.array_equal(read_rows(h5file.root.rows, 3, 45)["image"], ROWS["image"][3:45])
 
 
 @pytest.mark.parametrize("share", [0.0, 0.5, 0.97])

@@ -74,8 +74,8 @@ def compare(files, folder, model, source, spoil, chosen, monitored):
     spoil = [getattr(faults, name) for name in FAULTS if name in spoil]
     path = faults.spoilt(files[source], folder / "in.h5", *spoil)
 
-    def through(entrance):
-        return entrance(path, folder / f"{entrance.__name__}.h5", settings_file, "--overwrite")
+    def through(tool):
+        return tool(path, folder / f"{tool.__name__}.h5", settings_file, "--overwrite")
 
     if {"max_events", "repeated_ids"} <= {*chosen, *(fault.__name__ for fault in spoil)}:
         with pytest.raises(ToolConfigurationError, match="Leave max_events out"):

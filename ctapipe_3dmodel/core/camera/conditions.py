@@ -1,4 +1,4 @@
-"""What each image tells of its camera and its night, and of how its charges were extracted.
+"""What each image tells of its camera and the NSB, and of how its charges were extracted.
 
 Every image is read by itself, so that no row depends on the events around it.
 """
@@ -8,24 +8,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..numerics.compiled import Record, formula, kernel, pixelwise, places, subroutine
+from ..numerics.compiled import Record, f32, inlined, kernel, places, subroutine
 from ..numerics.vector_math import clip, is_finite
 from ..status import Status
 from .faults import GOOD, find_hot_and_dead, sort_pixels
 from .images import MAX_PATCHES, Array, Batch, Work
 from .pedestal import PATCH, measure_pedestal
 
-SKY = np.dtype(
+CONDITION = np.dtype(
     [
         ("level", "f8"),  # of the pedestal, as measured; NaN without an image
         ("width", "f8"),
-        ("grain", "f8"),  # third cumulant over variance: what one photon of the sky adds
+        ("noise_skew", "f8"),  # third cumulant over variance: what one NSB photon adds
         ("used_level", "f8"),  # over the camera, after traits and monitoring have had their say
         ("used_width", "f8"),
         ("least_level", "f8"),  # and the least of any pixel
         ("least_width", "f8"),
         ("time_spread", "f8"),  # of the empty pixels' times
-        ("time_kinship", "f8"),  # how much more often neighbours' times agree than others'
+        ("time_correlation", "f8"),  # how much more often neighbours' times agree than others'
         ("own_peak", "f8"),  # 1 if each pixel's window lies on its own highest peak
         ("windowed", "f8"),  # 1 if the charges come from windows around a peak
         ("suppressed", "i8"),  # most pixels are stored as zero
@@ -44,50 +44,50 @@ _GLARE = 50.0
 _LEAST_SPREAD, _MOST_SPREAD = 0.15, 80.0
 #: A peak finder lifts an empty pixel by no more than this many widths.
 _MOST_LIFT = 1.8
-#: Without times, only the grain tells a peak finder: it leaves one between these ramps. Above
-#: them the noise is plain sky light, and below them it is electronic and tells nothing.
-_GRAINS, _SMOOTH = (0.85, 1.0), (0.35, 0.55)
-#: The grains that stand for plain sky light, and for images whose extractor is known otherwise.
-PLAIN_GRAIN, UNTOLD_GRAIN = 1.1, 0.85
+#: Without times, only the skew tells a peak finder: it leaves one between these ramps. Above
+#: them the noise is plain NSB, and below them it is electronic and tells nothing.
+_SKEWS, _SMOOTH = (0.85, 1.0), (0.35, 0.55)
+#: The skews that stand for plain NSB, and for images whose extractor is known otherwise.
+NSB_SKEW, UNKNOWN_SKEW = 1.1, 0.85
 #: The share of a bright pixel's light that a window around the peak holds.
 WINDOW_SHARE = 0.91
 
 
-class Night(NamedTuple):
+class Pedestals(NamedTuple):
     """The images of a batch, read."""
 
-    images: np.ndarray  # SKY
+    images: np.ndarray  # CONDITION
     level: np.ndarray  # float32, one for each charge
     width: np.ndarray
     state: np.ndarray  # uint8: GOOD, ZERO, SUPPRESSED or ABSENT
 
 
-@formula
+@inlined
 def fading_bias(own_peak: float, windowed: float, level: float, width: float) -> float:
     """Return how much of a pixel's charge the extractor's bias takes as the signal grows.
 
     A window on the pixel's own peak lifts it while it is empty. One on the neighbours'
     peak misses the first photons. Both come to this: faint light is undercounted.
     """
-    lifted = 1.35 * clip(level, 0.0, _MOST_LIFT * width)
-    return own_peak * lifted + (1.0 - own_peak) * windowed * 0.95 * math.sqrt(width)
+    lifted = f32(1.35) * clip(level, f32(0), _MOST_LIFT * width)
+    return own_peak * lifted + (f32(1) - own_peak) * windowed * f32(0.95) * math.sqrt(width)
 
 
 @subroutine
-def constant_offset(sky: Record, level: float, width: float) -> float:
+def constant_offset(condition: Record, level: float, width: float) -> float:
     """Return the part of a level that bright pixels have too; 0 if chance could explain it."""
-    offset = level - sky.own_peak * clip(level, 0.0, _MOST_LIFT * width)
+    offset = level - condition.own_peak * clip(level, 0.0, _MOST_LIFT * width)
     return offset if abs(offset) > 0.3 * width else 0.0
 
 
-@pixelwise
-def _read_times(time: np.ndarray, state: np.ndarray, camera: np.ndarray, sky: Record) -> None:
+@subroutine
+def _read_times(time: np.ndarray, state: np.ndarray, camera: np.ndarray, condition: Record) -> None:
     """Tell from the times whether there are any, and which kind of extractor made them."""
-    count = near = far = differences = 0.0
+    count = near = far = differences = f32(0)
     step, half, varies = max(len(time) // 400, 1), len(time) // 2, False
     for pixel in places(time):
         varies |= time[pixel] != time[0]
-    for pixel in range(0, len(time) * varies, 1 if sky.suppressed else step):
+    for pixel in range(0, len(time) * varies, 1 if condition.suppressed else step):
         other = camera[pixel].neighbours[0]
         if state[pixel] != GOOD or other < 0 or state[other] != GOOD:
             continue
@@ -95,19 +95,23 @@ def _read_times(time: np.ndarray, state: np.ndarray, camera: np.ndarray, sky: Re
         distant = distant if state[distant] == GOOD else other
         beside, across = abs(time[pixel] - time[other]), abs(time[pixel] - time[distant])
         if is_finite(beside + across):
-            count += 1.0
-            near += 1.0 if beside < 2.0 else 0.0
-            far += 1.0 if across < 2.0 else 0.0
-            differences += across if across < 1e3 else 1e3
-    if differences > 0.0:
+            count += f32(1)
+            near += f32(1) if beside < f32(2) else f32(0)
+            far += f32(1) if across < f32(2) else f32(0)
+            differences += across if across < f32(1e3) else f32(1e3)
+    if differences > f32(0):
         spread = differences / count
-        sky.timed = _LEAST_SPREAD < spread < _MOST_SPREAD
-        sky.odd_times = not sky.timed
-        if sky.timed:
-            sky.time_spread, sky.time_kinship = spread, (near - far) / count
-            sky.windowed = 1.0
-            unrelated = sky.time_kinship < 0.07 and far < 0.3 * count
-            sky.own_peak = unrelated and sky.level > 0.6 * sky.width and not sky.suppressed
+        condition.timed = _LEAST_SPREAD < spread < _MOST_SPREAD
+        condition.odd_times = not condition.timed
+        if condition.timed:
+            condition.time_spread, condition.time_correlation = spread, (near - far) / count
+            condition.windowed = f32(1)
+            unrelated = condition.time_correlation < f32(0.07) and far < f32(0.3) * count
+            condition.own_peak = (
+                unrelated
+                and condition.level > f32(0.6) * condition.width
+                and not condition.suppressed
+            )
 
 
 @subroutine
@@ -118,7 +122,7 @@ def _spread_pedestal(
     given: np.ndarray,
     level: np.ndarray,
     width: np.ndarray,
-    sky: Record,
+    condition: Record,
 ) -> None:
     """Give each pixel its pedestal: the monitoring's, else the trait's, else the measured."""
     even = not len(given)
@@ -127,57 +131,67 @@ def _spread_pedestal(
         part.width = telescope.pedestal_width if is_finite(telescope.pedestal_width) else part.width
         even &= part.level == patches[0].level and part.width == patches[0].width
     if even:
-        sky.used_level, sky.used_width = own, spread = patches[0].level, patches[0].width
-        sky.least_level, sky.least_width = own, spread
+        condition.used_level, condition.used_width = own, spread = (
+            patches[0].level,
+            patches[0].width,
+        )
+        condition.least_level, condition.least_width = own, spread
         for pixel in places(level):
             level[pixel], width[pixel] = own, spread
         return
     levels = widths = 0.0
-    sky.least_level = sky.least_width = math.inf
+    condition.least_level = condition.least_width = math.inf
     for pixel in range(len(level)):
         own, spread = patches[patch[pixel]].level, patches[patch[pixel]].width
         if len(given):
             own = given[pixel] if is_finite(given[pixel]) else own
             if 0 < given[len(level) + pixel] < math.inf:
-                spread, sky.monitored = given[len(level) + pixel], True
+                spread, condition.monitored = given[len(level) + pixel], True
         level[pixel], width[pixel] = own, spread
         levels, widths = levels + own, widths + spread
-        sky.least_level, sky.least_width = min(sky.least_level, own), min(sky.least_width, spread)
-    sky.used_level, sky.used_width = levels / len(level), widths / len(level)
+        condition.least_level, condition.least_width = (
+            min(condition.least_level, own),
+            min(condition.least_width, spread),
+        )
+    condition.used_level, condition.used_width = levels / len(level), widths / len(level)
 
 
 @subroutine
-def telling_grain(grain: float) -> float:
-    """Return a grain, with one that is too smooth to tell anything taken as plain."""
-    return PLAIN_GRAIN + (grain - PLAIN_GRAIN) * clip(
-        (grain - _SMOOTH[0]) / (_SMOOTH[1] - _SMOOTH[0]), 0.0, 1.0
+def informative_skew(noise_skew: float) -> float:
+    """Return the noise's skew, with one that is too small to tell anything taken as the NSB's."""
+    return NSB_SKEW + (noise_skew - NSB_SKEW) * clip(
+        (noise_skew - _SMOOTH[0]) / (_SMOOTH[1] - _SMOOTH[0]), 0.0, 1.0
     )
 
 
 @subroutine
-def _guess_extractor(skies: np.ndarray) -> None:
+def _guess_extractor(conditions: np.ndarray) -> None:
     """Tell from an event's noise whether images without times were lifted by a peak finder."""
-    count = grain = 0.0
-    for sky in skies:
-        if is_finite(sky.level) and not sky.suppressed:
-            count, grain = count + 1, grain + sky.grain
-    for sky in skies:
-        if is_finite(sky.level) and not (sky.timed or sky.suppressed):
+    count = noise_skew = 0.0
+    for condition in conditions:
+        if is_finite(condition.level) and not condition.suppressed:
+            count, noise_skew = count + 1, noise_skew + condition.noise_skew
+    for condition in conditions:
+        if is_finite(condition.level) and not (condition.timed or condition.suppressed):
             share = clip(
-                (_GRAINS[1] - telling_grain(grain / count)) / (_GRAINS[1] - _GRAINS[0]), 0.0, 1.0
+                (_SKEWS[1] - informative_skew(noise_skew / count)) / (_SKEWS[1] - _SKEWS[0]),
+                0.0,
+                1.0,
             )
-            lifted = clip(2 * sky.used_level / sky.used_width - 0.6, 0.0, 1.0)
-            sky.own_peak = sky.windowed = share * lifted
+            lifted = clip(2 * condition.used_level / condition.used_width - 0.6, 0.0, 1.0)
+            condition.own_peak = condition.windowed = share * lifted
 
 
 @kernel
 def _read(
-    array: Array, batch: Batch, adaptive: bool, patches: np.ndarray, work: Work, out: Night
+    array: Array, batch: Batch, inspect: bool, patches: np.ndarray, work: Work, out: Pedestals
 ) -> None:
     for event in batch.events:
         for index in range(event.first_image, event.first_image + event.n_images):
-            image, sky = batch.images[index], out.images[index]
-            sky.level = sky.width = sky.used_level = sky.used_width = math.nan
+            image, condition = batch.images[index], out.images[index]
+            condition.level = condition.width = condition.used_level = condition.used_width = (
+                math.nan
+            )
             if image.first_charge < 0 or event.status != Status.OK.value:
                 continue
             telescope = array.telescopes[image.telescope]
@@ -195,30 +209,38 @@ def _read(
             given = batch.pedestal[max(image.first_pedestal, 0) :]
             given = given[: 2 * telescope.n_pixels if image.first_pedestal >= 0 else 0]
 
-            sort_pixels(charge, batch.flags[start:stop], camera.broken, state, sky)
-            measure_pedestal(charge, state, camera, telescope, patches, work, sky)
-            photons = sky.width**2 > _LIT_VARIANCE * sky.level
-            sky.lit = sky.level > min(_GLARE, 0.9 * telescope.saturation_level) or (
-                photons and sky.level > max(_LIT_LEVEL, _LIT_WIDTHS * sky.width)
+            sort_pixels(charge, batch.flags[start:stop], camera.broken, state, condition)
+            measure_pedestal(charge, state, camera, telescope, patches, work, condition)
+            photons = condition.width**2 > _LIT_VARIANCE * condition.level
+            condition.lit = condition.level > min(_GLARE, 0.9 * telescope.saturation_level) or (
+                photons and condition.level > max(_LIT_LEVEL, _LIT_WIDTHS * condition.width)
             )
             _spread_pedestal(
-                patches[: telescope.n_patches], camera.patch, telescope, given, level, width, sky
+                patches[: telescope.n_patches],
+                camera.patch,
+                telescope,
+                given,
+                level,
+                width,
+                condition,
             )
-            if adaptive:
-                find_hot_and_dead(charge, level, width, camera.pixels, state, sky, work.places)
-                _read_times(batch.time[start:stop], state, camera.pixels, sky)
-        if adaptive:
+            if inspect:
+                find_hot_and_dead(
+                    charge, level, width, camera.pixels, state, condition, work.places
+                )
+                _read_times(batch.time[start:stop], state, camera.pixels, condition)
+        if inspect:
             _guess_extractor(out.images[event.first_image : event.first_image + event.n_images])
 
 
-def read_night(array: Array, batch: Batch, adaptive: bool) -> Night:
-    """Measure every image. Unless ``adaptive``, neither faults nor times are looked for."""
+def measure_images(array: Array, batch: Batch, inspect: bool) -> Pedestals:
+    """Measure every image. Unless ``inspect``, neither faults nor times are looked for."""
     size = len(batch.charge)
-    out = Night(
-        np.zeros(len(batch.images), SKY),
+    out = Pedestals(
+        np.zeros(len(batch.images), CONDITION),
         np.empty(size, np.float32),
         np.empty(size, np.float32),
         np.empty(size, np.uint8),
     )
-    _read(array, batch, adaptive, np.zeros(MAX_PATCHES, PATCH), Work.for_cameras(array), out)
+    _read(array, batch, inspect, np.zeros(MAX_PATCHES, PATCH), Work.for_cameras(array), out)
     return out

@@ -1,4 +1,4 @@
-"""What a reconstructor hands to either of its entrances."""
+"""What a reconstructor hands to the event loop or the table-wise tool."""
 
 from dataclasses import dataclass
 
@@ -8,7 +8,7 @@ from ...engine import Engine
 
 
 @dataclass(frozen=True)
-class Entrance:
+class Context:
     """The engine, and the parts of ctapipe that decide what reaches it."""
 
     engine: Engine

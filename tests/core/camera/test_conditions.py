@@ -37,16 +37,19 @@ def test_the_pedestal_is_measured_beside_the_shower(refined, bright, level, widt
 def test_the_pedestal_may_vary_across_a_camera(refined, subarray, bright):
     x = subarray.tel[1].camera.geometry.pix_x.value
     level, width = 3 * x, np.where(x > 0, 2.5, 1.0)
-    night, inner = inside(refined, recorded(bright[0], level, width)).night, np.abs(x) > 0.25
-    assert np.median(np.abs(night.level[:960] - level)) < 0.4
-    assert np.median(np.abs(night.width[:960] / width - 1)[inner]) < 0.15
+    pedestals, inner = (
+        inside(refined, recorded(bright[0], level, width)).pedestals,
+        np.abs(x) > 0.25,
+    )
+    assert np.median(np.abs(pedestals.level[:960] - level)) < 0.4
+    assert np.median(np.abs(pedestals.width[:960] / width - 1)[inner]) < 0.15
 
 
 def test_traits_win_over_what_is_measured_which_is_still_written(build, bright):
     reconstructor = build(model="refined", pedestal_level_pe=0, pedestal_width_pe=1.15)
     event = recorded(bright[0], 1.5, 2.0)
-    night = inside(reconstructor, event).night
-    assert (set(night.level), set(night.width)) == ({0}, {np.float32(1.15)})
+    pedestals = inside(reconstructor, event).pedestals
+    assert (set(pedestals.level), set(pedestals.width)) == ({0}, {np.float32(1.15)})
     reconstructor(event)
     assert event.dl2.tel[1].impact[GEOMETRY].pedestal_level == pytest.approx(1.5, abs=0.3)
 
@@ -67,9 +70,12 @@ def test_hot_and_dead_pixels_are_found_unflagged(refined, bright):
     event = fresh(original)
     image = event.dl1.tel[1].image
     dead, hot = image.argmax(), image.argmin()
-    assert not (inside(refined, event).night.state[:960] == ABSENT).any()
+    assert not (inside(refined, event).pedestals.state[:960] == ABSENT).any()
     image[dead], image[hot] = 0.3, 400
-    assert set(np.flatnonzero(inside(refined, event).night.state[:960] == ABSENT)) == {dead, hot}
+    assert set(np.flatnonzero(inside(refined, event).pedestals.state[:960] == ABSENT)) == {
+        dead,
+        hot,
+    }
 
 
 @pytest.mark.parametrize("shared", [True, False])
@@ -78,14 +84,14 @@ def test_a_star_is_what_all_cameras_see_in_one_direction(refined, subarray, even
     for tel_id, dl1 in event.dl1.tel.items():
         pixel = 100 if shared else 20 + 30 * tel_id
         dl1.image[[pixel, *neighbours[pixel][:2]]] += [14, 9, 8]
-    absent = inside(refined, event).night.state.reshape(4, 960) == ABSENT
+    absent = inside(refined, event).pedestals.state.reshape(4, 960) == ABSENT
     assert absent[:, 100].all() if shared else not absent.any()
 
 
 def test_the_extractor_is_told_from_the_times(refined, bright):
     def kind(event):
-        sky = inside(refined, event).night.images[0]
-        return sky["timed"], sky["windowed"], sky["own_peak"]
+        condition = inside(refined, event).pedestals.images[0]
+        return condition["timed"], condition["windowed"], condition["own_peak"]
 
     rng, own = np.random.default_rng(0), fresh(bright[0])
     own.dl1.tel[1].image += 1.5

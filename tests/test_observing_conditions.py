@@ -49,6 +49,7 @@ def test_a_fault_moves_neither_direction_nor_energy_nor_a_cut(refined, subarray,
     for dl1 in (dl1 for event in events for dl1 in event.dl1.tel.values()):
         dl1.image = spoil(dl1.image, subarray.tel[1].camera.geometry, rng)
     spoilt = results(refined, events)
+    assert np.isfinite(spoilt.gammaness + spoilt.log_energy).mean() > 0.95
     assert np.nanquantile(np.abs(spoilt.direction - clean.direction), 0.68) < 0.035
     assert abs(np.nanmedian(spoilt.log_energy - clean.log_energy)) < 0.05
     assert 0.68 < np.mean(spoilt.gammaness > np.quantile(clean.gammaness, 0.2)) < 0.9
@@ -62,8 +63,9 @@ def test_a_lit_camera_gets_its_status(reconstructor, event, level):
 
 
 @pytest.mark.parametrize("kind", ["laser", "lamp"])
-def test_stray_light_never_looks_like_a_gamma_ray(reconstructor, subarray, event, kind):
+def test_stray_light_never_looks_like_a_gamma_ray(reconstructor, subarray, event, bright, kind):
     geometry, rng = subarray.tel[1].camera.geometry, np.random.default_rng(0)
+    kept = []
     for _ in range(20):
         turn, brightness = rng.uniform(0, 2 * np.pi), 10 ** rng.uniform(1.3, 2.5)
         for dl1 in event.dl1.tel.values():
@@ -72,5 +74,9 @@ def test_stray_light_never_looks_like_a_gamma_ray(reconstructor, subarray, event
                 (z.real - rng.normal(0, 0.2)) / 0.03 if kind == "laser" else abs(z - 0.65) / 0.17
             )
             dl1.image = rng.poisson(brightness * np.exp(-0.5 * apart**2)) + rng.normal(0, 1, 960)
-        reconstructor(event)
-        assert not event.dl2.stereo[PARTICLE_TYPE][GAMMANESS].prediction > 0.1
+        if fit(reconstructor, event).is_valid:
+            kept.append(event.dl2.stereo[PARTICLE_TYPE][GAMMANESS].prediction)
+        else:
+            assert fit(reconstructor, event).status != Status.OK
+    assert (np.array(kept) < 0.1).all()  # false for NaN
+    assert results(reconstructor, map(fresh, bright[:20])).gammaness.mean() > 0.5

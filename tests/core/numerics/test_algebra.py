@@ -1,14 +1,10 @@
-import numba
 import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from ctapipe_3dmodel.core.numerics import vectors
-from ctapipe_3dmodel.core.numerics.linking import OPTIONS
+from ctapipe_3dmodel.core.numerics.algebra import at_least, solve
 
-solve = numba.njit(**OPTIONS)(lambda matrix, vector: vectors.solve(matrix, vector))
-at_least = numba.njit(**OPTIONS)(lambda values, least, room: vectors.at_least(values, least, room))
 UNIT = st.floats(-1, 1)
 
 
@@ -30,7 +26,5 @@ def test_a_matrix_that_is_not_positive_definite_is_refused(place, value):
 
 @given(arrays("f4", st.integers(0, 70), elements=st.floats(width=32)), st.floats(width=32))
 def test_the_values_that_reach_a_limit_are_listed_in_order(values, least):
-    room = np.empty(len(values) + 1, np.int32)
-    assert (
-        room[: at_least(values, least, room)].tolist() == np.flatnonzero(values >= least).tolist()
-    )
+    out = np.empty(len(values) + 1, np.int32)
+    assert out[: at_least(values, least, out)].tolist() == np.flatnonzero(values >= least).tolist()

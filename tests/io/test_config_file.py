@@ -1,0 +1,38 @@
+import pytest
+from ctapipe.core import ToolConfigurationError
+from support.data import CONFIGS, GAMMAS, GEOMETRY, apply, ours
+
+TEXT = "# Réglages\n" + CONFIGS["refined"].read_text()
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        TEXT.encode("utf-16"),
+        TEXT.encode("utf-8-sig"),
+        TEXT.encode("latin-1"),
+        (TEXT + "EventSource:\nShowerModel3DReconstructor:\n").encode(),
+    ],
+    ids=["utf-16", "bom", "latin-1", "empty sections"],
+)
+def test_it_is_read_however_it_was_saved(tmp_path, content):
+    (path := tmp_path / "mine.yaml").write_bytes(content)
+    events = ours(apply(GAMMAS, tmp_path / "out.h5", path, "-m", 2))
+    assert set(events[f"{GEOMETRY}_model"]) == {"refined"}
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (b"", "holds no settings"),
+        (b"# only a comment", "holds no settings"),
+        (b"- a list", "holds no settings"),
+        (b"a: [", "Correct it"),
+        (b"ShowerProcessor: 3", "Indent it"),
+        (f"{GEOMETRY}:\n  calibration_file: été.json".encode("latin-1"), "Save it as UTF-8"),
+    ],
+)
+def test_otherwise_the_message_names_the_file_and_the_remedy(tmp_path, content, message):
+    (path := tmp_path / "mine.yaml").write_bytes(content)
+    with pytest.raises(ToolConfigurationError, match=rf"(?s)mine\.yaml.*{message}"):
+        apply(GAMMAS, tmp_path / "out.h5", path)
