@@ -306,10 +306,7 @@ def main() -> None:
                 ],
                 lambda: scaling(files, folder),
             ),
-            "compilation": (
-                ["Model", "Seconds, once"],
-                lambda: cold_start(folder),
-            ),
+            "compilation": (["Model", "Seconds, once"], lambda: cold_start(folder)),
             "against": (
                 ["Model", "An event, over the other checkout's", "A file"],
                 lambda: against(files["gamma rays"], folder, args.against),

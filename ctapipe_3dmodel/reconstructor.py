@@ -59,6 +59,15 @@ class ShowerModel3DReconstructor(Reconstructor):
     astro-ph/0601373), optionally followed by a refined model. Calling it on an event
     stores the geometry under ``ShowerModel3DReconstructor``, the energy under
     ``ShowerModel3DEnergy`` and the particle type under ``ShowerModel3DGammaness``.
+
+    Parameters
+    ----------
+    subarray
+        The telescopes.
+    atmosphere_profile
+        The air above them. The trait ``atmosphere_file`` wins over it.
+    **kwargs
+        Traits, or ``config`` or ``parent``.
     """
 
     model = CaselessStrEnum(
@@ -311,8 +320,11 @@ class ShowerModel3DReconstructor(Reconstructor):
     def __call__(self, event: ArrayEventContainer) -> None:
         """Reconstruct an event, and store the results in ``event.dl2``.
 
-        An event that cannot be reconstructed gets invalid containers, and the
-        geometry's ``status`` says why.
+        Parameters
+        ----------
+        event
+            An event with images in photoelectrons. If it cannot be reconstructed, it gets
+            invalid containers, and the geometry's ``status`` says why.
         """
         engine, read = self._prepared()
         workarounds.masks_to_ids(event, self.subarray)
@@ -326,18 +338,31 @@ class ShowerModel3DReconstructor(Reconstructor):
     def expected_images(self, event: ArrayEventContainer) -> dict[int, np.ndarray]:
         """Fit an event, and return the photoelectrons that the model expects in each pixel.
 
-        The keys are the ids of the event's telescopes. If the event cannot be
-        reconstructed, the result is empty. The event is left as it is.
+        Parameters
+        ----------
+        event
+            An event with images. It is left as it is.
+
+        Returns
+        -------
+        dict
+            An image by telescope id; nothing if the event cannot be reconstructed.
         """
         return {tel_id: camera.charge for tel_id, camera in expected_cameras(self, event).items()}
 
     def reconstruct_file(self, path: str | FilePath) -> Table:
         """Reconstruct all events of a DL1 file table-wise, on ``n_jobs`` threads.
 
-        Returns one row for each array event, with ``obs_id``, ``event_id`` and the
-        columns that ``ctapipe-process`` writes for the three prefixes. The file must
-        hold the telescopes that this reconstructor was built for; `from_file` sees to that.
-        If it holds more, those are left out, as ``allowed_tels`` would.
+        Parameters
+        ----------
+        path
+            A file with images of this reconstructor's telescopes. Any others are left out.
+
+        Returns
+        -------
+        astropy.table.Table
+            One row for each array event, with ``obs_id``, ``event_id`` and the columns that
+            ``ctapipe-process`` writes for the three prefixes, with their units.
         """
         from .io.tables.chunks import reconstruct_to_table
 
@@ -347,7 +372,16 @@ class ShowerModel3DReconstructor(Reconstructor):
     def from_file(cls, path: str | FilePath, **kwargs: Any) -> "ShowerModel3DReconstructor":
         """Build a reconstructor for the subarray and the atmosphere of a DL1 file.
 
-        Further arguments are traits, or ``config`` or ``parent``.
+        Parameters
+        ----------
+        path
+            A ctapipe HDF5 file.
+        **kwargs
+            Traits, or ``config`` or ``parent``.
+
+        Returns
+        -------
+        ShowerModel3DReconstructor
         """
         from .io.tables.instrument import read_instrument
 

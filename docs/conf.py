@@ -4,10 +4,7 @@ from importlib.metadata import distribution
 from pathlib import Path
 from typing import Any
 
-from ctapipe.containers import (
-    ParticleClassificationContainer,
-    ReconstructedEnergyContainer,
-)
+from ctapipe.containers import ParticleClassificationContainer, ReconstructedEnergyContainer
 from ctapipe.core.telescope_component import TelescopeParameter
 from traitlets import Enum
 

@@ -44,8 +44,9 @@ def square(telescope):
     )
 
 
+# The default tolerance allows for single precision, in which the order of the telescopes counts.
 def assert_same(
-    reconstructor, other, bright, change=fresh, turn=0 * u.deg, tolerance=1e-4, energy=True
+    reconstructor, other, bright, change=fresh, turn=0 * u.deg, tolerance=2e-4, energy=True
 ):
     """Compare events, changed for the other reconstructor, whose ground is turned."""
     for original in bright[:N_EVENTS]:

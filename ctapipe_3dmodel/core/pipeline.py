@@ -16,7 +16,6 @@ from .fitting.fit import Limits, Minimiser
 from .fitting.seed import seed, short_starts
 from .geometry.air import Air
 from .geometry.parameters import N_PARAMETERS
-from .numerics.compiled import kernel
 from .outcome.shower import Showers, describe
 from .paper.model import PaperModel
 from .refined.geomagnetism import apply_stretch
@@ -91,21 +90,12 @@ def look(setup: Setup, batch: Batch, pedestals: Pedestals, rule: Rule, least: in
     return survey(setup.array, batch, pedestals, cleaned, least, setup.max_pixels)
 
 
-@kernel
-def _widen_by_deviance(fits: np.ndarray, deviance: np.ndarray) -> None:
-    for event in range(len(fits)):
-        fit = fits[event]
-        deviance[event] = 2 * fit.value / max(fit.n_pixels - N_PARAMETERS, 1)
-        for row in range(N_PARAMETERS):
-            for column in range(N_PARAMETERS):
-                fit.covariance[row, column] *= PAPER_WIDENING**2 * max(deviance[event], 1.0)
-
-
 def _descend(
     setup: Setup, model: PaperModel, prepared: Prepared, pixels: Pixels, starts: np.ndarray
 ) -> Stage:
     fits = setup.minimise(model, prepared.scenes, pixels, starts, setup.limits)
-    _widen_by_deviance(fits, deviance := np.empty(len(fits)))
+    deviance = 2 * fits["value"] / np.maximum(fits["n_pixels"] - N_PARAMETERS, 1)
+    fits["covariance"] *= PAPER_WIDENING**2 * np.maximum(deviance, 1)[:, None, None]
     return Stage(prepared, fits, describe(prepared, setup.air, fits), deviance)
 
 

@@ -105,6 +105,10 @@ def hess1_subarray() -> SubarrayDescription:
     It is the parametrised instrument on which the shipped calibrations rest, not the
     collaboration's own description: the pixel order is ours, and the pulse shape is a
     nominal Gaussian.
+
+    Returns
+    -------
+    ctapipe.instrument.SubarrayDescription
     """
     telescope = _telescope("HESS-I", _small_camera(), 0.042, 15.0, 107.0)
     return _subarray("HESS-I", dict.fromkeys((1, 2, 3, 4), telescope))
@@ -115,6 +119,10 @@ def hess2_subarray() -> SubarrayDescription:
 
     That telescope too is parametrised. Its round camera of 1764 pixels only approximates
     the real one.
+
+    Returns
+    -------
+    ctapipe.instrument.SubarrayDescription
     """
     large = _telescope("HESS-II", _large_camera(), 0.05, 36.0, 614.0)
     return _subarray("HESS-II", hess1_subarray().tel | {5: large})

@@ -13,10 +13,17 @@ PARSERS: dict[str, Any] = {".toml": tomllib.loads, ".json": json.loads}
 PARSERS |= dict.fromkeys((".yaml", ".yml"), yaml.safe_load)
 
 
-def _filled(section: dict[Any, Any]) -> dict[str, Any]:
+def _filled(section: dict[Any, Any], path: Path) -> dict[str, Any]:
     """Return a section in which a class's name with nothing under it is an empty section."""
-    out = {str(k): {} if v is None and str(k)[:1].isupper() else v for k, v in section.items()}
-    return {key: _filled(value) if isinstance(value, dict) else value for key, value in out.items()}
+    out = {}
+    for key, value in section.items():
+        if str(key)[:1].isupper() and not isinstance(value, dict | None):
+            raise ToolConfigurationError(
+                f"In {path}, {key} must be a section. Indent its settings."
+            )
+        value = value or {} if str(key)[:1].isupper() else value
+        out[str(key)] = _filled(value, path) if isinstance(value, dict) else value
+    return out
 
 
 def read_config(path: Path) -> dict[str, Any]:
@@ -37,4 +44,4 @@ def read_config(path: Path) -> dict[str, Any]:
     # In a comment such characters do no harm. In a value, their code page cannot be known.
     if "\N{REPLACEMENT CHARACTER}" in repr(content):
         raise ToolConfigurationError(f"A setting in {path} is not in UTF-8. Save it as UTF-8.")
-    return _filled(content)
+    return _filled(content, path)

@@ -60,11 +60,7 @@ class Model3DTool(Tool):
         """Read a configuration file, also one with an empty section or in another encoding."""
         if Path(path).suffix not in PARSERS:
             return super().load_config_file(path)
-        content = read_config(Path(path))
-        try:
-            self.update_config(Config(content))
-        except ValueError as error:
-            raise ToolConfigurationError(f"Cannot use {path}: {error}. Indent it.") from error
+        self.update_config(Config(read_config(Path(path))))
         Provenance().add_input_file(path, role="Tool Configuration", add_meta=False)
 
     def require(self, **options: object) -> None:

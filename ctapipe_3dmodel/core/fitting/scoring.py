@@ -11,14 +11,7 @@ from ..geometry.parameters import CENTRE_X, N_PARAMETERS, SOURCE_X
 from ..numerics.compiled import Record, kernel, subroutine
 from ..numerics.vector_math import clip, is_finite
 from ..status import Status
-from .fit import (
-    FIT,
-    SAME_VALLEY,
-    Limits,
-    match_brightness,
-    report,
-    separation,
-)
+from .fit import FIT, SAME_VALLEY, Limits, match_brightness, report, separation
 from .objective import Model, evaluate
 from .sightlines import POINT, workspace_type
 from .step import DESCENT, accept, begin, kick, propose

@@ -110,12 +110,7 @@ def chain(parameters: np.ndarray, block: Record, work: Record) -> None:
     jacobian, distance = work.jacobian, core[2] + height * axis[2]
     for i in lanes(block.count):
         w, impact, _ = _decompose(block, i, axis, core)
-        u, by_a, by_d2, by_h = (
-            work.u[i],
-            work.by_a[i],
-            work.by_d2[i],
-            work.by_h[i],
-        )
+        u, by_a, by_d2, by_h = (work.u[i], work.by_a[i], work.by_d2[i], work.by_h[i])
         across, h = add(w, f32(0.5) * dot(w, w), axis), work.h[i]
         with_sight = (work.by_u[i] - by_a * h) * axis[2]
         with_impact = (by_h - by_a * u - f32(2) * h * by_d2) * axis[2]

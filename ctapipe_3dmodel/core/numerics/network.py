@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .compiled import places, subroutine
+from .compiled import f32, places, subroutine
 from .vector_math import exp
 
 Features = Mapping[str, np.ndarray]
@@ -85,6 +85,6 @@ def run(packed: Packed, index: int, numbers: np.ndarray, work: np.ndarray) -> fl
         terms[k + 1] = -1.0 if x < -1 else 1.0 if x > 1 else x
     _multiply(weights[2 * n :], terms[: 1 + n], units)
     for unit in places(units):
-        units[unit] = 1 - 2 / (1 + exp(2 * units[unit]))  # tanh
+        units[unit] = 1 - 2 / (1 + exp(f32(2 * units[unit])))  # tanh
     _multiply(weights[2 * n + len(units) * (1 + n) :], terms, work[: layout.n_outputs])
     return work[0]

@@ -1,8 +1,7 @@
-"""Elementary functions without calls or branches, so that loops over them vectorise.
+"""Elementary functions without calls or branches, so that loops over float32 vectorise.
 
-The C library's versions are opaque calls that force one pixel at a time. Each of these
-works in the precision of its argument: to about 2e-7 in float32 and 1e-12 in float64,
-relative. The normal distribution is good to 1e-5 in both.
+With the C library's exp and log in their place, the refined fit takes 40 % longer. These are
+good to 2e-7, relative, and the normal distribution to 1e-5.
 """
 
 import math
@@ -16,12 +15,7 @@ from scipy.special import erfcx
 
 from .compiled import OPTIONS, f32, inlined, subroutine
 
-_LN2 = math.log(2)
-_MANTISSA_BITS = 52
-_EXPONENT_BIAS = 1023
-_SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 _SINGLE_SQRT_HALF_BITS = f32(math.sqrt(0.5)).view(np.int32)
-_LARGEST_EXPONENT = 600.0
 
 
 def _tail_coefficients() -> np.ndarray:
@@ -68,25 +62,13 @@ def like(x: float, row: np.ndarray) -> Any:
 
 
 def exp(x: Any) -> Any:
-    """Return e^x. Compiled code holds x to ±600, or ±80 in float32."""
+    """Return e^x. In float32, compiled code holds x to ±80."""
     return np.exp(x)
 
 
 def log(x: Any) -> Any:
     """Return ln x for a positive, finite x."""
     return np.log(x)
-
-
-def _double_exp(x: Any) -> float:
-    x = clip(x, -_LARGEST_EXPONENT, _LARGEST_EXPONENT)
-    doublings = np.floor(x * (1 / _LN2) + 0.5)
-    r = x - doublings * _LN2
-    s = r * r
-    even = 1 + s * (1 / 2 + s * (1 / 24 + s * (1 / 720 + s * (1 / 40320 + s * (1 / 3628800)))))
-    odd = 1 + s * (1 / 6 + s * (1 / 120 + s * (1 / 5040 + s * (1 / 362880))))
-    # Adding 2^52 leaves an integer in the low bits, without a conversion that AVX2 lacks.
-    biased = np.float64(doublings + (2.0**_MANTISSA_BITS + _EXPONENT_BIAS)).view(np.int64)
-    return (even + r * odd) * np.int64(biased << _MANTISSA_BITS).view(np.float64)
 
 
 def _single_exp(x: float) -> float:
@@ -101,16 +83,6 @@ def _single_exp(x: float) -> float:
     return (f32(1) + r * series) * np.int32(biased << 23).view(np.float32)
 
 
-def _double_log(x: float) -> float:
-    bits = np.float64(x).view(np.int64)
-    doublings = (bits - _SQRT_HALF_BITS) >> _MANTISSA_BITS
-    mantissa = np.int64(bits - (doublings << _MANTISSA_BITS)).view(np.float64)
-    r = (mantissa - 1) / (mantissa + 1)
-    s = r * r
-    series = 1 / 7 + s * (1 / 9 + s * (1 / 11 + s * (1 / 13 + s * (1 / 15))))
-    return np.int32(doublings) * _LN2 + 2 * r * (1 + s * (1 / 3 + s * (1 / 5 + s * series)))
-
-
 def _single_log(x: float) -> Any:
     bits = f32(x).view(np.int32)
     doublings = np.int32(np.int32(bits - _SINGLE_SQRT_HALF_BITS) >> 23)
@@ -122,8 +94,8 @@ def _single_log(x: float) -> Any:
 
 
 _overload = partial(overload, jit_options=OPTIONS | {"forceinline": True}, strict=False)
-_overload(exp)(lambda x: _single_exp if x == numba.float32 else _double_exp)
-_overload(log)(lambda x: _single_log if x == numba.float32 else _double_log)
+_overload(exp)(lambda x: _single_exp if x == numba.float32 else lambda x: np.exp(x))
+_overload(log)(lambda x: _single_log if x == numba.float32 else lambda x: np.log(x))
 
 
 @inlined

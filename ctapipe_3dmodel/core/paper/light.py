@@ -82,13 +82,7 @@ def expected_charge(parameters: np.ndarray, angle: float, block: Record, work: R
         work.light[i] += log(larger(factor[i], f32(1e-30)))
 
     for i in lanes(block.count):
-        u, a, d2, h, sin2 = (
-            work.u[i],
-            work.a[i],
-            work.d2[i],
-            work.h[i],
-            work.sin2[i],
-        )
+        u, a, d2, h, sin2 = (work.u[i], work.a[i], work.d2[i], work.h[i], work.sin2[i])
         w = inverse_u[i] * inverse_u[i]
         aside = ratio * w * work.q2[i]
         r = barycentre_miss(u, sin2, a, d2, h) * w + aside

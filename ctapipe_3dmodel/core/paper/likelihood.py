@@ -9,6 +9,8 @@ relative to a Poisson count of q at q_th = q, which keeps bright pixels finite a
 makes 2 Σ -ln ℓ a deviance.
 """
 
+import math
+
 import numpy as np
 
 from ..camera.blocks import BLOCK_SIZE, lanes
@@ -24,17 +26,9 @@ _FIRST_COUNT, _LOG_CEILING, _OFFSET, _TERMS = 0, 1, 2, 3
 
 def tabulate(blocks: np.ndarray, widest: float) -> np.ndarray:
     """Return each block's table; no pixel's σ exceeds ``widest``."""
-    tables = np.empty((len(blocks), _TERMS + int(2 * _WINDOW * widest) + 1, BLOCK_SIZE))
+    tables = np.empty((len(blocks), _TERMS + int(2 * _WINDOW * widest + 1e-6) + 1, BLOCK_SIZE))
     _tabulate(blocks, tables)
     return tables
-
-
-@inlined
-def _log_factorial(x: float) -> float:
-    """Return ln x! less a constant, to 1e-8: Stirling's series, four steps further on."""
-    z = x + 5
-    series = (1 / 12 + (-1 / 360 + 1 / (1260 * z * z)) / (z * z)) / z
-    return (z - 0.5) * log(z) - z + series - log((x + 1) * (x + 2) * (x + 3) * (x + 4))
 
 
 @inlined
@@ -52,7 +46,7 @@ def _tabulate(blocks: np.ndarray, tables: np.ndarray) -> None:
         for i in lanes(block.count):
             charge, width = np.float64(block.measured[i]), np.float64(block.width[i])
             first = _first_count(charge, width)[0]
-            poisson = _log_factorial(charge) - _log_factorial(first)
+            poisson = math.lgamma(charge + 1) - math.lgamma(first + 1)
             poisson += charge - charge * log(larger(charge, 1e-30))
             offsets[i] = poisson - 0.5 * ((charge - first) / width) ** 2
         for i in lanes(block.count):

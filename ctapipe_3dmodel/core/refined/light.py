@@ -161,10 +161,7 @@ def chain_features(count: int, work: Record) -> None:
     """Complete the Jacobian with what the parameters do through the features."""
     rows, jacobian, features = work.scratch, work.jacobian, work.features
     for k in range(LOG_DISTANCE + 1):
-        density, depth = (
-            like(features[s.DENSITY, k], work.u),
-            like(features[s.DEPTH, k], work.u),
-        )
+        density, depth = (like(features[s.DENSITY, k], work.u), like(features[s.DEPTH, k], work.u))
         below = like(features[s.AIR_BELOW, k], work.u)
         for i in lanes(count):
             jacobian[k, i] += (

@@ -7,7 +7,6 @@ import tables
 from astropy.table import Table
 from ctapipe.io import read_table
 from ctapipe.io.hdf5tableio import get_column_attrs, get_column_transforms
-from ctapipe.io.tableio import FixedPointColumnTransform
 
 from ..rules.index import EventIndex
 from ..rules.rows import read_rows
@@ -68,19 +67,7 @@ class AlignedTable:
         """Write a column's values into a float32 array. Any thread may do this."""
         stored, transform = rows[name], self._transforms.get(name)
         with np.errstate(over="ignore"):
-            out[:] = stored
-        if not isinstance(transform, FixedPointColumnTransform):
-            return
-        scale, offset = np.float32(transform.scale), np.float32(transform.offset)
-        # Within these limits, single precision gives the very bits of ctapipe's way.
-        low, high = max(transform.minval, -(2**23)), min(transform.maxval, 2**23)
-        exact = float(scale) == transform.scale and float(offset) == round(transform.offset)
-        if exact and out.size and low <= out.min() and out.max() <= high:
-            if offset:
-                out -= offset
-            out /= scale
-        else:
-            out[:] = transform.inverse(stored)
+            out[:] = transform.inverse(stored) if transform else stored
 
 
 def missing_rows(tel_id: int, path: str, n_missing: int, n_events: int) -> str:

@@ -1,11 +1,9 @@
 """Whole files through the fitter, chunk by chunk, on several threads."""
 
 import os
-import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import suppress
 from pathlib import Path
 from typing import TypeVar
 
@@ -34,13 +32,6 @@ def count_threads(n_jobs: int | None) -> int:
     return max(min(given, int(allotted)), 1) if allotted.isdigit() else given
 
 
-def _give_way() -> None:
-    """Let the reading thread, on which all others wait, have a core whenever it wants one."""
-    if sys.platform == "linux":  # elsewhere the priority is the whole process's
-        with suppress(OSError):
-            os.nice(5)
-
-
 def map_chunks(
     work: Callable[[Batch, np.ndarray], Outcome], chunks: Iterable[Chunk], n_jobs: int | None
 ) -> Iterator[Outcome]:
@@ -58,7 +49,7 @@ def map_chunks(
         yield from map(run, chunks)
         return
     pending: deque[Future[Outcome]] = deque()
-    pool = ThreadPoolExecutor(n_threads, initializer=_give_way)
+    pool = ThreadPoolExecutor(n_threads)
     try:
         for chunk in chunks:
             pending.append(pool.submit(run, chunk))

@@ -45,12 +45,7 @@ def test_closed_form_equals_quadrature_along_the_line_of_sight(
     sight, centre = aim / np.linalg.norm(aim), np.array([impact, 0, distance])
     block = np.zeros(1, BLOCK)
     block["x"], block["y"], block["z"] = sight
-    block["count"], block["acceptance"], block["width"], block["ceiling"] = (
-        8,
-        1,
-        0.4,
-        CEILING,
-    )
+    block["count"], block["acceptance"], block["width"], block["ceiling"] = (8, 1, 0.4, CEILING)
     scene = np.zeros(1, SCENE)
     scene["altitude"] = np.pi / 2
     parameters = np.array([[0, 0, impact / distance, 0, *np.log([distance, sigma_l, sigma_t, 1])]])
