@@ -61,6 +61,10 @@ class ShowerModel3DContainer(ReconstructedGeometryContainer):
     atmosphere = Field("", "Source and checksum of the atmosphere", max_length=TEXT_LENGTH)
     optical_efficiency = Field("", "That trait: one value, or id:value", max_length=TEXT_LENGTH)
     first_look = Field(False, "Whether the calibration is another array's, and the energy rough")
+    corrections = Field("", "Name and checksum of the corrections_file", max_length=TEXT_LENGTH)
+    uncertainty_widened = Field(
+        False, "Whether the event is unlike the calibration's, and its uncertainties are a guess"
+    )
 
 
 class ShowerModel3DTelescopeContainer(TelescopeImpactParameterContainer):

@@ -25,6 +25,7 @@ class Origin(NamedTuple):
     atmosphere: str
     optical_efficiency: str
     first_look: bool
+    corrections: str = ""
 
 
 def _stamped(name: str, checksum: int) -> str:

@@ -38,6 +38,7 @@ class Estimator(ABC):
         self._scope = Scope(
             match.obstacle is None,
             match.classifies,
+            not match.lacks_efficiency,
             calibration.transfers,
             *(tuple(map(float, values)) for values in (match.centre, *calibration.range)),
         )

@@ -8,8 +8,10 @@ import numpy as np
 from .camera.blocks import Pixels
 from .camera.cleaning import Rule, borrow, clean
 from .camera.conditions import Pedestals, measure_images
+from .camera.correcting import ImageCorrections
 from .camera.images import Array, Batch
 from .camera.pixels import gather
+from .camera.restoring import restore
 from .camera.scene import STEREO, Prepared, survey
 from .camera.stars import mask_stars
 from .fitting.fit import Limits, Minimiser
@@ -41,6 +43,7 @@ _MOST_SURPLUS = np.log(5)
 
 def read_cameras(array: Array, batch: Batch) -> Pedestals:
     """Measure each image's pedestal, and find the pixels that say nothing of the shower."""
+    restore(array, batch)
     pedestals = measure_images(array, batch, inspect=True)
     mask_stars(array, batch, pedestals)
     return pedestals
@@ -61,6 +64,7 @@ class Setup(NamedTuple):
     use_mask: bool
     min_images: int  # of the final fit
     measure: Callable[[Array, Batch], Pedestals] = read_cameras
+    corrections: ImageCorrections | None = None
 
 
 class Stage(NamedTuple):
@@ -149,6 +153,7 @@ def _fit_refined(setup: Setup, model: RefinedModel, prepared: Prepared, paper: S
 def fit_batch(setup: Setup, batch: Batch) -> Fitted:
     """Fit the paper's model, and after it the refined one if there is one."""
     array, model = setup.array, setup.refined
+    batch = setup.corrections(array, batch) if setup.corrections else batch
     pedestals = setup.measure(array, batch)
     if model is None:
         return _fit_paper(

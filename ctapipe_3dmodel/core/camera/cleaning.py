@@ -63,6 +63,7 @@ def _thresholds(
     """Return the picture and the boundary threshold for a pedestal."""
     if telescope.fixed_thresholds:
         return telescope.picture_threshold, telescope.boundary_threshold
+    width = telescope.typical_width / 2 if condition.cleaned else width  # no noise is left
     picture, boundary = level + rule.picture * width, level + rule.boundary * width
     if rule.never_lower:
         offset = constant_offset(condition, level, width)
@@ -188,7 +189,13 @@ def _clean(
             out.thresholds[index, 0], out.thresholds[index, 1] = limits
             _screen(state[: telescope.n_pixels], ZERO if rule.wary else ABSENT, label)
             least = condition.least_level + rule.boundary * condition.least_width
-            least = 0.0 if use_mask else limits[1] if telescope.fixed_thresholds else least
+            least = (
+                0.0
+                if use_mask or condition.cleaned
+                else limits[1]
+                if telescope.fixed_thresholds
+                else least
+            )
             # The list of those that may pass is overwritten with those that do.
             count, least = 0, least - 1e-6 * abs(least)
             for pixel in passed[: at_least(charge[: telescope.n_pixels], least, passed)]:

@@ -29,6 +29,8 @@ CONDITION = np.dtype(
         ("own_peak", "f8"),  # 1 if each pixel's window lies on its own highest peak
         ("windowed", "f8"),  # 1 if the charges come from windows around a peak
         ("suppressed", "i8"),  # most pixels are stored as zero
+        ("cleaned", "i8"),  # so are even the neighbours of those that passed a cleaning
+        ("sloping", "i8"),  # the level changes across the camera, and the width does not
         ("lit", "i8"),  # light or saturation fills the camera
         ("timed", "i8"),
         ("odd_times", "i8"),  # times are there, but cannot be nanoseconds
@@ -166,11 +168,15 @@ def informative_skew(noise_skew: float) -> float:
 
 @subroutine
 def _guess_extractor(conditions: np.ndarray) -> None:
-    """Tell from an event's noise whether images without times were lifted by a peak finder."""
-    count = noise_skew = 0.0
+    """Tell from an event's noise whether images without times were lifted by a peak finder.
+
+    A peak finder's lift follows the width. A level that does not is an offset.
+    """
+    count = noise_skew = sloping = 0.0
     for condition in conditions:
         if is_finite(condition.level) and not condition.suppressed:
             count, noise_skew = count + 1, noise_skew + condition.noise_skew
+            sloping += condition.sloping
     for condition in conditions:
         if is_finite(condition.level) and not (condition.timed or condition.suppressed):
             share = clip(
@@ -179,7 +185,7 @@ def _guess_extractor(conditions: np.ndarray) -> None:
                 1.0,
             )
             lifted = clip(2 * condition.used_level / condition.used_width - 0.6, 0.0, 1.0)
-            condition.own_peak = condition.windowed = share * lifted
+            condition.own_peak = condition.windowed = share * lifted * (2 * sloping < count)
 
 
 @kernel

@@ -30,6 +30,8 @@ _APART = 5.0
 _RIM_PRIOR = 30.0
 #: A pixel of the rim that is this many usual widths high is the image's own edge.
 _RIM_REACH = 8.0
+#: An image with no pixel under so many usual widths was cleaned, at about so many of its own.
+_NO_NOISE, _BOUNDARY = 2.5, 3.4
 
 
 @subroutine
@@ -164,6 +166,7 @@ def _settle_patches(patches: np.ndarray, condition: Record) -> bool:
     for part in patches:
         own = math.exp(0.5 * part.drawn_in) if uneven_width else condition.width
         part.width = larger(own, LEAST_WIDTH)
+    condition.sloping = uneven_level and not uneven_width
     return uneven_level or uneven_width
 
 
@@ -173,10 +176,14 @@ def _measure_rim(
 ) -> None:
     """Estimate the pedestal of a suppressed image from its outermost pixels.
 
-    They hold about a width of shower light, whose own variance is taken off.
+    They hold about a width of shower light, whose own variance is taken off. If only
+    cleaned pixels are stored, the faintest tells the threshold, and that the width.
     """
-    count = total = squares = 0.0
+    count = total = squares = n_stored = 0.0
+    faintest = math.inf
     for pixel in places(charge):
+        if state[pixel] == GOOD:
+            faintest, n_stored = min(faintest, charge[pixel]), n_stored + 1
         outside = 0
         for slot in range(MAX_NEIGHBOURS if state[pixel] == GOOD else 0):
             other = camera[pixel].neighbours[slot]
@@ -189,6 +196,10 @@ def _measure_rim(
     variance = clip(variance, 0.3 * usual**2, 9 * usual**2)
     condition.width = math.sqrt((count * variance + _RIM_PRIOR * usual**2) / (count + _RIM_PRIOR))
     condition.level = clip(mean - 1.5 * condition.width, 0.0, 2 * condition.width)
+    if _NO_NOISE * usual < faintest < math.inf:
+        threshold = min(faintest * n_stored / (n_stored + 1.5), 30 * usual)
+        condition.cleaned, condition.level = True, 0.0
+        condition.width = max(threshold / _BOUNDARY, usual)
 
 
 @subroutine

@@ -28,7 +28,7 @@ _OF_AXIS = np.array([k < _ALL.index("h_max") and "uncert" in n for k, n in enume
 
 _REST = [
     *((name, "f8") for name in ("average_intensity", "goodness_of_fit", "head_probability")),
-    *((name, "?") for name in ("is_valid", "is_physical", "is_gamma_like")),
+    *((name, "?") for name in ("is_valid", "is_physical", "is_gamma_like", "uncertainty_widened")),
     *((name, "i1") for name in ("status", "paper_status")),
 ]
 GEOMETRY = np.dtype([(name, "f8") for name in _REPORTED] + _REST, align=True)
@@ -86,6 +86,7 @@ def _energy(scope: Scope, shower: Record, row: Record, goodness: float, out: Rec
     impact = shower.nearest_impact if scope.transfers else distance_to_axis(shower, scope.centre)
     out.is_valid = (
         row.holds > 0
+        and scope.has_yield
         and _within(math.degrees(shower.offset), scope.offset_deg)
         and _within(impact, scope.impact_m)
         and _within(energy, scope.energy_tev)
@@ -122,6 +123,7 @@ def _fill(
         geometry.average_intensity = scene.intensity / scene.n_views * keep
         goodness = geometry.goodness_of_fit = row.goodness * keep
         physical, gamma_like = select(cuts, paper, showers[0].events[index], final)
+        geometry.uncertainty_widened = geometry.is_valid and row.widened > 0
         geometry.is_physical = geometry.is_valid and physical
         geometry.is_gamma_like = geometry.is_valid and gamma_like
 

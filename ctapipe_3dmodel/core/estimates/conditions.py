@@ -24,6 +24,7 @@ def _add_conditions(condition: Record, telescope: Record, share: float, out: Rec
         else clip(condition.noise_skew, 0.0, 1.5)
     )
     out.suppressed += share * condition.suppressed
+    out.cleaned += share * condition.cleaned
     out.timed += share * condition.timed
     out.windowed += share * condition.windowed
     out.own_peak += share * condition.own_peak

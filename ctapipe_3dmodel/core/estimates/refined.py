@@ -9,7 +9,7 @@ from scipy.special import stdtrit
 
 from ..geometry.parameters import N_PARAMETERS, SOURCE_X, SOURCE_Y
 from ..numerics.compiled import Record, kernel, subroutine
-from ..numerics.network import STUDENT_TAIL, Features, Network, Packed, pack, run
+from ..numerics.network import STUDENT_TAIL, Features, Network, Packed, excess, pack, run
 from ..numerics.vector_math import clip
 from .rows import (
     ESTIMATES,
@@ -94,6 +94,8 @@ MOST_SHIFT = 2.0
 #: No gamma ray misfits, or is too wide, by more standard deviations than this. What is,
 #: like a laser's track or a lamp, is unlike all that the gammaness has learned, and loses it.
 _OUTLIER = 5.0
+#: Uncertainties are widened beyond this `excess`, by up to this factor.
+_FAMILIAR, _MOST_DISTRUST = 0.05, 3.0
 _TELLING = np.isin(SEPARATING, ("misfit", "width", "image_width"))
 
 _SEPARATING_COLUMNS = np.array([NAMES.index(name) for name in SEPARATING])
@@ -152,8 +154,12 @@ def _estimate(networks: Packed, scope: Scope, rows: Rows, work: np.ndarray) -> N
         # serves any instrument better than the bare covariance would.
         steers = row.holds > 0 or scope.transfers
         row.widening = math.exp(steers * run(networks, first + _DIRECTION_SPREAD, numbers, work))
+        beyond = max(excess(networks, first + _DIRECTION_SPREAD, numbers) - _FAMILIAR, 0.0)
+        distrust = min(scope.distrust[0] + scope.distrust[1] * beyond, _MOST_DISTRUST)
+        row.widening, row.widened = row.widening * distrust, distrust > 1
+        row.energy_spread *= distrust
         odds = run(networks, first + _HEAD, numbers, work) if layouts[_HEAD].n_outputs else math.inf
-        row.head = 1 / (1 + math.exp(-odds))
+        row.head = 1 / (1 + math.exp(-odds / distrust))
         if not (row.holds and scope.classifies):
             row.goodness = row.misfit
             continue

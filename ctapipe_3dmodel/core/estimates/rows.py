@@ -12,7 +12,7 @@ from ..numerics.network import Features
 #: Means over the images, of which each counts alike.
 OBSERVING = (
     *("log_noise", "lift", "noise_skew", "suppressed", "timed", "windowed", "own_peak"),
-    *("time_spread", "time_correlation"),
+    *("time_spread", "time_correlation", "cleaned"),
 )
 TELESCOPES = ("log_area", "log_pixel_size")
 #: These weigh each image by its light. Odd moments are signed away from the source.
@@ -68,6 +68,7 @@ ESTIMATES = (
     "gammaness",
     "goodness",
     "widening",  # factor on the uncertainties of the axis
+    "widened",  # 1 if that allows for features beyond those that were learned from
     "head",  # the chance that a single image's head is the end that was chosen
     "shift",  # of the direction towards ``away``, in standard deviations
 )
@@ -111,6 +112,8 @@ class Scope(NamedTuple):
     applies: bool = True
     #: Whether the telescopes are of its own types, so that what rests on images' details holds.
     classifies: bool = True
+    #: Whether their light yield is known, which the energy needs.
+    has_yield: bool = True
     #: Whether it serves other layouts too. Its impact then counts from the nearest telescope,
     #: and not from the array's centre.
     transfers: bool = True
@@ -119,3 +122,5 @@ class Scope(NamedTuple):
     offset_deg: tuple[float, ...] = (0.0, np.inf)
     impact_m: tuple[float, ...] = (0.0, np.inf)
     energy_tev: tuple[float, ...] = (0.0, np.inf)
+    #: The least factor on the uncertainties, and what each unit of `excess` adds to it.
+    distrust: tuple[float, float] = (1.0, 0.0)

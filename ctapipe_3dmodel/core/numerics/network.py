@@ -88,3 +88,18 @@ def run(packed: Packed, index: int, numbers: np.ndarray, work: np.ndarray) -> fl
         units[unit] = 1 - 2 / (1 + exp(f32(2 * units[unit])))  # tanh
     _multiply(weights[2 * n + len(units) * (1 + n) :], terms, work[: layout.n_outputs])
     return work[0]
+
+
+@subroutine
+def excess(packed: Packed, index: int, numbers: np.ndarray) -> float:
+    """Return how far an event's inputs lie beyond a network's range, in units of that range."""
+    layout, total = packed.layouts[index], 0.0
+    n, weights = layout.n_inputs, packed.weights[layout.first_weight :]
+    for k in range(n):
+        x, lower, upper = (
+            numbers[packed.columns[layout.first_column + k]],
+            weights[k],
+            weights[n + k],
+        )
+        total += (max(lower - x, x - upper, 0.0) / (upper - lower)) ** 2
+    return total**0.5

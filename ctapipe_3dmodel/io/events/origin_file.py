@@ -21,6 +21,7 @@ from ..rules.files import (
 )
 from ..rules.index import EventIndex, read_columns
 from ..rules.pointing import TRACKING, DriveLog, fixed_pointings, tables_in
+from ..rules.validity import sets_is_valid
 
 _REMEDY = "ctapipe's event source would pair them with other events. Use ctapipe-3dmodel-apply."
 
@@ -32,6 +33,7 @@ class OriginFile:
         self._path = path
         with reading(path), tables.open_file(path) as h5file:
             self.index = index = EventIndex(h5file)
+            self.sets_is_valid = sets_is_valid(h5file)
             self.fields: dict[int, Field] = simulated_fields(h5file)
             logs = {t: DriveLog(log, extrapolate) for t, log in tables_in(h5file, TRACKING).items()}
             if not logs:

@@ -17,6 +17,7 @@ from ..rules.context import Context
 from ..rules.files import LAYOUT
 from ..rules.pixel_flags import NOT_SHOWERS, outlier_flags, pedestals, restates_status, status_flags
 from ..rules.pointing import NO_POINTING, extrapolates
+from ..rules.validity import NEVER_SET
 from .origin_file import OriginFile
 
 _NO_HINT = (math.nan,) * 4
@@ -86,13 +87,13 @@ class EventReader:
 
         images, charges, times, flags, given = [], [], [], [], []
         n_charges = n_given = 0
-        any_image = False
+        any_image, flagged = False, self._heeds_is_valid(event, origin)
         for tel_id in members:
             dl1, index = event.dl1.tel.get(tel_id), self._index[tel_id]
             first_charge = first_pedestal = -1
             n_pixels, non_triggered[0, index] = self._n_pixels[index], False
             any_image = any_image or (dl1 is not None and dl1.image is not None)
-            if status is Status.OK and self._usable(tel_id, dl1, n_pixels, count):
+            if status is Status.OK and self._usable(tel_id, dl1, count, flagged):
                 flag, pedestal = self._pixel_state(event, tel_id, n_pixels)
                 first_charge, n_charges = n_charges, n_charges + n_pixels
                 charges.append(_unmasked(dl1.image))
@@ -126,6 +127,17 @@ class EventReader:
                 non_triggered,
             )
 
+    def _heeds_is_valid(self, event: ArrayEventContainer, origin: OriginFile | None) -> bool:
+        """Tell whether the flag was set: by the file's writer, a calibrator, or the caller."""
+        if origin is None:
+            raw = event.r1.tel or event.dl0.tel
+            return any(dl1.is_valid for dl1 in event.dl1.tel.values()) or bool(
+                raw and event.meta.get("input_url")
+            )
+        if not origin.sets_is_valid:
+            self._engine.warn("is_valid", NEVER_SET)
+        return origin.sets_is_valid
+
     def _times(self, times: Any, n_pixels: int) -> np.ndarray:
         if not self._engine.settings.use_times or np.shape(times) != (n_pixels,):
             return np.zeros(n_pixels, np.float32)
@@ -145,8 +157,9 @@ class EventReader:
             self._engine.warn("pointing", NO_POINTING)
         return altitude, azimuth
 
-    def _usable(self, tel_id: int, dl1: Any, n_pixels: int, count: bool) -> bool:
-        if dl1 is None or dl1.image is None:
+    def _usable(self, tel_id: int, dl1: Any, count: bool, flagged: bool) -> bool:
+        n_pixels = self._n_pixels[self._index[tel_id]]
+        if dl1 is None or dl1.image is None or (flagged and not dl1.is_valid):
             return False
         if np.shape(dl1.image) != (n_pixels,):
             self._engine.warn(

@@ -17,6 +17,7 @@ from ..rules.index import EventIndex
 from ..rules.pixel_flags import status_flags
 from ..rules.pointing import NO_POINTING, extrapolates
 from ..rules.quality import passes
+from ..rules.validity import NEVER_SET, sets_is_valid
 from .aligned import AlignedTable, missing_rows
 from .monitoring import Monitoring
 from .pointing import Pointing, of_runs
@@ -33,6 +34,9 @@ class BatchBuilder:
         self.n_pixels = engine.setup.array.telescopes["n_pixels"]
         self._pointing = Pointing(h5file, index, extrapolates(context.component.config))
         self._monitoring = Monitoring.configured(context)
+        self._heeds_is_valid = sets_is_valid(h5file)
+        if not self._heeds_is_valid:
+            engine.warn("is_valid", NEVER_SET)
         simulated = simulated_fields(h5file)
         self._fields = {
             run: np.array(engine.field_for(simulated.get(run, UNKNOWN_FIELD)))
@@ -73,7 +77,10 @@ class BatchBuilder:
             if self._engine.setup.use_mask:
                 own_flags[images["image_mask"]] = IN_MASK
             slots["first_pedestal"][own, index] = self._flag(tel_id, events[own], own_flags, given)
-            usable = self._passing(tel_id, events[own], rows["status"][own] == Status.OK)
+            wanted = rows["status"][own] == Status.OK
+            if self._heeds_is_valid and "is_valid" in table.columns:
+                wanted &= images["is_valid"].astype(bool)
+            usable = self._passing(tel_id, events[own], wanted)
             starts = np.arange(span.start, span.stop, n_pixels)
             slots["first_charge"][own, index] = np.where(usable, starts, -1)
         non_triggered = np.zeros(triggered.shape, bool)
@@ -139,9 +146,9 @@ class BatchBuilder:
             rows["hint"] = np.where(np.asarray(other[f"{name}_is_valid"]), hint, np.nan).T
         return rows
 
-    def _passing(self, tel_id: int, events: np.ndarray, showers: np.ndarray) -> np.ndarray:
-        """Tell which of a telescope's images are of showers, and pass the quality query."""
-        places, out = np.flatnonzero(showers), np.zeros(len(events), bool)
+    def _passing(self, tel_id: int, events: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+        """Tell which of a telescope's images are wanted, and pass the quality query."""
+        places, out = np.flatnonzero(wanted), np.zeros(len(events), bool)
         parameters = Table({"event": places})
         if self._query.quality_criteria:
             if (table := self._tables.get((PARAMETERS, tel_id))) is None:
