@@ -23,11 +23,10 @@ from ctapipe_3dmodel.core.camera.images import Batch
 from ctapipe_3dmodel.core.fitting import scoring
 from ctapipe_3dmodel.core.pipeline import Setup
 from ctapipe_3dmodel.core.refined import shape as s
-from ctapipe_3dmodel.evaluation.report import with_error
 from ctapipe_3dmodel.evaluation.sample import Sample
-from ctapipe_3dmodel.evaluation.statistics import bootstrap, one_minus_auc, spread
+from ctapipe_3dmodel.evaluation.statistics import bootstrap, one_minus_auc, spread, with_error
 from ctapipe_3dmodel.reconstructor import context_of
-from ctapipe_3dmodel.training.estimates import Learned, train_refined
+from ctapipe_3dmodel.training.estimates import Learned, Plan, train_refined
 from ctapipe_3dmodel.training.first_shape import COMPONENTS, first_light
 from ctapipe_3dmodel.training.recipe import Recipe
 from ctapipe_3dmodel.training.simulations import Events, Simulation, concatenate, rows_of
@@ -112,11 +111,9 @@ def predicted(learned: Learned, events: Events) -> Events:
     """Return some events with what the networks make of them."""
     out = learned.predicted(events)
     return {name: values for name, values in out.items() if values.dtype != object} | {
-        "theta": np.abs(out["miss"]),
         "core": np.abs(out["core_miss"]),
         "error": -out["energy_miss"],
         "score": out["gammaness"],
-        "radius": np.exp(out["log_radius"]) * out["widening"],
     }
 
 
@@ -125,7 +122,7 @@ def crossed(gammas: Events, protons: Events, shift: bool = True) -> list[Events]
 
     def fold(half: int) -> list[Events]:
         pair = [rows_of(events, events["shower"] % 2 == half) for events in (gammas, protons)]
-        learned = train_refined(*pair, single=False)
+        learned = train_refined(*pair, False, Plan())
         if not shift:
             del learned.networks["shift"]
         return [
@@ -143,7 +140,7 @@ class Ablation:
 
     def __init__(self, data: Simulations) -> None:
         files = [opened(data.training(particle)) for particle in ("gamma", "proton")]
-        self._recipe = Recipe(*files, light_events=12_000, light_rounds=16)
+        self._recipe = Recipe(*files, light_events=12_000, light_rounds=16, from_scratch=True)
 
     def _learn(self, variant: Variant) -> Calibration:
         recipe, start = self._recipe, first_light(variant.components)

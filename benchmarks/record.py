@@ -24,7 +24,7 @@ from ctapipe.core import Provenance
 from ctapipe.image import ImageExtractor
 from ctapipe.io import DataWriter
 from numpy.random import Generator
-from telescopes import ARRAYS, KINDS, N_SAMPLES, SITE_M, TICK_NS, Kind, telescope
+from telescopes import ARRAYS, KINDS, N_SAMPLES, SITE_M, TICK_NS, Kind, coarse, rebinned, telescope
 
 SPE_WIDTH, TRANSIT_NS, SAMPLE_NOISE_PE, GAIN_SCATTER, CLOCK_SCATTER_NS = 0.4, 0.6, 0.15, 0.03, 0.3
 PRIMARY_ID = {"gamma": 0, "electron": 1, "proton": 101, "helium": 402}
@@ -92,6 +92,10 @@ class Recording:
         (array,) = {note["array"] for note in notes}
         members = dict(enumerate(ARRAYS[array], start=1))
         self.members = {i: members[i] for i in options.telescopes or members}
+        self._fine = {i: name for i, (name, _) in self.members.items()}
+        if options.coarse:
+            for i, (name, place) in self.members.items():
+                self.members[i] = coarse(name, *options.coarse), place
         self.least_images = (
             1
             if any(name == "HESS-II" for name, _ in self.members.values()) and not options.stereo
@@ -223,6 +227,9 @@ class Recording:
             for tel_id, (pixel, count, time, spread) in images.items():
                 camera = cameras[tel_id]
                 n = camera.kind.n_pixels
+                if options.coarse:
+                    kinds = self._fine[tel_id], self.members[tel_id][0]
+                    pixel, count, time, spread = rebinned(*kinds, images[tel_id], rng)
                 count = rng.binomial(count, options.light) if options.light < 1 else count
                 traces = camera.waveforms(pixel, count, time, spread)
                 dl1 = extract(traces[None], tel_id, np.zeros(n, int), np.zeros((1, n), bool))
@@ -313,6 +320,13 @@ def main() -> None:
     )
     parser.add_argument(
         "--extractor", default="NeighborPeakWindowSum", help="a ctapipe ImageExtractor"
+    )
+    parser.add_argument(
+        "--coarse",
+        type=float,
+        nargs=2,
+        metavar=("DEG", "SHARE"),
+        help="small telescopes in place of ours: their pixels' size, and their share of the mirror",
     )
     parser.add_argument("--seed", type=int, default=0)
     parser.set_defaults(**CONDITIONS[parser.parse_known_args()[0].conditions])

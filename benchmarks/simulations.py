@@ -13,12 +13,17 @@ ARRAYS = {
     "hess2": ("hess", ()),
     "ct5": ("hess", (5,)),
     "wide": ("wide", ()),
+    "coarsehess": ("hess", (1, 2, 3, 4)),
+    "coarsewide": ("wide", range(5, 14)),
 }
+#: Small telescopes made of ours: the pixels' size in degrees, and the share of the mirror.
+_COARSE = {"coarsehess": (0.28, 0.4), "coarsewide": (0.38, 0.2)}
 CONDITIONS = ("dark", "field", "moon")
-#: Further recordings, through the extractors that lose the least and the most light.
+#: Further recordings, through other extractors.
 EXTRACTORS = {
     "whole": ("--extractor", "FullWaveformSum"),
     "global": ("--extractor", "GlobalPeakWindowSum", "--nsb", 1.5),
+    "twopass": ("--extractor", "TwoPassWindowSum"),
 }
 
 
@@ -57,6 +62,7 @@ class Simulations:
             light = self.shared / "data" / "light" / f"{prefix}_{sample}.npz"
             options = [*EXTRACTORS.get(conditions, ("--conditions", conditions))]
             options += ["--telescopes", *tel_ids] * bool(tel_ids)
+            options += ["--coarse", *_COARSE[array]] if array in _COARSE else []
             options += ["--seed", int(prefix == "hess" and sample.startswith("train"))]
             command = [
                 sys.executable,

@@ -1,12 +1,13 @@
 """The parametrised telescopes and arrays of the project's simulations."""
 
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import astropy.units as u
 import numpy as np
 from ctapipe import instrument as inst
 from ctapipe.coordinates import CameraFrame
+from scipy.spatial import cKDTree
 
 #: The site's altitude; the samples of a trace, one a nanosecond; the unit of stored times.
 SITE_M, N_SAMPLES, TICK_NS = 1800.0, 40, 0.4
@@ -118,3 +119,39 @@ def telescope(name: str) -> inst.TelescopeDescription:
         inst.ReflectorShape.PARABOLIC if large else inst.ReflectorShape.DAVIES_COTTON,
     )
     return inst.TelescopeDescription(name, optics, inst.CameraDescription(name, geometry, readout))
+
+
+def coarse(name: str, pixel_deg: float, share: float) -> str:
+    """Add a type with another's field of view, larger pixels and a share of its mirror."""
+    fine = KINDS[name]
+    pitch = np.radians(pixel_deg) * fine.focal_m
+    ratio = (pitch / fine.pitch_m) ** 2
+    KINDS[f"{name}-COARSE"] = fine._replace(
+        n_pixels=int(0.9 * fine.n_pixels / ratio),
+        pitch_m=pitch,
+        mirror_m2=share * fine.mirror_m2,
+        nsb_ghz=share * ratio * fine.nsb_ghz,
+    )
+    return f"{name}-COARSE"
+
+
+@cache
+def _tree(name: str) -> cKDTree:
+    return cKDTree(pixel_centres(name).T)
+
+
+def rebinned(fine: str, name: str, image: Any, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
+    """Return the lit pixels of an image, with count, time and spread, as a coarse type has them."""
+    (pixel, count, time, spread), kind = image, KINDS[name]
+    own = np.repeat(
+        np.arange(len(pixel)), rng.binomial(count, kind.mirror_m2 / KINDS[fine].mirror_m2)
+    )
+    places = _tree(fine).data[pixel[own]] + rng.normal(0, 0.26 * KINDS[fine].pitch_m, (len(own), 2))
+    found = _tree(name).query(places, distance_upper_bound=kind.pitch_m / np.sqrt(3))[1]
+    times = rng.normal(time[own], spread[own])
+    n, first, second = (
+        np.bincount(found, times**k, kind.n_pixels)[: kind.n_pixels] for k in range(3)
+    )
+    lit = np.flatnonzero(n)
+    mean = first[lit] / n[lit]
+    return lit, n[lit].astype(int), mean, np.sqrt(np.maximum(second[lit] / n[lit] - mean**2, 0))

@@ -20,9 +20,13 @@ from ctapipe_3dmodel.containers import ENERGY_PREFIX, GAMMANESS_PREFIX, GEOMETRY
 from ctapipe_3dmodel.core.pipeline import fit_batch
 from ctapipe_3dmodel.evaluation.direction import THETA
 from ctapipe_3dmodel.evaluation.rejection import factors
-from ctapipe_3dmodel.evaluation.report import with_error
 from ctapipe_3dmodel.evaluation.sample import Sample, read_samples
-from ctapipe_3dmodel.evaluation.statistics import bootstrap, one_minus_auc, two_gaussians
+from ctapipe_3dmodel.evaluation.statistics import (
+    bootstrap,
+    one_minus_auc,
+    two_gaussians,
+    with_error,
+)
 from ctapipe_3dmodel.io.tables.chunks import map_chunks
 from ctapipe_3dmodel.io.tables.dl1_file import open_dl1
 from ctapipe_3dmodel.reconstructor import context_of

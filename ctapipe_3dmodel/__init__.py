@@ -9,6 +9,7 @@ from .core.numerics.cache import one_at_first
 with one_at_first(f"ctapipe-{version('ctapipe')}"):
     from .containers import ShowerModel3DContainer
     from .core.status import Status
+    from .instrument.efficiency import optical_efficiency
     from .instrument.hess import hess1_subarray, hess2_subarray
     from .reconstructor import ShowerModel3DReconstructor
 
@@ -21,4 +22,5 @@ __all__ = [
     "__version__",
     "hess1_subarray",
     "hess2_subarray",
+    "optical_efficiency",
 ]

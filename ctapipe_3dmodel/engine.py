@@ -76,17 +76,22 @@ class Engine:
         ground = ground_altitude(
             subarray, settings.ground_altitude, surroundings.simulated_altitude
         )
+        instrument = describe_instrument(subarray, settings, array, ground)
+        stated = [own.stated_efficiency for own in settings.telescopes.values()]
+        calibration, match = choose_calibration(instrument, settings.calibration_file, stated)
+        # The shipped ones were made in the built-in air.
+        own_site = (
+            settings.calibration_file and abs(calibration.instrument.altitude_m - ground) < 100
+        )
         air, atmosphere = build_air(
             subarray.reference_location,
             ground,
             surroundings.atmosphere,
             settings.atmosphere_file,
+            calibration.air if own_site else None,
             surroundings.is_simulation,
             log,
         )
-        instrument = describe_instrument(subarray, settings, array, ground)
-        stated = [own.stated_efficiency for own in settings.telescopes.values()]
-        calibration, match = choose_calibration(instrument, settings.calibration_file, stated)
         log.info("Using the calibration %s and the atmosphere %s", calibration.name, atmosphere)
         if Provenance().current_activity is not None:
             Provenance().add_input_file(calibration.path, "3D model calibration", add_meta=False)

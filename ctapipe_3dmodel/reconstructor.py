@@ -90,7 +90,14 @@ class ShowerModel3DReconstructor(Reconstructor):
         exists=True,
         directory_ok=False,
         help="An ECSV or FITS table of height and density, with units, to be used in place of "
-        "the input's atmosphere. With neither, a built-in Namibian profile is used.",
+        "the input's atmosphere. With neither, it is the calibration's, or a Namibian one.",
+    ).tag(config=True)
+    corrections_file = Path(
+        None,
+        allow_none=True,
+        exists=True,
+        directory_ok=False,
+        help="The corrections.json of ctapipe-3dmodel-check, for the faults that it measured.",
     ).tag(config=True)
     ground_altitude = Measure(
         1800 * u.m,
@@ -144,8 +151,8 @@ class ShowerModel3DReconstructor(Reconstructor):
     optical_efficiency = PerTelescope(
         Number(1.0, 0.001, 100),
         help="Photoelectrons per photon on the mirror, relative to the calibration's telescopes "
-        "(for the shipped one and the paper's depth condition, to H.E.S.S. I). Setting it "
-        "gives an uncalibrated telescope a first look at the refined energy.",
+        "(for the shipped ones, 0.088 between 290 and 600 nm). It gives other telescopes a first "
+        "look at the refined energy; ctapipe-3dmodel-efficiency finds it.",
     ).tag(config=True)
 
     charge_width_pe = PerTelescope(
@@ -286,6 +293,7 @@ class ShowerModel3DReconstructor(Reconstructor):
             minimizer=self.minimizer,
             calibration_file=self.calibration_file,
             atmosphere_file=self.atmosphere_file,
+            corrections_file=self.corrections_file,
             ground_altitude=None if ground is None else float(ground.to_value(u.m)),
             geomagnetic_field=self.geomagnetic_field_ut,
             start_from=self.start_from,

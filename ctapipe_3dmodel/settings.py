@@ -34,6 +34,7 @@ class Settings:
     minimizer: str
     calibration_file: Path | None
     atmosphere_file: Path | None
+    corrections_file: Path | None
     ground_altitude: float | None
     geomagnetic_field: tuple[float, ...] | None  # north, west and up, in µT
     start_from: str | None

@@ -80,6 +80,11 @@ class Summary:
             f"{self.counts.sum()} events by status: {counts or 'none'}",
             f"{self._with_energy} with an energy, from {self._engine.estimator.calibration.name}",
         ]
+        if not self._with_energy:
+            fitted = self.counts[Status.OK]
+            lines[1] += (
+                f": {self._engine.estimator.why_no_energy() if fitted else 'no fit is valid'}"
+            )
         for tel_id, mean in self._telescopes().items():
             lines.append(
                 f"Telescope {tel_id}: pedestal {round(mean['level'], 2) + 0:.2f} ± "

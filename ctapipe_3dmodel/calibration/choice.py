@@ -19,6 +19,8 @@ from .scope import Instrument
 
 #: The arrays for which calibrations come with the package. Of equal matches the first wins.
 SHIPPED = ("hess1", "hess2")
+#: The refined one for any other telescopes.
+GENERAL = "general"
 #: What only a telescope's own type can tell.
 _OWN = ("light_yield", "extra_blur2", "extra_growth2", "trigger_level")
 
@@ -32,11 +34,14 @@ def choose_calibration(
     instrument: Instrument, path: Path | None, stated: Sequence[bool]
 ) -> tuple[Calibration, Match]:
     """Return the calibration at ``path`` or else the shipped one that fits best."""
-    paths = [path] if path else [shipped_calibration(instrument.model, name) for name in SHIPPED]
+    names = *SHIPPED, *[GENERAL] * (instrument.model == "refined")
+    paths = [path] if path else [shipped_calibration(instrument.model, name) for name in names]
     found = []
     for candidate in paths:
         calibration = read_calibration(candidate, instrument.model)
-        match = compare(instrument, calibration.instrument, calibration.transfers, stated)
+        match = compare(
+            instrument, calibration.instrument, calibration.transfers, stated, calibration.general
+        )
         found.append((calibration, match))
         if not any(match.rank):
             break

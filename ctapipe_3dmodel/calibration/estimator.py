@@ -21,6 +21,12 @@ from .file import PIXEL_NETWORKS, Calibration
 from .match import Match
 
 _REMEDY = "Make a calibration with ctapipe-3dmodel-calibrate and set calibration_file."
+_EFFICIENCY = (
+    "For a first look at the energy, set optical_efficiency for every telescope; "
+    "ctapipe-3dmodel-efficiency finds it."
+)
+#: Factor on the uncertainties, for telescopes that no calibration has seen.
+_UNKNOWN_TELESCOPE = 1.08
 
 
 class Estimator(ABC):
@@ -41,6 +47,7 @@ class Estimator(ABC):
             not match.lacks_efficiency,
             calibration.transfers,
             *(tuple(map(float, values)) for values in (match.centre, *calibration.range)),
+            (1.0 if all(match.twins) else _UNKNOWN_TELESCOPE, Scope().distrust[1]),
         )
 
     def features(self, fitted: Fitted) -> dict[str, np.ndarray]:
@@ -54,6 +61,14 @@ class Estimator(ABC):
     @abstractmethod
     def __call__(self, setup: Setup, fitted: Fitted, cuts: Cuts) -> Tables:
         """Return the DL2 columns."""
+
+    def why_no_energy(self) -> str:
+        """Return why events that were fitted may all lack an energy."""
+        if self.match.obstacle is not None:
+            return f"it does not apply, since {self.match.obstacle}"
+        if self.match.lacks_efficiency:
+            return "optical_efficiency is not set for these telescopes"
+        return "the showers lie outside its range of zenith, offset, distance or energy"
 
     def explain(self, alerts: np.void) -> None:
         """Say once why estimates are missing, given a batch's ALERTS."""
@@ -79,20 +94,22 @@ class Estimator(ABC):
     def _explain_match(self) -> None:
         name, match = self.calibration.name, self.match
         if match.obstacle is not None:
-            quick = (
-                " Or, for a first look at the energy, set optical_efficiency for every telescope: "
-                "its photoelectrons per photon on the mirror, over those of the calibration's."
-            )
             self._warn(
                 "calibration",
                 f"The calibration {name} does not apply: {match.obstacle}. {self.depends} will be "
-                f"invalid. {_REMEDY}{quick * match.lacks_efficiency}",
+                f"invalid. {_REMEDY}" + f" {_EFFICIENCY}" * match.lacks_efficiency,
+            )
+        elif match.lacks_efficiency:
+            self._warn(
+                "calibration",
+                f"There is no calibration for these telescopes, so the energy will be invalid, and "
+                f"the gammaness is a first look. {_EFFICIENCY} {_REMEDY}",
             )
         elif match.first_look is not None:
             lost = "" if match.classifies else " The gammaness will be invalid."
             self._warn(
                 "calibration",
-                f"The energies are a first look, since the calibration {name} is not this array's: "
+                f"The results are a first look, since the calibration {name} is not this array's: "
                 f"{match.first_look}. The column first_look records that.{lost} {_REMEDY}",
             )
         elif match.is_part and not self.calibration.transfers:

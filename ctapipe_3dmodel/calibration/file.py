@@ -15,6 +15,7 @@ from ..core.camera.images import RESPONSE
 from ..core.estimates import paper, refined
 from ..core.estimates.pixel_inputs import INPUTS
 from ..core.estimates.pixel_network import SIZES, PixelNetwork
+from ..core.geometry.air import ALTITUDES, Air
 from ..core.numerics.network import Network
 from ..core.refined import geomagnetism, prior, shape
 from ..core.refined.times import Delay
@@ -35,6 +36,7 @@ _RENAMED = {
 _SIGNED = ("extra_blur2", "extra_growth2", "trigger_level")
 #: The events that each pixel network is for.
 PIXEL_NETWORKS = ("stereo", "single")
+_AIR = "log_density", "log_depth"
 _REMEDY = "Restore it, or make it again with ctapipe-3dmodel-calibrate."
 
 
@@ -52,6 +54,11 @@ class Calibration:
     pixel_networks: dict[str, PixelNetwork] = field(default_factory=dict)
     #: Whether its energy holds, roughly, for other layouts and telescopes.
     transfers: bool = False
+    #: Whether its networks are for telescopes of any kind.
+    general: bool = False
+    air: Air | None = None  # of its simulations
+    report: dict[str, Any] = field(default_factory=dict)  # what it says of itself
+    cosmic_rays: dict[str, list[float]] = field(default_factory=dict)  # in a sound instrument
     version: int = VERSION
     path: Path = Path()
     checksum: int = 0  # of its content, however that was saved
@@ -158,16 +165,22 @@ def _instrument(entry: dict[str, Any], model: str) -> Instrument:
     return Instrument(str(entry["name"]), model, altitude, telescopes, dict(entry["settings"]))
 
 
+def _air(entry: dict[str, Any], ground: float) -> Air:
+    density, depth = (_numbers(entry[key], f"atmosphere.{key}", len(ALTITUDES)) for key in _AIR)
+    return Air(density, depth, ground)
+
+
 def _parse(content: dict[str, Any], model: str, path: Path) -> Calibration:
     checksum = zlib.crc32(json.dumps(content, sort_keys=True).encode())
     if (version := int(content["version"])) == 1:
         format1.upgrade(content)
     light = content["light"] if model == "refined" else None
+    instrument = _instrument(content["instrument"], model)
     single, pixels = content.get("single_networks"), dict(content.get("pixel_networks", {}))
     return Calibration(
         description=str(content["description"]),
         inputs=list(content["inputs"]),
-        instrument=_instrument(content["instrument"], model),
+        instrument=instrument,
         range=Range(*(_numbers(content["range"][key], key, 2).tolist() for key in Range._fields)),
         networks=_networks(content["networks"], model) if content["networks"] else {},
         light=None if light is None else _light(light),
@@ -176,6 +189,13 @@ def _parse(content: dict[str, Any], model: str, path: Path) -> Calibration:
             key: _pixel_network(pixels[key]) for key in PIXEL_NETWORKS if key in pixels
         },
         transfers=content.get("transfers", light is not None),
+        general=bool(content.get("general")),
+        air=_air(content["atmosphere"], instrument.altitude_m) if "atmosphere" in content else None,
+        report=dict(content.get("report", {})),
+        cosmic_rays={
+            key: _numbers(value, f"cosmic_rays.{key}", None).tolist()
+            for key, value in content.get("cosmic_rays", {}).items()
+        },
         version=version,
         path=path,
         checksum=checksum,
@@ -241,9 +261,13 @@ def dump_calibration(calibration: Calibration) -> str:
             for key in ("name", "altitude_m", "settings", "telescopes")
         },
         "range": calibration.range,
+        "report": calibration.report,
         "networks": calibration.networks,
     }
+    if calibration.air is not None:
+        content["atmosphere"] = {key: getattr(calibration.air, key) for key in _AIR}
     if (light := calibration.light) is not None:
+        content["general"], content["cosmic_rays"] = calibration.general, calibration.cosmic_rays
         content["single_networks"] = calibration.single_networks
         content["pixel_networks"] = {
             name: {"inputs": INPUTS, **network._asdict()}

@@ -11,6 +11,8 @@ from .scope import Instrument, Telescope
 _SAME_OPTICS, _POSITION_TOLERANCE, _ALTITUDE_TOLERANCE = 0.03, 3.0, 100.0
 #: Telescopes that differ by no more than this are alike enough for a first look.
 _ALIKE = 0.1
+#: Settings that describe a telescope, which a general calibration leaves to the user.
+_OPTICS = "optical_blur", "optical_blur_growth", "single_pe_width_pe"
 
 
 class Match(NamedTuple):
@@ -21,17 +23,22 @@ class Match(NamedTuple):
     is_part: bool  # whether telescopes are missing
     centre: np.ndarray  # from which d_T is measured
     twins: list[Telescope | None]  # for each telescope, one of the calibration's that is alike
-    lacks_efficiency: bool = False  # stating it would remove the obstacle
+    lacks_efficiency: bool = False  # without it there is no energy
+    general: bool = False  # whether the calibration is for telescopes of any kind
 
     @property
     def classifies(self) -> bool:
-        """Whether the gammaness holds. It rests on the images' details, which differ by camera."""
-        return self.obstacle is None and all(self.twins)
+        """Whether the gammaness holds. Unless it is general, it rests on a camera's details."""
+        return self.obstacle is None and (self.general or all(self.twins))
 
     @property
     def rank(self) -> tuple[bool, ...]:
         """A key by which the better match sorts first."""
-        return self.obstacle is not None, not all(self.twins), self.first_look is not None
+        return (
+            self.obstacle is not None,
+            not (self.general or all(self.twins)),
+            self.first_look is not None,
+        )
 
 
 def same_optics(one: Telescope, other: Telescope, tolerance: float = _SAME_OPTICS) -> bool:
@@ -42,6 +49,13 @@ def same_optics(one: Telescope, other: Telescope, tolerance: float = _SAME_OPTIC
         one.n_pixels / other.n_pixels,
     )
     return all(abs(ratio - 1) <= tolerance + 1e-6 for ratio in ratios)
+
+
+def kinds_of(instrument: Instrument) -> np.ndarray:
+    """Return the type of each telescope, counted in the order of their first appearance."""
+    telescopes = instrument.telescopes
+    first = [[same_optics(one, other) for other in telescopes].index(True) for one in telescopes]
+    return np.unique(first, return_inverse=True)[1]
 
 
 def _same_place(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
@@ -62,12 +76,17 @@ def _first_difference(ours: dict[str, Any], theirs: dict[str, Any]) -> str | Non
 
 
 def compare(
-    ours: Instrument, theirs: Instrument, transfers: bool = False, stated: Sequence[bool] = ()
+    ours: Instrument,
+    theirs: Instrument,
+    transfers: bool = False,
+    stated: Sequence[bool] = (),
+    general: bool = False,
 ) -> Match:
     """Compare an instrument with the one that a calibration was made for.
 
     One that ``transfers`` counts photons in the air, and gives a first look on any layout
-    and site. ``stated`` tells for which telescopes the user gave the efficiency.
+    and site. ``stated`` tells for which telescopes the user gave the efficiency. A
+    ``general`` one gives directions and a gammaness without that.
     """
     twins: list[Telescope | None] = []
     in_place = exact = known = True
@@ -82,22 +101,31 @@ def compare(
         exact &= twin is not None and same_optics(telescope, twin)
         known &= twin is not None or (index < len(stated) and stated[index])
         peers = [k for k in alike if places[k]] or alike or range(len(theirs.telescopes))
-        differences = [
-            _first_difference(telescope.settings, theirs.telescopes[k].settings) for k in peers
-        ]
+        own = {k: v for k, v in telescope.settings.items() if not (general and k in _OPTICS)}
+        differences = [_first_difference(own, theirs.telescopes[k].settings) for k in peers]
         settings = settings or (differences[0] if all(differences) else None)
 
     is_part = in_place and len(ours.telescopes) < len(theirs.telescopes)
     other, unlike = f"it was made for {theirs.name}", None
     if not all(twins):
-        unlike = f"{other}, which has other telescopes"
+        unlike = (
+            "it was learned from other telescopes"
+            if general
+            else f"{other}, which has other telescopes"
+        )
     elif abs(ours.altitude_m - theirs.altitude_m) > _ALTITUDE_TOLERANCE:
         unlike = f"{other} at {theirs.altitude_m:.0f} m, not {ours.altitude_m:.0f} m"
     elif not in_place:
         unlike = f"{other}, which has another layout"
-    obstacle = (None if transfers and known else unlike) or settings
+    obstacle = (None if transfers and (known or general) else unlike) or settings
     rough = unlike or (None if exact else f"{other}, whose telescopes differ by up to 10 %")
     centre = (theirs if is_part else ours).centre
     return Match(
-        obstacle, None if obstacle else rough, is_part, centre, twins, transfers and not known
+        obstacle,
+        None if obstacle else rough,
+        is_part,
+        centre,
+        twins,
+        transfers and not known,
+        general,
     )

@@ -104,7 +104,7 @@ def range_of(gammas: Features) -> Range:
     return Range(
         zenith_deg=span(zenith, max(_ZENITH_MARGIN, _ZENITH_SHARE * float(np.ptp(zenith)))),
         offset_deg=span(np.degrees(gammas["true_offset"]), _OFFSET_MARGIN),
-        impact_m=[0.0, _IMPACT_FACTOR * float(gammas["true_impact"].max())],
+        impact_m=[0.0, _IMPACT_FACTOR * float(np.nan_to_num(gammas["true_impact"], nan=1e3).max())],
         energy_tev=[float(energy.min()) / _ENERGY_FACTOR, float(energy.max()) * _ENERGY_FACTOR],
     )
 

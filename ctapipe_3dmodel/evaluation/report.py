@@ -13,6 +13,7 @@ from .. import __version__
 from . import classes, direction, energy, rejection, shape
 from .sample import differences
 from .section import Inputs, Section, UnsupportedError
+from .statistics import with_error
 
 PAGE = "index.html"
 SECTIONS: dict[str, Callable[[Inputs], Section]] = {
@@ -37,16 +38,6 @@ img { max-width: 100% } h2 { margin-top: 2.5rem } li { overflow-wrap: anywhere }
 table { border-collapse: collapse }
 th, td { padding: 0.2rem 0.7rem; text-align: right; border-bottom: 1px solid #ddd }
 """
-
-
-def with_error(value: float, error: float) -> str:
-    """Return a figure rounded to the second digit of its error."""
-    if not np.isfinite(value):
-        return "–"
-    if not 0 < error < np.inf:
-        return f"{value:.3g}"
-    digits = 1 - int(np.floor(np.log10(error)))
-    return " ± ".join(f"{round(float(x), digits):.{max(digits, 0)}f}" for x in (value, error))
 
 
 def _table(table: Table) -> str:

@@ -17,7 +17,6 @@ from ctapipe.io import TableLoader
 from ..containers import GEOMETRY_PREFIX
 from ..core.outcome.shower import distance_to_axis
 from ..io.rules.files import THROWS, reading
-from .spectra import spectral_weights
 
 #: Pointings within this many degrees count as one zenith.
 _SAME_ZENITH = 3.0
@@ -177,6 +176,8 @@ def read_samples(
     proton_index: float,
 ) -> tuple[Sample, Sample]:
     """Return gamma rays and protons, each weighted to a power law E^-index."""
+    from .spectra import spectral_weights  # it needs pyirf, which calibrating does not
+
     paths = [*gamma_paths, *proton_paths]
     parts, runs = zip(*map(_read, paths), strict=True)
     for number, (path, part, table) in enumerate(zip(paths, parts, runs, strict=True)):

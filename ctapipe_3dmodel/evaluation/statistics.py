@@ -34,6 +34,16 @@ def bootstrap(
         return value, np.where(np.isfinite(value), (high - low) / 2, np.nan)
 
 
+def with_error(value: float, error: float) -> str:
+    """Return a figure rounded to the second digit of its error."""
+    if not np.isfinite(value):
+        return "–"
+    if not 0 < error < np.inf:
+        return f"{value:.3g}"
+    digits = 1 - int(np.floor(np.log10(error)))
+    return " ± ".join(f"{round(float(x), digits):.{max(digits, 0)}f}" for x in (value, error))
+
+
 def is_enough(sample: Sample) -> bool:
     """Tell whether a sample can support a figure and its error."""
     return len(sample) >= MIN_EVENTS and len(np.unique(sample["shower"])) >= MIN_SHOWERS

@@ -96,16 +96,24 @@ def build_air(
     ground: float,
     from_input: AtmosphereDensityProfile | None,
     path: Path | None,
+    from_calibration: Air | None,
     is_simulation: bool,
     log: logging.Logger,
 ) -> tuple[Air, str]:
-    """Return the user's atmosphere, else the input's, else the Namibian one; and its name."""
+    """Return the user's atmosphere, else the input's, the calibration's or the Namibian one.
+
+    The second is its name.
+    """
     if path is not None:
         profile, name = read_profile(path), path.name
         if Provenance().current_activity is not None:
             Provenance().add_input_file(path, role="atmosphere", add_meta=False)
     elif isinstance(from_input, AtmosphereDensityProfile):
         profile, name = from_input, "input"
+    elif from_calibration is not None:
+        if is_simulation:
+            log.warning("The simulation has lost its atmosphere. Using that of the calibration.")
+        return from_calibration._replace(ground=float(ground)), "calibration"
     else:
         profile, name = read_profile(NAMIBIA), "built-in Namibia"
         if is_simulation or not is_near(site, hess_site()):

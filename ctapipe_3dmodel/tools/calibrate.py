@@ -5,6 +5,7 @@ images. For the refined model it also holds the light model, each type of telesc
 the uncertainties and, if you give protons, the gammaness; these need files with images.
 """
 
+import sys
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
@@ -18,6 +19,7 @@ from ..calibration.file import dump_calibration
 from ..io.atomic import write_text
 from ..reconstructor import ShowerModel3DReconstructor, context_of
 from ..training.recipe import MIN_EVENTS, RECIPES, Recipe
+from ..training.report import report_text
 from ..training.simulations import Simulation
 from .base import Model3DTool
 
@@ -42,8 +44,12 @@ class CalibrateTool(Model3DTool):
     output_path = Path(directory_ok=False, help="JSON file to write.").tag(config=True)
     note = Unicode("", help="Text to store as the calibration's description.").tag(config=True)
     fit_light = Bool(
-        True, help="Refined model: learn the light model anew, or keep that of calibration_file."
+        True, help="Refined model: adjust the light model, or keep that of calibration_file."
     ).tag(config=True)
+    from_scratch = Bool(
+        False, help="Refined model: take nothing over from the calibration that applies so far."
+    ).tag(config=True)
+    max_events = Int(100_000, min=MIN_EVENTS, help="Most events of each particle.").tag(config=True)
     light_events = Int(
         15_000, min=MIN_EVENTS, help="Most gamma rays to learn the light model from."
     ).tag(config=True)
@@ -57,12 +63,10 @@ class CalibrateTool(Model3DTool):
         "note": "CalibrateTool.note",
         "n-jobs": "ShowerModel3DReconstructor.n_jobs",
     }
-    flags = flag(
-        "fit-light",
-        "CalibrateTool.fit_light",
-        "Learn the light model anew.",
-        "Keep the light model.",
-    )
+    flags = {
+        **flag("fit-light", "CalibrateTool.fit_light", "Fit the light model.", "Keep it."),
+        **flag("from-scratch", "CalibrateTool.from_scratch", "Learn all anew.", "Start from ours."),
+    }
     listing_options = ("-g", "--gamma", "-p", "--proton", "-t", "--allowed-tels")
     classes = [ShowerModel3DReconstructor, EventSource]
 
@@ -77,11 +81,19 @@ class CalibrateTool(Model3DTool):
             self.proton_files = []
         protons = [self._simulation(path, gammas=False) for path in self.proton_files]
         self.recipe = Recipe(
-            gammas, protons, self.fit_light, self.light_events, self.light_rounds, self._progress
+            gammas,
+            protons,
+            self.fit_light,
+            self.light_events,
+            self.light_rounds,
+            self._progress,
+            from_scratch=self.from_scratch,
+            max_events=self.max_events,
         )
 
     def _simulation(self, path: Any, gammas: bool) -> Simulation:
         reconstructor = self.reconstructor_for(path)
+        reconstructor.corrections_file = None  # they are an observed run's, not the simulation's
         Provenance().add_input_file(path, role="simulation")
         return Simulation(path, context_of(reconstructor), gammas, reconstructor.n_jobs)
 
@@ -96,6 +108,11 @@ class CalibrateTool(Model3DTool):
         self.calibration = replace(learned, description=self.note, inputs=inputs)
 
     def finish(self) -> None:
-        """Write the file."""
+        """Write the file, and say how good it is."""
         write_text(self.output_path, dump_calibration(self.calibration))
         Provenance().add_output_file(self.output_path, role="3D model calibration", add_meta=False)
+        self.log.info(text := report_text(self.calibration))
+        if not self.quiet:
+            print(text, file=sys.stderr)
+        for warning in self.calibration.report["warnings"]:
+            self.log.warning(warning)

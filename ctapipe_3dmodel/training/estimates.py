@@ -1,6 +1,6 @@
 """The networks of each model, from the features and the truth of simulated events."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from ctapipe.core import ToolConfigurationError
@@ -10,16 +10,21 @@ from ..core.estimates.pixel_network import PixelNetwork
 from ..core.estimates.rows import POOLED, SEPARATING
 from ..core.numerics.network import Features, Network
 from .network import (
+    Loss,
+    after,
     containment_loss,
     location_loss,
     location_scale_loss,
     logistic_loss,
     quantile_loss,
+    range_of_inputs,
     student,
+    summed,
     train_network,
 )
 from .pixel_network import TrainingSet, look, train_pixels
 from .simulations import Events, concatenate, rows_of
+from .variants import MISALIGNED
 
 #: About the scatter at fixed energy of ln N_c, and of a refined size that has no error.
 _SCATTER, _SIZE_SCATTER = 0.12, 0.04
@@ -38,6 +43,13 @@ _CELLS = {"log_cos_pointing": 0.2, "log_noise": 0.5, "timed": 1.0, "suppressed":
 _KEPT, _BRIGHT = 0.8, 110.0
 #: With fewer showers of a particle, the pixel network would learn them by heart.
 _SHOWERS_FOR_PIXELS = 250
+#: What is added to a network is tied to 0 so much harder, and its linear terms by this share.
+_STAY, _STAY_LINEAR = 2.0, 0.5
+#: Features that follow a camera's mirror, pulses, afterpulses or readout more than the shower.
+_OF_THE_CAMERA = (
+    *("log_area", "time_spread", "time_correlation", "duration", "early"),
+    *("far_light", "ring_light", "worst", "concentration"),
+)
 
 
 class Learned(NamedTuple):
@@ -57,8 +69,11 @@ class Learned(NamedTuple):
             steps = (found if found.size else 0) * _scales(events)
             events |= dict(zip(POOLED, pooled, strict=True)) | {"step_size": steps[4]}
         out = {**events, **refined.predicted(self.networks, events)}
+        miss = out["true_miss"] - out["shift"] * out["away"] - steps[0] - 1j * steps[1]
         return out | {
-            "miss": out["true_miss"] - out["shift"] * out["away"] - steps[0] - 1j * steps[1],
+            "miss": miss,
+            "theta": np.abs(miss),
+            "radius": np.exp(out["log_radius"]) * out["widening"],
             "core_miss": out["true_core_miss"]
             - out["shift"] * out["core_away"]
             - steps[2]
@@ -97,54 +112,81 @@ def train_paper(gammas: Features) -> dict[str, Network]:
     return networks
 
 
-def _train_centres(gammas: Features, single: bool) -> dict[str, Network]:
+class Plan(NamedTuple):
+    """How the networks are learned."""
+
+    #: What is learned is added to these.
+    start: Learned = Learned({})
+    #: Whether they are for telescopes of any kind, and read nothing that those may differ in.
+    general: bool = False
+    #: Whether a pixel network is learned, if the showers are enough.
+    pixels: bool = True
+    n_threads: int = 1
+
+    def layout(self, name: str) -> tuple[tuple[str, ...], int]:
+        """Return a network's inputs and number of outputs."""
+        inputs, n_outputs = refined.NETWORKS[name]
+        barred = _OF_THE_CAMERA if self.general else ()
+        return tuple(k for k in inputs if k.removesuffix("_standardised") not in barred), n_outputs
+
+    def train(self, name: str, events: Features, loss: Loss, *options: Any) -> Network:
+        """Fit one network, with the further options of `train_network`."""
+        if (start := self.start.networks.get(name)) is None:
+            return train_network(self.layout(name), events, loss, *options)
+        n_units, decay, *rest = options
+        loss, decay = after(start(events), loss), decay * _STAY
+        own = train_network(
+            self.layout(name), events, loss, n_units, decay, *rest, linear_tie=_STAY_LINEAR
+        )
+        return summed(start, own)
+
+
+def _train_centres(gammas: Features, single: bool, plan: Plan) -> dict[str, Network]:
     """Fit the energy, the shift towards the posterior's centre, and a head's chance."""
-    layouts, steps = refined.NETWORKS, (gammas["true_miss"] / gammas["away"]).real
+    steps = (gammas["true_miss"] / gammas["away"]).real
     scatter = np.hypot(_SIZE_SCATTER, 0.7 * np.exp(gammas["log_size_error"]))
     correction = location_loss(gammas["true_log_energy"] - gammas["size"], scatter)
     weights = np.exp(_HARDER * gammas["true_log_energy"])
     networks = {
-        "energy": train_network(layouts["energy"], gammas, correction, 32, 10, weights, 2),
-        "shift": train_network(layouts["shift"], gammas, location_loss(steps, 0.7), 24, 15),
+        "energy": plan.train("energy", gammas, correction, 32, 10, weights, 2),
+        "shift": plan.train("shift", gammas, location_loss(steps, 0.7), 24, 15),
     }
     if single:
         right = logistic_loss(steps * gammas["away_error"] > -0.01 * gammas["displacement"])
-        networks["head"] = train_network(layouts["head"], gammas, right, 16, 1)
+        networks["head"] = plan.train("head", gammas, right, 16, 1)
     return networks
 
 
-def _train_spreads(predicted: Features) -> dict[str, Network]:
+def _train_spreads(predicted: Features, plan: Plan) -> dict[str, Network]:
     """Fit the uncertainties of energy and direction."""
-    layouts = refined.NETWORKS
     energy = containment_loss(predicted["energy_miss"], 2 * _FAMILIARITY)
     direction = containment_loss(predicted["miss"] / np.exp(predicted["log_radius"]), _FAMILIARITY)
+    inputs, start = plan.layout("familiar")[0], plan.start.networks.get("familiar")
     return {
-        "energy_spread": train_network(layouts["energy_spread"], predicted, energy, 10, 15),
-        "direction_spread": train_network(
-            layouts["direction_spread"], predicted, direction, 16, 15
-        ),
+        "energy_spread": plan.train("energy_spread", predicted, energy, 10, 15),
+        "direction_spread": plan.train("direction_spread", predicted, direction, 16, 15),
+        "familiar": range_of_inputs(inputs, predicted, start),
     }
 
 
-def _train_gamma_features(gammas: Features) -> dict[str, Network]:
-    """Fit what gamma rays look like."""
+def _train_gamma_features(gammas: Features, plan: Plan) -> dict[str, Network]:
+    """Fit the mean and the scale of gamma rays' separating features."""
     features = np.array([gammas[name] for name in SEPARATING])
     known = np.ones(features.shape, bool)
     for name in refined.NEEDS:
         known[SEPARATING.index(name)] = refined.present(gammas, name)
-    # The fit learns each feature in units of its own spread, and the brightest showers are rare.
-    centre = np.array(
-        [np.median(row[k]) if k.any() else 0 for row, k in zip(features, known, strict=True)]
-    )
-    scale = np.array(
-        [row[k].std() + 1e-3 if k.any() else 1 for row, k in zip(features, known, strict=True)]
-    )
+    # The fit learns each in units of its own spread, and the brightest showers are rare.
+    rows = [row[k] if k.any() else [-1.0, 1.0] for row, k in zip(features, known, strict=True)]
+    centre, scale = np.array([(np.median(row), np.std(row) + 1e-3) for row in rows]).T
     loss = location_scale_loss((features - centre[:, None]) / scale[:, None], known)
+    units, zero = np.append(scale, 0 * scale + 1)[:, None], np.append(centre, np.log(scale))
+    if start := plan.start.networks.get("gamma_features"):
+        loss, zero = after((start(gammas) - zero[:, None]) / units, loss), 0 * zero
     weights = np.exp(0.5 * np.maximum(gammas["log_light"] - 5, 0))
-    network = train_network(refined.NETWORKS["gamma_features"], gammas, loss, 24, 2, weights)
-    network.output[: len(features)] *= scale[:, None]
-    network.output[:, 0] += np.append(centre, np.log(scale))
-    return {"gamma_features": network}
+    network = train_network(plan.layout("gamma_features"), gammas, loss, 24, 2, weights)
+    network.output[:] *= units
+    network.output[:, 0] += zero
+    return {"gamma_features": summed(start, network)}
 
 
 def _balanced(gammas: Features, protons: Features) -> tuple[np.ndarray, np.ndarray]:
@@ -166,19 +208,18 @@ def _balanced(gammas: Features, protons: Features) -> tuple[np.ndarray, np.ndarr
     return np.sqrt(ratio) * (1 + (events["variant"] == 0)), is_gamma
 
 
-def _train_gammaness(gammas: Features, protons: Features) -> Network:
+def _train_gammaness(gammas: Features, protons: Features, plan: Plan) -> Network:
     """Fit the odds of a gamma ray, to events whose features are standardised."""
     (weights, is_gamma), both = _balanced(gammas, protons), concatenate([gammas, protons])
-    layout = refined.NETWORKS["gammaness"]
-    return train_network(layout, both, logistic_loss(is_gamma), 16, 7, weights, 8)
+    return plan.train("gammaness", both, logistic_loss(is_gamma), 16, 7, weights, 8)
 
 
-def _train_cut(predicted: Features) -> Network:
+def _train_cut(predicted: Features, plan: Plan) -> Network:
     """Fit where a cut on the odds lies under each observing condition."""
     least = min(np.log(_BRIGHT), np.quantile(predicted["log_light"], 0.7))
     odds = (bright := rows_of(predicted, predicted["log_light"] > least))["log_odds"]
     loss = quantile_loss(odds - np.quantile(odds, 1 - _KEPT), 1 - _KEPT, 0.1)
-    return train_network(refined.NETWORKS["gammaness_cut"], bright, loss, 6, 1)
+    return train_network(plan.layout("gammaness_cut"), bright, loss, 6, 1)
 
 
 def _training_sets(
@@ -204,21 +245,31 @@ def _training_sets(
     )
 
 
-def train_refined(
-    gammas: Features, protons: Features | None, single: bool, n_threads: int = 1
-) -> Learned:
+def train_refined(gammas: Features, protons: Features | None, single: bool, plan: Plan) -> Learned:
     """Fit all networks for events of one image, or of several.
 
     The pixel network learns what the others leave, and the uncertainties what all leave.
+    Without protons, or with few showers, the start's gammaness and pixel network stay.
     """
-    learned = Learned(_train_centres(gammas, single) | _train_gamma_features(gammas))
-    predicted, networks = learned.predicted(gammas), learned.networks
+
+    def sound(events: Features) -> Features:
+        """Return the events that say what is usual, and how large the errors are."""
+        return rows_of(events, plan.general | (events["variant"] != MISALIGNED))
+
+    networks = {k: v for k, v in plan.start.networks.items() if k == "gammaness"}
+    networks |= _train_centres(gammas if plan.general else sound(gammas), single, plan)
+    networks |= _train_gamma_features(sound(gammas), plan)
+    predicted = (learned := Learned(networks)).predicted(gammas)
     if protons is not None:
-        networks["gammaness"] = _train_gammaness(predicted, learned.predicted(protons))
-    if training_sets := _training_sets(predicted, protons):
-        pixels, heads = train_pixels(*training_sets, n_threads)
-        learned = Learned(networks := networks | heads, pixels)
-    networks |= _train_spreads(predicted := learned.predicted(gammas))
-    if protons is not None:
-        networks["gammaness_cut"] = _train_cut(predicted)
+        networks["gammaness"] = _train_gammaness(predicted, learned.predicted(protons), plan)
+    if plan.start.pixels is not None:
+        heads = {k: v for k, v in plan.start.networks.items() if k.startswith("pixel_")}
+        learned = Learned(networks | heads, plan.start.pixels)
+    elif plan.pixels and (training_sets := _training_sets(predicted, protons)):
+        pixels, heads = train_pixels(*training_sets, plan.n_threads)
+        learned = Learned(networks | heads, pixels)
+    predicted = learned.predicted(sound(gammas))
+    learned.networks.update(_train_spreads(predicted, plan))
+    if "gammaness" in networks:
+        learned.networks["gammaness_cut"] = _train_cut(predicted, plan)
     return learned

@@ -94,13 +94,14 @@ def _fit_prior(state: State) -> np.ndarray:
 class _Shaping:
     """Damped Gauss-Newton steps in the shape, which is loosely tied to its first value."""
 
-    def __init__(self, first: np.ndarray, frozen: np.ndarray | None) -> None:
+    def __init__(self, first: np.ndarray, frozen: np.ndarray | None, stiffness: float) -> None:
         free = np.ones(first.shape, bool) if frozen is None else ~frozen
         free[:, s.N_VARYING :, s.ONE + 1 :] = False
         # The precision with which each coefficient is tied.
         tie = np.full(first.shape, 100.0)
         tie[..., s.ONE], tie[..., s.SIZE :] = 10.0, 1000.0
         tie[:, s.OFFSET] *= 4
+        tie *= stiffness
         self._first, self._free, self._tie, self._damping = first, free.ravel(), tie.ravel(), 1e-2
 
     def _cost(self, model: RefinedModel, state: State) -> float:
@@ -135,28 +136,35 @@ def train_light(
     rounds: Iterable[int],
     whole: bool = True,
     frozen: np.ndarray | None = None,
+    stiffness: float = 1.0,
 ) -> tuple[Light, Responses]:
     """Learn the response of each kind of telescope and, if ``whole``, the light model.
 
-    Coefficients of the shape that are marked in ``frozen`` stay as they are.
+    Coefficients of the shape that are marked in ``frozen`` stay as they are. The others
+    are tied to their start by ``stiffness``. A start that has a prior keeps it, and its delays.
     """
     model = start.model(air)._replace(prior=start.prior[:0], bounded_field=False)
-    shaping, responses = _Shaping(start.shape, frozen), Responses(sample, kinds)
+    shaping, responses = _Shaping(start.shape, frozen, stiffness), Responses(sample, kinds)
     responses.apply(model, sample.parameters)
     state = settle(model, sample, sample.parameters, 6)
     for round_ in rounds:
         if not whole or round_ % _TELESCOPES_EVERY == 2:
             if round_ > 2:
                 responses.improve_noise(model, state)
-            model = responses.improve_optics(model, state, whole)
+            model = responses.improve_optics(model, state, whole and not len(start.prior))
             responses.apply(model, state.parameters)
             state = settle(model, sample, state.parameters, 2)
         if whole:
             model, state = shaping.step(model, sample, state)
-    model = responses.learn_times(model, state, whole)
+    anew = whole and not len(start.prior)
+    model = responses.learn_times(model, state, anew)
     responses.learn_triggers(model, state)
     if not whole:
         return start, responses
     return Light(
-        model.shape, start.tail, _fit_prior(state), model.delay, model.geomagnetism
+        model.shape,
+        start.tail,
+        _fit_prior(state) if anew else start.prior,
+        model.delay,
+        model.geomagnetism,
     ), responses

@@ -76,6 +76,7 @@ def on_true_axis(
 
     scenes, depth = prepared.scenes.events, truth["x_max"]
     kept = (_CREDIBLE_DEPTH[0] < depth) & (depth < _CREDIBLE_DEPTH[1]) & (scenes["status"] == 0)
+    kept &= np.isfinite(truth["core_x"])
     scenes["status"][~kept] = SKIPPED
     parameters, lift = _true_parameters(model.air, truth, np.where(kept, depth, 300.0))
     scenes["altitude"], scenes["azimuth"] = truth["alt"] + lift, truth["az"]

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
+from scipy.linalg import block_diag
 from scipy.special import expit
 
 from ..core.numerics.network import STUDENT_TAIL, Features, Network
@@ -78,6 +79,45 @@ def _descend(
     descend(layers, ties, gradients, len(rows), _RATE)
 
 
+def after(start: np.ndarray, loss: Loss) -> Loss:
+    """Return a loss for what is to be added to some outputs."""
+    return lambda out, rows: loss(out + start[:, rows], rows)
+
+
+def summed(one: Network | None, other: Network) -> Network:
+    """Return the network that gives the sum of two, each with its own inputs and ranges."""
+    if one is None:
+        return other
+    hidden = block_diag(one.hidden[:, 1:], other.hidden[:, 1:])
+    first, second = (np.split(n.output, [1, 1 + len(n.inputs)], axis=1) for n in (one, other))
+    return Network(
+        one.inputs + other.inputs,
+        np.append(one.lower, other.lower),
+        np.append(one.upper, other.upper),
+        np.c_[np.append(one.hidden[:, 0], other.hidden[:, 0]), hidden],
+        np.hstack([first[0] + second[0], first[1], second[1], first[2], second[2]]),
+    )
+
+
+def range_of_inputs(inputs: tuple[str, ...], features: Features, start: Network | None) -> Network:
+    """Return a network that gives 0, and spans some events' features and another's range."""
+    lower, upper = _range(np.array([features[name] for name in inputs], np.float32))
+    for name, low, high in zip(*start[:3], strict=True) if start else ():
+        if name in inputs:
+            k = inputs.index(name)
+            lower[k], upper[k] = min(lower[k], low), max(upper[k], high)
+    n = len(inputs)
+    return Network(inputs, lower, upper, np.zeros((1, 1 + n)), np.zeros((1, 2 + n)))
+
+
+def _range(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the limits of each row; 1 to either side if it is constant."""
+    some = values[:, :: 1 + values.shape[1] // 50_000].astype(float)
+    lower, upper = np.quantile(some, [2e-4, 0.9998], axis=1)
+    flat = upper - lower < 1e-4 * (1 + np.abs(upper))
+    return lower - flat, upper + flat
+
+
 def train_network(
     layout: tuple[tuple[str, ...], int],
     features: Features,
@@ -86,26 +126,26 @@ def train_network(
     decay: float,
     weights: np.ndarray | None = None,
     n_members: int = 1,
+    linear_tie: float = 0.1,
 ) -> Network:
     """Fit a network, or the mean of several, to events that are drawn by their ``weights``.
 
     ``decay`` is the precision of a Gaussian prior on the units' weights. Against it each
-    shower counts once, however many events were made of it.
+    shower counts once, however many events were made of it. The linear terms have the share
+    ``linear_tie`` of that precision.
     """
     inputs, n_outputs = layout
     values = np.array([features[name] for name in inputs], np.float32)
-    lower, upper = np.quantile(values[:, :: 1 + values.shape[1] // 50_000], [2e-4, 0.9998], axis=1)
-    lower, upper = lower.astype(float), upper.astype(float)
-    flat = upper - lower < 1e-4 * (1 + np.abs(upper))
-    lower, upper = lower - flat, upper + flat
+    lower, upper = _range(values)
     scaled = np.clip((2 * values.T - lower - upper) / (upper - lower), -1, 1)
+    flat = np.quantile(np.abs(scaled[:: 1 + len(scaled) // 50_000]), 0.9996, axis=0) < 0.01
     mean, spread = scaled.mean(axis=0), np.where(flat, np.inf, np.maximum(scaled.std(axis=0), 0.05))
     x = np.c_[np.ones(len(scaled)), (scaled - mean) / spread].astype(np.float32, order="C")
 
     n_linear, rng = x.shape[1], np.random.default_rng(0)
     n_showers = len(np.unique(features["shower"])) if "shower" in features else len(x)
     by_input = [0.1, *(_SPARSE_DECAY if name in _SPARSE_INPUTS else 1.0 for name in inputs)]
-    by_term = [0.0, *(0.1 * tie for tie in by_input[1:]), *[1.0] * n_units]
+    by_term = [0.0, *(linear_tie * tie for tie in by_input[1:]), *[1.0] * n_units]
     ties = [
         np.array(tie, np.float32) * np.float32(decay / n_showers) for tie in (by_input, by_term)
     ]

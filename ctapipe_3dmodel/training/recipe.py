@@ -12,23 +12,27 @@ from ..calibration.choice import setup_for
 from ..calibration.estimator import ESTIMATORS
 from ..calibration.file import PIXEL_NETWORKS, VERSION, Calibration
 from ..calibration.light import Light
-from ..calibration.match import compare, same_optics
-from ..calibration.scope import Instrument, range_of
+from ..calibration.match import compare, kinds_of
+from ..calibration.scope import range_of
 from ..core.camera.scene import STEREO
+from ..core.estimates import paper
 from ..core.geometry.air import Air
 from ..core.status import SKIPPED
 from ..engine import Engine
 from ..instrument.array import build_array
 from ..io.tables.chunks import count_threads
-from .estimates import Learned, train_paper, train_refined
+from .estimates import Learned, Plan, train_paper, train_refined
 from .first_shape import first_light
 from .light import train_light
 from .light_sample import Sample, join, on_true_axis
+from .report import doubts, figures, is_held_out, omega_limits
 from .simulations import Events, Simulation, concatenate, rows_of
 from .variants import as_they_are, variants_for
 
 #: With fewer reconstructed events of a kind, a calibration would be mostly noise.
 MIN_EVENTS = 100
+#: A light model that was learned before is tied so much harder than the first guess.
+_STIFFNESS = 30.0
 
 
 def _enough(n_events: int, what: str) -> None:
@@ -37,13 +41,6 @@ def _enough(n_events: int, what: str) -> None:
             f"Only {n_events} {what} are usable, and a calibration needs {MIN_EVENTS} at the very "
             "least. Give more simulations."
         )
-
-
-def kinds_of(instrument: Instrument) -> np.ndarray:
-    """Return the type of each telescope, counted in the order of their first appearance."""
-    telescopes = instrument.telescopes
-    first = [[same_optics(one, other) for other in telescopes].index(True) for one in telescopes]
-    return np.unique(first, return_inverse=True)[1]
 
 
 @dataclass
@@ -59,12 +56,20 @@ class Recipe:
     progress: Callable[[Iterable[Any], str], Iterable[Any]] = lambda steps, _: steps
     #: Of each particle, at most about so many events keep their pixels for the pixel network.
     pixel_events: int = 40_000
+    #: Whether nothing is taken over from the calibration that the array has so far.
+    from_scratch: bool = False
+    #: Of each particle, at most about so many events are used, which bounds the memory.
+    max_events: int = 100_000
 
     def __post_init__(self) -> None:
         files = [*self.gammas, *self.protons]
         widest = max(files, key=lambda file: len(file.context.engine.tel_ids))
         self.engine = widest.context.engine
         self.engine.prepare()
+        for own in (self.gammas, self.protons):
+            share = self.max_events / max(sum(map(len, own)), 1)
+            for file in own:
+                file.thin(share)
         for file in files:
             match = compare(file.context.engine.instrument, self.engine.instrument)
             if match.obstacle or match.first_look:
@@ -102,11 +107,15 @@ class Recipe:
             instrument=self.engine.instrument,
             light=light,
             version=VERSION,
+            general=False,
+            report={},
+            cosmic_rays={},
+            air=self.engine.setup.air,
             transfers=light is not None,
         )
 
     def light_sample(self, draft: Calibration) -> Sample:
-        """Return a share of the gamma rays, on their true axes."""
+        """Return a share of the gamma rays that are not held out, on their true axes."""
         share, rng = (
             self.light_events / max(sum(map(len, self.gammas)), 1),
             np.random.default_rng(0),
@@ -118,11 +127,16 @@ class Recipe:
             twins = engine.estimator.match.twins
             ids = np.array([draft.instrument.telescopes.index(twin) for twin in twins if twin])
             for batch, truth in file.batches():
-                batch.events["status"][rng.random(len(batch.events)) >= share] = SKIPPED
+                unused = (rng.random(len(batch.events)) >= share / 0.75) | is_held_out(
+                    truth["shower"]
+                )
+                batch.events["status"][unused] = SKIPPED
                 if (model := engine.setup.refined) is not None:
                     least = min(len(positions), STEREO)
                     samples.append(on_true_axis(engine.setup, model, batch, truth, ids, least))
-        _enough(sum(len(sample.scenes) for sample in samples), "gamma rays with a true X_max")
+        _enough(
+            sum(len(sample.scenes) for sample in samples) * 4 // 3, "gamma rays with a true X_max"
+        )
         return join(samples)
 
     def with_light(self, sample: Sample, start: Light, air: Air, **options: Any) -> Calibration:
@@ -142,7 +156,16 @@ class Recipe:
         draft = self.draft(None)
         gammas = self.events(self.gammas, draft)
         _enough(int(gammas["gamma_like"].sum()), "gamma rays that pass the paper's cuts")
-        return replace(draft, range=range_of(gammas), networks=train_paper(gammas))
+        held = is_held_out(gammas["shower"])
+        test, trial = rows_of(gammas, held & gammas["gamma_like"]), rows_of(gammas, ~held)
+        test |= paper.predicted(train_paper(trial), test) | {"theta": test["true_error"]}
+        test["energy_miss"] = test["true_log_energy"] - test["log_energy"]
+        report = {
+            "held_out": figures(test, None),
+            "omega_limits": omega_limits(gammas, self.engine.settings.cuts),
+            "warnings": doubts(gammas, None, "paper"),
+        }
+        return replace(draft, range=range_of(gammas), networks=train_paper(gammas), report=report)
 
     def refined(self) -> Calibration:
         """Learn the light model, the telescopes, and the networks for one image and for more."""
@@ -152,39 +175,72 @@ class Recipe:
                     f"{file.path} holds no images, from which the refined model is calibrated. "
                     "Give the DL1 file, or make the DL2 file with --write-images."
                 )
-        present = self.engine.estimator.calibration.light
-        start = first_light() if self.fit_light or present is None else present
-        draft = self.with_light(self.light_sample(self.draft(start)), start, self.engine.setup.air)
+        present = self.engine.estimator.calibration
+        anew = self.from_scratch and self.fit_light
+        start = first_light() if anew or present.light is None else present.light
+        sample, air = self.light_sample(self.draft(start)), self.engine.setup.air
+        draft = self.with_light(sample, start, air, stiffness=1.0 if anew else _STIFFNESS)
+        del sample
         gammas = self.events(self.gammas, draft)
         protons = self.events(self.protons, draft) if self.protons else None
-        for events, what in ((gammas, "gamma rays"), (protons, "protons")):
-            if events is not None:
-                _enough(int((events["variant"] == 0).sum()), what)
-        n_threads = count_threads(self.gammas[0].n_jobs)
+        _enough(int((gammas["variant"] == 0).sum()), "gamma rays")
+        report = self._held_out(gammas, protons) | {"warnings": doubts(gammas, protons, "refined")}
         kinds = self.progress((False, True), "Networks")
-        return _completed(draft, gammas, [_learn(gammas, protons, one, n_threads) for one in kinds])
+        both = [learn(gammas, protons, single, self._plan(single)) for single in kinds]
+        return replace(completed(draft, gammas, both), report=report)
+
+    def _plan(self, single: bool) -> Plan:
+        """Return the plan that starts from the present calibration, unless that is of format 1."""
+        present, plan = (
+            self.engine.estimator.calibration,
+            Plan(n_threads=count_threads(self.gammas[0].n_jobs)),
+        )
+        if self.from_scratch or not present.transfers:
+            return plan
+        networks = present.single_networks if single else present.networks
+        pixels = present.pixel_networks.get(PIXEL_NETWORKS[single])
+        if not self.engine.estimator.match.classifies:
+            networks, pixels = {k: v for k, v in networks.items() if "gammaness" not in k}, None
+        return plan._replace(start=Learned(networks, pixels))
+
+    def _held_out(self, gammas: Events, protons: Events | None) -> dict[str, Any]:
+        """Return the figures of networks that have not seen a quarter of the showers."""
+        single = bool(np.mean(gammas["inverse_images"][gammas["variant"] == 0] == 1) > 0.9)
+        plan, training, tests = self._plan(single)._replace(pixels=False), [], []
+        for own in (gammas, protons):
+            held = own and is_held_out(own["shower"])
+            training.append(own and rows_of(own, ~held))
+            usual = own and (own["variant"] == 0) & ((own["inverse_images"] == 1) == single)
+            tests.append(own and rows_of(own, held & usual))
+        trial, out = learn(training[0], training[1], single, plan), {}
+        for name, learned in (("held_out", trial), ("held_out_at_start", plan.start)):
+            if learned.networks and len(tests[0]["shower"]):
+                predicted = [
+                    learned.predicted(t) if t and len(t["shower"]) else None for t in tests
+                ]
+                out[name] = figures(*predicted)
+        return out
 
 
-def _learn(gammas: Events, protons: Events | None, single: bool, n_threads: int) -> Learned:
-    """Return the networks for events of one image, or of several; none if those are too few."""
+def learn(gammas: Events, protons: Events | None, single: bool, plan: Plan) -> Learned:
+    """Return the networks for events of one image, or of several; the start's if those are few."""
     own = rows_of(gammas, (gammas["inverse_images"] == 1) == single)
     others = protons and rows_of(protons, (protons["inverse_images"] == 1) == single)
     if len(own["shower"]) < MIN_EVENTS:
-        return Learned({})
+        return plan.start
     enough = others and len(others["shower"]) >= MIN_EVENTS
-    return train_refined(own, others if enough else None, single, n_threads)
+    return train_refined(own, others if enough else None, single, plan)
 
 
-def _completed(draft: Calibration, gammas: Events, both: Sequence[Learned]) -> Calibration:
+def completed(draft: Calibration, gammas: Events, both: Sequence[Learned]) -> Calibration:
     """Return a draft of the refined model with its networks for several images, and for one."""
+    pixels = {k: own.pixels for k, own in zip(PIXEL_NETWORKS, both, strict=True) if own.pixels}
     return replace(
         draft,
         range=range_of(gammas),
         networks=both[0].networks,
         single_networks=both[1].networks,
-        pixel_networks={
-            k: own.pixels for k, own in zip(PIXEL_NETWORKS, both, strict=True) if own.pixels
-        },
+        pixel_networks=pixels,
     )
 
 

@@ -1,6 +1,7 @@
 """Simulated files, turned into the features and the truth that training reads."""
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from types import SimpleNamespace
@@ -25,7 +26,7 @@ from ..engine import Engine
 from ..io.rules.context import Context
 from ..io.rules.files import IMAGES, THROWS, TRIGGER, reading
 from ..io.tables.chunks import map_chunks
-from ..io.tables.dl1_file import open_dl1
+from ..io.tables.dl1_file import DL1File, open_dl1
 from .pixel_sample import pixels_of, spreads
 
 Events = dict[str, np.ndarray]
@@ -33,6 +34,8 @@ Events = dict[str, np.ndarray]
 Variants = Callable[[Batch, np.random.Generator], Sequence[Batch]]
 
 _SHOWERS = "/simulation/event/subarray/shower"
+_UNKNOWN_PRIMARY = np.iinfo(np.int16).max
+_OF_CORE = "true_core_error", "true_impact", "true_core_miss"
 _TRUTH = {
     "energy": u.TeV,
     "alt": u.rad,
@@ -55,7 +58,8 @@ def concatenate(parts: Sequence[Features]) -> Events:
 
 
 def _finite(features: Features, valid: np.ndarray) -> Events:
-    numbers = [values for values in features.values() if values.dtype != object]
+    # Some simulations do not record the core, which only the pixel network needs.
+    numbers = [v for k, v in features.items() if v.dtype != object and k not in _OF_CORE]
     return rows_of(features, valid & np.isfinite(numbers).all(axis=0))
 
 
@@ -93,7 +97,10 @@ def labelled(
     events = engine.estimator.features(fitted)
     events |= _labels(showers, pointing, truth, engine.estimator.match.centre)
     records = fitted.paper.fits, fitted.paper.showers.events, fitted.final.fits
-    events["gamma_like"] = select(engine.settings.cuts, *(r.view(np.recarray) for r in records))[1]
+    selected = select(engine.settings.cuts, *(r.view(np.recarray) for r in records))
+    events["physical"], events["gamma_like"] = selected
+    if engine.setup.refined is None:
+        events |= {"omega": showers["omega"], "radius": showers["ang_distance_uncert"]}
 
     # Places in the fit frame are x + iy.
     true, found = (_on_sky(own["alt"], own["az"], scenes) for own in (truth, showers))
@@ -133,7 +140,8 @@ class Simulation:
                 raise ToolConfigurationError(
                     f"{self.path} has events without a simulated shower. Leave it out."
                 )
-        if ((showers["true_shower_primary_id"] == 0) != self.gammas).any():
+        primary = showers["true_shower_primary_id"]
+        if ((primary == 0) != self.gammas)[primary != _UNKNOWN_PRIMARY].any():
             kind = "other particles than gamma rays" if self.gammas else "gamma rays"
             raise ToolConfigurationError(
                 f"{self.path} holds {kind}. Check which files follow --gamma and --proton."
@@ -143,13 +151,24 @@ class Simulation:
         run, number = (np.asarray(showers[key], np.int64) for key in ("obs_id", "event_id"))
         self.truth["shower"] = 100_003 * run + number // THROWS
         self.truth["throw"] = number % THROWS
+        self.thin(1.0)
+
+    def thin(self, share: float) -> None:
+        """Use only a share of the showers from here on."""
+        self._kept = self.truth["shower"] % 999_983 * 0.7548776662 % 1 < share
+
+    @contextmanager
+    def _open(self) -> Iterator[DL1File]:
+        with open_dl1(self.path, self.context) as dl1:
+            dl1.rows = dl1.rows[self._kept[dl1.rows]]
+            yield dl1
 
     def __len__(self) -> int:
-        return len(self.truth["shower"])
+        return int(self._kept.sum())
 
     def batches(self) -> Iterator[tuple[Batch, Events]]:
         """Yield the events, with their truth."""
-        with open_dl1(self.path, self.context) as dl1:
+        with self._open() as dl1:
             for chunk in dl1.chunks():
                 yield chunk.complete(), rows_of(self.truth, chunk.rows)
 
@@ -166,13 +185,13 @@ class Simulation:
             with np.errstate(all="ignore"):
                 for number, variant in enumerate(variants(batch, rng)):
                     fitted = fit_batch(engine.setup, variant)
-                    chosen = rng.random(len(rows)) < pixel_share
+                    chosen = (rng.random(len(rows)) < pixel_share) & np.isfinite(truth["core_x"])
                     events = labelled(engine, fitted, truth, chosen, self.gammas)
                     events["variant"] = np.full(len(rows), number)
                     out.append(_finite(events, fitted.valid()))
             return out
 
-        with open_dl1(self.path, self.context) as dl1:
+        with self._open() as dl1:
             parts = [p for found in map_chunks(work, dl1.chunks(), self.n_jobs) for p in found]
         if not parts:
             raise ToolConfigurationError(f"{self.path} holds no events. Leave it out.")
@@ -208,8 +227,11 @@ class Simulation:
         paper.add_features(showers, heads, tuple(map(float, centre)), rows.records)
         out = conditions | _labels(showers, aim, self.truth, centre) | rows.columns(PAPER)
         out["log_cos_zenith"] = np.log(np.sin(showers["alt"]))
-        out["gamma_like"] = np.asarray(events[f"{GEOMETRY_PREFIX}_is_gamma_like"])
-        return _finite(out, np.asarray(events[f"{GEOMETRY_PREFIX}_is_valid"]))
+        for name in ("gamma_like", "physical"):
+            out[name] = np.asarray(events[f"{GEOMETRY_PREFIX}_is_{name}"])
+        out["omega"] = np.asarray(events[f"{GEOMETRY_PREFIX}_omega"])
+        out["radius"] = events[f"{GEOMETRY_PREFIX}_ang_distance_uncert"].quantity.to_value(u.rad)
+        return _finite(out, np.asarray(events[f"{GEOMETRY_PREFIX}_is_valid"]) & self._kept)
 
 
 def _stored_conditions(loader: TableLoader, used: np.ndarray) -> Events:

@@ -18,6 +18,11 @@ _NO_TIMES, _NO_TRIGGER_RECORD, _PART = 0.3, 0.4, 0.35
 _OFFSET, _NOISE, _STAR, _SUPPRESSED = 0.25, 0.25, 0.45, 0.25
 #: The most that an offset or noise adds to every pixel, and a star to a few, in pedestal widths.
 _MOST_OFFSET, _MOST_NOISE, _BRIGHTEST_STAR = 2.5, 2.2, 12.0
+#: The place, among an event's variants, of the one in a misaligned instrument; its share.
+MISALIGNED, _MISALIGNED_SHARE = 3, 0.6
+#: Its greatest faults: the share of the light that strays into the neighbours, and standard
+#: deviations of the pointing, of a telescope's yield, a pixel's gain, and a pixel's delay in ns.
+_MOST_BLUR, _MOST_POINTING, _MOST_YIELD, _MOST_GAIN, _MOST_DELAY = 0.3, 3e-4, 0.08, 0.06, 0.6
 
 
 def as_they_are(batch: Batch, _rng: np.random.Generator) -> Sequence[Batch]:
@@ -59,7 +64,7 @@ def _other_cameras(setup: Setup, batch: Batch, rng: np.random.Generator, share: 
     untimed, raised, noisy, starry, suppressed = (
         rng.random((len(chances), n_events)) < chances[:, None]
     )
-    offsets, rings = _MOST_OFFSET * rng.random(n_events), rng.choice([1, 1, 2], n_events)
+    offsets, rings = _MOST_OFFSET * rng.random(n_events), rng.choice([0, 1, 1, 1, 2], n_events)
     # A star lights the same place in each camera, and a patch of faulty pixels does not.
     places, shared = rng.random(n_events), rng.random(n_events) < 0.6
     brightness = _BRIGHTEST_STAR * rng.uniform(0.2, 1, n_events)
@@ -67,6 +72,10 @@ def _other_cameras(setup: Setup, batch: Batch, rng: np.random.Generator, share: 
     noise = _MOST_NOISE * rng.random(n_events) * (noisy & ~(untimed & batch.time.any()))
     pedestals = measure_images(array, batch, inspect=False)
     cleaned = clean(array, batch, pedestals, PUBLISHED._replace(rings=2), setup.use_mask)
+    # Files that hold only cleaned pixels were often cleaned hard.
+    hard = PUBLISHED._replace(picture=(level := rng.uniform(5.5, 14)), boundary=level / 2)
+    bare = clean(array, batch, pedestals, hard, setup.use_mask)
+    slopes = rng.uniform(-0.8, 0.8, n_events) * (rng.random(n_events) < 0.4)
     charges, times = batch.charge.copy(), batch.time.copy()
     for index, (image, event) in enumerate(zip(batch.images, batch.owners(), strict=True)):
         if (first := image["first_charge"]) < 0:
@@ -78,11 +87,13 @@ def _other_cameras(setup: Setup, batch: Batch, rng: np.random.Generator, share: 
             time[:] = 0
         if suppressed[event]:
             empty = np.ones(len(charge), bool)
-            empty[cleaned.pixel[span][: cleaned.length[index, rings[event]]]] = False
+            kept = cleaned if rings[event] else bare
+            empty[kept.pixel[span][: kept.length[index, rings[event]]]] = False
             charge[empty] = time[empty] = 0
             continue
         if raised[event]:
-            charge += (charge != 0) * np.float32(offsets[event] * width)
+            x = array.pixels["direction"][telescope["first_pixel"] :][: len(charge), 0]
+            charge += (charge != 0) * width * (offsets[event] + slopes[event] * x / x.max())
         if noise[event]:
             charge += (charge != 0) * rng.normal(0, noise[event] * width, len(charge))
         if starry[event]:
@@ -91,6 +102,44 @@ def _other_cameras(setup: Setup, batch: Batch, rng: np.random.Generator, share: 
             star, level = [centre, *beside[beside >= 0][:2]], brightness[event] * width
             charge[star] += rng.normal(level, 0.5 * level, len(star))
     return batch._replace(charge=charges, time=times)
+
+
+def _misaligned(setup: Setup, batch: Batch, rng: np.random.Generator, strength: float) -> Batch:
+    """Blur the images, and spoil pointing, yield, gains and delays a little."""
+    events, images, array = batch.events.copy(), batch.images.copy(), setup.array
+    events["status"][rng.random(len(events)) > _MISALIGNED_SHARE] = SKIPPED
+    blur = _MOST_BLUR * rng.uniform(0.25, 1, len(events)) * (rng.random(len(events)) < 0.8)
+    pointing, gains, delays, excess = strength * rng.random((4, len(events))) ** 2
+    owners, charges, times = batch.owners(), batch.charge.copy(), batch.time.copy()
+    off = _MOST_POINTING * pointing[owners] * rng.normal(size=(2, len(images)))
+    images["azimuth"] += off[1] / np.maximum(np.cos(images["altitude"]), 0.1)
+    images["altitude"] += off[0]
+    pedestals = measure_images(array, batch._replace(events=events), inspect=False)
+    for image, event, condition in zip(images, owners, pedestals.images, strict=True):
+        if not np.isfinite(condition["level"]):
+            continue
+        telescope = array.telescopes[image["telescope"]]
+        span = slice(image["first_charge"], image["first_charge"] + telescope["n_pixels"])
+        charge, time = charges[span], times[span]
+        height = np.nan_to_num(charge - condition["level"])
+        lit = np.flatnonzero(height > 2.5 * condition["width"])
+        moved = rng.binomial(np.minimum(height[lit], 1e6).astype(int), blur[event])
+        beside = array.pixels["neighbours"][telescope["first_pixel"] + lit]
+        parts = (beside >= 0) * (moved / np.maximum((beside >= 0).sum(axis=1), 6))[:, None]
+        mean, timed = (
+            np.bincount(np.maximum(beside, 0).ravel(), (parts * w).ravel(), len(charge))
+            for w in (1, time[lit, None])
+        )
+        charge[lit] -= moved
+        gained, own = rng.poisson(mean), np.maximum(charge, 0.5)
+        time[:] = (own * time + gained * timed / np.maximum(mean, 1e-9)) / (own + gained)
+        charge += gained
+        noise = rng.normal(size=(3, len(lit)))
+        if strength > 1:  # an unknown phototube
+            charge[lit] += 0.4 * excess[event] * np.sqrt(height[lit]) * noise[2]
+        charge[lit] *= np.exp(gains[event] * (_MOST_GAIN * noise[0] + _MOST_YIELD * rng.normal()))
+        time[lit] += _MOST_DELAY * delays[event] * noise[1] * time.any()
+    return batch._replace(events=events, images=images, charge=charges, time=times)
 
 
 def _one_image(setup: Setup, batch: Batch, rng: np.random.Generator) -> Batch:
@@ -104,11 +153,16 @@ def _one_image(setup: Setup, batch: Batch, rng: np.random.Generator) -> Batch:
     return with_images(batch, keep)._replace(non_triggered=np.zeros_like(batch.non_triggered))
 
 
-def variants_for(setup: Setup, batch: Batch, rng: np.random.Generator) -> Sequence[Batch]:
-    """Return the events as they are, varied, and seen by one telescope."""
+def variants_for(
+    setup: Setup, batch: Batch, rng: np.random.Generator, general: bool = False
+) -> Sequence[Batch]:
+    """Return the events as they are, varied, seen by one telescope, and misaligned.
+
+    Those for a ``general`` calibration are changed more.
+    """
     varied = _other_cameras(setup, _part_of_the_array(setup, batch, rng), rng, 1.0)
-    single = _other_cameras(setup, _one_image(setup, batch, rng), rng, 0.5)
+    single = _other_cameras(setup, _one_image(setup, batch, rng), rng, 1.6 if general else 0.5)
     # Single images without any times add little that the varied ones do not.
     if not batch.time.any():
         single.events["status"][rng.random(len(single.events)) < 0.7] = SKIPPED
-    return [batch, varied, single]
+    return [batch, varied, single, _misaligned(setup, batch, rng, 2.0 if general else 1.0)]

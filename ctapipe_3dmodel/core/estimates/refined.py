@@ -78,12 +78,14 @@ NETWORKS = {
     "gammaness_cut": (("log_cos_pointing", "field_across", *OBSERVING), 1),
     "pixel_energy": (POOLED, 1),
     "pixel_gammaness": (POOLED, 1),
+    # Only its range is read: that of the events which the uncertainties were learned from.
+    "familiar": (_EVERYTHING, 1),
 }
 _N_NETWORKS = len(NETWORKS)
 _ENERGY, _ENERGY_SPREAD, _SHIFT, _DIRECTION_SPREAD, _HEAD, _GAMMA_FEATURES, _GAMMANESS, _CUT = (
     range(8)
 )
-_PIXEL_ENERGY, _PIXEL_GAMMANESS = range(8, _N_NETWORKS)
+_PIXEL_ENERGY, _PIXEL_GAMMANESS, _FAMILIAR = range(8, _N_NETWORKS)
 #: Every feature that a stored network may read.
 READABLE = {name for inputs, _ in NETWORKS.values() for name in inputs}
 READABLE |= {"log_intensity", "log_pixels"}
@@ -95,7 +97,7 @@ MOST_SHIFT = 2.0
 #: like a laser's track or a lamp, is unlike all that the gammaness has learned, and loses it.
 _OUTLIER = 5.0
 #: Uncertainties are widened beyond this `excess`, by up to this factor.
-_FAMILIAR, _MOST_DISTRUST = 0.05, 3.0
+_LEAST_EXCESS, _MOST_DISTRUST = 0.05, 3.0
 _TELLING = np.isin(SEPARATING, ("misfit", "width", "image_width"))
 
 _SEPARATING_COLUMNS = np.array([NAMES.index(name) for name in SEPARATING])
@@ -154,7 +156,7 @@ def _estimate(networks: Packed, scope: Scope, rows: Rows, work: np.ndarray) -> N
         # serves any instrument better than the bare covariance would.
         steers = row.holds > 0 or scope.transfers
         row.widening = math.exp(steers * run(networks, first + _DIRECTION_SPREAD, numbers, work))
-        beyond = max(excess(networks, first + _DIRECTION_SPREAD, numbers) - _FAMILIAR, 0.0)
+        beyond = max(excess(networks, first + _FAMILIAR, numbers) - _LEAST_EXCESS, 0.0)
         distrust = min(scope.distrust[0] + scope.distrust[1] * beyond, _MOST_DISTRUST)
         row.widening, row.widened = row.widening * distrust, distrust > 1
         row.energy_spread *= distrust

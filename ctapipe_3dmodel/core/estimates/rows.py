@@ -123,4 +123,4 @@ class Scope(NamedTuple):
     impact_m: tuple[float, ...] = (0.0, np.inf)
     energy_tev: tuple[float, ...] = (0.0, np.inf)
     #: The least factor on the uncertainties, and what each unit of `excess` adds to it.
-    distrust: tuple[float, float] = (1.0, 0.0)
+    distrust: tuple[float, float] = (1.0, 1.5)
