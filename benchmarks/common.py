@@ -14,6 +14,7 @@ import tables
 from ctapipe.core import Tool, run_tool
 
 from ctapipe_3dmodel.io.tables.copying import Copier
+from ctapipe_3dmodel.tools.apply import ApplyTool
 
 ROOT = Path(__file__).resolve().parents[1]
 MANUAL = ROOT / "docs"
@@ -26,6 +27,24 @@ logging.disable(logging.WARNING)
 def run(tool: Tool, folder: Path, *args: object) -> None:
     """Run a tool in this process."""
     run_tool(tool, ["-q", "--overwrite", *map(str, args)], cwd=folder, raises=True)
+
+
+def reconstruct(source: Path, output: Path, *options: object, **traits: object) -> Path:
+    """Write a DL2 file of the refined model, and return its path."""
+    settings = (f"--ShowerModel3DReconstructor.{name}={value}" for name, value in traits.items())
+    run(
+        ApplyTool(),
+        output.parent,
+        "-i",
+        source,
+        "-o",
+        output,
+        "-c",
+        CONFIGS["refined"],
+        *settings,
+        *options,
+    )
+    return output
 
 
 def copy(source: Path, target: Path) -> None:

@@ -79,7 +79,7 @@ def observe(paths: list[Path], target: Path) -> dict[str, float]:
     triggers = [read_table(path, "/dl1/event/subarray/trigger") for path in paths]
     order = rng.permutation(sum(map(len, triggers)))
     times = MIDDLE + np.sort(rng.uniform(-0.5, 0.5, len(order))) * SECONDS * u.s
-    numbers = np.split(order, np.cumsum([len(table) for table in triggers]))
+    numbers = np.split(order, np.cumsum([len(table) for table in triggers[:-1]]))
     number_of = [
         dict(zip(zip(table["obs_id"], table["event_id"], strict=True), own, strict=False))
         for table, own in zip(triggers, numbers, strict=True)

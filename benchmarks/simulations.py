@@ -7,6 +7,10 @@ from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
 
+from common import CONFIGS, run
+
+from ctapipe_3dmodel.tools.calibrate import CalibrateTool
+
 #: For each array, its files of light and the telescopes that observe; none means all.
 ARRAYS = {
     "hess1": ("hess", (1, 2, 3, 4)),
@@ -73,6 +77,23 @@ class Simulations:
                 *options,
             ]
             subprocess.run(list(map(str, command)), check=True)
+        return path
+
+    def test(self, particle: str, array: str) -> Path:
+        """Return an array's test file at 20° and the lowest NSB."""
+        name = f"test_{particle}_z20"
+        return (
+            self.stored(f"veritas/{name}")
+            if array == "veritas"
+            else self.recorded(name, "dark", array)
+        )
+
+    def veritas_calibration(self) -> Path:
+        """Return the refined calibration from the VERITAS training files."""
+        if not (path := self.cache / "veritas.json").exists():
+            gammas, protons = (self.stored(f"veritas/train_{p}_z20") for p in ("gamma", "proton"))
+            options = "-c", CONFIGS["refined"], "--gamma", gammas, "--proton", protons, "-o", path
+            run(CalibrateTool(), self.cache, *options)
         return path
 
     def training(self, particle: str) -> list[Path]:

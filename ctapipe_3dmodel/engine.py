@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import numpy as np
 from ctapipe.atmosphere import AtmosphereDensityProfile
@@ -10,6 +11,7 @@ from ctapipe.core import Provenance
 from ctapipe.instrument import SubarrayDescription
 
 from .calibration.choice import choose_calibration, setup_for
+from .calibration.corrections import corrected, for_instrument, read_corrections
 from .calibration.estimator import ESTIMATORS, Estimator
 from .calibration.scope import Instrument, describe_instrument
 from .core.camera.images import EVENT, IMAGE, Batch
@@ -45,6 +47,11 @@ class Surroundings:
     atmosphere: AtmosphereDensityProfile | None
     simulated_altitude: float | None = None
     is_simulation: bool = False
+
+
+def _record(path: Path, role: str) -> None:
+    if Provenance().current_activity is not None:
+        Provenance().add_input_file(path, role, add_meta=False)
 
 
 @dataclass
@@ -93,9 +100,13 @@ class Engine:
             log,
         )
         log.info("Using the calibration %s and the atmosphere %s", calibration.name, atmosphere)
-        if Provenance().current_activity is not None:
-            Provenance().add_input_file(calibration.path, "3D model calibration", add_meta=False)
-        setup = setup_for(array, air, settings, calibration, match)
+        _record(calibration.path, "3D model calibration")
+        setup, corrections = setup_for(array, air, settings, calibration, match), None
+        if settings.corrections_file is not None:
+            corrections = read_corrections(settings.corrections_file)
+            corrections = for_instrument(corrections, instrument, list(settings.telescopes), warn)
+            setup = corrected(setup, corrections.telescopes)
+            _record(settings.corrections_file, "3D model corrections")
         if setup.min_images > settings.min_images:
             warn(
                 "single",
@@ -111,7 +122,7 @@ class Engine:
             setup=setup,
             instrument=instrument,
             estimator=ESTIMATORS[settings.model](calibration, match, warn),
-            origin=trace(settings, instrument, calibration, match, atmosphere, air),
+            origin=trace(settings, instrument, calibration, match, (atmosphere, air), corrections),
             site_field=field_at(subarray.reference_location),
             warn=warn,
         )
@@ -148,7 +159,7 @@ class Engine:
                 "scatter far too little or too much. They are fitted without times. Store "
                 "peak_time in ns, or set use_times to false.",
             )
-        return Results(rows, fitted.final.prepared.pedestals.images, fitted.final.goodness)
+        return Results(rows, fitted.final, fitted.paper)
 
     def blank_batch(self) -> Batch:
         """Return an event that has one telescope and no image."""

@@ -5,12 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .calibration.corrections import Corrections
 from .calibration.file import Calibration
 from .calibration.match import Match
 from .calibration.scope import Instrument
 from .containers import TEXT_LENGTH
 from .core.estimates.columns import Tables
 from .core.geometry.air import Air
+from .core.pipeline import Stage
 from .settings import Settings
 
 Columns = dict[str, np.ndarray]
@@ -25,7 +27,7 @@ class Origin(NamedTuple):
     atmosphere: str
     optical_efficiency: str
     first_look: bool
-    corrections: str = ""
+    corrections: str
 
 
 def _stamped(name: str, checksum: int) -> str:
@@ -38,8 +40,8 @@ def trace(
     instrument: Instrument,
     calibration: Calibration,
     match: Match,
-    atmosphere: str,
-    air: Air,
+    atmosphere: tuple[str, Air],
+    corrections: Corrections | None,
 ) -> Origin:
     """Return the origin of all rows that these make."""
     values = {tel_id: f"{own.efficiency:g}" for tel_id, own in settings.telescopes.items()}
@@ -48,14 +50,15 @@ def trace(
         listed = next(iter(values.values()))
     elif len(listed) > TEXT_LENGTH:
         listed = _stamped(listed, zlib.crc32(listed.encode()))
-    profile = np.rint(1e4 * air.log_depth[::20]).astype("<i4").tobytes()
+    profile = np.rint(1e4 * atmosphere[1].log_depth[::20]).astype("<i4").tobytes()
     return Origin(
         model=settings.model,
         settings_id=instrument.settings_id,
         calibration=_stamped(calibration.name, calibration.checksum),
-        atmosphere=_stamped(atmosphere, zlib.crc32(profile)),
+        atmosphere=_stamped(atmosphere[0], zlib.crc32(profile)),
         optical_efficiency=listed,
         first_look=match.first_look is not None,
+        corrections=_stamped(corrections.name, corrections.checksum) if corrections else "",
     )
 
 
@@ -63,8 +66,8 @@ class Results(NamedTuple):
     """A batch's DL2 rows, and what else the summary reads."""
 
     rows: Tables
-    conditions: np.ndarray  # each image's CONDITION
-    goodness: np.ndarray  # the final stage's
+    final: Stage
+    paper: Stage
 
 
 def columns_of(rows: np.ndarray) -> Columns:

@@ -7,6 +7,9 @@ import numpy as np
 from .core.camera.images import Batch
 from .core.status import Status
 from .engine import Engine
+from .health.pairs import BEYOND_REPAIR
+from .health.sample import Sampler
+from .health.verdict import in_words, quick_checks
 from .results import Results
 
 _COLUMNS = ("level", "width", "used_level", "used_width", "timed", "suppressed", "monitored")
@@ -26,6 +29,16 @@ _HINTS = {
     Status.CAMERA_LIT: "Check the images: light or saturation fills the cameras.",
     Status.NO_IMAGES: "Make the DL1 file with --write-images.",
 }
+#: The instrument is checked with at most so many images for each telescope.
+_IMAGES_EACH = 1500
+_CORRECT = (
+    "The results are degraded. Measure the fault with ctapipe-3dmodel-check, and set "
+    "corrections_file."
+)
+_LEAVE_OUT = (
+    "The events that it takes part in are wrong. Mend the file, or leave the telescope out with "
+    "--allowed-tels; ctapipe-3dmodel-check shows more."
+)
 _UNSET = "Unset pedestal_level_pe and pedestal_width_pe, or make the calibration again"
 _HINT = "Check the images' calibration and the cameras' geometry in ctapipe-3dmodel-display."
 
@@ -38,24 +51,26 @@ class Summary:
         self.counts = np.zeros(len(Status), int)
         self._sums = np.zeros((len(engine.tel_ids), len(_COLUMNS) + 3))
         self._with_energy, self._clock = 0, np.zeros(2)
+        self._sampler = Sampler(engine.setup.air, _IMAGES_EACH * max(len(engine.tel_ids), 4))
 
     def add(self, batch: Batch, results: Results | None) -> None:
         """Count a batch; without results, by the statuses that it came with."""
         if results is None:
             self.counts += np.bincount(batch.events["status"], minlength=len(Status))
             return
-        geometry, conditions = results.rows.geometry, results.conditions
+        geometry, conditions = results.rows.geometry, results.final.prepared.pedestals.images
         self.counts += np.bincount(geometry["status"], minlength=len(Status))
         self._with_energy += int(results.rows.energy["is_valid"].sum())
+        self._sampler.add(results.final, results.paper)
         limits = [results.rows.telescope[f"{name}_threshold"] for name in ("picture", "boundary")]
         rows = np.array(
             [*(conditions[name] for name in _COLUMNS), *limits, np.ones(len(conditions))]
         )
         read = np.isfinite(rows).all(axis=0)
         np.add.at(self._sums, batch.images["telescope"][read], rows.T[read])
-        if results.goodness.dtype.names:
+        if results.final.goodness.dtype.names:
             # Only several images fix the geometry without the times.
-            stereo = results.goodness[geometry["paper_status"] == Status.OK.value]
+            stereo = results.final.goodness[geometry["paper_status"] == Status.OK.value]
             self._clock += stereo["time_gain"].sum(), stereo["time_norm"].sum()
 
     def _telescopes(self) -> dict[int, dict[str, float]]:
@@ -118,13 +133,21 @@ class Summary:
             )
         self._check_pedestals()
         self._check_extractor()
+        self._check_instrument()
         gain, norm = self._clock
         if norm > _ENOUGH_TIMES and not 1 / _OTHER_PACE < gain / norm < _OTHER_PACE:
             warn(
-                "pace",
+                "time_scale",
                 f"The peak times change {gain / norm:.2g} times as fast across the images as "
                 "showers make them. If they are not in ns, convert them or set use_times to false.",
             )
+
+    def _check_instrument(self) -> None:
+        with np.errstate(all="ignore"):
+            findings = quick_checks(self._sampler.sample(), self._engine.setup.array)
+        for kind, text in in_words(findings, self._engine.tel_ids.tolist()).items():
+            remedy = _LEAVE_OUT if kind in BEYOND_REPAIR else _CORRECT
+            self._engine.warn(kind, f"{text} {remedy}")
 
     def _check_extractor(self) -> None:
         setup = self._engine.setup

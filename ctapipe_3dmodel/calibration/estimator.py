@@ -25,8 +25,9 @@ _EFFICIENCY = (
     "For a first look at the energy, set optical_efficiency for every telescope; "
     "ctapipe-3dmodel-efficiency finds it."
 )
-#: Factor on the uncertainties, for telescopes that no calibration has seen.
-_UNKNOWN_TELESCOPE = 1.08
+#: Factor on the uncertainties of a single image in a telescope that no calibration has seen. Its
+#: direction leans on the spectrum and the trigger of the simulations, which are then another's.
+_UNKNOWN_TELESCOPE = 1.4
 
 
 class Estimator(ABC):

@@ -1,6 +1,5 @@
 """All sections, as one self-contained HTML page and ECSV tables."""
 
-import base64
 import io
 from collections.abc import Callable, Sequence
 from html import escape
@@ -10,7 +9,7 @@ import numpy as np
 from astropy.table import Table
 
 from .. import __version__
-from . import classes, direction, energy, rejection, shape
+from . import classes, direction, energy, pages, rejection, shape
 from .sample import differences
 from .section import Inputs, Section, UnsupportedError
 from .statistics import with_error
@@ -30,14 +29,6 @@ SECTIONS: dict[str, Callable[[Inputs], Section]] = {
     "Energy bias and resolution": energy.resolution,
     "Event classes": classes.performance,
 }
-_STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; max-width: 68rem; margin: 2rem auto;
-  padding: 0 1rem; color: #222; background: #fff }
-img { max-width: 100% } h2 { margin-top: 2.5rem } li { overflow-wrap: anywhere }
-.left-out { color: #8a4b00 } .files { color: #666; font-size: 0.85rem } .table { overflow-x: auto }
-table { border-collapse: collapse }
-th, td { padding: 0.2rem 0.7rem; text-align: right; border-bottom: 1px solid #ddd }
-"""
 
 
 def _table(table: Table) -> str:
@@ -51,21 +42,11 @@ def _table(table: Table) -> str:
             for n in names
         )
         lines.append("".join(f"<td>{cell}</td>" for cell in cells))
-    return (
-        "<div class=table><table>"
-        + "".join(f"<tr>{line}</tr>" for line in lines)
-        + "</table></div>"
-    )
+    return pages.table(lines)
 
 
 def _section(title: str, section: Section) -> str:
-    picture = io.BytesIO()
-    section.figure.savefig(picture, format="png", dpi=90)
-    data = base64.b64encode(picture.getvalue()).decode()
-    parts = [
-        f"<p>{escape(section.caption)}</p>",
-        f'<img alt="{escape(title)}" src="data:image/png;base64,{data}">',
-    ]
+    parts = [f"<p>{escape(section.caption)}</p>", pages.picture(section.figure, title)]
     parts += [f"<p class=left-out>{escape(note)}</p>" for note in section.notes]
     if section.shown is not None:
         parts.append(_table(section.shown))
@@ -78,7 +59,7 @@ def _introduction(inputs: Inputs, title: str, files: Sequence[Sequence[Path]]) -
     lines = []
     for particle, sample, paths in zip(("gamma rays", "protons"), inputs[:2], files, strict=True):
         if paths:
-            names = ", ".join(path.name for path in paths).encode(errors="replace").decode()
+            names = ", ".join(path.name for path in paths)
             showers = len(np.unique(sample["shower"]))
             lines.append(
                 f"<li>{len(sample)} {particle} from {showers} showers: {escape(names)}</li>"
@@ -109,11 +90,5 @@ def build_report(inputs: Inputs, title: str, files: Sequence[Sequence[Path]]) ->
             text, table.meta["description"] = io.StringIO(), section.caption
             table.write(text, format="ascii.ecsv")
             out[f"{name}.ecsv"] = text.getvalue()
-    out[PAGE] = (
-        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
-        '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        f"<title>{escape(title)}</title><style>{_STYLE}</style></head>\n<body>\n"
-        + "\n".join(body)
-        + "\n</body></html>\n"
-    )
+    out[PAGE] = pages.document(title, body)
     return out

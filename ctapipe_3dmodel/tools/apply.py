@@ -89,10 +89,7 @@ class ApplyTool(Model3DTool):
             self.log.warning(
                 "Only the 3D model runs table-wise. Use ctapipe-process for %s.", others
             )
-        if self.monitoring_files:
-            self.config.ProcessorTool.monitoring_source_list = ["HDF5MonitoringSource"]
-            self.config.HDF5MonitoringSource.input_files = self.monitoring_files
-
+        self.use_monitoring(self.monitoring_files)
         self.reconstructor = self.reconstructor_for(self.input_url)
         self.dl1 = self.enter_context(open_dl1(self.input_url, context_of(self.reconstructor)))
         Provenance().add_input_file(self.input_url, role="DL1/Event")

@@ -88,6 +88,12 @@ class Model3DTool(Tool):
                 f"The output {output} exists. Add --overwrite, or choose another name."
             )
 
+    def use_monitoring(self, paths: Sequence[Path]) -> None:
+        """Configure monitoring files, if there are any, as for ``ctapipe-process``."""
+        if paths:
+            self.config.ProcessorTool.monitoring_source_list = ["HDF5MonitoringSource"]
+            self.config.HDF5MonitoringSource.input_files = paths
+
     def reconstructor_for(self, path: Path, **traits: Any) -> ShowerModel3DReconstructor:
         """Return the configured reconstructor for a file's instrument."""
         return ShowerModel3DReconstructor.from_file(path, parent=self, **traits)

@@ -7,7 +7,7 @@ from ctapipe.core import ToolConfigurationError
 
 from ..core.estimates import paper, refined
 from ..core.estimates.pixel_network import PixelNetwork
-from ..core.estimates.rows import POOLED, SEPARATING
+from ..core.estimates.rows import OBSERVING, POOLED, SEPARATING, TELESCOPES
 from ..core.numerics.network import Features, Network
 from .network import (
     Loss,
@@ -41,10 +41,17 @@ _CELLS = {"log_cos_pointing": 0.2, "log_noise": 0.5, "timed": 1.0, "suppressed":
 #: The gammaness is shifted so that a cut keeps this share of the gamma rays with so many
 #: photoelectrons an image, at any NSB level and any zenith.
 _KEPT, _BRIGHT = 0.8, 110.0
+#: What a misaligned gamma ray's loss of log odds costs, for each unit, beside the logistic loss.
+_STEADINESS = 0.35
 #: With fewer showers of a particle, the pixel network would learn them by heart.
 _SHOWERS_FOR_PIXELS = 250
 #: What is added to a network is tied to 0 so much harder, and its linear terms by this share.
 _STAY, _STAY_LINEAR = 2.0, 0.5
+#: Features that may hardly vary in one simulation, so that their range says nothing.
+_OF_THE_RUN = (*OBSERVING, *TELESCOPES, "field_across", "log_cos_zenith", "n_non_triggered")
+#: Small telescopes are built for showers of many TeV. For any array, single images in those
+#: below this ``log_area`` are learned on a spectrum so much harder, up to this ln E.
+_SMALL, _HARDER_IF_SMALL, _HARDER_UP_TO = -0.5, 0.6, 3.0
 #: Features that follow a camera's mirror, pulses, afterpulses or readout more than the shower.
 _OF_THE_CAMERA = (
     *("log_area", "time_spread", "time_correlation", "duration", "early"),
@@ -129,6 +136,13 @@ class Plan(NamedTuple):
         barred = _OF_THE_CAMERA if self.general else ()
         return tuple(k for k in inputs if k.removesuffix("_standardised") not in barred), n_outputs
 
+    def weights(self, gammas: Features) -> np.ndarray:
+        """Return the weights with which the direction and its uncertainty are learned."""
+        small = self.general & (gammas["log_area"] < _SMALL) & (gammas["inverse_images"] == 1)
+        return np.exp(
+            _HARDER_IF_SMALL * small * np.minimum(gammas["true_log_energy"], _HARDER_UP_TO)
+        )
+
     def train(self, name: str, events: Features, loss: Loss, *options: Any) -> Network:
         """Fit one network, with the further options of `train_network`."""
         if (start := self.start.networks.get(name)) is None:
@@ -147,25 +161,27 @@ def _train_centres(gammas: Features, single: bool, plan: Plan) -> dict[str, Netw
     scatter = np.hypot(_SIZE_SCATTER, 0.7 * np.exp(gammas["log_size_error"]))
     correction = location_loss(gammas["true_log_energy"] - gammas["size"], scatter)
     weights = np.exp(_HARDER * gammas["true_log_energy"])
+    harder = (plan.weights(gammas), 4) if plan.general else ()
     networks = {
         "energy": plan.train("energy", gammas, correction, 32, 10, weights, 2),
-        "shift": plan.train("shift", gammas, location_loss(steps, 0.7), 24, 15),
+        "shift": plan.train("shift", gammas, location_loss(steps, 0.7), 24, 15, *harder),
     }
     if single:
         right = logistic_loss(steps * gammas["away_error"] > -0.01 * gammas["displacement"])
-        networks["head"] = plan.train("head", gammas, right, 16, 1)
+        networks["head"] = plan.train("head", gammas, right, 16, 1, *harder)
     return networks
 
 
 def _train_spreads(predicted: Features, plan: Plan) -> dict[str, Network]:
     """Fit the uncertainties of energy and direction."""
     energy = containment_loss(predicted["energy_miss"], 2 * _FAMILIARITY)
-    direction = containment_loss(predicted["miss"] / np.exp(predicted["log_radius"]), _FAMILIARITY)
+    margin, weights = _FAMILIARITY * (not plan.general), plan.weights(predicted)
+    direction = containment_loss(predicted["miss"] / np.exp(predicted["log_radius"]), margin)
     inputs, start = plan.layout("familiar")[0], plan.start.networks.get("familiar")
     return {
         "energy_spread": plan.train("energy_spread", predicted, energy, 10, 15),
-        "direction_spread": plan.train("direction_spread", predicted, direction, 16, 15),
-        "familiar": range_of_inputs(inputs, predicted, start),
+        "direction_spread": plan.train("direction_spread", predicted, direction, 16, 15, weights),
+        "familiar": range_of_inputs(inputs, predicted, start, 1.0 * np.isin(inputs, _OF_THE_RUN)),
     }
 
 
@@ -211,7 +227,16 @@ def _balanced(gammas: Features, protons: Features) -> tuple[np.ndarray, np.ndarr
 def _train_gammaness(gammas: Features, protons: Features, plan: Plan) -> Network:
     """Fit the odds of a gamma ray, to events whose features are standardised."""
     (weights, is_gamma), both = _balanced(gammas, protons), concatenate([gammas, protons])
-    return plan.train("gammaness", both, logistic_loss(is_gamma), 16, 7, weights, 8)
+    # Few protons score as high as the usual cut, so that loss alone lets the gamma rays' odds
+    # follow the spot size. This term draws their mean to the same value in both variants.
+    sound, misaligned = (is_gamma & (both["variant"] == k) for k in (0, MISALIGNED))
+    push = _STEADINESS * (sound * (weights @ misaligned) / max(weights @ sound, 1) - misaligned)
+    logistic = logistic_loss(is_gamma)
+
+    def loss(out: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        return logistic(out, rows) + push[rows]
+
+    return plan.train("gammaness", both, loss, 16, 7, weights, 8)
 
 
 def _train_cut(predicted: Features, plan: Plan) -> Network:

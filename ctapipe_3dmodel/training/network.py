@@ -99,15 +99,22 @@ def summed(one: Network | None, other: Network) -> Network:
     )
 
 
-def range_of_inputs(inputs: tuple[str, ...], features: Features, start: Network | None) -> Network:
-    """Return a network that gives 0, and spans some events' features and another's range."""
+def range_of_inputs(
+    inputs: tuple[str, ...], features: Features, start: Network | None, least: np.ndarray
+) -> Network:
+    """Return a network that gives 0, and spans some events' features and another's range.
+
+    No input's range is narrower than its ``least``.
+    """
     lower, upper = _range(np.array([features[name] for name in inputs], np.float32))
     for name, low, high in zip(*start[:3], strict=True) if start else ():
         if name in inputs:
             k = inputs.index(name)
             lower[k], upper[k] = min(lower[k], low), max(upper[k], high)
-    n = len(inputs)
-    return Network(inputs, lower, upper, np.zeros((1, 1 + n)), np.zeros((1, 2 + n)))
+    n, margin = len(inputs), np.maximum(least - (upper - lower), 0) / 2
+    return Network(
+        inputs, lower - margin, upper + margin, np.zeros((1, 1 + n)), np.zeros((1, 2 + n))
+    )
 
 
 def _range(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -14,6 +14,7 @@ from ..calibration.file import PIXEL_NETWORKS, VERSION, Calibration
 from ..calibration.light import Light
 from ..calibration.match import compare, kinds_of
 from ..calibration.scope import range_of
+from ..checking.reference import learn_reference
 from ..core.camera.scene import STEREO
 from ..core.estimates import paper
 from ..core.geometry.air import Air
@@ -187,7 +188,16 @@ class Recipe:
         report = self._held_out(gammas, protons) | {"warnings": doubts(gammas, protons, "refined")}
         kinds = self.progress((False, True), "Networks")
         both = [learn(gammas, protons, single, self._plan(single)) for single in kinds]
-        return replace(completed(draft, gammas, both), report=report)
+        return self.with_cosmic_rays(replace(completed(draft, gammas, both), report=report))
+
+    def with_cosmic_rays(self, calibration: Calibration) -> Calibration:
+        """Return a calibration that knows its protons, for ``ctapipe-3dmodel-check``."""
+        files = [
+            (file.path, replace(file.context, engine=self.engine_for(file, calibration)))
+            for file in self.protons
+            if np.array_equal(file.context.engine.tel_ids, self.engine.tel_ids)
+        ]
+        return replace(calibration, cosmic_rays=learn_reference(files, self.gammas[0].n_jobs))
 
     def _plan(self, single: bool) -> Plan:
         """Return the plan that starts from the present calibration, unless that is of format 1."""

@@ -23,6 +23,8 @@ MISALIGNED, _MISALIGNED_SHARE = 3, 0.6
 #: Its greatest faults: the share of the light that strays into the neighbours, and standard
 #: deviations of the pointing, of a telescope's yield, a pixel's gain, and a pixel's delay in ns.
 _MOST_BLUR, _MOST_POINTING, _MOST_YIELD, _MOST_GAIN, _MOST_DELAY = 0.3, 3e-4, 0.08, 0.06, 0.6
+#: Of a small telescope, in m².
+_SMALL_AREA = 60.0
 
 
 def as_they_are(batch: Batch, _rng: np.random.Generator) -> Sequence[Batch]:
@@ -57,6 +59,18 @@ def _part_of_the_array(setup: Setup, batch: Batch, rng: np.random.Generator) -> 
     return part._replace(non_triggered=batch.non_triggered & ~off & ~unknown)
 
 
+def _only_cleaned(setup: Setup, batch: Batch, rng: np.random.Generator) -> Batch:
+    """Keep only the charges that pass a cleaning, which in such files was often a hard one."""
+    hard = PUBLISHED._replace(picture=(level := rng.uniform(5.5, 15)), boundary=level / 2)
+    pedestals = measure_images(setup.array, batch, inspect=False)
+    cleaned = clean(setup.array, batch, pedestals, hard, setup.use_mask)
+    charge = np.zeros_like(batch.charge)
+    for first, length in zip(batch.images["first_charge"], cleaned.length[:, 0], strict=True):
+        kept = first + cleaned.pixel[first : first + length]
+        charge[kept] = batch.charge[kept]
+    return batch._replace(charge=charge, time=np.zeros_like(batch.time))
+
+
 def _other_cameras(setup: Setup, batch: Batch, rng: np.random.Generator, share: float) -> Batch:
     """Lose the times, raise the pedestal, add noise or a star, or suppress the empty pixels."""
     array, n_events = setup.array, len(batch.events)
@@ -71,10 +85,10 @@ def _other_cameras(setup: Setup, batch: Batch, rng: np.random.Generator, share: 
     # Without times, more noise would hide which extractor made an image.
     noise = _MOST_NOISE * rng.random(n_events) * (noisy & ~(untimed & batch.time.any()))
     pedestals = measure_images(array, batch, inspect=False)
-    cleaned = clean(array, batch, pedestals, PUBLISHED._replace(rings=2), setup.use_mask)
-    # Files that hold only cleaned pixels were often cleaned hard.
-    hard = PUBLISHED._replace(picture=(level := rng.uniform(5.5, 14)), boundary=level / 2)
-    bare = clean(array, batch, pedestals, hard, setup.use_mask)
+    level = rng.uniform(6, 10)
+    usual = PUBLISHED._replace(picture=level, boundary=level * rng.uniform(0.45, 0.72), rings=2)
+    cleaned = clean(array, batch, pedestals, usual, setup.use_mask)
+    bare = _only_cleaned(setup, batch, rng) if (suppressed & (rings == 0)).any() else batch
     slopes = rng.uniform(-0.8, 0.8, n_events) * (rng.random(n_events) < 0.4)
     charges, times = batch.charge.copy(), batch.time.copy()
     for index, (image, event) in enumerate(zip(batch.images, batch.owners(), strict=True)):
@@ -86,9 +100,10 @@ def _other_cameras(setup: Setup, batch: Batch, rng: np.random.Generator, share: 
         if untimed[event]:
             time[:] = 0
         if suppressed[event]:
-            empty = np.ones(len(charge), bool)
-            kept = cleaned if rings[event] else bare
-            empty[kept.pixel[span][: kept.length[index, rings[event]]]] = False
+            empty = (bare.charge[span] == 0) | (rings[event] > 0)
+            empty[
+                cleaned.pixel[span][: cleaned.length[index, rings[event]] * (rings[event] > 0)]
+            ] = False
             charge[empty] = time[empty] = 0
             continue
         if raised[event]:
@@ -158,11 +173,15 @@ def variants_for(
 ) -> Sequence[Batch]:
     """Return the events as they are, varied, seen by one telescope, and misaligned.
 
-    Those for a ``general`` calibration are changed more.
+    Those for a ``general`` calibration are changed more. Small telescopes often stand alone and
+    store only cleaned pixels, so theirs are also given thus.
     """
     varied = _other_cameras(setup, _part_of_the_array(setup, batch, rng), rng, 1.0)
     single = _other_cameras(setup, _one_image(setup, batch, rng), rng, 1.6 if general else 0.5)
     # Single images without any times add little that the varied ones do not.
     if not batch.time.any():
         single.events["status"][rng.random(len(single.events)) < 0.7] = SKIPPED
-    return [batch, varied, single, _misaligned(setup, batch, rng, 2.0 if general else 1.0)]
+    out = [batch, varied, single, _misaligned(setup, batch, rng, 2.0 if general else 1.0)]
+    if general and setup.array.telescopes["collection_area"].max() < _SMALL_AREA:
+        out += [_only_cleaned(setup, _one_image(setup, batch, rng), rng) for _ in range(4)]
+    return out

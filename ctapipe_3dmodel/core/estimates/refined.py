@@ -157,7 +157,8 @@ def _estimate(networks: Packed, scope: Scope, rows: Rows, work: np.ndarray) -> N
         steers = row.holds > 0 or scope.transfers
         row.widening = math.exp(steers * run(networks, first + _DIRECTION_SPREAD, numbers, work))
         beyond = max(excess(networks, first + _FAMILIAR, numbers) - _LEAST_EXCESS, 0.0)
-        distrust = min(scope.distrust[0] + scope.distrust[1] * beyond, _MOST_DISTRUST)
+        least = scope.distrust[0] if first else 1.0
+        distrust = min(least + scope.distrust[1] * beyond, _MOST_DISTRUST)
         row.widening, row.widened = row.widening * distrust, distrust > 1
         row.energy_spread *= distrust
         odds = run(networks, first + _HEAD, numbers, work) if layouts[_HEAD].n_outputs else math.inf

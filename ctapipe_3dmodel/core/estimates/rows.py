@@ -122,5 +122,5 @@ class Scope(NamedTuple):
     offset_deg: tuple[float, ...] = (0.0, np.inf)
     impact_m: tuple[float, ...] = (0.0, np.inf)
     energy_tev: tuple[float, ...] = (0.0, np.inf)
-    #: The least factor on the uncertainties, and what each unit of `excess` adds to it.
+    #: The least factor on a single image's uncertainties, and what a unit of `excess` adds to any.
     distrust: tuple[float, float] = (1.0, 1.5)

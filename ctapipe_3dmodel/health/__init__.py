@@ -1,0 +1,1 @@
+"""Signs, in ordinary events, that an instrument is not as its file says."""
