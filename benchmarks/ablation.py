@@ -122,7 +122,7 @@ def crossed(gammas: Events, protons: Events, shift: bool = True) -> list[Events]
 
     def fold(half: int) -> list[Events]:
         pair = [rows_of(events, events["shower"] % 2 == half) for events in (gammas, protons)]
-        learned = train_refined(*pair, False, Plan())
+        learned = train_refined(*pair, Plan())
         if not shift:
             del learned.networks["shift"]
         return [

@@ -15,11 +15,11 @@ from common import MANUAL, publish, reconstruct  # isort: skip
 import numpy as np
 from astropy.table import Table
 from misalign import misalign
-from observe import observe
 from score import score_change
 from simulations import Simulations
 
 from ctapipe_3dmodel.checking import check_instrument
+from ctapipe_3dmodel.mock_run import mock_run
 
 FOUR = "delays pointing efficiency blur"
 CHECKED = ("", "time_unit", "pointing", "delays", "efficiency", FOUR)
@@ -80,7 +80,7 @@ class Trials:
             drawn = misalign(source, target, faults.split(), seed)
         if not checked:
             return score_change(*self._dl2(files, "faulty"), *self.sound), ""
-        observe(files[1:], run := self.folder / "run.dl1.h5")
+        mock_run(files[1:], run := self.folder / "run.dl1.h5")
         (check := check_instrument(run, model="refined", **self.traits)).write(self.folder)
         for quantity, pull in drawn_values(check.findings, drawn):
             self.pulls[quantity].append(pull)

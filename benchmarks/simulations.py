@@ -56,18 +56,18 @@ class Simulations:
         """Return a file such as ``hess/test_gamma_z20``."""
         return self.shared / "data" / f"{name}.dl1.h5"
 
-    def recorded(self, sample: str, conditions: str = "dark", array: str = "hess1") -> Path:
+    def recorded(
+        self, sample: str, conditions: str = "dark", array: str = "hess1", seed: int = 0
+    ) -> Path:
         """Return a sample such as ``test_gamma_z20``, as an array records it."""
-        path, (prefix, tel_ids) = (
-            self.cache / f"{sample}_{conditions}_{array}.dl1.h5",
-            ARRAYS[array],
-        )
+        path = self.cache / f"{sample}_{conditions}_{array}{f'_{seed}' * bool(seed)}.dl1.h5"
+        prefix, tel_ids = ARRAYS[array]
         if not path.exists():
             light = self.shared / "data" / "light" / f"{prefix}_{sample}.npz"
             options = [*EXTRACTORS.get(conditions, ("--conditions", conditions))]
             options += ["--telescopes", *tel_ids] * bool(tel_ids)
             options += ["--coarse", *_COARSE[array]] if array in _COARSE else []
-            options += ["--seed", int(prefix == "hess" and sample.startswith("train"))]
+            options += ["--seed", seed + int(prefix == "hess" and sample.startswith("train"))]
             command = [
                 sys.executable,
                 Path(__file__).with_name("record.py"),

@@ -82,7 +82,9 @@ def check_yield(system: System | None, response: float, applied: np.ndarray) -> 
     ]
 
 
-def roughness(sample: Images, pixel_sizes: np.ndarray) -> tuple[np.ndarray, ...]:
+def roughness(
+    sample: Images, pixel_sizes: np.ndarray, yields: np.ndarray
+) -> tuple[np.ndarray, ...]:
     """Return telescope, ln roughness and the N_TERMS that it is compared by, of bright images.
 
     The roughness is the variance of a pixel about its neighbours, beyond its photons' own.
@@ -92,11 +94,13 @@ def roughness(sample: Images, pixel_sizes: np.ndarray) -> tuple[np.ndarray, ...]
     usual = np.zeros(len(pixel_sizes), int)
     np.maximum.at(usual, images["telescope"][pixels["image"]], pixels["n_beside"])
     inner = pixels["n_beside"] == usual[images["telescope"][pixels["image"]]]
-    pixels, level = (own[inner & (level > 10) & (level < 300)] for own in (pixels, level))
+    photons = level / yields[images["telescope"][pixels["image"]]]
+    chosen = inner & (photons > 10) & (photons < 300)
+    pixels, level, photons = pixels[chosen], level[chosen], photons[chosen]
     squares = np.minimum(((pixels["charge"] - pixels["around"]) / level) ** 2, 2) - 1.4 / level
     count, total, light = (
         np.bincount(pixels["image"], values, len(images))
-        for values in (None, squares, np.log(level))
+        for values in (None, squares, np.log(photons))
     )
     chosen = (count >= 5) & (images["edge_fraction"] < 0.15)
     images, count, total, light = (own[chosen] for own in (images, count, total, light))
@@ -109,14 +113,14 @@ def roughness(sample: Images, pixel_sizes: np.ndarray) -> tuple[np.ndarray, ...]
 
 
 def check_blur(
-    sample: Images, pixel_sizes: np.ndarray, kinds: np.ndarray, usual: Reference
+    sample: Images, pixel_sizes: np.ndarray, yields: np.ndarray, kinds: np.ndarray, usual: Reference
 ) -> list[Finding]:
     """Return the share of a pixel's light that goes to its neighbours, beyond the calibration's.
 
     Noise and extractor change the roughness too, so both must be as in the calibration.
     Telescopes of one kind share their value, unless one clearly differs.
     """
-    telescope, rough, terms = roughness(sample, pixel_sizes)
+    telescope, rough, terms = roughness(sample, pixel_sizes, yields)
     model = np.transpose([usual[f"roughness_{k}"] for k in range(N_TERMS)])
     blur = (np.sum(terms * model[telescope], axis=1) - rough) / _SMOOTHING
     noise, spread = (

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..calibration.corrections import LIMITS, Corrections
+from ..calibration.corrections import LIMITS, Correction, Corrections
 from ..calibration.match import kinds_of
 from ..health import alignment
 from ..health.findings import SIGNIFICANT, Finding, System
@@ -108,7 +108,8 @@ class Check:
 
     def _blur(self, sample: Images) -> list[Finding]:
         sizes = np.sqrt(self._array.telescopes["solid_angle"])
-        return light.check_blur(sample, sizes, self._kinds, self._usual)
+        yields = self._applied("light_yield")[:, 0]
+        return light.check_blur(sample, sizes, yields, self._kinds, self._usual)
 
     def _yields(self, sample: Images) -> System | None:
         return light.yield_system(sample.images, self._kinds, np.log(self._usual["surplus"]))
@@ -132,8 +133,10 @@ class Check:
         """Return the findings of the last round."""
         gross: list[Finding] = []
         clock: list[Finding] = []
+        before: list[Correction] = []
         for round_ in progress(range(4)):
-            sample = self._runs.sample(self._now)
+            if changed := self._now != before:
+                sample, before = self._runs.sample(self._now), self._now
             if round_ == 0:
                 n_events = len(np.unique(sample.images["event"]))
                 gross = check_agreement(sample, len(self._now))
@@ -143,8 +146,10 @@ class Check:
             if round_ == 1 or not (round_ or any(own.flagged for own in gross)):
                 clock = self._clock(sample)
             findings = [*gross, *clock, *self._geometry(sample)]
+            if round_ == 1 or (round_ == 2 and changed):
+                cameras = self._cameras(sample)
             if round_ >= 1:
-                findings += [*self._cameras(sample), *self._blur(sample)]
+                findings += [*cameras, *self._blur(sample)]
             if round_ >= 2:
                 system = self._yields(sample)
                 if round_ == 2:

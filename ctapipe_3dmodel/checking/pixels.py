@@ -15,11 +15,13 @@ _SHARED = (0.3, 0.9)
 #: They have it in common over about so many pixels.
 _REACH = 2.2
 #: A larger camera is solved in parts, since the work grows with the cube of the pixels.
-_MOST_PIXELS = 2100
+_MOST_PIXELS = 1100
 #: With fewer measurements for each pixel, on average, nothing is said.
 _ENOUGH = 2.0
 #: Pixels of one shower fluctuate together, so each counts as this share of a measurement.
-_INDEPENDENT = 0.6
+_INDEPENDENT = 0.45
+#: Noise and the light of its neighbours dilute a pixel's own fault by up to this share.
+_DILUTION = 0.15
 
 
 class CameraMap(NamedTuple):
@@ -40,32 +42,41 @@ def _shrunk_part(normal: np.ndarray, right: np.ndarray, near: np.ndarray) -> Cam
     sizes, found = np.append(0, np.geomspace(1e-3, 30, 300)), []
     for shared in _SHARED:
         root = linalg.cholesky(shared * near + (1 - shared) * np.eye(len(near)), lower=True)
+        root = np.where(np.abs(root) < 1e-7, 0, root).astype(np.float32)  # which is twice as fast
         strength, modes = linalg.eigh(root.T @ normal @ root, driver="evd")
         modes, strength = root @ modes, np.maximum(strength, 0)
         pulls, gain = right @ modes, 1 + sizes[:, None] ** 2 * strength
         chi2 = np.sum(np.log(gain) - (sizes[:, None] * pulls) ** 2 / gain, axis=1)
         allowed = sizes[chi2 < chi2.min() + 1]
-        size, error = sizes[chi2.argmin()], max(np.ptp(allowed) / 2, 0.02 * allowed[0])
+        size, error = sizes[chi2.argmin()], max(np.ptp(allowed) / 2, 1e-3)
         variance = max(size, error) ** 2 / (1 + max(size, error) ** 2 * strength)
         values = modes @ (pulls * size**2 / gain[chi2.argmin()])
         found.append((chi2.min(), CameraMap(values, np.sqrt(modes**2 @ variance), size, error)))
     return min(found, key=lambda pair: pair[0])[1]
 
 
-def _shrunk(normal: sparse.csr_array, right: np.ndarray, camera: np.ndarray) -> CameraMap:
-    """Return the posterior of normal equations, given a camera's CAMERA_PIXELs."""
+def _shrunk(
+    normal: sparse.csr_array, right: np.ndarray, camera: np.ndarray, start: np.ndarray
+) -> CameraMap:
+    """Return the posterior of normal equations, given a camera's CAMERA_PIXELs and a guess."""
     places = camera["direction"][:, :2] / np.sqrt(camera["solid_angle"].mean())
     sectors = np.argsort(np.arctan2(*places.T), kind="stable")
-    values, errors, sizes = np.zeros(len(camera)), np.zeros(len(camera)), []
+    values, errors, sizes = start.copy(), np.zeros(len(camera)), []
     for part in np.array_split(sectors, 1 + len(camera) // _MOST_PIXELS):
         near = np.exp(-0.5 * cdist(places[part], places[part], "sqeuclidean") / _REACH**2)
-        block, rest = normal[part][:, part].toarray(), (right - normal @ values)[part]
+        near[near < 1e-6] = 0  # subnormal numbers are slow
+        values[part] = 0
+        block, rest = (
+            normal[part][:, part].toarray().astype(np.float32),
+            (right - normal @ values)[part],
+        )
         values[part], errors[part], *size = _shrunk_part(
             _INDEPENDENT * block, _INDEPENDENT * rest, near
         )
         sizes.append(size)
     rms, error = np.mean(sizes, axis=0)
-    return CameraMap(values, errors, rms, error / np.sqrt(len(sizes)))
+    errors, error = np.hypot(errors, _DILUTION * values), error / np.sqrt(len(sizes))
+    return CameraMap(values, errors, rms, np.hypot(error, _DILUTION * rms))
 
 
 def _student_weights(residual: np.ndarray, variance: np.ndarray) -> np.ndarray:
@@ -87,7 +98,7 @@ def delays(pixels: np.ndarray, camera: np.ndarray, applied: np.ndarray) -> Camer
     late, along = pixels["late"] + applied[place], pixels["along"].astype(float)
     variance = 1 + (8 / pixels["height"].astype(float)) ** 2
     weight, values = 1 / variance, applied
-    for round_ in range(8):
+    for round_ in range(4 if applied.any() else 8):
         along -= (np.bincount(image, weight * along) / np.bincount(image, weight))[image]
         # Offset and slope of each image, as orthonormal columns.
         terms = [
@@ -110,7 +121,7 @@ def delays(pixels: np.ndarray, camera: np.ndarray, applied: np.ndarray) -> Camer
             )
             normal -= lines @ lines.T
         right = np.bincount(place, weight * residual, len(camera)) + normal @ values
-        values = (found := _shrunk(normal, right, camera)).values
+        values = (found := _shrunk(normal, right, camera, values)).values
     return found
 
 
@@ -136,4 +147,4 @@ def gains(pixels: np.ndarray, camera: np.ndarray, applied: np.ndarray) -> Camera
     excess = excess - np.median(excess)
     weight = _student_weights(excess, 1 + 15 / level)
     normal = design.T @ (design * weight[:, None])
-    return _shrunk(normal.tocsr(), design.T @ (weight * excess) + normal @ applied, camera)
+    return _shrunk(normal.tocsr(), design.T @ (weight * excess) + normal @ applied, camera, applied)

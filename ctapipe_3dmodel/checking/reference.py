@@ -49,7 +49,9 @@ def _learn(runs: Runs) -> dict[str, list[float]]:
         # Within a kind, the differences would be mostly the sample's noise.
         surplus = np.bincount(kinds, mean_surplus(system)) / np.bincount(kinds)
         out["surplus"] = np.exp(surplus[kinds])
-    telescope, rough, terms = roughness(sample, np.sqrt(telescopes["solid_angle"]))
+    telescope, rough, terms = roughness(
+        sample, np.sqrt(telescopes["solid_angle"]), np.ones(len(kinds))
+    )
     for kind in np.unique(kinds):
         if (own := kinds[telescope] == kind).sum() >= _ENOUGH_IMAGES:
             for k, value in enumerate(np.linalg.lstsq(terms[own], rough[own], rcond=None)[0]):

@@ -14,7 +14,7 @@ from .pairs import ENOUGH_PAIRS, Pairs, pairs_of
 QUANTITIES = ("pointing_altitude", "pointing_azimuth", "rotation", "plate_scale")
 _DEGREE = np.pi / 180
 _UNKNOWNS = (
-    Unknown(2, 0.3 * _DEGREE, 0.003 * _DEGREE, 0.03 * _DEGREE),
+    Unknown(2, 0.3 * _DEGREE, 0.005 * _DEGREE, 0.03 * _DEGREE),
     Unknown(1, 5 * _DEGREE, 0.1 * _DEGREE, 1.0 * _DEGREE),
     Unknown(1, 0.1, 0.005, 0.03),
 )

@@ -1,11 +1,14 @@
 """Where an array stands: the ground's altitude, and the Earth's field there."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 import astropy.units as u
 import numpy as np
 from astropy.coordinates import EarthLocation
+from astropy.coordinates.erfa_astrom import ErfaAstromInterpolator, erfa_astrom
+from astropy.utils import iers
 from ctapipe.core import ToolConfigurationError
 from ctapipe.instrument import SubarrayDescription
 
@@ -72,3 +75,15 @@ def ground_altitude(
             "site's altitude, such as '1800 m'."
         )
     return simulated
+
+
+@contextmanager
+def offline_sky() -> Iterator[None]:
+    """Transform coordinates quickly, and with the Earth's rotation as astropy has it installed."""
+    with (
+        iers.conf.set_temp("auto_download", False),
+        iers.conf.set_temp("auto_max_age", None),
+        iers.conf.set_temp("iers_degraded_accuracy", "warn"),
+        erfa_astrom.set(ErfaAstromInterpolator(300 * u.s)),
+    ):
+        yield

@@ -1,10 +1,13 @@
 """Output that appears under its name only when it is whole."""
 
+import gzip
+import io
 import os
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 
 @contextmanager
@@ -25,3 +28,11 @@ def write_text(path: Path, text: str) -> None:
     """Write a text file in UTF-8, whole or not at all."""
     with whole_or_nothing(path) as partial:
         partial.write_text(text, encoding="utf-8")
+
+
+def write_fits(path: Path, hdus: Any) -> None:
+    """Write an ``HDUList``, compressed if the name says so, whole or not at all."""
+    hdus.writeto(data := io.BytesIO())
+    with whole_or_nothing(path) as partial:
+        content = data.getvalue()
+        partial.write_bytes(gzip.compress(content) if path.suffix == ".gz" else content)

@@ -33,6 +33,8 @@ _HARDER = 0.3
 #: A direction's radius holds this much more of its training showers than of others,
 #: and an energy's error twice as much more.
 _FAMILIARITY = 0.012
+#: For any array the showers are varied so much that those of an array left out are easier.
+_OF_OTHERS = -0.02
 #: The paper's line is fitted to selected gamma rays within this angle over cos ζ.
 _WELL_RECONSTRUCTED = np.radians(0.3)
 #: Gamma rays and protons are set against each other in cells this wide in ln cos ζ, and in
@@ -56,6 +58,12 @@ _SMALL, _HARDER_IF_SMALL, _HARDER_UP_TO = -0.5, 0.6, 3.0
 _OF_THE_CAMERA = (
     *("log_area", "time_spread", "time_correlation", "duration", "early"),
     *("far_light", "ring_light", "worst", "concentration"),
+)
+#: All that a single image's direction is learned from, for any array. These do not grow with the
+#: energy, so that showers far above the simulated ones look like some of those.
+_OF_ANY_IMAGE = (
+    *("log_light", "cleaned", "suppressed", "timed", "time_slope", "log_pixel_size"),
+    *("log_radius", "roundness", "second_minimum", "edge_fraction"),
 )
 
 
@@ -129,16 +137,20 @@ class Plan(NamedTuple):
     #: Whether a pixel network is learned, if the showers are enough.
     pixels: bool = True
     n_threads: int = 1
+    #: Whether they are for events of one image.
+    single: bool = False
 
     def layout(self, name: str) -> tuple[tuple[str, ...], int]:
         """Return a network's inputs and number of outputs."""
         inputs, n_outputs = refined.NETWORKS[name]
+        if self.general and self.single and name in ("shift", "head", "direction_spread"):
+            return _OF_ANY_IMAGE, n_outputs
         barred = _OF_THE_CAMERA if self.general else ()
         return tuple(k for k in inputs if k.removesuffix("_standardised") not in barred), n_outputs
 
     def weights(self, gammas: Features) -> np.ndarray:
         """Return the weights with which the direction and its uncertainty are learned."""
-        small = self.general & (gammas["log_area"] < _SMALL) & (gammas["inverse_images"] == 1)
+        small = (gammas["log_area"] < _SMALL) & self.general & self.single
         return np.exp(
             _HARDER_IF_SMALL * small * np.minimum(gammas["true_log_energy"], _HARDER_UP_TO)
         )
@@ -155,7 +167,7 @@ class Plan(NamedTuple):
         return summed(start, own)
 
 
-def _train_centres(gammas: Features, single: bool, plan: Plan) -> dict[str, Network]:
+def _train_centres(gammas: Features, plan: Plan) -> dict[str, Network]:
     """Fit the energy, the shift towards the posterior's centre, and a head's chance."""
     steps = (gammas["true_miss"] / gammas["away"]).real
     scatter = np.hypot(_SIZE_SCATTER, 0.7 * np.exp(gammas["log_size_error"]))
@@ -166,7 +178,7 @@ def _train_centres(gammas: Features, single: bool, plan: Plan) -> dict[str, Netw
         "energy": plan.train("energy", gammas, correction, 32, 10, weights, 2),
         "shift": plan.train("shift", gammas, location_loss(steps, 0.7), 24, 15, *harder),
     }
-    if single:
+    if plan.single:
         right = logistic_loss(steps * gammas["away_error"] > -0.01 * gammas["displacement"])
         networks["head"] = plan.train("head", gammas, right, 16, 1, *harder)
     return networks
@@ -175,7 +187,8 @@ def _train_centres(gammas: Features, single: bool, plan: Plan) -> dict[str, Netw
 def _train_spreads(predicted: Features, plan: Plan) -> dict[str, Network]:
     """Fit the uncertainties of energy and direction."""
     energy = containment_loss(predicted["energy_miss"], 2 * _FAMILIARITY)
-    margin, weights = _FAMILIARITY * (not plan.general), plan.weights(predicted)
+    margin = _OF_OTHERS if plan.general and not plan.single else _FAMILIARITY * (not plan.general)
+    weights = plan.weights(predicted)
     direction = containment_loss(predicted["miss"] / np.exp(predicted["log_radius"]), margin)
     inputs, start = plan.layout("familiar")[0], plan.start.networks.get("familiar")
     return {
@@ -227,16 +240,28 @@ def _balanced(gammas: Features, protons: Features) -> tuple[np.ndarray, np.ndarr
 def _train_gammaness(gammas: Features, protons: Features, plan: Plan) -> Network:
     """Fit the odds of a gamma ray, to events whose features are standardised."""
     (weights, is_gamma), both = _balanced(gammas, protons), concatenate([gammas, protons])
-    # Few protons score as high as the usual cut, so that loss alone lets the gamma rays' odds
-    # follow the spot size. This term draws their mean to the same value in both variants.
-    sound, misaligned = (is_gamma & (both["variant"] == k) for k in (0, MISALIGNED))
+    return plan.train("gammaness", both, logistic_loss(is_gamma), 16, 7, weights, 8)
+
+
+def steadied(learned: Learned, gammas: Features, protons: Features, plan: Plan) -> Network:
+    """Return the gammaness network, with a part added by which it follows the spot size less.
+
+    Few protons score as high as a usual cut, so the logistic loss alone hardly cares how bright
+    gamma rays are ordered. A further term draws their mean odds to one value in the sound and
+    in the misaligned instrument.
+    """
+    pair = learned.predicted(gammas), learned.predicted(protons)
+    (weights, is_gamma), both = _balanced(*pair), concatenate(pair)
+    bright = is_gamma & (both["log_light"] > np.log(_BRIGHT))
+    sound, misaligned = (bright & (both["variant"] == k) for k in (0, MISALIGNED))
     push = _STEADINESS * (sound * (weights @ misaligned) / max(weights @ sound, 1) - misaligned)
-    logistic = logistic_loss(is_gamma)
+    logistic = after(both["log_odds"][None], logistic_loss(is_gamma))
 
     def loss(out: np.ndarray, rows: np.ndarray) -> np.ndarray:
         return logistic(out, rows) + push[rows]
 
-    return plan.train("gammaness", both, loss, 16, 7, weights, 8)
+    added = train_network(plan.layout("gammaness"), both, loss, 16, 7, weights, 2)
+    return summed(learned.networks["gammaness"], added)
 
 
 def _train_cut(predicted: Features, plan: Plan) -> Network:
@@ -270,7 +295,7 @@ def _training_sets(
     )
 
 
-def train_refined(gammas: Features, protons: Features | None, single: bool, plan: Plan) -> Learned:
+def train_refined(gammas: Features, protons: Features | None, plan: Plan) -> Learned:
     """Fit all networks for events of one image, or of several.
 
     The pixel network learns what the others leave, and the uncertainties what all leave.
@@ -282,7 +307,7 @@ def train_refined(gammas: Features, protons: Features | None, single: bool, plan
         return rows_of(events, plan.general | (events["variant"] != MISALIGNED))
 
     networks = {k: v for k, v in plan.start.networks.items() if k == "gammaness"}
-    networks |= _train_centres(gammas if plan.general else sound(gammas), single, plan)
+    networks |= _train_centres(gammas if plan.general else sound(gammas), plan)
     networks |= _train_gamma_features(sound(gammas), plan)
     predicted = (learned := Learned(networks)).predicted(gammas)
     if protons is not None:
@@ -293,6 +318,8 @@ def train_refined(gammas: Features, protons: Features | None, single: bool, plan
     elif plan.pixels and (training_sets := _training_sets(predicted, protons)):
         pixels, heads = train_pixels(*training_sets, plan.n_threads)
         learned = Learned(networks | heads, pixels)
+    if protons is not None and not (plan.general or plan.single):
+        learned.networks["gammaness"] = steadied(learned, gammas, protons, plan)
     predicted = learned.predicted(sound(gammas))
     learned.networks.update(_train_spreads(predicted, plan))
     if "gammaness" in networks:

@@ -239,7 +239,7 @@ def learn(gammas: Events, protons: Events | None, single: bool, plan: Plan) -> L
     if len(own["shower"]) < MIN_EVENTS:
         return plan.start
     enough = others and len(others["shower"]) >= MIN_EVENTS
-    return train_refined(own, others if enough else None, single, plan)
+    return train_refined(own, others if enough else None, plan._replace(single=single))
 
 
 def completed(draft: Calibration, gammas: Events, both: Sequence[Learned]) -> Calibration:

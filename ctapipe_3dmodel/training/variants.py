@@ -85,9 +85,7 @@ def _other_cameras(setup: Setup, batch: Batch, rng: np.random.Generator, share: 
     # Without times, more noise would hide which extractor made an image.
     noise = _MOST_NOISE * rng.random(n_events) * (noisy & ~(untimed & batch.time.any()))
     pedestals = measure_images(array, batch, inspect=False)
-    level = rng.uniform(6, 10)
-    usual = PUBLISHED._replace(picture=level, boundary=level * rng.uniform(0.45, 0.72), rings=2)
-    cleaned = clean(array, batch, pedestals, usual, setup.use_mask)
+    cleaned = clean(array, batch, pedestals, PUBLISHED._replace(rings=2), setup.use_mask)
     bare = _only_cleaned(setup, batch, rng) if (suppressed & (rings == 0)).any() else batch
     slopes = rng.uniform(-0.8, 0.8, n_events) * (rng.random(n_events) < 0.4)
     charges, times = batch.charge.copy(), batch.time.copy()

@@ -15,8 +15,8 @@ threads: 1
 # each with cuts and IRFs of its own. Class 1 holds the best.
 event_classes: 1
 
-# The samples for the IRFs. Gamma rays and protons need one pointing each. With no protons,
-# the cuts keep a fixed share of gamma rays and there is no background model.
+# The samples for the IRFs, at one pointing or several. With no protons, the cuts keep a fixed
+# share of gamma rays and there is no background model.
 gammas: [../demo_gamma.dl1.h5]
 protons: []
 electrons: []
@@ -27,8 +27,14 @@ cut_gammas: []
 cut_protons: []
 cut_electrons: []
 
-# Observed runs. They are reconstructed one by one, and not merged.
+# Observed runs. Each is checked in results/check/, reconstructed, and stored in results/dl3/.
 observations: []
+# Whether a run is reconstructed with the corrections that its check has found.
+apply_corrections: false
+# For the quick look: right ascension and declination in degrees, such as [83.633, 22.014].
+source: null
+# After each event, such as 0.3 ms. Without it, it is estimated from the intervals between events.
+dead_time: null
 
 # With gamma rays here, a calibration is made first and used for everything else.
 # Never use the same showers here and above.

@@ -1,4 +1,5 @@
-# For ctapipe-optimize-event-selection and ctapipe-compute-irf.
+# For ctapipe's tools that optimise the cuts and compute benchmarks.fits.gz. The IRFs get bins that
+# suit the sample, whatever is set here; only events between the reconstructed energies are kept.
 
 DL2EventPreprocessor:
   geometry_reconstructor: ShowerModel3DReconstructor
@@ -14,7 +15,7 @@ DL2EventQualityQuery:
 # Coarse bins, for a small H.E.S.S. production. Refine them for a large one.
 DefaultRecoEnergyBins:
   reco_energy_min: 0.1 TeV
-  reco_energy_max: 10 TeV
+  reco_energy_max: 31.7 TeV
   reco_energy_n_bins_per_decade: 2
 
 DefaultTrueEnergyBins:
