@@ -3,9 +3,9 @@
 #   ctapipe-process --config 3dmodel_refined.yaml -i INPUT -o OUTPUT.dl2.h5
 #   ctapipe-3dmodel-apply --config 3dmodel_refined.yaml -i INPUT.dl1.h5 -o OUTPUT.dl2.h5
 #
-# Nothing needs setting: pedestals and cleaning follow each image. The shipped calibrations
-# are for parametrised H.E.S.S. telescopes. For any other instrument, and for science, make
-# your own with ctapipe-3dmodel-calibrate.
+# Pedestals and cleaning follow each image, so directions need nothing set. The shipped
+# calibrations are for parametrised H.E.S.S. telescopes. For another instrument's energy, and
+# for science, make your own with ctapipe-3dmodel-calibrate.
 
 ShowerProcessor:
   reconstructor_types:
@@ -14,6 +14,7 @@ ShowerProcessor:
   ShowerModel3DReconstructor:
     model: refined
     # calibration_file: my_calibration.json
+    # corrections_file: check/corrections.json
     # atmosphere_file: my_site.ecsv
     # optical_efficiency: [[type, "*", 0.8], [id, 2, 0.7]]
     # broken_pixels: [[id, 2, [17, 18]]]

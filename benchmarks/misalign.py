@@ -18,7 +18,6 @@ from scipy.cluster.vq import kmeans2
 from scipy.spatial import cKDTree
 
 IMAGES, TRUE_IMAGES = "/dl1/event/telescope/images", "/simulation/event/telescope/images"
-CHARGE_SCALE, TIME_SCALE = 20, 100
 
 
 class Camera:
@@ -31,7 +30,12 @@ class Camera:
             file.get_node(f"{IMAGES}/tel_{tel_id:03d}"),
         )
         self.rows = self.table.read()
-        self.q, self.t = self.rows["image"] / CHARGE_SCALE, self.rows["peak_time"] / TIME_SCALE
+        places = (self.table.colnames.index(name) for name in ("image", "peak_time"))
+        self.scales = [self.table.attrs[f"CTAFIELD_{k}_TRANSFORM_SCALE"] for k in places]
+        self.q, self.t = (
+            self.rows["image"] / self.scales[0],
+            self.rows["peak_time"] / self.scales[1],
+        )
         self.true = file.get_node(f"{TRUE_IMAGES}/tel_{tel_id:03d}").col("true_image")
         (row,) = file.root.configuration.instrument.subarray.layout.read_where(
             f"tel_id == {tel_id}"
@@ -46,8 +50,8 @@ class Camera:
 
     def save(self) -> None:
         """Write the images back."""
-        self.rows["image"] = np.round(self.q * CHARGE_SCALE)
-        self.rows["peak_time"] = np.round(np.clip(self.t, -320, 320) * TIME_SCALE)
+        self.rows["image"] = np.round(self.q * self.scales[0])
+        self.rows["peak_time"] = np.round(np.clip(self.t, -320, 320) * self.scales[1])
         self.table.modify_rows(0, len(self.rows), rows=self.rows)
 
     def time_unit(self, shared: Generator, own: Generator) -> Any:

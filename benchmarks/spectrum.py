@@ -63,14 +63,17 @@ def fit_spectrum(stores: list[Path], place: SkyCoord) -> models.SkyModel:
 def fit_map(stores: list[Path], place: SkyCoord) -> models.SkyModel:
     """Fit a point source and the background's norm to a map, starting beside the source."""
     geom = WcsGeom.create(skydir=place, width=1.6, binsz=0.02, axes=[ENERGY])
-    start = place.directional_offset_by(1 * u.rad, 0.04 * u.deg)
+    start = place.directional_offset_by(1 * u.rad, 0.03 * u.deg)
     spectrum = models.PowerLawSpectralModel(amplitude=1e-9 * UNIT)
     model = models.SkyModel(spectrum, models.PointSpatialModel.from_position(start))
     datasets = Datasets()
     for number, own in enumerate(observations(stores)):
         empty = MapDataset.create(geom, TRUE_ENERGY, rad_axis=own.psf.axes["rad"], name=str(number))
         datasets.append(makers.MapDatasetMaker().run(empty, own))
-    datasets.models = [model, *(models.FoVBackgroundModel(dataset_name=k) for k in datasets.names)]
+    backgrounds = [models.FoVBackgroundModel(dataset_name=name) for name in datasets.names]
+    for background in backgrounds:
+        background.spectral_model.norm.min = 1e-3  # a class may hold no cosmic ray at all
+    datasets.models = [model, *backgrounds]
     Fit().run(datasets)
     return model
 

@@ -205,6 +205,47 @@ class Validation:
         samples = (self._recorded(name, "dark", array, model) for name in (GAMMAS, PROTONS))
         return [self._beside_peers(sample, f"light/peers_{array}.fits.gz") for sample in samples]
 
+    def _veritas_traits(self, own: bool) -> str:
+        return (
+            f"calibration_file: {self._data.veritas_calibration()}"
+            if own
+            else "optical_efficiency: 1.7"
+        )
+
+    def _veritas(self, own: bool = True) -> list[Sample]:
+        paths = (self._data.stored(f"veritas/{name}") for name in (GAMMAS, PROTONS))
+        samples = (self._sample(path, "refined", self._veritas_traits(own)) for path in paths)
+        return [self._beside_peers(sample, "veritas/peers.fits.gz") for sample in samples]
+
+    def veritas(self) -> Rows:
+        """Give the figures of an instrument that no shipped calibration has seen."""
+        names = "68 % radius / deg", "Energy resolution above 0.3 TeV"
+        yield [
+            "Calibration",
+            "NSB",
+            *names,
+            "Energy bias there",
+            "Direction covered",
+            "Gamma rays kept",
+        ]
+        for own, name in ((False, "First look"), (True, "Its own")):
+            dark = self._veritas(own)[0]
+            cut = np.nanquantile(dark[SCORE][dark["intensity"] > 100], 0.2)
+            for suffix, level in (("", "130 MHz"), ("_bright", "400 MHz")):
+                sample = self._sample(
+                    self._data.stored(f"veritas/{GAMMAS}{suffix}"),
+                    "refined",
+                    self._veritas_traits(own),
+                )
+                yield [
+                    name,
+                    level,
+                    *(figure(lambda s, f=MEASURES[key]: f(s, None, ""), sample) for key in names),
+                    figure(lambda s: np.nanmedian(s["error"][s["true_energy"] >= 0.3]), sample),
+                    figure(lambda s: np.mean(s[THETA] < s["radius"]), sample),
+                    figure(lambda s, c=cut: np.mean(s[SCORE][s["intensity"] > 100] >= c), sample),
+                ]
+
     def headline(self) -> Rows:
         """Give each array's three main figures, with the peers' in brackets."""
         yield [
@@ -214,20 +255,32 @@ class Validation:
             "Protons kept with 80 % of gamma rays",
         ]
         rows = {name: self._on_dark_night(array) for array, name in ARRAYS.items()}
+        rows |= {"VERITAS": self._veritas(), "VERITAS, first look": self._veritas(own=False)}
         for name, pair in rows.items():
             cells = (
                 (MEASURES["68 % radius / deg"], "{:.3f}°"),
                 (MEASURES["Energy resolution above 0.3 TeV"], "{:.0%}"),
-                (survival, "{:.1%}"),
             )
             texts = [
                 f"{form} ({form})".format(f(*pair, ""), f(*pair, "peer ")) for f, form in cells
             ]
-            yield [name, *(text.replace("%", " %") for text in texts)]
+            kept = [
+                "{:.1f} ± {:.1f}%".format(
+                    *bootstrap(lambda g, p, w=who: 100 * survival(g, p, w), pair, 100)
+                )
+                for who in ("", "peer ")
+            ]
+            yield [name, *(text.replace("%", " %") for text in (*texts, "{} ({})".format(*kept)))]
+        bright = self._sample(
+            self._data.stored(f"veritas/{GAMMAS}_bright"), "refined", self._veritas_traits(True)
+        )
+        texts = [form.format(f(bright, None, "")).replace("%", " %") for f, form in cells]
+        yield ["VERITAS, three times the NSB", *texts, "–"]
 
     def against_peers(self) -> Rows:
         """Give ours over the peers' figures."""
         columns = {name: self._on_dark_night(array) for array, name in ARRAYS.items()}
+        columns |= {"VERITAS": self._veritas(), "VERITAS, first look": self._veritas(own=False)}
         columns["H.E.S.S. I, paper's model"] = self._on_dark_night("hess1", "paper")
         for model in reversed(CONFIGS):
             samples = (self._sample(name, model) for name in (GAMMAS, PROTONS))

@@ -1,5 +1,6 @@
 """Sphinx settings. The reference of traits, tools and columns is generated from the code."""
 
+import shutil
 from importlib.metadata import distribution
 from pathlib import Path
 from typing import Any
@@ -13,10 +14,12 @@ from ctapipe_3dmodel import containers
 
 project, release = "ctapipe_3dmodel", ctapipe_3dmodel.__version__
 copyright = "The ctapipe_3dmodel developers"
-extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 exclude_patterns = ["_build"]
+nb_execution_mode, nb_execution_timeout, nb_execution_raise_on_error = "force", 900, True
+nb_output_stderr = "remove"
 html_theme = "furo"
 default_role = "literal"
 napoleon_use_ivar = True
@@ -102,6 +105,10 @@ def _columns() -> str:
         text += f"\n## {prefix}\n\n" + _table(["Field", "Unit", "Meaning"], rows)
     return text
 
+
+# Sphinx reads only its own folder. The notebooks are stored without outputs, and run here.
+_NOTEBOOKS = Path(__file__).parent / "notebooks"
+shutil.copytree(_NOTEBOOKS.parents[1] / "notebooks", _NOTEBOOKS, dirs_exist_ok=True)
 
 _REFERENCE = Path(__file__).parent / "reference"
 _REFERENCE.mkdir(exist_ok=True)

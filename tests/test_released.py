@@ -1,10 +1,10 @@
-"""What the first release wrote still opens, and gives its results."""
+"""What earlier releases wrote still opens, and gives its results."""
 
 from pathlib import Path
 
 import numpy as np
 import pytest
-from support.data import ENERGY, GAMMANESS, GEOMETRY, apply, load, process
+from support.data import ENERGY, GAMMANESS, GAMMAS, GEOMETRY, apply, load, process
 
 from ctapipe_3dmodel import Status
 from ctapipe_3dmodel.evaluation.sample import read_samples
@@ -48,3 +48,17 @@ def test_the_report_reads_its_files(model):
     gammas = read_samples([FOLDER / f"{model}.dl2.h5"], [], 2.4, 2.7)[0]
     assert np.isfinite(gammas["omega"]).sum() > 20
     assert set(gammas["calibration"]) == {"not recorded"}
+
+
+def test_a_calibration_of_format_2_gives_its_rows(model, tmp_path):
+    option = f"--{GEOMETRY}.calibration_file={FOLDER / 'format2' / model}.json"
+    now = load(apply(GAMMAS, tmp_path / "out.h5", model, option, "-m", 40))
+    then = load(FOLDER / "format2" / f"{model}.dl2.h5")
+    assert all(now[name].dtype == then[name].dtype for name in then.colnames if "3D" in name)
+    np.testing.assert_array_equal(now[f"{GEOMETRY}_status"], then[f"{GEOMETRY}_status"])
+    for name, tolerance in TOLERANCES.items():
+        assert np.isclose(now[name], then[name], 0, tolerance, equal_nan=True).mean() > 0.9, name
+    assert (
+        np.nanquantile(np.abs(now[f"{ENERGY}_energy"] / then[f"{ENERGY}_energy"] - 1), 0.9) < 0.03
+    )
+    assert len(read_samples([FOLDER / "format2" / f"{model}.dl2.h5"], [], 2.4, 2.7)[0]) == 40

@@ -1,15 +1,18 @@
 import os
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
+import tables
 import yaml
 from astropy.io import fits
 from support.data import run
 
+from ctapipe_3dmodel.mock_run import mock_run
 from ctapipe_3dmodel.tools.quickstart import QuickstartTool
 
 pytest.importorskip("snakemake", reason="needs the extra [workflow]")
@@ -98,6 +101,9 @@ def test_event_classes_get_irfs_of_their_own(chain):
     ("settings", "message"),
     [
         ({"gamas": []}, "Did you mean gammas?"),
+        ({"source": "Crab"}, "no position"),
+        ({"dead_time": 3}, "dead_time"),
+        ({"apply_corrections": "perhaps"}, "true or false"),
         ({"threads": "many"}, "threads must be a whole number"),
         ({"protons": ["none_*.h5"]}, "No file matches"),
         ({"calibration_gammas": ["../demo_gamma*"]}, "listed under both"),
@@ -107,3 +113,33 @@ def test_mistakes_are_named(chain, settings, message):
     result = snakemake(chain, "--dry-run", **settings)
     assert result.returncode != 0
     assert message in result.stdout
+
+
+@pytest.mark.slow
+def test_an_observed_run_ends_in_a_store_with_the_irfs_of_its_zenith(chain):
+    demo = [chain.parent / f"demo_{name}.dl1.h5" for name in ("gamma", "proton")]
+    source = mock_run(demo, chain / "run.h5")
+    shutil.copyfile(demo[0], chain / "lower.h5")
+    with tables.open_file(chain / "lower.h5", "a") as h5file:  # the same showers, said to be lower
+        for table in h5file.walk_nodes("/", "Table"):
+            for name in {"subarray_pointing_lat", "telescope_pointing_altitude", "true_alt"} & set(
+                table.colnames
+            ):
+                step = 10 if name != "telescope_pointing_altitude" else np.radians(10)
+                table.modify_column(column=table.col(name) - step, colname=name)
+    result = snakemake(
+        chain,
+        gammas=[str(demo[0]), "lower.h5"],
+        protons=[str(demo[1])],
+        observations=["run.h5"],
+        apply_corrections=True,
+        source=[float(source["ra_deg"]), float(source["dec_deg"])],
+        dead_time="1 ms",
+    )
+    assert result.returncode == 0, result.stdout
+    assert "more showers" in result.stdout
+    assert len(list((chain / "results").glob("zenith_*/irf.fits.gz"))) == 2
+    assert len(list((chain / "results").glob("check/*/index.html"))) == 1
+    with fits.open(chain / "results" / "dl3" / "run_7.fits.gz") as run:
+        assert run["EVENTS"].header["DEADC"] == pytest.approx(0.99, abs=0.001)
+        assert "BACKGROUND" in run  # only the run's own zenith has protons

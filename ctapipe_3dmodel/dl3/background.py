@@ -1,7 +1,7 @@
 """The background rate, from few simulated cosmic rays.
 
 Few of them pass the gammaness cut. So the rate is a product: the spectrum and the radial profile
-of the preselected events, which are many, times the share that passes, in wide bins.
+of all reconstructed events, which are many, times the share that passes, in wide bins.
 """
 
 from collections.abc import Mapping
@@ -87,7 +87,7 @@ def background_of(
         advice = f"A good one takes {more_showers(sample, _GOOD_SHOWERS / max(n_passed, 1))}."
         if n_all < _LEAST_SHOWERS:
             doubts.append(
-                f"Only {n_all} {name} showers are preselected, so they give no background. "
+                f"Only {n_all} {name} showers are reconstructed, too few for a background. "
                 + advice
             )
             continue
@@ -96,7 +96,7 @@ def background_of(
         cards[f"N_{name[:6].upper()}"] = n_passed
         if n_passed < _GOOD_SHOWERS:
             basis = (
-                f"The background rests on {n_passed} {name} showers that pass the cuts."
+                f"The background rests on few {name} showers that pass the cuts: {n_passed}."
                 if n_passed
                 else f"No {name} passes the cuts. Their background is not measured: it is written "
                 "as if one shower had passed."

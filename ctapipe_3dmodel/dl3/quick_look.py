@@ -141,7 +141,8 @@ def page_of(run: Run, source: SkyCoord | None) -> tuple[str, str]:
         f"<h1>Run {run.obs_id}</h1>",
         f'<div class="verdict{" unsure" * bool(run.warnings)}"><p>{name} at '
         f"RA {at.ra.deg:.3f}°, Dec {at.dec.deg:.3f}° has <b>{sigma:.1f} σ</b>: {n_on} events "
-        f"within {ON_RADIUS}°, over a background of {background:.1f} from {counts.method}.</p></div>",
+        f"within {ON_RADIUS}°, over a background of {background:.1f} from {counts.method}."
+        "</p></div>",
         f"<p class=files>{len(events)} selected events in {run.live_time:.0f} s of live time, at a "
         f"zenith angle of {run.horizontal.zen.deg:.1f}°. The significances are Li and Ma's.</p>",
         pages.picture(figure, "The θ² plot and the significance map"),

@@ -10,6 +10,7 @@ from pyirf import io, irf
 from .simulated import (
     BINS_PER_DECADE,
     Simulated,
+    centres,
     count_showers,
     energy_grid,
     merged_bins,
@@ -19,9 +20,9 @@ from .simulated import (
 
 #: Bins of reconstructed over true energy, 4 % wide, and of the angle to the true direction.
 _MIGRATION = np.geomspace(0.2, 5, 81)
-_RADII = np.append(np.arange(0, 0.2, 0.02), np.geomspace(0.2, 1.5, 13)) * u.deg
+_RADII = np.append(np.linspace(0, 0.07, 8), np.geomspace(0.08, 1.5, 20)) * u.deg
 #: A bin holds at least so many selected showers. With the second, its area is good to a tenth.
-_LEAST_SHOWERS, _GOOD_SHOWERS = 12, 100
+_LEAST_SHOWERS, _GOOD_SHOWERS = 8, 100
 #: The offset is binned with so many showers a bin, in at most so many bins.
 _SHOWERS_A_RING, _MOST_RINGS = 200, 8
 #: The area of a point source is written out to this offset, so that maps can be made.
@@ -62,6 +63,29 @@ def _in_rings(
     return out
 
 
+def _refined(
+    area: u.Quantity, edges: u.Quantity, gammas: Simulated
+) -> tuple[u.Quantity, u.Quantity, np.ndarray]:
+    """Return the finest energy bins, the area in them, and the wide bin that each lies in.
+
+    The area runs smoothly, and still gives each wide bin the events that were counted in it.
+    gammapy's own interpolation between wide bins would not.
+    """
+    fine = energy_grid(gammas.info.energy_min, gammas.info.energy_max)
+    fine = fine[fine >= edges[0]]
+    wide = np.searchsorted(edges, fine[:-1], "right") - 1
+    thrown = gammas.info.calculate_n_showers_per_energy(fine)
+    mean = (wide == np.arange(len(area))[:, None]) * np.asarray(thrown)
+    mean /= mean.sum(axis=1, keepdims=True)
+    smooth = np.transpose(
+        [np.interp(centres(fine), mean @ centres(fine), row) for row in np.eye(len(area))]
+    )
+    nodes = area.copy()
+    for _ in range(10):
+        nodes *= np.nan_to_num(area / (mean @ smooth @ nodes + 1e-9 * u.m**2))
+    return fine, smooth @ nodes, wide
+
+
 def _doubts(gammas: Simulated, events: QTable, safe: u.Quantity, n_rings: int) -> list[str]:
     """Say where the sample is too small, in bins of a fifth of a decade."""
     edges = energy_grid(*safe)[:: BINS_PER_DECADE // 5]
@@ -69,11 +93,12 @@ def _doubts(gammas: Simulated, events: QTable, safe: u.Quantity, n_rings: int) -
     if not (thin := np.flatnonzero(counts < _GOOD_SHOWERS)).size:
         return []
     low, high = edges[[thin[0], thin[-1] + 1]].value
-    worst = max(counts.min(), 1 / n_rings)
+    worst = max(np.quantile(counts, 0.2), 1 / n_rings)
     return [
         f"The effective area is noisy between {low:.2g} and {high:.2g} TeV: a fifth of a decade "
-        f"holds as few as {counts.min():.0f} selected showers, so bins were widened. An area that "
-        f"is good to 10 % there takes {more_showers(gammas, _GOOD_SHOWERS / worst)}."
+        f"holds {counts[thin].min():.0f} to {counts[thin].max():.0f} selected showers, so it was "
+        "averaged over wider bins. To know most of it to 10 % takes "
+        f"{more_showers(gammas, max(_GOOD_SHOWERS / worst, 1.2))}."
     ]
 
 
@@ -113,8 +138,11 @@ def response_of(
     area, dispersion, psf = (
         over_offsets(v, rings, grid) for v in _in_rings(gammas, events, energies, rings)
     )
+    energies, area, wide = _refined(area, energies, gammas)
+    dispersion, psf = dispersion[wide], psf[wide]
     low = max(cut_range[0], energies[np.argmax(area[:, 0] > 0.1 * area[:, 0].max())])
-    safe = u.Quantity([low, min(cut_range[1], energies[-1])], u.TeV)
+    high = min(cut_range[1], energies[-1], events["true_energy"].max())
+    safe = u.Quantity([low, max(high, 2 * low)], u.TeV)
     cards |= {"LO_THRES": safe[0].value, "HI_THRES": safe[1].value}
     hdus = [
         io.create_aeff2d_hdu(area, energies, grid, point_like=False, **cards),

@@ -65,7 +65,7 @@ class Selection:
         )
 
     def __call__(self, events: Table) -> QTable:
-        """Return a DL2 table under pyirf's names, with ``preselected`` and ``selected``."""
+        """Return a DL2 table under pyirf's names, with the column ``selected``."""
         out = QTable(events[[*(name for name in _KEPT if name in events.colnames), *_RENAMED]])
         out.rename_columns(list(_RENAMED), list(_RENAMED.values()))
         counts = [np.count_nonzero(events[f"{prefix}_telescopes"], axis=1) for prefix in _PREFIXES]
@@ -78,8 +78,7 @@ class Selection:
                 f"The quality criteria of {self.path} do not fit the DL2 file: {error}. "
                 "Reconstruct all files alike."
             ) from None
-        out["preselected"] = chosen & np.isfinite(out["reco_energy"] * out["reco_alt"])
-        out["selected"] = out["preselected"].copy()
+        out["selected"] = chosen & np.isfinite(out["reco_energy"] * out["reco_alt"])
         for name, table in (("gh_score", self._cuts.gh_cuts), ("multiplicity", self._multiplicity)):
             if table is not None:
                 out["selected"] &= evaluate_binned_cut(

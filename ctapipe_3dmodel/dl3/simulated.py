@@ -29,7 +29,7 @@ BINS_PER_DECADE = 10
 
 @dataclass(frozen=True)
 class Simulated:
-    """The preselected events of one kind of particle."""
+    """The events of one kind of particle that have a direction and an energy."""
 
     events: QTable
     origin: Origin
@@ -51,7 +51,7 @@ def read_simulated(path: Path, selection: Selection, spectrum: Spectra | None = 
         90 - events["pointing_alt"][0].to_value(u.deg),
         events["pointing_az"][0].to_value(u.deg),
     )
-    events = events[events["preselected"]]
+    events = events[np.isfinite(events["reco_energy"] * events["reco_alt"])]
     reader = DL2EventLoader(file=path, target_spectrum=spectrum or Spectra.CRAB_HEGRA)
     try:
         with TableLoader(path) as loader, np.errstate(all="raise"):

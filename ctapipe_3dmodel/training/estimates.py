@@ -44,7 +44,7 @@ _CELLS = {"log_cos_pointing": 0.2, "log_noise": 0.5, "timed": 1.0, "suppressed":
 #: photoelectrons an image, at any NSB level and any zenith.
 _KEPT, _BRIGHT = 0.8, 110.0
 #: What a misaligned gamma ray's loss of log odds costs, for each unit, beside the logistic loss.
-_STEADINESS = 0.35
+_STEADINESS = 0.48
 #: With fewer showers of a particle, the pixel network would learn them by heart.
 _SHOWERS_FOR_PIXELS = 250
 #: What is added to a network is tied to 0 so much harder, and its linear terms by this share.

@@ -66,7 +66,7 @@ def test_another_telescope_gets_an_energy_once_its_efficiency_is_stated(
     fit(build(model="refined"), home := fresh(event))
     assert fit(build(larger, model="refined", optical_efficiency=0.5), event).first_look
     assert u.isclose(*(e.dl2.stereo.energy[ENERGY].energy for e in (home, event)), rtol=0.06)
-    assert not event.dl2.stereo[PARTICLE_TYPE][GAMMANESS].is_valid
+    assert event.dl2.stereo[PARTICLE_TYPE][GAMMANESS].is_valid  # of the general calibration
 
 
 def test_another_mirror(build, model, event, caplog, tmp_path):

@@ -61,6 +61,7 @@ def test_the_refined_model_is_learned_from_nothing(tmp_path):
         "--proton",
         PROTONS,
         "--CalibrateTool.light_rounds=8",
+        "--from-scratch",
     )
     light, shipped = (
         json.loads(p.read_text())["light"] for p in (path, shipped_calibration("refined"))
@@ -84,7 +85,7 @@ def test_the_refined_model_is_learned_from_nothing(tmp_path):
 
 @pytest.mark.slow
 def test_without_protons_there_is_no_gammaness(tmp_path):
-    path = calibrate(tmp_path, "refined", "--gamma", GAMMAS, "--no-fit-light")
+    path = calibrate(tmp_path, "refined", "--gamma", GAMMAS, "--no-fit-light", "--from-scratch")
     assert (
         json.loads(path.read_text())["light"]
         == json.loads(shipped_calibration("refined").read_text())["light"]
@@ -107,3 +108,36 @@ def test_wrong_inputs_are_explained(dl2, tmp_path):
         with pytest.raises(ToolConfigurationError, match=message):
             calibrate(tmp_path, model, *arguments)
         assert not (tmp_path / "own.json").exists()
+
+
+def test_the_papers_calibration_reports_on_itself(tmp_path, capsys, caplog):
+    run(CalibrateTool, "-c", CONFIGS["paper"], "-o", "own.json", "--gamma", GAMMAS, cwd=tmp_path)
+    report, said = (
+        json.loads((tmp_path / "own.json").read_text())["report"],
+        capsys.readouterr().err,
+    )
+    value, error = report["held_out"]["energy_resolution"]
+    assert 0.1 < value < 0.4
+    assert 0 < error < value
+    assert "energy resolution" in said
+    assert any("one offset" in text for text in report["warnings"])
+    limits = {key: report["omega_limits"][key] for key in ("omega_min", "omega_max")}
+    events = reconstruct(GAMMAS, **limits)
+    kept = events[f"{GEOMETRY}_is_gamma_like"][events[f"{GEOMETRY}_is_valid"]].mean()
+    assert kept == pytest.approx(report["omega_limits"]["share_kept"], abs=0.01)
+    assert kept == pytest.approx(0.86, abs=0.03)
+
+
+@pytest.mark.slow
+def test_a_small_sample_stays_near_the_shipped_calibration(tmp_path):
+    path = calibrate(tmp_path, "refined", "--gamma", GAMMAS, "--proton", PROTONS)
+    content = json.loads(path.read_text())
+    own, start = (content["report"][key]["r68_deg"][0] for key in ("held_out", "held_out_at_start"))
+    assert own < 1.15 * start
+    assert "more at least" in " ".join(content["report"]["warnings"])
+    assert content["cosmic_rays"]["time_spread"] == pytest.approx([13] * 4, abs=0.3)
+    assert len(content["atmosphere"]["log_density"]) > 100
+    assert (
+        reconstruct(GAMMAS, model="refined", calibration_file=path)[f"{GAMMANESS}_is_valid"].mean()
+        > 0.9
+    )

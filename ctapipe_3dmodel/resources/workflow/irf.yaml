@@ -15,7 +15,7 @@ DL2EventQualityQuery:
 # Coarse bins, for a small H.E.S.S. production. Refine them for a large one.
 DefaultRecoEnergyBins:
   reco_energy_min: 0.1 TeV
-  reco_energy_max: 31.7 TeV
+  reco_energy_max: 31.62 TeV
   reco_energy_n_bins_per_decade: 2
 
 DefaultTrueEnergyBins:
