@@ -110,7 +110,8 @@ def _correction(entry: Any) -> Correction:
             out[name] = [_number(one, name) for one in value]
         else:
             out[name] = _number(value, name)
-    return Correction(**out | {"tel_id": int(out["tel_id"]), "n_pixels": int(n_pixels)})
+    out.update(tel_id=int(out["tel_id"]), n_pixels=int(n_pixels))
+    return Correction(**out)
 
 
 def _once(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

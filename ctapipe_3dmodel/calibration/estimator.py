@@ -47,8 +47,9 @@ class Estimator(ABC):
             match.classifies,
             not match.lacks_efficiency,
             calibration.transfers,
-            *(tuple(map(float, values)) for values in (match.centre, *calibration.range)),
-            (1.0 if all(match.twins) else _UNKNOWN_TELESCOPE, Scope().distrust[1]),
+            tuple(map(float, match.centre)),
+            distrust=(1.0 if all(match.twins) else _UNKNOWN_TELESCOPE, Scope().distrust[1]),
+            **{name: tuple(map(float, span)) for name, span in calibration.range._asdict().items()},
         )
 
     def features(self, fitted: Fitted) -> dict[str, np.ndarray]:

@@ -103,7 +103,7 @@ def roughness(
         for values in (None, squares, np.log(photons))
     )
     chosen = (count >= 5) & (images["edge_fraction"] < 0.15)
-    images, count, total, light = (own[chosen] for own in (images, count, total, light))
+    images, count, total, light = images[chosen], count[chosen], total[chosen], light[chosen]
     width, length = (
         np.log(images[k] / pixel_sizes[images["telescope"]]) for k in ("width", "length")
     )

@@ -34,7 +34,7 @@ def _rows(pairs: Pairs, radii: np.ndarray) -> tuple[sparse.csr_array, np.ndarray
     across = 1j * pairs.baseline()
     mismatch = ((pairs.first["centroid"] - pairs.second["centroid"]) / across).real
     # A smaller camera cuts images off towards its centre, which looks like another plate scale.
-    alike = np.isclose(*(radii[own["telescope"]] for own in pairs), rtol=0.12)
+    alike = np.isclose(radii[pairs.first["telescope"]], radii[pairs.second["telescope"]], 0.12)
     entries, columns = [], []
     for sign, own in zip((1, -1), pairs, strict=True):
         # Taken halfway between the two, an image's place shares no error with the mismatch.

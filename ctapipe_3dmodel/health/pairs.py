@@ -110,8 +110,8 @@ def check_agreement(sample: Images, n_telescopes: int) -> list[Finding]:
     while True:
         direct, mirrored, parallax, count = _coefficients(pairs, terms, n_telescopes)
         agreement, errors = np.minimum(direct.real, parallax.real), (2 * count.real + 1) ** -0.5
-        known = np.flatnonzero(np.isfinite(agreement))
-        if not len(known):
+        known = np.flatnonzero(np.isfinite(agreement)).tolist()
+        if not known:
             break
         worst = min(known, key=lambda k: (not torn[k] > _TORN_ALONE, agreement[k]))
         rest = (pairs.first["telescope"] != worst) & (pairs.second["telescope"] != worst)

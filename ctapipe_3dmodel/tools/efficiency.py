@@ -45,7 +45,10 @@ class EfficiencyTool(Model3DTool):
 
     aliases = {
         ("g", "gamma"): "EfficiencyTool.gamma_files",
-        **{name.replace("_", "-"): f"EfficiencyTool.{name}" for name in _PARTS},
+        "reflectivity": "EfficiencyTool.reflectivity",
+        "quantum-efficiency": "EfficiencyTool.quantum_efficiency",
+        "collection-efficiency": "EfficiencyTool.collection_efficiency",
+        "transmission": "EfficiencyTool.transmission",
     }
     listing_options = ("-g", "--gamma")
     classes = [ShowerModel3DReconstructor]

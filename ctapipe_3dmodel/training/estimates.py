@@ -1,6 +1,6 @@
 """The networks of each model, from the features and the truth of simulated events."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from ctapipe.core import ToolConfigurationError
@@ -155,15 +155,22 @@ class Plan(NamedTuple):
             _HARDER_IF_SMALL * small * np.minimum(gammas["true_log_energy"], _HARDER_UP_TO)
         )
 
-    def train(self, name: str, events: Features, loss: Loss, *options: Any) -> Network:
-        """Fit one network, with the further options of `train_network`."""
+    def train(
+        self,
+        name: str,
+        events: Features,
+        loss: Loss,
+        n_units: int,
+        decay: float,
+        weights: np.ndarray | None = None,
+        n_members: int = 1,
+    ) -> Network:
+        """Fit one network, with the options of `train_network`."""
+        layout = self.layout(name)
         if (start := self.start.networks.get(name)) is None:
-            return train_network(self.layout(name), events, loss, *options)
-        n_units, decay, *rest = options
+            return train_network(layout, events, loss, n_units, decay, weights, n_members)
         loss, decay = after(start(events), loss), decay * _STAY
-        own = train_network(
-            self.layout(name), events, loss, n_units, decay, *rest, linear_tie=_STAY_LINEAR
-        )
+        own = train_network(layout, events, loss, n_units, decay, weights, n_members, _STAY_LINEAR)
         return summed(start, own)
 
 
@@ -173,7 +180,7 @@ def _train_centres(gammas: Features, plan: Plan) -> dict[str, Network]:
     scatter = np.hypot(_SIZE_SCATTER, 0.7 * np.exp(gammas["log_size_error"]))
     correction = location_loss(gammas["true_log_energy"] - gammas["size"], scatter)
     weights = np.exp(_HARDER * gammas["true_log_energy"])
-    harder = (plan.weights(gammas), 4) if plan.general else ()
+    harder = (plan.weights(gammas), 4) if plan.general else (None, 1)
     networks = {
         "energy": plan.train("energy", gammas, correction, 32, 10, weights, 2),
         "shift": plan.train("shift", gammas, location_loss(steps, 0.7), 24, 15, *harder),

@@ -39,7 +39,7 @@ def pixels_of(
     prepared, fits, pixels = fitted.final.prepared, fitted.final.fits, fitted.pixels
     buffers, (inputs, levers) = Buffers.for_events(prepared, pixels), np.full((2, len(fits)), None)
     timed = np.isin(np.arange(len(fits)), pixels.owners()[pixels.blocks["role"] == TIMES])
-    for event in np.flatnonzero(chosen & fitted.valid()):
+    for event in np.flatnonzero(chosen & fitted.valid()).tolist():
         n_pixels = read_event(model, prepared, pixels, event, fits["parameters"][event], buffers)
         own = buffers.pages[: -(-n_pixels // BLOCK_SIZE)]
         values, charges, times = (

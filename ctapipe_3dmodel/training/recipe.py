@@ -216,19 +216,20 @@ class Recipe:
     def _held_out(self, gammas: Events, protons: Events | None) -> dict[str, Any]:
         """Return the figures of networks that have not seen a quarter of the showers."""
         single = bool(np.mean(gammas["inverse_images"][gammas["variant"] == 0] == 1) > 0.9)
-        plan, training, tests = self._plan(single)._replace(pixels=False), [], []
-        for own in (gammas, protons):
-            held = own and is_held_out(own["shower"])
-            training.append(own and rows_of(own, ~held))
-            usual = own and (own["variant"] == 0) & ((own["inverse_images"] == 1) == single)
-            tests.append(own and rows_of(own, held & usual))
-        trial, out = learn(training[0], training[1], single, plan), {}
+        plan = self._plan(single)._replace(pixels=False)
+
+        def training(own: Events) -> Events:
+            return rows_of(own, ~is_held_out(own["shower"]))
+
+        def test(own: Events, learned: Learned) -> Events:
+            usual = (own["variant"] == 0) & ((own["inverse_images"] == 1) == single)
+            held = rows_of(own, usual & is_held_out(own["shower"]))
+            return learned.predicted(held) if len(held["shower"]) else {}
+
+        trial, out = learn(training(gammas), protons and training(protons), single, plan), {}
         for name, learned in (("held_out", trial), ("held_out_at_start", plan.start)):
-            if learned.networks and len(tests[0]["shower"]):
-                predicted = [
-                    learned.predicted(t) if t and len(t["shower"]) else None for t in tests
-                ]
-                out[name] = figures(*predicted)
+            if learned.networks and (held := test(gammas, learned)):
+                out[name] = figures(held, (protons and test(protons, learned)) or None)
         return out
 
 

@@ -71,7 +71,7 @@ def _recover(function: Callable[..., Any], dispatcher: Any, args: Any, error: Ex
     return dispatcher if signature in dispatcher.signatures else _jit(function, None)
 
 
-class _Fields(np.void):
+class _Fields(np.void):  # type: ignore[misc]  # numpy.record subclasses it too
     """A record whose fields are attributes, as they are in compiled code."""
 
     def __getattribute__(self, name: str) -> Any:

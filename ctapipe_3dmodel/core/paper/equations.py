@@ -24,12 +24,13 @@ def line_integral(u: Any, a: Any, d2: Any, h: Any, sigma_l: Any, sigma_t: Any) -
 
 def photon_density(line: Any, sigma_l: float, sigma_t: float, n_c: float, eta: float) -> Any:
     """Return q_th over S Δω cos θ, for the four numbers of `sightline`: equation 1."""
-    u, a, _, h = line
+    u, a, d2, h = line
     epsilon = np.maximum(np.arccos(u), eta)
     angular_law = eta / epsilon * np.exp(-(epsilon - eta) / (4 * eta)) / (9 * np.pi * eta**2)
     sigma_u = np.sqrt(sigma_t**2 * u**2 + sigma_l**2 * (1 - u**2))
     in_front = norm.cdf((u * h * sigma_t**2 + a * sigma_l**2) / (sigma_u * sigma_t * sigma_l))
-    return angular_law * n_c * in_front / (2 * np.pi) * line_integral(*line, sigma_l, sigma_t)
+    along_line = line_integral(u, a, d2, h, sigma_l, sigma_t)
+    return angular_law * n_c * in_front / (2 * np.pi) * along_line
 
 
 def pixel_cost(charge: float, expected: float, sigma: float) -> float:
