@@ -14,6 +14,7 @@ from support.data import (
     process,
     reconstruct,
 )
+from support.events import make_event, parts
 from support.misaligned import with_faults
 
 
@@ -30,19 +31,21 @@ def test_the_energy_and_the_cut_hold(fault, dl2, tmp_path):
     assert 0.55 < np.mean(other[f"{GAMMANESS}_prediction"][bright] > cut) < 0.92
 
 
-def test_without_times_a_sloping_offset_is_no_extractors_bias(tmp_path):
-    path = with_faults(GAMMAS, tmp_path, "sloping_pedestal")[0]
-    with tables.open_file(path, "a") as h5file:
-        for table in h5file.root.dl1.event.telescope.images:
-            rows, scale = (
-                table.read(),
-                table.attrs[f"CTAFIELD_{table.colnames.index('image')}_TRANSFORM_SCALE"],
-            )
-            rows["image"] = np.round(np.random.default_rng(0).normal(rows["image"], scale))
-            table[:] = rows
-    sound, other = (reconstruct(own, model="refined", use_times=False) for own in (GAMMAS, path))
-    shift = np.log(other[f"{ENERGY}_energy"] / sound[f"{ENERGY}_energy"])
-    assert abs(np.nanmedian(shift[sound[f"{GEOMETRY}_average_intensity"] > 100])) < 0.05
+def test_without_times_a_sloping_offset_and_noise_are_no_extractors_bias(build, bright):
+    reconstructor, rng, ratios = build(model="refined"), np.random.default_rng(0), []
+    x = reconstructor.subarray.tel[1].camera.geometry.pix_x.value
+    for event in bright:
+        # A fixed window: the photoelectrons, and the NSB's less their mean.
+        plain = {
+            tel_id: rng.normal(sim.true_image + rng.poisson(1.2, len(x)) - 1.2, 0.35)
+            for tel_id, sim in event.simulation.tel.items()
+        }
+        spoilt = {k: rng.normal(image + 1 + 0.7 * x / x.max(), 0.8) for k, image in plain.items()}
+        pair = [make_event(images, parts(event)[1]) for images in (plain, spoilt)]
+        for own in pair:
+            reconstructor(own)
+        ratios.append(np.divide(*(own.dl2.stereo.energy[ENERGY].energy.value for own in pair)))
+    assert np.nanmedian(ratios) == pytest.approx(1, abs=0.04)
 
 
 def test_an_image_that_is_not_valid_is_left_out(tmp_path):

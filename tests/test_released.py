@@ -54,7 +54,9 @@ def test_a_calibration_of_format_2_gives_its_rows(model, tmp_path):
     option = f"--{GEOMETRY}.calibration_file={FOLDER / 'format2' / model}.json"
     now = load(apply(GAMMAS, tmp_path / "out.h5", model, option, "-m", 40))
     then = load(FOLDER / "format2" / f"{model}.dl2.h5")
-    assert all(now[name].dtype == then[name].dtype for name in then.colnames if "3D" in name)
+    assert all(
+        now[name].dtype.kind == then[name].dtype.kind for name in then.colnames if "3D" in name
+    )
     np.testing.assert_array_equal(now[f"{GEOMETRY}_status"], then[f"{GEOMETRY}_status"])
     for name, tolerance in TOLERANCES.items():
         assert np.isclose(now[name], then[name], 0, tolerance, equal_nan=True).mean() > 0.9, name

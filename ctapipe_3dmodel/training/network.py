@@ -18,6 +18,8 @@ _SPARSE_INPUTS, _SPARSE_DECAY = ("log_cos_zenith", "log_cos_pointing", "field_ac
 _BATCH, _RATE = 512, 0.01
 #: A fit passes its events about this often, within these numbers of steps.
 _PASSES, _FEWEST_STEPS, _MOST_STEPS = 30, 1000, 6000
+#: At one pointing these still vary a little, but only with the misaligned variant's errors.
+_OF_POINTING = "field_across", "log_cos_pointing"
 
 
 def student(residual: np.ndarray, log_scale: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
@@ -106,7 +108,7 @@ def range_of_inputs(
 
     No input's range is narrower than its ``least``.
     """
-    lower, upper = _range(np.array([features[name] for name in inputs], np.float32))
+    lower, upper = _range(inputs, np.array([features[name] for name in inputs], np.float32))
     for name, low, high in zip(*start[:3], strict=True) if start else ():
         if name in inputs:
             k = inputs.index(name)
@@ -117,11 +119,11 @@ def range_of_inputs(
     )
 
 
-def _range(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _range(inputs: tuple[str, ...], values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the limits of each row; 1 to either side if it is constant."""
     some = values[:, :: 1 + values.shape[1] // 50_000].astype(float)
     lower, upper = np.quantile(some, [2e-4, 0.9998], axis=1)
-    flat = upper - lower < 1e-4 * (1 + np.abs(upper))
+    flat = upper - lower < np.where(np.isin(inputs, _OF_POINTING), 0.02, 1e-4 * (1 + np.abs(upper)))
     return lower - flat, upper + flat
 
 
@@ -143,7 +145,7 @@ def train_network(
     """
     inputs, n_outputs = layout
     values = np.array([features[name] for name in inputs], np.float32)
-    lower, upper = _range(values)
+    lower, upper = _range(inputs, values)
     scaled = np.clip((2 * values.T - lower - upper) / (upper - lower), -1, 1)
     flat = np.quantile(np.abs(scaled[:: 1 + len(scaled) // 50_000]), 0.9996, axis=0) < 0.01
     mean, spread = scaled.mean(axis=0), np.where(flat, np.inf, np.maximum(scaled.std(axis=0), 0.05))

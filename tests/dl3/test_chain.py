@@ -18,7 +18,7 @@ from ctapipe_3dmodel.resources import RESOURCES
 from ctapipe_3dmodel.tools.dl3 import DL3Tool
 from ctapipe_3dmodel.tools.irf import IrfTool
 
-spectrum = pytest.importorskip("spectrum", reason="needs gammapy")
+spectrum = pytest.importorskip("gammapy_fits", reason="needs gammapy")
 IRF_CONFIG = RESOURCES / "workflow" / "irf.yaml"
 BLOCK = "/configuration/observation/observation_block"
 

@@ -51,6 +51,8 @@ _MOST_LIFT = 1.8
 _SKEWS, _SMOOTH = (0.85, 1.0), (0.35, 0.55)
 #: The skews that stand for plain NSB, and for images whose extractor is known otherwise.
 NSB_SKEW, UNKNOWN_SKEW = 1.1, 0.85
+#: A pedestal wider than this, in photoelectrons, may hold much electronic noise.
+_NOISY = 1.2
 #: The share of a bright pixel's light that a window around the peak holds.
 WINDOW_SHARE = 0.91
 
@@ -170,7 +172,8 @@ def informative_skew(noise_skew: float) -> float:
 def _guess_extractor(conditions: np.ndarray) -> None:
     """Tell from an event's noise whether images without times were lifted by a peak finder.
 
-    A peak finder's lift follows the width. A level that does not is an offset.
+    A peak finder's lift follows the width. A level that does not is an offset, and points
+    to the electronics. Their noise lowers the skew too, so a low one then tells of no extractor.
     """
     count = noise_skew = sloping = 0.0
     for condition in conditions:
@@ -186,6 +189,8 @@ def _guess_extractor(conditions: np.ndarray) -> None:
             )
             lifted = clip(2 * condition.used_level / condition.used_width - 0.6, 0.0, 1.0)
             condition.own_peak = condition.windowed = share * lifted * (2 * sloping < count)
+            if 2 * sloping >= count and condition.width > _NOISY:
+                condition.noise_skew = NSB_SKEW
 
 
 @kernel
