@@ -48,7 +48,8 @@ _STEADINESS = 0.48
 #: With fewer showers of a particle, the pixel network would learn them by heart.
 _SHOWERS_FOR_PIXELS = 250
 #: What is added to a network is tied to 0 so much harder, and its linear terms by this share.
-_STAY, _STAY_LINEAR = 2.0, 0.5
+#: With fewer showers than the last, harder still.
+_STAY, _STAY_LINEAR, _MANY_SHOWERS = 2.0, 0.5, 500
 #: Features that may hardly vary in one simulation, so that their range says nothing.
 _OF_THE_RUN = (*OBSERVING, *TELESCOPES, "field_across", "log_cos_zenith", "n_non_triggered")
 #: Small telescopes are built for showers of many TeV. For any array, single images in those
@@ -169,7 +170,8 @@ class Plan(NamedTuple):
         layout = self.layout(name)
         if (start := self.start.networks.get(name)) is None:
             return train_network(layout, events, loss, n_units, decay, weights, n_members)
-        loss, decay = after(start(events), loss), decay * _STAY
+        few = max(_MANY_SHOWERS / len(np.unique(events["shower"])), 1)
+        loss, decay = after(start(events), loss), decay * _STAY * few**1.2
         own = train_network(layout, events, loss, n_units, decay, weights, n_members, _STAY_LINEAR)
         return summed(start, own)
 
@@ -325,7 +327,8 @@ def train_refined(gammas: Features, protons: Features | None, plan: Plan) -> Lea
     elif plan.pixels and (training_sets := _training_sets(predicted, protons)):
         pixels, heads = train_pixels(*training_sets, plan.n_threads)
         learned = Learned(networks | heads, pixels)
-    if protons is not None and not (plan.general or plan.single):
+    # A start is steady already, and a small sample could not hold that term in check.
+    if protons is not None and not (plan.general or plan.single or plan.start.networks):
         learned.networks["gammaness"] = steadied(learned, gammas, protons, plan)
     predicted = learned.predicted(sound(gammas))
     learned.networks.update(_train_spreads(predicted, plan))
