@@ -36,10 +36,10 @@ def test_without_times_a_sloping_offset_and_noise_are_no_extractors_bias(build, 
     x = reconstructor.subarray.tel[1].camera.geometry.pix_x.value
     for event in bright:
         # A fixed window: the photoelectrons, and the NSB's less their mean.
-        plain = {
-            tel_id: rng.normal(sim.true_image + rng.poisson(1.2, len(x)) - 1.2, 0.35)
-            for tel_id, sim in event.simulation.tel.items()
+        counts = {
+            k: sim.true_image + rng.poisson(1.1, len(x)) for k, sim in event.simulation.tel.items()
         }
+        plain = {k: rng.normal(n - 1.1, np.sqrt(0.16 * n + 0.04)) for k, n in counts.items()}
         spoilt = {k: rng.normal(image + 1 + 0.7 * x / x.max(), 0.8) for k, image in plain.items()}
         pair = [make_event(images, parts(event)[1]) for images in (plain, spoilt)]
         for own in pair:

@@ -11,7 +11,7 @@ from .scope import Instrument, Telescope
 _SAME_OPTICS, _POSITION_TOLERANCE, _ALTITUDE_TOLERANCE = 0.03, 3.0, 100.0
 #: Telescopes that differ by no more than this are alike enough for a first look.
 _ALIKE = 0.1
-#: Settings that describe a telescope, which a general calibration leaves to the user.
+#: Settings that describe a telescope, which a general calibration leaves to an unknown one.
 _OPTICS = "optical_blur", "optical_blur_growth", "single_pe_width_pe"
 
 
@@ -101,13 +101,14 @@ def compare(
         exact &= twin is not None and same_optics(telescope, twin)
         known &= twin is not None or (index < len(stated) and stated[index])
         peers = [k for k in alike if places[k]] or alike or range(len(theirs.telescopes))
-        own = {k: v for k, v in telescope.settings.items() if not (general and k in _OPTICS)}
+        free = _OPTICS if general and twin is None else ()
+        own = {k: v for k, v in telescope.settings.items() if k not in free}
         differences = [_first_difference(own, theirs.telescopes[k].settings) for k in peers]
         settings = settings or (differences[0] if all(differences) else None)
 
     is_part = in_place and len(ours.telescopes) < len(theirs.telescopes)
     other, unlike = f"it was made for {theirs.name}", None
-    if not all(twins):
+    if general or not all(twins):
         unlike = (
             "it was learned from other telescopes"
             if general

@@ -93,6 +93,11 @@ class Range(NamedTuple):
     impact_m: list[float]  # of the axis from the array's centre
     energy_tev: list[float]
 
+    def reaching(self, other: "Range") -> "Range":
+        """Return a range that holds another's offsets, distances and energies too."""
+        both = [[min(a[0], b[0]), max(a[1], b[1])] for a, b in zip(self, other, strict=True)]
+        return Range(self.zenith_deg, *both[1:])
+
 
 def range_of(gammas: Features) -> Range:
     """Return the range of simulated gamma rays, with a margin for reconstruction errors."""

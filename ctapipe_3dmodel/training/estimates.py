@@ -23,7 +23,7 @@ from .network import (
     train_network,
 )
 from .pixel_network import TrainingSet, look, train_pixels
-from .simulations import Events, concatenate, rows_of
+from .simulations import Events, concatenate, count_showers, rows_of
 from .variants import MISALIGNED
 
 #: About the scatter at fixed energy of ln N_c, and of a refined size that has no error.
@@ -45,11 +45,13 @@ _CELLS = {"log_cos_pointing": 0.2, "log_noise": 0.5, "timed": 1.0, "suppressed":
 _KEPT, _BRIGHT = 0.8, 110.0
 #: What a misaligned gamma ray's loss of log odds costs, for each unit, beside the logistic loss.
 _STEADINESS = 0.48
+#: With fewer showers of either particle, the start's gammaness is better left as it is.
+_FEWEST_SHOWERS = 100
 #: With fewer showers of a particle, the pixel network would learn them by heart.
 _SHOWERS_FOR_PIXELS = 250
 #: What is added to a network is tied to 0 so much harder, and its linear terms by this share.
 #: With fewer showers than the last, harder still.
-_STAY, _STAY_LINEAR, _MANY_SHOWERS = 2.0, 0.5, 500
+_STAY, _STAY_LINEAR, MANY_SHOWERS = 2.0, 0.5, 500
 #: Features that may hardly vary in one simulation, so that their range says nothing.
 _OF_THE_RUN = (*OBSERVING, *TELESCOPES, "field_across", "log_cos_zenith", "n_non_triggered")
 #: Small telescopes are built for showers of many TeV. For any array, single images in those
@@ -170,7 +172,7 @@ class Plan(NamedTuple):
         layout = self.layout(name)
         if (start := self.start.networks.get(name)) is None:
             return train_network(layout, events, loss, n_units, decay, weights, n_members)
-        few = max(_MANY_SHOWERS / len(np.unique(events["shower"])), 1)
+        few = max(MANY_SHOWERS / count_showers(events), 1)
         loss, decay = after(start(events), loss), decay * _STAY * few**1.2
         own = train_network(layout, events, loss, n_units, decay, weights, n_members, _STAY_LINEAR)
         return summed(start, own)
@@ -273,6 +275,18 @@ def steadied(learned: Learned, gammas: Features, protons: Features, plan: Plan) 
     return summed(learned.networks["gammaness"], added)
 
 
+def centred(learned: Learned, gammas: Features) -> Network:
+    """Return the energy network, with the bias that is left under each condition taken off.
+
+    Its tie to zero leaves rare conditions, such as suppressed images, a few percent off.
+    """
+    predicted = learned.predicted(gammas)
+    loss = location_loss(predicted["energy_miss"], _SCATTER)
+    weights = np.exp(_HARDER * predicted["true_log_energy"])
+    added = train_network((OBSERVING, 1), predicted, loss, 8, 0.2, weights, 2)
+    return summed(learned.networks["energy"], added)
+
+
 def _train_cut(predicted: Features, plan: Plan) -> Network:
     """Fit where a cut on the odds lies under each observing condition."""
     least = min(np.log(_BRIGHT), np.quantile(predicted["log_light"], 0.7))
@@ -286,7 +300,7 @@ def _training_sets(
 ) -> tuple[TrainingSet, TrainingSet | None] | None:
     """Return what the pixel network learns from, if there is enough of it."""
     gammas, protons = _with_pixels(predicted), protons and _with_pixels(protons)
-    if len(np.unique(gammas["shower"])) < _SHOWERS_FOR_PIXELS:
+    if count_showers(gammas) < _SHOWERS_FOR_PIXELS:
         return None
     misses = [
         part for key in ("miss", "core_miss") for part in (gammas[key].real, gammas[key].imag)
@@ -295,7 +309,7 @@ def _training_sets(
     training_set = TrainingSet(
         gammas, weights, scales, np.array([*misses, gammas["energy_miss"]]) / scales
     )
-    if not protons or len(np.unique(protons["shower"])) < _SHOWERS_FOR_PIXELS:
+    if not protons or count_showers(protons) < _SHOWERS_FOR_PIXELS:
         return training_set, None
     weights, is_gamma = _balanced(gammas, protons)
     # Gamma rays at a zenith without protons still train the direction.
@@ -317,7 +331,10 @@ def train_refined(gammas: Features, protons: Features | None, plan: Plan) -> Lea
 
     networks = {k: v for k, v in plan.start.networks.items() if k == "gammaness"}
     networks |= _train_centres(gammas if plan.general else sound(gammas), plan)
-    networks |= _train_gamma_features(sound(gammas), plan)
+    if "gammaness" in networks and min(map(count_showers, (gammas, protons))) < _FEWEST_SHOWERS:
+        networks["gamma_features"], protons = plan.start.networks["gamma_features"], None
+    else:
+        networks |= _train_gamma_features(sound(gammas), plan)
     predicted = (learned := Learned(networks)).predicted(gammas)
     if protons is not None:
         networks["gammaness"] = _train_gammaness(predicted, learned.predicted(protons), plan)
@@ -327,9 +344,11 @@ def train_refined(gammas: Features, protons: Features | None, plan: Plan) -> Lea
     elif plan.pixels and (training_sets := _training_sets(predicted, protons)):
         pixels, heads = train_pixels(*training_sets, plan.n_threads)
         learned = Learned(networks | heads, pixels)
-    # A start is steady already, and a small sample could not hold that term in check.
-    if protons is not None and not (plan.general or plan.single or plan.start.networks):
-        learned.networks["gammaness"] = steadied(learned, gammas, protons, plan)
+    # A start has had these two steps, and they need a large sample.
+    if not (plan.general or plan.single or plan.start.networks):
+        learned.networks["energy"] = centred(learned, sound(gammas))
+        if protons is not None:
+            learned.networks["gammaness"] = steadied(learned, gammas, protons, plan)
     predicted = learned.predicted(sound(gammas))
     learned.networks.update(_train_spreads(predicted, plan))
     if "gammaness" in networks:

@@ -22,7 +22,7 @@ from ..core.status import SKIPPED
 from ..engine import Engine
 from ..instrument.array import build_array
 from ..io.tables.chunks import count_threads
-from .estimates import Learned, Plan, train_paper, train_refined
+from .estimates import MANY_SHOWERS, Learned, Plan, train_paper, train_refined
 from .first_shape import first_light
 from .light import train_light
 from .light_sample import Sample, join, on_true_axis
@@ -32,7 +32,8 @@ from .variants import as_they_are, variants_for
 
 #: With fewer reconstructed events of a kind, a calibration would be mostly noise.
 MIN_EVENTS = 100
-#: A light model that was learned before is tied so much harder than the first guess.
+#: A light model that was learned before is tied so much harder than the first guess, and
+#: harder still if the showers are few.
 _STIFFNESS = 30.0
 
 
@@ -180,7 +181,8 @@ class Recipe:
         anew = self.from_scratch and self.fit_light
         start = first_light() if anew or present.light is None else present.light
         sample, air = self.light_sample(self.draft(start)), self.engine.setup.air
-        draft = self.with_light(sample, start, air, stiffness=1.0 if anew else _STIFFNESS)
+        few = max(MANY_SHOWERS / sum(file.n_showers for file in self.gammas), 1)
+        draft = self.with_light(sample, start, air, stiffness=1.0 if anew else _STIFFNESS * few**3)
         del sample
         gammas = self.events(self.gammas, draft)
         protons = self.events(self.protons, draft) if self.protons else None
@@ -188,7 +190,10 @@ class Recipe:
         report = self._held_out(gammas, protons) | {"warnings": doubts(gammas, protons, "refined")}
         kinds = self.progress((False, True), "Networks")
         both = [learn(gammas, protons, single, self._plan(single)) for single in kinds]
-        return self.with_cosmic_rays(replace(completed(draft, gammas, both), report=report))
+        out = replace(completed(draft, gammas, both), report=report)
+        if self._plan(single=False).start.networks:  # a small sample has no high energies
+            out = replace(out, range=out.range.reaching(present.range))
+        return self.with_cosmic_rays(out)
 
     def with_cosmic_rays(self, calibration: Calibration) -> Calibration:
         """Return a calibration that knows its protons, for ``ctapipe-3dmodel-check``."""

@@ -11,6 +11,7 @@ from ..core.numerics.network import Features
 from ..core.paper.selection import Cuts
 from ..evaluation.sample import Sample
 from ..evaluation.statistics import bootstrap, is_enough, one_minus_auc, spread, with_error
+from .simulations import count_showers
 
 #: The paper's ε_s for two or more telescopes, from its third table.
 PAPERS_SHARE = 0.86
@@ -96,13 +97,13 @@ def omega_limits(gammas: Features, cuts: Cuts) -> dict[str, float]:
 
 def doubts(gammas: Features, protons: Features | None, model: str) -> list[str]:
     """Return a warning for each way in which the sample is too small or too narrow."""
-    n_gammas, out = len(np.unique(gammas["shower"])), []
+    n_gammas, out = count_showers(gammas), []
     if n_gammas < _FEW_GAMMAS:
         out.append(
             f"Only {n_gammas} gamma-ray showers were reconstructed, so the figures are rough and "
             f"the calibration stays near its start. Give {_FEW_GAMMAS - n_gammas} more at least."
         )
-    n_protons = 0 if protons is None else len(np.unique(protons["shower"]))
+    n_protons = count_showers(protons)
     if model == "refined" and n_protons < _FEW_PROTONS:
         out.append(
             f"With {n_protons} proton showers, the gammaness rests mostly on the calibration that "

@@ -51,6 +51,11 @@ def rows_of(features: Features, chosen: np.ndarray) -> Events:
     return {name: values[chosen] for name, values in features.items()}
 
 
+def count_showers(events: Features | None) -> int:
+    """Return the different showers among some events."""
+    return len(np.unique(events["shower"])) if events else 0
+
+
 def concatenate(parts: Sequence[Features]) -> Events:
     """Return the features of several sets of events as one."""
     names = [name for name in parts[0] if all(name in part for part in parts)]
@@ -165,6 +170,11 @@ class Simulation:
 
     def __len__(self) -> int:
         return int(self._kept.sum())
+
+    @property
+    def n_showers(self) -> int:
+        """The different showers among the events that are used."""
+        return count_showers(rows_of(self.truth, self._kept))
 
     def batches(self) -> Iterator[tuple[Batch, Events]]:
         """Yield the events, with their truth."""

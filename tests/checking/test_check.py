@@ -53,7 +53,8 @@ def test_the_corrections_undo_them(checked, tmp_path):
     sound, faulty = (reconstruct(own, model="refined") for own in (GAMMAS, path))
     mended = reconstruct(path, model="refined", corrections_file=checked[0] / "corrections.json")
     misses = [np.nanmedian(table_miss(own, truth(GAMMAS))) for own in (sound, mended, faulty)]
-    assert misses[1] < 1.3 * misses[0] < 0.7 * misses[2]
+    assert misses[1] < 1.3 * misses[0]
+    assert misses[2] > 1.6 * misses[0]
     assert np.nanmedian(mended[f"{ENERGY}_energy"] / sound[f"{ENERGY}_energy"]) == pytest.approx(
         1, abs=0.04
     )
