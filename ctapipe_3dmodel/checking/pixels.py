@@ -18,8 +18,9 @@ _REACH = 2.2
 _MOST_PIXELS = 1100
 #: With fewer measurements for each pixel, on average, nothing is said.
 _ENOUGH = 2.0
-#: Pixels of one shower fluctuate together, so each counts as this share of a measurement.
-_INDEPENDENT = 0.45
+#: Pixels of one shower fluctuate together. So each time, and each charge over its neighbours',
+#: counts as this share of a measurement.
+_INDEPENDENT, _INDEPENDENT_CHARGE = 0.45, 0.75
 #: Noise and the light of its neighbours dilute a pixel's own fault by up to this share.
 _DILUTION = 0.15
 
@@ -70,9 +71,7 @@ def _shrunk(
             normal[part][:, part].toarray().astype(np.float32),
             (right - normal @ values)[part],
         )
-        values[part], errors[part], *size = _shrunk_part(
-            _INDEPENDENT * block, _INDEPENDENT * rest, near
-        )
+        values[part], errors[part], *size = _shrunk_part(block, rest, near)
         sizes.append(size)
     rms, error = np.mean(sizes, axis=0)
     errors, error = np.hypot(errors, _DILUTION * values), error / np.sqrt(len(sizes))
@@ -121,7 +120,9 @@ def delays(pixels: np.ndarray, camera: np.ndarray, applied: np.ndarray) -> Camer
             )
             normal -= lines @ lines.T
         right = np.bincount(place, weight * residual, len(camera)) + normal @ values
-        values = (found := _shrunk(normal, right, camera, values)).values
+        values = (
+            found := _shrunk(_INDEPENDENT * normal, _INDEPENDENT * right, camera, values)
+        ).values
     return found
 
 
@@ -146,5 +147,9 @@ def gains(pixels: np.ndarray, camera: np.ndarray, applied: np.ndarray) -> Camera
     excess = np.log(pixels["charge"] / pixels["around"])
     excess = excess - np.median(excess)
     weight = _student_weights(excess, 1 + 15 / level)
-    normal = design.T @ (design * weight[:, None])
-    return _shrunk(normal.tocsr(), design.T @ (weight * excess) + normal @ applied, camera, applied)
+    # Tamed outliers make the mean follow a gain by only this share, and scatter less.
+    scores = weight * excess
+    follows = 1 - 2 / 3 * (scores @ scores) / weight.sum()
+    share = _INDEPENDENT_CHARGE * follows * weight.sum() / (scores @ scores)
+    normal = (share * follows * design.T @ (design * weight[:, None])).tocsr()
+    return _shrunk(normal, share * design.T @ scores + normal @ applied, camera, applied)
