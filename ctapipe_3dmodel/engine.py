@@ -159,7 +159,7 @@ class Engine:
                 "scatter far too little or too much. They are fitted without times. Store "
                 "peak_time in ns, or set use_times to false.",
             )
-        return Results(rows, fitted.final, fitted.paper)
+        return Results(rows, fitted.final.prepared, fitted.paper)
 
     def blank_batch(self) -> Batch:
         """Return an event that has one telescope and no image."""

@@ -10,6 +10,7 @@ from .calibration.file import Calibration
 from .calibration.match import Match
 from .calibration.scope import Instrument
 from .containers import TEXT_LENGTH
+from .core.camera.scene import Prepared
 from .core.estimates.columns import Tables
 from .core.geometry.air import Air
 from .core.pipeline import Stage
@@ -66,7 +67,7 @@ class Results(NamedTuple):
     """A batch's DL2 rows, and what else the summary reads."""
 
     rows: Tables
-    final: Stage
+    prepared: Prepared  # of the final stage
     paper: Stage
 
 

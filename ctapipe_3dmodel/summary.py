@@ -17,8 +17,6 @@ _COLUMNS = ("level", "width", "used_level", "used_width", "timed", "suppressed",
 _OTHER_LEVEL, _OTHER_WIDTH = 0.4, 1.3
 #: A pedestal this much wider than at the lowest NSB is noisy.
 _NOISY = 1.5
-#: Times run at the wrong pace beyond this factor, once that is known to a few percent.
-_OTHER_PACE, _ENOUGH_TIMES = 1.5, 2000.0
 #: With fewer showers than this, a run may fail by chance.
 _FEW = 5
 _HINTS = {
@@ -50,7 +48,7 @@ class Summary:
         self._engine = engine
         self.counts = np.zeros(len(Status), int)
         self._sums = np.zeros((len(engine.tel_ids), len(_COLUMNS) + 3))
-        self._with_energy, self._clock = 0, np.zeros(2)
+        self._with_energy = 0
         self._sampler = Sampler(engine.setup.air, _IMAGES_EACH * max(len(engine.tel_ids), 4))
 
     def add(self, batch: Batch, results: Results | None) -> None:
@@ -58,20 +56,16 @@ class Summary:
         if results is None:
             self.counts += np.bincount(batch.events["status"], minlength=len(Status))
             return
-        geometry, conditions = results.rows.geometry, results.final.prepared.pedestals.images
+        geometry, conditions = results.rows.geometry, results.prepared.pedestals.images
         self.counts += np.bincount(geometry["status"], minlength=len(Status))
         self._with_energy += int(results.rows.energy["is_valid"].sum())
-        self._sampler.add(results.final, results.paper)
+        self._sampler.add(results.prepared, results.paper)
         limits = [results.rows.telescope[f"{name}_threshold"] for name in ("picture", "boundary")]
         rows = np.array(
             [*(conditions[name] for name in _COLUMNS), *limits, np.ones(len(conditions))]
         )
         read = np.isfinite(rows).all(axis=0)
         np.add.at(self._sums, batch.images["telescope"][read], rows.T[read])
-        if results.final.goodness.dtype.names:
-            # Only several images fix the geometry without the times.
-            stereo = results.final.goodness[geometry["paper_status"] == Status.OK.value]
-            self._clock += stereo["time_gain"].sum(), stereo["time_norm"].sum()
 
     def _telescopes(self) -> dict[int, dict[str, float]]:
         names = (*_COLUMNS, "picture", "boundary")
@@ -134,13 +128,6 @@ class Summary:
         self._check_pedestals()
         self._check_extractor()
         self._check_instrument()
-        gain, norm = self._clock
-        if norm > _ENOUGH_TIMES and not 1 / _OTHER_PACE < gain / norm < _OTHER_PACE:
-            warn(
-                "time_scale",
-                f"The peak times change {gain / norm:.2g} times as fast across the images as "
-                "showers make them. If they are not in ns, convert them or set use_times to false.",
-            )
 
     def _check_instrument(self) -> None:
         with np.errstate(all="ignore"):

@@ -161,13 +161,13 @@ def test_ctao_gamma_rays_need_no_settings(model, tmp_path, name, count):
 
 @slow
 def test_scores_under_realistic_conditions(tmp_path):
-    def reconstructed(night, kind):
+    def reconstructed(conditions, kind):
         light, path = SHARED / "data" / "light" / f"hess_test_{kind}_z20.npz", tmp_path / "in.h5"
-        options = "--conditions", night, "-o", path, "--telescopes", "1", "2", "3", "4"
+        options = "--conditions", conditions, "-o", path, "--telescopes", "1", "2", "3", "4"
         subprocess.run(
             [sys.executable, ROOT / "benchmarks" / "record.py", light, *options], check=True
         )
-        return apply(path, tmp_path / f"{night}_{kind}.h5", "refined")
+        return apply(path, tmp_path / f"{conditions}_{kind}.h5", "refined")
 
     dark, field = (
         [reconstructed(n, kind) for kind in ("gamma", "proton")] for n in ("dark", "field")
@@ -227,3 +227,28 @@ def test_stray_light_gets_a_status_or_no_gammaness():
     events = reconstruct(shared("awkward/stray_light"), model="refined")
     assert {Status.CAMERA_LIT, Status.UNEXPLAINED} <= set(events[f"{GEOMETRY}_status"].tolist())
     assert np.nanmax(events[f"{GAMMANESS}_prediction"]) < 0.01
+
+
+@pytest.mark.slow
+@needs_shared
+def test_veritas_gets_a_first_look(tmp_path):
+    option = f"--{GEOMETRY}.optical_efficiency=1.7"
+    pair = [
+        apply(shared(f"veritas/test_{name}_z20"), tmp_path / f"{name}.h5", "refined", option)
+        for name in ("gamma", "proton")
+    ]
+    found = score.score(*pair, SHARED / "data" / "veritas" / "peers.fits.gz")
+    assert found["r68_over_hillas_all"] < 0.42
+    assert found["energy_resolution"] < 0.15
+    assert found["one_minus_auc_over_forest"] < 0.8
+    assert 0.62 < found["direction_coverage"] < 0.74
+
+
+@pytest.mark.slow
+@needs_shared
+def test_cleaned_images_far_above_the_simulated_energies_have_honest_errors():
+    events = reconstruct(path := shared("real/taiga_gamma"), model="refined")
+    miss = np.nan_to_num(table_miss(events, truth(path)), nan=180)
+    assert np.quantile(miss, 0.68) < 0.45
+    assert 0.55 < np.mean(miss < events[f"{GEOMETRY}_ang_distance_uncert"].value) < 0.8
+    assert events[f"{GEOMETRY}_uncertainty_widened"][events[f"{GEOMETRY}_is_valid"]].all()

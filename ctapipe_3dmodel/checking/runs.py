@@ -47,7 +47,7 @@ class Runs:
                 with np.errstate(all="ignore"):
                     fitted = fit_batch(setup, batch)
                     part = images_of(
-                        fitted.final, fitted.paper, setup.air, np.ones(len(rows), bool)
+                        fitted.final.prepared, fitted.paper, setup.air, np.ones(len(rows), bool)
                     )
                     part.images["surplus"] = surplus_of(fitted)[part.images["index"]]
                 part.images["event"] = rows[part.images["event"]]

@@ -13,6 +13,7 @@ ENOUGH_PAIRS = 100
 _PARTNERS = 3
 #: A telescope is out of step below this agreement, or below this share of the others'.
 _LEAST_AGREEMENT, _LEAST_SHARE = 0.3, 0.55
+_SURE_PARALLAX = 0.97
 #: Beside so large a share of the bright pixels' neighbours that are dark, images are torn.
 _TORN, _TORN_ALONE, _ENOUGH_PIXELS = 0.16, 0.3, 500
 #: The quantities for which a telescope is beyond repair.
@@ -110,6 +111,8 @@ def check_agreement(sample: Images, n_telescopes: int) -> list[Finding]:
     while True:
         direct, mirrored, parallax, count = _coefficients(pairs, terms, n_telescopes)
         agreement, errors = np.minimum(direct.real, parallax.real), (2 * count.real + 1) ** -0.5
+        # Showers that all land in one place have the right parallax, and no correlation.
+        agreement = np.where(parallax.real > _SURE_PARALLAX, parallax.real, agreement)
         known = np.flatnonzero(np.isfinite(agreement)).tolist()
         if not known:
             break

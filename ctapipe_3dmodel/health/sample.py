@@ -83,12 +83,13 @@ def _camera_in_frame(images: np.ndarray, scenes: np.ndarray) -> tuple[np.ndarray
     return seen(np.cos(alt), np.sin(alt)), axis / np.abs(axis)
 
 
-def _pixels(prepared: Prepared, images: np.ndarray, mean_time: np.ndarray) -> np.ndarray:
+def _pixels(prepared: Prepared, images: np.ndarray, mean_time: np.ndarray, step: int) -> np.ndarray:
     array, batch, pedestals, cleaned, _ = prepared
     counts, first = (
         cleaned.length[images["index"], 0],
         batch.images["first_charge"][images["index"]],
     )
+    counts = counts * (np.arange(len(images)) % step == 0)
     owner, out = np.repeat(np.arange(len(images)), counts), np.zeros(counts.sum(), PIXEL)
     index = cleaned.pixel[ranges(first, counts)]
     at, pixel = (
@@ -126,9 +127,14 @@ def _expected_gradient(
     return (impact / 2 - refractivity * distance**2 / impact) / _METRES_PER_NS
 
 
-def images_of(final: Stage, stereo: Stage, air: Air, chosen: np.ndarray) -> Images:
-    """Return the images of some events. ``stereo`` is a fit of them that has not read the times."""
-    prepared = final.prepared
+def images_of(
+    prepared: Prepared, stereo: Stage, air: Air, chosen: np.ndarray, step: int = 1
+) -> Images:
+    """Return the images of some events.
+
+    ``stereo`` is a fit of them that has not read the times. The pixels take longest, and only
+    one image in ``step`` gets them.
+    """
     events = np.flatnonzero(chosen & (prepared.scenes.events["intensity"] > 0))
     scenes = prepared.scenes.events[events]
     views = prepared.scenes.views[ranges(scenes["first_view"], scenes["n_views"])]
@@ -151,7 +157,7 @@ def images_of(final: Stage, stereo: Stage, air: Air, chosen: np.ndarray) -> Imag
     out["impact_uncert"] = stereo.showers.impacts["distance_uncert"][views["image"]]
     distance = np.exp(where[:, LOG_DISTANCE])
     out["expected_gradient"] = _expected_gradient(air, out["impact"], distance, rows["altitude"])
-    return Images(out, _pixels(prepared, out, views["time"]))
+    return Images(out, _pixels(prepared, out, views["time"], step))
 
 
 def joined(parts: list[Images]) -> Images:
@@ -171,12 +177,12 @@ class Sampler:
         self._air = air
         self._most, self._n_images, self._n_events, self._stride = most_images, 0, 0, 1
 
-    def add(self, final: Stage, stereo: Stage) -> None:
+    def add(self, prepared: Prepared, stereo: Stage) -> None:
         """Take a batch's share."""
         first, self._n_events = self._n_events, self._n_events + len(stereo.fits)
         if (chosen := np.arange(first, self._n_events) % self._stride == 0).any():
             with np.errstate(all="ignore"):
-                self._parts.append(part := images_of(final, stereo, self._air, chosen))
+                self._parts.append(part := images_of(prepared, stereo, self._air, chosen, 2))
             part.images["event"] += first
             self._n_images += len(part.images)
         while self._n_images > self._most:

@@ -10,7 +10,7 @@ from .sample import Images
 _USUAL_PACE, _PACE_SCATTER = 0.88, 0.06
 #: A time scale is flagged beyond this factor, and from so many standard errors on.
 _OTHER_SCALE, _SURE = 1.25, 3.5
-_ENOUGH_GRADIENTS, _ENOUGH_TIMES = 25, 2000
+_ENOUGH_GRADIENTS, _ENOUGH_TIMES = 25, 1000
 #: Empty pixels' times that scatter by less than this, in ns, were taken from one window for the
 #: whole camera. That flattens the gradients.
 _ONE_WINDOW = 2.5

@@ -27,7 +27,7 @@ def test_a_yes_or_no_score_gives_a_straight_roc_curve():
     assert survival(gammas, protons, "s")[[19, 39, 44]] == pytest.approx([0.1, 0.2, 0.6])
 
 
-def test_confusion_is_one_minus_the_area_under_the_roc_curve():
+def test_one_minus_auc_is_one_minus_the_area_under_the_roc_curve():
     rng = np.random.default_rng(0)
     gammas, protons = rng.normal(1, 1, 300).round(), rng.normal(0, 1, 200).round()
     assert one_minus_auc(gammas, protons) == pytest.approx(

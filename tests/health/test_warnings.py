@@ -24,11 +24,7 @@ SIGNS = {
 @pytest.mark.parametrize("fault", SIGNS)
 def test_a_fault_is_named_and_nothing_else(fault, model, tmp_path, caplog):
     reconstruct(faulty_run(tmp_path, fault)[0], model=model)
-    (record,) = (
-        r
-        for r in caplog.records
-        if "ctapipe-3dmodel-check" in r.message or "use_times" in r.message
-    )
+    (record,) = (r for r in caplog.records if "ctapipe-3dmodel-check" in r.message)
     assert SIGNS[fault] in record.message
 
 

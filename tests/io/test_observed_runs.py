@@ -58,7 +58,7 @@ def test_directions_follow_the_tracking(run, reconstructor, model, bright, tmp_p
 
 
 @pytest.mark.parametrize("factor", [1.0, 0.02])
-def test_monitoring_gives_both_entrances_outliers_and_pedestals(run, subarray, tmp_path, factor):
+def test_monitoring_gives_both_tools_outliers_and_pedestals(run, subarray, tmp_path, factor):
     stated = f"--{GEOMETRY}.pedestal_width_pe=0.875", f"--{GEOMETRY}.pedestal_level_pe=0"
     plain, rng = (
         ours(apply(run, tmp_path / "plain.h5", "refined", *stated)),

@@ -1,4 +1,4 @@
-"""Both entrances, over spoilt files and settings: the same rows, bit for bit."""
+"""Both tools, over spoilt files and settings: the same rows, bit for bit."""
 
 import numpy as np
 import pytest

@@ -1,4 +1,4 @@
-"""The table-wise entrance gives what the event loop gives."""
+"""The table-wise tool gives what the event loop gives."""
 
 import shutil
 
