@@ -275,7 +275,7 @@ class Validation:
             self._data.stored(f"veritas/{GAMMAS}_bright"), "refined", self._veritas_traits(True)
         )
         texts = [form.format(f(bright, None, "")).replace("%", " %") for f, form in cells]
-        yield ["VERITAS, three times the NSB", *texts, "–"]
+        yield ["VERITAS, three times the NSB, all events", *texts, "–"]
 
     def against_peers(self) -> Rows:
         """Give ours over the peers' figures."""
