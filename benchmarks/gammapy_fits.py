@@ -49,6 +49,8 @@ def fit_map(stores: list[Path], place: SkyCoord) -> models.SkyModel:
     start = place.directional_offset_by(1 * u.rad, 0.03 * u.deg)
     spectrum = models.PowerLawSpectralModel(amplitude=1e-9 * UNIT)
     model = models.SkyModel(spectrum, models.PointSpatialModel.from_position(start))
+    for angle in (model.spatial_model.lon_0, model.spatial_model.lat_0):  # or it leaves the map
+        angle.min, angle.max, angle.error = angle.value - 0.2, angle.value + 0.2, 0.01
     datasets = Datasets()
     for number, own in enumerate(observations(stores)):
         empty = MapDataset.create(geom, TRUE_ENERGY, rad_axis=own.psf.axes["rad"], name=str(number))

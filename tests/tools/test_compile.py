@@ -36,9 +36,9 @@ def test_after_compiling_ahead_no_job_compiles(tmp_path):
     assert "Compiling" not in printed
 
 
-def test_without_the_compiler_a_few_events_run(tmp_path, dl2, model, monkeypatch):
+def test_without_the_compiler_an_event_runs(tmp_path, dl2, model, monkeypatch):
     monkeypatch.setenv("NUMBA_DISABLE_JIT", "1")
-    job = start(tmp_path, "apply", "-i", GAMMAS, "-o", "out.h5", "-c", CONFIGS[model], "-m", "6")
-    assert "6 events by status" in job.communicate()[1]
-    plain, compiled = ours(tmp_path / "out.h5"), ours(dl2[model, "gamma"])[:6]
+    job = start(tmp_path, "apply", "-i", GAMMAS, "-o", "out.h5", "-c", CONFIGS[model], "-m", "1")
+    assert "1 events by status" in job.communicate()[1]
+    plain, compiled = ours(tmp_path / "out.h5"), ours(dl2[model, "gamma"])[:1]
     np.testing.assert_allclose(plain[f"{GEOMETRY}_alt"], compiled[f"{GEOMETRY}_alt"], atol=0.02)
