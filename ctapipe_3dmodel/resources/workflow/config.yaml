@@ -15,8 +15,8 @@ threads: 1
 # each with cuts and IRFs of its own. Class 1 holds the best.
 event_classes: 1
 
-# The samples for the IRFs, at one pointing or several. With no protons, the cuts keep a fixed
-# share of gamma rays and there is no background model.
+# The samples for the IRFs, at one pointing or several. With few protons, the cuts keep a fixed
+# share of gamma rays. With none, there is no background model.
 gammas: [../demo_gamma.dl1.h5]
 protons: []
 electrons: []

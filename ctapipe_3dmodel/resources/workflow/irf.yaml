@@ -28,6 +28,11 @@ DefaultFoVOffsetBins:
   fov_offset_max: 2 deg
   fov_offset_n_bins: 1
 
+# With under 20 000 triggered protons, the workflow keeps this share of the gamma rays. To optimise
+# for sensitivity all the same, set EventSelectionOptimizer.optimization_algorithm.
+GhPercentileCutCalculator:
+  target_percentile: 90
+
 PointSourceSensitivityOptimizerBase:
   max_background_fov_offset: 2 deg
 PointSourceSensitivityOptimizer:
