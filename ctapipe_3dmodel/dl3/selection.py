@@ -7,10 +7,9 @@ import astropy.units as u
 import numpy as np
 from astropy.io import fits
 from astropy.table import QTable, Table, vstack
-from ctapipe.core import ToolConfigurationError
+from ctapipe.core import QualityQuery, ToolConfigurationError
 from ctapipe.core.expression_engine import ExpressionError
 from ctapipe.io import TableLoader
-from ctapipe.irf import OptimizationResult
 from pyirf.cuts import evaluate_binned_cut
 
 from ..containers import ENERGY_PREFIX, GAMMANESS_PREFIX, GEOMETRY_PREFIX
@@ -37,25 +36,28 @@ class Selection:
     """The cuts of ``ctapipe-optimize-event-selection``, but for that on the direction."""
 
     def __init__(self, path: Path) -> None:
+        self.path = path
+        # By name: ctapipe 0.28 reads them by their place, and knows no multiplicity cuts.
         try:
-            self._cuts, self.path = OptimizationResult.read(path), path
             with fits.open(path) as hdus:
                 self.hdus = [hdus[name].copy() for name in _EXTENSIONS if name in hdus]
+            tables = {hdu.name: QTable.read(hdu) for hdu in self.hdus}
+            criteria = [tuple(map(str, row)) for row in tables["QUALITY_CUTS_EXPR"].iterrows()]
+            self._gammaness, self._multiplicity = tables["GH_CUTS"], tables.get("MULTIPLICITY_CUTS")
+            classifier = self._gammaness.meta["CLFNAME"]
         except (OSError, KeyError, ValueError, TypeError) as error:
             raise ToolConfigurationError(
                 f"{path} holds no cuts ({error}). Give the output of "
                 "ctapipe-optimize-event-selection with --cuts."
             ) from None
-        if self._cuts.clf_prefix != GAMMANESS_PREFIX:
+        if classifier != GAMMANESS_PREFIX:
             raise ToolConfigurationError(
-                f"The cuts in {path} are on {self._cuts.clf_prefix}, not on {GAMMANESS_PREFIX}. "
+                f"The cuts in {path} are on {classifier}, not on {GAMMANESS_PREFIX}. "
                 "Make them with the workflow's irf.yaml."
             )
-        # ctapipe 0.28 would read a later release's file without these.
-        tables = {hdu.name: QTable.read(hdu) for hdu in self.hdus}
-        self._multiplicity = tables.get("MULTIPLICITY_CUTS")
+        self._quality = QualityQuery(quality_criteria=[own for own in criteria if own[1].strip()])
         #: The reconstructed energies outside which nothing is kept.
-        self.energies = u.Quantity([self._cuts.gh_cuts["low"][0], self._cuts.gh_cuts["high"][-1]])
+        self.energies = u.Quantity([self._gammaness["low"][0], self._gammaness["high"][-1]])
 
     def same_as(self, other: "Selection") -> bool:
         """Tell whether both keep the same events."""
@@ -72,14 +74,14 @@ class Selection:
         out["multiplicity"] = np.min(counts, axis=0).astype(np.int16)
         out["has_pointing"] = events[f"{GEOMETRY_PREFIX}_status"] != Status.NO_POINTING.value
         try:
-            chosen = self._cuts.quality_query.get_table_mask(events)
+            chosen = self._quality.get_table_mask(events)
         except ExpressionError as error:
             raise ToolConfigurationError(
                 f"The quality criteria of {self.path} do not fit the DL2 file: {error}. "
                 "Reconstruct all files alike."
             ) from None
         out["selected"] = chosen & np.isfinite(out["reco_energy"] * out["reco_alt"])
-        for name, table in (("gh_score", self._cuts.gh_cuts), ("multiplicity", self._multiplicity)):
+        for name, table in (("gh_score", self._gammaness), ("multiplicity", self._multiplicity)):
             if table is not None:
                 out["selected"] &= evaluate_binned_cut(
                     np.asarray(out[name]), out["reco_energy"], table, operator.ge
