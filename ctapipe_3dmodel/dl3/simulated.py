@@ -43,7 +43,7 @@ def read_simulated(path: Path, selection: Selection, spectrum: Spectra | None = 
     events, origin = read_dl2(path, selection)
     if "true_energy" not in events.colnames:
         raise ToolConfigurationError(f"{path} holds no simulated showers. IRFs need simulations.")
-    if np.ptp(events["pointing_alt"]) + np.ptp(events["pointing_az"]) > 0.1 * u.deg:
+    if np.ptp(events["pointing_alt"]) + np.ptp(events["pointing_az"]) > 1 * u.deg:
         raise ToolConfigurationError(
             f"{path} holds several pointings. Make IRFs for each by itself, as the workflow does."
         )
