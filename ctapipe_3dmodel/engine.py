@@ -13,6 +13,7 @@ from ctapipe.instrument import SubarrayDescription
 from .calibration.choice import choose_calibration, setup_for
 from .calibration.corrections import corrected, for_instrument, read_corrections
 from .calibration.estimator import ESTIMATORS, Estimator
+from .calibration.match import ALTITUDE_TOLERANCE
 from .calibration.scope import Instrument, describe_instrument
 from .core.camera.images import EVENT, IMAGE, Batch
 from .core.fitting import scoring
@@ -87,9 +88,8 @@ class Engine:
         stated = [own.stated_efficiency for own in settings.telescopes.values()]
         calibration, match = choose_calibration(instrument, settings.calibration_file, stated)
         # The shipped ones were made in the built-in air.
-        own_site = (
-            settings.calibration_file and abs(calibration.instrument.altitude_m - ground) < 100
-        )
+        apart = abs(calibration.instrument.altitude_m - ground)
+        own_site = settings.calibration_file and apart < ALTITUDE_TOLERANCE
         air, atmosphere = build_air(
             subarray.reference_location,
             ground,

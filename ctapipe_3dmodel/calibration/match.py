@@ -8,7 +8,7 @@ import numpy as np
 from .scope import Instrument, Telescope
 
 #: How far two descriptions of one instrument may differ: relative, and in metres.
-_SAME_OPTICS, _POSITION_TOLERANCE, _ALTITUDE_TOLERANCE = 0.03, 3.0, 100.0
+_SAME_OPTICS, _POSITION_TOLERANCE, ALTITUDE_TOLERANCE = 0.03, 3.0, 100.0
 #: Telescopes that differ by no more than this are alike enough for a first look.
 _ALIKE = 0.1
 #: Settings that describe a telescope, which a general calibration leaves to an unknown one.
@@ -114,7 +114,7 @@ def compare(
             if general
             else f"{other}, which has other telescopes"
         )
-    elif abs(ours.altitude_m - theirs.altitude_m) > _ALTITUDE_TOLERANCE:
+    elif abs(ours.altitude_m - theirs.altitude_m) > ALTITUDE_TOLERANCE:
         unlike = f"{other} at {theirs.altitude_m:.0f} m, not {ours.altitude_m:.0f} m"
     elif not in_place:
         unlike = f"{other}, which has another layout"
