@@ -18,18 +18,19 @@ from simulations import Simulations
 from traitlets.config import Config
 
 from ctapipe_3dmodel import ShowerModel3DReconstructor
-from ctapipe_3dmodel.calibration.file import Calibration
-from ctapipe_3dmodel.core.camera.images import Batch
-from ctapipe_3dmodel.core.fitting import scoring
+from ctapipe_3dmodel.calibration.calibration_file import Calibration
+from ctapipe_3dmodel.core.camera.inputs import Batch
+from ctapipe_3dmodel.core.fitting import fisher_scoring
 from ctapipe_3dmodel.core.pipeline import Setup
 from ctapipe_3dmodel.core.refined import shape as s
-from ctapipe_3dmodel.evaluation.sample import Sample
-from ctapipe_3dmodel.evaluation.statistics import bootstrap, one_minus_auc, spread, with_error
+from ctapipe_3dmodel.io.html_page import with_error
+from ctapipe_3dmodel.performance.event_sample import Sample
+from ctapipe_3dmodel.performance.statistics import bootstrap, one_minus_auc, spread
 from ctapipe_3dmodel.reconstructor import context_of
-from ctapipe_3dmodel.training.estimates import Learned, Plan, train_refined
-from ctapipe_3dmodel.training.first_shape import COMPONENTS, first_light
+from ctapipe_3dmodel.training.estimator_training import Learned, Plan, train_refined
+from ctapipe_3dmodel.training.initial_shape import COMPONENTS, first_light
 from ctapipe_3dmodel.training.recipe import Recipe
-from ctapipe_3dmodel.training.simulations import Events, Simulation, concatenate, rows_of
+from ctapipe_3dmodel.training.training_events import Events, Simulation, concatenate, rows_of
 
 #: Events are judged above this mean intensity, about where Hillas's method starts.
 LEAST_INTENSITY = 55.0
@@ -160,7 +161,7 @@ class Ablation:
         def minimise(model: Any, scenes: Any, pixels: Any, starts: np.ndarray, limits: Any) -> Any:
             if starts.shape[1] > 2 and hasattr(model, "prior") and not variant.all_starts:
                 starts[np.isfinite(starts[:, 0, 0]), 1:] = np.nan
-            return scoring.minimise(model, scenes, pixels, starts, limits)
+            return fisher_scoring.minimise(model, scenes, pixels, starts, limits)
 
         def changed(setup: Setup) -> Setup:
             for name, value in variant.telescopes.items():

@@ -18,7 +18,7 @@ from gammapy_fits import fit_map, fit_spectrum
 from misalign import misalign
 from simulations import Simulations
 
-from ctapipe_3dmodel.evaluation.statistics import with_error
+from ctapipe_3dmodel.io.html_page import with_error
 from ctapipe_3dmodel.mock_run import mock_run
 from ctapipe_3dmodel.tools.quickstart import QuickstartTool
 

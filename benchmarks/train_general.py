@@ -10,16 +10,21 @@ import numpy as np
 from simulations import Simulations
 
 from ctapipe_3dmodel import ShowerModel3DReconstructor
-from ctapipe_3dmodel.calibration.choice import GENERAL, setup_for, shipped_calibration
-from ctapipe_3dmodel.calibration.file import Calibration, dump_calibration, read_calibration
-from ctapipe_3dmodel.evaluation.statistics import with_error
+from ctapipe_3dmodel.calibration.calibration_file import (
+    Calibration,
+    dump_calibration,
+    read_calibration,
+)
+from ctapipe_3dmodel.calibration.choice import GENERAL, shipped_calibration
+from ctapipe_3dmodel.engine.fit_setup import setup_for
 from ctapipe_3dmodel.instrument.array import build_array
+from ctapipe_3dmodel.io.html_page import with_error
 from ctapipe_3dmodel.reconstructor import context_of
-from ctapipe_3dmodel.training.estimates import Plan
+from ctapipe_3dmodel.training.augmentation import as_they_are, variants_for
+from ctapipe_3dmodel.training.calibration_report import figures
+from ctapipe_3dmodel.training.estimator_training import Plan
 from ctapipe_3dmodel.training.recipe import completed, learn
-from ctapipe_3dmodel.training.report import figures
-from ctapipe_3dmodel.training.simulations import Events, Simulation, concatenate, rows_of
-from ctapipe_3dmodel.training.variants import as_they_are, variants_for
+from ctapipe_3dmodel.training.training_events import Events, Simulation, concatenate, rows_of
 
 #: Each type's throughput over H.E.S.S. I's, as a user would state it.
 EFFICIENCY = [

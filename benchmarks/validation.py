@@ -16,19 +16,15 @@ from astropy.table import Table
 from simulations import CONDITIONS, EXTRACTORS, Simulations
 
 from ctapipe_3dmodel import ShowerModel3DReconstructor, Status
-from ctapipe_3dmodel.containers import ENERGY_PREFIX, GAMMANESS_PREFIX, GEOMETRY_PREFIX
 from ctapipe_3dmodel.core.pipeline import fit_batch
-from ctapipe_3dmodel.evaluation.direction import THETA
-from ctapipe_3dmodel.evaluation.rejection import factors
-from ctapipe_3dmodel.evaluation.sample import Sample, read_samples
-from ctapipe_3dmodel.evaluation.statistics import (
-    bootstrap,
-    one_minus_auc,
-    two_gaussians,
-    with_error,
-)
+from ctapipe_3dmodel.engine.containers import ENERGY_PREFIX, GAMMANESS_PREFIX, GEOMETRY_PREFIX
+from ctapipe_3dmodel.io.html_page import with_error
 from ctapipe_3dmodel.io.tables.chunks import map_chunks
 from ctapipe_3dmodel.io.tables.dl1_file import open_dl1
+from ctapipe_3dmodel.performance.angular_resolution import THETA
+from ctapipe_3dmodel.performance.event_sample import Sample, read_samples
+from ctapipe_3dmodel.performance.gamma_hadron_separation import factors
+from ctapipe_3dmodel.performance.statistics import bootstrap, one_minus_auc, two_gaussians
 from ctapipe_3dmodel.reconstructor import context_of
 from ctapipe_3dmodel.tools.apply import ApplyTool
 from ctapipe_3dmodel.tools.calibrate import CalibrateTool

@@ -3,14 +3,14 @@
 from importlib.metadata import version
 
 from .core.numerics.cache import one_at_first
-from .debugging import import_ctapipe
+from .engine.ctapipe_import import import_ctapipe
 
 # Importing ctapipe compiles some of its functions into a cache that has no lock, and two
 # jobs that fill it at once can leave it crashing.
 with one_at_first(f"ctapipe-{version('ctapipe')}"):
     import_ctapipe()
-    from .containers import ShowerModel3DContainer
     from .core.status import Status
+    from .engine.containers import ShowerModel3DContainer
     from .instrument.efficiency import optical_efficiency
     from .instrument.hess import hess1_subarray, hess2_subarray
     from .reconstructor import ShowerModel3DReconstructor

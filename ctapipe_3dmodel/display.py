@@ -14,10 +14,10 @@ from matplotlib.colors import AsinhNorm, Normalize
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.patches import Ellipse
 
-from .containers import ENERGY_PREFIX, GAMMANESS_PREFIX, GEOMETRY_PREFIX, PARTICLE_TYPE
-from .core.geometry.frames import tilted_axes
-from .core.outcome.camera_light import Expected
+from .core.geometry.vectors import tilted_axes
+from .core.shower.expected_images import Expected
 from .core.status import Status
+from .engine.containers import ENERGY_PREFIX, GAMMANESS_PREFIX, GEOMETRY_PREFIX, PARTICLE_TYPE
 from .reconstructor import ShowerModel3DReconstructor, engine_of, expected_cameras
 
 __all__ = ["plot_event"]

@@ -19,8 +19,8 @@ from ctapipe.time import time_to_ctao_high_res
 
 from .instrument.site import offline_sky
 from .io.atomic import whole_or_nothing
+from .io.rules.drive_log import FIXED, TRACKING, fixed_pointings
 from .io.rules.files import TRIGGER
-from .io.rules.pointing import FIXED, TRACKING, fixed_pointings
 
 __all__ = ["mock_run"]
 

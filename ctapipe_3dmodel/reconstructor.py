@@ -20,25 +20,27 @@ from ctapipe.reco.reconstructor import StereoQualityQuery
 from traitlets import All, default, observe
 from traitlets.config import Config
 
-from .config_checks import (
+from .core.paper.gamma_cuts import Cuts
+from .core.paper.likelihood import CHARGE_WIDTH
+from .core.paper.photosphere import CHERENKOV_ANGLE
+from .core.shower.expected_images import Expected
+from .datacheck.run_summary import Summary, report_when_tool_ends
+from .engine.config_checks import (
     check_processor,
     check_spelling,
     heed_command_line,
     hoisted,
     processor_tool,
 )
-from .core.outcome.camera_light import Expected
-from .core.paper.light import CHERENKOV_ANGLE
-from .core.paper.likelihood import CHARGE_WIDTH
-from .core.paper.selection import Cuts
-from .engine import Engine, Surroundings
+from .engine.engine import Engine, Surroundings
+from .engine.settings import Settings
+from .engine.traits import Measure, Number, PerTelescope, PixelList, Unset, Vector
+from .instrument.telescope_settings import TelescopeSettings
 from .io import workarounds
 from .io.events.processor import Processor, surroundings_of, tell_fields
 from .io.events.reader import EventReader
 from .io.events.writer import reconstruct_into
 from .io.rules.context import Context
-from .settings import Settings, TelescopeSettings
-from .traits import Measure, Number, PerTelescope, PixelList, Unset, Vector
 
 _CUTS = Cuts()
 _DEPTH = u.g / u.cm**2
@@ -230,7 +232,12 @@ class ShowerModel3DReconstructor(Reconstructor):
         if (tool := processor_tool(self)) is not None:
             self._surroundings = surroundings_of(tool.event_source)
         reader = self._prepared()[1]
-        self._processor = None if tool is None else Processor(tool, reader)
+        self._processor: Processor | None = None
+        self._summary: Summary | None = None
+        if tool is not None:
+            self._processor = Processor(tool, reader)
+            self._summary = Summary(reader.context.engine)
+            report_when_tool_ends(self._summary, tool, self._processor.input_is_empty)
 
     @default("min_images")
     def _two_unless_alone(self) -> int:
@@ -340,8 +347,8 @@ class ShowerModel3DReconstructor(Reconstructor):
             workarounds.fill_monitoring(event, self._processor.monitoring)
         batch = read(event)
         results = reconstruct_into(event, engine, batch)
-        if self._processor is not None:
-            self._processor.summary.add(batch, results)
+        if self._summary is not None:
+            self._summary.add(batch, results)
 
     def expected_images(self, event: ArrayEventContainer) -> dict[int, np.ndarray]:
         """Fit an event, and return the photoelectrons that the model expects in each pixel.
@@ -374,7 +381,11 @@ class ShowerModel3DReconstructor(Reconstructor):
         """
         from .io.tables.chunks import reconstruct_to_table
 
-        return reconstruct_to_table(context_of(self), FilePath(path), self.n_jobs)
+        context = context_of(self)
+        summary = Summary(context.engine)
+        table = reconstruct_to_table(context, FilePath(path), self.n_jobs, summary.add)
+        summary.report(None)
+        return table
 
     @classmethod
     def from_file(cls, path: str | FilePath, **kwargs: Any) -> "ShowerModel3DReconstructor":
@@ -391,7 +402,7 @@ class ShowerModel3DReconstructor(Reconstructor):
         -------
         ShowerModel3DReconstructor
         """
-        from .io.tables.instrument import read_instrument
+        from .io.tables.input_metadata import read_instrument
 
         parent = kwargs.get("parent")
         config = hoisted(Config((parent.config if parent else kwargs.get("config")) or {}))

@@ -10,7 +10,7 @@ from ctapipe.core.telescope_component import TelescopeParameter
 from traitlets import Enum
 
 import ctapipe_3dmodel
-from ctapipe_3dmodel import containers
+from ctapipe_3dmodel.engine import containers
 
 project, release = "ctapipe_3dmodel", ctapipe_3dmodel.__version__
 copyright = "The ctapipe_3dmodel developers"

@@ -7,7 +7,7 @@ from support.data import GAMMANESS
 from support.events import fit, fresh, results
 
 from ctapipe_3dmodel import Status
-from ctapipe_3dmodel.containers import PARTICLE_TYPE
+from ctapipe_3dmodel.engine.containers import PARTICLE_TYPE
 
 
 def raised(image, geometry, rng):

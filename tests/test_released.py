@@ -7,7 +7,7 @@ import pytest
 from support.data import ENERGY, GAMMANESS, GAMMAS, GEOMETRY, apply, load, process
 
 from ctapipe_3dmodel import Status
-from ctapipe_3dmodel.evaluation.sample import read_samples
+from ctapipe_3dmodel.performance.event_sample import read_samples
 
 FOLDER = Path(__file__).parent / "released"
 IMAGES = FOLDER / "refined.dl2.h5"

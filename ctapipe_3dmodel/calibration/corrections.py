@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from ctapipe.core import ToolConfigurationError
 
-from ..core.camera.correcting import ImageCorrections
+from ..core.camera.image_corrections import ImageCorrections
 from ..core.pipeline import Setup
 from .scope import Instrument
 

@@ -7,17 +7,17 @@ from typing import cast
 
 import numpy as np
 
-from ..core.estimates import paper, pixel_network, refined
-from ..core.estimates.columns import Tables, tabulate
-from ..core.estimates.conditions import conditions_of
-from ..core.estimates.features import add_features
-from ..core.estimates.rows import CONDITIONS, PAPER, REFINED, Rows, Scope
-from ..core.numerics.network import Packed
-from ..core.outcome.shower import describe
-from ..core.paper.selection import Cuts
+from ..core.estimates import paper_energy, pixel_network, refined_estimates
+from ..core.estimates.condition_features import conditions_of
+from ..core.estimates.dl2_columns import Tables, tabulate
+from ..core.estimates.feature_table import CONDITIONS, PAPER, REFINED, Rows, Scope
+from ..core.estimates.fit_features import add_features
+from ..core.numerics.neural_network import Packed
+from ..core.paper.gamma_cuts import Cuts
 from ..core.pipeline import Fitted, Setup, Stage
 from ..core.refined.model import RefinedModel
-from .file import PIXEL_NETWORKS, Calibration
+from ..core.shower.quantities import describe
+from .calibration_file import PIXEL_NETWORKS, Calibration
 from .match import Match
 
 _REMEDY = "Make a calibration with ctapipe-3dmodel-calibrate and set calibration_file."
@@ -129,18 +129,18 @@ class PaperEstimator(Estimator):
 
     @cached_property
     def _networks(self) -> Packed:
-        return paper.packed(self.calibration.networks)
+        return paper_energy.packed(self.calibration.networks)
 
     def _rows(self, fitted: Fitted) -> Rows:
         final, rows = fitted.final, conditions_of(fitted.final, self._scope)
         events = final.prepared.batch.events
-        paper.add_features(final.showers.events, events, self._scope.centre, rows.records)
+        paper_energy.add_features(final.showers.events, events, self._scope.centre, rows.records)
         return rows
 
     def __call__(self, setup: Setup, fitted: Fitted, cuts: Cuts) -> Tables:
         """Return the DL2 columns."""
         final, rows = fitted.final, self._rows(fitted)
-        paper.estimate(self._networks, rows, final.goodness)
+        paper_energy.estimate(self._networks, rows, final.goodness)
         return tabulate(final, final, rows.records, cuts, self._scope, by_cuts=True)
 
 
@@ -154,7 +154,7 @@ class RefinedEstimator(Estimator):
         own = self.calibration
         pixels = own.pixel_networks if self.match.classifies else {}
         return (
-            refined.packed(own.networks, own.single_networks),
+            refined_estimates.packed(own.networks, own.single_networks),
             pixel_network.packed([pixels.get(name) for name in PIXEL_NETWORKS]),
         )
 
@@ -167,8 +167,8 @@ class RefinedEstimator(Estimator):
         (networks, pixel_networks), model = self._networks, cast(RefinedModel, setup.refined)
         (prepared, fits, _, goodness), rows = fitted.final, self._rows(fitted)
         pixel_network.apply_network(model, pixel_networks, fitted, rows)
-        refined.estimate(networks, self._scope, rows)
-        refined.move(rows, fits)
+        refined_estimates.estimate(networks, self._scope, rows)
+        refined_estimates.move(rows, fits)
         final = Stage(prepared, fits, describe(prepared, model.air, fits), goodness)
         return tabulate(fitted.paper, final, rows.records, cuts, self._scope, by_cuts=False)
 

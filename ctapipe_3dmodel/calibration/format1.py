@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from ..core.camera.cleaning import N_RINGS, PUBLISHED
-from ..core.camera.conditions import measure_images
-from ..core.camera.pixels import Region
-from ..core.estimates.rows import SEPARATING
+from ..core.camera.fit_pixels import Region
+from ..core.camera.image_conditions import measure_images
+from ..core.estimates.feature_table import SEPARATING
 from ..core.pipeline import Setup
+from ..core.refined.arrival_times import Delay
 from ..core.refined.geomagnetism import TERMS
-from ..core.refined.times import Delay
 
 #: The pedestal that they took for granted.
 PEDESTAL = {"pedestal_level": 0.0, "pedestal_width": 1.15}

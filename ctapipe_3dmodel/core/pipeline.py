@@ -5,25 +5,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .camera.blocks import Pixels
+from .camera.altered_images import restore
 from .camera.cleaning import Rule, borrow, clean
-from .camera.conditions import Pedestals, measure_images
-from .camera.correcting import ImageCorrections
-from .camera.images import Array, Batch
-from .camera.pixels import gather
-from .camera.restoring import restore
-from .camera.scene import STEREO, Prepared, survey
+from .camera.fit_frame import STEREO, Prepared, survey
+from .camera.fit_pixels import gather
+from .camera.image_conditions import Pedestals, measure_images
+from .camera.image_corrections import ImageCorrections
+from .camera.inputs import Array, Batch
+from .camera.pixel_blocks import Pixels
 from .camera.stars import mask_stars
-from .fitting.fit import Limits, Minimiser
+from .fitting.minimiser import Limits, Minimiser
 from .fitting.seed import seed, short_starts
-from .geometry.air import Air
+from .geometry.atmosphere_table import Air
 from .geometry.parameters import N_PARAMETERS
-from .outcome.shower import Showers, describe
 from .paper.model import PaperModel
 from .refined.geomagnetism import apply_stretch
 from .refined.goodness import assess
 from .refined.model import RefinedModel
 from .refined.starts import second_starts
+from .shower.quantities import Showers, describe
 from .status import SKIPPED, Status
 
 # Neither likelihood knows that a shower's fluctuations move many pixels together, so

@@ -1,1 +1,1 @@
-"""From DL2 to instrument responses and a data store in the gamma-astro data formats (GADF)."""
+"""Observed runs as a data store in the gamma-astro data formats (GADF)."""

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from pyirf.statistics import li_ma_significance
 from scipy import ndimage, signal
 
-from ..evaluation import pages
+from ..io import html_page
 from .run import Run
 
 #: In degrees: the radius of the ON region, that of the θ² plot, and the map's pixels and reach.
@@ -145,7 +145,7 @@ def page_of(run: Run, source: SkyCoord | None) -> tuple[str, str]:
         "</p></div>",
         f"<p class=files>{len(events)} selected events in {run.live_time:.0f} s of live time, at a "
         f"zenith angle of {run.horizontal.zen.deg:.1f}°. The significances are Li and Ma's.</p>",
-        pages.picture(figure, "The θ² plot and the significance map"),
+        html_page.picture(figure, "The θ² plot and the significance map"),
         *(f"<p class=left-out>{escape(text)}</p>" for text in doubts),
     ]
     cells = (
@@ -156,12 +156,14 @@ def page_of(run: Run, source: SkyCoord | None) -> tuple[str, str]:
         f"{sigma:.1f}",
         len(run.warnings),
     )
-    return pages.document(f"Run {run.obs_id}", body), "".join(f"<td>{cell}</td>" for cell in cells)
+    return html_page.document(f"Run {run.obs_id}", body), "".join(
+        f"<td>{cell}</td>" for cell in cells
+    )
 
 
 def overview(rows: Sequence[str], skipped: Sequence[str]) -> str:
     """Return the page that lists the runs."""
     names = "Run", "Zenith / deg", "Live time / s", "Events", "Significance / σ", "Warnings"
-    table = pages.table(["".join(f"<th>{name}</th>" for name in names), *rows])
+    table = html_page.table(["".join(f"<th>{name}</th>" for name in names), *rows])
     notes = (f"<p class=left-out>Left out: {escape(text)}</p>" for text in skipped)
-    return pages.document("Runs", ["<h1>Runs</h1>", table, *notes])
+    return html_page.document("Runs", ["<h1>Runs</h1>", table, *notes])

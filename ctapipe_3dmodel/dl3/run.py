@@ -15,10 +15,10 @@ from ctapipe.core import ToolConfigurationError
 from ctapipe.instrument import SubarrayDescription
 from ctapipe.io import read_table
 
+from ..io.rules.drive_log import BLOCKS, TRACKING, DriveLog, tables_in
 from ..io.rules.files import TRIGGER, reading
-from ..io.rules.pointing import BLOCKS, TRACKING, DriveLog, tables_in
-from .irf_file import OTHER_ZENITH, Irfs, zenith_distance
-from .selection import read_dl2
+from ..irf.event_selection import read_dl2
+from ..irf.irf_file import OTHER_ZENITH, Irfs, zenith_distance
 from .times import dead_time_of, good_intervals, within
 
 #: Times in the store are seconds since then.

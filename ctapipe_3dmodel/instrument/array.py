@@ -11,7 +11,7 @@ from ctapipe.core import ToolConfigurationError
 from ctapipe.instrument import CameraGeometry, SubarrayDescription, TelescopeDescription
 from scipy.sparse.csgraph import dijkstra
 
-from ..core.camera.images import (
+from ..core.camera.inputs import (
     BROKEN,
     CAMERA_PIXEL,
     MAX_NEIGHBOURS,
@@ -20,7 +20,7 @@ from ..core.camera.images import (
     TELESCOPE,
     Array,
 )
-from ..settings import TelescopeSettings
+from .telescope_settings import TelescopeSettings
 
 #: So many pixels share a pedestal; their mean is then good to an eighth of its width.
 _PATCH_SIZE = 64

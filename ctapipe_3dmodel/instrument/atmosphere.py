@@ -11,7 +11,7 @@ from astropy.table import QTable
 from ctapipe.atmosphere import AtmosphereDensityProfile, TableAtmosphereDensityProfile
 from ctapipe.core import Provenance, ToolConfigurationError
 
-from ..core.geometry.air import ALTITUDES, Air
+from ..core.geometry.atmosphere_table import ALTITUDES, Air
 from ..resources import RESOURCES
 from .hess import hess_site
 from .site import is_near

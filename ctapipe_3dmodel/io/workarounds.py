@@ -22,7 +22,7 @@ from ctapipe.core import Component
 from ctapipe.instrument import FocalLengthKind, SubarrayDescription
 from ctapipe.io import HDF5MonitoringSource
 
-from .rules.pointing import DriveLog
+from .rules.drive_log import DriveLog
 
 Warn = Callable[[str, str], None]
 FILLS_DL1_MONITORING = tuple(map(int, ctapipe.__version__.split(".")[:2])) >= (0, 32)

@@ -12,13 +12,13 @@ from ctapipe.core.traits import Bool, Int, List, Path, flag
 from ctapipe.io import EventSource
 from tqdm.auto import tqdm
 
-from ..config_checks import setting
-from ..containers import GEOMETRY_PREFIX
+from ..datacheck.run_summary import Summary
+from ..engine.config_checks import setting
+from ..engine.containers import GEOMETRY_PREFIX
 from ..io.tables.chunks import reconstruct_chunks
 from ..io.tables.dl1_file import open_dl1
 from ..io.tables.dl2_file import OutputError, create_dl2
 from ..reconstructor import ShowerModel3DReconstructor, context_of
-from ..summary import Summary
 from .base import Model3DTool
 
 #: Settings with which ctapipe-process changes events before we see them.

@@ -11,8 +11,8 @@ from ctapipe.core import Provenance, Tool, ToolConfigurationError
 from traitlets.config import Config
 
 from .. import __version__
-from ..config_checks import hoisted
 from ..core.numerics.compiled import NOTICE
+from ..engine.config_checks import hoisted
 from ..io.config_file import PARSERS, read_config
 from ..reconstructor import ShowerModel3DReconstructor
 

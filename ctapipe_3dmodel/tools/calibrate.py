@@ -15,12 +15,12 @@ from ctapipe.core.traits import Bool, Int, List, Path, Unicode, flag
 from ctapipe.io import EventSource
 from tqdm.auto import tqdm
 
-from ..calibration.file import dump_calibration
+from ..calibration.calibration_file import dump_calibration
 from ..io.atomic import write_text
 from ..reconstructor import ShowerModel3DReconstructor, context_of
+from ..training.calibration_report import report_text
 from ..training.recipe import MIN_EVENTS, RECIPES, Recipe
-from ..training.report import report_text
-from ..training.simulations import Simulation
+from ..training.training_events import Simulation
 from .base import Model3DTool
 
 

@@ -11,7 +11,8 @@ from ctapipe.core.traits import Int, List, Path
 from ctapipe.io import EventSource
 from tqdm.auto import tqdm
 
-from ..checking.outcome import CORRECTIONS, FINDINGS, MOST_IMAGES, PAGE, check_runs, runs_of
+from ..checking import runs_of
+from ..datacheck.instrument_check import CORRECTIONS, FINDINGS, MOST_IMAGES, PAGE, check_runs
 from ..reconstructor import ShowerModel3DReconstructor
 from .base import Model3DTool
 

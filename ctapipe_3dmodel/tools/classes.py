@@ -12,10 +12,10 @@ import yaml
 from ctapipe.core import Provenance, ToolConfigurationError
 from ctapipe.core.traits import Int, List, Path
 
-from ..containers import ENERGY_PREFIX
-from ..evaluation.class_limits import EVENTS_PER_CLASS, find_limits
+from ..engine.containers import ENERGY_PREFIX
 from ..io.atomic import write_text
 from ..io.config_file import read_config
+from ..performance.class_limits import EVENTS_PER_CLASS, find_limits
 from .base import Model3DTool
 
 _QUERY = "DL2EventQualityQuery"
@@ -73,7 +73,7 @@ class ClassesTool(Model3DTool):
 
     def start(self) -> None:
         """Find the limits, and write a configuration for each class."""
-        from ..evaluation.sample import read_samples
+        from ..performance.event_sample import read_samples
 
         energy = f"energy:{ENERGY_PREFIX}"
         gammas = read_samples(self.gamma_files, [], 0, 0)[0].common([energy, "radius"])

@@ -13,9 +13,9 @@ from ctapipe.core import Provenance, ToolConfigurationError
 from ctapipe.core.traits import Bool, List, Path, Unicode, flag
 from traitlets import validate
 
+from ..engine.traits import Measure
 from ..instrument.site import offline_sky
 from ..io.atomic import write_text
-from ..traits import Measure
 from .base import Model3DTool
 
 if TYPE_CHECKING:
@@ -92,8 +92,8 @@ class DL3Tool(Model3DTool):
         """Read the IRFs."""
         self.require(input=self.input_files, irf=self.irf_files, output=self.output_path)
         self.require_plots()
-        from ..dl3.irf_file import read_irfs
         from ..dl3.store import INDICES
+        from ..irf.irf_file import read_irfs
 
         for name in (*INDICES, "index.html"):
             self.check_target(self.output_path / name, [])

@@ -8,14 +8,14 @@ import numpy as np
 from ctapipe.core import ToolConfigurationError
 from ctapipe.core.traits import List, Path
 
-from ..evaluation.sample import Sample
-from ..evaluation.statistics import bootstrap
+from ..engine.traits import Number, Unset
 from ..instrument.efficiency import optical_efficiency
+from ..performance.event_sample import Sample
+from ..performance.statistics import bootstrap
 from ..reconstructor import ShowerModel3DReconstructor, context_of
-from ..training.estimates import Learned
-from ..training.simulations import Simulation, concatenate
-from ..training.variants import as_they_are
-from ..traits import Number, Unset
+from ..training.augmentation import as_they_are
+from ..training.estimator_training import Learned
+from ..training.training_events import Simulation, concatenate
 from .base import Model3DTool
 
 _PARTS = "reflectivity", "quantum_efficiency", "collection_efficiency", "transmission"

@@ -59,9 +59,9 @@ class IrfTool(Model3DTool):
         """Read the samples, and write the IRFs."""
         from ctapipe.irf import Spectra
 
-        from ..dl3.irf_file import write_irfs
-        from ..dl3.selection import Selection
-        from ..dl3.simulated import read_simulated
+        from ..irf.event_selection import Selection
+        from ..irf.irf_file import write_irfs
+        from ..irf.simulated_sample import read_simulated
 
         selection = Selection(self.cuts_file)
         cosmic_rays = {

@@ -8,8 +8,8 @@ import re
 from ctapipe.core import Provenance, ToolConfigurationError
 from ctapipe.core.traits import Int, List, Path, Unicode
 
+from ..engine.traits import Number
 from ..io.atomic import write_text
-from ..traits import Number
 from .base import Model3DTool
 
 
@@ -49,7 +49,7 @@ class PerformanceTool(Model3DTool):
         """Read the files."""
         self.require(gamma=self.gamma_files, output=self.output_path)
         self.require_plots()
-        from ..evaluation.sample import differences, read_samples
+        from ..performance.event_sample import differences, read_samples
 
         if not self.overwrite and self.output_path.exists() and any(self.output_path.iterdir()):
             raise ToolConfigurationError(
@@ -65,8 +65,8 @@ class PerformanceTool(Model3DTool):
 
     def start(self) -> None:
         """Work out the report, then write it."""
-        from ..evaluation.report import PAGE, build_report
-        from ..evaluation.section import Inputs
+        from ..performance.report import PAGE, build_report
+        from ..performance.section import Inputs
 
         indices = self.gamma_index, self.proton_index
         inputs = Inputs(*self.samples, *indices, self.n_draws, self.n_classes)

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.camera.blocks import CHARGES, NON_TRIGGERED, TIMES, Pixels
-from ..core.camera.images import RESPONSE, Batch
-from ..core.camera.pixels import Region, gather
-from ..core.camera.scene import STEREO, place_views
-from ..core.geometry.air import ALTITUDES, Air, refraction
+from ..core.camera.fit_frame import STEREO, place_views
+from ..core.camera.fit_pixels import Region, gather
+from ..core.camera.inputs import RESPONSE, Batch
+from ..core.camera.pixel_blocks import CHARGES, NON_TRIGGERED, TIMES, Pixels
+from ..core.geometry.atmosphere_table import ALTITUDES, Air, refraction
 from ..core.geometry.parameters import LOG_DISTANCE, LOG_SIZE, N_PARAMETERS
-from ..core.numerics.network import Features
+from ..core.numerics.neural_network import Features
 from ..core.pipeline import Setup, look
 from ..core.refined.model import RefinedModel
 from ..core.refined.shape import TYPICAL_SIZE

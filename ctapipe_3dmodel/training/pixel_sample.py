@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..core.camera.blocks import BLOCK_SIZE, TIMES
+from ..core.camera.pixel_blocks import BLOCK_SIZE, TIMES
 from ..core.estimates.pixel_inputs import N_PLACING, Buffers, read_event
 from ..core.geometry.parameters import CENTRE_X, LOG_DISTANCE, LOG_SIZE, N_PARAMETERS, SOURCE_X
 from ..core.pipeline import Fitted

@@ -8,27 +8,27 @@ from typing import Any
 import numpy as np
 from ctapipe.core import ToolConfigurationError
 
-from ..calibration.choice import setup_for
+from ..calibration.calibration_file import PIXEL_NETWORKS, VERSION, Calibration
 from ..calibration.estimator import ESTIMATORS
-from ..calibration.file import PIXEL_NETWORKS, VERSION, Calibration
-from ..calibration.light import Light
+from ..calibration.light_model_parameters import Light
 from ..calibration.match import compare, kinds_of
 from ..calibration.scope import range_of
-from ..checking.reference import learn_reference
-from ..core.camera.scene import STEREO
-from ..core.estimates import paper
-from ..core.geometry.air import Air
+from ..core.camera.fit_frame import STEREO
+from ..core.estimates import paper_energy
+from ..core.geometry.atmosphere_table import Air
 from ..core.status import SKIPPED
-from ..engine import Engine
+from ..datacheck.cosmic_ray_reference import learn_reference
+from ..engine.engine import Engine
+from ..engine.fit_setup import setup_for
 from ..instrument.array import build_array
 from ..io.tables.chunks import count_threads
-from .estimates import MANY_SHOWERS, Learned, Plan, train_paper, train_refined
-from .first_shape import first_light
-from .light import train_light
+from .augmentation import as_they_are, variants_for
+from .calibration_report import doubts, figures, is_held_out, omega_limits
+from .estimator_training import MANY_SHOWERS, Learned, Plan, train_paper, train_refined
+from .initial_shape import first_light
+from .light_model_fit import train_light
 from .light_sample import Sample, join, on_true_axis
-from .report import doubts, figures, is_held_out, omega_limits
-from .simulations import Events, Simulation, concatenate, rows_of
-from .variants import as_they_are, variants_for
+from .training_events import Events, Simulation, concatenate, rows_of
 
 #: With fewer reconstructed events of a kind, a calibration would be mostly noise.
 MIN_EVENTS = 100
@@ -160,7 +160,7 @@ class Recipe:
         _enough(int(gammas["gamma_like"].sum()), "gamma rays that pass the paper's cuts")
         held = is_held_out(gammas["shower"])
         test, trial = rows_of(gammas, held & gammas["gamma_like"]), rows_of(gammas, ~held)
-        test |= paper.predicted(train_paper(trial), test) | {"theta": test["true_error"]}
+        test |= paper_energy.predicted(train_paper(trial), test) | {"theta": test["true_error"]}
         test["energy_miss"] = test["true_log_energy"] - test["log_energy"]
         report = {
             "held_out": figures(test, None),

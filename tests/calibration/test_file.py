@@ -3,8 +3,8 @@ import json
 import pytest
 from ctapipe.core import ToolConfigurationError
 
+from ctapipe_3dmodel.calibration.calibration_file import dump_calibration, read_calibration
 from ctapipe_3dmodel.calibration.choice import SHIPPED, shipped_calibration
-from ctapipe_3dmodel.calibration.file import dump_calibration, read_calibration
 
 
 def test_a_file_is_written_back_as_it_was_read(model):

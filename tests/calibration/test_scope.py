@@ -10,7 +10,7 @@ from support.data import ENERGY, GAMMANESS
 from support.events import fit, fresh, make_event, parts, rebuilt
 
 from ctapipe_3dmodel.calibration.choice import shipped_calibration
-from ctapipe_3dmodel.containers import PARTICLE_TYPE
+from ctapipe_3dmodel.engine.containers import PARTICLE_TYPE
 
 
 def assert_no_energy(reconstructor, event, caplog, cause):

@@ -6,15 +6,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import minimize_scalar
 
-from ctapipe_3dmodel.core.camera.blocks import BLOCK, CEILING, CHARGES, TIMES, Pixels
-from ctapipe_3dmodel.core.camera.scene import SCENE
+from ctapipe_3dmodel.core.camera.fit_frame import SCENE
+from ctapipe_3dmodel.core.camera.pixel_blocks import BLOCK, CEILING, CHARGES, TIMES, Pixels
 from ctapipe_3dmodel.core.fitting.objective import evaluate_all, inspect_blocks
-from ctapipe_3dmodel.core.geometry.air import ALTITUDES
+from ctapipe_3dmodel.core.geometry.atmosphere_table import ALTITUDES
 from ctapipe_3dmodel.core.paper import equations as paper
 from ctapipe_3dmodel.core.paper.model import PaperModel
 from ctapipe_3dmodel.core.refined import equations as refined
+from ctapipe_3dmodel.core.refined.arrival_times import refraction_along
 from ctapipe_3dmodel.core.refined.geomagnetism import apply_stretch
-from ctapipe_3dmodel.core.refined.times import refraction_along
 from ctapipe_3dmodel.reconstructor import engine_of
 
 N, SEEDS = 64, st.integers(0, 10**6)

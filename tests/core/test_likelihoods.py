@@ -6,14 +6,20 @@ from scipy.stats import nbinom
 from support.events import fresh
 from support.fitting import inside
 
-from ctapipe_3dmodel.core.camera.blocks import CEILING, CHARGES, NON_TRIGGERED, TIMES, WIDE_BLOCK
+from ctapipe_3dmodel.core.camera.pixel_blocks import (
+    CEILING,
+    CHARGES,
+    NON_TRIGGERED,
+    TIMES,
+    WIDE_BLOCK,
+)
+from ctapipe_3dmodel.core.fitting.line_of_sight import POINT, workspace_type
 from ctapipe_3dmodel.core.fitting.objective import inspect_blocks
-from ctapipe_3dmodel.core.fitting.sightlines import POINT, workspace_type
 from ctapipe_3dmodel.core.geometry.parameters import STRIDE
 from ctapipe_3dmodel.core.paper import likelihood as paper
 from ctapipe_3dmodel.core.paper.equations import pixel_cost
 from ctapipe_3dmodel.core.refined import likelihood as refined
-from ctapipe_3dmodel.core.refined.shape_slopes import property_slopes
+from ctapipe_3dmodel.core.refined.shape_derivatives import property_slopes
 
 
 def one_pixel(light, **values):

@@ -4,8 +4,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ctapipe_3dmodel.dl3.simulated import merged_bins
 from ctapipe_3dmodel.dl3.times import dead_time_of, good_intervals, within
+from ctapipe_3dmodel.irf.simulated_sample import merged_bins
 
 
 @given(st.floats(0, 2e-3), st.integers(0, 100))

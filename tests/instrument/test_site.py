@@ -6,7 +6,7 @@ from ctapipe.core import ToolConfigurationError
 from support.data import GAMMAS, GEOMETRY, reconstruct
 from support.events import fit, fresh, rebuilt
 
-from ctapipe_3dmodel.core.geometry.air import refraction
+from ctapipe_3dmodel.core.geometry.atmosphere_table import refraction
 from ctapipe_3dmodel.instrument.site import field_at, simulated_field
 from ctapipe_3dmodel.reconstructor import engine_of
 

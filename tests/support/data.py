@@ -11,7 +11,7 @@ from ctapipe.io import TableLoader, read_table
 from ctapipe.tools.process import ProcessorTool
 
 from ctapipe_3dmodel import ShowerModel3DReconstructor
-from ctapipe_3dmodel.io.rules.layout import SETTINGS_KEY
+from ctapipe_3dmodel.io.rules.dl2_layout import SETTINGS_KEY
 from ctapipe_3dmodel.resources import RESOURCES
 from ctapipe_3dmodel.tools.apply import ApplyTool
 

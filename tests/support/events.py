@@ -6,7 +6,7 @@ from astropy.coordinates import angular_separation
 from ctapipe.containers import ArrayEventContainer, DL1CameraContainer
 from ctapipe.instrument import SubarrayDescription
 
-from ctapipe_3dmodel.containers import PARTICLE_TYPE
+from ctapipe_3dmodel.engine.containers import PARTICLE_TYPE
 
 from .data import ENERGY, GAMMANESS, GEOMETRY
 

@@ -2,7 +2,7 @@
 
 from types import SimpleNamespace
 
-from ctapipe_3dmodel.core.camera.pixels import gather
+from ctapipe_3dmodel.core.camera.fit_pixels import gather
 from ctapipe_3dmodel.core.fitting.objective import evaluate_all
 from ctapipe_3dmodel.core.pipeline import fit_batch
 from ctapipe_3dmodel.io.events.reader import EventReader

@@ -8,7 +8,7 @@ from ctapipe.core import ToolConfigurationError
 from ctapipe.tools.merge import MergeTool
 from support.data import GAMMAS, GEOMETRY, apply, load, process, run
 
-from ctapipe_3dmodel.evaluation.report import SECTIONS
+from ctapipe_3dmodel.performance.report import SECTIONS
 from ctapipe_3dmodel.tools.performance import PerformanceTool
 
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from ctapipe_3dmodel.training.network import containment_loss, location_loss, train_network
+from ctapipe_3dmodel.training.network_training import containment_loss, location_loss, train_network
 
 X = np.random.default_rng(0).uniform(2, 8, 4000)
 FEATURES, LAYOUT = {"x": X, "constant": np.ones_like(X)}, (("x", "constant"), 1)

@@ -7,12 +7,12 @@ from support.events import table_miss
 
 from ctapipe_3dmodel import ShowerModel3DReconstructor
 from ctapipe_3dmodel.core.estimates.pixel_network import SIZES
-from ctapipe_3dmodel.evaluation.statistics import one_minus_auc
+from ctapipe_3dmodel.performance.statistics import one_minus_auc
 from ctapipe_3dmodel.reconstructor import context_of
-from ctapipe_3dmodel.training import pixel_network
-from ctapipe_3dmodel.training.estimates import Learned
-from ctapipe_3dmodel.training.simulations import Simulation, rows_of
-from ctapipe_3dmodel.training.variants import as_they_are
+from ctapipe_3dmodel.training import pixel_network_training
+from ctapipe_3dmodel.training.augmentation import as_they_are
+from ctapipe_3dmodel.training.estimator_training import Learned
+from ctapipe_3dmodel.training.training_events import Simulation, rows_of
 
 
 def fitted(path, **traits):
@@ -53,16 +53,18 @@ def test_its_gradients_are_those_of_its_loss(events):
     scales, misses = np.tile([[1e-3], [1e-3], [9], [9], [0.1]], 5), rng.normal(size=(5, 5))
 
     def loss(weights):
-        _, _, pooled, _, steps = pixel_network._forward(weights, events, rows)
-        terms = np.vstack([np.ones(5), pixel_network._POOL * pooled])
+        _, _, pooled, _, steps = pixel_network_training._forward(weights, events, rows)
+        terms = np.vstack([np.ones(5), pixel_network_training._POOL * pooled])
         odds, energy = weights[4] @ np.vstack([terms, np.tanh(weights[3] @ terms)])
-        steps[4] += pixel_network._ENERGY * energy / scales[4]
+        steps[4] += pixel_network_training._ENERGY * energy / scales[4]
         x, y, core_x, core_y, size = (misses - steps) ** 2
         spans = x + y + 2.25, core_x + core_y + 2 + 25 / 81, (size + 2.64) ** 2
         return np.log(spans).sum() + 3 * np.logaddexp(0, -odds).sum()
 
-    training_set = pixel_network.TrainingSet(events, np.ones(5), scales, misses)
-    for index, gradient in enumerate(pixel_network._gradients(weights, 3.0, training_set, rows)):
+    training_set = pixel_network_training.TrainingSet(events, np.ones(5), scales, misses)
+    for index, gradient in enumerate(
+        pixel_network_training._gradients(weights, 3.0, training_set, rows)
+    ):
         step = 1e-3 * gradient / np.square(gradient).sum()
         up, down = (
             loss([w + sign * step if k == index else w for k, w in enumerate(weights)])
@@ -72,21 +74,24 @@ def test_its_gradients_are_those_of_its_loss(events):
 
 
 def test_it_learns_the_particle_from_pixels_alone(events, monkeypatch):
-    monkeypatch.setattr(pixel_network, "_PASSES", 25)
+    monkeypatch.setattr(pixel_network_training, "_PASSES", 25)
     both = events, fitted(PROTONS)
     teach = [rows_of(own, own["shower"] % 3 > 0) for own in both]
     judge = [rows_of(own, own["shower"] % 3 == 0) for own in both]
     count = len(teach[0]["shower"])
     training_sets = (
-        pixel_network.TrainingSet(
+        pixel_network_training.TrainingSet(
             teach[0], np.ones(count), np.ones((5, count)), np.zeros((5, count))
         ),
-        pixel_network.TrainingSet(teach[1], np.ones(len(teach[1]["shower"]))),
+        pixel_network_training.TrainingSet(teach[1], np.ones(len(teach[1]["shower"]))),
     )
-    (network, heads), (again, _) = (pixel_network.train_pixels(*training_sets, n) for n in (1, 3))
+    (network, heads), (again, _) = (
+        pixel_network_training.train_pixels(*training_sets, n) for n in (1, 3)
+    )
     np.testing.assert_array_equal(network.first, again.first)
     head = heads["pixel_gammaness"]
     pooled = [
-        dict(zip(head.inputs, pixel_network.look(network, own)[0], strict=True)) for own in judge
+        dict(zip(head.inputs, pixel_network_training.look(network, own)[0], strict=True))
+        for own in judge
     ]
     assert one_minus_auc(*(head(own)[0] for own in pooled)) < 0.15

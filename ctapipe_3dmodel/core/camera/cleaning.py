@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..geometry.frames import dot, vector
+from ..geometry.vectors import dot, vector
 from ..numerics.algebra import at_least
 from ..numerics.compiled import Record, inlined, kernel, places, subroutine
 from ..status import Status
-from .conditions import Pedestals, constant_offset
-from .faults import ABSENT, SUPPRESSED, ZERO
-from .images import IN_MASK, MAX_NEIGHBOURS, Array, Batch, Work
+from .bad_pixels import ABSENT, SUPPRESSED, ZERO
+from .image_conditions import Pedestals, constant_offset
+from .inputs import IN_MASK, MAX_NEIGHBOURS, Array, Batch, Work
 
 #: The most rings that any model asks for.
 N_RINGS = 4

@@ -7,8 +7,8 @@ import numpy as np
 from ..numerics.algebra import at_least
 from ..numerics.compiled import Record, f32, places, subroutine
 from ..numerics.vector_math import clip, larger
-from .faults import GOOD, SUPPRESSED
-from .images import MAX_NEIGHBOURS, MAX_PATCHES, Array, Work
+from .bad_pixels import GOOD, SUPPRESSED
+from .inputs import MAX_NEIGHBOURS, MAX_PATCHES, Array, Work
 
 PATCH = np.dtype(
     [(name, "f8") for name in ("count", "sum", "squares", "cubes", "level", "width", "value")]

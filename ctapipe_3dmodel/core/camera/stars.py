@@ -6,15 +6,15 @@ away, lies several pixels apart in telescopes a hundred metres apart.
 
 import numpy as np
 
-from ..geometry.frames import add, dot, into, out_of, tilted_axes, unit, vector
 from ..geometry.parameters import Vector
+from ..geometry.vectors import add, dot, into, out_of, tilted_axes, unit, vector
 from ..numerics.algebra import at_least
 from ..numerics.compiled import Record, inlined, kernel, subroutine
 from ..numerics.vector_math import is_finite
 from ..status import Status
-from .conditions import Pedestals
-from .faults import ABSENT, GOOD
-from .images import MAX_NEIGHBOURS, Array, Batch
+from .bad_pixels import ABSENT, GOOD
+from .image_conditions import Pedestals
+from .inputs import MAX_NEIGHBOURS, Array, Batch
 
 #: A spot is a local maximum so many pedestal widths high, with a neighbour this high.
 _PEAK, _COMPANION = 4.0, 2.0

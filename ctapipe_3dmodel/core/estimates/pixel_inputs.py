@@ -5,17 +5,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..camera.blocks import BLOCK_SIZE, TIMES, Pixels, lanes
-from ..camera.images import MAX_NEIGHBOURS
-from ..camera.scene import Prepared
-from ..fitting.sightlines import project, workspace_type
+from ..camera.fit_frame import Prepared
+from ..camera.inputs import MAX_NEIGHBOURS
+from ..camera.pixel_blocks import BLOCK_SIZE, TIMES, Pixels, lanes
+from ..fitting.line_of_sight import project, workspace_type
 from ..geometry.parameters import LOG_DISTANCE, LOG_SIZE, N_PARAMETERS
 from ..numerics.compiled import Record, f32, inlined, kernel, subroutine
 from ..numerics.vector_math import clip, larger, log
+from ..refined.arrival_times import arrive, refraction_along
 from ..refined.likelihood import residual
 from ..refined.model import RefinedModel
 from ..refined.shape import TYPICAL_SIZE
-from ..refined.times import arrive, refraction_along
 
 #: Each is scaled to scatter by about 1. A name keeps its meaning and its place for good.
 INPUTS = (

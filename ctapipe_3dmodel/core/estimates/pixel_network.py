@@ -17,15 +17,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..camera.blocks import BLOCK_SIZE, LANES, Pixels, lanes
-from ..camera.scene import Prepared
+from ..camera.fit_frame import Prepared
+from ..camera.pixel_blocks import BLOCK_SIZE, LANES, Pixels, lanes
 from ..geometry.parameters import N_PARAMETERS
 from ..numerics.compiled import Record, f32, kernel, subroutine
 from ..numerics.vector_math import clip, larger
 from ..pipeline import Fitted
 from ..refined.model import RefinedModel
+from .feature_table import NAMES, POOLED, STEP, Rows
 from .pixel_inputs import N_INPUTS, N_PLACING, PULL, TIME_PULL, Buffers, read_pixels
-from .rows import NAMES, POOLED, STEP, Rows
 
 #: The inputs, the rectified units of two layers, and the y.
 SIZES = N_INPUTS, 32, len(POOLED), 4

@@ -3,14 +3,14 @@
 import numpy as np
 from iminuit import Minuit
 
-from ..camera.blocks import WIDE_BLOCK, Pixels
-from ..camera.scene import Scenes
+from ..camera.fit_frame import Scenes
+from ..camera.pixel_blocks import WIDE_BLOCK, Pixels
 from ..geometry.parameters import NAMES, STRIDE
 from ..numerics.compiled import kernel
 from ..status import Status
-from .fit import FIT, SAME_VALLEY, Limits, match_brightness, report
+from .line_of_sight import POINT, workspace_type
+from .minimiser import FIT, SAME_VALLEY, Limits, match_brightness, report
 from .objective import Model, evaluate_all, evaluate_events
-from .sightlines import POINT, workspace_type
 
 #: MIGRAD may make this many calls for each iteration that scoring may take.
 _CALLS_PER_ITERATION = 20

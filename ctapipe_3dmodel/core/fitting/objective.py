@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 from numba.extending import overload
 
-from ..camera.blocks import Pixels
+from ..camera.pixel_blocks import Pixels
 from ..numerics.compiled import OPTIONS, Function, Record, kernel
-from .sightlines import POINT, workspace_type
+from .line_of_sight import POINT, workspace_type
 
 Model = Any
 _EVALUATORS: dict[type, Callable[..., None]] = {}

@@ -4,9 +4,8 @@ import math
 
 import numpy as np
 
-from ..camera.images import Batch
-from ..camera.scene import Scenes
-from ..geometry.frames import into, tilted_axes
+from ..camera.fit_frame import Scenes
+from ..camera.inputs import Batch
 from ..geometry.parameters import (
     CENTRE_X,
     CENTRE_Y,
@@ -18,6 +17,7 @@ from ..geometry.parameters import (
     SOURCE_X,
     SOURCE_Y,
 )
+from ..geometry.vectors import into, tilted_axes
 from ..numerics.compiled import Record, kernel, subroutine
 from ..status import Status
 

@@ -13,7 +13,7 @@ import math
 
 import numpy as np
 
-from ..camera.blocks import BLOCK_SIZE, lanes
+from ..camera.pixel_blocks import BLOCK_SIZE, lanes
 from ..numerics.compiled import Record, f32, inlined, kernel, subroutine
 from ..numerics.vector_math import exp, larger, log, smaller
 

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..camera.cleaning import PUBLISHED, Rule
-from ..camera.pixels import Region
+from ..camera.fit_pixels import Region
+from ..fitting.line_of_sight import accumulate, chain, project, reset
 from ..fitting.objective import evaluates
-from ..fitting.sightlines import accumulate, chain, project, reset
 from ..numerics.compiled import Record
-from .light import CHERENKOV_ANGLE, cherenkov_angle, expected_charge
 from .likelihood import CHARGE_WIDTH, compare, tabulate
+from .photosphere import CHERENKOV_ANGLE, cherenkov_angle, expected_charge
 
 # Outside what a gamma ray needs: distance, σ_L and σ_T in metres, then N_c.
 _LOWER = np.array([-1, -1, -1, -1, *np.log([2500, 30, 0.3, 1e2])])

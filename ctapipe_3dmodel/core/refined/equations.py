@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..paper.equations import line_integral
-from .times import Delay
+from .arrival_times import Delay
 
 
 def features(density: float, depth: float, ground_depth: float, own: np.ndarray) -> np.ndarray:

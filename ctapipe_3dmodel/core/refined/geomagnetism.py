@@ -9,10 +9,10 @@ import math
 
 import numpy as np
 
-from ..camera.blocks import TIMES, Pixels
-from ..geometry.air import Air, locate, look_up
-from ..geometry.frames import add, cross, dot, vector
+from ..camera.pixel_blocks import TIMES, Pixels
+from ..geometry.atmosphere_table import Air, locate, look_up
 from ..geometry.parameters import axis_of, barycentre_of
+from ..geometry.vectors import add, cross, dot, vector
 from ..numerics.compiled import kernel
 from ..numerics.vector_math import exp, is_finite, smaller
 from .shape import TYPICAL_DENSITY

@@ -4,16 +4,16 @@ import math
 
 import numpy as np
 
-from ..camera.blocks import BLOCK_SIZE, NON_TRIGGERED, TIMES, Pixels
+from ..camera.bad_pixels import GOOD
 from ..camera.cleaning import N_RINGS
-from ..camera.faults import GOOD
-from ..camera.images import MAX_NEIGHBOURS
-from ..camera.scene import Prepared
+from ..camera.fit_frame import Prepared
+from ..camera.inputs import MAX_NEIGHBOURS
+from ..camera.pixel_blocks import BLOCK_SIZE, NON_TRIGGERED, TIMES, Pixels
 from ..numerics.compiled import Record, f32, inlined, kernel, places, subroutine
 from ..numerics.vector_math import clip, log
 from ..status import Status
+from .arrival_times import TAIL
 from .likelihood import no_trigger_cost, residual
-from .times import TAIL
 
 _MEASURES = {
     "everywhere": "mean deviance",

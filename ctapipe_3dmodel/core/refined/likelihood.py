@@ -16,7 +16,7 @@ tails, -ln ℓ = (ν/2) ln(1 + D/ν), so that a star or a muon cannot drag the f
 
 import math
 
-from ..camera.blocks import lanes
+from ..camera.pixel_blocks import lanes
 from ..numerics.compiled import Record, f32, inlined, subroutine
 from ..numerics.vector_math import clip, larger, like, log
 

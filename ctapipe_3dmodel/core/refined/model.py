@@ -5,20 +5,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..camera.blocks import CHARGES, TIMES, lanes
 from ..camera.cleaning import SENSITIVE, Rule
-from ..camera.pixels import Region
+from ..camera.fit_pixels import Region
+from ..camera.pixel_blocks import CHARGES, TIMES, lanes
+from ..fitting.line_of_sight import accumulate, chain, project, reset
 from ..fitting.objective import evaluates
-from ..fitting.sightlines import accumulate, chain, project, reset
-from ..geometry.air import Air
+from ..geometry.atmosphere_table import Air
 from ..geometry.parameters import N_PARAMETERS
 from ..numerics.compiled import Record, subroutine
+from .arrival_times import Delay, arrive, compare_times, refraction_along
+from .component_charge import chain_features, expected_charge
 from .geomagnetism import TERMS
-from .light import chain_features, expected_charge
 from .likelihood import compare, compare_non_triggered
 from .prior import add_field_of_view, add_prior
 from .shape import find_features
-from .times import Delay, arrive, compare_times, refraction_along
 
 # Length and width count standard deviations of gamma rays; the size is about 15 + ln(E/TeV).
 _LOWER = np.array([-1, -1, -1, -1, np.log(1000), -30, -30, 7])

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from ..geometry.air import Air, curved, locate, look_up
+from ..geometry.atmosphere_table import Air, curved, locate, look_up
 from ..geometry.parameters import (
     CENTRE_X,
     LOG_DISTANCE,

@@ -4,10 +4,9 @@ import math
 
 import numpy as np
 
-from ..camera.scene import Scenes
+from ..camera.fit_frame import Scenes
 from ..fitting.seed import AHEAD, CROSSING, N_STARTS
-from ..geometry.air import ALTITUDES, MIN_COS_ZENITH, Air
-from ..geometry.frames import add, into, out_of, tilted_axes, vector
+from ..geometry.atmosphere_table import ALTITUDES, MIN_COS_ZENITH, Air
 from ..geometry.parameters import (
     CENTRE_X,
     CENTRE_Y,
@@ -21,6 +20,7 @@ from ..geometry.parameters import (
     axis_of,
     barycentre_of,
 )
+from ..geometry.vectors import add, into, out_of, tilted_axes, vector
 from ..numerics.compiled import Record, kernel, subroutine
 from ..numerics.vector_math import clip, is_finite
 from ..status import Status

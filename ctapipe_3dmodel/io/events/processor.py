@@ -1,17 +1,14 @@
 """Our part in a run of ``ctapipe-process``."""
 
-import sys
-from contextlib import ExitStack
 from typing import Any
 
 from ctapipe.io import HDF5MonitoringSource
 
 from ...core.numerics.compiled import NOTICE
-from ...engine import Surroundings
+from ...engine.engine import Surroundings
 from ...instrument.site import simulated_altitude, simulated_field
-from ...summary import Summary
 from .. import workarounds
-from ..rules.pointing import extrapolates
+from ..rules.drive_log import extrapolates
 from .reader import EventReader
 
 
@@ -31,7 +28,7 @@ def tell_fields(reader: EventReader, source: Any) -> None:
 
 
 class Processor:
-    """Prepares the tool's sources, and sums the run up at its end."""
+    """Prepares the tool's event source and monitoring sources."""
 
     def __init__(self, tool: Any, reader: EventReader) -> None:
         engine, source = reader.context.engine, tool.event_source
@@ -49,11 +46,4 @@ class Processor:
         if tool.quiet:
             NOTICE.clear()
         engine.prepare()
-        self.summary = Summary(engine)
-        if origin is not None and not len(origin.index):
-            self.summary.warn()
-        tool.enter_context(ExitStack()).callback(self._report, tool.quiet)
-
-    def _report(self, quiet: bool) -> None:
-        if self.summary.counts.any():
-            self.summary.report(None if quiet else sys.stderr)
+        self.input_is_empty = origin is not None and not len(origin.index)

@@ -10,15 +10,15 @@ import numpy as np
 import tables
 from ctapipe.containers import ArrayEventContainer
 
-from ...core.camera.images import EVENT, IMAGE, IN_MASK, Batch
+from ...core.camera.inputs import EVENT, IMAGE, IN_MASK, Batch
 from ...core.status import Status
 from ...instrument.site import UNKNOWN_FIELD, Field
 from ..rules.context import Context
+from ..rules.drive_log import NO_POINTING, extrapolates
 from ..rules.files import LAYOUT
 from ..rules.pixel_flags import NOT_SHOWERS, outlier_flags, pedestals, restates_status, status_flags
-from ..rules.pointing import NO_POINTING, extrapolates
 from ..rules.validity import NEVER_SET
-from .origin_file import OriginFile
+from .source_file import OriginFile
 
 _NO_HINT = (math.nan,) * 4
 _DEGREE = u.deg.to(u.rad)

@@ -8,12 +8,12 @@ import astropy.units as u
 import numpy as np
 from ctapipe.containers import ArrayEventContainer
 
-from ...containers import GEOMETRY_PREFIX, IMPACT_PREFIX, ShowerModel3DTelescopeContainer
-from ...core.camera.images import Batch
+from ...core.camera.inputs import Batch
 from ...core.status import Status
-from ...engine import Engine
-from ...results import Results
-from ..rules.layout import TABLES, containers_with
+from ...engine.containers import GEOMETRY_PREFIX, IMPACT_PREFIX, ShowerModel3DTelescopeContainer
+from ...engine.engine import Engine
+from ...engine.results import Results
+from ..rules.dl2_layout import TABLES, containers_with
 
 
 @cache

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from ctapipe.core import Component, QualityQuery
 
-from ...engine import Engine
+from ...engine.engine import Engine
 
 
 @dataclass(frozen=True)

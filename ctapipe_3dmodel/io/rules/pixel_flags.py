@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from ctapipe.containers import EventType, PixelStatus
 
-from ...core.camera.images import BROKEN, SATURATED
+from ...core.camera.inputs import BROKEN, SATURATED
 
 #: Event types that are no array trigger on an air shower.
 NOT_SHOWERS = frozenset(

@@ -8,8 +8,8 @@ from astropy.table import Table
 from ctapipe.io import read_table
 from ctapipe.io.hdf5tableio import get_column_attrs, get_column_transforms
 
-from ..rules.index import EventIndex
-from ..rules.rows import read_rows
+from ..rules.event_index import EventIndex
+from ..rules.table_reader import read_rows
 
 
 class AlignedTable:

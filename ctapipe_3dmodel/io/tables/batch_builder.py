@@ -8,19 +8,19 @@ import tables
 from astropy.table import Table
 from ctapipe.io import read_table
 
-from ...core.camera.images import EVENT, IMAGE, IN_MASK, Batch
+from ...core.camera.inputs import EVENT, IMAGE, IN_MASK, Batch
 from ...core.status import Status
 from ...instrument.site import UNKNOWN_FIELD
 from ..rules.context import Context
+from ..rules.drive_log import NO_POINTING, extrapolates
+from ..rules.event_index import EventIndex
 from ..rules.files import GEOMETRIES, IMAGES, PARAMETERS, WAVEFORMS, of_telescope, simulated_fields
-from ..rules.index import EventIndex
 from ..rules.pixel_flags import status_flags
-from ..rules.pointing import NO_POINTING, extrapolates
 from ..rules.quality import passes
 from ..rules.validity import NEVER_SET, sets_is_valid
 from .aligned import AlignedTable, missing_rows
+from .event_pointing import Pointing, of_runs
 from .monitoring import Monitoring
-from .pointing import Pointing, of_runs
 
 
 class BatchBuilder:

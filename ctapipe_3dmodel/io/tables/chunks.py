@@ -11,13 +11,12 @@ import joblib
 import numpy as np
 from astropy.table import Column, Table
 
-from ...containers import GEOMETRY_PREFIX
-from ...core.camera.images import Batch
-from ...engine import Engine
-from ...results import Columns, Results, columns_of
-from ...summary import Summary
+from ...core.camera.inputs import Batch
+from ...engine.containers import GEOMETRY_PREFIX
+from ...engine.engine import Engine
+from ...engine.results import Columns, Results, columns_of
 from ..rules.context import Context
-from ..rules.layout import TABLES
+from ..rules.dl2_layout import TABLES
 from .dl1_file import Chunk, DL1File, open_dl1
 
 Outcome = TypeVar("Outcome")
@@ -84,9 +83,11 @@ def array_columns(engine: Engine, batch: Batch, results: Results) -> dict[str, C
     return out
 
 
-def reconstruct_to_table(context: Context, path: Path, n_jobs: int | None) -> Table:
+def reconstruct_to_table(
+    context: Context, path: Path, n_jobs: int | None, on_batch: Callable[[Batch, Results], None]
+) -> Table:
     """Return the DL2 rows of a file's events."""
-    engine, summary = context.engine, Summary(context.engine)
+    engine = context.engine
     with open_dl1(path, context) as dl1:
         index, blank = dl1.index, engine.blank_batch()
         out = Table({"obs_id": index.obs_id[dl1.rows], "event_id": index.event_id[dl1.rows]})
@@ -94,8 +95,7 @@ def reconstruct_to_table(context: Context, path: Path, n_jobs: int | None) -> Ta
         parts = [array_columns(engine, blank, engine.reconstruct(blank))]
         for _, batch, results in reconstruct_chunks(dl1, n_jobs):
             parts.append(array_columns(engine, batch, results))
-            summary.add(batch, results)
-    summary.report(None)
+            on_batch(batch, results)
     for table in TABLES:
         for name, field in table.container.fields.items():
             values = np.concatenate([part[table.prefix][name] for part in parts])[1:]

@@ -13,8 +13,8 @@ import numpy as np
 import tables
 
 from ..rules.files import reading
-from ..rules.rows import read_rows
-from .selection import Selection
+from ..rules.table_reader import read_rows
+from .output_selection import Selection
 
 #: Tables are copied in pieces of this many bytes.
 _PIECE = 4_000_000

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import tables
 from ctapipe.io.datawriter import DATA_MODEL_VERSION
 
-from ...containers import PARTICLE_TYPE
+from ...engine.containers import PARTICLE_TYPE
 
 VERSION_KEY = "CTA PRODUCT DATA MODEL VERSION"
 OLD_GROUP, NEW_GROUP = "classification", "particle_type"

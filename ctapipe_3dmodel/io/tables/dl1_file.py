@@ -9,12 +9,12 @@ import numpy as np
 import tables
 from ctapipe.core import ToolConfigurationError
 
-from ...core.camera.images import Batch
+from ...core.camera.inputs import Batch
 from ..rules.context import Context
+from ..rules.event_index import EventIndex
 from ..rules.files import CACHE_BYTES, GEOMETRIES, IMAGES, PARAMETERS, of_telescope, reading
-from ..rules.index import EventIndex
 from .batch_builder import BatchBuilder
-from .instrument import source_setting
+from .input_metadata import source_setting
 
 #: A chunk ends at this many events or camera pixels, which bounds the memory.
 _CHUNK_EVENTS, _CHUNK_PIXELS = 4096, 1_500_000

@@ -12,23 +12,23 @@ from ctapipe.core import Container, Provenance, QualityQuery
 from ctapipe.io import HDF5TableWriter, metadata, write_table
 from ctapipe.io.tableio import TelListToMaskTransform
 
-from ...containers import (
+from ...core.camera.inputs import Batch
+from ...engine.containers import (
     GEOMETRY_PREFIX,
     IMPACT_PREFIX,
     PARTICLE_TYPE,
     ShowerModel3DTelescopeContainer,
 )
-from ...core.camera.images import Batch
-from ...results import Columns, Results, columns_of
+from ...engine.results import Columns, Results, columns_of
 from ..atomic import whole_or_nothing
+from ..rules.dl2_layout import TABLES, containers_with
 from ..rules.files import CACHE_BYTES, IMAGES, TRIGGER
-from ..rules.layout import TABLES, containers_with
-from ..rules.rows import read_rows
+from ..rules.table_reader import read_rows
 from .chunks import array_columns
 from .copying import FILTERS, Copier, rows_per_piece
 from .data_model import NEW_GROUP, OLD_GROUP, VERSION_KEY, data_model_for
 from .dl1_file import DL1File
-from .selection import Selection
+from .output_selection import Selection
 
 _STATISTICS = f"/dl2/service/tel_event_statistics/{GEOMETRY_PREFIX}"
 _LEVELS = "CTA PRODUCT DATA LEVELS"

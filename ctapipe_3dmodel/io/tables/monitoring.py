@@ -8,12 +8,12 @@ import numpy as np
 from astropy.time import Time
 from ctapipe.core import ToolConfigurationError
 
-from ...config_checks import setting
+from ...engine.config_checks import setting
 from .. import workarounds
 from ..rules.context import Context
+from ..rules.drive_log import extrapolates
 from ..rules.files import reading
 from ..rules.pixel_flags import outlier_flags, pedestals
-from ..rules.pointing import extrapolates
 
 
 def _mjd(times: Any) -> np.ndarray:

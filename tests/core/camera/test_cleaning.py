@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from support.events import fit, fresh
 from support.fitting import inside
 
-from ctapipe_3dmodel.core.camera.faults import ABSENT
+from ctapipe_3dmodel.core.camera.bad_pixels import ABSENT
 
 
 @pytest.fixture(scope="module")

@@ -8,7 +8,7 @@ from support.data import GEOMETRY
 from support.events import fit, fresh, thinned
 from support.fitting import inside
 
-from ctapipe_3dmodel.core.camera.faults import ABSENT
+from ctapipe_3dmodel.core.camera.bad_pixels import ABSENT
 
 
 @pytest.fixture(scope="module")

@@ -1,13 +1,13 @@
 import astropy.units as u
 import pytest
 
-from ctapipe_3dmodel.containers import ShowerModel3DTelescopeContainer
-from ctapipe_3dmodel.core.estimates import columns
-from ctapipe_3dmodel.io.rules.layout import TABLES
-from ctapipe_3dmodel.results import Origin
+from ctapipe_3dmodel.core.estimates import dl2_columns
+from ctapipe_3dmodel.engine.containers import ShowerModel3DTelescopeContainer
+from ctapipe_3dmodel.engine.results import Origin
+from ctapipe_3dmodel.io.rules.dl2_layout import TABLES
 
 CONTAINERS = *(table.container for table in TABLES), ShowerModel3DTelescopeContainer
-TYPES = columns.GEOMETRY, columns.ENERGY, columns.PARTICLE, columns.TELESCOPE
+TYPES = dl2_columns.GEOMETRY, dl2_columns.ENERGY, dl2_columns.PARTICLE, dl2_columns.TELESCOPE
 
 
 @pytest.mark.parametrize(("container", "rows"), list(zip(CONTAINERS, TYPES, strict=True)))
@@ -16,5 +16,7 @@ def test_every_field_has_its_column(container, rows):
 
 
 def test_the_columns_in_degrees_are_those_of_the_container():
-    converted = {n for n, f in zip(columns.GEOMETRY.names, columns._FACTORS, strict=False) if f > 1}
+    converted = {
+        n for n, f in zip(dl2_columns.GEOMETRY.names, dl2_columns._FACTORS, strict=False) if f > 1
+    }
     assert converted == {name for name, f in CONTAINERS[0].fields.items() if f.unit == u.deg}

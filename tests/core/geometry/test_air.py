@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ctapipe_3dmodel.core.geometry.air import look_up
+from ctapipe_3dmodel.core.geometry.atmosphere_table import look_up
 from ctapipe_3dmodel.reconstructor import engine_of
 
 

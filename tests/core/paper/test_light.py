@@ -7,11 +7,11 @@ from scipy.integrate import quad
 from support.events import fit, miss
 from support.photosphere import drawn_event, image_of, shower
 
-from ctapipe_3dmodel.core.camera.blocks import BLOCK, CEILING, Pixels
-from ctapipe_3dmodel.core.camera.scene import SCENE
+from ctapipe_3dmodel.core.camera.fit_frame import SCENE
+from ctapipe_3dmodel.core.camera.pixel_blocks import BLOCK, CEILING, Pixels
 from ctapipe_3dmodel.core.fitting.objective import inspect_blocks
-from ctapipe_3dmodel.core.paper.light import angular_law
 from ctapipe_3dmodel.core.paper.model import PaperModel
+from ctapipe_3dmodel.core.paper.photosphere import angular_law
 from ctapipe_3dmodel.core.pipeline import PAPER_WIDENING
 
 

@@ -5,9 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support.events import fit, fresh, miss
 
-from ctapipe_3dmodel.core.camera.blocks import WIDE_BLOCK
-from ctapipe_3dmodel.core.fitting.sightlines import project, workspace_type
-from ctapipe_3dmodel.core.refined.times import Delay, arrive
+from ctapipe_3dmodel.core.camera.pixel_blocks import WIDE_BLOCK
+from ctapipe_3dmodel.core.fitting.line_of_sight import project, workspace_type
+from ctapipe_3dmodel.core.refined.arrival_times import Delay, arrive
 
 
 @given(impact=st.floats(20, 400), distance=st.floats(6000, 20000), depth=st.floats(0.7, 1.3))

@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from support.files import START, track
 
-from ctapipe_3dmodel.io.rules.pointing import DriveLog
+from ctapipe_3dmodel.io.rules.drive_log import DriveLog
 
 SECONDS = np.arange(0, 80, 2.0)
 

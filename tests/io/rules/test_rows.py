@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.lib.recfunctions import repack_fields
 
-from ctapipe_3dmodel.io.rules.rows import read_rows
+from ctapipe_3dmodel.io.rules.table_reader import read_rows
 
 ROWS = np.zeros(50, [("id", "i8"), ("flag", "?"), ("image", "i2", 30)])
 ROWS["id"], ROWS["image"] = np.arange(50), np.random.default_rng(0).integers(-3, 3, (50, 30))

@@ -1,0 +1,1 @@
+"""The settings of a reconstructor, and the engine that turns images into DL2 rows with them."""

@@ -1,0 +1,1 @@
+"""Instrument response functions (IRFs), made from Monte Carlo simulations."""
