@@ -21,16 +21,25 @@ from ctapipe_3dmodel import ShowerModel3DReconstructor
 from ctapipe_3dmodel.calibration.calibration_file import Calibration
 from ctapipe_3dmodel.core.camera.inputs import Batch
 from ctapipe_3dmodel.core.fitting import fisher_scoring
-from ctapipe_3dmodel.core.pipeline import Setup
+from ctapipe_3dmodel.core.pipeline import FitSetup
 from ctapipe_3dmodel.core.refined import shape as s
-from ctapipe_3dmodel.io.html_page import with_error
-from ctapipe_3dmodel.performance.event_sample import Sample
-from ctapipe_3dmodel.performance.statistics import bootstrap, one_minus_auc, spread
-from ctapipe_3dmodel.reconstructor import context_of
-from ctapipe_3dmodel.training.estimator_training import Learned, Plan, train_refined
-from ctapipe_3dmodel.training.initial_shape import COMPONENTS, first_light
+from ctapipe_3dmodel.io.html_page import format_with_error
+from ctapipe_3dmodel.performance.event_sample import EventSample
+from ctapipe_3dmodel.performance.statistics import bootstrap, half_central_68, one_minus_auc
+from ctapipe_3dmodel.reconstructor import get_reader_context
+from ctapipe_3dmodel.training.estimator_training import (
+    TrainedNetworks,
+    TrainingOptions,
+    train_refined,
+)
+from ctapipe_3dmodel.training.initial_shape import INITIAL_COMPONENTS, initial_light_model
 from ctapipe_3dmodel.training.recipe import Recipe
-from ctapipe_3dmodel.training.training_events import Events, Simulation, concatenate, rows_of
+from ctapipe_3dmodel.training.training_events import (
+    EventColumns,
+    TrainingFile,
+    concatenate_events,
+    select_rows,
+)
 
 #: Events are judged above this mean intensity, about where Hillas's method starts.
 LEAST_INTENSITY = 55.0
@@ -41,7 +50,7 @@ FURTHER = (0.9, 3000, 8, 0.15), (0.15, 1500, 9, 1), (-0.55, 1000, 14, 0.7), (-0.
 class Variant:
     """The refined model, with something changed."""
 
-    components: tuple[tuple[float, ...], ...] = COMPONENTS
+    components: tuple[tuple[float, ...], ...] = INITIAL_COMPONENTS
     #: Places in a component's table, and the values at which they are held.
     held: tuple[tuple[Any, Any], ...] = ()
     #: These keep the whole model's light: changes to the model, its telescopes, and the rest.
@@ -82,7 +91,7 @@ VARIANTS = {
     "Three components in place of eight *": Variant(
         ((0, 2200, 6, 1.5), (-0.1, 2200, 25, 2), (0.5, 2500, 6, 0.3))
     ),
-    "Twelve components *": Variant((*COMPONENTS, *FURTHER)),
+    "Twelve components *": Variant((*INITIAL_COMPONENTS, *FURTHER)),
     "Widths and angles that ignore the air *": Variant(
         held=((np.s_[s.LOG_SIGMA_T : s.N_VARYING, s.DENSITY : s.SIZE], 0),)
     ),
@@ -92,23 +101,25 @@ VARIANTS = {
 }
 
 
-class Half(Simulation):
+class Half(TrainingFile):
     """A file of which only the even showers train the light model."""
 
-    def batches(self) -> Iterator[tuple[Batch, Events]]:
+    def batches(self) -> Iterator[tuple[Batch, EventColumns]]:
         """Yield the events, with no true depth for the held-out ones."""
         for batch, truth in super().batches():
             yield batch, truth | {"x_max": np.where(truth["shower"] % 2, 0, truth["x_max"])}
 
 
-def opened(paths: list[Path]) -> list[Simulation]:
+def opened(paths: list[Path]) -> list[TrainingFile]:
     """Return files as telescopes 1 to 4 see them."""
     config = Config({"EventSource": {"allowed_tels": [1, 2, 3, 4]}})
     built = [ShowerModel3DReconstructor.from_file(p, model="refined", config=config) for p in paths]
-    return [Half(p, context_of(r), "gamma" in p.name) for p, r in zip(paths, built, strict=True)]
+    return [
+        Half(p, get_reader_context(r), "gamma" in p.name) for p, r in zip(paths, built, strict=True)
+    ]
 
 
-def predicted(learned: Learned, events: Events) -> Events:
+def predicted(learned: TrainedNetworks, events: EventColumns) -> EventColumns:
     """Return some events with what the networks make of them."""
     out = learned.predicted(events)
     return {name: values for name, values in out.items() if values.dtype != object} | {
@@ -118,22 +129,24 @@ def predicted(learned: Learned, events: Events) -> Events:
     }
 
 
-def crossed(gammas: Events, protons: Events, shift: bool = True) -> list[Events]:
+def crossed(gammas: EventColumns, protons: EventColumns, shift: bool = True) -> list[EventColumns]:
     """Return both particles, each half as predicted by networks trained on the other."""
 
-    def fold(half: int) -> list[Events]:
-        pair = [rows_of(events, events["shower"] % 2 == half) for events in (gammas, protons)]
-        learned = train_refined(*pair, Plan())
+    def fold(half: int) -> list[EventColumns]:
+        pair = [select_rows(events, events["shower"] % 2 == half) for events in (gammas, protons)]
+        learned = train_refined(*pair, TrainingOptions())
         if not shift:
             del learned.networks["shift"]
         return [
-            predicted(learned, rows_of(own, (own["shower"] % 2 != half) & (own["variant"] == 0)))
+            predicted(
+                learned, select_rows(own, (own["shower"] % 2 != half) & (own["variant"] == 0))
+            )
             for own in (gammas, protons)
         ]
 
     with ThreadPoolExecutor(2) as pool:
         parts = zip(*pool.map(fold, (0, 1)), strict=True)
-    return [concatenate(found) for found in parts]
+    return [concatenate_events(found) for found in parts]
 
 
 class Ablation:
@@ -144,7 +157,7 @@ class Ablation:
         self._recipe = Recipe(*files, light_events=12_000, light_rounds=16, from_scratch=True)
 
     def _learn(self, variant: Variant) -> Calibration:
-        recipe, start = self._recipe, first_light(variant.components)
+        recipe, start = self._recipe, initial_light_model(variant.components)
         frozen = np.zeros(start.shape.shape, bool)
         for place, value in variant.held:
             start.shape[:, *place], frozen[:, *place] = value, True
@@ -155,15 +168,17 @@ class Ablation:
     def _whole(self) -> Calibration:
         return self._learn(Variant())
 
-    def _dark(self, files: Any, draft: Calibration, variant: Variant) -> Events:
+    def _dark(self, files: Any, draft: Calibration, variant: Variant) -> EventColumns:
         """Return the stereo events of the dark night, each with a number of its own."""
 
-        def minimise(model: Any, scenes: Any, pixels: Any, starts: np.ndarray, limits: Any) -> Any:
+        def minimise(
+            model: Any, fit_frames: Any, pixels: Any, starts: np.ndarray, limits: Any
+        ) -> Any:
             if starts.shape[1] > 2 and hasattr(model, "prior") and not variant.all_starts:
                 starts[np.isfinite(starts[:, 0, 0]), 1:] = np.nan
-            return fisher_scoring.minimise(model, scenes, pixels, starts, limits)
+            return fisher_scoring.minimise(model, fit_frames, pixels, starts, limits)
 
-        def changed(setup: Setup) -> Setup:
+        def changed(setup: FitSetup) -> FitSetup:
             for name, value in variant.telescopes.items():
                 setup.array.telescopes[name] = value
             for name in ("clumping", "relative_variance"):
@@ -180,10 +195,10 @@ class Ablation:
                 pixel_share=variant.pixel_network,
             )
             parts.append(events | {"number": 1000 * events["shower"] + events["throw"]})
-        return concatenate(parts)
+        return concatenate_events(parts)
 
-    def _outcome(self, variant: Variant) -> list[Events]:
-        retrained = variant.held or variant.components != COMPONENTS
+    def _outcome(self, variant: Variant) -> list[EventColumns]:
+        retrained = variant.held or variant.components != INITIAL_COMPONENTS
         draft = self._learn(variant) if retrained else self._whole
         pair = [self._dark(f, draft, variant) for f in (self._recipe.gammas, self._recipe.protons)]
         return crossed(*pair, variant.shift)
@@ -192,17 +207,21 @@ class Ablation:
         """Give each variant's loss against the model without its pixel network, event by event."""
         yield ["Change", "68 % radius", "Core error", "Energy resolution", "1 − AUC"]
         whole = [
-            rows_of(e, e["log_intensity"] + np.log(e["inverse_images"]) > np.log(LEAST_INTENSITY))
+            select_rows(
+                e, e["log_intensity"] + np.log(e["inverse_images"]) > np.log(LEAST_INTENSITY)
+            )
             for e in self._outcome(Variant())
         ]
 
-        def figures(gammas: Sample, protons: Sample, who: str) -> np.ndarray:
+        def figures(gammas: EventSample, protons: EventSample, who: str) -> np.ndarray:
             errors = [np.quantile(gammas[who + name], 0.68) for name in ("theta", "core")]
-            resolution = spread(gammas[who + "error"][gammas["true_log_energy"] > np.log(0.3)])
+            resolution = half_central_68(
+                gammas[who + "error"][gammas["true_log_energy"] > np.log(0.3)]
+            )
             scores = gammas[who + "score"], protons[who + "score"]
             return np.array([*errors, resolution, one_minus_auc(*scores)])
 
-        def growth(*pair: Sample) -> np.ndarray:
+        def growth(*pair: EventSample) -> np.ndarray:
             return 100 * (figures(*pair, "own ") / figures(*pair, "") - 1)
 
         for name, variant in VARIANTS.items():
@@ -213,8 +232,8 @@ class Ablation:
                 # An event that the variant loses counts as infinitely wrong.
                 lost = {"theta": 1e9, "core": 1e9, "error": 1e9, "score": -1}
                 columns = {f"own {key}": np.append(own[key], lost[key])[rows] for key in lost}
-                pair.append(Sample(base | columns).only("true_log_energy", *lost, *columns))
-            yield [name, *map(with_error, *bootstrap(growth, pair, 100))]
+                pair.append(EventSample(base | columns).only("true_log_energy", *lost, *columns))
+            yield [name, *map(format_with_error, *bootstrap(growth, pair, 100))]
 
     def sky(self) -> Iterator[list[str]]:
         """Give the dark night's figures at each pointing, with one cut on the gammaness."""
@@ -233,8 +252,10 @@ class Ablation:
             parts = [self._recipe.events([file], self._whole) for file in files]
             for file, part in zip(files, parts, strict=True):
                 part["dark"] = np.full(len(part["shower"]), "dark" in file.path.name)
-            pair.append(rows_of(events := concatenate(parts), events["inverse_images"] < 1))
-        gammas, protons = (Sample(events).where(events["dark"]) for events in crossed(*pair))
+            pair.append(
+                select_rows(events := concatenate_events(parts), events["inverse_images"] < 1)
+            )
+        gammas, protons = (EventSample(events).where(events["dark"]) for events in crossed(*pair))
         for sample in (gammas, protons):
             sample.columns["zenith"] = np.round(np.degrees(sample["pointing_zenith"]))
             sample.columns["bright"] = sample["log_intensity"] + np.log(
@@ -242,10 +263,10 @@ class Ablation:
             ) > np.log(100)
         cut = np.quantile(gammas["score"][gammas["bright"] & (gammas["zenith"] == 20)], 0.2)
 
-        def kept(sample: Sample) -> float:
+        def kept(sample: EventSample) -> float:
             return np.mean(sample["score"][sample["bright"]] > cut)
 
-        def figures(sample: Sample) -> list[float]:
+        def figures(sample: EventSample) -> list[float]:
             threshold = np.log(0.3) - 2.5 * np.log(np.cos(sample["pointing_zenith"]))
             above = sample.where(sample["true_log_energy"] > threshold)
             direction = np.degrees(np.quantile(above["theta"], 0.68))
@@ -254,7 +275,7 @@ class Ablation:
                 direction,
                 covered,
                 np.median(above["error"]),
-                spread(above["error"]),
+                half_central_68(above["error"]),
                 kept(sample),
             ]
 
@@ -262,7 +283,7 @@ class Ablation:
             own = gammas.where(gammas["zenith"] == zenith)
             others = protons.where(np.abs(protons["zenith"] - zenith) <= 2)
             row = [f"{zenith:.0f}°", f"{np.degrees(np.median(own['pointing_azimuth'])):.0f}°"]
-            row += map(with_error, *bootstrap(figures, [own], 100))
+            row += map(format_with_error, *bootstrap(figures, [own], 100))
             passed = np.sum(others["score"][others["bright"]] > cut)
             yield [*row, f"{passed} of {others['bright'].sum()}" if len(others) else "–"]
 

@@ -18,7 +18,7 @@ from gammapy_fits import fit_map, fit_spectrum
 from misalign import misalign
 from simulations import Simulations
 
-from ctapipe_3dmodel.io.html_page import with_error
+from ctapipe_3dmodel.io.html_page import format_with_error
 from ctapipe_3dmodel.mock_run import mock_run
 from ctapipe_3dmodel.tools.quickstart import QuickstartTool
 
@@ -44,8 +44,8 @@ def row(label: str, stores: list[Path], truth: dict[str, float]) -> list[str]:
         flux, index = model.spectral_model.amplitude, model.spectral_model.index
         true_flux = truth["flux_at_1_tev_per_cm2_s_tev"]
         out += [
-            with_error(flux.value / true_flux, flux.error / true_flux),
-            with_error(index.value - truth["index"], index.error),
+            format_with_error(flux.value / true_flux, flux.error / true_flux),
+            format_with_error(index.value - truth["index"], index.error),
         ]
     out.append(f"{on_map.position.separation(place).deg:.4f}")
     print(out, flush=True)

@@ -18,14 +18,14 @@ from simulations import CONDITIONS, EXTRACTORS, Simulations
 from ctapipe_3dmodel import ShowerModel3DReconstructor, Status
 from ctapipe_3dmodel.core.pipeline import fit_batch
 from ctapipe_3dmodel.engine.containers import ENERGY_PREFIX, GAMMANESS_PREFIX, GEOMETRY_PREFIX
-from ctapipe_3dmodel.io.html_page import with_error
+from ctapipe_3dmodel.io.html_page import format_with_error
 from ctapipe_3dmodel.io.tables.chunks import map_chunks
 from ctapipe_3dmodel.io.tables.dl1_file import open_dl1
 from ctapipe_3dmodel.performance.angular_resolution import THETA
-from ctapipe_3dmodel.performance.event_sample import Sample, read_samples
-from ctapipe_3dmodel.performance.gamma_hadron_separation import factors
-from ctapipe_3dmodel.performance.statistics import bootstrap, one_minus_auc, two_gaussians
-from ctapipe_3dmodel.reconstructor import context_of
+from ctapipe_3dmodel.performance.event_sample import EventSample, read_samples
+from ctapipe_3dmodel.performance.gamma_hadron_separation import selection_figures
+from ctapipe_3dmodel.performance.statistics import bootstrap, fit_double_gaussian, one_minus_auc
+from ctapipe_3dmodel.reconstructor import get_reader_context
 from ctapipe_3dmodel.tools.apply import ApplyTool
 from ctapipe_3dmodel.tools.calibrate import CalibrateTool
 
@@ -73,17 +73,17 @@ def spread(values: np.ndarray) -> float:
     return np.ptp(np.quantile(np.nan_to_num(values, nan=1e9), [0.16, 0.84], method="higher")) / 2
 
 
-def figure(statistic: Callable[..., Any], *samples: Sample) -> str:
+def figure(statistic: Callable[..., Any], *samples: EventSample) -> str:
     """Return a figure with its error from redrawn showers."""
-    return with_error(*map(float, bootstrap(statistic, list(samples), 100)))
+    return format_with_error(*map(float, bootstrap(statistic, list(samples), 100)))
 
 
-def scores(gammas: Sample, protons: Sample, who: str) -> list[np.ndarray]:
+def scores(gammas: EventSample, protons: EventSample, who: str) -> list[np.ndarray]:
     """Return both particles' scores, with invalid ones as the lowest."""
     return [np.nan_to_num(sample[who + SCORE], nan=-1) for sample in (gammas, protons)]
 
 
-def survival(gammas: Sample, protons: Sample, who: str) -> float:
+def survival(gammas: EventSample, protons: EventSample, who: str) -> float:
     """Return the share of protons that are kept with 80 % of the gamma rays."""
     signal, background = scores(gammas, protons, who)
     return np.mean(background >= np.quantile(signal, 0.2))
@@ -128,7 +128,7 @@ class Validation:
 
     def _recorded(
         self, name: str, conditions: str = "dark", array: str = "hess1", model: str = "refined"
-    ) -> Sample:
+    ) -> EventSample:
         traits = self._traits_for(array) if model == "refined" else ""
         return self._sample(self._data.recorded(name, conditions, array), model, traits)
 
@@ -153,7 +153,7 @@ class Validation:
         model: str,
         traits: str = "",
         remeasure: tuple[float, bool] | None = None,
-    ) -> Sample:
+    ) -> EventSample:
         source = self._data.stored(f"hess/{name}") if isinstance(name, str) else name
         source = self._remeasured(str(name), *remeasure) if remeasure else source
         output, config = self._folder / "dl2.h5", self._folder / "config.yaml"
@@ -174,7 +174,7 @@ class Validation:
         sample.columns["error"] = np.log(sample[ENERGY] / sample["true_energy"])
         return sample
 
-    def _beside_peers(self, sample: Sample, peers_file: str) -> Sample:
+    def _beside_peers(self, sample: EventSample, peers_file: str) -> EventSample:
         """Return the events that Hillas or else the disp forest has, with the peers' results."""
         peers = Table.read(self._data.shared / "data" / peers_file, mask_invalid=False)
         place = {
@@ -195,9 +195,9 @@ class Validation:
         }
         columns["peer error"] = np.log(columns[f"peer {ENERGY}"] / sample["true_energy"])
         reference = peers["hillas_valid"] if stereo else np.isfinite(peers["disp_theta"])
-        return Sample(columns).where(np.asarray(reference))
+        return EventSample(columns).where(np.asarray(reference))
 
-    def _on_dark_night(self, array: str, model: str = "refined") -> list[Sample]:
+    def _on_dark_night(self, array: str, model: str = "refined") -> list[EventSample]:
         samples = (self._recorded(name, "dark", array, model) for name in (GAMMAS, PROTONS))
         return [self._beside_peers(sample, f"light/peers_{array}.fits.gz") for sample in samples]
 
@@ -208,7 +208,7 @@ class Validation:
             else "optical_efficiency: 1.7"
         )
 
-    def _veritas(self, own: bool = True) -> list[Sample]:
+    def _veritas(self, own: bool = True) -> list[EventSample]:
         paths = (self._data.stored(f"veritas/{name}") for name in (GAMMAS, PROTONS))
         samples = (self._sample(path, "refined", self._veritas_traits(own)) for path in paths)
         return [self._beside_peers(sample, "veritas/peers.fits.gz") for sample in samples]
@@ -311,7 +311,7 @@ class Validation:
             gammas, protons = (self._recorded(name, conditions) for name in (GAMMAS, PROTONS))
             beside = {f"dark {name}": dark[0][name] for name in (THETA, "error")}
             gammas, protons = (
-                Sample(gammas.columns | beside).where(chosen[0]),
+                EventSample(gammas.columns | beside).where(chosen[0]),
                 protons.where(chosen[1]),
             )
             yield [
@@ -369,7 +369,7 @@ class Validation:
         yield ["Telescopes", "Protons", "Helium", "Both", "Helium's share of the triggers", "Paper"]
         pair = [self._recorded(f"test_{name}_z20", model="paper") for name in ("proton", "helium")]
 
-        def figures(*samples: Sample) -> list[float]:
+        def figures(*samples: EventSample) -> list[float]:
             total, kept = np.array(
                 [(s["weight"].sum(), s["weight"] @ s["is_gamma_like"]) for s in samples]
             ).T
@@ -377,7 +377,7 @@ class Validation:
 
         for least, papers in PAPERS_FACTORS.items():
             own = [sample.where(sample["multiplicity"] >= least) for sample in pair]
-            yield [f"≥ {least}", *map(with_error, *bootstrap(figures, own, 100)), papers[2]]
+            yield [f"≥ {least}", *map(format_with_error, *bootstrap(figures, own, 100)), papers[2]]
 
     def uncertainties(self) -> Rows:
         """Give the valid events, their energy bias, and how often their errors hold the truth."""
@@ -506,26 +506,26 @@ class Validation:
                 s.where(s["multiplicity"] >= least)
                 for s in (self._sample(n, "paper") for n in (GAMMAS, PROTONS))
             ]
-            ours = zip(*bootstrap(factors, pair, 100), papers, strict=True)
+            ours = zip(*bootstrap(selection_figures, pair, 100), papers, strict=True)
             yield [
                 f"≥ {least}",
-                *(f"{with_error(value, error)} ({paper})" for value, error, paper in ours),
+                *(f"{format_with_error(value, error)} ({paper})" for value, error, paper in ours),
             ]
 
     def causes(self) -> Rows:
         """Follow efficiency and rejection as the selection nears the paper's."""
 
-        def kept(sample: Sample) -> float:
+        def kept(sample: EventSample) -> float:
             return np.average(sample["is_gamma_like"], weights=sample["weight"])
 
-        def cleaned(sample: Sample) -> Sample:
+        def cleaned(sample: EventSample) -> EventSample:
             return sample.where(sample["status"] != Status.TOO_FEW_IMAGES)
 
-        def above(level: float) -> Callable[[Sample], Sample]:
+        def above(level: float) -> Callable[[EventSample], EventSample]:
             return lambda sample: sample.where(sample["intensity"] > level)
 
-        steps: dict[str, Callable[[Sample], Sample]] = {
-            "All triggered events, unweighted": lambda s: Sample(
+        steps: dict[str, Callable[[EventSample], EventSample]] = {
+            "All triggered events, unweighted": lambda s: EventSample(
                 s.columns | {"weight": np.ones(len(s))}
             ),
             "Weighted to E^-2.4 and E^-2.7": lambda s: s,
@@ -572,7 +572,7 @@ class Validation:
         yield [
             "σ₁ at 1 TeV and 0° / deg",
             "below 0.06",
-            figure(lambda s: two_gaussians(s[THETA], 0.5)[0], selected),
+            figure(lambda s: fit_double_gaussian(s[THETA], 0.5)[0], selected),
         ]
         yield [
             "68 % radius there, 4 telescopes / deg",
@@ -638,8 +638,8 @@ class Validation:
                 ShowerModel3DReconstructor.from_file(path, model=model, minimizer=name)
                 for name in ("scoring", "migrad")
             ]
-            setups = [context_of(reconstructor).engine.setup for reconstructor in pair]
-            with open_dl1(path, context_of(pair[0])) as dl1:
+            setups = [get_reader_context(reconstructor).engine.setup for reconstructor in pair]
+            with open_dl1(path, get_reader_context(pair[0])) as dl1:
                 chunks = map_chunks(
                     lambda b, _, s=setups: [fit_batch(x, b).final.fits for x in s],
                     list(dl1.chunks())[:n_chunks],

@@ -2,12 +2,12 @@
 
 from importlib.metadata import version
 
-from .core.numerics.cache import one_at_first
+from .core.numerics.cache import first_job_alone
 from .engine.ctapipe_import import import_ctapipe
 
 # Importing ctapipe compiles some of its functions into a cache that has no lock, and two
 # jobs that fill it at once can leave it crashing.
-with one_at_first(f"ctapipe-{version('ctapipe')}"):
+with first_job_alone(f"ctapipe-{version('ctapipe')}"):
     import_ctapipe()
     from .core.status import Status
     from .engine.containers import ShowerModel3DContainer

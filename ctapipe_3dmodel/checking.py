@@ -7,26 +7,26 @@ from typing import Any
 import numpy as np
 from ctapipe.core import ToolConfigurationError
 
-from .calibration.corrections import Corrections, for_instrument
-from .datacheck.instrument_check import MOST_IMAGES, InstrumentCheck, check_runs
+from .calibration.corrections import Corrections, select_corrections
+from .datacheck.instrument_check import MAX_IMAGES, InstrumentCheck, check_runs
 from .datacheck.run_sampling import Runs
-from .reconstructor import ShowerModel3DReconstructor, context_of
+from .reconstructor import ShowerModel3DReconstructor, get_reader_context
 
 __all__ = ["InstrumentCheck", "check_instrument"]
 
 
-def runs_of(paths: Sequence[Path], most_images: int, **kwargs: Any) -> Runs:
+def open_runs(paths: Sequence[Path], most_images: int, **kwargs: Any) -> Runs:
     """Return files of one array with the refined model, whichever the traits name."""
     files = []
     for path in paths:
         own = ShowerModel3DReconstructor.from_file(path, **kwargs | {"corrections_file": None})
         if own.model != "refined":
             own.calibration_file, own.model = None, "refined"
-        files.append((path, context_of(own)))
+        files.append((path, get_reader_context(own)))
         first, this = files[0][1].engine, files[-1][1].engine
         try:
             none = Corrections.none_for(first.instrument, first.tel_ids.tolist())
-            for_instrument(none, this.instrument, this.tel_ids.tolist(), this.warn)
+            select_corrections(none, this.instrument, this.tel_ids.tolist(), this.warn)
             same = np.array_equal(first.tel_ids, this.tel_ids)
         except ToolConfigurationError:
             same = False
@@ -38,7 +38,7 @@ def runs_of(paths: Sequence[Path], most_images: int, **kwargs: Any) -> Runs:
 
 
 def check_instrument(
-    paths: str | Path | Sequence[str | Path], max_images: int = MOST_IMAGES, **kwargs: Any
+    paths: str | Path | Sequence[str | Path], max_images: int = MAX_IMAGES, **kwargs: Any
 ) -> InstrumentCheck:
     """Measure pointing, light yield, times and pixels from ordinary events.
 
@@ -59,4 +59,4 @@ def check_instrument(
     listed = [paths] if isinstance(paths, str | Path) else paths
     if not listed or max_images < 1:
         raise ValueError("check_instrument needs at least one file, and a positive max_images.")
-    return check_runs(runs_of([Path(path) for path in listed], max_images, **kwargs), iter)
+    return check_runs(open_runs([Path(path) for path in listed], max_images, **kwargs), iter)

@@ -15,10 +15,10 @@ from matplotlib.figure import Figure, SubFigure
 from matplotlib.patches import Ellipse
 
 from .core.geometry.vectors import tilted_axes
-from .core.shower.expected_images import Expected
+from .core.shower.expected_images import ExpectedCamera
 from .core.status import Status
 from .engine.containers import ENERGY_PREFIX, GAMMANESS_PREFIX, GEOMETRY_PREFIX, PARTICLE_TYPE
-from .reconstructor import ShowerModel3DReconstructor, engine_of, expected_cameras
+from .reconstructor import ShowerModel3DReconstructor, expected_cameras, get_engine
 
 __all__ = ["plot_event"]
 
@@ -57,7 +57,7 @@ def _draw_camera(
     event: ArrayEventContainer,
     subarray: SubarrayDescription,
     tel_id: int,
-    expected: Expected | None,
+    expected: ExpectedCamera | None,
 ) -> None:
     geometry = subarray.tel[tel_id].camera.geometry.transform_to(TelescopeFrame())
     image, pointing = (
@@ -107,7 +107,7 @@ def _draw_camera(
         ax.set_axis_off()
 
 
-def _draw_times(ax: Axes, tel_id: int, expected: Expected | None) -> None:
+def _draw_times(ax: Axes, tel_id: int, expected: ExpectedCamera | None) -> None:
     if expected is None or not expected.times.size:
         ax.set_axis_off()
         return
@@ -237,6 +237,6 @@ def plot_event(
             _draw_times(ax, int(tel_id), expected.get(tel_id))
     ground, side = parts[1].subplots(1, 2)
     _draw_ground(ground, event, subarray)
-    _draw_photosphere(side, event, subarray, engine_of(reconstructor).setup.air.ground)
+    _draw_photosphere(side, event, subarray, get_engine(reconstructor).setup.air.ground)
     figure.suptitle(_headline(event))
     return figure

@@ -18,9 +18,9 @@ from ctapipe.io import read_table, write_table
 from ctapipe.time import time_to_ctao_high_res
 
 from .instrument.site import offline_sky
-from .io.atomic import whole_or_nothing
-from .io.rules.drive_log import FIXED, TRACKING, fixed_pointings
-from .io.rules.files import TRIGGER
+from .io.atomic import atomic_output
+from .io.rules.drive_log import DRIVE_LOG_GROUP, FIXED_POINTING_GROUP, fixed_pointings
+from .io.rules.files import TRIGGER_TABLE
 
 __all__ = ["mock_run"]
 
@@ -49,7 +49,7 @@ def _mix(file: tables.File, inputs: Sequence[tables.File], obs_id: int) -> None:
     keys = [
         (k, *key)
         for k, one in enumerate(inputs)
-        for key in one.get_node(TRIGGER).read()[["obs_id", "event_id"]].tolist()
+        for key in one.get_node(TRIGGER_TABLE).read()[["obs_id", "event_id"]].tolist()
     ]
     rng = np.random.default_rng(0)
     number_of = dict(zip(keys, rng.permutation(len(keys)), strict=True))
@@ -70,7 +70,7 @@ def _mix(file: tables.File, inputs: Sequence[tables.File], obs_id: int) -> None:
 
 def _describe(file: tables.File, obs_id: int, tracked: SkyCoord) -> None:
     """Make a simulation's file one of an observation."""
-    for node in ("/simulation", "/configuration/simulation", FIXED):
+    for node in ("/simulation", "/configuration/simulation", FIXED_POINTING_GROUP):
         file.remove_node(node, recursive=True)
     observation = {
         **{"obs_id": obs_id, "subarray_pointing_frame": CoordinateFrameType.ICRS.value},
@@ -119,7 +119,7 @@ def mock_run(paths: Sequence[str | Path], target: str | Path, obs_id: int = 7) -
         )
         stack.enter_context(offline_sky())
         inputs = [stack.enter_context(tables.open_file(path)) for path in paths]
-        if not all(FIXED in one and "/simulation" in one for one in inputs):
+        if not all(FIXED_POINTING_GROUP in one and "/simulation" in one for one in inputs):
             raise ValueError("mock_run mixes simulated DL1 files that have a fixed pointing.")
         stated = {k: next(iter(runs.values())) for k, runs in fixed_pointings(inputs[0]).items()}
         centre, frame = (
@@ -130,12 +130,12 @@ def mock_run(paths: Sequence[str | Path], target: str | Path, obs_id: int = 7) -
         ticks = _MIDDLE + np.arange(-_SECONDS / 2 - 2, _SECONDS / 2 + 3) * u.s
         track = tracked.transform_to(AltAz(obstime=ticks, location=site))
 
-        shutil.copyfile(paths[0], partial := stack.enter_context(whole_or_nothing(Path(target))))
+        shutil.copyfile(paths[0], partial := stack.enter_context(atomic_output(Path(target))))
         with tables.open_file(partial, "a") as file:
             _mix(file, inputs, obs_id)
             _describe(file, obs_id, tracked)
         for tel_id, own in stated.items():
             angles = (np.c_[track.alt.rad, track.az.rad] + own - centre).T * u.rad
             log = Table([ticks, *angles], names=("time", "altitude", "azimuth"))
-            write_table(log, partial, f"{TRACKING}/tel_{tel_id:03d}")
+            write_table(log, partial, f"{DRIVE_LOG_GROUP}/tel_{tel_id:03d}")
         return _source_of(Path(paths[0]), frame)

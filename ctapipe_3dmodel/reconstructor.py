@@ -20,29 +20,29 @@ from ctapipe.reco.reconstructor import StereoQualityQuery
 from traitlets import All, default, observe
 from traitlets.config import Config
 
-from .core.paper.gamma_cuts import Cuts
+from .core.paper.gamma_cuts import GammaCuts
 from .core.paper.likelihood import CHARGE_WIDTH
 from .core.paper.photosphere import CHERENKOV_ANGLE
-from .core.shower.expected_images import Expected
-from .datacheck.run_summary import Summary, report_when_tool_ends
+from .core.shower.expected_images import ExpectedCamera
+from .datacheck.run_summary import RunSummary, report_when_tool_ends
 from .engine.config_checks import (
+    apply_command_line,
     check_processor,
     check_spelling,
-    heed_command_line,
-    hoisted,
+    flatten_config,
     processor_tool,
 )
-from .engine.engine import Engine, Surroundings
+from .engine.engine import Engine, InputMetadata
 from .engine.settings import Settings
 from .engine.traits import Measure, Number, PerTelescope, PixelList, Unset, Vector
 from .instrument.telescope_settings import TelescopeSettings
 from .io import workarounds
-from .io.events.processor import Processor, surroundings_of, tell_fields
+from .io.events.processor import ProcessorIntegration, pass_geomagnetic_fields, read_source_metadata
 from .io.events.reader import EventReader
 from .io.events.writer import reconstruct_into
-from .io.rules.context import Context
+from .io.rules.context import ReaderContext
 
-_CUTS = Cuts()
+_CUTS = GammaCuts()
 _DEPTH = u.g / u.cm**2
 
 
@@ -221,22 +221,22 @@ class ShowerModel3DReconstructor(Reconstructor):
         **kwargs: Any,
     ) -> None:
         self._parts: tuple[Engine, EventReader] | None = None
-        self._surroundings: Surroundings | None = kwargs.pop("_surroundings", None)
+        self._input_metadata: InputMetadata | None = kwargs.pop("_input_metadata", None)
         if kwargs.get("config") is not None:
-            kwargs["config"] = hoisted(Config(kwargs["config"]))
+            kwargs["config"] = flatten_config(Config(kwargs["config"]))
         super().__init__(subarray=subarray, atmosphere_profile=atmosphere_profile, **kwargs)
         self.quality_query = ShowerModel3DQualityQuery(parent=self)
         check_spelling(self)
-        heed_command_line(self)
+        apply_command_line(self)
         check_processor(self)
         if (tool := processor_tool(self)) is not None:
-            self._surroundings = surroundings_of(tool.event_source)
+            self._input_metadata = read_source_metadata(tool.event_source)
         reader = self._prepared()[1]
-        self._processor: Processor | None = None
-        self._summary: Summary | None = None
+        self._processor: ProcessorIntegration | None = None
+        self._summary: RunSummary | None = None
         if tool is not None:
-            self._processor = Processor(tool, reader)
-            self._summary = Summary(reader.context.engine)
+            self._processor = ProcessorIntegration(tool, reader)
+            self._summary = RunSummary(reader.context.engine)
             report_when_tool_ends(self._summary, tool, self._processor.input_is_empty)
 
     @default("min_images")
@@ -309,7 +309,7 @@ class ShowerModel3DReconstructor(Reconstructor):
             use_event_mask=self.use_event_mask,
             quality_criteria=tuple(self.quality_query.expressions),
             cherenkov_angle=float(self.cherenkov_angle.to_value(u.rad)),
-            cuts=Cuts(
+            cuts=GammaCuts(
                 depth_slope=self.depth_slope.to_value(_DEPTH),
                 shallow_log_photons=self.depth_shallow_log_photons,
                 deep_log_photons=self.depth_deep_log_photons,
@@ -326,10 +326,10 @@ class ShowerModel3DReconstructor(Reconstructor):
     def _prepared(self) -> tuple[Engine, EventReader]:
         """Return what is built once from the traits, and again after one has changed."""
         if self._parts is None or self._parts[0].subarray is not self.subarray:
-            known = self._surroundings or Surroundings(None)
-            surroundings = replace(known, atmosphere=self.atmosphere_profile)
-            engine = Engine.build(self.subarray, surroundings, self._settings(), self.log)
-            self._parts = engine, EventReader(Context(engine, self.quality_query, self))
+            known = self._input_metadata or InputMetadata(None)
+            input_metadata = replace(known, atmosphere=self.atmosphere_profile)
+            engine = Engine.build(self.subarray, input_metadata, self._settings(), self.log)
+            self._parts = engine, EventReader(ReaderContext(engine, self.quality_query, self))
         return self._parts
 
     def __call__(self, event: ArrayEventContainer) -> None:
@@ -381,8 +381,8 @@ class ShowerModel3DReconstructor(Reconstructor):
         """
         from .io.tables.chunks import reconstruct_to_table
 
-        context = context_of(self)
-        summary = Summary(context.engine)
+        context = get_reader_context(self)
+        summary = RunSummary(context.engine)
         table = reconstruct_to_table(context, FilePath(path), self.n_jobs, summary.add)
         summary.report(None)
         return table
@@ -405,35 +405,35 @@ class ShowerModel3DReconstructor(Reconstructor):
         from .io.tables.input_metadata import read_instrument
 
         parent = kwargs.get("parent")
-        config = hoisted(Config((parent.config if parent else kwargs.get("config")) or {}))
+        config = flatten_config(Config((parent.config if parent else kwargs.get("config")) or {}))
         log = parent.log if parent else logging.getLogger(__name__)
-        subarray, surroundings = read_instrument(FilePath(path), config, log)
-        return cls(subarray, surroundings.atmosphere, _surroundings=surroundings, **kwargs)
+        subarray, input_metadata = read_instrument(FilePath(path), config, log)
+        return cls(subarray, input_metadata.atmosphere, _input_metadata=input_metadata, **kwargs)
 
 
-def context_of(reconstructor: ShowerModel3DReconstructor) -> Context:
+def get_reader_context(reconstructor: ShowerModel3DReconstructor) -> ReaderContext:
     """Return what a reconstructor gives its readers, for the package's own tools."""
     return reconstructor._prepared()[1].context
 
 
-def for_source(source: EventSource, parent: Component) -> ShowerModel3DReconstructor:
+def reconstructor_for_source(source: EventSource, parent: Component) -> ShowerModel3DReconstructor:
     """Return a reconstructor that knows all that an event source does, for our own tools."""
-    known = surroundings_of(source)
+    known = read_source_metadata(source)
     out = ShowerModel3DReconstructor(
-        source.subarray, known.atmosphere, parent=parent, _surroundings=known
+        source.subarray, known.atmosphere, parent=parent, _input_metadata=known
     )
-    tell_fields(out._prepared()[1], source)
+    pass_geomagnetic_fields(out._prepared()[1], source)
     return out
 
 
 def expected_cameras(
     reconstructor: ShowerModel3DReconstructor, event: ArrayEventContainer
-) -> dict[int, Expected]:
+) -> dict[int, ExpectedCamera]:
     """Return an event's cameras as its fit has them, for the display."""
     engine, read = reconstructor._prepared()
     return engine.expected_cameras(read(event, count=False))
 
 
-def engine_of(reconstructor: ShowerModel3DReconstructor) -> Engine:
+def get_engine(reconstructor: ShowerModel3DReconstructor) -> Engine:
     """Return a reconstructor's engine, for the package's own tools."""
     return reconstructor._prepared()[0]

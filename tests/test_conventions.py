@@ -14,10 +14,10 @@ from support.fitting import inside
 
 import ctapipe_3dmodel
 from ctapipe_3dmodel import ShowerModel3DReconstructor, Status
-from ctapipe_3dmodel.core.geometry.parameters import STRIDE
+from ctapipe_3dmodel.core.geometry.parameters import PARAMETER_STEP_SCALES
 from ctapipe_3dmodel.core.pipeline import fit_batch
 from ctapipe_3dmodel.io.tables.dl1_file import open_dl1
-from ctapipe_3dmodel.reconstructor import context_of
+from ctapipe_3dmodel.reconstructor import get_reader_context
 from ctapipe_3dmodel.resources import RESOURCES
 
 
@@ -91,7 +91,7 @@ def test_average_intensity_is_the_mean_hillas_intensity(build, model, subarray, 
 
 @pytest.mark.parametrize("particle", ["gamma", "proton"])
 def test_selection_is_equations_2_and_3(dl2, build, particle):
-    events, context = load(dl2["paper", particle]), context_of(build())
+    events, context = load(dl2["paper", particle]), get_reader_context(build())
     with open_dl1({"gamma": GAMMAS, "proton": PROTONS}[particle], context) as dl1:
         batches = [chunk.complete() for chunk in dl1.chunks()]
     # The exemptions: a first minimum where no shower can be, and a minimum on a bound.
@@ -101,7 +101,7 @@ def test_selection_is_equations_2_and_3(dl2, build, particle):
     margin = np.minimum(
         fits["parameters"] - setup.paper.lower, setup.paper.upper - fits["parameters"]
     )
-    exempt = (fits["status"] != Status.OK) | (margin < 1e-3 * STRIDE).any(axis=1)
+    exempt = (fits["status"] != Status.OK) | (margin < 1e-3 * PARAMETER_STEP_SCALES).any(axis=1)
     exempt, events = (rows[events[f"{GEOMETRY}_is_valid"]] for rows in (exempt, events))
     depth, omega = events[f"{GEOMETRY}_slant_depth"], events[f"{GEOMETRY}_omega"]
     x = np.log(events[f"{GEOMETRY}_n_cherenkov"]) + 3.28 * (

@@ -11,17 +11,17 @@ from typing import Any
 import numpy as np
 from ctapipe.core import ToolConfigurationError
 
-from ..core.camera.inputs import RESPONSE
+from ..core.camera.inputs import DEFAULT_RESPONSE
 from ..core.estimates import paper_energy, refined_estimates
-from ..core.estimates.pixel_inputs import INPUTS
-from ..core.estimates.pixel_network import SIZES, PixelNetwork
-from ..core.geometry.atmosphere_table import ALTITUDES, Air
-from ..core.numerics.neural_network import Network
+from ..core.estimates.pixel_inputs import PIXEL_INPUT_NAMES
+from ..core.estimates.pixel_network import LAYER_SIZES, PixelNetwork
+from ..core.geometry.atmosphere_table import ALTITUDES, AtmosphereTable
+from ..core.numerics.neural_network import NeuralNetwork
 from ..core.refined import geomagnetism, prior, shape
-from ..core.refined.arrival_times import Delay
+from ..core.refined.arrival_times import TimingParameters
 from . import format1
-from .light_model_parameters import Light
-from .scope import Instrument, Range, Telescope
+from .light_model_parameters import LightModelParameters
+from .scope import Instrument, Telescope, ValidityRange
 
 FORMAT, VERSION = "ctapipe_3dmodel calibration", 3
 #: The networks that a refined calibration cannot do without.
@@ -47,16 +47,18 @@ class Calibration:
     description: str
     inputs: list[dict[str, Any]]  # the files that it was made from
     instrument: Instrument
-    range: Range
-    networks: dict[str, Network]
-    light: Light | None
-    single_networks: dict[str, Network] = field(default_factory=dict)  # for events of one image
+    range: ValidityRange
+    networks: dict[str, NeuralNetwork]
+    light: LightModelParameters | None
+    single_networks: dict[str, NeuralNetwork] = field(
+        default_factory=dict
+    )  # for events of one image
     pixel_networks: dict[str, PixelNetwork] = field(default_factory=dict)
     #: Whether its energy holds, roughly, for other layouts and telescopes.
     transfers: bool = False
     #: Whether its networks are for telescopes of any kind.
     general: bool = False
-    air: Air | None = None  # of its simulations
+    air: AtmosphereTable | None = None  # of its simulations
     report: dict[str, Any] = field(default_factory=dict)  # what it says of itself
     cosmic_rays: dict[str, list[float]] = field(default_factory=dict)  # in a sound instrument
     version: int = VERSION
@@ -92,7 +94,7 @@ def _positive(value: Any, what: str) -> float:
     return float(value)
 
 
-def _network(entry: dict[str, Any], name: str, known: set[str], n_outputs: int) -> Network:
+def _network(entry: dict[str, Any], name: str, known: set[str], n_outputs: int) -> NeuralNetwork:
     parts = [str(key).partition("_tamed") for key in entry["inputs"]]
     inputs = tuple(_RENAMED.get(key, key) + "_standardised" * bool(old) for key, old, _ in parts)
     if not inputs or not set(inputs) <= known:
@@ -104,50 +106,58 @@ def _network(entry: dict[str, Any], name: str, known: set[str], n_outputs: int) 
         raise ValueError(f"{name}.lower must lie below {name}.upper")
     hidden = _numbers(entry["hidden"], f"{name}.hidden", None, 1 + len(inputs))
     output = _numbers(entry["output"], f"{name}.output", n_outputs, 1 + len(inputs) + len(hidden))
-    return Network(inputs, lower, upper, hidden, output)
+    return NeuralNetwork(inputs, lower, upper, hidden, output)
 
 
-def _networks(entries: dict[str, Any], model: str) -> dict[str, Network]:
+def _networks(entries: dict[str, Any], model: str) -> dict[str, NeuralNetwork]:
     entries = {_RENAMED.get(key, key): entry for key, entry in entries.items()}
     if model == "paper":
         layouts, known, required = (
-            paper_energy.NETWORKS,
-            paper_energy.READABLE,
-            tuple(paper_energy.NETWORKS),
+            paper_energy.NETWORK_LAYOUTS,
+            paper_energy.ALLOWED_INPUTS,
+            tuple(paper_energy.NETWORK_LAYOUTS),
         )
     else:
-        layouts, known, required = refined_estimates.NETWORKS, refined_estimates.READABLE, _REQUIRED
+        layouts, known, required = (
+            refined_estimates.NETWORK_LAYOUTS,
+            refined_estimates.ALLOWED_INPUTS,
+            _REQUIRED,
+        )
     sizes = {key: size for key, (_, size) in layouts.items() if key in (*required, *entries)}
     found = {key: _network(entries[key], key, known, size) for key, size in sizes.items()}
     return {key: found[key] for key in entries if key in found}
 
 
 def _pixel_network(entry: dict[str, Any]) -> PixelNetwork:
-    if entry["inputs"] != list(INPUTS):
+    if entry["inputs"] != list(PIXEL_INPUT_NAMES):
         raise ValueError("a pixel network names other inputs than the refined model has")
-    shapes = [SIZES[:1]] * 2 + [(units, 1 + inputs) for inputs, units in pairwise(SIZES)]
+    shapes = [LAYER_SIZES[:1]] * 2 + [
+        (units, 1 + inputs) for inputs, units in pairwise(LAYER_SIZES)
+    ]
     return PixelNetwork._make(
         _numbers(entry[name], f"a pixel network's {name}", *size)
         for name, size in zip(PixelNetwork._fields, shapes, strict=True)
     )
 
 
-def _light(entry: dict[str, Any]) -> Light:
+def _light(entry: dict[str, Any]) -> LightModelParameters:
     if (entry["properties"], entry["features"]) != (list(shape.PROPERTIES), list(shape.FEATURES)):
         raise ValueError("light names other properties or features than the refined model has")
     table = _numbers(entry["shape"], "light.shape", None, len(shape.PROPERTIES), shape.N_FEATURES)
     rows = _numbers(entry["prior"], "light.prior", len(prior.CONSTRAINED), len(prior.COLUMNS))
     tail = _positive(entry["noise"]["tail"], "tail")
-    delay = Delay(*(float(_numbers(entry["delay"][name], name)) for name in Delay._fields))
-    bends = [_numbers(entry["geomagnetism"][name], name) for name in geomagnetism.TERMS]
-    return Light(table, tail, rows, delay, np.array(bends))
+    delay = TimingParameters(
+        *(float(_numbers(entry["delay"][name], name)) for name in TimingParameters._fields)
+    )
+    bends = [_numbers(entry["geomagnetism"][name], name) for name in geomagnetism.GEOMAGNETIC_TERMS]
+    return LightModelParameters(table, tail, rows, delay, np.array(bends))
 
 
 def _response(entry: dict[str, Any]) -> dict[str, float]:
     return {
         name: float(_numbers(value, name)) if name in _SIGNED else _positive(value, name)
         for name, value in entry.items()
-        if name in RESPONSE
+        if name in DEFAULT_RESPONSE
     }
 
 
@@ -169,9 +179,9 @@ def _instrument(entry: dict[str, Any], model: str) -> Instrument:
     return Instrument(str(entry["name"]), model, altitude, telescopes, dict(entry["settings"]))
 
 
-def _air(entry: dict[str, Any], ground: float) -> Air:
+def _air(entry: dict[str, Any], ground: float) -> AtmosphereTable:
     density, depth = (_numbers(entry[key], f"atmosphere.{key}", len(ALTITUDES)) for key in _AIR)
-    return Air(density, depth, ground)
+    return AtmosphereTable(density, depth, ground)
 
 
 def _parse(content: dict[str, Any], model: str, path: Path) -> Calibration:
@@ -185,7 +195,9 @@ def _parse(content: dict[str, Any], model: str, path: Path) -> Calibration:
         description=str(content["description"]),
         inputs=list(content["inputs"]),
         instrument=instrument,
-        range=Range(*(_numbers(content["range"][key], key, 2).tolist() for key in Range._fields)),
+        range=ValidityRange(
+            *(_numbers(content["range"][key], key, 2).tolist() for key in ValidityRange._fields)
+        ),
         networks=_networks(content["networks"], model) if content["networks"] else {},
         light=None if light is None else _light(light),
         single_networks=_networks(single, model) if single else {},
@@ -274,7 +286,7 @@ def dump_calibration(calibration: Calibration) -> str:
         content["general"], content["cosmic_rays"] = calibration.general, calibration.cosmic_rays
         content["single_networks"] = calibration.single_networks
         content["pixel_networks"] = {
-            name: {"inputs": INPUTS, **network._asdict()}
+            name: {"inputs": PIXEL_INPUT_NAMES, **network._asdict()}
             for name, network in calibration.pixel_networks.items()
         }
         content["light"] = {
@@ -284,7 +296,9 @@ def dump_calibration(calibration: Calibration) -> str:
             "noise": {"tail": light.tail},
             "prior": light.prior,
             "delay": light.delay,
-            "geomagnetism": dict(zip(geomagnetism.TERMS, light.geomagnetism, strict=True)),
+            "geomagnetism": dict(
+                zip(geomagnetism.GEOMAGNETIC_TERMS, light.geomagnetism, strict=True)
+            ),
         }
     text = json.dumps(_plain(content), indent=1, allow_nan=False)
     # One line for each row of numbers.

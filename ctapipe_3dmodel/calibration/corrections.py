@@ -12,7 +12,7 @@ import numpy as np
 from ctapipe.core import ToolConfigurationError
 
 from ..core.camera.image_corrections import ImageCorrections
-from ..core.pipeline import Setup
+from ..core.pipeline import FitSetup
 from .scope import Instrument
 
 FORMAT, VERSION = "ctapipe_3dmodel corrections", 1
@@ -31,7 +31,7 @@ _REMEDY = "Correct it, or make it again with ctapipe-3dmodel-check."
 
 
 @dataclass(frozen=True)
-class Correction:
+class TelescopeCorrection:
     """How one telescope differs from its description. The defaults change nothing."""
 
     tel_id: int
@@ -56,14 +56,17 @@ class Corrections:
 
     array: str
     inputs: Sequence[str]
-    telescopes: Sequence[Correction]
+    telescopes: Sequence[TelescopeCorrection]
     name: str = ""  # of its file
 
     @classmethod
     def none_for(cls, instrument: Instrument, tel_ids: Sequence[int]) -> "Corrections":
         """Return corrections that change nothing."""
         pairs = zip(tel_ids, instrument.telescopes, strict=True)
-        own = [Correction(int(k), t.position_m, t.mirror_area_m2, t.n_pixels) for k, t in pairs]
+        own = [
+            TelescopeCorrection(int(k), t.position_m, t.mirror_area_m2, t.n_pixels)
+            for k, t in pairs
+        ]
         return cls(instrument.name, [], own)
 
     @property
@@ -93,8 +96,8 @@ def _number(value: Any, name: str) -> float:
     return float(value)
 
 
-def _correction(entry: Any) -> Correction:
-    known = [field.name for field in fields(Correction)]
+def _correction(entry: Any) -> TelescopeCorrection:
+    known = [field.name for field in fields(TelescopeCorrection)]
     if not isinstance(entry, dict) or not set(known[:4]) <= set(entry):
         raise ValueError(f"each telescope needs {', '.join(known[:4])}")
     if unknown := sorted(set(entry) - set(known)):
@@ -111,7 +114,7 @@ def _correction(entry: Any) -> Correction:
         else:
             out[name] = _number(value, name)
     out.update(tel_id=int(out["tel_id"]), n_pixels=int(n_pixels))
-    return Correction(**out)
+    return TelescopeCorrection(**out)
 
 
 def _once(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -143,7 +146,7 @@ def read_corrections(path: Path) -> Corrections:
     return Corrections(str(content.get("array")), content.get("inputs", []), telescopes, path.name)
 
 
-def for_instrument(
+def select_corrections(
     corrections: Corrections,
     instrument: Instrument,
     tel_ids: Sequence[int],
@@ -179,7 +182,7 @@ def for_instrument(
     return replace(corrections, telescopes=out)
 
 
-def corrected(setup: Setup, corrections: Sequence[Correction]) -> Setup:
+def apply_corrections(setup: FitSetup, corrections: Sequence[TelescopeCorrection]) -> FitSetup:
     """Return the fit that allows for one correction for each telescope."""
     telescopes, pixels = setup.array.telescopes.copy(), setup.array.pixels.copy()
     gain, delay = np.ones(len(pixels)), np.zeros(len(pixels))

@@ -8,17 +8,23 @@ from typing import cast
 import numpy as np
 
 from ..core.estimates import paper_energy, pixel_network, refined_estimates
-from ..core.estimates.condition_features import conditions_of
-from ..core.estimates.dl2_columns import Tables, tabulate
-from ..core.estimates.feature_table import CONDITIONS, PAPER, REFINED, Rows, Scope
-from ..core.estimates.fit_features import add_features
-from ..core.numerics.neural_network import Packed
-from ..core.paper.gamma_cuts import Cuts
-from ..core.pipeline import Fitted, Setup, Stage
+from ..core.estimates.condition_features import compute_condition_features
+from ..core.estimates.dl2_columns import DL2Rows, make_dl2_rows
+from ..core.estimates.feature_table import (
+    CONDITION_FEATURES,
+    PAPER_FEATURES,
+    REFINED_FEATURES,
+    CalibrationScope,
+    FeatureTable,
+)
+from ..core.estimates.fit_features import add_fit_features
+from ..core.numerics.neural_network import PackedNetworks
+from ..core.paper.gamma_cuts import GammaCuts
+from ..core.pipeline import FitSetup, FitStage, FittedBatch
 from ..core.refined.model import RefinedModel
-from ..core.shower.quantities import describe
+from ..core.shower.quantities import describe_showers
 from .calibration_file import PIXEL_NETWORKS, Calibration
-from .match import Match
+from .match import CalibrationMatch
 
 _REMEDY = "Make a calibration with ctapipe-3dmodel-calibrate and set calibration_file."
 _EFFICIENCY = (
@@ -39,29 +45,32 @@ class Estimator(ABC):
     reads: tuple[str, ...]
 
     def __init__(
-        self, calibration: Calibration, match: Match, warn: Callable[[str, str], None]
+        self, calibration: Calibration, match: CalibrationMatch, warn: Callable[[str, str], None]
     ) -> None:
         self.calibration, self.match, self._warn = calibration, match, warn
-        self._scope = Scope(
+        self._scope = CalibrationScope(
             match.obstacle is None,
             match.classifies,
             not match.lacks_efficiency,
             calibration.transfers,
             tuple(map(float, match.centre)),
-            distrust=(1.0 if all(match.twins) else _UNKNOWN_TELESCOPE, Scope().distrust[1]),
+            distrust=(
+                1.0 if all(match.twins) else _UNKNOWN_TELESCOPE,
+                CalibrationScope().distrust[1],
+            ),
             **{name: tuple(map(float, span)) for name, span in calibration.range._asdict().items()},
         )
 
-    def features(self, fitted: Fitted) -> dict[str, np.ndarray]:
+    def features(self, fitted: FittedBatch) -> dict[str, np.ndarray]:
         """Return what this model's networks read, for training."""
-        return self._rows(fitted).columns(CONDITIONS, self.reads)
+        return self._rows(fitted).columns(CONDITION_FEATURES, self.reads)
 
     @abstractmethod
-    def _rows(self, fitted: Fitted) -> Rows:
+    def _rows(self, fitted: FittedBatch) -> FeatureTable:
         """Return each event's row, with its features."""
 
     @abstractmethod
-    def __call__(self, setup: Setup, fitted: Fitted, cuts: Cuts) -> Tables:
+    def __call__(self, setup: FitSetup, fitted: FittedBatch, cuts: GammaCuts) -> DL2Rows:
         """Return the DL2 columns."""
 
     def why_no_energy(self) -> str:
@@ -125,52 +134,52 @@ class Estimator(ABC):
 class PaperEstimator(Estimator):
     """The paper's energy, and its selection as a gammaness of 0 or 1."""
 
-    depends, reads = "The energy", PAPER
+    depends, reads = "The energy", PAPER_FEATURES
 
     @cached_property
-    def _networks(self) -> Packed:
-        return paper_energy.packed(self.calibration.networks)
+    def _networks(self) -> PackedNetworks:
+        return paper_energy.pack_networks(self.calibration.networks)
 
-    def _rows(self, fitted: Fitted) -> Rows:
-        final, rows = fitted.final, conditions_of(fitted.final, self._scope)
+    def _rows(self, fitted: FittedBatch) -> FeatureTable:
+        final, rows = fitted.final, compute_condition_features(fitted.final, self._scope)
         events = final.prepared.batch.events
         paper_energy.add_features(final.showers.events, events, self._scope.centre, rows.records)
         return rows
 
-    def __call__(self, setup: Setup, fitted: Fitted, cuts: Cuts) -> Tables:
+    def __call__(self, setup: FitSetup, fitted: FittedBatch, cuts: GammaCuts) -> DL2Rows:
         """Return the DL2 columns."""
         final, rows = fitted.final, self._rows(fitted)
         paper_energy.estimate(self._networks, rows, final.goodness)
-        return tabulate(final, final, rows.records, cuts, self._scope, by_cuts=True)
+        return make_dl2_rows(final, final, rows.records, cuts, self._scope, by_cuts=True)
 
 
 class RefinedEstimator(Estimator):
     """Energy, gammaness, goodness of fit, direction and its error of the refined model."""
 
-    depends, reads = "Energy and gammaness", REFINED
+    depends, reads = "Energy and gammaness", REFINED_FEATURES
 
     @cached_property
-    def _networks(self) -> tuple[Packed, np.ndarray]:
+    def _networks(self) -> tuple[PackedNetworks, np.ndarray]:
         own = self.calibration
         pixels = own.pixel_networks if self.match.classifies else {}
         return (
-            refined_estimates.packed(own.networks, own.single_networks),
-            pixel_network.packed([pixels.get(name) for name in PIXEL_NETWORKS]),
+            refined_estimates.pack_networks(own.networks, own.single_networks),
+            pixel_network.pack_networks([pixels.get(name) for name in PIXEL_NETWORKS]),
         )
 
-    def _rows(self, fitted: Fitted) -> Rows:
-        add_features(fitted, rows := conditions_of(fitted.final, self._scope))
+    def _rows(self, fitted: FittedBatch) -> FeatureTable:
+        add_fit_features(fitted, rows := compute_condition_features(fitted.final, self._scope))
         return rows
 
-    def __call__(self, setup: Setup, fitted: Fitted, cuts: Cuts) -> Tables:
+    def __call__(self, setup: FitSetup, fitted: FittedBatch, cuts: GammaCuts) -> DL2Rows:
         """Move the fits to their final place, and return the DL2 columns."""
         (networks, pixel_networks), model = self._networks, cast(RefinedModel, setup.refined)
         (prepared, fits, _, goodness), rows = fitted.final, self._rows(fitted)
-        pixel_network.apply_network(model, pixel_networks, fitted, rows)
+        pixel_network.apply_pixel_network(model, pixel_networks, fitted, rows)
         refined_estimates.estimate(networks, self._scope, rows)
-        refined_estimates.move(rows, fits)
-        final = Stage(prepared, fits, describe(prepared, model.air, fits), goodness)
-        return tabulate(fitted.paper, final, rows.records, cuts, self._scope, by_cuts=False)
+        refined_estimates.shift_fit_parameters(rows, fits)
+        final = FitStage(prepared, fits, describe_showers(prepared, model.air, fits), goodness)
+        return make_dl2_rows(fitted.paper, final, rows.records, cuts, self._scope, by_cuts=False)
 
 
 ESTIMATORS: dict[str, type[Estimator]] = {"paper": PaperEstimator, "refined": RefinedEstimator}

@@ -5,17 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from ..core.camera.cleaning import N_RINGS, PUBLISHED
-from ..core.camera.fit_pixels import Region
-from ..core.camera.image_conditions import measure_images
-from ..core.estimates.feature_table import SEPARATING
-from ..core.pipeline import Setup
-from ..core.refined.arrival_times import Delay
-from ..core.refined.geomagnetism import TERMS
+from ..core.camera.cleaning import N_RINGS, PAPER_CLEANING
+from ..core.camera.fit_pixels import FitRegion
+from ..core.camera.image_conditions import measure_image_conditions
+from ..core.estimates.feature_table import SEPARATION_FEATURES
+from ..core.pipeline import FitSetup
+from ..core.refined.arrival_times import TimingParameters
+from ..core.refined.geomagnetism import GEOMAGNETIC_TERMS
 
 #: The pedestal that they took for granted.
-PEDESTAL = {"pedestal_level": 0.0, "pedestal_width": 1.15}
-_CLEANING = PUBLISHED._replace(stray_size=2)
+FORMAT1_PEDESTAL = {"pedestal_level": 0.0, "pedestal_width": 1.15}
+_CLEANING = PAPER_CLEANING._replace(stray_size=2)
 
 
 def upgrade(content: dict[str, Any]) -> None:
@@ -23,20 +23,23 @@ def upgrade(content: dict[str, Any]) -> None:
     content["transfers"] = False  # its impact distances count from the array's centre
     if content["model"] == "refined":
         light, features = content["light"], content["networks"]["gamma_marks"]
-        light |= {"delay": Delay()._asdict(), "geomagnetism": dict.fromkeys(TERMS, 0.0)}
+        light |= {
+            "delay": TimingParameters()._asdict(),
+            "geomagnetism": dict.fromkeys(GEOMAGNETIC_TERMS, 0.0),
+        }
         for telescope in content["instrument"]["telescopes"]:
             telescope["response"] = light["noise"]
         # It knows the means and the scales of the first features only, and reads no others.
         halves = np.split(np.array(features["output"], float), 2)
-        missing = ((0, len(SEPARATING) - len(halves[0])), (0, 0))
+        missing = ((0, len(SEPARATION_FEATURES) - len(halves[0])), (0, 0))
         features["output"] = np.vstack([np.pad(half, missing) for half in halves])
 
 
-def its_fit(setup: Setup) -> Setup:
+def format1_fit_setup(setup: FitSetup) -> FitSetup:
     """Return the fit with a fixed pedestal and cleaning, no times, and no search for faults."""
     telescopes = setup.array.telescopes
     telescopes["fixed_thresholds"] = True
-    for name, value in PEDESTAL.items():
+    for name, value in FORMAT1_PEDESTAL.items():
         telescopes[name][np.isnan(telescopes[name])] = value
     limits = setup.limits._replace(tolerance=0.004, arrived=0.2)
     return setup._replace(
@@ -45,11 +48,11 @@ def its_fit(setup: Setup) -> Setup:
         and setup.refined._replace(
             air=setup.air,
             bounded_field=False,
-            region=Region(N_RINGS, cleared=False),
+            region=FitRegion(N_RINGS, cleared=False),
             cleaning=_CLEANING._replace(rings=N_RINGS),
         ),
         limits=limits,
         search_limits=limits._replace(tolerance=1.0, calm=1, arrived=2.0),
         final_limits=limits._replace(final=True),
-        measure=partial(measure_images, inspect=False),
+        measure=partial(measure_image_conditions, inspect=False),
     )

@@ -15,7 +15,7 @@ _ALIKE = 0.1
 _OPTICS = "optical_blur", "optical_blur_growth", "single_pe_width_pe"
 
 
-class Match(NamedTuple):
+class CalibrationMatch(NamedTuple):
     """How an instrument compares with a calibration's."""
 
     obstacle: str | None  # why the calibration does not hold, if it does not
@@ -51,7 +51,7 @@ def same_optics(one: Telescope, other: Telescope, tolerance: float = _SAME_OPTIC
     return all(abs(ratio - 1) <= tolerance + 1e-6 for ratio in ratios)
 
 
-def kinds_of(instrument: Instrument) -> np.ndarray:
+def telescope_type_indices(instrument: Instrument) -> np.ndarray:
     """Return the type of each telescope, counted in the order of their first appearance."""
     telescopes = instrument.telescopes
     first = [[same_optics(one, other) for other in telescopes].index(True) for one in telescopes]
@@ -75,13 +75,13 @@ def _first_difference(ours: dict[str, Any], theirs: dict[str, Any]) -> str | Non
     return None
 
 
-def compare(
+def compare_instruments(
     ours: Instrument,
     theirs: Instrument,
     transfers: bool = False,
     stated: Sequence[bool] = (),
     general: bool = False,
-) -> Match:
+) -> CalibrationMatch:
     """Compare an instrument with the one that a calibration was made for.
 
     One that ``transfers`` counts photons in the air, and gives a first look on any layout
@@ -121,7 +121,7 @@ def compare(
     obstacle = (None if transfers and (known or general) else unlike) or settings
     rough = unlike or (None if exact else f"{other}, whose telescopes differ by up to 10 %")
     centre = (theirs if is_part else ours).centre
-    return Match(
+    return CalibrationMatch(
         obstacle,
         None if obstacle else rough,
         is_part,

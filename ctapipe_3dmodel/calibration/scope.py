@@ -64,7 +64,7 @@ class Instrument:
         return self.positions.mean(axis=0)
 
 
-class Range(NamedTuple):
+class ValidityRange(NamedTuple):
     """The least and the greatest values that a calibration holds for."""
 
     zenith_deg: list[float]  # of the pointing
@@ -72,20 +72,20 @@ class Range(NamedTuple):
     impact_m: list[float]  # of the axis from the array's centre
     energy_tev: list[float]
 
-    def reaching(self, other: "Range") -> "Range":
+    def reaching(self, other: "ValidityRange") -> "ValidityRange":
         """Return a range that holds another's offsets, distances and energies too."""
         both = [[min(a[0], b[0]), max(a[1], b[1])] for a, b in zip(self, other, strict=True)]
-        return Range(self.zenith_deg, *both[1:])
+        return ValidityRange(self.zenith_deg, *both[1:])
 
 
-def range_of(gammas: Features) -> Range:
+def validity_range(gammas: Features) -> ValidityRange:
     """Return the range of simulated gamma rays, with a margin for reconstruction errors."""
 
     def span(values: np.ndarray, margin: float) -> list[float]:
         return [max(float(values.min()) - margin, 0.0), float(values.max()) + margin]
 
     energy, zenith = np.exp(gammas["true_log_energy"]), np.degrees(gammas["pointing_zenith"])
-    return Range(
+    return ValidityRange(
         zenith_deg=span(zenith, max(_ZENITH_MARGIN, _ZENITH_SHARE * float(np.ptp(zenith)))),
         offset_deg=span(np.degrees(gammas["true_offset"]), _OFFSET_MARGIN),
         impact_m=[0.0, _IMPACT_FACTOR * float(np.nan_to_num(gammas["true_impact"], nan=1e3).max())],

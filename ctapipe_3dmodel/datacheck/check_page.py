@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from .. import __version__
 from ..engine.engine import Engine
 from ..io import html_page
-from ..io.html_page import with_error
+from ..io.html_page import format_with_error
 from .findings import Finding
 from .full_check import Measured
 
@@ -41,11 +41,11 @@ def _table(found: Found, tel_ids: Sequence[int]) -> str:
     for name, (label, _, _) in _SHOWN.items():
         cells = (
             f"<td{' class=bad' * own.flagged}>"
-            f"{with_error(own.value, own.error) if np.isfinite(own.value) else '–'}</td>"
+            f"{format_with_error(own.value, own.error) if np.isfinite(own.value) else '–'}</td>"
             for own in (found[k, name] for k in range(len(tel_ids)))
         )
         rows.append(f"<th>{label}</th>{''.join(cells)}")
-    return html_page.table(rows)
+    return html_page.html_table(rows)
 
 
 def _plots(found: Found, tel_ids: Sequence[int]) -> Figure:
@@ -128,7 +128,7 @@ def page(
         f"{escape(engine.estimator.calibration.name)}. Numbers: findings.ecsv.</p>",
         "<h2>Telescopes</h2><p>The grey line is a sound instrument. Red squares are flagged, and "
         "only those are corrected. A pointing error is the stated pointing less the true one.</p>",
-        html_page.picture(_plots(found, tel_ids), "The findings of each telescope"),
+        html_page.html_figure(_plots(found, tel_ids), "The findings of each telescope"),
         _table(found, tel_ids),
     ]
     for name, (heading, _, _) in _MAPS.items():
@@ -136,6 +136,8 @@ def page(
             body += [
                 f"<h2>{heading}</h2><p>Values are shrunk towards their neighbours and towards 0 as "
                 "far as the statistics demand, so a sound camera is almost evenly grey.</p>",
-                html_page.picture(figure, heading),
+                html_page.html_figure(figure, heading),
             ]
-    return html_page.document(title, [*body, "<h2>What this check cannot tell</h2>", _list(limits)])
+    return html_page.html_document(
+        title, [*body, "<h2>What this check cannot tell</h2>", _list(limits)]
+    )

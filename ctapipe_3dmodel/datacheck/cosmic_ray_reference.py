@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 
-from ..calibration.match import kinds_of
+from ..calibration.match import telescope_type_indices
 from ..engine.engine import Engine
 from .light_yield import N_TERMS, Reference, mean_surplus, roughness, yield_system
 from .run_sampling import Files, Runs
@@ -33,7 +33,7 @@ def _at_lowest_nsb(files: Files, n_jobs: int | None) -> Files:
     return [file for file, same in zip(files, alike.all(axis=0), strict=True) if same]
 
 
-def learn_reference(files: Files, n_jobs: int | None) -> dict[str, list[float]]:
+def measure_cosmic_ray_reference(files: Files, n_jobs: int | None) -> dict[str, list[float]]:
     """Return the NAMES, from simulated hadrons; nothing without any."""
     with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):  # of empty means
         return _learn(Runs(_at_lowest_nsb(files, n_jobs), 40_000, n_jobs)) if files else {}
@@ -41,7 +41,7 @@ def learn_reference(files: Files, n_jobs: int | None) -> dict[str, list[float]]:
 
 def _learn(runs: Runs) -> dict[str, list[float]]:
     engine, sample = runs.files[0][1].engine, runs.sample()
-    kinds, telescopes = kinds_of(engine.instrument), engine.setup.array.telescopes
+    kinds, telescopes = telescope_type_indices(engine.instrument), engine.setup.array.telescopes
     out, images = {name: np.zeros(len(kinds)) for name in NAMES}, sample.images
     for name in _CONDITIONS:
         out[name] = np.nan_to_num(median_by_telescope(images, name, len(kinds)))

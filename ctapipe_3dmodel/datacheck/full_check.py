@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..calibration.corrections import LIMITS, Correction, Corrections
-from ..calibration.match import kinds_of
+from ..calibration.corrections import LIMITS, Corrections, TelescopeCorrection
+from ..calibration.match import telescope_type_indices
 from . import alignment, light_yield, pixel_maps
 from .cosmic_ray_reference import reference_for
 from .findings import SIGNIFICANT, Finding, System
@@ -44,7 +44,7 @@ class Check:
     def __init__(self, runs: Runs) -> None:
         self._runs, engine = runs, runs.files[0][1].engine
         self._array, self._usual = engine.setup.array, reference_for(engine)
-        self._kinds = kinds_of(engine.instrument)
+        self._kinds = telescope_type_indices(engine.instrument)
         self._none = Corrections.none_for(engine.instrument, engine.tel_ids.tolist())
         self._now = list(self._none.telescopes)
         self._maps: dict[str, list[CameraMap]] = {}
@@ -135,7 +135,7 @@ class Check:
         """Return the findings of the last round."""
         gross: list[Finding] = []
         clock: list[Finding] = []
-        before: list[Correction] = []
+        before: list[TelescopeCorrection] = []
         for round_ in progress(range(4)):
             if changed := self._now != before:
                 sample, before = self._runs.sample(self._now), self._now

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.camera.bad_pixels import GOOD
-from ..core.camera.fit_frame import Prepared
-from ..core.geometry.atmosphere_table import ALTITUDES, REFRACTIVITY, Air
+from ..core.camera.bad_pixels import PIXEL_GOOD
+from ..core.camera.fit_frame import PreparedBatch
+from ..core.geometry.atmosphere_table import ALTITUDES, REFRACTIVITY, AtmosphereTable
 from ..core.geometry.parameters import LOG_DISTANCE, SOURCE_X, SOURCE_Y
-from ..core.pipeline import Stage
+from ..core.pipeline import FitStage
 from ..core.status import Status
 
 _METRES_PER_NS = 0.299792458
@@ -71,9 +71,13 @@ def ranges(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
     return np.repeat(starts - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())
 
 
-def _camera_in_frame(images: np.ndarray, scenes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _camera_in_frame(images: np.ndarray, fit_frames: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return each camera's centre and x axis in its event's fit frame."""
-    turn, alt, frame = images["azimuth"] - scenes["azimuth"], images["altitude"], scenes["altitude"]
+    turn, alt, frame = (
+        images["azimuth"] - fit_frames["azimuth"],
+        images["altitude"],
+        fit_frames["altitude"],
+    )
 
     def seen(level: np.ndarray, up: np.ndarray) -> np.ndarray:
         x = np.sin(frame) * level * np.cos(turn) - np.cos(frame) * up
@@ -83,7 +87,9 @@ def _camera_in_frame(images: np.ndarray, scenes: np.ndarray) -> tuple[np.ndarray
     return seen(np.cos(alt), np.sin(alt)), axis / np.abs(axis)
 
 
-def _pixels(prepared: Prepared, images: np.ndarray, mean_time: np.ndarray, step: int) -> np.ndarray:
+def _pixels(
+    prepared: PreparedBatch, images: np.ndarray, mean_time: np.ndarray, step: int
+) -> np.ndarray:
     array, batch, pedestals, cleaned, _ = prepared
     counts, first = (
         cleaned.length[images["index"], 0],
@@ -110,7 +116,7 @@ def _pixels(prepared: Prepared, images: np.ndarray, mean_time: np.ndarray, step:
 
     beside = array.pixels["neighbours"][pixel]
     places = first[owner, None] + beside
-    works = (beside >= 0) & (pedestals.state[places] == GOOD)
+    works = (beside >= 0) & (pedestals.state[places] == PIXEL_GOOD)
     dark = 30 * (batch.charge[places] - pedestals.level[at, None]) < out["charge"][:, None]
     out["n_beside"], out["n_dark"] = works.sum(axis=1), (works & dark).sum(axis=1)
     around = np.where(works, batch.charge[places] - pedestals.level[at, None], 0)
@@ -119,7 +125,7 @@ def _pixels(prepared: Prepared, images: np.ndarray, mean_time: np.ndarray, step:
 
 
 def _expected_gradient(
-    air: Air, impact: np.ndarray, distance: np.ndarray, altitude: np.ndarray
+    air: AtmosphereTable, impact: np.ndarray, distance: np.ndarray, altitude: np.ndarray
 ) -> np.ndarray:
     """Return the time gradient of light from a line that moves at c, at the shower's maximum."""
     height = air.ground + distance * np.sin(altitude)
@@ -128,36 +134,47 @@ def _expected_gradient(
 
 
 def images_of(
-    prepared: Prepared, stereo: Stage, air: Air, chosen: np.ndarray, step: int = 1
+    prepared: PreparedBatch,
+    stereo: FitStage,
+    air: AtmosphereTable,
+    chosen: np.ndarray,
+    step: int = 1,
 ) -> Images:
     """Return the images of some events.
 
     ``stereo`` is a fit of them that has not read the times. The pixels take longest, and only
     one image in ``step`` gets them.
     """
-    events = np.flatnonzero(chosen & (prepared.scenes.events["intensity"] > 0))
-    scenes = prepared.scenes.events[events]
-    views = prepared.scenes.views[ranges(scenes["first_view"], scenes["n_views"])]
-    events, out = np.repeat(events, scenes["n_views"]), np.zeros(len(views), IMAGE)
-    rows = prepared.batch.images[views["image"]]
-    out["event"], out["index"], out["telescope"] = events, views["image"], rows["telescope"]
+    events = np.flatnonzero(chosen & (prepared.fit_frames.events["intensity"] > 0))
+    fit_frames = prepared.fit_frames.events[events]
+    image_moments = prepared.fit_frames.image_moments[
+        ranges(fit_frames["first_moments"], fit_frames["n_used_images"])
+    ]
+    events, out = (
+        np.repeat(events, fit_frames["n_used_images"]),
+        np.zeros(len(image_moments), IMAGE),
+    )
+    rows = prepared.batch.images[image_moments["image"]]
+    out["event"], out["index"], out["telescope"] = events, image_moments["image"], rows["telescope"]
     for name in ("position", "intensity", "length", "width", "psi", "edge_fraction"):
-        out[name] = views[name]
-    out["centroid"] = views["x"] + 1j * views["y"]
-    out["pointing"], out["turn"] = _camera_in_frame(rows, prepared.scenes.events[events])
-    conditions = prepared.pedestals.images[views["image"]]
+        out[name] = image_moments[name]
+    out["centroid"] = image_moments["x"] + 1j * image_moments["y"]
+    out["pointing"], out["turn"] = _camera_in_frame(rows, prepared.fit_frames.events[events])
+    conditions = prepared.pedestals.images[image_moments["image"]]
     timed, whole = conditions["timed"] > 0, conditions["suppressed"] == 0
     out["time_spread"] = np.where(timed & whole, conditions["time_spread"], np.nan)
     out["pedestal_width"] = np.where(whole, conditions["width"], np.nan)
-    out["gradient"] = np.where(timed, views["time_slope"] / views["length"], np.nan)
+    out["gradient"] = np.where(timed, image_moments["time_slope"] / image_moments["length"], np.nan)
 
     where, fitted = stereo.fits["parameters"][events], stereo.fits["status"][events] == Status.OK
     out["source"] = where[:, SOURCE_X] + 1j * where[:, SOURCE_Y]
-    out["impact"] = np.where(fitted, stereo.showers.impacts["distance"][views["image"]], np.nan)
-    out["impact_uncert"] = stereo.showers.impacts["distance_uncert"][views["image"]]
+    out["impact"] = np.where(
+        fitted, stereo.showers.impacts["distance"][image_moments["image"]], np.nan
+    )
+    out["impact_uncert"] = stereo.showers.impacts["distance_uncert"][image_moments["image"]]
     distance = np.exp(where[:, LOG_DISTANCE])
     out["expected_gradient"] = _expected_gradient(air, out["impact"], distance, rows["altitude"])
-    return Images(out, _pixels(prepared, out, views["time"], step))
+    return Images(out, _pixels(prepared, out, image_moments["time"], step))
 
 
 def joined(parts: list[Images]) -> Images:
@@ -172,12 +189,12 @@ def joined(parts: list[Images]) -> Images:
 class Sampler:
     """Keeps every event at first, and every second, fourth and so on as the run grows."""
 
-    def __init__(self, air: Air, most_images: int) -> None:
+    def __init__(self, air: AtmosphereTable, most_images: int) -> None:
         self._parts: list[Images] = []
         self._air = air
         self._most, self._n_images, self._n_events, self._stride = most_images, 0, 0, 1
 
-    def add(self, prepared: Prepared, stereo: Stage) -> None:
+    def add(self, prepared: PreparedBatch, stereo: FitStage) -> None:
         """Take a batch's share."""
         first, self._n_events = self._n_events, self._n_events + len(stereo.fits)
         if (chosen := np.arange(first, self._n_events) % self._stride == 0).any():

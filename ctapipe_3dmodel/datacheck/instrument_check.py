@@ -15,8 +15,8 @@ from .limitations import limits_of
 from .quick_checks import in_words
 from .run_sampling import Runs
 
-PAGE, FINDINGS, CORRECTIONS = "index.html", "findings.ecsv", "corrections.json"
-MOST_IMAGES = 60_000
+PAGE_FILE, FINDINGS_FILE, CORRECTIONS_FILE = "index.html", "findings.ecsv", "corrections.json"
+MAX_IMAGES = 60_000
 _UNITS = {
     **dict.fromkeys(("pointing_altitude", "pointing_azimuth", "rotation"), "deg"),
     **dict.fromkeys(("delay_rms", "pixel_delay"), "ns"),
@@ -71,7 +71,9 @@ class InstrumentCheck:
         self.faults = list(in_words(measured.findings, tel_ids).values())
         self.limits, complete = limits_of(measured, engine)
         if self.faults:
-            self.verdict = f"The instrument is not as its file says. {CORRECTIONS} allows for that."
+            self.verdict = (
+                f"The instrument is not as its file says. {CORRECTIONS_FILE} allows for that."
+            )
         elif complete:
             self.verdict = "No fault was found."
         else:
@@ -88,10 +90,10 @@ class InstrumentCheck:
         from .check_page import page  # matplotlib is optional
 
         self.findings.write(text := io.StringIO(), format="ascii.ecsv")
-        write_text(Path(folder, FINDINGS), text.getvalue())
-        write_text(Path(folder, CORRECTIONS), dump_corrections(self._measured.corrections))
+        write_text(Path(folder, FINDINGS_FILE), text.getvalue())
+        write_text(Path(folder, CORRECTIONS_FILE), dump_corrections(self._measured.corrections))
         words = self.verdict, self.faults, self.limits
-        write_text(Path(folder, PAGE), page(self._measured, self._engine, *words))
+        write_text(Path(folder, PAGE_FILE), page(self._measured, self._engine, *words))
 
 
 def check_runs(runs: Runs, progress: Callable[[Iterable[int]], Iterable[int]]) -> InstrumentCheck:

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from scipy import sparse
 
-from ..core.pipeline import Fitted
+from ..core.pipeline import FittedBatch
 from .findings import Finding, System, Unknown, robust_system, single_out
 from .image_pairs import ENOUGH_PAIRS, pairs_of
 from .image_sample import Images
@@ -24,10 +24,10 @@ _SMOOTHING, _ROUGHNESS_SCATTER = 1.1, 0.045
 _LEAST_BLUR, _ENOUGH_IMAGES = 0.1, 60
 
 
-def surplus_of(fitted: Fitted) -> np.ndarray:
+def surplus_of(fitted: FittedBatch) -> np.ndarray:
     """Return ln of measured over fitted light, for each image of a batch; NaN without a fit."""
     blocks, n_images = fitted.pixels.blocks, len(fitted.final.prepared.batch.images)
-    used = fitted.pixels.in_use() & fitted.valid()[fitted.pixels.owners(), None]
+    used = fitted.pixels.in_use() & fitted.valid()[fitted.pixels.event_indices(), None]
     image, measured, expected = (blocks[name][used] for name in ("image", "measured", "expected"))
     # Far from the model, light is a hadron's sub-shower or noise.
     share = expected / (expected + 2) * (expected < blocks["ceiling"][used])

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..core.camera.inputs import Array
+from ..core.camera.inputs import TelescopeArray
 from .alignment import check_alignment
 from .findings import Finding
 from .image_pairs import BEYOND_REPAIR, check_agreement
@@ -74,7 +74,7 @@ def without_lost(sample: Images, findings: Sequence[Finding]) -> Images:
     return sample.where(~np.isin(sample.images["telescope"], lost))
 
 
-def quick_checks(sample: Images, array: Array) -> list[Finding]:
+def quick_checks(sample: Images, array: TelescopeArray) -> list[Finding]:
     """Return what can be found without a calibration and without another fit."""
     n_telescopes = len(array.telescopes)
     gross = check_agreement(sample, n_telescopes)

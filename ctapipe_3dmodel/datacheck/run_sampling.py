@@ -6,16 +6,16 @@ from pathlib import Path
 
 import numpy as np
 
-from ..calibration.corrections import Correction, corrected
+from ..calibration.corrections import TelescopeCorrection, apply_corrections
 from ..core.camera.inputs import Batch
-from ..core.pipeline import Setup, fit_batch
-from ..io.rules.context import Context
+from ..core.pipeline import FitSetup, fit_batch
+from ..io.rules.context import ReaderContext
 from ..io.tables.chunks import map_chunks
 from ..io.tables.dl1_file import open_dl1
 from .image_sample import Images, images_of, joined
 from .light_yield import surplus_of
 
-Files = Sequence[tuple[Path, Context]]
+Files = Sequence[tuple[Path, ReaderContext]]
 
 
 @dataclass
@@ -35,15 +35,15 @@ class Runs:
         #: Of the events, so many are fitted.
         self.share = min(self.most_images / max(n_images, 1), 1.0)
 
-    def sample(self, corrections: Sequence[Correction] | None = None) -> Images:
+    def sample(self, corrections: Sequence[TelescopeCorrection] | None = None) -> Images:
         """Fit the events, and return their images."""
         parts, n_before = [], 0
         for path, context in self.files:
             context.engine.prepare()
             setup = context.engine.setup
-            setup = corrected(setup, corrections) if corrections else setup
+            setup = apply_corrections(setup, corrections) if corrections else setup
 
-            def work(batch: Batch, rows: np.ndarray, setup: Setup = setup) -> Images:
+            def work(batch: Batch, rows: np.ndarray, setup: FitSetup = setup) -> Images:
                 with np.errstate(all="ignore"):
                     fitted = fit_batch(setup, batch)
                     part = images_of(

@@ -43,7 +43,7 @@ _UNSET = "Unset pedestal_level_pe and pedestal_width_pe, or make the calibration
 _HINT = "Check the images' calibration and the cameras' geometry in ctapipe-3dmodel-display."
 
 
-class Summary:
+class RunSummary:
     """Adds up the batches of one run."""
 
     def __init__(self, engine: Engine) -> None:
@@ -174,7 +174,7 @@ class Summary:
             )
 
 
-def report_when_tool_ends(summary: Summary, tool: Any, input_is_empty: bool) -> None:
+def report_when_tool_ends(summary: RunSummary, tool: Any, input_is_empty: bool) -> None:
     """Have ``ctapipe-process`` give the summary at its end."""
     if input_is_empty:
         summary.warn()

@@ -145,7 +145,7 @@ def page_of(run: Run, source: SkyCoord | None) -> tuple[str, str]:
         "</p></div>",
         f"<p class=files>{len(events)} selected events in {run.live_time:.0f} s of live time, at a "
         f"zenith angle of {run.horizontal.zen.deg:.1f}°. The significances are Li and Ma's.</p>",
-        html_page.picture(figure, "The θ² plot and the significance map"),
+        html_page.html_figure(figure, "The θ² plot and the significance map"),
         *(f"<p class=left-out>{escape(text)}</p>" for text in doubts),
     ]
     cells = (
@@ -156,7 +156,7 @@ def page_of(run: Run, source: SkyCoord | None) -> tuple[str, str]:
         f"{sigma:.1f}",
         len(run.warnings),
     )
-    return html_page.document(f"Run {run.obs_id}", body), "".join(
+    return html_page.html_document(f"Run {run.obs_id}", body), "".join(
         f"<td>{cell}</td>" for cell in cells
     )
 
@@ -164,6 +164,6 @@ def page_of(run: Run, source: SkyCoord | None) -> tuple[str, str]:
 def overview(rows: Sequence[str], skipped: Sequence[str]) -> str:
     """Return the page that lists the runs."""
     names = "Run", "Zenith / deg", "Live time / s", "Events", "Significance / σ", "Warnings"
-    table = html_page.table(["".join(f"<th>{name}</th>" for name in names), *rows])
+    table = html_page.html_table(["".join(f"<th>{name}</th>" for name in names), *rows])
     notes = (f"<p class=left-out>Left out: {escape(text)}</p>" for text in skipped)
-    return html_page.document("Runs", ["<h1>Runs</h1>", table, *notes])
+    return html_page.html_document("Runs", ["<h1>Runs</h1>", table, *notes])

@@ -15,8 +15,13 @@ from ctapipe.core import ToolConfigurationError
 from ctapipe.instrument import SubarrayDescription
 from ctapipe.io import read_table
 
-from ..io.rules.drive_log import BLOCKS, TRACKING, DriveLog, tables_in
-from ..io.rules.files import TRIGGER, reading
+from ..io.rules.drive_log import (
+    DRIVE_LOG_GROUP,
+    OBSERVATION_BLOCK_TABLE,
+    DriveLog,
+    tables_by_telescope,
+)
+from ..io.rules.files import TRIGGER_TABLE, explain_read_errors
 from ..irf.event_selection import read_dl2
 from ..irf.irf_file import OTHER_ZENITH, Irfs, zenith_distance
 from .times import dead_time_of, good_intervals, within
@@ -52,10 +57,10 @@ def files_by_run(paths: Sequence[Path]) -> dict[int, list[Path]]:
     """Return the files that hold events of each obs_id."""
     out: dict[int, list[Path]] = {}
     for path in dict.fromkeys(paths):
-        with reading(path), tables.open_file(path) as h5file:
-            if TRIGGER not in h5file:
+        with explain_read_errors(path), tables.open_file(path) as h5file:
+            if TRIGGER_TABLE not in h5file:
                 raise ToolConfigurationError(f"{path} holds no events. Give DL2 files.")
-            for obs_id in np.unique(h5file.get_node(TRIGGER).col("obs_id")).tolist():
+            for obs_id in np.unique(h5file.get_node(TRIGGER_TABLE).col("obs_id")).tolist():
                 out.setdefault(obs_id, []).append(path)
     return out
 
@@ -73,15 +78,21 @@ class _Record:
     def read(cls, obs_id: int, paths: Sequence[Path]) -> "_Record":
         name, triggers, logs = f"Run {obs_id} in {paths[0]}", [], []
         for path in paths:
-            with reading(path), tables.open_file(path) as h5file:
+            with explain_read_errors(path), tables.open_file(path) as h5file:
                 if "/simulation/event" in h5file:
                     raise UnusableRunError(
                         f"{name} is simulated, and has no times on the sky. Give observed runs, or "
                         "make one with ctapipe_3dmodel.mock_run.mock_run."
                     )
-                blocks, own = read_table(h5file, BLOCKS), read_table(h5file, TRIGGER)
+                blocks, own = (
+                    read_table(h5file, OBSERVATION_BLOCK_TABLE),
+                    read_table(h5file, TRIGGER_TABLE),
+                )
                 triggers.append(own[own["obs_id"] == obs_id]["event_id", "time"])
-                logs += [DriveLog(log, False) for log in tables_in(h5file, TRACKING).values()]
+                logs += [
+                    DriveLog(log, False)
+                    for log in tables_by_telescope(h5file, DRIVE_LOG_GROUP).values()
+                ]
         events = vstack(triggers, metadata_conflicts="silent")
         if len(np.unique(events["event_id"])) < len(events):
             raise ToolConfigurationError(
@@ -151,7 +162,7 @@ def _selected(obs_id: int, paths: Sequence[Path], irfs: Irfs) -> tuple[QTable, l
     origin = origins[0]
     for other in origins[1:]:
         origin = origin.joined(other, f"run {obs_id}")
-    doubts = origin.check_against(irfs.origin, f"{paths[0]} and {irfs.path}")
+    doubts = origin.check_against(irfs.provenance, f"{paths[0]} and {irfs.path}")
     events = vstack([own[own["obs_id"] == obs_id] for own in parts], metadata_conflicts="silent")
     events["seconds"] = seconds_of(events["time"])
     return events[np.argsort(events["seconds"], kind="stable")], doubts
@@ -223,7 +234,7 @@ def read_run(
         ),
         "DEADEVT": (each, "[s] dead time after each event"),
         "IRFFILE": irfs.path.name.encode("ascii", "replace").decode(),
-        **irfs.origin.cards(),
+        **irfs.provenance.cards(),
     }
     return Run(
         obs_id,

@@ -11,7 +11,7 @@ import numpy as np
 from astropy.coordinates import angular_separation
 from ctapipe.io import read_table
 
-from ..io.rules.drive_log import BLOCKS, radians
+from ..io.rules.drive_log import OBSERVATION_BLOCK_TABLE, angles_in_radians
 
 
 def pointing_folders(paths: Mapping[str, Path], gammas: Collection[str]) -> dict[str, str]:
@@ -21,8 +21,8 @@ def pointing_folders(paths: Mapping[str, Path], gammas: Collection[str]) -> dict
     """
     aims = {}
     for name, path in paths.items():
-        block = read_table(path, BLOCKS)
-        aims[name] = radians(block, "subarray_pointing_lon", "subarray_pointing_lat")[0]
+        block = read_table(path, OBSERVATION_BLOCK_TABLE)
+        aims[name] = angles_in_radians(block, "subarray_pointing_lon", "subarray_pointing_lat")[0]
     folders = {
         name: f"zenith_{90 - np.degrees(alt):.0f}_azimuth_{np.degrees(az).round() % 360:.0f}/"
         for name, (az, alt) in aims.items()

@@ -69,7 +69,7 @@ def write_run(folder: Path, run: Run) -> None:
             "ORIGIN": array,
             "TELESCOP": array,
             "INSTRUME": array,
-            "N_TELS": len(run.irfs.origin.tel_ids),
+            "N_TELS": len(run.irfs.provenance.tel_ids),
         },
         **{"GEOLON": site.lon.deg, "GEOLAT": site.lat.deg, "ALTITUDE": site.height.to_value(u.m)},
         **{"DATE-OBS": first, "TIME-OBS": begun, "DATE-END": last, "TIME-END": ended},

@@ -60,13 +60,15 @@ def check_spelling(reconstructor: Component) -> None:
             )
 
 
-def setting(config: Mapping[str, Any], section: str, name: str, default: Any = None) -> Any:
+def configured_value(
+    config: Mapping[str, Any], section: str, name: str, default: Any = None
+) -> Any:
     """Return what a configuration for ``ctapipe-process`` says of one trait."""
     nested = config.get("ProcessorTool", {}).get(section, {})
     return nested.get(name, config.get(section, {}).get(name, default))
 
 
-def hoisted(config: Config) -> Config:
+def flatten_config(config: Config) -> Config:
     """Return a configuration whose nested sections count as they do in ``ctapipe-process``.
 
     There a nested section reaches the component that it names only if that is a child
@@ -80,7 +82,7 @@ def hoisted(config: Config) -> Config:
     return out
 
 
-def heed_command_line(reconstructor: Component) -> None:
+def apply_command_line(reconstructor: Component) -> None:
     """Let ``--ShowerModel3DReconstructor.trait`` win over a file, which nests it deeper."""
     root = reconstructor
     while root.parent is not None:
@@ -103,7 +105,10 @@ def check_processor(reconstructor: Component) -> None:
     processor, tool = reconstructor.parent, processor_tool(reconstructor)
     if tool is None:
         return
-    write_dl2 = str(setting(tool.config, "DataWriter", "write_dl2")).lower() in ("true", "1")
+    write_dl2 = str(configured_value(tool.config, "DataWriter", "write_dl2")).lower() in (
+        "true",
+        "1",
+    )
     if not (write_dl2 or tool.force_recompute_dl2):
         raise ToolConfigurationError(
             f"{GEOMETRY_PREFIX} is configured but would never run. Add --write-showers, or set "

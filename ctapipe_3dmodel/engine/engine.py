@@ -11,26 +11,26 @@ from ctapipe.core import Provenance
 from ctapipe.instrument import SubarrayDescription
 
 from ..calibration.choice import choose_calibration
-from ..calibration.corrections import corrected, for_instrument, read_corrections
+from ..calibration.corrections import apply_corrections, read_corrections, select_corrections
 from ..calibration.estimator import ESTIMATORS, Estimator
 from ..calibration.match import ALTITUDE_TOLERANCE
 from ..calibration.scope import Instrument
-from ..core.camera.inputs import EVENT, IMAGE, Batch
+from ..core.camera.inputs import EVENT_DTYPE, IMAGE_DTYPE, Batch
 from ..core.fitting import fisher_scoring
 from ..core.numerics.compiled import compile_once
-from ..core.pipeline import Setup, fit_batch
-from ..core.shower.expected_images import Expected, expected_cameras
-from ..instrument.array import build_array
-from ..instrument.atmosphere import build_air
-from ..instrument.site import Field, field_at, ground_altitude
-from .fit_setup import setup_for
+from ..core.pipeline import FitSetup, fit_batch
+from ..core.shower.expected_images import ExpectedCamera, expected_cameras
+from ..instrument.array import build_telescope_array
+from ..instrument.atmosphere import build_atmosphere_table
+from ..instrument.site import GeomagneticField, field_at, ground_altitude
+from .fit_setup import build_fit_setup
 from .instrument_description import describe_instrument
-from .results import Origin, Results, trace
+from .results import ReconstructionProvenance, Results, describe_provenance
 from .settings import Settings
 
 
 @dataclass
-class Notices:
+class OnceOnlyWarnings:
     """Warnings that are given once, however many events have cause for them."""
 
     log: logging.Logger
@@ -44,7 +44,7 @@ class Notices:
 
 
 @dataclass(frozen=True)
-class Surroundings:
+class InputMetadata:
     """What an input says besides its subarray."""
 
     atmosphere: AtmosphereDensityProfile | None
@@ -65,26 +65,29 @@ class Engine:
     #: The ids of the core's telescopes. They rise, so that a subarray's order changes no bit.
     tel_ids: np.ndarray
     settings: Settings
-    setup: Setup
+    setup: FitSetup
     instrument: Instrument
     estimator: Estimator
-    origin: Origin
-    site_field: Field
-    warn: Notices
+    provenance: ReconstructionProvenance
+    site_field: GeomagneticField
+    warn: OnceOnlyWarnings
     _is_prepared: bool = False
 
     @classmethod
     def build(
         cls,
         subarray: SubarrayDescription,
-        surroundings: Surroundings,
+        input_metadata: InputMetadata,
         settings: Settings,
         log: logging.Logger,
     ) -> "Engine":
         """Resolve the settings for an array, and refuse those that cannot work."""
-        array, warn = build_array(subarray, settings.telescopes, log), Notices(log)
+        array, warn = (
+            build_telescope_array(subarray, settings.telescopes, log),
+            OnceOnlyWarnings(log),
+        )
         ground = ground_altitude(
-            subarray, settings.ground_altitude, surroundings.simulated_altitude
+            subarray, settings.ground_altitude, input_metadata.simulated_altitude
         )
         instrument = describe_instrument(subarray, settings, array, ground)
         stated = [own.stated_efficiency for own in settings.telescopes.values()]
@@ -92,22 +95,24 @@ class Engine:
         # The shipped ones were made in the built-in air.
         apart = abs(calibration.instrument.altitude_m - ground)
         own_site = settings.calibration_file and apart < ALTITUDE_TOLERANCE
-        air, atmosphere = build_air(
+        air, atmosphere = build_atmosphere_table(
             subarray.reference_location,
             ground,
-            surroundings.atmosphere,
+            input_metadata.atmosphere,
             settings.atmosphere_file,
             calibration.air if own_site else None,
-            surroundings.is_simulation,
+            input_metadata.is_simulation,
             log,
         )
         log.info("Using the calibration %s and the atmosphere %s", calibration.name, atmosphere)
         _record(calibration.path, "3D model calibration")
-        setup, corrections = setup_for(array, air, settings, calibration, match), None
+        setup, corrections = build_fit_setup(array, air, settings, calibration, match), None
         if settings.corrections_file is not None:
             corrections = read_corrections(settings.corrections_file)
-            corrections = for_instrument(corrections, instrument, list(settings.telescopes), warn)
-            setup = corrected(setup, corrections.telescopes)
+            corrections = select_corrections(
+                corrections, instrument, list(settings.telescopes), warn
+            )
+            setup = apply_corrections(setup, corrections.telescopes)
             _record(settings.corrections_file, "3D model corrections")
         if setup.min_images > settings.min_images:
             warn(
@@ -124,12 +129,14 @@ class Engine:
             setup=setup,
             instrument=instrument,
             estimator=ESTIMATORS[settings.model](calibration, match, warn),
-            origin=trace(settings, instrument, calibration, match, (atmosphere, air), corrections),
+            provenance=describe_provenance(
+                settings, instrument, calibration, match, (atmosphere, air), corrections
+            ),
             site_field=field_at(subarray.reference_location),
             warn=warn,
         )
 
-    def field_for(self, simulated: Field) -> Sequence[float]:
+    def field_for(self, simulated: GeomagneticField) -> Sequence[float]:
         """Return the geomagnetic field: the user's, else the simulation's, else the site's."""
         known = simulated[0] == simulated[0] and simulated[2] == simulated[2]
         return self.settings.geomagnetic_field or (simulated if known else self.site_field)
@@ -165,14 +172,17 @@ class Engine:
 
     def blank_batch(self) -> Batch:
         """Return an event that has one telescope and no image."""
-        events, images = np.zeros(1, EVENT), np.array([(0, -1, -1, np.nan, np.nan)], IMAGE)
+        events, images = (
+            np.zeros(1, EVENT_DTYPE),
+            np.array([(0, -1, -1, np.nan, np.nan)], IMAGE_DTYPE),
+        )
         events["n_images"], nothing = 1, np.empty(0, np.float32)
         non_triggered = np.zeros((1, len(self.tel_ids)), bool)
         return Batch(
             events, images, nothing, nothing, np.empty(0, np.uint8), nothing, non_triggered
         )
 
-    def expected_cameras(self, batch: Batch) -> dict[int, Expected]:
+    def expected_cameras(self, batch: Batch) -> dict[int, ExpectedCamera]:
         """Return the fitted model's cameras by telescope id, for a batch of one event."""
         with np.errstate(all="ignore"):
             fitted = fit_batch(self.setup, batch)

@@ -2,25 +2,27 @@
 
 from ..calibration import format1
 from ..calibration.calibration_file import Calibration
-from ..calibration.match import Match
-from ..core.camera.fit_frame import STEREO
-from ..core.camera.inputs import RESPONSE, Array
+from ..calibration.match import CalibrationMatch
+from ..core.camera.fit_frame import MIN_STEREO_IMAGES
+from ..core.camera.inputs import DEFAULT_RESPONSE, TelescopeArray
 from ..core.fitting import fisher_scoring
-from ..core.fitting.minimiser import Limits, Minimiser
-from ..core.geometry.atmosphere_table import Air
+from ..core.fitting.minimiser import Minimiser, StoppingCriteria
+from ..core.geometry.atmosphere_table import AtmosphereTable
 from ..core.paper.model import PaperModel
-from ..core.pipeline import Setup
+from ..core.pipeline import FitSetup
 from .settings import Settings
 
 #: What only a telescope's own type can tell.
 _OWN = ("light_yield", "extra_blur2", "extra_growth2", "trigger_level")
 
 
-def _adapt_array(array: Array, calibration: Calibration, match: Match) -> None:
+def _adapt_array(array: TelescopeArray, calibration: Calibration, match: CalibrationMatch) -> None:
     """Give each telescope what the calibration has learned of its type."""
     usual = calibration.instrument.telescopes[0].response
     for row, twin in zip(array.telescopes, match.twins, strict=True):
-        response = twin.response if twin else usual | {name: RESPONSE[name] for name in _OWN}
+        response = (
+            twin.response if twin else usual | {name: DEFAULT_RESPONSE[name] for name in _OWN}
+        )
         for name, value in response.items():
             row[name] = value
         if match.first_look or match.obstacle:
@@ -35,13 +37,17 @@ def _minimiser(name: str) -> Minimiser:
     return fisher_scoring.minimise
 
 
-def setup_for(
-    array: Array, air: Air, settings: Settings, calibration: Calibration, match: Match
-) -> Setup:
+def build_fit_setup(
+    array: TelescopeArray,
+    air: AtmosphereTable,
+    settings: Settings,
+    calibration: Calibration,
+    match: CalibrationMatch,
+) -> FitSetup:
     """Return the fit that goes with a calibration. It changes the array's telescopes."""
     _adapt_array(array, calibration, match)
-    limits = Limits(settings.max_iterations)
-    setup = Setup(
+    limits = StoppingCriteria(settings.max_iterations)
+    setup = FitSetup(
         array=array,
         air=air,
         paper=PaperModel(settings.cherenkov_angle, float(array.telescopes["charge_width"].max())),
@@ -52,6 +58,8 @@ def setup_for(
         final_limits=limits._replace(calm=1, final=True),
         max_pixels=settings.max_pixels,
         use_mask=settings.use_event_mask,
-        min_images=max(settings.min_images, 1 if calibration.single_networks else STEREO),
+        min_images=max(
+            settings.min_images, 1 if calibration.single_networks else MIN_STEREO_IMAGES
+        ),
     )
-    return format1.its_fit(setup) if calibration.version == 1 else setup
+    return format1.format1_fit_setup(setup) if calibration.version == 1 else setup

@@ -4,7 +4,7 @@ import astropy.units as u
 from ctapipe.instrument import SubarrayDescription
 
 from ..calibration.scope import Instrument, Telescope
-from ..core.camera.inputs import Array
+from ..core.camera.inputs import TelescopeArray
 from .settings import Settings
 
 #: Per-telescope settings that change what a fit returns, by model, and their traits.
@@ -33,7 +33,7 @@ def _rounded(value: float) -> float:
 
 
 def describe_instrument(
-    subarray: SubarrayDescription, settings: Settings, array: Array, ground: float
+    subarray: SubarrayDescription, settings: Settings, array: TelescopeArray, ground: float
 ) -> Instrument:
     """Return the instrument of a reconstructor."""
     names = _PER_TELESCOPE[settings.model]

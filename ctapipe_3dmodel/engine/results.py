@@ -7,19 +7,19 @@ import numpy as np
 
 from ..calibration.calibration_file import Calibration
 from ..calibration.corrections import Corrections
-from ..calibration.match import Match
+from ..calibration.match import CalibrationMatch
 from ..calibration.scope import Instrument
-from ..core.camera.fit_frame import Prepared
-from ..core.estimates.dl2_columns import Tables
-from ..core.geometry.atmosphere_table import Air
-from ..core.pipeline import Stage
+from ..core.camera.fit_frame import PreparedBatch
+from ..core.estimates.dl2_columns import DL2Rows
+from ..core.geometry.atmosphere_table import AtmosphereTable
+from ..core.pipeline import FitStage
 from .containers import TEXT_LENGTH
 from .settings import Settings
 
 Columns = dict[str, np.ndarray]
 
 
-class Origin(NamedTuple):
+class ReconstructionProvenance(NamedTuple):
     """The geometry's columns that say what made a row. As columns they survive a merge."""
 
     model: str
@@ -36,14 +36,14 @@ def _stamped(name: str, checksum: int) -> str:
     return f"{name.encode('ascii', 'replace').decode()[: TEXT_LENGTH - 9]}#{checksum:08x}"
 
 
-def trace(
+def describe_provenance(
     settings: Settings,
     instrument: Instrument,
     calibration: Calibration,
-    match: Match,
-    atmosphere: tuple[str, Air],
+    match: CalibrationMatch,
+    atmosphere: tuple[str, AtmosphereTable],
     corrections: Corrections | None,
-) -> Origin:
+) -> ReconstructionProvenance:
     """Return the origin of all rows that these make."""
     values = {tel_id: f"{own.efficiency:g}" for tel_id, own in settings.telescopes.items()}
     listed = " ".join(f"{tel_id}:{value}" for tel_id, value in values.items())
@@ -52,7 +52,7 @@ def trace(
     elif len(listed) > TEXT_LENGTH:
         listed = _stamped(listed, zlib.crc32(listed.encode()))
     profile = np.rint(1e4 * atmosphere[1].log_depth[::20]).astype("<i4").tobytes()
-    return Origin(
+    return ReconstructionProvenance(
         model=settings.model,
         settings_id=instrument.settings_id,
         calibration=_stamped(calibration.name, calibration.checksum),
@@ -66,11 +66,11 @@ def trace(
 class Results(NamedTuple):
     """A batch's DL2 rows, and what else the summary reads."""
 
-    rows: Tables
-    prepared: Prepared  # of the final stage
-    paper: Stage
+    rows: DL2Rows
+    prepared: PreparedBatch  # of the final stage
+    paper: FitStage
 
 
-def columns_of(rows: np.ndarray) -> Columns:
+def columns_by_name(rows: np.ndarray) -> Columns:
     """Return the columns of some rows, by name."""
     return {name: rows[name] for name in rows.dtype.names or ()}

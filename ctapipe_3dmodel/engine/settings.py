@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from ..core.paper.gamma_cuts import Cuts
+from ..core.paper.gamma_cuts import GammaCuts
 from ..instrument.telescope_settings import TelescopeSettings
 
 
@@ -24,7 +24,7 @@ class Settings:
     min_images: int
     quality_criteria: tuple[str, ...]
     cherenkov_angle: float
-    cuts: Cuts
+    cuts: GammaCuts
     max_pixels: int
     max_iterations: int
     telescopes: dict[int, TelescopeSettings]  # by id

@@ -12,13 +12,13 @@ from ctapipe.instrument import CameraGeometry, SubarrayDescription, TelescopeDes
 from scipy.sparse.csgraph import dijkstra
 
 from ..core.camera.inputs import (
-    BROKEN,
-    CAMERA_PIXEL,
+    CAMERA_PIXEL_DTYPE,
+    DEFAULT_RESPONSE,
+    FLAG_BROKEN,
     MAX_NEIGHBOURS,
     MAX_PATCHES,
-    RESPONSE,
-    TELESCOPE,
-    Array,
+    TELESCOPE_DTYPE,
+    TelescopeArray,
 )
 from .telescope_settings import TelescopeSettings
 
@@ -31,7 +31,7 @@ class _Camera(NamedTuple):
     patch: np.ndarray
 
 
-def focal_length_of(telescope: TelescopeDescription, log: logging.Logger) -> u.Quantity:
+def get_focal_length(telescope: TelescopeDescription, log: logging.Logger) -> u.Quantity:
     """Return the effective focal length or, with a warning, the equivalent one."""
     optics = telescope.optics
     if np.isfinite(optics.effective_focal_length):
@@ -60,7 +60,7 @@ def _camera(telescope: TelescopeDescription, log: logging.Logger) -> _Camera:
     geometry = sky = telescope.camera.geometry
     if geometry.frame is None or not np.isfinite(getattr(geometry.frame, "focal_length", 1)):
         sky = geometry[np.arange(geometry.n_pixels)]
-        sky.frame = CameraFrame(focal_length=focal_length_of(telescope, log))
+        sky.frame = CameraFrame(focal_length=get_focal_length(telescope, log))
     if not isinstance(sky.frame, TelescopeFrame):
         sky = sky.transform_to(TelescopeFrame())
     lon, lat = sky.pix_x.to_value(u.rad), sky.pix_y.to_value(u.rad)
@@ -70,7 +70,7 @@ def _camera(telescope: TelescopeDescription, log: logging.Logger) -> _Camera:
             "geometry or its focal lengths."
         )
 
-    pixels = np.zeros(geometry.n_pixels, CAMERA_PIXEL)
+    pixels = np.zeros(geometry.n_pixels, CAMERA_PIXEL_DTYPE)
     # The tilted frame's x and y run against altitude and azimuth.
     pixels["direction"] = np.c_[-np.sin(lat), -np.cos(lat) * np.sin(lon), np.cos(lat) * np.cos(lon)]
     pixels["solid_angle"] = sky.pix_area.to_value(u.sr)
@@ -83,11 +83,11 @@ def _camera(telescope: TelescopeDescription, log: logging.Logger) -> _Camera:
     return _Camera(pixels, _patches(geometry))
 
 
-def build_array(
+def build_telescope_array(
     subarray: SubarrayDescription, settings: Mapping[int, TelescopeSettings], log: logging.Logger
-) -> Array:
+) -> TelescopeArray:
     """Return the instrument, its telescopes in the order of ``settings``."""
-    telescopes = np.zeros(len(settings), TELESCOPE)
+    telescopes = np.zeros(len(settings), TELESCOPE_DTYPE)
     known: dict[tuple[int, int], _Camera] = {}
     cameras, broken, first = [], [], 0
     for row, (tel_id, own) in zip(telescopes, settings.items(), strict=True):
@@ -102,10 +102,10 @@ def build_array(
                 f"broken_pixels names pixel {max(own.broken_pixels)} of telescope {tel_id}, "
                 f"whose camera has the pixels 0 to {len(pixels) - 1}. Correct the list."
             )
-        broken.append(np.isin(np.arange(len(pixels)), own.broken_pixels) * np.uint8(BROKEN))
+        broken.append(np.isin(np.arange(len(pixels)), own.broken_pixels) * np.uint8(FLAG_BROKEN))
 
-        for name, value in (RESPONSE | vars(own)).items():
-            if name in (TELESCOPE.names or ()):
+        for name, value in (DEFAULT_RESPONSE | vars(own)).items():
+            if name in (TELESCOPE_DTYPE.names or ()):
                 row[name] = value
         row["position"] = subarray.positions[tel_id].to_value(u.m)
         row["collection_area"] = description.optics.mirror_area.to_value(u.m**2) * own.efficiency
@@ -115,9 +115,9 @@ def build_array(
         row["solid_angle"] = pixels["solid_angle"].mean()
         row["radius"] = np.arccos(pixels["direction"][:, 2].min())
         first += len(pixels)
-    return Array(
+    return TelescopeArray(
         telescopes,
-        np.concatenate([camera.pixels for camera in cameras], dtype=CAMERA_PIXEL),
+        np.concatenate([camera.pixels for camera in cameras], dtype=CAMERA_PIXEL_DTYPE),
         np.concatenate(broken),
         np.concatenate([camera.patch for camera in cameras]),
         np.concatenate([np.argsort(c.patch, kind="stable").astype(np.uint32) for c in cameras]),

@@ -11,7 +11,7 @@ from astropy.table import QTable
 from ctapipe.atmosphere import AtmosphereDensityProfile, TableAtmosphereDensityProfile
 from ctapipe.core import Provenance, ToolConfigurationError
 
-from ..core.geometry.atmosphere_table import ALTITUDES, Air
+from ..core.geometry.atmosphere_table import ALTITUDES, AtmosphereTable
 from ..resources import RESOURCES
 from .hess import hess_site
 from .site import is_near
@@ -91,15 +91,15 @@ def _continued(values: np.ndarray) -> np.ndarray:
     return np.interp(places, known, log) + below * (log[1] - log[0]) + above * (log[-1] - log[-2])
 
 
-def build_air(
+def build_atmosphere_table(
     site: EarthLocation,
     ground: float,
     from_input: AtmosphereDensityProfile | None,
     path: Path | None,
-    from_calibration: Air | None,
+    from_calibration: AtmosphereTable | None,
     is_simulation: bool,
     log: logging.Logger,
-) -> tuple[Air, str]:
+) -> tuple[AtmosphereTable, str]:
     """Return the user's atmosphere, else the input's, the calibration's or the Namibian one.
 
     The second is its name.
@@ -131,4 +131,4 @@ def build_air(
             )
     log_density = _continued(profile(ALTITUDES * u.m).to_value(u.g / u.cm**2 / u.m))
     log_depth = _continued(profile.integral(ALTITUDES * u.m).to_value(u.g / u.cm**2))
-    return Air(log_density, log_depth, float(ground)), name
+    return AtmosphereTable(log_density, log_depth, float(ground)), name

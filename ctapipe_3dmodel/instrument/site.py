@@ -14,8 +14,8 @@ from ctapipe.instrument import SubarrayDescription
 
 from .hess import hess_site
 
-Field = tuple[float, ...]
-UNKNOWN_FIELD: Field = (math.nan,) * 3
+GeomagneticField = tuple[float, ...]
+UNKNOWN_FIELD: GeomagneticField = (math.nan,) * 3
 #: Latitude and longitude in degrees, and the field towards north, west and up in µT, as
 #: simulations of each site take it. A few microtesla, or the declination, change nothing.
 _FIELDS = {
@@ -33,7 +33,7 @@ def is_near(site: EarthLocation, other: EarthLocation) -> bool:
     return bool(np.linalg.norm(apart) < _SAME_SITE)
 
 
-def field_at(site: EarthLocation) -> Field:
+def field_at(site: EarthLocation) -> GeomagneticField:
     """Return the field of a known site; NaN elsewhere."""
     for latitude, longitude, field in _FIELDS.values():
         if is_near(site, EarthLocation(lat=latitude * u.deg, lon=longitude * u.deg)):
@@ -41,7 +41,9 @@ def field_at(site: EarthLocation) -> Field:
     return UNKNOWN_FIELD
 
 
-def simulated_field(total: u.Quantity, inclination: u.Quantity, declination: u.Quantity) -> Field:
+def simulated_field(
+    total: u.Quantity, inclination: u.Quantity, declination: u.Quantity
+) -> GeomagneticField:
     """Return the field of a simulation's header; NaN if that leaves it open."""
     strength, dip = float(total.to_value(u.uT)), float(inclination.to_value(u.rad))
     east, level = float(np.nan_to_num(declination.to_value(u.rad))), strength * np.cos(dip)

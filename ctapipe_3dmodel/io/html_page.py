@@ -22,19 +22,19 @@ td.bad { color: #b3261e; font-weight: 600 }
 """
 
 
-def picture(figure: Any, title: str) -> str:
+def html_figure(figure: Any, title: str) -> str:
     """Return an element that holds a matplotlib figure."""
     figure.savefig(data := io.BytesIO(), format="png", dpi=90)
     encoded = base64.b64encode(data.getvalue()).decode()
     return f'<img alt="{escape(title)}" src="data:image/png;base64,{encoded}">'
 
 
-def table(rows: Iterable[str]) -> str:
+def html_table(rows: Iterable[str]) -> str:
     """Return a table, given the cells of each row."""
     return f"<div class=table><table>{''.join(f'<tr>{row}</tr>' for row in rows)}</table></div>"
 
 
-def document(title: str, body: Iterable[str]) -> str:
+def html_document(title: str, body: Iterable[str]) -> str:
     """Return a whole page."""
     text = (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
@@ -46,7 +46,7 @@ def document(title: str, body: Iterable[str]) -> str:
     return text.encode(errors="replace").decode()  # a file's name may be no Unicode
 
 
-def with_error(value: float, error: float) -> str:
+def format_with_error(value: float, error: float) -> str:
     """Return a figure rounded to the second digit of its error."""
     if not np.isfinite(value):
         return "–"

@@ -15,7 +15,7 @@ from pyirf import io, irf
 from .response import offset_grid
 from .simulated_sample import (
     TIME,
-    Simulated,
+    IrfSample,
     centres,
     count_showers,
     energy_grid,
@@ -71,7 +71,7 @@ def _survival(events: QTable, grid: u.Quantity) -> np.ndarray:
 
 
 def background_of(
-    samples: Mapping[str, Simulated], cut_range: u.Quantity
+    samples: Mapping[str, IrfSample], cut_range: u.Quantity
 ) -> tuple[list[fits.BinTableHDU], list[str]]:
     """Return the background of some kinds of particle, if they allow one, and warnings."""
     grid, rates, doubts, cards = energy_grid(*cut_range), [], [], {}

@@ -14,8 +14,8 @@ from pyirf.cuts import evaluate_binned_cut
 
 from ..core.status import Status
 from ..engine.containers import ENERGY_PREFIX, GAMMANESS_PREFIX, GEOMETRY_PREFIX
-from ..io.rules.files import reading
-from .provenance import Origin
+from ..io.rules.files import explain_read_errors
+from .provenance import SampleProvenance
 
 #: The extensions of ctapipe's cuts file that say which events are kept.
 _EXTENSIONS = "QUALITY_CUTS_EXPR", "GH_CUTS", "MULTIPLICITY_CUTS", "VALID_ENERGY", "VALID_OFFSET"
@@ -32,7 +32,7 @@ _KEPT = "obs_id", "event_id", "time", "true_energy", "true_alt", "true_az"
 _CHUNK = 50_000
 
 
-class Selection:
+class EventSelection:
     """The cuts of ``ctapipe-optimize-event-selection``, but for that on the direction."""
 
     def __init__(self, path: Path) -> None:
@@ -59,7 +59,7 @@ class Selection:
         #: The reconstructed energies outside which nothing is kept.
         self.energies = u.Quantity([self._gammaness["low"][0], self._gammaness["high"][-1]])
 
-    def same_as(self, other: "Selection") -> bool:
+    def same_as(self, other: "EventSelection") -> bool:
         """Tell whether both keep the same events."""
         return len(self.hdus) == len(other.hdus) and all(
             fits.TableDataDiff(ours.data, theirs.data).identical
@@ -89,14 +89,14 @@ class Selection:
         return out
 
 
-def read_dl2(path: Path, selection: Selection) -> tuple[QTable, Origin]:
+def read_dl2(path: Path, selection: EventSelection) -> tuple[QTable, SampleProvenance]:
     """Return all events of a file with their selection, and what made them."""
     parts, origin = [], None
-    with reading(path), TableLoader(path) as loader:
+    with explain_read_errors(path), TableLoader(path) as loader:
         for _, _, events in loader.read_subarray_events_chunked(_CHUNK, observation_info=True):
             if f"{GEOMETRY_PREFIX}_settings_id" not in events.colnames:
                 break
-            own = Origin.of(events, loader.subarray.tel_ids, path)
+            own = SampleProvenance.of(events, loader.subarray.tel_ids, path)
             origin = own if origin is None else origin.joined(own, path)
             parts.append(selection(events))
     if origin is None:

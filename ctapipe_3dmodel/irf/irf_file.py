@@ -12,10 +12,10 @@ from ctapipe.core import ToolConfigurationError
 from .. import __version__
 from ..io.atomic import write_fits
 from .background import background_of
-from .event_selection import Selection
-from .provenance import Origin
+from .event_selection import EventSelection
+from .provenance import SampleProvenance
 from .response import response_of
-from .simulated_sample import Simulated
+from .simulated_sample import IrfSample
 
 VERSION = 1
 #: For each kind of response, by its HDUCLAS4: its type in a data store's index.
@@ -25,11 +25,11 @@ OTHER_ZENITH = 0.04
 
 
 def write_irfs(
-    path: Path, gammas: Simulated, cosmic_rays: Mapping[str, Simulated], selection: Selection
+    path: Path, gammas: IrfSample, cosmic_rays: Mapping[str, IrfSample], selection: EventSelection
 ) -> list[str]:
     """Write the file, and return the warnings that it holds too."""
     for name, sample in cosmic_rays.items():
-        gammas.origin.joined(sample.origin, f"the gamma rays and the {name}s")
+        gammas.provenance.joined(sample.provenance, f"the gamma rays and the {name}s")
         if abs(zenith_distance(sample.pointing[0], gammas.pointing[0])) > OTHER_ZENITH:
             raise ToolConfigurationError(
                 f"The {name}s are at a zenith angle of {sample.pointing[0]:.0f}°, and the gamma "
@@ -39,7 +39,7 @@ def write_irfs(
     background, more = background_of(cosmic_rays, selection.energies)
     head = fits.PrimaryHDU()
     head.header.update(
-        gammas.origin.cards(), CREATOR=f"ctapipe_3dmodel {__version__}", IRFVERS=VERSION
+        gammas.provenance.cards(), CREATOR=f"ctapipe_3dmodel {__version__}", IRFVERS=VERSION
     )
     head.header.update(ZEN_PNT=gammas.pointing[0], AZ_PNT=gammas.pointing[1])
     texts = np.array([text.encode() for text in doubts + more], "S1000")
@@ -61,8 +61,8 @@ class Irfs:
 
     path: Path
     hdus: dict[str, fits.BinTableHDU]  # by their type
-    selection: Selection
-    origin: Origin
+    selection: EventSelection
+    provenance: SampleProvenance
     zenith: float  # in degrees
     azimuth: float
     warnings: Sequence[str]
@@ -86,13 +86,16 @@ def read_irfs(path: Path, cuts: Path | None = None) -> Irfs:
                 )
             kinds = {HDU_TYPES.get(hdu.header.get("HDUCLAS4")): hdu for hdu in hdus}
             found = {kind: hdu.copy() for kind, hdu in kinds.items() if kind}
-            origin, notes = Origin.from_header(header), list(hdus["WARNINGS"].data["TEXT"])
+            origin, notes = (
+                SampleProvenance.from_header(header),
+                list(hdus["WARNINGS"].data["TEXT"]),
+            )
     except (OSError, KeyError, ValueError, TypeError, EOFError) as error:
         raise ToolConfigurationError(
             f"The IRF file {path} cannot be used: {error}. {remedy}"
         ) from None
-    selection = Selection(path)
-    if cuts is not None and not selection.same_as(Selection(cuts)):
+    selection = EventSelection(path)
+    if cuts is not None and not selection.same_as(EventSelection(cuts)):
         raise ToolConfigurationError(
             f"{path} was made with other cuts than {cuts}. Make it again with those, or leave "
             "--cuts out: the IRF file holds its own."

@@ -21,7 +21,7 @@ _KEYWORDS = {
 _ENOUGH = 100
 
 
-class Origin(NamedTuple):
+class SampleProvenance(NamedTuple):
     """The reconstruction, and the telescopes that took part."""
 
     model: str
@@ -33,7 +33,7 @@ class Origin(NamedTuple):
     n_valid: int
 
     @classmethod
-    def of(cls, events: Table, tel_ids: np.ndarray, path: Path) -> "Origin":
+    def of(cls, events: Table, tel_ids: np.ndarray, path: Path) -> "SampleProvenance":
         """Return that of a DL2 table."""
         names = (f"{GEOMETRY_PREFIX}_{name}" for name in _KEYWORDS)
         found = [np.unique(np.asarray(events.columns.get(n, ["unknown"]), str)) for n in names]
@@ -42,14 +42,14 @@ class Origin(NamedTuple):
         first, last = (cls._make([*(str(v[k]) for v in found), *rest, 0]) for k in (0, -1))
         return first.joined(last, path)._replace(n_valid=int(used.any(axis=1).sum()))
 
-    def _difference(self, other: "Origin") -> str | None:
+    def _difference(self, other: "SampleProvenance") -> str | None:
         for name in ("model", "calibration", "settings_id"):
             ours, theirs = getattr(self, name), getattr(other, name)
             if ours.rpartition("#")[2] != theirs.rpartition("#")[2]:  # a file may be renamed
                 return f"{name}: {ours} and {theirs}"
         return None
 
-    def joined(self, other: "Origin", what: object) -> "Origin":
+    def joined(self, other: "SampleProvenance", what: object) -> "SampleProvenance":
         """Return that of two parts of one sample, and refuse parts that differ."""
         if difference := self._difference(other):
             raise ToolConfigurationError(
@@ -62,7 +62,7 @@ class Origin(NamedTuple):
             n_valid=self.n_valid + other.n_valid,
         )
 
-    def check_against(self, irfs: "Origin", what: str) -> list[str]:
+    def check_against(self, irfs: "SampleProvenance", what: str) -> list[str]:
         """Refuse a run that was reconstructed otherwise than its IRFs; return lesser doubts."""
         difference, enough = self._difference(irfs), min(self.n_valid, irfs.n_valid) >= _ENOUGH
         if enough and self.has_single_images != irfs.has_single_images:
@@ -95,7 +95,7 @@ class Origin(NamedTuple):
         }
 
     @classmethod
-    def from_header(cls, header: fits.Header) -> "Origin":
+    def from_header(cls, header: fits.Header) -> "SampleProvenance":
         """Return what `cards` wrote."""
         tel_ids = frozenset(int(k) for k in header["TELLIST"].split(",") if k)
         texts = (header[keyword] for keyword in _KEYWORDS.values())

@@ -9,7 +9,7 @@ from pyirf import io, irf
 
 from .simulated_sample import (
     BINS_PER_DECADE,
-    Simulated,
+    IrfSample,
     centres,
     count_showers,
     energy_grid,
@@ -34,7 +34,7 @@ def offset_grid(limit: u.Quantity) -> u.Quantity:
     return np.linspace(0, limit.to_value(u.deg), 11) * u.deg
 
 
-def _true_energy_bins(gammas: Simulated, events: QTable, n_rings: int) -> u.Quantity:
+def _true_energy_bins(gammas: IrfSample, events: QTable, n_rings: int) -> u.Quantity:
     """Return bins without holes, from the lowest energy at which a shower was selected."""
     edges = energy_grid(gammas.info.energy_min, gammas.info.energy_max)
     counts = count_showers(events, "true_energy", edges)
@@ -46,7 +46,7 @@ def _true_energy_bins(gammas: Simulated, events: QTable, n_rings: int) -> u.Quan
 
 
 def _in_rings(
-    gammas: Simulated, events: QTable, energies: u.Quantity, rings: u.Quantity
+    gammas: IrfSample, events: QTable, energies: u.Quantity, rings: u.Quantity
 ) -> list[u.Quantity]:
     """Return area, dispersion and PSF, with energy as their first axis and offset as the last."""
     if gammas.info.viewcone_max > 0:
@@ -64,7 +64,7 @@ def _in_rings(
 
 
 def _refined(
-    area: u.Quantity, edges: u.Quantity, gammas: Simulated
+    area: u.Quantity, edges: u.Quantity, gammas: IrfSample
 ) -> tuple[u.Quantity, u.Quantity, np.ndarray]:
     """Return the finest energy bins, the area in them, and the wide bin that each lies in.
 
@@ -86,7 +86,7 @@ def _refined(
     return fine, smooth @ nodes, wide
 
 
-def _doubts(gammas: Simulated, events: QTable, safe: u.Quantity, n_rings: int) -> list[str]:
+def _doubts(gammas: IrfSample, events: QTable, safe: u.Quantity, n_rings: int) -> list[str]:
     """Say where the sample is too small, in bins of a fifth of a decade."""
     edges = energy_grid(*safe)[:: BINS_PER_DECADE // 5]
     counts = count_showers(events, "true_energy", edges) / n_rings
@@ -103,7 +103,7 @@ def _doubts(gammas: Simulated, events: QTable, safe: u.Quantity, n_rings: int) -
 
 
 def response_of(
-    gammas: Simulated, cut_range: u.Quantity
+    gammas: IrfSample, cut_range: u.Quantity
 ) -> tuple[list[fits.BinTableHDU], list[str]]:
     """Return the three full-enclosure IRFs, and warnings."""
     # What lies beyond the PSF's table is background to any analysis.

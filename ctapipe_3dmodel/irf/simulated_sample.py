@@ -15,9 +15,9 @@ from pyirf.simulations import SimulatedEventsInfo
 from pyirf.spectral import calculate_event_weights
 from pyirf.utils import calculate_source_fov_offset, calculate_theta
 
-from ..io.rules.files import THROWS
-from .event_selection import Selection, read_dl2
-from .provenance import Origin
+from ..io.rules.files import MAX_SHOWER_REUSE
+from .event_selection import EventSelection, read_dl2
+from .provenance import SampleProvenance
 
 #: The weights are those of an observation this long.
 TIME = 1 * u.s
@@ -25,17 +25,19 @@ BINS_PER_DECADE = 10
 
 
 @dataclass(frozen=True)
-class Simulated:
+class IrfSample:
     """The events of one kind of particle that have a direction and an energy."""
 
     events: QTable
-    origin: Origin
+    provenance: SampleProvenance
     info: SimulatedEventsInfo
     n_showers: int  # that were simulated, each counted once
     pointing: tuple[float, float]  # zenith angle and azimuth, in degrees
 
 
-def read_simulated(path: Path, selection: Selection, spectrum: Spectra | None = None) -> Simulated:
+def read_irf_sample(
+    path: Path, selection: EventSelection, spectrum: Spectra | None = None
+) -> IrfSample:
     """Read a DL2 file. With a ``spectrum``, its events get their weights for that."""
     events, origin = read_dl2(path, selection)
     if "true_energy" not in events.colnames:
@@ -75,8 +77,10 @@ def read_simulated(path: Path, selection: Selection, spectrum: Spectra | None = 
     for prefix in ("true", "reco"):
         events[f"{prefix}_source_fov_offset"] = calculate_source_fov_offset(events, prefix)
     run, number = (np.asarray(events[name], np.int64) for name in ("obs_id", "event_id"))
-    events["shower"] = np.unique([run, number // THROWS], axis=1, return_inverse=True)[1].ravel()
-    return Simulated(events, origin, info, n_showers, pointing)
+    events["shower"] = np.unique([run, number // MAX_SHOWER_REUSE], axis=1, return_inverse=True)[
+        1
+    ].ravel()
+    return IrfSample(events, origin, info, n_showers, pointing)
 
 
 def energy_grid(low: u.Quantity, high: u.Quantity) -> u.Quantity:
@@ -114,7 +118,7 @@ def over_offsets(values: u.Quantity, measured: u.Quantity, wanted: u.Quantity) -
     return values @ np.array([np.interp(new, old, row) for row in np.eye(len(old))])
 
 
-def more_showers(sample: Simulated, factor: float) -> str:
+def more_showers(sample: IrfSample, factor: float) -> str:
     """Return the advice for a sample that should be so many times as large."""
     more = int(float(f"{(factor - 1) * sample.n_showers:.2g}"))
     return f"about {more} more showers than the {sample.n_showers} that were simulated"

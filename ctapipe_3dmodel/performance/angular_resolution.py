@@ -6,9 +6,9 @@ from astropy.table import QTable, Table
 from pyirf.benchmarks import angular_resolution
 
 from ..engine.containers import GEOMETRY_PREFIX
-from .event_sample import Sample
+from .event_sample import EventSample
 from .section import (
-    Inputs,
+    ReportInputs,
     Section,
     UnsupportedError,
     compared,
@@ -18,7 +18,7 @@ from .section import (
     need,
     panels,
 )
-from .statistics import bootstrap, two_gaussians
+from .statistics import bootstrap, fit_double_gaussian
 
 THETA = f"theta:{GEOMETRY_PREFIX}"
 #: The paper's bound on a well-reconstructed direction, in degrees.
@@ -28,7 +28,7 @@ _FIT_LIMIT = 0.5
 _ALL_ENERGIES = [0, np.inf] * u.TeV
 
 
-def _shared(inputs: Inputs) -> tuple[list[str], Sample]:
+def _shared(inputs: ReportInputs) -> tuple[list[str], EventSample]:
     columns = inputs.gammas.reconstructors("theta")
     sample = inputs.gammas.common([THETA, *columns])
     return columns, need(
@@ -36,14 +36,14 @@ def _shared(inputs: Inputs) -> tuple[list[str], Sample]:
     )
 
 
-def _caption(sample: Sample) -> str:
+def _caption(sample: EventSample) -> str:
     return (
         f"The {len(sample)} gamma rays that pass the paper's cuts, or have one image, and that "
         "every reconstructor has, unweighted."
     )
 
 
-def r68(sample: Sample, column: str = "value") -> float:
+def r68(sample: EventSample, column: str = "value") -> float:
     """Return the radius that holds 68 % of the events."""
     events = QTable(
         {"theta": sample[column] * u.deg, "true_energy": sample["true_energy"] * u.TeV}, copy=False
@@ -54,7 +54,7 @@ def r68(sample: Sample, column: str = "value") -> float:
     )
 
 
-def point_spread(inputs: Inputs) -> Section:
+def point_spread(inputs: ReportInputs) -> Section:
     """θ² and its two Gaussians."""
     columns, sample = _shared(inputs)
     groups = [("all multiplicities", sample), *multiplicities(sample)]
@@ -63,7 +63,7 @@ def point_spread(inputs: Inputs) -> Section:
     for ax, (label, part) in zip(axes.ravel(), groups, strict=False):
         for colour, column in enumerate(columns):
             value, error = bootstrap(
-                lambda s, c=column: two_gaussians(s[c], _FIT_LIMIT),
+                lambda s, c=column: fit_double_gaussian(s[c], _FIT_LIMIT),
                 [part.only(column)],
                 inputs.n_draws,
             )
@@ -99,12 +99,12 @@ def point_spread(inputs: Inputs) -> Section:
     )
 
 
-def resolution(inputs: Inputs) -> Section:
+def resolution(inputs: ReportInputs) -> Section:
     """Central spot σ₁ and 68 % radius."""
     columns, sample = _shared(inputs)
 
-    def statistic(part: Sample) -> list[float]:
-        return [two_gaussians(part["value"], _FIT_LIMIT)[0], r68(part)]
+    def statistic(part: EventSample) -> list[float]:
+        return [fit_double_gaussian(part["value"], _FIT_LIMIT)[0], r68(part)]
 
     by_axis = {
         axis: compared(sample, columns, statistic, axis == "true_energy")
@@ -118,13 +118,13 @@ def resolution(inputs: Inputs) -> Section:
     return section
 
 
-def core_map(inputs: Inputs) -> Section:
+def core_map(inputs: ReportInputs) -> Section:
     """Where the well-reconstructed showers land."""
     columns, sample = inputs.gammas.reconstructors("theta"), need(inputs.gammas, "gamma rays")
     reach = np.quantile(np.abs([sample["core_x"], sample["core_y"]]), 0.99)
     edges = np.linspace(-reach, reach, int(np.clip(np.sqrt(len(sample) / 25), 4, 20)) + 1)
 
-    def count(part: Sample, weights: np.ndarray | None = None) -> np.ndarray:
+    def count(part: EventSample, weights: np.ndarray | None = None) -> np.ndarray:
         return np.histogram2d(part["core_x"], -part["core_y"], [edges, edges], weights=weights)[0]
 
     filled = count(sample) >= 5

@@ -36,7 +36,7 @@ class ClassLimits(NamedTuple):
         ]
 
 
-def find_limits(energy: np.ndarray, radius: np.ndarray, n_classes: int) -> ClassLimits:
+def find_class_limits(energy: np.ndarray, radius: np.ndarray, n_classes: int) -> ClassLimits:
     """Return the limits for valid gamma rays, of which there must be enough for one node."""
     order, least = np.argsort(energy), EVENTS_PER_CLASS * n_classes
     log_energy, radius, starts = np.log10(energy[order]), radius[order], [0]

@@ -5,10 +5,10 @@ import numpy as np
 from astropy.table import QTable
 from pyirf.benchmarks import energy_bias_resolution
 
-from .event_sample import Sample
+from .event_sample import EventSample
 from .section import (
     AXES,
-    Inputs,
+    ReportInputs,
     Section,
     Series,
     UnsupportedError,
@@ -18,18 +18,18 @@ from .section import (
     need,
     zeniths,
 )
-from .statistics import spread
+from .statistics import half_central_68
 
 
-def _selected(inputs: Inputs, column: str) -> Sample:
+def _selected(inputs: ReportInputs, column: str) -> EventSample:
     return need(inputs.gammas.where(inputs.gammas[column]), "selected gamma rays")
 
 
-def photons(inputs: Inputs) -> Section:
+def photons(inputs: ReportInputs) -> Section:
     """Photons against energy and impact distance."""
     sample = _selected(inputs, "is_gamma_like").only(*AXES, "n_cherenkov", "multiplicity")
 
-    def statistic(part: Sample) -> list[float]:
+    def statistic(part: EventSample) -> list[float]:
         log_photons = np.log(part["n_cherenkov"])
         return [np.median(log_photons), np.median(log_photons - np.log(part["true_energy"]))]
 
@@ -54,7 +54,7 @@ def photons(inputs: Inputs) -> Section:
     return section
 
 
-def bias_and_resolution(sample: Sample, column: str = "value") -> list[float]:
+def bias_and_resolution(sample: EventSample, column: str = "value") -> list[float]:
     """Return the median of ln(E_r / E_0), and half its central 68 %."""
     events = QTable(
         {"true_energy": sample["true_energy"] * u.TeV, "reco_energy": sample[column] * u.TeV},
@@ -64,12 +64,12 @@ def bias_and_resolution(sample: Sample, column: str = "value") -> list[float]:
         events,
         [0, np.inf] * u.TeV,
         bias_function=lambda error: np.median(np.log1p(error)),
-        resolution_function=lambda error: spread(np.log1p(np.asarray(error))),
+        resolution_function=lambda error: half_central_68(np.log1p(np.asarray(error))),
     )[0]
     return [float(row["bias"]), float(row["resolution"])]
 
 
-def resolution(inputs: Inputs) -> Section:
+def resolution(inputs: ReportInputs) -> Section:
     """Energy bias and resolution."""
     columns = inputs.gammas.reconstructors("energy")
     if not columns:

@@ -16,7 +16,7 @@ from ctapipe.io import TableLoader
 
 from ..core.shower.quantities import distance_to_axis
 from ..engine.containers import GEOMETRY_PREFIX
-from ..io.rules.files import THROWS, reading
+from ..io.rules.files import MAX_SHOWER_REUSE, explain_read_errors
 
 #: Pointings within this many degrees count as one zenith.
 _SAME_ZENITH = 3.0
@@ -32,7 +32,7 @@ _KINDS = {
 
 
 @dataclass(frozen=True)
-class Sample:
+class EventSample:
     """Columns of equal length: metres, degrees, TeV and g/cm², NaN where invalid.
 
     A reconstructor's columns are ``theta:NAME``, ``energy:NAME`` and ``score:NAME``.
@@ -46,13 +46,13 @@ class Sample:
     def __getitem__(self, name: str) -> np.ndarray:
         return self.columns[name]
 
-    def where(self, chosen: np.ndarray) -> "Sample":
+    def where(self, chosen: np.ndarray) -> "EventSample":
         """Return some of the events."""
-        return Sample({name: values[chosen] for name, values in self.columns.items()})
+        return EventSample({name: values[chosen] for name, values in self.columns.items()})
 
-    def only(self, *names: str) -> "Sample":
+    def only(self, *names: str) -> "EventSample":
         """Return some of the columns, which is quicker to resample."""
-        return Sample({name: self.columns[name] for name in ("shower", *names)})
+        return EventSample({name: self.columns[name] for name in ("shower", *names)})
 
     def reconstructors(self, kind: str) -> list[str]:
         """Return the columns of one kind that have valid values, ours first."""
@@ -61,7 +61,7 @@ class Sample:
         ]
         return sorted(found, key=lambda name: (":ShowerModel3D" not in name, name))
 
-    def common(self, names: Sequence[str]) -> "Sample":
+    def common(self, names: Sequence[str]) -> "EventSample":
         """Return the events that are valid in all of some columns."""
         return self.where(
             np.isfinite([self["true_energy"], *(self[name] for name in names)]).all(axis=0)
@@ -91,7 +91,11 @@ def _reconstructed(events: Table, kind: str, prefix: str) -> np.ndarray:
 
 def _read(path: Path) -> tuple[dict[str, np.ndarray], Table]:
     """Return a file's columns, and the settings of its simulation runs."""
-    with reading(path), warnings.catch_warnings(action="ignore"), TableLoader(path) as loader:
+    with (
+        explain_read_errors(path),
+        warnings.catch_warnings(action="ignore"),
+        TableLoader(path) as loader,
+    ):
         if "/simulation/event/subarray/shower" not in loader.h5file:
             raise ToolConfigurationError(
                 f"{path} holds no simulated showers. The report needs the truth."
@@ -115,7 +119,7 @@ def _read(path: Path) -> tuple[dict[str, np.ndarray], Table]:
     core = {name: _value(events, f"true_{name}", u.m) for name in ("core_x", "core_y")}
     columns = {
         "obs_id": np.asarray(events["obs_id"], np.int64),
-        "shower": np.asarray(events["event_id"], np.int64) // THROWS,
+        "shower": np.asarray(events["event_id"], np.int64) // MAX_SHOWER_REUSE,
         "is_gamma": np.asarray(events["true_shower_primary_id"]) == 0,
         "true_energy": _value(events, "true_energy", u.TeV),
         "true_depth": _value(events, "true_x_max", u.g / u.cm**2),
@@ -158,7 +162,7 @@ def _zenith_groups(zenith: np.ndarray) -> np.ndarray:
     return grouped[inverse]
 
 
-def differences(*samples: Sample) -> list[str]:
+def provenance_warnings(*samples: EventSample) -> list[str]:
     """Return a warning for each thing in which the events' origins differ."""
     found = {name: sorted({v for sample in samples for v in sample[name]}) for name in ORIGINS}
     return [
@@ -174,7 +178,7 @@ def read_samples(
     proton_paths: Sequence[Path],
     gamma_index: float,
     proton_index: float,
-) -> tuple[Sample, Sample]:
+) -> tuple[EventSample, EventSample]:
     """Return gamma rays and protons, each weighted to a power law E^-index."""
     from .spectral_weights import spectral_weights  # it needs pyirf, which calibrating does not
 
@@ -205,4 +209,6 @@ def read_samples(
     columns["weight"] = spectral_weights(
         columns, vstack(list(runs), metadata_conflicts="silent"), index
     )
-    return Sample(columns).where(columns["is_gamma"]), Sample(columns).where(~columns["is_gamma"])
+    return EventSample(columns).where(columns["is_gamma"]), EventSample(columns).where(
+        ~columns["is_gamma"]
+    )

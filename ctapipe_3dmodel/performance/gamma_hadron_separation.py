@@ -4,10 +4,10 @@ import numpy as np
 from astropy.table import Table
 
 from .angular_resolution import THETA, WELL_RECONSTRUCTED
-from .event_sample import Sample
+from .event_sample import EventSample
 from .section import (
     AXES,
-    Inputs,
+    ReportInputs,
     Section,
     Series,
     UnsupportedError,
@@ -18,7 +18,7 @@ from .section import (
     panels,
     zeniths,
 )
-from .statistics import bootstrap, is_enough
+from .statistics import bootstrap, has_enough_events
 
 FACTORS = (
     "efficiency_shape",
@@ -33,16 +33,16 @@ _RING = 1.5
 _EFFICIENCIES = np.arange(1, 50) / 50
 
 
-def with_spectrum(sample: Sample) -> Sample:
+def with_spectrum(sample: EventSample) -> EventSample:
     """Return the events that can be weighted to a spectrum."""
     return sample.common(["weight"])
 
 
-def _share(sample: Sample, chosen: np.ndarray) -> float:
+def _share(sample: EventSample, chosen: np.ndarray) -> float:
     return np.divide(sample["weight"] @ chosen, sample["weight"].sum())
 
 
-def factors(gammas: Sample, protons: Sample) -> list[float]:
+def selection_figures(gammas: EventSample, protons: EventSample) -> list[float]:
     """Return ε_s, ε_g, R_s, R_g and Q_g of the paper's third table, for one zenith."""
     radius = WELL_RECONSTRUCTED / np.cos(np.radians(gammas["zenith"][0]))
     inner = max(np.median(gammas["true_offset"]) - _RING / 2, 0.0)
@@ -62,7 +62,7 @@ def factors(gammas: Sample, protons: Sample) -> list[float]:
     ]
 
 
-def factor_table(inputs: Inputs) -> Table:
+def factor_table(inputs: ReportInputs) -> Table:
     """Return the factors for each zenith and least multiplicity."""
     rows, protons = (
         [],
@@ -79,9 +79,9 @@ def factor_table(inputs: Inputs) -> Table:
             pair = [
                 sample.where(sample["multiplicity"] >= least) for sample in (signal, background)
             ]
-            if is_enough(pair[0]):
-                pair[1] = pair[1].where(np.full(len(pair[1]), is_enough(pair[1])))
-                value, error = bootstrap(factors, pair, inputs.n_draws)
+            if has_enough_events(pair[0]):
+                pair[1] = pair[1].where(np.full(len(pair[1]), has_enough_events(pair[1])))
+                value, error = bootstrap(selection_figures, pair, inputs.n_draws)
                 rows.append((signal["zenith"][0], least, *np.c_[value, error].ravel()))
     if not rows:
         raise UnsupportedError("no zenith has enough gamma rays")
@@ -89,7 +89,7 @@ def factor_table(inputs: Inputs) -> Table:
     return Table(rows=rows, names=["zenith", "min_multiplicity", *names], units={"zenith": "deg"})
 
 
-def selection_factors(inputs: Inputs) -> Section:
+def selection_factors(inputs: ReportInputs) -> Section:
     """Efficiency, rejection and quality of the paper's cuts."""
     table = factor_table(inputs)
     known = [
@@ -125,7 +125,7 @@ def selection_factors(inputs: Inputs) -> Section:
     return Section(caption, figure, {"selection": table}, notes, shown=table)
 
 
-def efficiency(inputs: Inputs) -> Section:
+def efficiency(inputs: ReportInputs) -> Section:
     """Shape efficiency against energy, zenith and offset."""
     stereo = inputs.gammas.where(inputs.gammas["multiplicity"] > 1)
     sample = need(stereo, "gamma rays in several telescopes").only(
@@ -145,7 +145,7 @@ def efficiency(inputs: Inputs) -> Section:
     return section
 
 
-def survival(gammas: Sample, protons: Sample, column: str) -> np.ndarray:
+def survival(gammas: EventSample, protons: EventSample, column: str) -> np.ndarray:
     """Return the share of protons kept at each gamma efficiency; tied scores are kept at random."""
     cuts = np.unique(np.concatenate([gammas[column], protons[column]]))[::-1]
     kept = []
@@ -155,7 +155,7 @@ def survival(gammas: Sample, protons: Sample, column: str) -> np.ndarray:
     return np.interp(_EFFICIENCIES, kept[0], kept[1])
 
 
-def roc(inputs: Inputs) -> Section:
+def roc(inputs: ReportInputs) -> Section:
     """Proton survival against gamma efficiency."""
     need(inputs.protons, "protons")
     columns = [

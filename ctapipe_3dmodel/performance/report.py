@@ -10,7 +10,7 @@ from astropy.table import Table
 
 from .. import __version__
 from ..io import html_page
-from ..io.html_page import with_error
+from ..io.html_page import format_with_error
 from . import (
     angular_resolution,
     energy_resolution,
@@ -18,11 +18,11 @@ from . import (
     gamma_hadron_separation,
     shower_shape,
 )
-from .event_sample import differences
-from .section import Inputs, Section, UnsupportedError
+from .event_sample import provenance_warnings
+from .section import ReportInputs, Section, UnsupportedError
 
-PAGE = "index.html"
-SECTIONS: dict[str, Callable[[Inputs], Section]] = {
+PAGE_FILE = "index.html"
+SECTIONS: dict[str, Callable[[ReportInputs], Section]] = {
     "Reduced width and width": shower_shape.widths,
     "The depth condition": shower_shape.depth_condition,
     "Depth against the true one": shower_shape.depth_accuracy,
@@ -43,17 +43,17 @@ def _table(table: Table) -> str:
     lines = ["".join(f"<th>{escape(name.replace('_', ' '))}</th>" for name in names)]
     for row in table:
         cells = (
-            with_error(row[n], row[f"{n}_error"])
+            format_with_error(row[n], row[f"{n}_error"])
             if f"{n}_error" in table.colnames
             else f"{row[n]:g}"
             for n in names
         )
         lines.append("".join(f"<td>{cell}</td>" for cell in cells))
-    return html_page.table(lines)
+    return html_page.html_table(lines)
 
 
 def _section(title: str, section: Section) -> str:
-    parts = [f"<p>{escape(section.caption)}</p>", html_page.picture(section.figure, title)]
+    parts = [f"<p>{escape(section.caption)}</p>", html_page.html_figure(section.figure, title)]
     parts += [f"<p class=left-out>{escape(note)}</p>" for note in section.notes]
     if section.shown is not None:
         parts.append(_table(section.shown))
@@ -61,7 +61,7 @@ def _section(title: str, section: Section) -> str:
     return "\n".join([*parts, f"<p class=files>Numbers: {escape(files)}</p>"])
 
 
-def _introduction(inputs: Inputs, title: str, files: Sequence[Sequence[Path]]) -> str:
+def _introduction(inputs: ReportInputs, title: str, files: Sequence[Sequence[Path]]) -> str:
     model = "refined model" if inputs.gammas["refined"].any() else "paper's model"
     lines = []
     for particle, sample, paths in zip(("gamma rays", "protons"), inputs[:2], files, strict=True):
@@ -74,7 +74,9 @@ def _introduction(inputs: Inputs, title: str, files: Sequence[Sequence[Path]]) -
     contents = "".join(
         f'<li><a href="#s{n}">{escape(name)}</a></li>' for n, name in enumerate(SECTIONS)
     )
-    warnings = "".join(f"<p class=left-out>{escape(w)}</p>" for w in differences(*inputs[:2]))
+    warnings = "".join(
+        f"<p class=left-out>{escape(w)}</p>" for w in provenance_warnings(*inputs[:2])
+    )
     return (
         f"<h1>{escape(title)}</h1><p>The {model} of ctapipe_3dmodel {__version__}, on simulations. "
         f"Errors come from {inputs.n_draws} bootstrap draws of whole showers.</p>"
@@ -82,7 +84,9 @@ def _introduction(inputs: Inputs, title: str, files: Sequence[Sequence[Path]]) -
     )
 
 
-def build_report(inputs: Inputs, title: str, files: Sequence[Sequence[Path]]) -> dict[str, str]:
+def build_report(
+    inputs: ReportInputs, title: str, files: Sequence[Sequence[Path]]
+) -> dict[str, str]:
     """Return the text of each of the report's files, by name; the page comes last."""
     out, body = {}, [_introduction(inputs, title, files)]
     for number, (heading, make) in enumerate(SECTIONS.items()):
@@ -97,5 +101,5 @@ def build_report(inputs: Inputs, title: str, files: Sequence[Sequence[Path]]) ->
             text, table.meta["description"] = io.StringIO(), section.caption
             table.write(text, format="ascii.ecsv")
             out[f"{name}.ecsv"] = text.getvalue()
-    out[PAGE] = html_page.document(title, body)
+    out[PAGE_FILE] = html_page.html_document(title, body)
     return out

@@ -11,8 +11,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from pyirf.binning import create_bins_per_decade
 
-from .event_sample import Sample
-from .statistics import MIN_EVENTS, MIN_SHOWERS, Statistic, bootstrap, is_enough
+from .event_sample import EventSample
+from .statistics import MIN_EVENTS, MIN_SHOWERS, Statistic, bootstrap, has_enough_events
 
 #: What curves are drawn against: the column, its axis label and its unit.
 AXES = {
@@ -30,11 +30,11 @@ class UnsupportedError(Exception):
     """The input cannot support a plot; the message says why."""
 
 
-class Inputs(NamedTuple):
+class ReportInputs(NamedTuple):
     """What every section is made from."""
 
-    gammas: Sample
-    protons: Sample
+    gammas: EventSample
+    protons: EventSample
     gamma_index: float
     proton_index: float
     n_draws: int
@@ -52,9 +52,9 @@ class Section:
     shown: Table | None = None  # printed in the page
 
 
-def need(sample: Sample, what: str) -> Sample:
+def need(sample: EventSample, what: str) -> EventSample:
     """Return a sample, if it is large enough for a plot."""
-    if not is_enough(sample):
+    if not has_enough_events(sample):
         raise UnsupportedError(
             f"it needs {MIN_EVENTS} {what} from {MIN_SHOWERS} showers, and the input has "
             f"{len(sample)}"
@@ -73,22 +73,22 @@ def name_of(column: str) -> str:
     return column.partition(":")[2]
 
 
-def multiplicities(sample: Sample) -> Iterator[tuple[str, Sample]]:
+def multiplicities(sample: EventSample) -> Iterator[tuple[str, EventSample]]:
     """Yield the events of 1, 2, 3, and 4 or more telescopes, where there are enough."""
     n = np.minimum(sample["multiplicity"], 4)
     for count, label in enumerate(("1 telescope", "2 telescopes", "3 telescopes", "4 or more"), 1):
-        if is_enough(part := sample.where(n == count)):
+        if has_enough_events(part := sample.where(n == count)):
             yield label, part
 
 
-def zeniths(sample: Sample) -> Iterator[tuple[str, Sample]]:
+def zeniths(sample: EventSample) -> Iterator[tuple[str, EventSample]]:
     """Yield the events of each zenith, where there are enough."""
     for zenith in np.unique(sample["zenith"]):
-        if is_enough(part := sample.where(sample["zenith"] == zenith)):
+        if has_enough_events(part := sample.where(sample["zenith"] == zenith)):
             yield f"{zenith:.0f}°", part
 
 
-def bins(sample: Sample, axis: str) -> Iterator[Sample]:
+def bins(sample: EventSample, axis: str) -> Iterator[EventSample]:
     """Yield the events of each bin along an axis, where there are enough."""
     values = sample[axis]
     if axis == "true_energy":
@@ -96,7 +96,7 @@ def bins(sample: Sample, axis: str) -> Iterator[Sample]:
     elif axis in _WIDTHS:
         values = np.floor(values / _WIDTHS[axis] + 1e-3)
     for value in np.unique(values[np.isfinite(values)]):
-        if is_enough(part := sample.where(values == value)):
+        if has_enough_events(part := sample.where(values == value)):
             yield part
 
 
@@ -104,7 +104,7 @@ class Series(NamedTuple):
     """The events behind one curve of each panel."""
 
     label: str
-    sample: Sample
+    sample: EventSample
     statistic: Statistic
     style: dict[str, Any]
 
@@ -183,7 +183,7 @@ def curves(
 
 
 def compared(
-    sample: Sample, columns: Sequence[str], statistic: Statistic, by_zenith: bool
+    sample: EventSample, columns: Sequence[str], statistic: Statistic, by_zenith: bool
 ) -> list[Series]:
     """Return one series for each reconstructor, and zenith if asked, on the same events."""
     series = []

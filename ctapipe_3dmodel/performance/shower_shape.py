@@ -5,28 +5,37 @@ import numpy as np
 from astropy.table import Table
 from matplotlib.colors import LogNorm
 
-from ..core.paper.gamma_cuts import Cuts, depth_limits
-from .event_sample import Sample
-from .section import Inputs, Section, Series, UnsupportedError, curves, multiplicities, need, panels
-from .statistics import bootstrap, is_enough, spread
+from ..core.paper.gamma_cuts import GammaCuts, depth_limits
+from .event_sample import EventSample
+from .section import (
+    ReportInputs,
+    Section,
+    Series,
+    UnsupportedError,
+    curves,
+    multiplicities,
+    need,
+    panels,
+)
+from .statistics import bootstrap, half_central_68, has_enough_events
 
-_CUTS = Cuts()
+_CUTS = GammaCuts()
 _NO_PROTONS = "Protons are left out: the input has too few, or none."
 
 
-def _particles(inputs: Inputs, column: str) -> list[tuple[str, Sample]]:
+def _particles(inputs: ReportInputs, column: str) -> list[tuple[str, EventSample]]:
     """Return the reconstructed events of each particle that has enough."""
     found = [("gamma rays", need(inputs.gammas.common([column]), "reconstructed gamma rays"))]
     protons = inputs.protons.common([column])
-    return found + [("protons", protons)] * is_enough(protons)
+    return found + [("protons", protons)] * has_enough_events(protons)
 
 
-def _summary(sample: Sample) -> list[float]:
+def _summary(sample: EventSample) -> list[float]:
     omega, width = sample["omega"], sample["sigma_t"]
-    return [np.median(omega), spread(omega), np.median(width), spread(width)]
+    return [np.median(omega), half_central_68(omega), np.median(width), half_central_68(width)]
 
 
-def widths(inputs: Inputs) -> Section:
+def widths(inputs: ReportInputs) -> Section:
     """Reduced width ω and width σ_T."""
     figure, ((left, right),) = panels(2)
     rows, particles = [], _particles(inputs, "omega")
@@ -59,7 +68,7 @@ def widths(inputs: Inputs) -> Section:
     return Section(caption, figure, {"widths": table}, [_NO_PROTONS] * (len(particles) == 1))
 
 
-def depth_condition(inputs: Inputs) -> Section:
+def depth_condition(inputs: ReportInputs) -> Section:
     """Depth against ln N_c."""
     particles = _particles(inputs, "slant_depth")
     figure, (axes,) = panels(len(particles))
@@ -86,13 +95,16 @@ def depth_condition(inputs: Inputs) -> Section:
     )
 
 
-def depth_accuracy(inputs: Inputs) -> Section:
+def depth_accuracy(inputs: ReportInputs) -> Section:
     """Depth against the true one."""
     sample = inputs.gammas.where(inputs.gammas["is_gamma_like"] & (inputs.gammas["true_depth"] > 0))
     sample = need(sample.only("true_depth", "slant_depth"), "selected gamma rays with a true depth")
 
-    def statistic(part: Sample) -> list[float]:
-        return [np.median(part["slant_depth"]), spread(part["slant_depth"] - part["true_depth"])]
+    def statistic(part: EventSample) -> list[float]:
+        return [
+            np.median(part["slant_depth"]),
+            half_central_68(part["slant_depth"] - part["true_depth"]),
+        ]
 
     unit = u.g / u.cm**2
     shown = {

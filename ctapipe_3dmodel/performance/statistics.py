@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from .event_sample import Sample
+from .event_sample import EventSample
 
 Statistic = Callable[..., Any]
 #: A figure is not given for fewer events, or fewer showers, than these.
 MIN_EVENTS, MIN_SHOWERS = 20, 5
 
 
-def resample(sample: Sample, rng: np.random.Generator) -> Sample:
+def resample(sample: EventSample, rng: np.random.Generator) -> EventSample:
     """Draw showers with replacement, each with all of its events."""
     showers, inverse = np.unique(sample["shower"], return_inverse=True)
     copies = np.bincount(rng.integers(len(showers), size=len(showers)), minlength=len(showers))
@@ -21,7 +21,7 @@ def resample(sample: Sample, rng: np.random.Generator) -> Sample:
 
 
 def bootstrap(
-    statistic: Statistic, samples: list[Sample], n_draws: int
+    statistic: Statistic, samples: list[EventSample], n_draws: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return a statistic of some samples, and half the central 68 % of its redrawn values."""
     rng = np.random.default_rng(0)
@@ -34,12 +34,12 @@ def bootstrap(
         return value, np.where(np.isfinite(value), (high - low) / 2, np.nan)
 
 
-def is_enough(sample: Sample) -> bool:
+def has_enough_events(sample: EventSample) -> bool:
     """Tell whether a sample can support a figure and its error."""
     return len(sample) >= MIN_EVENTS and len(np.unique(sample["shower"])) >= MIN_SHOWERS
 
 
-def spread(values: np.ndarray) -> float:
+def half_central_68(values: np.ndarray) -> float:
     """Return half the width of the central 68 %."""
     return float(np.ptp(np.quantile(values, [0.16, 0.84]))) / 2
 
@@ -51,7 +51,7 @@ def one_minus_auc(gammas: np.ndarray, protons: np.ndarray) -> float:
     return float(below.mean() / (2 * len(gammas)))
 
 
-def two_gaussians(theta: np.ndarray, limit: float) -> tuple[float, float, float]:
+def fit_double_gaussian(theta: np.ndarray, limit: float) -> tuple[float, float, float]:
     """Fit the paper's point-spread function below an angle; return σ₁, σ₂ and σ₁'s share.
 
     In θ² it is a sum of two exponentials, fitted by expectation-maximisation with the

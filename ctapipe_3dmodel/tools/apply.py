@@ -12,13 +12,13 @@ from ctapipe.core.traits import Bool, Int, List, Path, flag
 from ctapipe.io import EventSource
 from tqdm.auto import tqdm
 
-from ..datacheck.run_summary import Summary
-from ..engine.config_checks import setting
+from ..datacheck.run_summary import RunSummary
+from ..engine.config_checks import configured_value
 from ..engine.containers import GEOMETRY_PREFIX
 from ..io.tables.chunks import reconstruct_chunks
 from ..io.tables.dl1_file import open_dl1
 from ..io.tables.dl2_file import OutputError, create_dl2
-from ..reconstructor import ShowerModel3DReconstructor, context_of
+from ..reconstructor import ShowerModel3DReconstructor, get_reader_context
 from .base import Model3DTool
 
 #: Settings with which ctapipe-process changes events before we see them.
@@ -79,21 +79,23 @@ class ApplyTool(Model3DTool):
         self.check_target(self.output_path, [self.input_url, *self.monitoring_files])
         for section, names in _EVENT_LOOP_ONLY.items():
             for name in names:
-                if setting(self.config, section, name):
+                if configured_value(self.config, section, name):
                     raise ToolConfigurationError(
                         f"{section}.{name} works only in the event loop. Remove it, or "
                         "reconstruct with ctapipe-process and this configuration."
                     )
-        listed = setting(self.config, "ShowerProcessor", "reconstructor_types", [])
+        listed = configured_value(self.config, "ShowerProcessor", "reconstructor_types", [])
         if others := sorted(set(np.atleast_1d(listed).tolist()) - {GEOMETRY_PREFIX}):
             self.log.warning(
                 "Only the 3D model runs table-wise. Use ctapipe-process for %s.", others
             )
         self.use_monitoring(self.monitoring_files)
         self.reconstructor = self.reconstructor_for(self.input_url)
-        self.dl1 = self.enter_context(open_dl1(self.input_url, context_of(self.reconstructor)))
+        self.dl1 = self.enter_context(
+            open_dl1(self.input_url, get_reader_context(self.reconstructor))
+        )
         Provenance().add_input_file(self.input_url, role="DL1/Event")
-        self.summary = Summary(self.dl1.context.engine)
+        self.summary = RunSummary(self.dl1.context.engine)
 
     def start(self) -> None:
         """Fit the events, and write the file."""

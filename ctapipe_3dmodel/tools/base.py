@@ -11,8 +11,8 @@ from ctapipe.core import Provenance, Tool, ToolConfigurationError
 from traitlets.config import Config
 
 from .. import __version__
-from ..core.numerics.compiled import NOTICE
-from ..engine.config_checks import hoisted
+from ..core.numerics.compiled import COMPILE_NOTICE
+from ..engine.config_checks import flatten_config
 from ..io.config_file import PARSERS, read_config
 from ..reconstructor import ShowerModel3DReconstructor
 
@@ -52,9 +52,9 @@ class Model3DTool(Tool):
             raise ToolConfigurationError(
                 f"Unexpected arguments {self.extra_args}. Each needs an option before it."
             )
-        self.update_config(hoisted(self.config))
+        self.update_config(flatten_config(self.config))
         if self.quiet:
-            NOTICE.clear()
+            COMPILE_NOTICE.clear()
 
     def load_config_file(self, path: str | Path) -> None:
         """Read a configuration file, also one with an empty section or in another encoding."""

@@ -17,10 +17,10 @@ from tqdm.auto import tqdm
 
 from ..calibration.calibration_file import dump_calibration
 from ..io.atomic import write_text
-from ..reconstructor import ShowerModel3DReconstructor, context_of
+from ..reconstructor import ShowerModel3DReconstructor, get_reader_context
 from ..training.calibration_report import report_text
 from ..training.recipe import MIN_EVENTS, RECIPES, Recipe
-from ..training.training_events import Simulation
+from ..training.training_events import TrainingFile
 from .base import Model3DTool
 
 
@@ -91,11 +91,11 @@ class CalibrateTool(Model3DTool):
             max_events=self.max_events,
         )
 
-    def _simulation(self, path: Any, gammas: bool) -> Simulation:
+    def _simulation(self, path: Any, gammas: bool) -> TrainingFile:
         reconstructor = self.reconstructor_for(path)
         reconstructor.corrections_file = None  # they are an observed run's, not the simulation's
         Provenance().add_input_file(path, role="simulation")
-        return Simulation(path, context_of(reconstructor), gammas, reconstructor.n_jobs)
+        return TrainingFile(path, get_reader_context(reconstructor), gammas, reconstructor.n_jobs)
 
     def _progress(self, steps: Iterable[Any], what: str) -> Iterable[Any]:
         return tqdm(steps, desc=what, disable=self.quiet)

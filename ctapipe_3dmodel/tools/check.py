@@ -11,8 +11,14 @@ from ctapipe.core.traits import Int, List, Path
 from ctapipe.io import EventSource
 from tqdm.auto import tqdm
 
-from ..checking import runs_of
-from ..datacheck.instrument_check import CORRECTIONS, FINDINGS, MOST_IMAGES, PAGE, check_runs
+from ..checking import open_runs
+from ..datacheck.instrument_check import (
+    CORRECTIONS_FILE,
+    FINDINGS_FILE,
+    MAX_IMAGES,
+    PAGE_FILE,
+    check_runs,
+)
 from ..reconstructor import ShowerModel3DReconstructor
 from .base import Model3DTool
 
@@ -29,7 +35,7 @@ class CheckTool(Model3DTool):
     ).tag(config=True)
     output_path = Path(file_ok=False, help="Folder to write into.").tag(config=True)
     max_images = Int(
-        MOST_IMAGES, min=1, help="Longer runs are thinned evenly to about so many images."
+        MAX_IMAGES, min=1, help="Longer runs are thinned evenly to about so many images."
     ).tag(config=True)
     monitoring_files = List(
         Path(exists=True, directory_ok=False),
@@ -51,12 +57,12 @@ class CheckTool(Model3DTool):
         """Check that the files are of one array."""
         self.require(input=self.input_files, output=self.output_path)
         self.require_plots()
-        for name in (PAGE, FINDINGS, CORRECTIONS):
+        for name in (PAGE_FILE, FINDINGS_FILE, CORRECTIONS_FILE):
             self.check_target(self.output_path / name, self.input_files)
         self.use_monitoring(self.monitoring_files)
         # The run may be checked with the configuration that is to apply the result.
         self.config.ShowerModel3DReconstructor.pop("corrections_file", None)
-        self.runs = runs_of(self.input_files, self.max_images, parent=self)
+        self.runs = open_runs(self.input_files, self.max_images, parent=self)
         for path in self.input_files:
             Provenance().add_input_file(path, role="DL1/Event")
 
@@ -69,10 +75,10 @@ class CheckTool(Model3DTool):
     def finish(self) -> None:
         """Write the files, and give the verdict."""
         self.outcome.write(self.output_path)
-        for name in (PAGE, FINDINGS, CORRECTIONS):
+        for name in (PAGE_FILE, FINDINGS_FILE, CORRECTIONS_FILE):
             Provenance().add_output_file(self.output_path / name, role="check", add_meta=False)
         for fault in self.outcome.faults:
             self.log.warning(fault)
-        self.log.info(text := f"{self.outcome.verdict} See {self.output_path / PAGE}.")
+        self.log.info(text := f"{self.outcome.verdict} See {self.output_path / PAGE_FILE}.")
         if not self.quiet:
             print(text, file=sys.stderr)

@@ -15,7 +15,7 @@ from ctapipe.core.traits import Int, List, Path
 from ..engine.containers import ENERGY_PREFIX
 from ..io.atomic import write_text
 from ..io.config_file import read_config
-from ..performance.class_limits import EVENTS_PER_CLASS, find_limits
+from ..performance.class_limits import EVENTS_PER_CLASS, find_class_limits
 from .base import Model3DTool
 
 _QUERY = "DL2EventQualityQuery"
@@ -82,7 +82,7 @@ class ClassesTool(Model3DTool):
                 f"Only {len(gammas)} gamma rays have an energy, and {self.n_classes} classes need "
                 f"{least}. Give more simulations, or ask for fewer classes."
             )
-        limits = find_limits(gammas[energy], gammas["radius"], self.n_classes)
+        limits = find_class_limits(gammas[energy], gammas["radius"], self.n_classes)
         for number, target in enumerate(self.targets, start=1):
             settings = deepcopy(self.settings)
             for criteria in _criteria_in(settings):

@@ -11,7 +11,7 @@ from ctapipe.image import ImageExtractor, ImageProcessor
 from ctapipe.io import EventSource
 from ctapipe.reco import HillasReconstructor
 
-from ..core.numerics.cache import cache_folder, one_at_first
+from ..core.numerics.cache import cache_folder, first_job_alone
 from ..reconstructor import ShowerModel3DReconstructor
 from ..resources import RESOURCES
 from .base import Model3DTool
@@ -38,7 +38,7 @@ class CompileTool(Model3DTool):
         events = list(self.source)
         steps = [ImageProcessor(subarray), HillasReconstructor(subarray)]
         steps += [ShowerModel3DReconstructor(subarray, air, model=m) for m in ("refined", "paper")]
-        with one_at_first("everything"):
+        with first_job_alone("everything"):
             for step in steps:
                 for event in events:
                     step(event)

@@ -7,8 +7,8 @@ from ctapipe.core.traits import Int, Path
 from ctapipe.image import ImageProcessor
 from ctapipe.io import DataLevel, EventSource
 
-from ..io.atomic import whole_or_nothing
-from ..reconstructor import ShowerModel3DReconstructor, for_source
+from ..io.atomic import atomic_output
+from ..reconstructor import ShowerModel3DReconstructor, reconstructor_for_source
 from .base import Model3DTool
 
 
@@ -65,7 +65,7 @@ class DisplayTool(Model3DTool):
                 f"{self.input_url} holds no camera images. Give the DL1 file that was written with "
                 "--write-images."
             )
-        self.reconstructor = for_source(self.source, self)
+        self.reconstructor = reconstructor_for_source(self.source, self)
 
     def _find_event(self) -> ArrayEventContainer:
         levels, reconstructor, steps = self.source.datalevels, self.reconstructor, []
@@ -108,7 +108,7 @@ class DisplayTool(Model3DTool):
                 )
             pyplot.show()
             return
-        with whole_or_nothing(self.output_path) as partial:
+        with atomic_output(self.output_path) as partial:
             figure = plot_event(event, self.reconstructor, self.max_telescopes)
             figure.savefig(partial, format=self.output_path.suffix[1:].lower())
         Provenance().add_output_file(self.output_path, role="event display", add_meta=False)

@@ -10,12 +10,12 @@ from ctapipe.core.traits import List, Path
 
 from ..engine.traits import Number, Unset
 from ..instrument.efficiency import optical_efficiency
-from ..performance.event_sample import Sample
+from ..performance.event_sample import EventSample
 from ..performance.statistics import bootstrap
-from ..reconstructor import ShowerModel3DReconstructor, context_of
-from ..training.augmentation import as_they_are
-from ..training.estimator_training import Learned
-from ..training.training_events import Simulation, concatenate
+from ..reconstructor import ShowerModel3DReconstructor, get_reader_context
+from ..training.augmentation import no_augmentation
+from ..training.estimator_training import TrainedNetworks
+from ..training.training_events import TrainingFile, concatenate_events
 from .base import Model3DTool
 
 _PARTS = "reflectivity", "quantum_efficiency", "collection_efficiency", "transmission"
@@ -67,15 +67,15 @@ class EfficiencyTool(Model3DTool):
         for path in self.gamma_files:
             reconstructor = self.reconstructor_for(path, model="refined")
             reconstructor.optical_efficiency, reconstructor.min_images = efficiency, 1
-            engine = (context := context_of(reconstructor)).engine
-            events = Simulation(path, context, gammas=True).fit(engine, as_they_are)
+            engine = (context := get_reader_context(reconstructor)).engine
+            events = TrainingFile(path, context, gammas=True).fit(engine, no_augmentation)
             single, own = events["inverse_images"] == 1, engine.estimator.calibration
             misses = [
-                Learned(n).predicted(events)["energy_miss"]
+                TrainedNetworks(n).predicted(events)["energy_miss"]
                 for n in (own.networks, own.single_networks)
             ]
             parts.append(events | {"excess": -np.choose(single, misses)})
-        sample = Sample(concatenate(parts)).only("true_log_energy", "excess")
+        sample = EventSample(concatenate_events(parts)).only("true_log_energy", "excess")
         if len(np.unique(sample["shower"])) < _FEWEST and len(sample) < 2 * _FEWEST:
             raise ToolConfigurationError(
                 f"Only {len(sample)} gamma rays were reconstructed. Give a few dozen."

@@ -59,20 +59,20 @@ class IrfTool(Model3DTool):
         """Read the samples, and write the IRFs."""
         from ctapipe.irf import Spectra
 
-        from ..irf.event_selection import Selection
+        from ..irf.event_selection import EventSelection
         from ..irf.irf_file import write_irfs
-        from ..irf.simulated_sample import read_simulated
+        from ..irf.simulated_sample import read_irf_sample
 
-        selection = Selection(self.cuts_file)
+        selection = EventSelection(self.cuts_file)
         cosmic_rays = {
-            name: read_simulated(path, selection, spectrum)
+            name: read_irf_sample(path, selection, spectrum)
             for name, path, spectrum in (
                 ("proton", self.proton_file, Spectra.IRFDOC_PROTON_SPECTRUM),
                 ("electron", self.electron_file, Spectra.IRFDOC_ELECTRON_SPECTRUM),
             )
             if path
         }
-        gammas = read_simulated(self.gamma_file, selection)
+        gammas = read_irf_sample(self.gamma_file, selection)
         for text in write_irfs(self.output_path, gammas, cosmic_rays, selection):
             self.log.warning(text)
 

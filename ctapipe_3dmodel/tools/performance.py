@@ -49,7 +49,7 @@ class PerformanceTool(Model3DTool):
         """Read the files."""
         self.require(gamma=self.gamma_files, output=self.output_path)
         self.require_plots()
-        from ..performance.event_sample import differences, read_samples
+        from ..performance.event_sample import provenance_warnings, read_samples
 
         if not self.overwrite and self.output_path.exists() and any(self.output_path.iterdir()):
             raise ToolConfigurationError(
@@ -58,20 +58,20 @@ class PerformanceTool(Model3DTool):
         self.samples = read_samples(
             self.gamma_files, self.proton_files, self.gamma_index, self.proton_index
         )
-        for warning in differences(*self.samples):
+        for warning in provenance_warnings(*self.samples):
             self.log.warning(warning)
         for path in (*self.gamma_files, *self.proton_files):
             Provenance().add_input_file(path, role="DL2/Event")
 
     def start(self) -> None:
         """Work out the report, then write it."""
-        from ..performance.report import PAGE, build_report
-        from ..performance.section import Inputs
+        from ..performance.report import PAGE_FILE, build_report
+        from ..performance.section import ReportInputs
 
         indices = self.gamma_index, self.proton_index
-        inputs = Inputs(*self.samples, *indices, self.n_draws, self.n_classes)
+        inputs = ReportInputs(*self.samples, *indices, self.n_draws, self.n_classes)
         files = build_report(inputs, self.title, [self.gamma_files, self.proton_files])
-        self.page = self.output_path / PAGE
+        self.page = self.output_path / PAGE_FILE
         if self.page.exists():
             # The tables of the report that is replaced must not pass for this one's.
             for line in re.findall(

@@ -7,7 +7,7 @@ import shutil
 from ctapipe.core import ToolConfigurationError
 from ctapipe.core.traits import Path
 
-from ..io.atomic import whole_or_nothing
+from ..io.atomic import atomic_output
 from ..resources import RESOURCES
 from .base import Model3DTool
 
@@ -49,7 +49,7 @@ class QuickstartTool(Model3DTool):
     def start(self) -> None:
         """Copy the files."""
         for target, source in self.copies.items():
-            with whole_or_nothing(target) as partial:
+            with atomic_output(target) as partial:
                 shutil.copyfile(source, partial)
 
     def finish(self) -> None:

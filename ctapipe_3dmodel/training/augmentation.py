@@ -7,10 +7,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..core.camera.cleaning import PUBLISHED, clean
-from ..core.camera.image_conditions import measure_images
+from ..core.camera.cleaning import PAPER_CLEANING, clean_images
+from ..core.camera.image_conditions import measure_image_conditions
 from ..core.camera.inputs import Batch
-from ..core.pipeline import Setup
+from ..core.pipeline import FitSetup
 from ..core.status import SKIPPED
 
 #: The share of the varied events that meets each change.
@@ -27,7 +27,7 @@ _MOST_BLUR, _MOST_POINTING, _MOST_YIELD, _MOST_GAIN, _MOST_DELAY = 0.3, 3e-4, 0.
 _SMALL_AREA = 60.0
 
 
-def as_they_are(batch: Batch, _rng: np.random.Generator) -> Sequence[Batch]:
+def no_augmentation(batch: Batch, _rng: np.random.Generator) -> Sequence[Batch]:
     """Return no variant but the events themselves."""
     return [batch]
 
@@ -35,15 +35,15 @@ def as_they_are(batch: Batch, _rng: np.random.Generator) -> Sequence[Batch]:
 def with_images(batch: Batch, keep: np.ndarray) -> Batch:
     """Return the events with some of their images only, as if the rest had been switched off."""
     events = batch.events.copy()
-    counts = np.bincount(batch.owners()[keep], minlength=len(events))
+    counts = np.bincount(batch.event_indices()[keep], minlength=len(events))
     events["n_images"], events["n_triggered"] = counts, counts
     events["first_image"] = np.cumsum(counts) - counts
     return batch._replace(events=events, images=batch.images[keep])
 
 
-def _part_of_the_array(setup: Setup, batch: Batch, rng: np.random.Generator) -> Batch:
+def _part_of_the_array(setup: FitSetup, batch: Batch, rng: np.random.Generator) -> Batch:
     """Switch off one type of telescope, or some at random."""
-    n_events, owners, telescopes = len(batch.events), batch.owners(), setup.array.telescopes
+    n_events, owners, telescopes = len(batch.events), batch.event_indices(), setup.array.telescopes
     kinds = np.unique(telescopes["n_pixels"] * telescopes["solid_angle"], return_inverse=True)[1]
     by_type = (rng.random((n_events, 1)) < 0.6) & (kinds.max() > 0)
     off = np.where(
@@ -59,11 +59,11 @@ def _part_of_the_array(setup: Setup, batch: Batch, rng: np.random.Generator) -> 
     return part._replace(non_triggered=batch.non_triggered & ~off & ~unknown)
 
 
-def _only_cleaned(setup: Setup, batch: Batch, rng: np.random.Generator) -> Batch:
+def _only_cleaned(setup: FitSetup, batch: Batch, rng: np.random.Generator) -> Batch:
     """Keep only the charges that pass a cleaning, which in such files was often a hard one."""
-    hard = PUBLISHED._replace(picture=(level := rng.uniform(5.5, 15)), boundary=level / 2)
-    pedestals = measure_images(setup.array, batch, inspect=False)
-    cleaned = clean(setup.array, batch, pedestals, hard, setup.use_mask)
+    hard = PAPER_CLEANING._replace(picture=(level := rng.uniform(5.5, 15)), boundary=level / 2)
+    pedestals = measure_image_conditions(setup.array, batch, inspect=False)
+    cleaned = clean_images(setup.array, batch, pedestals, hard, setup.use_mask)
     charge = np.zeros_like(batch.charge)
     for first, length in zip(batch.images["first_charge"], cleaned.length[:, 0], strict=True):
         kept = first + cleaned.pixel[first : first + length]
@@ -71,7 +71,7 @@ def _only_cleaned(setup: Setup, batch: Batch, rng: np.random.Generator) -> Batch
     return batch._replace(charge=charge, time=np.zeros_like(batch.time))
 
 
-def _other_cameras(setup: Setup, batch: Batch, rng: np.random.Generator, share: float) -> Batch:
+def _other_cameras(setup: FitSetup, batch: Batch, rng: np.random.Generator, share: float) -> Batch:
     """Lose the times, raise the pedestal, add noise or a star, or suppress the empty pixels."""
     array, n_events = setup.array, len(batch.events)
     chances = share * np.array([_NO_TIMES, _OFFSET, _NOISE, _STAR, _SUPPRESSED])
@@ -84,12 +84,14 @@ def _other_cameras(setup: Setup, batch: Batch, rng: np.random.Generator, share: 
     brightness = _BRIGHTEST_STAR * rng.uniform(0.2, 1, n_events)
     # Without times, more noise would hide which extractor made an image.
     noise = _MOST_NOISE * rng.random(n_events) * (noisy & ~(untimed & batch.time.any()))
-    pedestals = measure_images(array, batch, inspect=False)
-    cleaned = clean(array, batch, pedestals, PUBLISHED._replace(rings=2), setup.use_mask)
+    pedestals = measure_image_conditions(array, batch, inspect=False)
+    cleaned = clean_images(
+        array, batch, pedestals, PAPER_CLEANING._replace(rings=2), setup.use_mask
+    )
     bare = _only_cleaned(setup, batch, rng) if (suppressed & (rings == 0)).any() else batch
     slopes = rng.uniform(-0.8, 0.8, n_events) * (rng.random(n_events) < 0.4)
     charges, times = batch.charge.copy(), batch.time.copy()
-    for index, (image, event) in enumerate(zip(batch.images, batch.owners(), strict=True)):
+    for index, (image, event) in enumerate(zip(batch.images, batch.event_indices(), strict=True)):
         if (first := image["first_charge"]) < 0:
             continue
         telescope, width = array.telescopes[image["telescope"]], pedestals.images["width"][index]
@@ -117,17 +119,17 @@ def _other_cameras(setup: Setup, batch: Batch, rng: np.random.Generator, share: 
     return batch._replace(charge=charges, time=times)
 
 
-def _misaligned(setup: Setup, batch: Batch, rng: np.random.Generator, strength: float) -> Batch:
+def _misaligned(setup: FitSetup, batch: Batch, rng: np.random.Generator, strength: float) -> Batch:
     """Blur the images, and spoil pointing, yield, gains and delays a little."""
     events, images, array = batch.events.copy(), batch.images.copy(), setup.array
     events["status"][rng.random(len(events)) > _MISALIGNED_SHARE] = SKIPPED
     blur = _MOST_BLUR * rng.uniform(0.25, 1, len(events)) * (rng.random(len(events)) < 0.8)
     pointing, gains, delays, excess = strength * rng.random((4, len(events))) ** 2
-    owners, charges, times = batch.owners(), batch.charge.copy(), batch.time.copy()
+    owners, charges, times = batch.event_indices(), batch.charge.copy(), batch.time.copy()
     off = _MOST_POINTING * pointing[owners] * rng.normal(size=(2, len(images)))
     images["azimuth"] += off[1] / np.maximum(np.cos(images["altitude"]), 0.1)
     images["altitude"] += off[0]
-    pedestals = measure_images(array, batch._replace(events=events), inspect=False)
+    pedestals = measure_image_conditions(array, batch._replace(events=events), inspect=False)
     for image, event, condition in zip(images, owners, pedestals.images, strict=True):
         if not np.isfinite(condition["level"]):
             continue
@@ -155,19 +157,19 @@ def _misaligned(setup: Setup, batch: Batch, rng: np.random.Generator, strength: 
     return batch._replace(events=events, images=images, charge=charges, time=times)
 
 
-def _one_image(setup: Setup, batch: Batch, rng: np.random.Generator) -> Batch:
+def _one_image(setup: FitSetup, batch: Batch, rng: np.random.Generator) -> Batch:
     """Keep one image of each event, as a telescope that observes alone would have it."""
     # Large telescopes are few, and the ones that most often stand alone.
     area = setup.array.telescopes["collection_area"][batch.images["telescope"]]
-    owners = batch.owners()
+    owners = batch.event_indices()
     order = np.lexsort((rng.exponential(size=len(area)) / area**1.5, owners))
     keep = np.zeros(len(area), bool)
     keep[order[np.unique(owners[order], return_index=True)[1]]] = True
     return with_images(batch, keep)._replace(non_triggered=np.zeros_like(batch.non_triggered))
 
 
-def variants_for(
-    setup: Setup, batch: Batch, rng: np.random.Generator, general: bool = False
+def augment_batch(
+    setup: FitSetup, batch: Batch, rng: np.random.Generator, general: bool = False
 ) -> Sequence[Batch]:
     """Return the events as they are, varied, seen by one telescope, and misaligned.
 

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from ..calibration.calibration_file import Calibration
-from ..calibration.match import kinds_of
+from ..calibration.match import telescope_type_indices
 from ..core.numerics.neural_network import Features
-from ..core.paper.gamma_cuts import Cuts
-from ..io.html_page import with_error
-from ..performance.event_sample import Sample
-from ..performance.statistics import bootstrap, is_enough, one_minus_auc, spread
+from ..core.paper.gamma_cuts import GammaCuts
+from ..io.html_page import format_with_error
+from ..performance.event_sample import EventSample
+from ..performance.statistics import bootstrap, half_central_68, has_enough_events, one_minus_auc
 from .training_events import count_showers
 
 #: The paper's ε_s for two or more telescopes, from its third table.
@@ -37,27 +37,29 @@ def is_held_out(showers: np.ndarray) -> np.ndarray:
     return (showers % 1_000_003 * 0.6180339887 % 1) < 0.25
 
 
-def figures(gammas: Features, protons: Features | None) -> dict[str, Any]:
+def held_out_figures(gammas: Features, protons: Features | None) -> dict[str, Any]:
     """Return each figure with its error, from events as they were recorded."""
     names = "shower", "true_log_energy", "theta", "radius", "energy_miss", "energy_spread"
-    sample = Sample({name: gammas[name] for name in names})
-    if not is_enough(sample):
+    sample = EventSample({name: gammas[name] for name in names})
+    if not has_enough_events(sample):
         return {}
     least = np.quantile(sample["true_log_energy"], _THRESHOLD)
 
-    def errors(own: Sample) -> np.ndarray:
+    def errors(own: EventSample) -> np.ndarray:
         return -own["energy_miss"][own["true_log_energy"] >= least]
 
-    statistics: dict[str, Callable[[Sample], Any]] = {
+    statistics: dict[str, Callable[[EventSample], Any]] = {
         "r68_deg": lambda s: np.degrees(np.quantile(s["theta"], 0.68)),
         "direction_coverage": lambda s: np.mean(s["theta"] < s["radius"]),
-        "energy_resolution": lambda s: spread(errors(s)),
+        "energy_resolution": lambda s: half_central_68(errors(s)),
         "energy_bias": lambda s: np.median(errors(s)),
         "energy_coverage": lambda s: np.mean(np.abs(s["energy_miss"]) < s["energy_spread"]),
     }
     found = {name: bootstrap(statistic, [sample], 100) for name, statistic in statistics.items()}
     if protons is not None and np.isfinite(protons["gammaness"]).sum() >= 20:
-        pair = [Sample({k: own[k] for k in ("shower", "gammaness")}) for own in (gammas, protons)]
+        pair = [
+            EventSample({k: own[k] for k in ("shower", "gammaness")}) for own in (gammas, protons)
+        ]
         found["one_minus_auc"] = bootstrap(
             lambda g, p: one_minus_auc(g["gammaness"], p["gammaness"]), pair, 100
         )
@@ -68,9 +70,9 @@ def figures(gammas: Features, protons: Features | None) -> dict[str, Any]:
     }
 
 
-def omega_limits(gammas: Features, cuts: Cuts) -> dict[str, float]:
+def omega_limits(gammas: Features, cuts: GammaCuts) -> dict[str, float]:
     """Return limits on ω, in the published ratio, that keep the paper's share of gamma rays."""
-    published, omega = Cuts(), gammas["omega"][gammas["physical"]]
+    published, omega = GammaCuts(), gammas["omega"][gammas["physical"]]
 
     def kept(low: Any, high: Any) -> Any:
         return ((low < omega[:, None]) & (omega[:, None] < high)).sum(0) / len(gammas["omega"])
@@ -96,7 +98,7 @@ def omega_limits(gammas: Features, cuts: Cuts) -> dict[str, float]:
     }
 
 
-def doubts(gammas: Features, protons: Features | None, model: str) -> list[str]:
+def statistics_warnings(gammas: Features, protons: Features | None, model: str) -> list[str]:
     """Return a warning for each way in which the sample is too small or too narrow."""
     n_gammas, out = count_showers(gammas), []
     if n_gammas < _FEW_GAMMAS:
@@ -125,7 +127,7 @@ def doubts(gammas: Features, protons: Features | None, model: str) -> list[str]:
 
 
 def _telescope_lines(calibration: Calibration) -> Sequence[str]:
-    kinds, lines = kinds_of(calibration.instrument), []
+    kinds, lines = telescope_type_indices(calibration.instrument), []
     for kind, first in enumerate(np.unique(kinds, return_index=True)[1]):
         telescope = calibration.instrument.telescopes[first]
         own, trigger = telescope.response, telescope.response["trigger_level"]
@@ -151,8 +153,8 @@ def report_text(calibration: Calibration) -> str:
             f"{own['energies_from_tev']:.2g} TeV), with errors by shower:"
         ]
     for name in (name for name in _LABELS if name in own):
-        before = f"  (at the start: {with_error(*start[name])})" if name in start else ""
-        lines.append(f"  {_LABELS[name]:<36}{with_error(*own[name])}{before}")
+        before = f"  (at the start: {format_with_error(*start[name])})" if name in start else ""
+        lines.append(f"  {_LABELS[name]:<36}{format_with_error(*own[name])}{before}")
     if calibration.light is not None:
         lines += _telescope_lines(calibration)
     if limits := report.get("omega_limits"):

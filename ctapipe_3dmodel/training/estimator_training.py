@@ -6,9 +6,14 @@ import numpy as np
 from ctapipe.core import ToolConfigurationError
 
 from ..core.estimates import paper_energy, refined_estimates
-from ..core.estimates.feature_table import OBSERVING, POOLED, SEPARATING, TELESCOPES
+from ..core.estimates.feature_table import (
+    OBSERVING_FEATURES,
+    POOLED_FEATURES,
+    SEPARATION_FEATURES,
+    TELESCOPE_FEATURES,
+)
 from ..core.estimates.pixel_network import PixelNetwork
-from ..core.numerics.neural_network import Features, Network
+from ..core.numerics.neural_network import Features, NeuralNetwork
 from .augmentation import MISALIGNED
 from .network_training import (
     Loss,
@@ -24,7 +29,7 @@ from .network_training import (
     train_network,
 )
 from .pixel_network_training import TrainingSet, look, train_pixels
-from .training_events import Events, concatenate, count_showers, rows_of
+from .training_events import EventColumns, concatenate_events, count_showers, select_rows
 
 #: About the scatter at fixed energy of ln N_c, and of a refined size that has no error.
 _SCATTER, _SIZE_SCATTER = 0.12, 0.04
@@ -53,7 +58,13 @@ _SHOWERS_FOR_PIXELS = 250
 #: With fewer showers than the last, harder still.
 _STAY, _STAY_LINEAR, MANY_SHOWERS = 2.0, 0.5, 500
 #: Features that may hardly vary in one simulation, so that their range says nothing.
-_OF_THE_RUN = (*OBSERVING, *TELESCOPES, "field_across", "log_cos_zenith", "n_non_triggered")
+_OF_THE_RUN = (
+    *OBSERVING_FEATURES,
+    *TELESCOPE_FEATURES,
+    "field_across",
+    "log_cos_zenith",
+    "n_non_triggered",
+)
 #: Small telescopes are built for showers of many TeV. For any array, single images in those
 #: below this ``log_area`` are learned on a spectrum so much harder, up to this ln E.
 _SMALL, _HARDER_IF_SMALL, _HARDER_UP_TO = -0.5, 0.6, 3.0
@@ -70,13 +81,13 @@ _OF_ANY_IMAGE = (
 )
 
 
-class Learned(NamedTuple):
+class TrainedNetworks(NamedTuple):
     """The networks for events of one image, or of several."""
 
-    networks: dict[str, Network]
+    networks: dict[str, NeuralNetwork]
     pixels: PixelNetwork | None = None
 
-    def predicted(self, events: Features) -> Events:
+    def predicted(self, events: Features) -> EventColumns:
         """Return events with all that these networks make of them, and the errors that are left.
 
         With a pixel network, only those that have kept their pixels.
@@ -85,8 +96,8 @@ class Learned(NamedTuple):
         if self.pixels is not None:
             pooled, found = look(self.pixels, events := _with_pixels(events))
             steps = (found if found.size else 0) * _scales(events)
-            events |= dict(zip(POOLED, pooled, strict=True)) | {"step_size": steps[4]}
-        out = {**events, **refined_estimates.predicted(self.networks, events)}
+            events |= dict(zip(POOLED_FEATURES, pooled, strict=True)) | {"step_size": steps[4]}
+        out = {**events, **refined_estimates.predict(self.networks, events)}
         miss = out["true_miss"] - out["shift"] * out["away"] - steps[0] - 1j * steps[1]
         return out | {
             "miss": miss,
@@ -100,8 +111,8 @@ class Learned(NamedTuple):
         }
 
 
-def _with_pixels(events: Features) -> Events:
-    return rows_of(events, np.array([own is not None for own in events["pixel_inputs"]], bool))
+def _with_pixels(events: Features) -> EventColumns:
+    return select_rows(events, np.array([own is not None for own in events["pixel_inputs"]], bool))
 
 
 def _scales(events: Features) -> np.ndarray:
@@ -110,10 +121,10 @@ def _scales(events: Features) -> np.ndarray:
     ]
 
 
-def train_paper(gammas: Features) -> dict[str, Network]:
+def train_paper(gammas: Features) -> dict[str, NeuralNetwork]:
     """Fit ⟨ln N_c⟩ against ln E, and the scatter of the energy that follows."""
     near = gammas["true_error"] < _WELL_RECONSTRUCTED / np.exp(gammas["log_cos_zenith"])
-    good = rows_of(gammas, near & gammas["gamma_like"])
+    good = select_rows(gammas, near & gammas["gamma_like"])
     log_energy, target = (
         good["true_log_energy"],
         good["log_photons"] - paper_energy.TYPICAL_LOG_PHOTONS,
@@ -126,20 +137,24 @@ def train_paper(gammas: Features) -> dict[str, Network]:
 
     weights = np.exp(_HARDER * log_energy)
     networks = {
-        "line": train_network(paper_energy.NETWORKS["line"], good, loss, 12, 0.7, weights, 3)
+        "line": train_network(paper_energy.NETWORK_LAYOUTS["line"], good, loss, 12, 0.7, weights, 3)
     }
-    errors = paper_energy.predicted(networks, gammas)["log_energy"] - gammas["true_log_energy"]
+    errors = paper_energy.predict(networks, gammas)["log_energy"] - gammas["true_log_energy"]
     networks["energy_spread"] = train_network(
-        paper_energy.NETWORKS["energy_spread"], gammas, containment_loss(errors), n_units=6, decay=3
+        paper_energy.NETWORK_LAYOUTS["energy_spread"],
+        gammas,
+        containment_loss(errors),
+        n_units=6,
+        decay=3,
     )
     return networks
 
 
-class Plan(NamedTuple):
+class TrainingOptions(NamedTuple):
     """How the networks are learned."""
 
     #: What is learned is added to these.
-    start: Learned = Learned({})
+    start: TrainedNetworks = TrainedNetworks({})
     #: Whether they are for telescopes of any kind, and read nothing that those may differ in.
     general: bool = False
     #: Whether a pixel network is learned, if the showers are enough.
@@ -150,7 +165,7 @@ class Plan(NamedTuple):
 
     def layout(self, name: str) -> tuple[tuple[str, ...], int]:
         """Return a network's inputs and number of outputs."""
-        inputs, n_outputs = refined_estimates.NETWORKS[name]
+        inputs, n_outputs = refined_estimates.NETWORK_LAYOUTS[name]
         if self.general and self.single and name in ("shift", "head", "direction_spread"):
             return _OF_ANY_IMAGE, n_outputs
         barred = _OF_THE_CAMERA if self.general else ()
@@ -172,7 +187,7 @@ class Plan(NamedTuple):
         decay: float,
         weights: np.ndarray | None = None,
         n_members: int = 1,
-    ) -> Network:
+    ) -> NeuralNetwork:
         """Fit one network, with the options of `train_network`."""
         layout = self.layout(name)
         if (start := self.start.networks.get(name)) is None:
@@ -183,7 +198,7 @@ class Plan(NamedTuple):
         return summed(start, own)
 
 
-def _train_centres(gammas: Features, plan: Plan) -> dict[str, Network]:
+def _train_centres(gammas: Features, plan: TrainingOptions) -> dict[str, NeuralNetwork]:
     """Fit the energy, the shift towards the posterior's centre, and a head's chance."""
     steps = (gammas["true_miss"] / gammas["away"]).real
     scatter = np.hypot(_SIZE_SCATTER, 0.7 * np.exp(gammas["log_size_error"]))
@@ -200,7 +215,7 @@ def _train_centres(gammas: Features, plan: Plan) -> dict[str, Network]:
     return networks
 
 
-def _train_spreads(predicted: Features, plan: Plan) -> dict[str, Network]:
+def _train_spreads(predicted: Features, plan: TrainingOptions) -> dict[str, NeuralNetwork]:
     """Fit the uncertainties of energy and direction."""
     energy = containment_loss(predicted["energy_miss"], 2 * _FAMILIARITY)
     margin = _OF_OTHERS if plan.general and not plan.single else _FAMILIARITY * (not plan.general)
@@ -214,12 +229,12 @@ def _train_spreads(predicted: Features, plan: Plan) -> dict[str, Network]:
     }
 
 
-def _train_gamma_features(gammas: Features, plan: Plan) -> dict[str, Network]:
+def _train_gamma_features(gammas: Features, plan: TrainingOptions) -> dict[str, NeuralNetwork]:
     """Fit the mean and the scale of gamma rays' separating features."""
-    features = np.array([gammas[name] for name in SEPARATING])
+    features = np.array([gammas[name] for name in SEPARATION_FEATURES])
     known = np.ones(features.shape, bool)
-    for name in refined_estimates.NEEDS:
-        known[SEPARATING.index(name)] = refined_estimates.present(gammas, name)
+    for name in refined_estimates.OPTIONAL_FEATURES:
+        known[SEPARATION_FEATURES.index(name)] = refined_estimates.has_feature(gammas, name)
     # The fit learns each in units of its own spread, and the brightest showers are rare.
     rows = [row[k] if k.any() else [-1.0, 1.0] for row, k in zip(features, known, strict=True)]
     centre, scale = np.array([(np.median(row), np.std(row) + 1e-3) for row in rows]).T
@@ -253,13 +268,15 @@ def _balanced(gammas: Features, protons: Features) -> tuple[np.ndarray, np.ndarr
     return np.sqrt(ratio) * (1 + (events["variant"] == 0)), is_gamma
 
 
-def _train_gammaness(gammas: Features, protons: Features, plan: Plan) -> Network:
+def _train_gammaness(gammas: Features, protons: Features, plan: TrainingOptions) -> NeuralNetwork:
     """Fit the odds of a gamma ray, to events whose features are standardised."""
-    (weights, is_gamma), both = _balanced(gammas, protons), concatenate([gammas, protons])
+    (weights, is_gamma), both = _balanced(gammas, protons), concatenate_events([gammas, protons])
     return plan.train("gammaness", both, logistic_loss(is_gamma), 16, 7, weights, 8)
 
 
-def steadied(learned: Learned, gammas: Features, protons: Features, plan: Plan) -> Network:
+def steadied(
+    learned: TrainedNetworks, gammas: Features, protons: Features, plan: TrainingOptions
+) -> NeuralNetwork:
     """Return the gammaness network, with a part added by which it follows the spot size less.
 
     Few protons score as high as a usual cut, so the logistic loss alone hardly cares how bright
@@ -267,7 +284,7 @@ def steadied(learned: Learned, gammas: Features, protons: Features, plan: Plan) 
     in the misaligned instrument.
     """
     pair = learned.predicted(gammas), learned.predicted(protons)
-    (weights, is_gamma), both = _balanced(*pair), concatenate(pair)
+    (weights, is_gamma), both = _balanced(*pair), concatenate_events(pair)
     bright = is_gamma & (both["log_light"] > np.log(_BRIGHT))
     sound, misaligned = (bright & (both["variant"] == k) for k in (0, MISALIGNED))
     push = _STEADINESS * (sound * (weights @ misaligned) / max(weights @ sound, 1) - misaligned)
@@ -280,7 +297,7 @@ def steadied(learned: Learned, gammas: Features, protons: Features, plan: Plan) 
     return summed(learned.networks["gammaness"], added)
 
 
-def centred(learned: Learned, gammas: Features) -> Network:
+def centred(learned: TrainedNetworks, gammas: Features) -> NeuralNetwork:
     """Return the energy network, with the bias that is left under each condition taken off.
 
     Its tie to zero leaves rare conditions, such as suppressed images, a few percent off.
@@ -288,14 +305,14 @@ def centred(learned: Learned, gammas: Features) -> Network:
     predicted = learned.predicted(gammas)
     loss = location_loss(predicted["energy_miss"], _SCATTER)
     weights = np.exp(_HARDER * predicted["true_log_energy"])
-    added = train_network((OBSERVING, 1), predicted, loss, 8, 0.2, weights, 2)
+    added = train_network((OBSERVING_FEATURES, 1), predicted, loss, 8, 0.2, weights, 2)
     return summed(learned.networks["energy"], added)
 
 
-def _train_cut(predicted: Features, plan: Plan) -> Network:
+def _train_cut(predicted: Features, plan: TrainingOptions) -> NeuralNetwork:
     """Fit where a cut on the odds lies under each observing condition."""
     least = min(np.log(_BRIGHT), np.quantile(predicted["log_light"], 0.7))
-    odds = (bright := rows_of(predicted, predicted["log_light"] > least))["log_odds"]
+    odds = (bright := select_rows(predicted, predicted["log_light"] > least))["log_odds"]
     loss = quantile_loss(odds - np.quantile(odds, 1 - _KEPT), 1 - _KEPT, 0.1)
     return train_network(plan.layout("gammaness_cut"), bright, loss, 6, 1)
 
@@ -323,7 +340,9 @@ def _training_sets(
     )
 
 
-def train_refined(gammas: Features, protons: Features | None, plan: Plan) -> Learned:
+def train_refined(
+    gammas: Features, protons: Features | None, plan: TrainingOptions
+) -> TrainedNetworks:
     """Fit all networks for events of one image, or of several.
 
     The pixel network learns what the others leave, and the uncertainties what all leave.
@@ -332,7 +351,7 @@ def train_refined(gammas: Features, protons: Features | None, plan: Plan) -> Lea
 
     def sound(events: Features) -> Features:
         """Return the events that say what is usual, and how large the errors are."""
-        return rows_of(events, plan.general | (events["variant"] != MISALIGNED))
+        return select_rows(events, plan.general | (events["variant"] != MISALIGNED))
 
     networks = {k: v for k, v in plan.start.networks.items() if k == "gammaness"}
     networks |= _train_centres(gammas if plan.general else sound(gammas), plan)
@@ -340,15 +359,15 @@ def train_refined(gammas: Features, protons: Features | None, plan: Plan) -> Lea
         networks["gamma_features"], protons = plan.start.networks["gamma_features"], None
     else:
         networks |= _train_gamma_features(sound(gammas), plan)
-    predicted = (learned := Learned(networks)).predicted(gammas)
+    predicted = (learned := TrainedNetworks(networks)).predicted(gammas)
     if protons is not None:
         networks["gammaness"] = _train_gammaness(predicted, learned.predicted(protons), plan)
     if plan.start.pixels is not None:
         heads = {k: v for k, v in plan.start.networks.items() if k.startswith("pixel_")}
-        learned = Learned(networks | heads, plan.start.pixels)
+        learned = TrainedNetworks(networks | heads, plan.start.pixels)
     elif plan.pixels and (training_sets := _training_sets(predicted, protons)):
         pixels, heads = train_pixels(*training_sets, plan.n_threads)
-        learned = Learned(networks | heads, pixels)
+        learned = TrainedNetworks(networks | heads, pixels)
     # A start has had these two steps, and they need a large sample.
     if not (plan.general or plan.single or plan.start.networks):
         learned.networks["energy"] = centred(learned, sound(gammas))

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from ..calibration.light_model_parameters import Light
+from ..calibration.light_model_parameters import LightModelParameters
 from ..core.refined import shape as s
 from ..core.refined.prior import COLUMNS
 
 #: Four narrow components that trace the core from early to late, and four of halo:
 #: offset in scale lengths, σ_L and σ_T in metres, relative brightness.
-COMPONENTS = (
+INITIAL_COMPONENTS = (
     (0.6, 2500, 4, 0.3),
     (0.25, 1500, 4, 1.0),
     (0.0, 1200, 5, 1.3),
@@ -23,7 +23,9 @@ _TAIL = 20.0
 _ETA, _HALO = 0.014, 15.0
 
 
-def first_light(components: tuple[tuple[float, ...], ...] = COMPONENTS) -> Light:
+def initial_light_model(
+    components: tuple[tuple[float, ...], ...] = INITIAL_COMPONENTS,
+) -> LightModelParameters:
     """Return a light model that scales with the air as an ideal cascade would."""
     shape = np.zeros((len(components), len(s.PROPERTIES), s.N_FEATURES))
     # The paper's normalisation: 1/2π from the integral, 1/9πη² from the angular law.
@@ -36,4 +38,4 @@ def first_light(components: tuple[tuple[float, ...], ...] = COMPONENTS) -> Light
         row[s.LOG_ANGLE, [s.ONE, s.DENSITY]] = np.log(_ETA) - offset / 2, 0.5
         law = 0.3, 2.5 if width < _HALO else 1.3, np.log(0.2)
         row[[s.RISE, s.FALL, s.TAIL], s.ONE] = law
-    return Light(shape, _TAIL, np.zeros((0, len(COLUMNS))))
+    return LightModelParameters(shape, _TAIL, np.zeros((0, len(COLUMNS))))

@@ -9,15 +9,15 @@ from collections.abc import Iterable
 import numpy as np
 from scipy.optimize import minimize
 
-from ..calibration.light_model_parameters import Light
-from ..core.fitting.objective import inspect_blocks
-from ..core.geometry.atmosphere_table import Air
+from ..calibration.light_model_parameters import LightModelParameters
+from ..core.fitting.objective import evaluate_workspaces
+from ..core.geometry.atmosphere_table import AtmosphereTable
 from ..core.geometry.parameters import LOG_DISTANCE, LOG_LENGTH, LOG_WIDTH
 from ..core.refined import prior
 from ..core.refined import shape as s
 from ..core.refined.model import RefinedModel
-from ..core.refined.shape_derivatives import property_slopes
-from .light_sample import Sample
+from ..core.refined.shape_derivatives import property_derivatives
+from .light_sample import LightSample
 from .shower_parameters import OWN, State, by_event, pieces, settle
 from .telescope_response import Responses
 
@@ -28,7 +28,9 @@ _HIDDEN_OWN = slice(LOG_LENGTH - LOG_DISTANCE, LOG_WIDTH - LOG_DISTANCE + 1)
 _TELESCOPES_EVERY = 4
 
 
-def _normal_equations(model: RefinedModel, sample: Sample, state: State) -> tuple[np.ndarray, ...]:
+def _normal_equations(
+    model: RefinedModel, sample: LightSample, state: State
+) -> tuple[np.ndarray, ...]:
     """Return gradient and information for the shape, with the showers' parameters eliminated.
 
     Then follow the gradient's share that comes from the uncertainty of the hidden
@@ -39,13 +41,13 @@ def _normal_equations(model: RefinedModel, sample: Sample, state: State) -> tupl
     gradient, information = np.zeros((n, s.N_FEATURES)), np.zeros((n * n, s.N_FEATURES**2))
     follows = np.empty((len(covariance), n, covariance.shape[1]))
     for events, pixels in pieces(sample):
-        scenes, parameters, features = (
-            sample.scenes[events],
+        fit_frames, parameters, features = (
+            sample.fit_frames[events],
             state.parameters[events],
             state.features[events],
         )
-        workspaces = inspect_blocks(model, scenes, pixels, parameters)
-        slopes = property_slopes(model, scenes, pixels, parameters)
+        workspaces = evaluate_workspaces(model, fit_frames, pixels, parameters)
+        slopes = property_derivatives(model, fit_frames, pixels, parameters)
         slopes = np.concatenate(
             [slopes.reshape(len(workspaces), n, -1), workspaces["jacobian"][:, OWN]], axis=1
         )
@@ -107,7 +109,9 @@ class _Shaping:
     def _cost(self, model: RefinedModel, state: State) -> float:
         return float(state.value.sum() + 0.5 * self._tie @ (model.shape - self._first).ravel() ** 2)
 
-    def step(self, model: RefinedModel, sample: Sample, state: State) -> tuple[RefinedModel, State]:
+    def step(
+        self, model: RefinedModel, sample: LightSample, state: State
+    ) -> tuple[RefinedModel, State]:
         """Return a better shape with its showers, or else the same."""
         gradient, information, unsure, follows = _normal_equations(model, sample, state)
         gradient += self._tie * (model.shape - self._first).ravel()
@@ -129,15 +133,15 @@ class _Shaping:
 
 
 def train_light(
-    sample: Sample,
+    sample: LightSample,
     kinds: np.ndarray,
-    start: Light,
-    air: Air,
+    start: LightModelParameters,
+    air: AtmosphereTable,
     rounds: Iterable[int],
     whole: bool = True,
     frozen: np.ndarray | None = None,
     stiffness: float = 1.0,
-) -> tuple[Light, Responses]:
+) -> tuple[LightModelParameters, Responses]:
     """Learn the response of each kind of telescope and, if ``whole``, the light model.
 
     Coefficients of the shape that are marked in ``frozen`` stay as they are. The others
@@ -161,7 +165,7 @@ def train_light(
     responses.learn_triggers(model, state)
     if not whole:
         return start, responses
-    return Light(
+    return LightModelParameters(
         model.shape,
         start.tail,
         _fit_prior(state) if anew else start.prior,

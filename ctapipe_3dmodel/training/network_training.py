@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.special import expit
 
-from ..core.numerics.neural_network import STUDENT_TAIL, Features, Network
+from ..core.numerics.neural_network import STUDENT_T_DEGREES, Features, NeuralNetwork
 from ..core.shower.quantities import CONTAINMENT
 from .adam import descend, draws
 
@@ -25,7 +25,7 @@ _OF_POINTING = "field_across", "log_cos_pointing"
 def student(residual: np.ndarray, log_scale: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
     """Return the derivatives of -ln L by residuals, and by ln of their scale."""
     pull = residual * np.exp(-log_scale)
-    slope = (STUDENT_TAIL + 1) * pull / (STUDENT_TAIL + pull * pull)
+    slope = (STUDENT_T_DEGREES + 1) * pull / (STUDENT_T_DEGREES + pull * pull)
     return slope * np.exp(-log_scale), 1 - slope * pull
 
 
@@ -86,13 +86,13 @@ def after(start: np.ndarray, loss: Loss) -> Loss:
     return lambda out, rows: loss(out + start[:, rows], rows)
 
 
-def summed(one: Network | None, other: Network) -> Network:
+def summed(one: NeuralNetwork | None, other: NeuralNetwork) -> NeuralNetwork:
     """Return the network that gives the sum of two, each with its own inputs and ranges."""
     if one is None:
         return other
     hidden = block_diag(one.hidden[:, 1:], other.hidden[:, 1:])
     first, second = (np.split(n.output, [1, 1 + len(n.inputs)], axis=1) for n in (one, other))
-    return Network(
+    return NeuralNetwork(
         one.inputs + other.inputs,
         np.append(one.lower, other.lower),
         np.append(one.upper, other.upper),
@@ -102,8 +102,8 @@ def summed(one: Network | None, other: Network) -> Network:
 
 
 def range_of_inputs(
-    inputs: tuple[str, ...], features: Features, start: Network | None, least: np.ndarray
-) -> Network:
+    inputs: tuple[str, ...], features: Features, start: NeuralNetwork | None, least: np.ndarray
+) -> NeuralNetwork:
     """Return a network that gives 0, and spans some events' features and another's range.
 
     No input's range is narrower than its ``least``.
@@ -114,7 +114,7 @@ def range_of_inputs(
             k = inputs.index(name)
             lower[k], upper[k] = min(lower[k], low), max(upper[k], high)
     n, margin = len(inputs), np.maximum(least - (upper - lower), 0) / 2
-    return Network(
+    return NeuralNetwork(
         inputs, lower - margin, upper + margin, np.zeros((1, 1 + n)), np.zeros((1, 2 + n))
     )
 
@@ -136,7 +136,7 @@ def train_network(
     weights: np.ndarray | None = None,
     n_members: int = 1,
     linear_tie: float = 0.1,
-) -> Network:
+) -> NeuralNetwork:
     """Fit a network, or the mean of several, to events that are drawn by their ``weights``.
 
     ``decay`` is the precision of a Gaussian prior on the units' weights. Against it each
@@ -177,4 +177,6 @@ def train_network(
     for layer in (hidden, output):  # from standardised inputs back to those between ±1
         layer[:, 1:n_linear] /= spread
         layer[:, 0] -= layer[:, 1:n_linear] @ mean
-    return Network(inputs, lower, upper, np.ascontiguousarray(hidden), np.ascontiguousarray(output))
+    return NeuralNetwork(
+        inputs, lower, upper, np.ascontiguousarray(hidden), np.ascontiguousarray(output)
+    )

@@ -8,10 +8,10 @@ import numpy as np
 from scipy.special import expit
 from threadpoolctl import threadpool_limits
 
-from ..core.estimates.feature_table import POOLED
+from ..core.estimates.feature_table import POOLED_FEATURES
 from ..core.estimates.pixel_inputs import PULL, TIME_PULL
-from ..core.estimates.pixel_network import SIZES, PixelNetwork
-from ..core.numerics.neural_network import Features, Network
+from ..core.estimates.pixel_network import LAYER_SIZES, PixelNetwork
+from ..core.numerics.neural_network import Features, NeuralNetwork
 from .adam import descend, draws
 from .pixel_sample import STEPS
 
@@ -53,8 +53,8 @@ def _forward(weights: list[np.ndarray], events: Features, rows: np.ndarray) -> _
     stored = events["pixel_inputs"][rows]
     counts = np.array([len(own) for own in stored])
     starts, n_pixels = np.cumsum(counts) - counts, counts.sum()
-    layers = [np.empty((n_pixels, 1 + SIZES[0]), np.float32).T]
-    layers += [np.empty((1 + size, n_pixels), np.float32) for size in SIZES[1:3]]
+    layers = [np.empty((n_pixels, 1 + LAYER_SIZES[0]), np.float32).T]
+    layers += [np.empty((1 + size, n_pixels), np.float32) for size in LAYER_SIZES[1:3]]
     layers[0][1:] = np.concatenate(list(stored)).T
     for layer in layers:
         layer[0] = 1
@@ -128,7 +128,7 @@ def look(network: PixelNetwork, events: Features) -> tuple[np.ndarray, np.ndarra
 
 def train_pixels(
     gammas: TrainingSet, protons: TrainingSet | None, n_threads: int
-) -> tuple[PixelNetwork, dict[str, Network]]:
+) -> tuple[PixelNetwork, dict[str, NeuralNetwork]]:
     """Return the pixel network, and the networks that read its pooled units."""
     training_sets, rng = (
         [gammas] if protons is None else [gammas, protons],
@@ -142,7 +142,11 @@ def train_pixels(
     standard = np.diag(np.append(1, (upper > lower) / spread)).astype(np.float32)
     standard[1:, 0] = -mean * standard.diagonal()[1:]
 
-    shapes = [*pairwise(SIZES), (SIZES[2], _HEAD_UNITS), (SIZES[2] + _HEAD_UNITS, 2)]
+    shapes = [
+        *pairwise(LAYER_SIZES),
+        (LAYER_SIZES[2], _HEAD_UNITS),
+        (LAYER_SIZES[2] + _HEAD_UNITS, 2),
+    ]
     layers = [
         (rng.normal(size=(units, 1 + inputs)) * start / np.sqrt(inputs)).astype(np.float32)
         for (inputs, units), start in zip(shapes, (0.7, 0.7, 0, 0.5, 0), strict=True)
@@ -183,5 +187,8 @@ def train_pixels(
         layer[:, 0] += layer[:, 1 : 1 + len(half)].sum(axis=1)
     outputs = {"pixel_energy": _ENERGY * output[1:]}
     outputs |= {} if protons is None else {"pixel_gammaness": output[:1]}
-    heads = {name: Network(POOLED, 0 * half, 2 * half, hidden, o) for name, o in outputs.items()}
+    heads = {
+        name: NeuralNetwork(POOLED_FEATURES, 0 * half, 2 * half, hidden, o)
+        for name, o in outputs.items()
+    }
     return network, heads

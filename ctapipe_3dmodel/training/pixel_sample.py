@@ -2,10 +2,14 @@
 
 import numpy as np
 
-from ..core.camera.pixel_blocks import BLOCK_SIZE, TIMES
-from ..core.estimates.pixel_inputs import N_PLACING, Buffers, read_event
+from ..core.camera.pixel_blocks import BLOCK_SIZE, ROLE_TIMES
+from ..core.estimates.pixel_inputs import (
+    N_GEOMETRY_PARAMETERS,
+    PixelInputBuffers,
+    read_event_pixels,
+)
 from ..core.geometry.parameters import CENTRE_X, LOG_DISTANCE, LOG_SIZE, N_PARAMETERS, SOURCE_X
-from ..core.pipeline import Fitted
+from ..core.pipeline import FittedBatch
 from ..core.refined.model import RefinedModel
 
 #: An input is stored in one byte, as so many times its value.
@@ -29,7 +33,7 @@ def spreads(fits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def pixels_of(
-    model: RefinedModel, fitted: Fitted, chosen: np.ndarray, response: np.ndarray | None
+    model: RefinedModel, fitted: FittedBatch, chosen: np.ndarray, response: np.ndarray | None
 ) -> dict[str, np.ndarray]:
     """Return two columns that hold an array (pixel, …) for each chosen event, and else None.
 
@@ -37,10 +41,17 @@ def pixels_of(
     far each of the five quantities moves: five for the charge, then five for the time.
     """
     prepared, fits, pixels = fitted.final.prepared, fitted.final.fits, fitted.pixels
-    buffers, (inputs, levers) = Buffers.for_events(prepared, pixels), np.full((2, len(fits)), None)
-    timed = np.isin(np.arange(len(fits)), pixels.owners()[pixels.blocks["role"] == TIMES])
+    buffers, (inputs, levers) = (
+        PixelInputBuffers.for_events(prepared, pixels),
+        np.full((2, len(fits)), None),
+    )
+    timed = np.isin(
+        np.arange(len(fits)), pixels.event_indices()[pixels.blocks["role"] == ROLE_TIMES]
+    )
     for event in np.flatnonzero(chosen & fitted.valid()).tolist():
-        n_pixels = read_event(model, prepared, pixels, event, fits["parameters"][event], buffers)
+        n_pixels = read_event_pixels(
+            model, prepared, pixels, event, fits["parameters"][event], buffers
+        )
         own = buffers.pages[: -(-n_pixels // BLOCK_SIZE)]
         values, charges, times = (
             own[name].transpose(0, 2, 1).reshape(len(own) * BLOCK_SIZE, -1)[:n_pixels]
@@ -49,6 +60,6 @@ def pixels_of(
         inputs[event] = np.clip(np.rint(STEPS * values), -127, 127).astype(np.int8)
         if response is not None:
             scaled = response[event].T * timed[event]
-            both = np.hstack([charges @ scaled, times @ scaled[:N_PLACING]])
+            both = np.hstack([charges @ scaled, times @ scaled[:N_GEOMETRY_PARAMETERS]])
             levers[event] = np.clip(np.nan_to_num(both), -100, 100).astype(np.float16)
     return {"pixel_inputs": inputs, "pixel_levers": levers}

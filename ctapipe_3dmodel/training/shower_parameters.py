@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.camera.pixel_blocks import Pixels
-from ..core.fitting.line_of_sight import POINT, workspace_type
+from ..core.camera.pixel_blocks import PixelBlocks
+from ..core.fitting.line_of_sight import POINT_DTYPE, workspace_dtype
 from ..core.fitting.objective import evaluate_events
-from ..core.geometry.parameters import LOG_DISTANCE, N_PARAMETERS, STRIDE
+from ..core.geometry.parameters import LOG_DISTANCE, N_PARAMETERS, PARAMETER_STEP_SCALES
 from ..core.refined import shape as s
 from ..core.refined.model import RefinedModel
-from .light_sample import Sample
+from .light_sample import LightSample
 
 OWN = slice(LOG_DISTANCE, None)
 #: The features that tie a shower to its truth, and how tightly.
@@ -34,20 +34,22 @@ class State(NamedTuple):
     features: np.ndarray
 
 
-def pieces(sample: Sample) -> Iterator[tuple[slice, Pixels]]:
+def pieces(sample: LightSample) -> Iterator[tuple[slice, PixelBlocks]]:
     """Yield the events a few at a time, with their pixels."""
-    for start in range(0, len(sample.scenes), _AT_ONCE):
+    for start in range(0, len(sample.fit_frames), _AT_ONCE):
         yield slice(start, start + _AT_ONCE), sample.pixels.of_events(start, start + _AT_ONCE)
 
 
-def _evaluate(model: RefinedModel, sample: Sample, parameters: np.ndarray) -> State:
-    points = np.zeros(len(parameters), POINT)
+def _evaluate(model: RefinedModel, sample: LightSample, parameters: np.ndarray) -> State:
+    points = np.zeros(len(parameters), POINT_DTYPE)
     points["parameters"] = parameters
     features = np.empty((len(points), s.N_FEATURES, N_PARAMETERS + 1))
-    workspaces = np.empty(_AT_ONCE, workspace_type(sample.pixels.blocks.dtype))
+    workspaces = np.empty(_AT_ONCE, workspace_dtype(sample.pixels.blocks.dtype))
     for events, pixels in pieces(sample):
         tables = model.tabulate(pixels.blocks)
-        evaluate_events(model, sample.scenes[events], pixels, tables, workspaces, points[events])
+        evaluate_events(
+            model, sample.fit_frames[events], pixels, tables, workspaces, points[events]
+        )
         features[events] = workspaces["features"][: len(points[events]), : s.N_FEATURES]
     usual = np.zeros((len(points), 2))
     truth = np.c_[np.log(sample.depth / s.TYPICAL_DEPTH), sample.log_energy, usual]
@@ -62,12 +64,12 @@ def _evaluate(model: RefinedModel, sample: Sample, parameters: np.ndarray) -> St
     )
 
 
-def settle(model: RefinedModel, sample: Sample, parameters: np.ndarray, n_steps: int) -> State:
+def settle(model: RefinedModel, sample: LightSample, parameters: np.ndarray, n_steps: int) -> State:
     """Improve every shower's own parameters."""
     state, trust = _evaluate(model, sample, parameters.copy()), np.ones(len(parameters))
     for _ in range(n_steps):
         step = -np.linalg.solve(state.information, state.gradient[..., None])[..., 0]
-        strides = np.maximum(1, np.abs(step / STRIDE[OWN]).max(axis=1))
+        strides = np.maximum(1, np.abs(step / PARAMETER_STEP_SCALES[OWN]).max(axis=1))
         moved = state.parameters.copy()
         moved[:, OWN] += step * (trust / strides)[:, None]
         trial = _evaluate(model, sample, moved)
@@ -78,7 +80,7 @@ def settle(model: RefinedModel, sample: Sample, parameters: np.ndarray, n_steps:
     return state
 
 
-def by_event(values: np.ndarray, pixels: Pixels) -> np.ndarray:
+def by_event(values: np.ndarray, pixels: PixelBlocks) -> np.ndarray:
     """Return sums over each event's blocks."""
     return np.array(
         [part.sum(axis=0) for part in np.split(values, pixels.first_block[1:-1])], float

@@ -3,13 +3,18 @@
 import numpy as np
 from scipy.optimize import least_squares, minimize
 
-from ..core.camera.inputs import RESPONSE
-from ..core.camera.pixel_blocks import CEILING, NON_TRIGGERED, TIMES, Pixels
-from ..core.fitting.objective import evaluate_all, inspect_blocks
-from ..core.refined.arrival_times import TAIL, Delay
-from ..core.refined.geomagnetism import TERMS, apply_stretch
+from ..core.camera.inputs import DEFAULT_RESPONSE
+from ..core.camera.pixel_blocks import (
+    MAX_EXPECTED_CHARGE,
+    ROLE_NON_TRIGGERED,
+    ROLE_TIMES,
+    PixelBlocks,
+)
+from ..core.fitting.objective import evaluate_all, evaluate_workspaces
+from ..core.refined.arrival_times import TIME_STUDENT_T_DEGREES, TimingParameters
+from ..core.refined.geomagnetism import GEOMAGNETIC_TERMS, apply_geomagnetic_stretch
 from ..core.refined.model import RefinedModel
-from .light_sample import Sample
+from .light_sample import LightSample
 from .shower_parameters import OWN, State, by_event, pieces
 
 #: The noise is learned from pixels that expect this much, where the pedestal matters little.
@@ -32,14 +37,16 @@ _OPTICS_PRIOR, _FIELD_PRIOR = (0.5, 0.1, 0.1), 0.1
 class Responses:
     """Each type's RESPONSE, as it is being learned from a sample whose pixels it keeps in step."""
 
-    def __init__(self, sample: Sample, kinds: np.ndarray) -> None:
+    def __init__(self, sample: LightSample, kinds: np.ndarray) -> None:
         """``kinds`` gives the type of each telescope, counted from 0."""
         self._sample, self._kinds = sample, kinds
-        self.values = {name: np.full(kinds.max() + 1, value) for name, value in RESPONSE.items()}
+        self.values = {
+            name: np.full(kinds.max() + 1, value) for name, value in DEFAULT_RESPONSE.items()
+        }
         used, blocks = sample.pixels.in_use(), sample.pixels.blocks
         self._bare = {name: np.where(used, blocks[name], 0) for name in _CHANGED}
         self._bare["z"][~used], self._kind = 1, kinds[blocks["telescope"]].astype(np.int8)
-        self._gain = np.where(used, blocks["fano"], 1.5) - np.float32(RESPONSE["clumping"])
+        self._gain = np.where(used, blocks["fano"], 1.5) - np.float32(DEFAULT_RESPONSE["clumping"])
         for kind in np.unique(self._kind):
             widths = blocks["width"][used & (self._kind == kind)]
             self.values["typical_width"][kind] = np.quantile(widths, 0.15)
@@ -59,30 +66,34 @@ class Responses:
         blocks["blur2"] = np.maximum(blocks["blur2"] + 1e-6 * extra, 0)
         blocks["fano"] = self._gain + own["clumping"]
         blocks["relative_variance"] = own["relative_variance"]
-        apply_stretch(model.geomagnetism, model.air, sample.scenes, parameters, sample.pixels)
+        apply_geomagnetic_stretch(
+            model.geomagnetism, model.air, sample.fit_frames, parameters, sample.pixels
+        )
 
     def _slopes(
         self,
         model: RefinedModel,
-        scenes: np.ndarray,
-        pixels: Pixels,
+        fit_frames: np.ndarray,
+        pixels: PixelBlocks,
         where: np.ndarray,
         span: slice,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return some blocks' workspaces, and their light's slopes by optics and field."""
-        workspaces = inspect_blocks(model, scenes, pixels, where)
+        workspaces = evaluate_workspaces(model, fit_frames, pixels, where)
 
         def change(blur: float, field: np.ndarray) -> np.ndarray:
-            other = Pixels(pixels.blocks.copy(), pixels.first_block)
+            other = PixelBlocks(pixels.blocks.copy(), pixels.first_block)
             other.blocks["blur2"] += np.float32(1e-6 * blur)
-            apply_stretch(field, model.air, scenes, where, other)
-            return inspect_blocks(model, scenes, other, where)["light"] - workspaces["light"]
+            apply_geomagnetic_stretch(field, model.air, fit_frames, where, other)
+            return (
+                evaluate_workspaces(model, fit_frames, other, where)["light"] - workspaces["light"]
+            )
 
-        step, nothing = 0.02, np.zeros(len(TERMS))
+        step, nothing = 0.02, np.zeros(len(GEOMAGNETIC_TERMS))
         by_blur = change(step, nothing) / step
         optics = np.array([workspaces["light"], by_blur, by_blur * self._sample.off_axis[span]])
         mine = self._kind[span] == np.arange(len(self.values["light_yield"]))[:, None, None]
-        field = [change(0, step * row) / step for row in np.eye(len(TERMS))]
+        field = [change(0, step * row) / step for row in np.eye(len(GEOMAGNETIC_TERMS))]
         slopes = np.concatenate([(mine[:, None] * optics).reshape(-1, *by_blur.shape), field])
         return workspaces, np.where(pixels.in_use(), slopes, 0).transpose(1, 0, 2)
 
@@ -92,12 +103,12 @@ class Responses:
         With the whole light model being learned, the first type sets its scale and sharpness.
         """
         n_optics = len(_OPTICS) * len(self.values["light_yield"])
-        n, sample = n_optics + len(TERMS), self._sample
+        n, sample = n_optics + len(GEOMAGNETIC_TERMS), self._sample
         gradient, information = np.zeros(n), np.zeros((n, n))
         for events, pixels in pieces(sample):
             first = sample.pixels.first_block[events.start]
             span, where = slice(first, first + len(pixels.blocks)), state.parameters[events]
-            workspaces, slopes = self._slopes(model, sample.scenes[events], pixels, where, span)
+            workspaces, slopes = self._slopes(model, sample.fit_frames[events], pixels, where, span)
             slopes = np.concatenate([slopes, workspaces["jacobian"][:, OWN]], axis=1)
             gradient += np.einsum("bkp,bp->k", slopes[:, :n], workspaces["slope"])
             joint = by_event(
@@ -110,7 +121,12 @@ class Responses:
         optics = np.array([self.values[name] for name in _OPTICS])
         optics[0] = np.log(optics[0])
         values = np.append(optics.T, model.geomagnetism)
-        tie = np.append(np.tile(_OPTICS_PRIOR, len(optics.T)), [_FIELD_PRIOR] * len(TERMS)) ** -2.0
+        tie = (
+            np.append(
+                np.tile(_OPTICS_PRIOR, len(optics.T)), [_FIELD_PRIOR] * len(GEOMAGNETIC_TERMS)
+            )
+            ** -2.0
+        )
         free = np.ones(n, bool)
         free[: 2 * whole], free[n_optics:] = False, whole
         system = (information + np.diag(tie))[free][:, free]
@@ -122,9 +138,9 @@ class Responses:
     def improve_noise(self, model: RefinedModel, state: State) -> None:
         """Fit c and v to the scatter about the model, by the saddle-point likelihood."""
         pixels, blocks = self._sample.pixels, self._sample.pixels.blocks
-        evaluate_all(model, self._sample.scenes, pixels, state.parameters)
+        evaluate_all(model, self._sample.fit_frames, pixels, state.parameters)
         bright = pixels.in_use() & (blocks["expected"] > _BRIGHT)
-        bright &= (blocks["ceiling"] == CEILING) & (blocks["floor"] == 0)
+        bright &= (blocks["ceiling"] == MAX_EXPECTED_CHARGE) & (blocks["floor"] == 0)
 
         def cost(logs: np.ndarray, rows: np.ndarray) -> float:
             expected, charge, width, gain = rows
@@ -150,9 +166,9 @@ class Responses:
         sample, counts = self._sample, np.diff(self._sample.times.first_block)
         chosen = np.flatnonzero(counts)
         chosen = chosen[:: 1 + len(chosen) // _TIMED_EVENTS]
-        blocks = sample.times.blocks[np.isin(sample.times.owners(), chosen)]
-        pixels = Pixels(blocks, np.append(0, np.cumsum(counts[chosen]))).widened()
-        if (used := pixels.in_use(TIMES)).sum() < _FEWEST:
+        blocks = sample.times.blocks[np.isin(sample.times.event_indices(), chosen)]
+        pixels = PixelBlocks(blocks, np.append(0, np.cumsum(counts[chosen]))).widened()
+        if (used := pixels.in_use(ROLE_TIMES)).sum() < _FEWEST:
             return model
         blocks, kinds = pixels.blocks, self._kinds[pixels.blocks["telescope"][used]]
         charge, noise, duration = (
@@ -163,15 +179,19 @@ class Responses:
         freedom = np.repeat(1 - 1 / np.maximum(used.sum(axis=1), 1.01), used.sum(axis=1))
 
         def late(constants: np.ndarray) -> np.ndarray:
-            delay = Delay._make([*map(float, constants), model.delay.weight])
+            delay = TimingParameters._make([*map(float, constants), model.delay.weight])
             where = state.parameters[chosen]
-            evaluate_all(model._replace(delay=delay), sample.scenes[chosen], pixels, where)
+            evaluate_all(model._replace(delay=delay), sample.fit_frames[chosen], pixels, where)
             return blocks["measured"][used] - blocks["expected"][used]
 
         def cost(logs: np.ndarray, squares: np.ndarray, own: np.ndarray) -> float:
             variance = np.exp(2 * logs) @ terms[:, own]
             return float(
-                np.mean((TAIL + 1) * np.log1p(squares / variance / TAIL) + np.log(variance))
+                np.mean(
+                    (TIME_STUDENT_T_DEGREES + 1)
+                    * np.log1p(squares / variance / TIME_STUDENT_T_DEGREES)
+                    + np.log(variance)
+                )
             )
 
         constants = np.array(model.delay[:-1])
@@ -182,7 +202,7 @@ class Responses:
                     lambda trial, widths=widths: late(trial) / widths,
                     constants,
                     loss="cauchy",
-                    f_scale=float(np.sqrt(TAIL)),
+                    f_scale=float(np.sqrt(TIME_STUDENT_T_DEGREES)),
                     x_scale=scales,
                     max_nfev=10,
                 ).x
@@ -197,13 +217,15 @@ class Responses:
                         self.values[name][kind] = value
             learned = np.array([self.values[name][kinds] for name in _TIME_WIDTHS])
             blocks["width"][used] = np.sqrt((learned**2 * terms).sum(axis=0))
-        return model._replace(delay=Delay._make([*map(float, constants), model.delay.weight]))
+        return model._replace(
+            delay=TimingParameters._make([*map(float, constants), model.delay.weight])
+        )
 
     def learn_triggers(self, model: RefinedModel, state: State) -> None:
         """Fit each type's chance to trigger against the light that it should see."""
         pixels = self._sample.triggers
-        evaluate_all(model, self._sample.scenes, pixels, state.parameters)
-        used = pixels.in_use(NON_TRIGGERED)
+        evaluate_all(model, self._sample.fit_frames, pixels, state.parameters)
+        used = pixels.in_use(ROLE_NON_TRIGGERED)
         kinds, fired = (
             self._kinds[pixels.blocks["telescope"][used]],
             1.0 * self._sample.triggered[used],

@@ -13,23 +13,23 @@ from astropy.coordinates import angular_separation
 from ctapipe.core import ToolConfigurationError
 from ctapipe.io import TableLoader, read_table
 
-from ..calibration.format1 import PEDESTAL
-from ..core.camera.inputs import EVENT, Batch
+from ..calibration.format1 import FORMAT1_PEDESTAL
+from ..core.camera.inputs import EVENT_DTYPE, Batch
 from ..core.estimates import paper_energy
-from ..core.estimates.feature_table import PAPER, Rows
+from ..core.estimates.feature_table import PAPER_FEATURES, FeatureTable
 from ..core.numerics.neural_network import Features
-from ..core.paper.gamma_cuts import select
-from ..core.pipeline import Fitted, fit_batch
-from ..core.shower.quantities import SHOWER, distance_to_axis
+from ..core.paper.gamma_cuts import select_gamma_rays
+from ..core.pipeline import FittedBatch, fit_batch
+from ..core.shower.quantities import SHOWER_DTYPE, distance_to_axis
 from ..engine.containers import GEOMETRY_PREFIX, IMPACT_PREFIX
 from ..engine.engine import Engine
-from ..io.rules.context import Context
-from ..io.rules.files import IMAGES, THROWS, TRIGGER, reading
+from ..io.rules.context import ReaderContext
+from ..io.rules.files import IMAGES_GROUP, MAX_SHOWER_REUSE, TRIGGER_TABLE, explain_read_errors
 from ..io.tables.chunks import map_chunks
 from ..io.tables.dl1_file import DL1File, open_dl1
 from .pixel_sample import pixels_of, spreads
 
-Events = dict[str, np.ndarray]
+EventColumns = dict[str, np.ndarray]
 #: Takes a batch and a source of chance, and returns batches of the same events to learn from.
 Variants = Callable[[Batch, np.random.Generator], Sequence[Batch]]
 
@@ -46,7 +46,7 @@ _TRUTH = {
 }
 
 
-def rows_of(features: Features, chosen: np.ndarray) -> Events:
+def select_rows(features: Features, chosen: np.ndarray) -> EventColumns:
     """Return the features of some events."""
     return {name: values[chosen] for name, values in features.items()}
 
@@ -56,21 +56,21 @@ def count_showers(events: Features | None) -> int:
     return len(np.unique(events["shower"])) if events else 0
 
 
-def concatenate(parts: Sequence[Features]) -> Events:
+def concatenate_events(parts: Sequence[Features]) -> EventColumns:
     """Return the features of several sets of events as one."""
     names = [name for name in parts[0] if all(name in part for part in parts)]
     return {name: np.concatenate([part[name] for part in parts]) for name in names}
 
 
-def _finite(features: Features, valid: np.ndarray) -> Events:
+def _finite(features: Features, valid: np.ndarray) -> EventColumns:
     # Some simulations do not record the core, which only the pixel network needs.
     numbers = [v for k, v in features.items() if v.dtype != object and k not in _OF_CORE]
-    return rows_of(features, valid & np.isfinite(numbers).all(axis=0))
+    return select_rows(features, valid & np.isfinite(numbers).all(axis=0))
 
 
-def _on_sky(altitude: np.ndarray, azimuth: np.ndarray, scenes: np.ndarray) -> np.ndarray:
-    """Return directions as the slopes x + iy of their scenes' fit frames."""
-    turn, pointing = azimuth - scenes["azimuth"], scenes["altitude"]
+def _on_sky(altitude: np.ndarray, azimuth: np.ndarray, fit_frames: np.ndarray) -> np.ndarray:
+    """Return directions as the slopes x + iy of their fit_frames' fit frames."""
+    turn, pointing = azimuth - fit_frames["azimuth"], fit_frames["altitude"]
     level, up = np.cos(altitude) * np.cos(turn), np.sin(altitude)
     x, y = np.sin(pointing) * level - np.cos(pointing) * up, -np.cos(altitude) * np.sin(turn)
     return (x + 1j * y) / (np.cos(pointing) * level + np.sin(pointing) * up)
@@ -78,7 +78,7 @@ def _on_sky(altitude: np.ndarray, azimuth: np.ndarray, scenes: np.ndarray) -> np
 
 def _labels(
     showers: np.ndarray, pointing: np.ndarray, truth: Features, centre: np.ndarray
-) -> Events:
+) -> EventColumns:
     """Return what training and the range need; ``pointing`` is altitude and azimuth."""
     return {
         "shower": truth["shower"],
@@ -94,25 +94,25 @@ def _labels(
 
 
 def labelled(
-    engine: Engine, fitted: Fitted, truth: Features, with_pixels: np.ndarray, gammas: bool
-) -> Events:
+    engine: Engine, fitted: FittedBatch, truth: Features, with_pixels: np.ndarray, gammas: bool
+) -> EventColumns:
     """Return the features and the truth of all events of a batch; the pixels of some."""
-    scenes, showers = fitted.final.prepared.scenes.events, fitted.final.showers.events
-    pointing = np.array([scenes["altitude"], scenes["azimuth"]])
+    fit_frames, showers = fitted.final.prepared.fit_frames.events, fitted.final.showers.events
+    pointing = np.array([fit_frames["altitude"], fit_frames["azimuth"]])
     events = engine.estimator.features(fitted)
     events |= _labels(showers, pointing, truth, engine.estimator.match.centre)
     records = fitted.paper.fits, fitted.paper.showers.events, fitted.final.fits
-    selected = select(engine.settings.cuts, *(r.view(np.recarray) for r in records))
+    selected = select_gamma_rays(engine.settings.cuts, *(r.view(np.recarray) for r in records))
     events["physical"], events["gamma_like"] = selected
     if engine.setup.refined is None:
         events |= {"omega": showers["omega"], "radius": showers["ang_distance_uncert"]}
 
     # Places in the fit frame are x + iy.
-    true, found = (_on_sky(own["alt"], own["az"], scenes) for own in (truth, showers))
+    true, found = (_on_sky(own["alt"], own["az"], fit_frames) for own in (truth, showers))
     north, west = (truth[key] - showers[key] for key in ("core_x", "core_y"))
-    core = (north + 1j * west) * np.exp(1j * scenes["azimuth"])
+    core = (north + 1j * west) * np.exp(1j * fit_frames["azimuth"])
     events["true_miss"] = true - found
-    events["true_core_miss"] = core.real * np.sin(scenes["altitude"]) + 1j * core.imag
+    events["true_core_miss"] = core.real * np.sin(fit_frames["altitude"]) + 1j * core.imag
     # How far a shift of one standard deviation takes the direction and the core.
     response, spread = spreads(fitted.final.fits)
     moves = response[:, :, 0].T * events["away_x"] + response[:, :, 1].T * events["away_y"]
@@ -126,22 +126,24 @@ def labelled(
 
 
 @dataclass
-class Simulation:
+class TrainingFile:
     """A file of simulated events of one kind of particle."""
 
     path: Path
-    context: Context
+    context: ReaderContext
     gammas: bool
     n_jobs: int | None = None
 
     def __post_init__(self) -> None:
-        with reading(self.path), tables.open_file(self.path) as h5file:
-            if _SHOWERS not in h5file or TRIGGER not in h5file:
+        with explain_read_errors(self.path), tables.open_file(self.path) as h5file:
+            if _SHOWERS not in h5file or TRIGGER_TABLE not in h5file:
                 raise ToolConfigurationError(
                     f"{self.path} holds no simulated showers. Calibrate on simulations."
                 )
-            showers, self.has_images = read_table(h5file, _SHOWERS), IMAGES in h5file
-            if not np.array_equal(showers["event_id"], h5file.get_node(TRIGGER).col("event_id")):
+            showers, self.has_images = read_table(h5file, _SHOWERS), IMAGES_GROUP in h5file
+            if not np.array_equal(
+                showers["event_id"], h5file.get_node(TRIGGER_TABLE).col("event_id")
+            ):
                 raise ToolConfigurationError(
                     f"{self.path} has events without a simulated shower. Leave it out."
                 )
@@ -154,8 +156,8 @@ class Simulation:
         #: The true showers, row for row with the trigger table.
         self.truth = {key: showers[f"true_{key}"].quantity.to_value(v) for key, v in _TRUTH.items()}
         run, number = (np.asarray(showers[key], np.int64) for key in ("obs_id", "event_id"))
-        self.truth["shower"] = 100_003 * run + number // THROWS
-        self.truth["throw"] = number % THROWS
+        self.truth["shower"] = 100_003 * run + number // MAX_SHOWER_REUSE
+        self.truth["throw"] = number % MAX_SHOWER_REUSE
         self.thin(1.0)
 
     def thin(self, share: float) -> None:
@@ -174,24 +176,24 @@ class Simulation:
     @property
     def n_showers(self) -> int:
         """The different showers among the events that are used."""
-        return count_showers(rows_of(self.truth, self._kept))
+        return count_showers(select_rows(self.truth, self._kept))
 
-    def batches(self) -> Iterator[tuple[Batch, Events]]:
+    def batches(self) -> Iterator[tuple[Batch, EventColumns]]:
         """Yield the events, with their truth."""
         with self._open() as dl1:
             for chunk in dl1.chunks():
-                yield chunk.complete(), rows_of(self.truth, chunk.rows)
+                yield chunk.complete(), select_rows(self.truth, chunk.rows)
 
-    def fit(self, engine: Engine, variants: Variants, pixel_share: float = 0.0) -> Events:
+    def fit(self, engine: Engine, variants: Variants, pixel_share: float = 0.0) -> EventColumns:
         """Fit the images with an engine for this file's array, and return the valid events.
 
         Of the refined fit, a share of the events keep their pixels.
         """
 
-        def work(batch: Batch, rows: np.ndarray) -> list[Events]:
+        def work(batch: Batch, rows: np.ndarray) -> list[EventColumns]:
             # The events seed their own variants, so that threads change nothing.
             seed = np.frombuffer(batch.charge[:64].tobytes() + bytes(4), np.uint32)
-            rng, truth, out = np.random.default_rng(seed), rows_of(self.truth, rows), []
+            rng, truth, out = np.random.default_rng(seed), select_rows(self.truth, rows), []
             with np.errstate(all="ignore"):
                 for number, variant in enumerate(variants(batch, rng)):
                     fitted = fit_batch(engine.setup, variant)
@@ -205,11 +207,11 @@ class Simulation:
             parts = [p for found in map_chunks(work, dl1.chunks(), self.n_jobs) for p in found]
         if not parts:
             raise ToolConfigurationError(f"{self.path} holds no events. Leave it out.")
-        return concatenate(parts)
+        return concatenate_events(parts)
 
-    def stored(self, engine: Engine) -> Events:
+    def stored(self, engine: Engine) -> EventColumns:
         """Return the valid gamma rays of a DL2 file that the paper's model wrote."""
-        with reading(self.path), TableLoader(self.path) as loader:
+        with explain_read_errors(self.path), TableLoader(self.path) as loader:
             events = loader.read_subarray_events(simulated=False, observation_info=True)
             if f"{GEOMETRY_PREFIX}_settings_id" not in events.colnames:
                 raise ToolConfigurationError(
@@ -225,17 +227,17 @@ class Simulation:
                 f"{engine.instrument.settings_json}. "
                 "Pass the configuration that made it with --config."
             )
-        showers = np.zeros(len(events), SHOWER)
+        showers = np.zeros(len(events), SHOWER_DTYPE)
         for name in ("alt", "az", "core_x", "core_y", "n_cherenkov", "n_cherenkov_uncert"):
             showers[name] = events[f"{GEOMETRY_PREFIX}_{name}"].quantity.si.value
         aim = np.array([events[f"subarray_pointing_{k}"].quantity.si.value for k in ("lat", "lon")])
         showers["offset"] = angular_separation(aim[1], aim[0], showers["az"], showers["alt"])
 
         centre = engine.estimator.match.centre
-        heads, rows = np.zeros(len(events), EVENT), Rows.blank(len(events))
+        heads, rows = np.zeros(len(events), EVENT_DTYPE), FeatureTable.blank(len(events))
         heads["n_triggered"] = np.asarray(events["tels_with_trigger"]).sum(axis=1)
         paper_energy.add_features(showers, heads, tuple(map(float, centre)), rows.records)
-        out = conditions | _labels(showers, aim, self.truth, centre) | rows.columns(PAPER)
+        out = conditions | _labels(showers, aim, self.truth, centre) | rows.columns(PAPER_FEATURES)
         out["log_cos_zenith"] = np.log(np.sin(showers["alt"]))
         for name in ("gamma_like", "physical"):
             out[name] = np.asarray(events[f"{GEOMETRY_PREFIX}_is_{name}"])
@@ -244,11 +246,11 @@ class Simulation:
         return _finite(out, np.asarray(events[f"{GEOMETRY_PREFIX}_is_valid"]) & self._kept)
 
 
-def _stored_conditions(loader: TableLoader, used: np.ndarray) -> Events:
+def _stored_conditions(loader: TableLoader, used: np.ndarray) -> EventColumns:
     """Return the means over each event's images of the conditions that the paper's energy reads."""
-    triggered = loader.h5file.get_node(TRIGGER).col("tels_with_trigger").reshape(used.shape)
+    triggered = loader.h5file.get_node(TRIGGER_TABLE).col("tels_with_trigger").reshape(used.shape)
     # A file from before the pedestal was measured is of the camera that was then assumed.
-    values = np.tile(np.array([*PEDESTAL.values(), 0.0])[:, None, None], (1, *used.shape))
+    values = np.tile(np.array([*FORMAT1_PEDESTAL.values(), 0.0])[:, None, None], (1, *used.shape))
     for index, tel_id in enumerate(loader.subarray.tel_ids):
         path = f"/dl2/event/telescope/impact/{GEOMETRY_PREFIX}/tel_{tel_id:03d}"
         table = loader.h5file.get_node(path) if path in loader.h5file else None

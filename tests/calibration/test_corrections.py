@@ -15,7 +15,7 @@ from ctapipe_3dmodel.calibration.corrections import (
     dump_corrections,
     read_corrections,
 )
-from ctapipe_3dmodel.reconstructor import engine_of
+from ctapipe_3dmodel.reconstructor import get_engine
 
 NUMBERS = {k: st.floats(*limits) for k, limits in LIMITS.items() if not k.startswith("pixel")}
 JUNK = st.recursive(
@@ -27,7 +27,7 @@ JUNK = st.recursive(
 
 @pytest.fixture(scope="module")
 def none(build):
-    engine = engine_of(build())
+    engine = get_engine(build())
     return Corrections.none_for(engine.instrument, engine.tel_ids)
 
 

@@ -4,7 +4,7 @@ import pytest
 from ctapipe.core import ToolConfigurationError
 
 from ctapipe_3dmodel.calibration.calibration_file import dump_calibration, read_calibration
-from ctapipe_3dmodel.calibration.choice import SHIPPED, shipped_calibration
+from ctapipe_3dmodel.calibration.choice import SHIPPED_CALIBRATIONS, shipped_calibration
 
 
 def test_a_file_is_written_back_as_it_was_read(model):
@@ -12,7 +12,7 @@ def test_a_file_is_written_back_as_it_was_read(model):
     assert dump_calibration(read_calibration(path, model)) == path.read_text("utf-8")
 
 
-@pytest.mark.parametrize("array", SHIPPED)
+@pytest.mark.parametrize("array", SHIPPED_CALIBRATIONS)
 def test_shipped_files_say_what_they_rest_on(model, array):
     calibration = read_calibration(shipped_calibration(model, array), model)
     assert "parametrised" in calibration.description

@@ -6,16 +6,22 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import minimize_scalar
 
-from ctapipe_3dmodel.core.camera.fit_frame import SCENE
-from ctapipe_3dmodel.core.camera.pixel_blocks import BLOCK, CEILING, CHARGES, TIMES, Pixels
-from ctapipe_3dmodel.core.fitting.objective import evaluate_all, inspect_blocks
+from ctapipe_3dmodel.core.camera.fit_frame import FIT_FRAME_DTYPE
+from ctapipe_3dmodel.core.camera.pixel_blocks import (
+    BLOCK_DTYPE,
+    MAX_EXPECTED_CHARGE,
+    ROLE_CHARGES,
+    ROLE_TIMES,
+    PixelBlocks,
+)
+from ctapipe_3dmodel.core.fitting.objective import evaluate_all, evaluate_workspaces
 from ctapipe_3dmodel.core.geometry.atmosphere_table import ALTITUDES
 from ctapipe_3dmodel.core.paper import equations as paper
 from ctapipe_3dmodel.core.paper.model import PaperModel
 from ctapipe_3dmodel.core.refined import equations as refined
-from ctapipe_3dmodel.core.refined.arrival_times import refraction_along
-from ctapipe_3dmodel.core.refined.geomagnetism import apply_stretch
-from ctapipe_3dmodel.reconstructor import engine_of
+from ctapipe_3dmodel.core.refined.arrival_times import refractivity_along_axis
+from ctapipe_3dmodel.core.refined.geomagnetism import apply_geomagnetic_stretch
+from ctapipe_3dmodel.reconstructor import get_engine
 
 N, SEEDS = 64, st.integers(0, 10**6)
 
@@ -23,7 +29,7 @@ N, SEEDS = 64, st.integers(0, 10**6)
 @pytest.fixture(scope="module")
 def second_stage(build):
     """The shipped model in flat air, without its priors."""
-    model = engine_of(build(model="refined")).setup.refined
+    model = get_engine(build(model="refined")).setup.refined
     air = model.air._replace(curvature=0.0)
     return model._replace(air=air, prior=model.prior[:0], bounded_field=False)
 
@@ -31,11 +37,11 @@ def second_stage(build):
 class Drawn:
     """A random shower, and one telescope's lines of sight across it."""
 
-    def __init__(self, seed, air=None, role=CHARGES):
+    def __init__(self, seed, air=None, role=ROLE_CHARGES):
         rng = self.rng = np.random.default_rng(seed)
-        self.scene, block = np.zeros(1, SCENE), np.zeros(1, BLOCK)
-        altitude = self.scene["altitude"] = rng.uniform(0.6, np.pi / 2)
-        self.scene["n_views"], distance = 1, rng.uniform(6000, 13_000) / np.sin(altitude)
+        self.fit_frame, block = np.zeros(1, FIT_FRAME_DTYPE), np.zeros(1, BLOCK_DTYPE)
+        altitude = self.fit_frame["altitude"] = rng.uniform(0.6, np.pi / 2)
+        self.fit_frame["n_used_images"], distance = 1, rng.uniform(6000, 13_000) / np.sin(altitude)
         slopes, telescope = rng.normal(0, 0.01, (2, 2)), rng.normal(0, [120, 120, 20])
         self.where = np.array([*slopes.ravel(), np.log(distance), *rng.normal([0, 0, 15], 1)])
         self.axis = np.append(slopes[0], 1) / np.linalg.norm(np.append(slopes[0], 1))
@@ -44,8 +50,10 @@ class Drawn:
         aim += rng.normal(0, 25, (N, 3))
         self.sight = aim / np.linalg.norm(aim, axis=1)[:, None]
         self.line = paper.sightline(self.sight, self.axis, self.centre)
-        self.pixels = Pixels(block, np.arange(2))
-        self.put(count=N, role=role, weight=1, acceptance=1e-3, width=0.4, ceiling=CEILING)
+        self.pixels = PixelBlocks(block, np.arange(2))
+        self.put(
+            count=N, role=role, weight=1, acceptance=1e-3, width=0.4, ceiling=MAX_EXPECTED_CHARGE
+        )
         self.put(fano=1.3, relative_variance=0.01)
         for name, own, place in zip("xyz", self.sight.T, telescope, strict=True):
             self.put(**{name: own, f"telescope_{name}": place})
@@ -65,17 +73,19 @@ class Drawn:
         return self.pixels.blocks[name][0, :N].astype(float)
 
     def light(self, model):
-        return inspect_blocks(model, self.scene, self.pixels, self.where[None])["light"][0, :N]
+        return evaluate_workspaces(model, self.fit_frame, self.pixels, self.where[None])["light"][
+            0, :N
+        ]
 
     def value(self, model):
-        return evaluate_all(model, self.scene, self.pixels, self.where[None])["value"][0]
+        return evaluate_all(model, self.fit_frame, self.pixels, self.where[None])["value"][0]
 
 
 @given(SEEDS)
 def test_the_papers_light(seed):
     drawn = Drawn(seed)
     drawn.where[5:7] = np.log(drawn.rng.uniform([1000, 8], [6000, 40]))
-    eta = 0.015 * np.sqrt(np.sin(drawn.scene["altitude"][0]))
+    eta = 0.015 * np.sqrt(np.sin(drawn.fit_frame["altitude"][0]))
     twin = 1e-3 * paper.photon_density(drawn.line, *np.exp(drawn.where[5:]), eta)
     np.testing.assert_allclose(np.exp(drawn.light(PaperModel())), twin, rtol=2e-3, atol=1e-6)
 
@@ -116,8 +126,8 @@ def test_the_refined_likelihood(second_stage, seed, fading, width):
 
 @given(SEEDS)
 def test_the_times_and_their_likelihood(second_stage, seed):
-    drawn = Drawn(seed, role=TIMES)
-    air = refraction_along(second_stage.air, drawn.scene.view(np.recarray)[0])
+    drawn = Drawn(seed, role=ROLE_TIMES)
+    air = refractivity_along_axis(second_stage.air, drawn.fit_frame.view(np.recarray)[0])
     twin, ours = (
         refined.arrival_time(drawn.line, second_stage.delay, *air),
         drawn.light(second_stage),
@@ -134,9 +144,11 @@ def test_the_times_and_their_likelihood(second_stage, seed):
 def test_the_stretch_by_the_earths_field(second_stage, seed):
     drawn = Drawn(seed, second_stage.air)
     constants, field = drawn.rng.normal(0, 0.1, 9), drawn.rng.normal(0, 25, 3)
-    drawn.scene["field"], force = field, np.cross(field, drawn.axis)
+    drawn.fit_frame["field"], force = field, np.cross(field, drawn.axis)
     drawn.put(blur2=1e-6)
-    apply_stretch(constants, second_stage.air, drawn.scene, drawn.where[None], drawn.pixels)
+    apply_geomagnetic_stretch(
+        constants, second_stage.air, drawn.fit_frame, drawn.where[None], drawn.pixels
+    )
 
     impact = np.linalg.norm(normal := np.cross(drawn.axis, drawn.centre))
     phi = np.arctan2(normal @ force, np.cross(normal, drawn.axis) @ force)

@@ -5,12 +5,12 @@ import pytest
 
 from ctapipe_3dmodel.datacheck.image_sample import PIXEL
 from ctapipe_3dmodel.datacheck.pixel_maps import delays, gains
-from ctapipe_3dmodel.reconstructor import engine_of
+from ctapipe_3dmodel.reconstructor import get_engine
 
 
 @pytest.fixture(scope="module")
 def camera(build):
-    return engine_of(build()).setup.array.pixels[:960]
+    return get_engine(build()).setup.array.pixels[:960]
 
 
 def drawn(camera, delay, gain):

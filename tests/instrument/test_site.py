@@ -6,9 +6,9 @@ from ctapipe.core import ToolConfigurationError
 from support.data import GAMMAS, GEOMETRY, reconstruct
 from support.events import fit, fresh, rebuilt
 
-from ctapipe_3dmodel.core.geometry.atmosphere_table import refraction
+from ctapipe_3dmodel.core.geometry.atmosphere_table import refraction_angles
 from ctapipe_3dmodel.instrument.site import field_at, simulated_field
-from ctapipe_3dmodel.reconstructor import engine_of
+from ctapipe_3dmodel.reconstructor import get_engine
 
 NOWHERE = EarthLocation(lon=0 * u.deg, lat=0 * u.deg, height=0 * u.m)
 
@@ -29,8 +29,8 @@ def test_the_field_is_the_simulations_unless_it_is_set():
 
 
 def test_refraction_lifts_a_shower_by_what_the_simulations_show(build):
-    air = engine_of(build(model="refined")).setup.refined.air
-    lift = refraction(air, 11_500.0, np.cos(np.radians(46)))[0]
+    air = get_engine(build(model="refined")).setup.refined.air
+    lift = refraction_angles(air, 11_500.0, np.cos(np.radians(46)))[0]
     assert np.degrees(lift) == pytest.approx(0.008, abs=0.002)
 
 

@@ -6,20 +6,26 @@ from support.data import ENERGY, GAMMANESS, GAMMAS, GEOMETRY, PROTONS, ours, tru
 from support.events import table_miss
 
 from ctapipe_3dmodel import ShowerModel3DReconstructor
-from ctapipe_3dmodel.core.estimates.pixel_network import SIZES
+from ctapipe_3dmodel.core.estimates.pixel_network import LAYER_SIZES
 from ctapipe_3dmodel.performance.statistics import one_minus_auc
-from ctapipe_3dmodel.reconstructor import context_of
+from ctapipe_3dmodel.reconstructor import get_reader_context
 from ctapipe_3dmodel.training import pixel_network_training
-from ctapipe_3dmodel.training.augmentation import as_they_are
-from ctapipe_3dmodel.training.estimator_training import Learned
-from ctapipe_3dmodel.training.training_events import Simulation, rows_of
+from ctapipe_3dmodel.training.augmentation import no_augmentation
+from ctapipe_3dmodel.training.estimator_training import TrainedNetworks
+from ctapipe_3dmodel.training.training_events import TrainingFile, select_rows
 
 
 def fitted(path, **traits):
-    context = context_of(ShowerModel3DReconstructor.from_file(path, model="refined", **traits))
-    events = Simulation(path, context, path == GAMMAS, 1).fit(context.engine, as_they_are, 1.0)
+    context = get_reader_context(
+        ShowerModel3DReconstructor.from_file(path, model="refined", **traits)
+    )
+    events = TrainingFile(path, context, path == GAMMAS, 1).fit(
+        context.engine, no_augmentation, 1.0
+    )
     calibration = context.engine.estimator.calibration
-    return Learned(calibration.networks, calibration.pixel_networks["stereo"]).predicted(events)
+    return TrainedNetworks(calibration.networks, calibration.pixel_networks["stereo"]).predicted(
+        events
+    )
 
 
 @pytest.fixture(scope="module")
@@ -47,7 +53,7 @@ def test_without_times_there_is_no_step():
 
 def test_its_gradients_are_those_of_its_loss(events):
     rng, rows = np.random.default_rng(0), np.arange(5)
-    shapes = [*pairwise(SIZES), (SIZES[2], 3), (SIZES[2] + 3, 2)]
+    shapes = [*pairwise(LAYER_SIZES), (LAYER_SIZES[2], 3), (LAYER_SIZES[2] + 3, 2)]
     weights = [rng.normal(0, 0.1, (units, 1 + inputs)) for inputs, units in shapes]
     weights[0] /= 10
     scales, misses = np.tile([[1e-3], [1e-3], [9], [9], [0.1]], 5), rng.normal(size=(5, 5))
@@ -76,8 +82,8 @@ def test_its_gradients_are_those_of_its_loss(events):
 def test_it_learns_the_particle_from_pixels_alone(events, monkeypatch):
     monkeypatch.setattr(pixel_network_training, "_PASSES", 25)
     both = events, fitted(PROTONS)
-    teach = [rows_of(own, own["shower"] % 3 > 0) for own in both]
-    judge = [rows_of(own, own["shower"] % 3 == 0) for own in both]
+    teach = [select_rows(own, own["shower"] % 3 > 0) for own in both]
+    judge = [select_rows(own, own["shower"] % 3 == 0) for own in both]
     count = len(teach[0]["shower"])
     training_sets = (
         pixel_network_training.TrainingSet(

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..numerics.compiled import kernel, places, subroutine
+from ..numerics.compiled import kernel, subroutine, unsigned_indices
 from ..status import Status
-from .inputs import MAX_NEIGHBOURS, Array, Batch
+from .inputs import MAX_NEIGHBOURS, Batch, TelescopeArray
 
 #: Third cumulant over variance of an extracted pedestal, in photoelectrons.
 _SKEW = 0.8
@@ -27,7 +27,7 @@ def _unclip(charge: np.ndarray, camera: np.ndarray) -> None:
     Such zeros lie among faint pixels all over the camera, which suppressed ones do not.
     """
     n_zero = n_mingled = 0
-    for pixel in places(charge):
+    for pixel in unsigned_indices(charge):
         if charge[pixel] < 0:
             return
         if charge[pixel] == 0:
@@ -56,7 +56,7 @@ def _unclip(charge: np.ndarray, camera: np.ndarray) -> None:
 def _rezero(charge: np.ndarray, time: np.ndarray) -> None:
     """If a calibration has moved the zeros of a suppressed image, set them to zero again."""
     n_small = n_early = n_zero = np.int32(0)
-    for pixel in places(charge):
+    for pixel in unsigned_indices(charge):
         small = abs(charge[pixel]) < 1.5 * _NARROW
         n_small, n_zero = np.int32(n_small + small), np.int32(n_zero + (charge[pixel] == 0))
         n_early = np.int32(n_early + ((time[pixel] != 0) & (abs(time[pixel]) < _NEAR_ZERO)))
@@ -74,7 +74,7 @@ def _rezero(charge: np.ndarray, time: np.ndarray) -> None:
 
 
 @kernel
-def restore(array: Array, batch: Batch) -> None:
+def restore_altered_images(array: TelescopeArray, batch: Batch) -> None:
     """Undo the clipping of negative charges, and the calibration of suppressed pixels."""
     for event in batch.events:
         for image in batch.images[event.first_image : event.first_image + event.n_images]:

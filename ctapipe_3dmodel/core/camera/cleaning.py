@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..geometry.vectors import dot, vector
-from ..numerics.algebra import at_least
-from ..numerics.compiled import Record, inlined, kernel, places, subroutine
+from ..geometry.vectors import as_vector, dot
+from ..numerics.algebra import find_at_least
+from ..numerics.compiled import Record, inlined, kernel, subroutine, unsigned_indices
 from ..status import Status
-from .bad_pixels import ABSENT, SUPPRESSED, ZERO
+from .bad_pixels import PIXEL_ABSENT, PIXEL_SUPPRESSED, PIXEL_ZERO
 from .image_conditions import Pedestals, constant_offset
-from .inputs import IN_MASK, MAX_NEIGHBOURS, Array, Batch, Work
+from .inputs import FLAG_IN_MASK, MAX_NEIGHBOURS, Batch, CameraBuffers, TelescopeArray
 
 #: The most rings that any model asks for.
 N_RINGS = 4
@@ -20,7 +20,7 @@ _FREE, _TAKEN, _PASSED, _SMALL, _KEPT = range(5)
 _COINCIDENCE = 4.0
 
 
-class Rule(NamedTuple):
+class CleaningRule(NamedTuple):
     """How a model has its images cleaned."""
 
     picture: float  # thresholds, in pedestal widths above the level, unless the user fixed them
@@ -33,12 +33,12 @@ class Rule(NamedTuple):
 
 
 #: The published 7 and 5 p.e., raised where the NSB would fill an image with noise.
-PUBLISHED = Rule(5.2, 3.7, True, 3, 1.0, False, 1)
+PAPER_CLEANING = CleaningRule(5.2, 3.7, True, 3, 1.0, False, 1)
 #: The refined likelihood is robust, so it can be given fainter images.
-SENSITIVE = Rule(5.6, 3.4, False, 4, 0.5, True, 3)
+REFINED_CLEANING = CleaningRule(5.6, 3.4, False, 4, 0.5, True, 3)
 
 
-class Cleaned(NamedTuple):
+class CleanedImages(NamedTuple):
     """The pixels of each image: first those kept by the cleaning, then ring after ring."""
 
     pixel: np.ndarray  # index within the camera; an image's list starts at first_charge
@@ -58,7 +58,7 @@ class _Image(NamedTuple):
 
 @inlined
 def _thresholds(
-    rule: Rule, telescope: Record, condition: Record, level: float, width: float
+    rule: CleaningRule, telescope: Record, condition: Record, level: float, width: float
 ) -> tuple[float, float]:
     """Return the picture and the boundary threshold for a pedestal."""
     if telescope.fixed_thresholds:
@@ -74,7 +74,7 @@ def _thresholds(
 
 @subroutine
 def _passes(
-    pixel: np.int64, image: _Image, rule: Rule, telescope: Record, condition: Record
+    pixel: np.int64, image: _Image, rule: CleaningRule, telescope: Record, condition: Record
 ) -> bool:
     """Tell whether a pixel above one threshold has a neighbour above the other."""
     charge = image.charge
@@ -110,7 +110,7 @@ def _spread(image: _Image, start: int, stop: int, length: int, old: int, new: in
 
 
 @subroutine
-def _keep_islands(image: _Image, passed: np.ndarray, rule: Rule, reach: float) -> int:
+def _keep_islands(image: _Image, passed: np.ndarray, rule: CleaningRule, reach: float) -> int:
     """List the pixels that passed, less small islands far from the others; return how many.
 
     Those are stars, or noise that passed the thresholds by chance, and one of them, far
@@ -128,12 +128,12 @@ def _keep_islands(image: _Image, passed: np.ndarray, rule: Rule, reach: float) -
                 done, length = length, _spread(image, done, length, length, _PASSED + stage, _KEPT)
             keep = length - start > rule.stray_size
             if stage:
-                sight = vector(image.camera[pixel].direction)
+                sight = as_vector(image.camera[pixel].direction)
                 closest = 1.0 if anchors == 0 else -1.0
                 if anchors == 0 and rule.wary:
-                    closest = dot(sight, vector(image.camera[best].direction))
+                    closest = dot(sight, as_vector(image.camera[best].direction))
                 for other in chosen[:anchors]:
-                    closest = max(closest, dot(sight, vector(image.camera[other].direction)))
+                    closest = max(closest, dot(sight, as_vector(image.camera[other].direction)))
                 keep = closest >= math.cos(reach)
             if not keep:
                 total = peak = 0.0
@@ -149,20 +149,22 @@ def _keep_islands(image: _Image, passed: np.ndarray, rule: Rule, reach: float) -
 @subroutine
 def _screen(state: np.ndarray, unusable: int, label: np.ndarray) -> None:
     """Mark the pixels that are absent."""
-    for pixel in places(state):
-        label[pixel] = _TAKEN if (state[pixel] == ABSENT) | (state[pixel] == unusable) else _FREE
+    for pixel in unsigned_indices(state):
+        label[pixel] = (
+            _TAKEN if (state[pixel] == PIXEL_ABSENT) | (state[pixel] == unusable) else _FREE
+        )
 
 
 @kernel
 def _clean(
-    array: Array,
+    array: TelescopeArray,
     batch: Batch,
     pedestals: Pedestals,
-    rule: Rule,
+    rule: CleaningRule,
     use_mask: bool,
     label: np.ndarray,
     passed: np.ndarray,
-    out: Cleaned,
+    out: CleanedImages,
 ) -> None:
     for event in batch.events:
         for index in range(event.first_image, event.first_image + event.n_images):
@@ -187,7 +189,7 @@ def _clean(
                 rule, telescope, condition, condition.used_level, condition.used_width
             )
             out.thresholds[index, 0], out.thresholds[index, 1] = limits
-            _screen(state[: telescope.n_pixels], ZERO if rule.wary else ABSENT, label)
+            _screen(state[: telescope.n_pixels], PIXEL_ZERO if rule.wary else PIXEL_ABSENT, label)
             least = condition.least_level + rule.boundary * condition.least_width
             least = (
                 0.0
@@ -198,12 +200,12 @@ def _clean(
             )
             # The list of those that may pass is overwritten with those that do.
             count, least = 0, least - 1e-6 * abs(least)
-            for pixel in passed[: at_least(charge[: telescope.n_pixels], least, passed)]:
+            for pixel in passed[: find_at_least(charge[: telescope.n_pixels], least, passed)]:
                 if use_mask:
-                    keep = flags[pixel] & IN_MASK != 0 and charge[pixel] > 0
+                    keep = flags[pixel] & FLAG_IN_MASK != 0 and charge[pixel] > 0
                 else:
                     keep = _passes(np.int64(pixel), image, rule, telescope, condition)
-                if keep and label[pixel] == _FREE and state[pixel] != SUPPRESSED:
+                if keep and label[pixel] == _FREE and state[pixel] != PIXEL_SUPPRESSED:
                     label[pixel], passed[count], count = _PASSED, pixel, count + 1
             reach = math.pi if use_mask else telescope.stray_distance
             reach = reach if reach > 3 else rule.stray_reach * reach
@@ -216,19 +218,21 @@ def _clean(
                 out.length[index, ring + 1] = stop
 
 
-def clean(array: Array, batch: Batch, pedestals: Pedestals, rule: Rule, use_mask: bool) -> Cleaned:
+def clean_images(
+    array: TelescopeArray, batch: Batch, pedestals: Pedestals, rule: CleaningRule, use_mask: bool
+) -> CleanedImages:
     """Clean every image, or take its own mask. Broken pixels count as absent."""
-    out = Cleaned(
+    out = CleanedImages(
         pixel=np.empty(len(batch.charge), np.int32),
         length=np.zeros((len(batch.images), N_RINGS + 1), np.int64),
         thresholds=np.full((len(batch.images), 2), np.nan),
     )
-    _clean(array, batch, pedestals, rule, use_mask, *Work.for_cameras(array), out)
+    _clean(array, batch, pedestals, rule, use_mask, *CameraBuffers.for_cameras(array), out)
     return out
 
 
 @kernel
-def borrow(batch: Batch, ours: Cleaned, theirs: Cleaned) -> None:
+def use_fallback_cleaning(batch: Batch, ours: CleanedImages, theirs: CleanedImages) -> None:
     """Take another cleaning for the events that only it leaves two images."""
     for index in range(len(batch.events)):
         first = batch.events[index].first_image
@@ -238,6 +242,6 @@ def borrow(batch: Batch, ours: Cleaned, theirs: Cleaned) -> None:
         for image in range(first, stop if own < 2 <= other else first):
             start = batch.images[image].first_charge
             for ring in range(N_RINGS + 1):
-                ours.length[image, ring] = theirs.length[image, min(ring, PUBLISHED.rings)]
+                ours.length[image, ring] = theirs.length[image, min(ring, PAPER_CLEANING.rings)]
             for place in range(start, start + ours.length[image, N_RINGS]):
                 ours.pixel[place] = theirs.pixel[place]

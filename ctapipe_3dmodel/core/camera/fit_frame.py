@@ -7,31 +7,31 @@ import numpy as np
 
 from ..geometry.vectors import (
     Rotation,
-    add,
+    add_scaled,
     altitude_azimuth,
+    as_vector,
     dot,
-    into,
-    out_of,
+    from_frame,
     tilted_axes,
-    vector,
+    to_frame,
 )
 from ..numerics.compiled import Record, kernel, subroutine
 from ..numerics.vector_math import clip, is_finite
 from ..status import Status
-from .cleaning import N_RINGS, Cleaned
+from .cleaning import N_RINGS, CleanedImages
 from .image_conditions import Pedestals
-from .inputs import Array, Batch
+from .inputs import Batch, TelescopeArray
 
 #: Images that the paper's method needs.
-STEREO = 2
+MIN_STEREO_IMAGES = 2
 #: A telescope further than this from the others' pointing cannot see their shower.
 _MAX_DIVERGENCE = math.radians(45)
 
-SCENE = np.dtype(
+FIT_FRAME_DTYPE = np.dtype(
     [
         ("status", "i8"),
-        ("first_view", "i8"),
-        ("n_views", "i8"),
+        ("first_moments", "i8"),
+        ("n_used_images", "i8"),
         ("altitude", "f8"),  # of the fit frame's z axis
         ("azimuth", "f8"),
         ("origin", "f8", 3),  # of the fit frame, on the ground
@@ -43,7 +43,7 @@ SCENE = np.dtype(
 )
 
 #: A cleaned image. Angles are slopes x/z and y/z in the fit frame.
-VIEW = np.dtype(
+IMAGE_MOMENTS_DTYPE = np.dtype(
     [
         ("image", "i8"),  # index into Batch.images
         ("position", "f8", 3),  # of the telescope, in the fit frame
@@ -62,66 +62,72 @@ VIEW = np.dtype(
 )
 
 
-class Scenes(NamedTuple):
+class FitFrames(NamedTuple):
     """A batch of events after cleaning."""
 
     events: np.ndarray  # SCENE
-    views: np.ndarray  # VIEW, event after event
+    image_moments: np.ndarray  # VIEW, event after event
     used: np.ndarray  # whether each of Batch.images has a view
 
 
-class Prepared(NamedTuple):
+class PreparedBatch(NamedTuple):
     """A batch, with all that is known of it before a fit."""
 
-    array: Array
+    array: TelescopeArray
     batch: Batch
     pedestals: Pedestals
-    cleaned: Cleaned
-    scenes: Scenes
+    cleaned: CleanedImages
+    fit_frames: FitFrames
 
 
 @subroutine
-def camera_axes(image: Record, scene: Record) -> Rotation:
+def camera_axes(image: Record, fit_frame: Record) -> Rotation:
     """Return the axes of a telescope's own tilted frame in the fit frame."""
-    frame = tilted_axes(scene.altitude, scene.azimuth)
+    frame = tilted_axes(fit_frame.altitude, fit_frame.azimuth)
     x, y, z = tilted_axes(image.altitude, image.azimuth)
-    return into(frame, x), into(frame, y), into(frame, z)
+    return to_frame(frame, x), to_frame(frame, y), to_frame(frame, z)
 
 
 @subroutine
-def place_of(telescope: Record, scene: Record) -> tuple[float, float, float]:
+def telescope_position(telescope: Record, fit_frame: Record) -> tuple[float, float, float]:
     """Return a telescope's position in the fit frame."""
-    offset = add(vector(telescope.position), -1.0, vector(scene.origin))
-    return into(tilted_axes(scene.altitude, scene.azimuth), offset)
+    offset = add_scaled(as_vector(telescope.position), -1.0, as_vector(fit_frame.origin))
+    return to_frame(tilted_axes(fit_frame.altitude, fit_frame.azimuth), offset)
 
 
 @subroutine
-def _place(scene: Record, event: Record, views: np.ndarray, array: Array, batch: Batch) -> None:
-    field = into(tilted_axes(scene.altitude, scene.azimuth), vector(event.field))
-    scene.field[0], scene.field[1], scene.field[2] = field
-    for view in views:
-        position = place_of(array.telescopes[batch.images[view.image].telescope], scene)
+def _place(
+    fit_frame: Record, event: Record, image_moments: np.ndarray, array: TelescopeArray, batch: Batch
+) -> None:
+    field = to_frame(tilted_axes(fit_frame.altitude, fit_frame.azimuth), as_vector(event.field))
+    fit_frame.field[0], fit_frame.field[1], fit_frame.field[2] = field
+    for view in image_moments:
+        position = telescope_position(
+            array.telescopes[batch.images[view.image].telescope], fit_frame
+        )
         view.position[0], view.position[1], view.position[2] = position
 
 
 @kernel
-def place_views(array: Array, batch: Batch, scenes: Scenes) -> None:
-    """Find positions and field anew, after a change to the scenes' frames or views."""
-    for index in range(len(scenes.events)):
-        scene = scenes.events[index]
-        views = scenes.views[scene.first_view : scene.first_view + scene.n_views]
-        _place(scene, batch.events[index], views, array, batch)
+def update_frame_coordinates(array: TelescopeArray, batch: Batch, fit_frames: FitFrames) -> None:
+    """Find positions and field anew, after a change to the fit_frames' frames or image_moments."""
+    for index in range(len(fit_frames.events)):
+        fit_frame = fit_frames.events[index]
+        image_moments = fit_frames.image_moments[
+            fit_frame.first_moments : fit_frame.first_moments + fit_frame.n_used_images
+        ]
+        _place(fit_frame, batch.events[index], image_moments, array, batch)
 
 
 @subroutine
-def _measure(view: Record, scene: Record, prepared: Prepared) -> None:
+def _measure(view: Record, fit_frame: Record, prepared: PreparedBatch) -> None:
     """Fill in a view's Hillas moments, and those of its times."""
     array, batch, cleaned = prepared.array, prepared.batch, prepared.cleaned
     image = batch.images[view.image]
-    telescope, axes = array.telescopes[image.telescope], camera_axes(image, scene)
+    telescope, axes = array.telescopes[image.telescope], camera_axes(image, fit_frame)
     apart = math.acos(min(axes[2][2], 1.0))
-    scene.radius = max(scene.radius, telescope.radius + apart)
-    scene.divergence = max(scene.divergence, apart)
+    fit_frame.radius = max(fit_frame.radius, telescope.radius + apart)
+    fit_frame.divergence = max(fit_frame.divergence, apart)
 
     cos, sin, reach = 1.0, 0.0, math.inf
     for round_ in range(2):  # the second knows the centre, the axis and the mean time
@@ -131,7 +137,7 @@ def _measure(view: Record, scene: Record, prepared: Prepared) -> None:
             pixel, place = array.pixels[telescope.first_pixel + index], image.first_charge + index
             charge = min(float(batch.charge[place]), telescope.saturation_level)
             charge = max(charge - prepared.pedestals.level[place], 0.1)
-            x, y, z = out_of(axes, vector(pixel.direction))
+            x, y, z = from_frame(axes, as_vector(pixel.direction))
             x, y = x / z - view.x, y / z - view.y
             along, time = x * cos + y * sin, batch.time[place] - view.time
             total += charge
@@ -163,21 +169,21 @@ def _measure(view: Record, scene: Record, prepared: Prepared) -> None:
         view.width = math.sqrt(0.5 * (xx + yy) - half_difference + spread)
         view.psi = 0.5 * math.atan2(2 * xy, xx - yy)
         cos, sin, reach = math.cos(view.psi), math.sin(view.psi), 2.5 * view.duration + 1
-    scene.intensity += view.intensity
+    fit_frame.intensity += view.intensity
 
 
 @kernel
-def _survey(prepared: Prepared, least: int, max_pixels: int) -> None:
+def _survey(prepared: PreparedBatch, least: int, max_pixels: int) -> None:
     array, batch, pedestals, cleaned, out = prepared
     for index in range(len(batch.events)):
-        event, scene = batch.events[index], out.events[index]
-        scene.status, scene.first_view = event.status, event.first_image
-        if scene.status != Status.OK.value:
+        event, fit_frame = batch.events[index], out.events[index]
+        fit_frame.status, fit_frame.first_moments = event.status, event.first_image
+        if fit_frame.status != Status.OK.value:
             continue
 
         n_cleaned = n_lit = n_pixels = 0
         pointing = origin = (0.0, 0.0, 0.0)
-        views = out.views[scene.first_view :]
+        image_moments = out.image_moments[fit_frame.first_moments :]
         for place in range(event.first_image, event.first_image + event.n_images):
             image = batch.images[place]
             n_lit += pedestals.images[place].lit
@@ -185,40 +191,49 @@ def _survey(prepared: Prepared, least: int, max_pixels: int) -> None:
                 continue
             n_cleaned += 1
             if 0 < image.altitude < math.pi and is_finite(image.azimuth):
-                views[scene.n_views].image, out.used[place] = place, True
-                scene.n_views += 1
+                image_moments[fit_frame.n_used_images].image, out.used[place] = place, True
+                fit_frame.n_used_images += 1
                 n_pixels += cleaned.length[place, N_RINGS]
-                pointing = add(pointing, 1.0, tilted_axes(image.altitude, image.azimuth)[2])
-                origin = add(origin, 1.0, vector(array.telescopes[image.telescope].position))
+                pointing = add_scaled(pointing, 1.0, tilted_axes(image.altitude, image.azimuth)[2])
+                origin = add_scaled(
+                    origin, 1.0, as_vector(array.telescopes[image.telescope].position)
+                )
 
         # What is left beside a lit camera is most likely the same stray light.
-        if scene.n_views < (STEREO if n_lit else least):
-            scene.status = Status.NO_POINTING.value
-            if n_cleaned < (STEREO if n_lit else least):
-                scene.status = Status.CAMERA_LIT.value if n_lit else Status.TOO_FEW_IMAGES.value
+        if fit_frame.n_used_images < (MIN_STEREO_IMAGES if n_lit else least):
+            fit_frame.status = Status.NO_POINTING.value
+            if n_cleaned < (MIN_STEREO_IMAGES if n_lit else least):
+                fit_frame.status = Status.CAMERA_LIT.value if n_lit else Status.TOO_FEW_IMAGES.value
             continue
         if n_pixels > max_pixels:
-            scene.status = Status.TOO_MANY_PIXELS.value
+            fit_frame.status = Status.TOO_MANY_PIXELS.value
             continue
 
-        scene.altitude, scene.azimuth = altitude_azimuth(pointing)
+        fit_frame.altitude, fit_frame.azimuth = altitude_azimuth(pointing)
         for axis in range(3):
-            scene.origin[axis] = origin[axis] / scene.n_views
-        _place(scene, event, views[: scene.n_views], array, batch)
-        for view in views[: scene.n_views]:
-            _measure(view, scene, prepared)
-        if scene.divergence > _MAX_DIVERGENCE or dot(pointing, pointing) < 1e-6:
-            scene.status = Status.NO_POINTING.value
+            fit_frame.origin[axis] = origin[axis] / fit_frame.n_used_images
+        _place(fit_frame, event, image_moments[: fit_frame.n_used_images], array, batch)
+        for view in image_moments[: fit_frame.n_used_images]:
+            _measure(view, fit_frame, prepared)
+        if fit_frame.divergence > _MAX_DIVERGENCE or dot(pointing, pointing) < 1e-6:
+            fit_frame.status = Status.NO_POINTING.value
 
 
-def survey(
-    array: Array, batch: Batch, pedestals: Pedestals, cleaned: Cleaned, least: int, max_pixels: int
-) -> Prepared:
+def prepare_batch(
+    array: TelescopeArray,
+    batch: Batch,
+    pedestals: Pedestals,
+    cleaned: CleanedImages,
+    least: int,
+    max_pixels: int,
+) -> PreparedBatch:
     """Find which events have the ``least`` number of images, and which images those are."""
     n_images = len(batch.images)
-    scenes = Scenes(
-        np.zeros(len(batch.events), SCENE), np.zeros(n_images, VIEW), np.zeros(n_images, bool)
+    fit_frames = FitFrames(
+        np.zeros(len(batch.events), FIT_FRAME_DTYPE),
+        np.zeros(n_images, IMAGE_MOMENTS_DTYPE),
+        np.zeros(n_images, bool),
     )
-    prepared = Prepared(array, batch, pedestals, cleaned, scenes)
+    prepared = PreparedBatch(array, batch, pedestals, cleaned, fit_frames)
     _survey(prepared, least, max_pixels)
     return prepared

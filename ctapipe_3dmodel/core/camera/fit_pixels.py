@@ -5,16 +5,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..geometry.parameters import Vector, barycentre_of
-from ..geometry.vectors import Rotation, add, out_of, unit, vector
+from ..geometry.parameters import Vector, shower_barycentre
+from ..geometry.vectors import Rotation, add_scaled, as_vector, from_frame, normalise
 from ..numerics.compiled import Record, inlined, kernel, subroutine
 from ..numerics.vector_math import is_finite
 from ..status import Status
-from .bad_pixels import SUPPRESSED
-from .fit_frame import Prepared, camera_axes, place_of
+from .bad_pixels import PIXEL_SUPPRESSED
+from .fit_frame import PreparedBatch, camera_axes, telescope_position
 from .image_conditions import WINDOW_SHARE, constant_offset, fading_bias
-from .inputs import SATURATED
-from .pixel_blocks import BLOCK, BLOCK_SIZE, CEILING, CHARGES, LANES, NON_TRIGGERED, TIMES, Pixels
+from .inputs import FLAG_SATURATED
+from .pixel_blocks import (
+    BLOCK_DTYPE,
+    BLOCK_SIZE,
+    MAX_EXPECTED_CHARGE,
+    ROLE_CHARGES,
+    ROLE_NON_TRIGGERED,
+    ROLE_TIMES,
+    VECTOR_WIDTH,
+    PixelBlocks,
+)
 
 #: A suppressed pixel lay below about 4 widths. As an upper limit it acts like this charge.
 _BELOW_THRESHOLD = 1.8
@@ -30,7 +39,7 @@ _SAME_TRIGGER = 1.2
 _MRAD2, _DEGREE2 = 1e-6, math.radians(1) ** 2
 
 
-class Region(NamedTuple):
+class FitRegion(NamedTuple):
     """Which pixels a light model is compared with."""
 
     rings: int  # around the cleaned image
@@ -52,7 +61,7 @@ def _aim(block: Record, i: int, sight: Vector, position: Vector, telescope: int)
 def _close(block: Record, role: int) -> None:
     """Fill a block's last vector with copies of its first pixel, of weight 0."""
     block.role = role
-    while block.count % LANES:
+    while block.count % VECTOR_WIDTH:
         i = block.count
         sight = float(block.x[0]), float(block.y[0]), float(block.z[0])
         _aim(block, i, sight, (0.0, 0.0, 0.0), block.telescope[0])
@@ -63,17 +72,17 @@ def _close(block: Record, role: int) -> None:
 
 @subroutine
 def _put_charges(
-    prepared: Prepared,
+    prepared: PreparedBatch,
     view: Record,
     axes: Rotation,
-    region: Region,
+    region: FitRegion,
     blocks: np.ndarray,
     filled: int,
 ) -> int:
     """Append a view's pixels at the place ``filled``, and return the next free place."""
     array, batch, pedestals, cleaned, _ = prepared
     image, condition = batch.images[view.image], pedestals.images[view.image]
-    telescope, position = array.telescopes[image.telescope], vector(view.position)
+    telescope, position = array.telescopes[image.telescope], as_vector(view.position)
     area = telescope.collection_area
     if not region.cleared:
         area *= telescope.light_yield * (1 + (WINDOW_SHARE - 1) * condition.windowed)
@@ -83,13 +92,13 @@ def _put_charges(
         index = cleaned.pixel[image.first_charge + place]
         pixel, at = array.pixels[telescope.first_pixel + index], image.first_charge + index
         block, i, cos_theta = blocks[filled // BLOCK_SIZE], filled % BLOCK_SIZE, pixel.direction[2]
-        _aim(block, i, out_of(axes, vector(pixel.direction)), position, image.telescope)
-        block.role, block.image[i], filled = CHARGES, view.image, filled + 1
+        _aim(block, i, from_frame(axes, as_vector(pixel.direction)), position, image.telescope)
+        block.role, block.image[i], filled = ROLE_CHARGES, view.image, filled + 1
         block.acceptance[i] = area * pixel.solid_angle * cos_theta
 
         # A saturated pixel is a lower limit: any expectation above it fits equally well.
         charge = min(float(batch.charge[at]), telescope.saturation_level)
-        flagged = batch.flags[at] & SATURATED != 0 and charge > 1
+        flagged = batch.flags[at] & FLAG_SATURATED != 0 and charge > 1
         saturated = flagged or charge == telescope.saturation_level
         level, width = float(pedestals.level[at]), float(pedestals.width[at])
         if region.cleared:
@@ -105,15 +114,15 @@ def _put_charges(
             block.fading[i] = fading_bias(condition.own_peak, condition.windowed, level, width)
             block.fano[i] = 1 + telescope.single_pe_width**2 + telescope.clumping
             block.relative_variance[i] = telescope.relative_variance
-            if region.limits and pedestals.state[at] == SUPPRESSED:
+            if region.limits and pedestals.state[at] == PIXEL_SUPPRESSED:
                 block.floor[i] = charge = _BELOW_THRESHOLD * width
         block.measured[i] = charge
-        block.ceiling[i] = max(charge, 1.0) if saturated else CEILING
+        block.ceiling[i] = max(charge, 1.0) if saturated else MAX_EXPECTED_CHARGE
     return filled
 
 
 @subroutine
-def _put_times(prepared: Prepared, view: Record, axes: Rotation, block: Record) -> None:
+def _put_times(prepared: PreparedBatch, view: Record, axes: Rotation, block: Record) -> None:
     """Fill a block with the arrival times of a view's bright pixels, or an even share of them."""
     array, batch, pedestals, cleaned, _ = prepared
     image = batch.images[view.image]
@@ -124,35 +133,41 @@ def _put_times(prepared: Prepared, view: Record, axes: Rotation, block: Record) 
         index = cleaned.pixel[image.first_charge + place]
         at, i = image.first_charge + index, block.count
         charge, time = batch.charge[at] - pedestals.level[at], batch.time[at] - view.time
-        saturated = batch.flags[at] & SATURATED or batch.charge[at] >= telescope.saturation_level
+        saturated = (
+            batch.flags[at] & FLAG_SATURATED or batch.charge[at] >= telescope.saturation_level
+        )
         usable = charge > _TIMED * pedestals.width[at] and abs(time) < _IN_TIME + 3 * view.duration
         if usable and not saturated and i < BLOCK_SIZE:
-            direction = vector(array.pixels[telescope.first_pixel + index].direction)
-            _aim(block, i, out_of(axes, direction), vector(view.position), image.telescope)
+            direction = as_vector(array.pixels[telescope.first_pixel + index].direction)
+            _aim(block, i, from_frame(axes, direction), as_vector(view.position), image.telescope)
             noise = telescope.time_noise * pedestals.width[at] / charge
             block.width[i] = math.sqrt(telescope.time_floor**2 + photon2 / charge + noise * noise)
             block.image[i], block.place[i], block.measured[i] = view.image, place, time
             block.charge[i], block.duration[i] = charge, view.duration
             block.pedestal_width[i] = pedestals.width[at]
-    _close(block, TIMES)
+    _close(block, ROLE_TIMES)
 
 
 @subroutine
 def _put_non_triggered(
-    prepared: Prepared, event: int, parameters: np.ndarray, block: Record
+    prepared: PreparedBatch, event: int, parameters: np.ndarray, block: Record
 ) -> None:
     """Fill a block with the non-triggered telescopes, each looking at the shower's maximum."""
-    scene, telescopes, noise = prepared.scenes.events[event], prepared.array.telescopes, 0.0
-    for view in prepared.scenes.views[scene.first_view : scene.first_view + scene.n_views]:
+    fit_frame, telescopes, noise = prepared.fit_frames.events[event], prepared.array.telescopes, 0.0
+    for view in prepared.fit_frames.image_moments[
+        fit_frame.first_moments : fit_frame.first_moments + fit_frame.n_used_images
+    ]:
         usual = telescopes[prepared.batch.images[view.image].telescope].typical_width
-        noise += prepared.pedestals.images[view.image].used_width / (usual * scene.n_views)
+        noise += prepared.pedestals.images[view.image].used_width / (
+            usual * fit_frame.n_used_images
+        )
     block.count = 0
-    for index in range(len(telescopes) if scene.divergence < _PARALLEL else 0):
+    for index in range(len(telescopes) if fit_frame.divergence < _PARALLEL else 0):
         telescope, i = telescopes[index], block.count
         if not (prepared.batch.non_triggered[event, index] and telescope.trigger_level > 0):
             continue
-        position = place_of(telescope, scene)
-        sight = unit(add(barycentre_of(parameters), -1.0, position))
+        position = telescope_position(telescope, fit_frame)
+        sight = normalise(add_scaled(shower_barycentre(parameters), -1.0, position))
         if sight[2] > math.cos(telescope.radius - _EDGE) and i < BLOCK_SIZE:
             _aim(block, i, sight, position, index)
             area = telescope.collection_area * telescope.light_yield
@@ -161,26 +176,29 @@ def _put_non_triggered(
             # Observers raise the trigger with the NSB.
             block.measured[i] = math.log(telescope.trigger_level * max(noise / _SAME_TRIGGER, 1.0))
             block.width[i] = telescope.trigger_softness
-    _close(block, NON_TRIGGERED)
+    _close(block, ROLE_NON_TRIGGERED)
 
 
 @kernel
-def _fill(prepared: Prepared, region: Region, starts: np.ndarray, out: Pixels) -> None:
-    scenes, blocks, free = prepared.scenes, out.blocks, 0
-    for event in range(len(scenes.events)):
-        scene = scenes.events[event]
+def _fill(prepared: PreparedBatch, region: FitRegion, starts: np.ndarray, out: PixelBlocks) -> None:
+    fit_frames, blocks, free = prepared.fit_frames, out.blocks, 0
+    for event in range(len(fit_frames.events)):
+        fit_frame = fit_frames.events[event]
         out.first_block[event] = free
-        if scene.status != Status.OK.value:
+        if fit_frame.status != Status.OK.value:
             continue
-        views, filled = scenes.views[scene.first_view :][: scene.n_views], free * BLOCK_SIZE
-        for view in views:
-            axes = camera_axes(prepared.batch.images[view.image], scene)
+        image_moments, filled = (
+            fit_frames.image_moments[fit_frame.first_moments :][: fit_frame.n_used_images],
+            free * BLOCK_SIZE,
+        )
+        for view in image_moments:
+            axes = camera_axes(prepared.batch.images[view.image], fit_frame)
             filled = _put_charges(prepared, view, axes, region, blocks, filled)
         free = (filled + BLOCK_SIZE - 1) // BLOCK_SIZE
-        _close(blocks[free - 1], CHARGES)
-        for view in views:
+        _close(blocks[free - 1], ROLE_CHARGES)
+        for view in image_moments:
             if region.times and prepared.pedestals.images[view.image].timed:
-                axes = camera_axes(prepared.batch.images[view.image], scene)
+                axes = camera_axes(prepared.batch.images[view.image], fit_frame)
                 _put_times(prepared, view, axes, blocks[free])
                 free += blocks[free].count > 0
         if region.non_triggered and is_finite(starts[event, 0]):
@@ -192,15 +210,17 @@ def _fill(prepared: Prepared, region: Region, starts: np.ndarray, out: Pixels) -
 _NOWHERE = np.empty((0, 0))
 
 
-def gather(prepared: Prepared, region: Region, starts: np.ndarray = _NOWHERE) -> Pixels:
+def collect_fit_pixels(
+    prepared: PreparedBatch, region: FitRegion, starts: np.ndarray = _NOWHERE
+) -> PixelBlocks:
     """Collect the pixels of every event that can be fitted.
 
     Non-triggered telescopes look at the barycentre of ``starts``, one row for each event.
     """
-    n_events, lengths = len(prepared.scenes.events), prepared.cleaned.length[:, region.rings]
+    n_events, lengths = len(prepared.fit_frames.events), prepared.cleaned.length[:, region.rings]
     most = int(lengths.sum()) // BLOCK_SIZE + n_events * (1 + region.non_triggered)
-    out = Pixels(
-        np.empty(most + region.times * len(lengths), BLOCK), np.zeros(n_events + 1, np.int64)
+    out = PixelBlocks(
+        np.empty(most + region.times * len(lengths), BLOCK_DTYPE), np.zeros(n_events + 1, np.int64)
     )
     _fill(prepared, region, np.ascontiguousarray(starts), out)
-    return Pixels(out.blocks[: out.first_block[-1]], out.first_block)
+    return PixelBlocks(out.blocks[: out.first_block[-1]], out.first_block)

@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..numerics.compiled import Record, f32, inlined, kernel, places, subroutine
+from ..numerics.compiled import Record, f32, inlined, kernel, subroutine, unsigned_indices
 from ..numerics.vector_math import clip, is_finite
 from ..status import Status
-from .bad_pixels import GOOD, find_hot_and_dead, sort_pixels
-from .inputs import MAX_PATCHES, Array, Batch, Work
+from .bad_pixels import PIXEL_GOOD, classify_pixels, find_hot_and_dead
+from .inputs import MAX_PATCHES, Batch, CameraBuffers, TelescopeArray
 from .pedestal import PATCH, measure_pedestal
 
-CONDITION = np.dtype(
+IMAGE_CONDITIONS_DTYPE = np.dtype(
     [
         ("level", "f8"),  # of the pedestal, as measured; NaN without an image
         ("width", "f8"),
@@ -50,7 +50,7 @@ _MOST_LIFT = 1.8
 #: them the noise is plain NSB, and below them it is electronic and tells nothing.
 _SKEWS, _SMOOTH = (0.85, 1.0), (0.35, 0.55)
 #: The skews that stand for plain NSB, and for images whose extractor is known otherwise.
-NSB_SKEW, UNKNOWN_SKEW = 1.1, 0.85
+NSB_SKEW, MIN_INFORMATIVE_SKEW = 1.1, 0.85
 #: A pedestal wider than this, in photoelectrons, may hold much electronic noise.
 _NOISY = 1.2
 #: The share of a bright pixel's light that a window around the peak holds.
@@ -89,14 +89,14 @@ def _read_times(time: np.ndarray, state: np.ndarray, camera: np.ndarray, conditi
     """Tell from the times whether there are any, and which kind of extractor made them."""
     count = near = far = differences = f32(0)
     step, half, varies = max(len(time) // 400, 1), len(time) // 2, False
-    for pixel in places(time):
+    for pixel in unsigned_indices(time):
         varies |= time[pixel] != time[0]
     for pixel in range(0, len(time) * varies, 1 if condition.suppressed else step):
         other = camera[pixel].neighbours[0]
-        if state[pixel] != GOOD or other < 0 or state[other] != GOOD:
+        if state[pixel] != PIXEL_GOOD or other < 0 or state[other] != PIXEL_GOOD:
             continue
         distant = pixel + half if pixel < half else pixel - half
-        distant = distant if state[distant] == GOOD else other
+        distant = distant if state[distant] == PIXEL_GOOD else other
         beside, across = abs(time[pixel] - time[other]), abs(time[pixel] - time[distant])
         if is_finite(beside + across):
             count += f32(1)
@@ -140,7 +140,7 @@ def _spread_pedestal(
             patches[0].width,
         )
         condition.least_level, condition.least_width = own, spread
-        for pixel in places(level):
+        for pixel in unsigned_indices(level):
             level[pixel], width[pixel] = own, spread
         return
     levels = widths = 0.0
@@ -195,7 +195,12 @@ def _guess_extractor(conditions: np.ndarray) -> None:
 
 @kernel
 def _read(
-    array: Array, batch: Batch, inspect: bool, patches: np.ndarray, work: Work, out: Pedestals
+    array: TelescopeArray,
+    batch: Batch,
+    inspect: bool,
+    patches: np.ndarray,
+    work: CameraBuffers,
+    out: Pedestals,
 ) -> None:
     for event in batch.events:
         for index in range(event.first_image, event.first_image + event.n_images):
@@ -207,7 +212,7 @@ def _read(
                 continue
             telescope = array.telescopes[image.telescope]
             start, stop = telescope.first_pixel, telescope.first_pixel + telescope.n_pixels
-            camera = Array(
+            camera = TelescopeArray(
                 array.telescopes,
                 array.pixels[start:stop],
                 array.broken[start:stop],
@@ -220,7 +225,7 @@ def _read(
             given = batch.pedestal[max(image.first_pedestal, 0) :]
             given = given[: 2 * telescope.n_pixels if image.first_pedestal >= 0 else 0]
 
-            sort_pixels(charge, batch.flags[start:stop], camera.broken, state, condition)
+            classify_pixels(charge, batch.flags[start:stop], camera.broken, state, condition)
             measure_pedestal(charge, state, camera, telescope, patches, work, condition)
             photons = condition.width**2 > _LIT_VARIANCE * condition.level
             condition.lit = condition.level > min(_GLARE, 0.9 * telescope.saturation_level) or (
@@ -244,14 +249,16 @@ def _read(
             _guess_extractor(out.images[event.first_image : event.first_image + event.n_images])
 
 
-def measure_images(array: Array, batch: Batch, inspect: bool) -> Pedestals:
+def measure_image_conditions(array: TelescopeArray, batch: Batch, inspect: bool) -> Pedestals:
     """Measure every image. Unless ``inspect``, neither faults nor times are looked for."""
     size = len(batch.charge)
     out = Pedestals(
-        np.zeros(len(batch.images), CONDITION),
+        np.zeros(len(batch.images), IMAGE_CONDITIONS_DTYPE),
         np.empty(size, np.float32),
         np.empty(size, np.float32),
         np.empty(size, np.uint8),
     )
-    _read(array, batch, inspect, np.zeros(MAX_PATCHES, PATCH), Work.for_cameras(array), out)
+    _read(
+        array, batch, inspect, np.zeros(MAX_PATCHES, PATCH), CameraBuffers.for_cameras(array), out
+    )
     return out

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..numerics.compiled import kernel
-from .inputs import Array, Batch
+from .inputs import Batch, TelescopeArray
 
 
 @kernel
 def _correct(
-    array: Array, batch: Batch, gain: np.ndarray, delay: np.ndarray, scale: np.ndarray
+    array: TelescopeArray, batch: Batch, gain: np.ndarray, delay: np.ndarray, scale: np.ndarray
 ) -> None:
     for image in batch.images:
         if image.first_charge < 0:
@@ -36,12 +36,12 @@ class ImageCorrections(NamedTuple):
     time_scale: np.ndarray  # for each telescope: its times over nanoseconds
     excluded: np.ndarray  # likewise
 
-    def __call__(self, array: Array, batch: Batch) -> Batch:
+    def __call__(self, array: TelescopeArray, batch: Batch) -> Batch:
         """Return a corrected copy. An excluded telescope is as if it had not observed."""
         events, images = batch.events.copy(), batch.images.copy()
         lost = self.excluded[images["telescope"]]
         images["first_charge"][lost] = -1
-        events["n_triggered"] -= np.bincount(batch.owners()[lost], minlength=len(events))
+        events["n_triggered"] -= np.bincount(batch.event_indices()[lost], minlength=len(events))
         out = batch._replace(
             events=events,
             images=images,

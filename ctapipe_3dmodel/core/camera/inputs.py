@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 #: What a calibration learns of each type of telescope, and its value before that.
-RESPONSE = {
+DEFAULT_RESPONSE = {
     "light_yield": 1.0,  # photoelectrons per photon, relative to the light model's
     "extra_blur2": 0.0,  # added to the variance of the optics on axis, in mrad²
     "extra_growth2": 0.0,  # and that much more 1° off axis
@@ -23,7 +23,7 @@ RESPONSE = {
 }
 
 MAX_NEIGHBOURS, MAX_PATCHES = 8, 32
-TELESCOPE = np.dtype(
+TELESCOPE_DTYPE = np.dtype(
     [
         ("position", "f8", 3),  # on the ground
         ("first_pixel", "i8"),  # its camera's place in Array.pixels
@@ -44,11 +44,11 @@ TELESCOPE = np.dtype(
         ("single_pe_width", "f8"),
         ("blur", "f8"),  # of the optics on axis, one standard deviation
         ("blur_growth", "f8"),  # per radian off axis, added in quadrature
-        *((name, "f8") for name in RESPONSE),
+        *((name, "f8") for name in DEFAULT_RESPONSE),
     ]
 )
 
-CAMERA_PIXEL = np.dtype(
+CAMERA_PIXEL_DTYPE = np.dtype(
     [
         ("direction", "f8", 3),  # unit vector, in the tilted frame of the pointing
         ("solid_angle", "f8"),
@@ -58,7 +58,7 @@ CAMERA_PIXEL = np.dtype(
     align=True,
 )
 
-IMAGE = np.dtype(
+IMAGE_DTYPE = np.dtype(
     [
         ("telescope", "i8"),  # index into Array.telescopes
         ("first_charge", "i8"),  # its place in Batch.charge, .time and .flags; -1 without
@@ -68,7 +68,7 @@ IMAGE = np.dtype(
     ]
 )
 
-EVENT = np.dtype(
+EVENT_DTYPE = np.dtype(
     [
         ("first_image", "i8"),
         ("n_images", "i8"),
@@ -82,10 +82,10 @@ EVENT = np.dtype(
 )
 
 #: Bits of Batch.flags.
-BROKEN, SATURATED, IN_MASK = 1, 2, 4
+FLAG_BROKEN, FLAG_SATURATED, FLAG_IN_MASK = 1, 2, 4
 
 
-class Array(NamedTuple):
+class TelescopeArray(NamedTuple):
     """The instrument."""
 
     telescopes: np.ndarray  # TELESCOPE
@@ -95,14 +95,14 @@ class Array(NamedTuple):
     by_patch: np.ndarray  # uint32: each camera's pixels, patch after patch
 
 
-class Work(NamedTuple):
+class CameraBuffers(NamedTuple):
     """Buffers for one camera's pixels, and one more."""
 
     labels: np.ndarray  # uint8
     places: np.ndarray  # int32
 
     @classmethod
-    def for_cameras(cls, array: Array) -> "Work":
+    def for_cameras(cls, array: TelescopeArray) -> "CameraBuffers":
         """Return enough for any camera of an array."""
         size = len(array.pixels) + 1
         return cls(np.empty(size, np.uint8), np.empty(size, np.int32))
@@ -119,6 +119,6 @@ class Batch(NamedTuple):
     pedestal: np.ndarray  # float32: a camera's levels, then its widths; NaN where unknown
     non_triggered: np.ndarray  # (event, telescope): it observed, and did not trigger
 
-    def owners(self) -> np.ndarray:
+    def event_indices(self) -> np.ndarray:
         """Return the event of each image."""
         return np.repeat(np.arange(len(self.events)), self.events["n_images"])

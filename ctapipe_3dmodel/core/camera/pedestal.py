@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from ..numerics.algebra import at_least
-from ..numerics.compiled import Record, f32, places, subroutine
+from ..numerics.algebra import find_at_least
+from ..numerics.compiled import Record, f32, subroutine, unsigned_indices
 from ..numerics.vector_math import clip, larger
-from .bad_pixels import GOOD, SUPPRESSED
-from .inputs import MAX_NEIGHBOURS, MAX_PATCHES, Array, Work
+from .bad_pixels import PIXEL_GOOD, PIXEL_SUPPRESSED
+from .inputs import MAX_NEIGHBOURS, MAX_PATCHES, CameraBuffers, TelescopeArray
 
 PATCH = np.dtype(
     [(name, "f8") for name in ("count", "sum", "squares", "cubes", "level", "width", "value")]
@@ -40,9 +40,9 @@ def _clipped_moments(charge: np.ndarray, state: np.ndarray) -> tuple[float, floa
     mean, reach = f32(0), f32(1e9)
     for _ in range(20):
         count = total = squares = f32(0)
-        for pixel in places(charge):
+        for pixel in unsigned_indices(charge):
             apart = charge[pixel] - mean
-            inside = (state[pixel] == GOOD) & (abs(apart) <= reach)
+            inside = (state[pixel] == PIXEL_GOOD) & (abs(apart) <= reach)
             apart = apart if inside else f32(0)
             count += f32(1) if inside else f32(0)
             total += apart
@@ -60,23 +60,27 @@ def _clipped_moments(charge: np.ndarray, state: np.ndarray) -> tuple[float, floa
 
 @subroutine
 def _take_shower(
-    charge: np.ndarray, state: np.ndarray, camera: Array, patches: np.ndarray, work: Work
+    charge: np.ndarray,
+    state: np.ndarray,
+    camera: TelescopeArray,
+    patches: np.ndarray,
+    work: CameraBuffers,
 ) -> None:
     """Mark the pixels that are not good, or not two pixels clear of the shower."""
     lowest, taken = math.inf, work.labels
     for part in patches:
         lowest = min(lowest, part.level + _SEED * part.width)
-    for pixel in places(charge):
-        taken[pixel] = state[pixel] != GOOD
+    for pixel in unsigned_indices(charge):
+        taken[pixel] = state[pixel] != PIXEL_GOOD
     # A missing neighbour, -1, falls on a spare label.
-    for pixel in work.places[: at_least(charge, lowest, work.places)]:
+    for pixel in work.places[: find_at_least(charge, lowest, work.places)]:
         part, beside = patches[camera.patch[pixel]], camera.pixels[pixel].neighbours
-        if charge[pixel] <= part.level + _SEED * part.width or state[pixel] != GOOD:
+        if charge[pixel] <= part.level + _SEED * part.width or state[pixel] != PIXEL_GOOD:
             continue
         taken[pixel], accompanied = taken[pixel] | _TAKEN, False
         for slot in range(MAX_NEIGHBOURS):
             bright = charge[beside[slot]] > part.level + 0.7 * _SEED * part.width
-            accompanied |= (beside[slot] >= 0) & (state[beside[slot]] == GOOD) & bright
+            accompanied |= (beside[slot] >= 0) & (state[beside[slot]] == PIXEL_GOOD) & bright
         for slot in range(MAX_NEIGHBOURS if accompanied else 0):
             other = beside[slot]
             if other >= 0 and taken[other] != _RINGED:
@@ -90,7 +94,7 @@ def _sum_patch(charge: np.ndarray, taken: np.ndarray, members: np.ndarray, part:
     """Sum the powers of a patch's free residuals."""
     level, floor = f32(part.level), f32(-_SEED * part.width)
     count = total = squares = cubes = f32(0)
-    for place in places(members):
+    for place in unsigned_indices(members):
         apart = charge[members[place]] - level
         free = (apart > floor) & (taken[members[place]] == _FREE)
         apart = apart if free else f32(0)
@@ -181,13 +185,13 @@ def _measure_rim(
     """
     count = total = squares = n_stored = 0.0
     faintest = math.inf
-    for pixel in places(charge):
-        if state[pixel] == GOOD:
+    for pixel in unsigned_indices(charge):
+        if state[pixel] == PIXEL_GOOD:
             faintest, n_stored = min(faintest, charge[pixel]), n_stored + 1
         outside = 0
-        for slot in range(MAX_NEIGHBOURS if state[pixel] == GOOD else 0):
+        for slot in range(MAX_NEIGHBOURS if state[pixel] == PIXEL_GOOD else 0):
             other = camera[pixel].neighbours[slot]
-            outside += other >= 0 and state[other] == SUPPRESSED
+            outside += other >= 0 and state[other] == PIXEL_SUPPRESSED
         if outside >= 2 and charge[pixel] < _RIM_REACH * usual:
             count, total = count + 1, total + charge[pixel]
             squares += charge[pixel] ** 2
@@ -206,10 +210,10 @@ def _measure_rim(
 def measure_pedestal(
     charge: np.ndarray,
     state: np.ndarray,
-    camera: Array,
+    camera: TelescopeArray,
     telescope: Record,
     patches: np.ndarray,
-    work: Work,
+    work: CameraBuffers,
     condition: Record,
 ) -> None:
     """Fill in the level and the width of the whole camera, and of each of its patches."""

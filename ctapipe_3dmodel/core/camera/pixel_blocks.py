@@ -13,12 +13,12 @@ from ..numerics.compiled import subroutine
 
 BLOCK_SIZE = 128
 #: A block's count is a multiple of this; pixels of weight 0 make up the rest.
-LANES = 8
+VECTOR_WIDTH = 8
 #: The largest expected charge; it keeps powers of the charge finite.
-CEILING = 1e8
+MAX_EXPECTED_CHARGE = 1e8
 #: What a block's pixels are compared with: their charges, the arrival times of one
 #: image, or the trigger levels of non-triggered telescopes, of which each is one wide pixel.
-CHARGES, TIMES, NON_TRIGGERED = range(3)
+ROLE_CHARGES, ROLE_TIMES, ROLE_NON_TRIGGERED = range(3)
 
 _ROWS = (
     *("x", "y", "z"),  # line of sight p, in the fit frame
@@ -43,13 +43,13 @@ _INDICES = ("telescope", "image", "place")
 
 
 @subroutine
-def lanes(count: int) -> range:
+def pixel_indices(count: int) -> range:
     """Return the places of a block's pixels, in the form that the compiler vectorises.
 
     They are unsigned, so that no index is checked for counting from the end, and they
     visibly fill whole vectors.
     """
-    return range(np.uint64(count & -LANES))
+    return range(np.uint64(count & -VECTOR_WIDTH))
 
 
 def block_type(precision: str) -> np.dtype:
@@ -64,30 +64,30 @@ def block_type(precision: str) -> np.dtype:
 
 
 #: Fits run in single precision, which doubles the pixels of one instruction.
-BLOCK, WIDE_BLOCK = block_type("f4"), block_type("f8")
+BLOCK_DTYPE, DOUBLE_BLOCK_DTYPE = block_type("f4"), block_type("f8")
 
 
-class Pixels(NamedTuple):
+class PixelBlocks(NamedTuple):
     """The pixels of a batch of events."""
 
     blocks: np.ndarray  # BLOCK
     first_block: np.ndarray  # of each event, and the end of the last
 
-    def of_events(self, start: int | np.integer, stop: int | np.integer) -> "Pixels":
+    def of_events(self, start: int | np.integer, stop: int | np.integer) -> "PixelBlocks":
         """Return the pixels of a range of events."""
         first = self.first_block[start : stop + 1]
-        return Pixels(self.blocks[first[0] : first[-1]], first - first[0])
+        return PixelBlocks(self.blocks[first[0] : first[-1]], first - first[0])
 
-    def owners(self) -> np.ndarray:
+    def event_indices(self) -> np.ndarray:
         """Return the event of each block."""
         return np.repeat(np.arange(len(self.first_block) - 1), np.diff(self.first_block))
 
-    def in_use(self, role: int = CHARGES) -> np.ndarray:
+    def in_use(self, role: int = ROLE_CHARGES) -> np.ndarray:
         """Tell which places in the blocks hold a pixel of one role."""
         count = np.where(self.blocks["role"] == role, self.blocks["count"], 0)
         return (np.arange(BLOCK_SIZE) < count[:, None]) & (self.blocks["weight"] > 0)
 
-    def widened(self) -> "Pixels":
+    def widened(self) -> "PixelBlocks":
         """Return a copy in double precision, for numerical derivatives."""
         with np.errstate(invalid="ignore"):  # unused places hold anything
-            return Pixels(self.blocks.astype(WIDE_BLOCK), self.first_block)
+            return PixelBlocks(self.blocks.astype(DOUBLE_BLOCK_DTYPE), self.first_block)

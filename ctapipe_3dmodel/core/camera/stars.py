@@ -7,14 +7,22 @@ away, lies several pixels apart in telescopes a hundred metres apart.
 import numpy as np
 
 from ..geometry.parameters import Vector
-from ..geometry.vectors import add, dot, into, out_of, tilted_axes, unit, vector
-from ..numerics.algebra import at_least
+from ..geometry.vectors import (
+    add_scaled,
+    as_vector,
+    dot,
+    from_frame,
+    normalise,
+    tilted_axes,
+    to_frame,
+)
+from ..numerics.algebra import find_at_least
 from ..numerics.compiled import Record, inlined, kernel, subroutine
 from ..numerics.vector_math import is_finite
 from ..status import Status
-from .bad_pixels import ABSENT, GOOD
+from .bad_pixels import PIXEL_ABSENT, PIXEL_GOOD
 from .image_conditions import Pedestals
-from .inputs import MAX_NEIGHBOURS, Array, Batch
+from .inputs import MAX_NEIGHBOURS, Batch, TelescopeArray
 
 #: A spot is a local maximum so many pedestal widths high, with a neighbour this high.
 _PEAK, _COMPANION = 4.0, 2.0
@@ -23,9 +31,9 @@ _STRONG = 14.0
 #: Spots in two cameras are the same within this angle, which is about a pixel.
 _SAME = 0.0033
 #: Around a spot: the radius of its core, of the skirt that a bright star has, and of the
-#: surroundings, which are dark unless the spot is part of an image.
+#: input_metadata, which are dark unless the spot is part of an image.
 _CORE, _SKIRT, _AROUND = 0.0032, 0.005, 0.008
-#: In pedestal widths: a lit core's least mean, and dark surroundings' greatest.
+#: In pedestal widths: a lit core's least mean, and dark input_metadata' greatest.
 _LIT, _DARK = 0.8, 0.6
 #: Where a camera is this many times brighter than the star, its pixels are worth keeping.
 _DROWNED = 4.0
@@ -36,13 +44,13 @@ SPOT = np.dtype([("image", "i8"), ("height", "f8"), ("direction", "f8", 3)])
 
 @inlined
 def _height(batch: Batch, pedestals: Pedestals, at: int) -> float:
-    good = pedestals.state[at] == GOOD
+    good = pedestals.state[at] == PIXEL_GOOD
     return (batch.charge[at] - pedestals.level[at]) / pedestals.width[at] if good else 0.0
 
 
 @subroutine
 def _list_spots(
-    array: Array,
+    array: TelescopeArray,
     batch: Batch,
     pedestals: Pedestals,
     index: int,
@@ -55,39 +63,39 @@ def _list_spots(
     telescope, first = array.telescopes[image.telescope], image.first_charge
     camera, condition = array.pixels[telescope.first_pixel :], pedestals.images[index]
     least, charge = condition.used_level + _PEAK * condition.used_width, batch.charge[first:]
-    for pixel in buffer[: at_least(charge[: telescope.n_pixels], least, buffer)]:
+    for pixel in buffer[: find_at_least(charge[: telescope.n_pixels], least, buffer)]:
         if count == len(spots):
             break
         peak, second = _height(batch, pedestals, first + pixel), 0.0
-        total, centre = peak, add((0.0, 0.0, 0.0), peak, vector(camera[pixel].direction))
+        total, centre = peak, add_scaled((0.0, 0.0, 0.0), peak, as_vector(camera[pixel].direction))
         for slot in range(MAX_NEIGHBOURS):
             other = camera[pixel].neighbours[slot]
             if other < 0 or second > peak:
                 break
             height = max(_height(batch, pedestals, first + other), 0.0)
             second, total = max(second, height), total + height
-            centre = add(centre, height, vector(camera[other].direction))
+            centre = add_scaled(centre, height, as_vector(camera[other].direction))
         if _COMPANION < second <= peak:
             spot, count = spots[count], count + 1
             spot.height = total
-            x, y, z = out_of(tilted_axes(image.altitude, image.azimuth), unit(centre))
+            x, y, z = from_frame(tilted_axes(image.altitude, image.azimuth), normalise(centre))
             spot.image, spot.direction[0], spot.direction[1], spot.direction[2] = index, x, y, z
     return count
 
 
 @subroutine
 def _zones(
-    array: Array, batch: Batch, pedestals: Pedestals, index: int, star: Vector
+    array: TelescopeArray, batch: Batch, pedestals: Pedestals, index: int, star: Vector
 ) -> tuple[float, float, float]:
-    """Return an image's mean heights in core, skirt and surroundings; NaN for an unseen core."""
+    """Return an image's mean heights in core, skirt and input_metadata; NaN for an unseen core."""
     image = batch.images[index]
     telescope = array.telescopes[image.telescope]
-    sight = into(tilted_axes(image.altitude, image.azimuth), star)
+    sight = to_frame(tilted_axes(image.altitude, image.azimuth), star)
     core = skirt = around = n_core = n_skirt = n_around = 0.0
     for pixel in range(telescope.n_pixels):
-        apart = 2 - 2 * dot(sight, vector(array.pixels[telescope.first_pixel + pixel].direction))
+        apart = 2 - 2 * dot(sight, as_vector(array.pixels[telescope.first_pixel + pixel].direction))
         at = image.first_charge + pixel
-        if apart < _AROUND**2 and pedestals.state[at] != ABSENT:
+        if apart < _AROUND**2 and pedestals.state[at] != PIXEL_ABSENT:
             height = _height(batch, pedestals, at)
             if apart < _CORE**2:
                 core, n_core = core + height, n_core + 1
@@ -99,13 +107,15 @@ def _zones(
 
 
 @subroutine
-def _take_out(array: Array, image: Record, state: np.ndarray, star: Vector, radius: float) -> None:
+def _take_out(
+    array: TelescopeArray, image: Record, state: np.ndarray, star: Vector, radius: float
+) -> None:
     telescope = array.telescopes[image.telescope]
-    sight = into(tilted_axes(image.altitude, image.azimuth), star)
+    sight = to_frame(tilted_axes(image.altitude, image.azimuth), star)
     for pixel in range(telescope.n_pixels):
-        apart = 2 - 2 * dot(sight, vector(array.pixels[telescope.first_pixel + pixel].direction))
+        apart = 2 - 2 * dot(sight, as_vector(array.pixels[telescope.first_pixel + pixel].direction))
         if apart < radius * radius:
-            state[image.first_charge + pixel] = ABSENT
+            state[image.first_charge + pixel] = PIXEL_ABSENT
 
 
 @inlined
@@ -120,16 +130,21 @@ def _spot_in(index: int, spots: np.ndarray, star: Vector) -> tuple[Vector, float
     """Return an image's spot near a direction, its height, and whether it has a strong other."""
     place, height, least, other = star, 0.0, _SAME**2, False
     for spot in spots:
-        apart = 2 - 2 * dot(vector(spot.direction), star)
+        apart = 2 - 2 * dot(as_vector(spot.direction), star)
         if spot.image == index and apart < least:
-            place, height, least = vector(spot.direction), spot.height, apart
+            place, height, least = as_vector(spot.direction), spot.height, apart
         other |= spot.image == index and apart > _AROUND**2 and spot.height > _STRONG
     return place, height, other
 
 
 @subroutine
 def _star_at(
-    array: Array, batch: Batch, pedestals: Pedestals, event: Record, spots: np.ndarray, star: Vector
+    array: TelescopeArray,
+    batch: Batch,
+    pedestals: Pedestals,
+    event: Record,
+    spots: np.ndarray,
+    star: Vector,
 ) -> tuple[float, float]:
     """Return the radius of a star in some direction, or 0 if there is none, and its core's height.
 
@@ -152,7 +167,7 @@ def _star_at(
 
 @kernel
 def _mask(
-    array: Array, batch: Batch, pedestals: Pedestals, spots: np.ndarray, buffer: np.ndarray
+    array: TelescopeArray, batch: Batch, pedestals: Pedestals, spots: np.ndarray, buffer: np.ndarray
 ) -> None:
     for event in batch.events:
         if event.status != Status.OK.value or event.n_images < 2:
@@ -163,10 +178,10 @@ def _mask(
                 count = _list_spots(array, batch, pedestals, index, spots, count, buffer)
         for one in range(count):
             for other in range(one + 1, count):
-                here, there = vector(spots[one].direction), vector(spots[other].direction)
+                here, there = as_vector(spots[one].direction), as_vector(spots[other].direction)
                 if spots[one].image == spots[other].image or 2 - 2 * dot(here, there) > _SAME**2:
                     continue
-                star = unit(add(here, 1.0, there))
+                star = normalise(add_scaled(here, 1.0, there))
                 radius, brightness = _star_at(array, batch, pedestals, event, spots[:count], star)
                 for index in range(event.first_image, stop if radius else 0):
                     if _is_usable(batch.images[index], pedestals.images[index]):
@@ -175,7 +190,7 @@ def _mask(
                             _take_out(array, batch.images[index], pedestals.state, place, radius)
 
 
-def mask_stars(array: Array, batch: Batch, pedestals: Pedestals) -> None:
+def mask_stars(array: TelescopeArray, batch: Batch, pedestals: Pedestals) -> None:
     """Mark the pixels of the stars that several cameras of an event see as absent."""
     _mask(
         array, batch, pedestals, np.empty(_MOST_SPOTS, SPOT), np.empty(len(array.pixels), np.int32)

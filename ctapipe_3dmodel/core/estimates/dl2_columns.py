@@ -9,16 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..camera.fit_frame import Prepared
+from ..camera.fit_frame import PreparedBatch
 from ..numerics.compiled import Record, kernel, subroutine
 from ..numerics.vector_math import is_finite
-from ..paper.gamma_cuts import Cuts, select
-from ..pipeline import Stage
-from ..shower.quantities import SHOWER, Showers, distance_to_axis
+from ..paper.gamma_cuts import GammaCuts, select_gamma_rays
+from ..pipeline import FitStage
+from ..shower.quantities import SHOWER_DTYPE, Showers, distance_to_axis
 from ..status import Status
-from .feature_table import Scope
+from .feature_table import CalibrationScope
 
-_ALL = tuple(SHOWER.names or ())
+_ALL = tuple(SHOWER_DTYPE.names or ())
 #: ctapipe's own quantities are the final fit's. Those after them keep the paper's definition.
 _N_STANDARD, _N_REPORTED = _ALL.index("slant_depth"), _ALL.index("offset")
 _REPORTED, _AZ_UNCERT = _ALL[:_N_REPORTED], _ALL.index("az_uncert")
@@ -44,7 +44,7 @@ TELESCOPE = np.dtype(
 ALERTS = np.dtype([(name, "?") for name in ("converged", "out_of_range", "no_type", "odd_times")])
 
 
-class Tables(NamedTuple):
+class DL2Rows(NamedTuple):
     """The rows of a batch, without ``telescopes`` and the columns that say what made them."""
 
     geometry: np.ndarray
@@ -80,7 +80,9 @@ def _report(final: np.ndarray, paper: np.ndarray, single: bool, row: Record, out
 
 
 @subroutine
-def _energy(scope: Scope, shower: Record, row: Record, goodness: float, out: Record) -> None:
+def _energy(
+    scope: CalibrationScope, shower: Record, row: Record, goodness: float, out: Record
+) -> None:
     """Fill in the energy where the calibration holds."""
     energy = math.exp(row.log_energy)
     impact = shower.nearest_impact if scope.transfers else distance_to_axis(shower, scope.centre)
@@ -99,30 +101,36 @@ def _energy(scope: Scope, shower: Record, row: Record, goodness: float, out: Rec
 
 @kernel
 def _fill(
-    prepared: Prepared,
+    prepared: PreparedBatch,
     fits: tuple[np.ndarray, np.ndarray],
     showers: tuple[Showers, Showers],
     numbers: tuple[np.ndarray, ...],
     rows: np.ndarray,
-    cuts: Cuts,
-    scope: Scope,
+    cuts: GammaCuts,
+    scope: CalibrationScope,
     by_cuts: bool,
-    out: Tables,
+    out: DL2Rows,
 ) -> None:
     alerts = out.alerts[0]
     for index in range(len(rows)):
-        scene, row, geometry = prepared.scenes.events[index], rows[index], out.geometry[index]
+        fit_frame, row, geometry = (
+            prepared.fit_frames.events[index],
+            rows[index],
+            out.geometry[index],
+        )
         paper, final = fits[0][index], fits[1][index]
         alerts.converged |= row.converged > 0
         alerts.out_of_range |= row.converged > row.holds
         row.converged *= final.status == Status.OK.value
-        keep = _report(numbers[1][index], numbers[0][index], scene.n_views == 1, row, geometry)
+        keep = _report(
+            numbers[1][index], numbers[0][index], fit_frame.n_used_images == 1, row, geometry
+        )
         lost = final.status == Status.OK.value and not geometry.is_valid
         geometry.status = Status.NOT_CONVERGED.value if lost else final.status
         geometry.paper_status, geometry.head_probability = paper.status, row.head * keep
-        geometry.average_intensity = scene.intensity / scene.n_views * keep
+        geometry.average_intensity = fit_frame.intensity / fit_frame.n_used_images * keep
         goodness = geometry.goodness_of_fit = row.goodness * keep
-        physical, gamma_like = select(cuts, paper, showers[0].events[index], final)
+        physical, gamma_like = select_gamma_rays(cuts, paper, showers[0].events[index], final)
         geometry.uncertainty_widened = geometry.is_valid and row.widened > 0
         geometry.is_physical = geometry.is_valid and physical
         geometry.is_gamma_like = geometry.is_valid and gamma_like
@@ -146,13 +154,18 @@ def _fill(
             own.pedestal_level, own.pedestal_width = condition.level, condition.width
             own.picture_threshold, own.boundary_threshold = thresholds[0], thresholds[1]
             own.peak_finding = condition.windowed if is_finite(condition.level) else math.nan
-            out.used[image] = prepared.scenes.used[image] and geometry.is_valid
+            out.used[image] = prepared.fit_frames.used[image] and geometry.is_valid
             alerts.odd_times |= condition.odd_times > 0
 
 
-def tabulate(
-    paper: Stage, final: Stage, rows: np.ndarray, cuts: Cuts, scope: Scope, by_cuts: bool
-) -> Tables:
+def make_dl2_rows(
+    paper: FitStage,
+    final: FitStage,
+    rows: np.ndarray,
+    cuts: GammaCuts,
+    scope: CalibrationScope,
+    by_cuts: bool,
+) -> DL2Rows:
     """Return the columns. With ``by_cuts`` the gammaness is the paper's selection, as 0 or 1."""
     n, n_images, showers = len(rows), len(final.showers.impacts), (paper.showers, final.showers)
     geometry = np.zeros(n, _JOINED)
@@ -161,8 +174,8 @@ def tabulate(
         *(np.empty(n_images, bool), np.zeros(1, ALERTS)),
     )
     numbers = tuple(own.events.view(float).reshape(n, len(_ALL)) for own in showers)
-    out = Tables(geometry, *rest)
+    out = DL2Rows(geometry, *rest)
     _fill(
         final.prepared, (paper.fits, final.fits), showers, numbers, rows, cuts, scope, by_cuts, out
     )
-    return Tables(np.frombuffer(geometry.view(np.uint8), GEOMETRY), *rest)
+    return DL2Rows(np.frombuffer(geometry.view(np.uint8), GEOMETRY), *rest)

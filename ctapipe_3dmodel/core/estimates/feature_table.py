@@ -10,23 +10,44 @@ import numpy as np
 from ..numerics.neural_network import Features
 
 #: Means over the images, of which each counts alike.
-OBSERVING = (
+OBSERVING_FEATURES = (
     *("log_noise", "lift", "noise_skew", "suppressed", "timed", "windowed", "own_peak"),
     *("time_spread", "time_correlation", "cleaned"),
 )
-TELESCOPES = ("log_area", "log_pixel_size")
+TELESCOPE_FEATURES = ("log_area", "log_pixel_size")
 #: These weigh each image by its light. Odd moments are signed away from the source.
-IMAGES = ("image_length", "image_width", "skewness", "time_slope", "duration", "displacement")
-CONDITIONS = (
-    *(*OBSERVING, *TELESCOPES, *IMAGES, "faintest", "alignment", "askew", "field_across"),
+IMAGE_FEATURES = (
+    "image_length",
+    "image_width",
+    "skewness",
+    "time_slope",
+    "duration",
+    "displacement",
+)
+CONDITION_FEATURES = (
+    *(
+        *OBSERVING_FEATURES,
+        *TELESCOPE_FEATURES,
+        *IMAGE_FEATURES,
+        "faintest",
+        "alignment",
+        "askew",
+        "field_across",
+    ),
     # The least certain direction of the source, pointing away from the images.
     *("away_x", "away_y", "away_error"),
     *("inverse_images", "log_cos_zenith"),
 )
-PAPER = ("inverse_multiplicity", "offset", "centre_impact", "log_photons", "log_photons_error")
+PAPER_FEATURES = (
+    "inverse_multiplicity",
+    "offset",
+    "centre_impact",
+    "log_photons",
+    "log_photons_error",
+)
 
 #: What tells gamma rays from hadrons. None of it knows the direction in the field of view.
-SEPARATING = (
+SEPARATION_FEATURES = (
     *("misfit", "misfit_inside", "misfit_outside", "worst", "stray", "dark_excess"),
     *("surplus", "imbalance", "distortion", "paper_misfit", "log_pixels"),
     *("depth", "length", "width", "log_omega", "size", "mean_angle"),
@@ -42,8 +63,8 @@ SEPARATING = (
         "concentration",
     ),
 )
-REFINED = (
-    *(name for name in SEPARATING if name not in CONDITIONS),
+REFINED_FEATURES = (
+    *(name for name in SEPARATION_FEATURES if name not in CONDITION_FEATURES),
     *(
         "misfit_all",
         "log_timed",
@@ -56,9 +77,9 @@ REFINED = (
     *("nearest_angle", "edge_fraction", "roundness"),
 )
 #: How far those features lie from those of gamma rays, with their tails drawn in.
-STANDARDISED = tuple(f"{name}_standardised" for name in SEPARATING)
+STANDARDISED = tuple(f"{name}_standardised" for name in SEPARATION_FEATURES)
 #: The pixel network's last units, averaged over an event's pixels.
-POOLED = tuple(f"pooled_{k}" for k in range(16))
+POOLED_FEATURES = tuple(f"pooled_{k}" for k in range(16))
 #: By how much the pixel network moves each parameter.
 STEP = ("step_x", "step_y", *(f"step_{k}" for k in range(2, 7)), "step_size")
 ESTIMATES = (
@@ -75,25 +96,34 @@ ESTIMATES = (
 #: 1 if the fit has converged, and if the calibration holds at its zenith.
 _STATE = ("converged", "holds")
 
-NAMES = (*CONDITIONS, *PAPER, *REFINED, *STANDARDISED, *POOLED, *STEP, *ESTIMATES, *_STATE)
-ROW = np.dtype([(name, "f8") for name in NAMES])
+NAMES = (
+    *CONDITION_FEATURES,
+    *PAPER_FEATURES,
+    *REFINED_FEATURES,
+    *STANDARDISED,
+    *POOLED_FEATURES,
+    *STEP,
+    *ESTIMATES,
+    *_STATE,
+)
+FEATURE_DTYPE = np.dtype([(name, "f8") for name in NAMES])
 _COLUMN = {name: index for index, name in enumerate(NAMES)}
 
 
-class Rows(NamedTuple):
+class FeatureTable(NamedTuple):
     """The same memory twice: by name, and as (event, column)."""
 
     records: np.ndarray
     numbers: np.ndarray
 
     @classmethod
-    def blank(cls, n_events: int) -> "Rows":
+    def blank(cls, n_events: int) -> "FeatureTable":
         """Return rows of zeros."""
         numbers = np.zeros((n_events, len(NAMES)))
-        return cls(np.ndarray(n_events, ROW, numbers), numbers)
+        return cls(np.ndarray(n_events, FEATURE_DTYPE, numbers), numbers)
 
     @classmethod
-    def of(cls, features: Features) -> "Rows":
+    def of(cls, features: Features) -> "FeatureTable":
         """Return the rows of events that have converged, and for which a calibration holds."""
         rows = cls.blank(len(next(iter(features.values()))))
         for name in _COLUMN.keys() & features.keys():
@@ -106,7 +136,7 @@ class Rows(NamedTuple):
         return {name: self.records[name].copy() for names in groups for name in names}
 
 
-class Scope(NamedTuple):
+class CalibrationScope(NamedTuple):
     """How far a calibration holds for an instrument. Each range is the least and the greatest."""
 
     applies: bool = True

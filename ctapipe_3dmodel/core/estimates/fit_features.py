@@ -6,9 +6,9 @@ import numpy as np
 
 from ..geometry.parameters import LOG_DISTANCE, LOG_LENGTH, LOG_SIZE, LOG_WIDTH
 from ..numerics.compiled import Record, kernel, subroutine
-from ..pipeline import Fitted
+from ..pipeline import FittedBatch
 from ..refined.shape import TYPICAL_DEPTH, TYPICAL_SIZE
-from .feature_table import Rows
+from .feature_table import FeatureTable
 
 #: A second local minimum this much higher in -ln L is as good as none.
 _NO_SECOND_MINIMUM = 20.0
@@ -55,7 +55,7 @@ def _of_the_goodness(goodness: Record, out: Record) -> None:
 
 @kernel
 def _fill(
-    scenes: np.ndarray,
+    fit_frames: np.ndarray,
     paper: tuple[np.ndarray, np.ndarray, np.ndarray],
     final: tuple[np.ndarray, np.ndarray, np.ndarray],
     rows: np.ndarray,
@@ -68,8 +68,8 @@ def _fill(
         _of_the_goodness(goodness[event], out)
         if paper_fits[event].n_pixels:  # a single image has no such fit
             _of_the_paper(paper_showers[event], deviance[event], shower, out)
-        out.log_intensity = math.log(scenes[event].intensity)
-        out.log_cos_pointing = math.log(math.sin(scenes[event].altitude))
+        out.log_intensity = math.log(fit_frames[event].intensity)
+        out.log_cos_pointing = math.log(math.sin(fit_frames[event].altitude))
         where, spread = fit.parameters, fit.covariance
         out.size = where[LOG_SIZE] - TYPICAL_SIZE
         out.length, out.width = where[LOG_LENGTH], where[LOG_WIDTH]
@@ -84,7 +84,7 @@ def _fill(
         out.second_minimum = math.sqrt(min(abs(fit.second_minimum), _NO_SECOND_MINIMUM))
 
 
-def add_features(fitted: Fitted, rows: Rows) -> None:
+def add_fit_features(fitted: FittedBatch, rows: FeatureTable) -> None:
     """Fill in the REFINED columns of rows that have their conditions."""
     paper, final = ((s.fits, s.showers.events, s.goodness) for s in (fitted.paper, fitted.final))
-    _fill(fitted.final.prepared.scenes.events, paper, final, rows.records)
+    _fill(fitted.final.prepared.fit_frames.events, paper, final, rows.records)

@@ -10,21 +10,21 @@ from collections.abc import Mapping
 import numpy as np
 
 from ..numerics.compiled import kernel
-from ..numerics.neural_network import Features, Network, Packed, pack, run
+from ..numerics.neural_network import Features, NeuralNetwork, PackedNetworks, pack, run
 from ..shower.quantities import distance_to_axis
-from .feature_table import ESTIMATES, NAMES, Rows
+from .feature_table import ESTIMATES, NAMES, FeatureTable
 
 #: Each network's inputs and number of outputs.
 CONDITIONS: tuple[str, ...] = ("inverse_multiplicity", "log_cos_zenith", "offset", "centre_impact")
 #: The paper knows one camera. These carry its line over to other NSB levels and extractors.
 CONDITIONS += ("log_noise", "lift", "windowed")
-NETWORKS = {
+NETWORK_LAYOUTS = {
     "line": (CONDITIONS, 2),
     "energy_spread": ((*CONDITIONS, "log_photons", "log_photons_error"), 1),
 }
-_LINE, _SPREAD = range(len(NETWORKS))
+_LINE, _SPREAD = range(len(NETWORK_LAYOUTS))
 #: Every feature that a stored network may read.
-READABLE = set(NETWORKS["energy_spread"][0])
+ALLOWED_INPUTS = set(NETWORK_LAYOUTS["energy_spread"][0])
 #: b is learned relative to this, the ln N_c of 1 TeV at the zenith.
 TYPICAL_LOG_PHOTONS = 15.0
 
@@ -43,7 +43,9 @@ def add_features(
 
 
 @kernel
-def _estimate(networks: Packed, rows: Rows, deviance: np.ndarray, work: np.ndarray) -> None:
+def _estimate(
+    networks: PackedNetworks, rows: FeatureTable, deviance: np.ndarray, work: np.ndarray
+) -> None:
     for event in range(len(deviance)):
         out, numbers = rows.records[event], rows.numbers[event]
         intercept = run(networks, _LINE, numbers, work)
@@ -52,18 +54,18 @@ def _estimate(networks: Packed, rows: Rows, deviance: np.ndarray, work: np.ndarr
         out.goodness, out.widening, out.head = deviance[event], 1.0, 1.0
 
 
-def packed(networks: Mapping[str, Network]) -> Packed:
+def pack_networks(networks: Mapping[str, NeuralNetwork]) -> PackedNetworks:
     """Return a calibration's networks as `estimate` takes them."""
-    return pack([networks.get(name) for name in NETWORKS], NAMES)
+    return pack([networks.get(name) for name in NETWORK_LAYOUTS], NAMES)
 
 
-def estimate(networks: Packed, rows: Rows, deviance: np.ndarray) -> None:
+def estimate(networks: PackedNetworks, rows: FeatureTable, deviance: np.ndarray) -> None:
     """Fill in the ESTIMATES that this model has."""
     _estimate(networks, rows, deviance, np.empty(networks.workspace_size))
 
 
-def predicted(networks: Mapping[str, Network], features: Features) -> dict[str, np.ndarray]:
+def predict(networks: Mapping[str, NeuralNetwork], features: Features) -> dict[str, np.ndarray]:
     """Return what the networks that are there so far make of simulated events."""
-    rows = Rows.of(features)
-    estimate(packed(networks), rows, np.zeros(len(rows.numbers)))
+    rows = FeatureTable.of(features)
+    estimate(pack_networks(networks), rows, np.zeros(len(rows.numbers)))
     return rows.columns(ESTIMATES)

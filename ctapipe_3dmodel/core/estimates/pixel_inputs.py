@@ -5,20 +5,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..camera.fit_frame import Prepared
+from ..camera.fit_frame import PreparedBatch
 from ..camera.inputs import MAX_NEIGHBOURS
-from ..camera.pixel_blocks import BLOCK_SIZE, TIMES, Pixels, lanes
-from ..fitting.line_of_sight import project, workspace_type
+from ..camera.pixel_blocks import BLOCK_SIZE, ROLE_TIMES, PixelBlocks, pixel_indices
+from ..fitting.line_of_sight import project_lines_of_sight, workspace_dtype
 from ..geometry.parameters import LOG_DISTANCE, LOG_SIZE, N_PARAMETERS
 from ..numerics.compiled import Record, f32, inlined, kernel, subroutine
 from ..numerics.vector_math import clip, larger, log
-from ..refined.arrival_times import arrive, refraction_along
-from ..refined.likelihood import residual
+from ..refined.arrival_times import predict_arrival_times, refractivity_along_axis
+from ..refined.likelihood import charge_residual
 from ..refined.model import RefinedModel
 from ..refined.shape import TYPICAL_SIZE
 
 #: Each is scaled to scatter by about 1. A name keeps its meaning and its place for good.
-INPUTS = (
+PIXEL_INPUT_NAMES = (
     # The model's charge, the residual in standard deviations, the charge in pedestal widths.
     *("expected", "pull", "height", "is_limit"),
     # Where the line of sight meets the shower, and at what angle.
@@ -31,12 +31,12 @@ INPUTS = (
     # These are the same for a whole image.
     *("noise", "area", "timed", "own_peak", "size", "inverse_images"),
 )
-N_INPUTS = len(INPUTS)
+N_INPUTS = len(PIXEL_INPUT_NAMES)
 _EXPECTED, PULL, _HEIGHT, _IS_LIMIT, _REACH, _ASIDE, _ANGLE, _IMPACT, _ALONG, _ACROSS = range(10)
 _DISTANCE, _LATE, _IN_TIME, _TIMELY_PULL, TIME_PULL, _PULL_AROUND, _HEIGHT_AROUND = range(10, 17)
 _LATE_AROUND, _COINCIDENT, _TALLEST, _AT_EDGE, _CLEANED, _OF_IMAGE = range(17, 23)
 #: Times depend only on the parameters before this one.
-N_PLACING = LOG_DISTANCE + 1
+N_GEOMETRY_PARAMETERS = LOG_DISTANCE + 1
 
 #: One for each block of charges. A lever is how the model's charge or time follows a
 #: parameter, in standard deviations of the measured one.
@@ -44,14 +44,14 @@ PAGE = np.dtype(
     [
         ("inputs", "f4", (N_INPUTS, BLOCK_SIZE)),
         ("levers", "f4", (N_PARAMETERS, BLOCK_SIZE)),
-        ("time_levers", "f4", (N_PLACING, BLOCK_SIZE)),
+        ("time_levers", "f4", (N_GEOMETRY_PARAMETERS, BLOCK_SIZE)),
     ]
 )
 #: What neighbours see of a pixel, for one camera at a time. All zero between uses.
 NEIGHBOUR = np.dtype([(name, "f4") for name in ("pull", "height", "timely", "late", "time")])
 
 
-class Buffers(NamedTuple):
+class PixelInputBuffers(NamedTuple):
     """What reading one event's pixels needs."""
 
     workspaces: np.ndarray
@@ -59,11 +59,11 @@ class Buffers(NamedTuple):
     pages: np.ndarray  # PAGE
 
     @classmethod
-    def for_events(cls, prepared: Prepared, pixels: Pixels) -> "Buffers":
+    def for_events(cls, prepared: PreparedBatch, pixels: PixelBlocks) -> "PixelInputBuffers":
         """Return enough for any event of a batch."""
         n_pages = (pixels.first_block[1:] - pixels.first_block[:-1]).max()
         return cls(
-            np.empty(1, workspace_type(pixels.blocks.dtype)),
+            np.empty(1, workspace_dtype(pixels.blocks.dtype)),
             np.zeros(len(prepared.array.pixels), NEIGHBOUR),
             np.empty(n_pages, PAGE),
         )
@@ -84,9 +84,9 @@ def _nearness(apart: Any, reach: Any) -> Any:
 def _read_charges(block: Record, workspace: Record, page: Record) -> None:
     """Fill in what a pixel's own charge and line of sight tell, and the model's time."""
     inputs, scale = page.inputs, workspace.slope
-    for i in lanes(block.count):
+    for i in pixel_indices(block.count):
         expected = block.expected[i]
-        _, excess, variance = residual(block, i, expected)
+        _, excess, variance = charge_residual(block, i, expected)
         free = (expected < block.ceiling[i]) & (expected >= block.floor[i])
         scale[i] = block.weight[i] / math.sqrt(variance) if free else f32(0)
         inputs[PULL, i] = _asinh(excess * scale[i])
@@ -94,7 +94,7 @@ def _read_charges(block: Record, workspace: Record, page: Record) -> None:
         inputs[_IS_LIMIT, i] = f32(1) if block.floor[i] > f32(0) else f32(0)
         height = f32(0) if block.floor[i] > f32(0) else block.measured[i] / block.width[i]
         inputs[_HEIGHT, i] = f32(0.6) * _asinh(height)
-    for i in lanes(block.count):
+    for i in pixel_indices(block.count):
         u, a, d2, h, sin2 = (
             workspace.u[i],
             workspace.a[i],
@@ -116,10 +116,10 @@ def _read_charges(block: Record, workspace: Record, page: Record) -> None:
         inputs[_DISTANCE, i] = f32(2.5) * log(larger(h, f32(100)) * f32(1e-4))
         inputs[_LATE, i], inputs[TIME_PULL, i] = workspace.light[i], f32(0)
     for k in range(N_PARAMETERS):
-        for i in lanes(block.count):
+        for i in pixel_indices(block.count):
             page.levers[k, i] = block.jacobian[k, i] * scale[i]
-    for k in range(N_PLACING):
-        for i in lanes(block.count):
+    for k in range(N_GEOMETRY_PARAMETERS):
+        for i in pixel_indices(block.count):
             page.time_levers[k, i] = f32(0)
 
 
@@ -135,14 +135,14 @@ def _read_fitted_times(block: Record, pages: np.ndarray, first: int) -> float:
             page.inputs[TIME_PULL, at] = _asinh(
                 f32((block.measured[i] - block.expected[i]) * scale)
             )
-            for k in range(N_PLACING):
+            for k in range(N_GEOMETRY_PARAMETERS):
                 page.time_levers[k, at] = block.jacobian[k, i] * scale
     return zero
 
 
 @subroutine
 def _read_image(
-    prepared: Prepared,
+    prepared: PreparedBatch,
     view: Record,
     n_pixels: int,
     zero: float,
@@ -200,29 +200,39 @@ def _read_image(
 @subroutine
 def read_pixels(
     model: RefinedModel,
-    prepared: Prepared,
-    pixels: Pixels,
+    prepared: PreparedBatch,
+    pixels: PixelBlocks,
     event: int,
     parameters: np.ndarray,
-    buffers: Buffers,
+    buffers: PixelInputBuffers,
 ) -> int:
     """Fill the pages from an event's blocks as its fit has left them; return how many pixels."""
     blocks = pixels.blocks[pixels.first_block[event] : pixels.first_block[event + 1]]
-    scene, workspace, pages = prepared.scenes.events[event], buffers.workspaces[0], buffers.pages
-    views, n_pixels = prepared.scenes.views[scene.first_view :][: scene.n_views], 0
-    for view in views:
+    fit_frame, workspace, pages = (
+        prepared.fit_frames.events[event],
+        buffers.workspaces[0],
+        buffers.pages,
+    )
+    image_moments, n_pixels = (
+        prepared.fit_frames.image_moments[fit_frame.first_moments :][: fit_frame.n_used_images],
+        0,
+    )
+    for view in image_moments:
         n_pixels += prepared.cleaned.length[view.image, model.region.rings]
-    refraction, n_pages = refraction_along(model.air, scene), -(-n_pixels // BLOCK_SIZE)
+    refraction, n_pages = refractivity_along_axis(model.air, fit_frame), -(-n_pixels // BLOCK_SIZE)
     for index in range(n_pages):
-        project(parameters, blocks[index], workspace)
-        arrive(model.delay, refraction, blocks[index], workspace)
+        project_lines_of_sight(parameters, blocks[index], workspace)
+        predict_arrival_times(model.delay, refraction, blocks[index], workspace)
         _read_charges(blocks[index], workspace, pages[index])
 
-    first, of_shower = 0, (0.7 * (parameters[LOG_SIZE] - TYPICAL_SIZE), 4 / scene.n_views - 1.5)
-    for view in views:
+    first, of_shower = (
+        0,
+        (0.7 * (parameters[LOG_SIZE] - TYPICAL_SIZE), 4 / fit_frame.n_used_images - 1.5),
+    )
+    for view in image_moments:
         zero, count = math.nan, prepared.cleaned.length[view.image, model.region.rings]
         for block in blocks[n_pages:]:
-            if block.role == TIMES and block.image[0] == view.image:
+            if block.role == ROLE_TIMES and block.image[0] == view.image:
                 zero = _read_fitted_times(block, pages, first)
         _read_image(prepared, view, count, zero, of_shower, pages, first, buffers.camera)
         first += count
@@ -230,4 +240,4 @@ def read_pixels(
 
 
 #: The same for Python.
-read_event = kernel(read_pixels)
+read_event_pixels = kernel(read_pixels)

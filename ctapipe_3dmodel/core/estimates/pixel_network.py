@@ -17,32 +17,43 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..camera.fit_frame import Prepared
-from ..camera.pixel_blocks import BLOCK_SIZE, LANES, Pixels, lanes
+from ..camera.fit_frame import PreparedBatch
+from ..camera.pixel_blocks import BLOCK_SIZE, VECTOR_WIDTH, PixelBlocks, pixel_indices
 from ..geometry.parameters import N_PARAMETERS
 from ..numerics.compiled import Record, f32, kernel, subroutine
 from ..numerics.vector_math import clip, larger
-from ..pipeline import Fitted
+from ..pipeline import FittedBatch
 from ..refined.model import RefinedModel
-from .feature_table import NAMES, POOLED, STEP, Rows
-from .pixel_inputs import N_INPUTS, N_PLACING, PULL, TIME_PULL, Buffers, read_pixels
+from .feature_table import NAMES, POOLED_FEATURES, STEP, FeatureTable
+from .pixel_inputs import (
+    N_GEOMETRY_PARAMETERS,
+    N_INPUTS,
+    PULL,
+    TIME_PULL,
+    PixelInputBuffers,
+    read_pixels,
+)
 
 #: The inputs, the rectified units of two layers, and the y.
-SIZES = N_INPUTS, 32, len(POOLED), 4
+LAYER_SIZES = N_INPUTS, 32, len(POOLED_FEATURES), 4
 #: A step is no longer than this many standard deviations.
 _LONGEST = 3.0
 
 _WEIGHTS = np.dtype(
     [(name, "f4", N_INPUTS) for name in ("lower", "upper")]
-    + [(name, "f4", (SIZES[k + 1], 1 + SIZES[k])) for k, name in enumerate("abc")]
+    + [(name, "f4", (LAYER_SIZES[k + 1], 1 + LAYER_SIZES[k])) for k, name in enumerate("abc")]
     + [("present", "i4")]
 )
 #: Each layer's rows follow those of the one before.
 _WORK = np.dtype(
-    [(name, "f4", (size, BLOCK_SIZE)) for name, size in zip("xaby", SIZES, strict=True)]
+    [(name, "f4", (size, BLOCK_SIZE)) for name, size in zip("xaby", LAYER_SIZES, strict=True)]
     + [("force", "f8", N_PARAMETERS)]
 )
-_FIRST_POOLED, _FIRST_STEP, _N_POOLED = NAMES.index(POOLED[0]), NAMES.index(STEP[0]), len(POOLED)
+_FIRST_POOLED, _FIRST_STEP, _N_POOLED = (
+    NAMES.index(POOLED_FEATURES[0]),
+    NAMES.index(STEP[0]),
+    len(POOLED_FEATURES),
+)
 
 
 class PixelNetwork(NamedTuple):
@@ -55,7 +66,7 @@ class PixelNetwork(NamedTuple):
     last: np.ndarray
 
 
-def packed(networks: Sequence[PixelNetwork | None]) -> np.ndarray:
+def pack_networks(networks: Sequence[PixelNetwork | None]) -> np.ndarray:
     """Return the networks for several images and for one, as `apply_network` takes them."""
     out = np.zeros(len(networks), _WEIGHTS)
     for index, network in enumerate(networks):
@@ -68,35 +79,37 @@ def packed(networks: Sequence[PixelNetwork | None]) -> np.ndarray:
 def _layer(weights: np.ndarray, count: int, least: Any, x: np.ndarray, out: np.ndarray) -> None:
     """Set ``out`` to max(weights · [1, x], least), for each pixel."""
     for unit in range(len(out)):
-        for i in lanes(count):
+        for i in pixel_indices(count):
             out[unit, i] = weights[unit, 0]
         for k in range(len(x)):
             weight = weights[unit, 1 + k]
-            for i in lanes(count):
+            for i in pixel_indices(count):
                 out[unit, i] += weight * x[k, i]
-        for i in lanes(count):
+        for i in pixel_indices(count):
             out[unit, i] = larger(out[unit, i], least)
 
 
 @subroutine
 def _weigh(weights: Record, n_pixels: int, page: Record, work: Record, numbers: np.ndarray) -> None:
     """Add a page's pixels to the force on the parameters, and to the pooled units."""
-    count, y = n_pixels + LANES - 1, work.y
+    count, y = n_pixels + VECTOR_WIDTH - 1, work.y
     for k in range(N_INPUTS):
         lower, upper = weights.lower[k], weights.upper[k]
-        for i in lanes(count):
+        for i in pixel_indices(count):
             work.x[k, i] = clip(page.inputs[k, i], lower, upper)
     # As slices, the layers are of one type, and compile once.
     _layer(weights.a[:], count, f32(0), work.x[:], work.a[:])
     _layer(weights.b[:], count, f32(0), work.a[:], work.b[:])
     _layer(weights.c[:], count, -f32(math.inf), work.b[:], y[:])
-    for i in lanes(count):
+    for i in pixel_indices(count):
         y[0, i] += y[1, i] * work.x[PULL, i]
         y[2, i] += y[3, i] * work.x[TIME_PULL, i]
         y[1, i] = f32(1) if i < np.uint64(n_pixels) else f32(0)
     for k in range(N_PARAMETERS):
         work.force[k] += _sum(count, y[0], page.levers[k])
-        work.force[k] += _sum(count, y[2], page.time_levers[k]) if k < N_PLACING else f32(0)
+        work.force[k] += (
+            _sum(count, y[2], page.time_levers[k]) if k < N_GEOMETRY_PARAMETERS else f32(0)
+        )
     for k in range(_N_POOLED):
         numbers[_FIRST_POOLED + k] += _sum(count, y[1], work.b[k])
 
@@ -104,7 +117,7 @@ def _weigh(weights: Record, n_pixels: int, page: Record, work: Record, numbers: 
 @subroutine
 def _sum(count: int, a: np.ndarray, b: np.ndarray) -> float:
     total = f32(0)
-    for i in lanes(count):
+    for i in pixel_indices(count):
         total += a[i] * b[i]
     return total
 
@@ -125,16 +138,16 @@ def _step(covariance: np.ndarray, force: np.ndarray, share: float, out: np.ndarr
 def _apply_network(
     model: RefinedModel,
     networks: np.ndarray,
-    prepared: Prepared,
-    pixels: Pixels,
+    prepared: PreparedBatch,
+    pixels: PixelBlocks,
     fits: np.ndarray,
-    buffers: Buffers,
+    buffers: PixelInputBuffers,
     works: np.ndarray,
-    rows: Rows,
+    rows: FeatureTable,
 ) -> None:
     for event in range(len(fits)):
         numbers, row, work = rows.numbers[event], rows.records[event], works[0]
-        weights = networks[int(prepared.scenes.events[event].n_views == 1)]
+        weights = networks[int(prepared.fit_frames.events[event].n_used_images == 1)]
         if not (row.converged and row.holds and weights.present):
             continue
         n_pixels = read_pixels(model, prepared, pixels, event, fits[event].parameters, buffers)
@@ -147,8 +160,10 @@ def _apply_network(
         _step(fits[event].covariance, work.force, 1.0 * (row.timed > 0), numbers[_FIRST_STEP:])
 
 
-def apply_network(model: RefinedModel, networks: np.ndarray, fitted: Fitted, rows: Rows) -> None:
+def apply_pixel_network(
+    model: RefinedModel, networks: np.ndarray, fitted: FittedBatch, rows: FeatureTable
+) -> None:
     """Fill in the POOLED and STEP columns."""
     prepared, pixels, fits = fitted.final.prepared, fitted.pixels, fitted.final.fits
-    work = Buffers.for_events(prepared, pixels), np.zeros(1, _WORK)
+    work = PixelInputBuffers.for_events(prepared, pixels), np.zeros(1, _WORK)
     _apply_network(model, networks, prepared, pixels, fits, *work, rows)

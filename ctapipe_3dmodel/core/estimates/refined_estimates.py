@@ -9,26 +9,34 @@ from scipy.special import stdtrit
 
 from ..geometry.parameters import N_PARAMETERS, SOURCE_X, SOURCE_Y
 from ..numerics.compiled import Record, kernel, subroutine
-from ..numerics.neural_network import STUDENT_TAIL, Features, Network, Packed, excess, pack, run
+from ..numerics.neural_network import (
+    STUDENT_T_DEGREES,
+    Features,
+    NeuralNetwork,
+    PackedNetworks,
+    excess,
+    pack,
+    run,
+)
 from ..numerics.vector_math import clip
 from .feature_table import (
     ESTIMATES,
-    IMAGES,
+    IMAGE_FEATURES,
     NAMES,
-    OBSERVING,
-    POOLED,
-    SEPARATING,
+    OBSERVING_FEATURES,
+    POOLED_FEATURES,
+    SEPARATION_FEATURES,
     STANDARDISED,
     STEP,
-    TELESCOPES,
-    Rows,
-    Scope,
+    TELESCOPE_FEATURES,
+    CalibrationScope,
+    FeatureTable,
 )
 
-Networks = Mapping[str, Network]
+Networks = Mapping[str, NeuralNetwork]
 
 #: The features that an event may lack, and what it needs to have them.
-NEEDS = {
+OPTIONAL_FEATURES = {
     **dict.fromkeys(
         ("time_misfit", "time_pace", "early", "far_light", "duration", "ring_light"), "timed"
     ),
@@ -38,8 +46,8 @@ NEEDS = {
 #: The SEPARATING features are compared with those of gamma rays that share these.
 CIRCUMSTANCES = (
     *("log_light", "inverse_images", "log_cos_pointing", "field_across"),
-    *OBSERVING,
-    *TELESCOPES,
+    *OBSERVING_FEATURES,
+    *TELESCOPE_FEATURES,
 )
 _SHOWER = (
     *("size", "depth", "length", "width", "surplus", "misfit", "inverse_images"),
@@ -63,34 +71,34 @@ _SHOWER = (
     ),
     *("distortion", "askew", "dark_excess", "paper_size", "log_omega", "field_across"),
 )
-_EVERYTHING = (*_SHOWER, *IMAGES, *OBSERVING, *TELESCOPES)
+_EVERYTHING = (*_SHOWER, *IMAGE_FEATURES, *OBSERVING_FEATURES, *TELESCOPE_FEATURES)
 
 #: Each network's inputs and number of outputs.
-NETWORKS = {
+NETWORK_LAYOUTS = {
     "energy": (_EVERYTHING, 1),
     "energy_spread": (_EVERYTHING, 1),
     "shift": (_EVERYTHING, 1),
     "direction_spread": (_EVERYTHING, 1),
     "head": (_EVERYTHING, 1),
-    "gamma_features": (CIRCUMSTANCES, 2 * len(SEPARATING)),
+    "gamma_features": (CIRCUMSTANCES, 2 * len(SEPARATION_FEATURES)),
     # Beside the pointing's zenith, the shower's would tell where in the field it lies.
     "gammaness": ((*STANDARDISED, *(name for name in _EVERYTHING if name != "log_cos_zenith")), 1),
-    "gammaness_cut": (("log_cos_pointing", "field_across", *OBSERVING), 1),
-    "pixel_energy": (POOLED, 1),
-    "pixel_gammaness": (POOLED, 1),
+    "gammaness_cut": (("log_cos_pointing", "field_across", *OBSERVING_FEATURES), 1),
+    "pixel_energy": (POOLED_FEATURES, 1),
+    "pixel_gammaness": (POOLED_FEATURES, 1),
     # Only its range is read: that of the events which the uncertainties were learned from.
     "familiar": (_EVERYTHING, 1),
 }
-_N_NETWORKS = len(NETWORKS)
+_N_NETWORKS = len(NETWORK_LAYOUTS)
 _ENERGY, _ENERGY_SPREAD, _SHIFT, _DIRECTION_SPREAD, _HEAD, _GAMMA_FEATURES, _GAMMANESS, _CUT = (
     range(8)
 )
 _PIXEL_ENERGY, _PIXEL_GAMMANESS, _FAMILIAR = range(8, _N_NETWORKS)
 #: Every feature that a stored network may read.
-READABLE = {name for inputs, _ in NETWORKS.values() for name in inputs}
-READABLE |= {"log_intensity", "log_pixels"}
+ALLOWED_INPUTS = {name for inputs, _ in NETWORK_LAYOUTS.values() for name in inputs}
+ALLOWED_INPUTS |= {"log_intensity", "log_pixels"}
 #: Half the central 68 % of the Student distribution with which they are learned.
-_STUDENT_SPREAD = stdtrit(STUDENT_TAIL, 0.84)
+_STUDENT_SPREAD = stdtrit(STUDENT_T_DEGREES, 0.84)
 #: The direction is moved by no more than this many of its standard deviations.
 MOST_SHIFT = 2.0
 #: No gamma ray misfits, or is too wide, by more standard deviations than this. What is,
@@ -98,16 +106,19 @@ MOST_SHIFT = 2.0
 _OUTLIER = 5.0
 #: Uncertainties are widened beyond this `excess`, by up to this factor.
 _LEAST_EXCESS, _MOST_DISTRUST = 0.05, 3.0
-_TELLING = np.isin(SEPARATING, ("misfit", "width", "image_width"))
+_TELLING = np.isin(SEPARATION_FEATURES, ("misfit", "width", "image_width"))
 
-_SEPARATING_COLUMNS = np.array([NAMES.index(name) for name in SEPARATING])
+_SEPARATING_COLUMNS = np.array([NAMES.index(name) for name in SEPARATION_FEATURES])
 _NEED = np.array(
-    [(None, "timed", "stereo", "n_non_triggered").index(NEEDS.get(name)) for name in SEPARATING]
+    [
+        (None, "timed", "stereo", "n_non_triggered").index(OPTIONAL_FEATURES.get(name))
+        for name in SEPARATION_FEATURES
+    ]
 )
 _FIRST_STANDARDISED, _FIRST_STEP, _MISFIT = (
     NAMES.index(STANDARDISED[0]),
     NAMES.index(STEP[0]),
-    SEPARATING.index("misfit"),
+    SEPARATION_FEATURES.index("misfit"),
 )
 
 
@@ -116,14 +127,14 @@ def _has(row: Record) -> tuple[bool, bool, bool]:
     return row.timed > 0, row.inverse_images < 1, row.n_non_triggered > 0
 
 
-def present(features: Features, name: str) -> np.ndarray:
+def has_feature(features: Features, name: str) -> np.ndarray:
     """Tell which events have one of the features that they may lack."""
-    return np.asarray(_has(SimpleNamespace(**features))[_NEED[SEPARATING.index(name)] - 1])
+    return np.asarray(_has(SimpleNamespace(**features))[_NEED[SEPARATION_FEATURES.index(name)] - 1])
 
 
 @subroutine
 def _standardise(
-    networks: Packed, index: int, row: Record, numbers: np.ndarray, work: np.ndarray
+    networks: PackedNetworks, index: int, row: Record, numbers: np.ndarray, work: np.ndarray
 ) -> float:
     """Standardise the features by gamma rays like this event; return how far out they lie.
 
@@ -142,7 +153,9 @@ def _standardise(
 
 
 @kernel
-def _estimate(networks: Packed, scope: Scope, rows: Rows, work: np.ndarray) -> None:
+def _estimate(
+    networks: PackedNetworks, scope: CalibrationScope, rows: FeatureTable, work: np.ndarray
+) -> None:
     for event in range(len(rows.records)):
         row, numbers = rows.records[event], rows.numbers[event]
         first = _N_NETWORKS * (row.inverse_images == 1)
@@ -179,25 +192,25 @@ def _estimate(networks: Packed, scope: Scope, rows: Rows, work: np.ndarray) -> N
             row.gammaness = 1 / (1 + math.exp(-odds))
 
 
-def packed(stereo: Networks, single: Networks) -> Packed:
+def pack_networks(stereo: Networks, single: Networks) -> PackedNetworks:
     """Return the networks for several images and for one, as `estimate` takes them."""
-    return pack([own.get(name) for own in (stereo, single) for name in NETWORKS], NAMES)
+    return pack([own.get(name) for own in (stereo, single) for name in NETWORK_LAYOUTS], NAMES)
 
 
-def estimate(networks: Packed, scope: Scope, rows: Rows) -> None:
+def estimate(networks: PackedNetworks, scope: CalibrationScope, rows: FeatureTable) -> None:
     """Fill in the STANDARDISED features and the ESTIMATES."""
     _estimate(networks, scope, rows, np.empty(networks.workspace_size))
 
 
-def predicted(networks: Networks, features: Features) -> dict[str, np.ndarray]:
+def predict(networks: Networks, features: Features) -> dict[str, np.ndarray]:
     """Return what the networks that are there so far make of simulated events."""
-    rows = Rows.of(features)
-    estimate(packed(networks, networks), Scope(), rows)
+    rows = FeatureTable.of(features)
+    estimate(pack_networks(networks, networks), CalibrationScope(), rows)
     return rows.columns(STANDARDISED, ESTIMATES)
 
 
 @kernel
-def move(rows: Rows, fits: np.ndarray) -> None:
+def shift_fit_parameters(rows: FeatureTable, fits: np.ndarray) -> None:
     """Move FITs from the most likely parameters towards the posterior's centre.
 
     The shift runs along the least certain direction, and every other parameter follows as

@@ -5,15 +5,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..camera.fit_frame import Scenes
-from ..camera.pixel_blocks import Pixels
+from ..camera.fit_frame import FitFrames
+from ..camera.pixel_blocks import PixelBlocks
 from ..geometry.parameters import CENTRE_X, N_PARAMETERS, SOURCE_X
 from ..numerics.compiled import Record, kernel, subroutine
 from ..numerics.vector_math import clip, is_finite
 from ..status import Status
-from .line_of_sight import POINT, workspace_type
-from .minimiser import FIT, SAME_VALLEY, Limits, match_brightness, report, separation
-from .objective import Model, evaluate
+from .line_of_sight import POINT_DTYPE, workspace_dtype
+from .minimiser import (
+    FIT_DTYPE,
+    SAME_VALLEY,
+    StoppingCriteria,
+    match_brightness,
+    report,
+    separation,
+)
+from .objective import LightModel, evaluate
 from .scoring_step import DESCENT, accept, begin, kick, propose
 
 _HERE, _TRIAL, _BEST = 0, 1, 2
@@ -37,8 +44,8 @@ class _Memory(NamedTuple):
 class _Problem(NamedTuple):
     """One event's likelihood."""
 
-    model: Model
-    scene: Record
+    model: LightModel
+    fit_frame: Record
     blocks: np.ndarray
     tables: np.ndarray
     workspace: Record
@@ -47,13 +54,15 @@ class _Problem(NamedTuple):
 
 @subroutine
 def _evaluate(problem: _Problem, point: Record) -> None:
-    model, scene, blocks, tables, workspace, fit = problem
-    evaluate(model, scene, blocks, tables, workspace, point)
+    model, fit_frame, blocks, tables, workspace, fit = problem
+    evaluate(model, fit_frame, blocks, tables, workspace, point)
     fit.n_evaluations += 1
 
 
 @subroutine
-def _descend(problem: _Problem, limits: Limits, memory: _Memory, found: bool) -> tuple[bool, float]:
+def _descend(
+    problem: _Problem, limits: StoppingCriteria, memory: _Memory, found: bool
+) -> tuple[bool, float]:
     """Go downhill from the present point. Return whether that converged, and the last -ln L.
 
     Once a minimum is ``found``, a descent that cannot beat it is given up.
@@ -61,7 +70,7 @@ def _descend(problem: _Problem, limits: Limits, memory: _Memory, found: bool) ->
     points, descent = memory.points, memory.descents[0]
     here, trial, best = points[_HERE], points[_TRIAL], points[_BEST]
     # How sure the head of a single image is can be told only if both ends are followed.
-    margin = _LOST if problem.scene.n_views == 1 else 1.0
+    margin = _LOST if problem.fit_frame.n_used_images == 1 else 1.0
     _evaluate(problem, here)
     begin(descent)
     calm, futile, milestone, latest = 0, False, math.inf, here.value
@@ -82,7 +91,9 @@ def _descend(problem: _Problem, limits: Limits, memory: _Memory, found: bool) ->
 
 
 @subroutine
-def _fit_event(problem: _Problem, starts: np.ndarray, limits: Limits, memory: _Memory) -> None:
+def _fit_event(
+    problem: _Problem, starts: np.ndarray, limits: StoppingCriteria, memory: _Memory
+) -> None:
     """Descend from each start and each kick, and report the lowest minimum."""
     model, fit, points, descent = problem.model, problem.fit, memory.points, memory.descents[0]
     here, best = points[_HERE], points[_BEST]
@@ -98,7 +109,7 @@ def _fit_event(problem: _Problem, starts: np.ndarray, limits: Limits, memory: _M
                 here.parameters[k] = clip(starts[attempt, k], descent.lower[k], descent.upper[k])
             if not limits.final:
                 _evaluate(problem, here)
-                match_brightness(model, problem.scene, here.light, here.parameters)
+                match_brightness(model, problem.fit_frame, here.light, here.parameters)
         else:
             continue
         converged, latest = _descend(problem, limits, memory, found)
@@ -121,34 +132,40 @@ def _fit_event(problem: _Problem, starts: np.ndarray, limits: Limits, memory: _M
 
 @kernel
 def _minimise(
-    model: Model,
-    scenes: np.ndarray,
-    pixels: Pixels,
+    model: LightModel,
+    fit_frames: np.ndarray,
+    pixels: PixelBlocks,
     tables: np.ndarray,
     starts: np.ndarray,
-    limits: Limits,
+    limits: StoppingCriteria,
     memory: _Memory,
     out: np.ndarray,
 ) -> None:
-    for event in range(len(scenes)):
-        out[event].status = scenes[event].status
-        if scenes[event].status == Status.OK.value:
+    for event in range(len(fit_frames)):
+        out[event].status = fit_frames[event].status
+        if fit_frames[event].status == Status.OK.value:
             own = slice(pixels.first_block[event], pixels.first_block[event + 1])
             workspace = memory.workspaces[0]
             problem = _Problem(
-                model, scenes[event], pixels.blocks[own], tables[own], workspace, out[event]
+                model, fit_frames[event], pixels.blocks[own], tables[own], workspace, out[event]
             )
             _fit_event(problem, starts[event], limits, memory)
 
 
 def minimise(
-    model: Model, scenes: Scenes, pixels: Pixels, starts: np.ndarray, limits: Limits
+    model: LightModel,
+    fit_frames: FitFrames,
+    pixels: PixelBlocks,
+    starts: np.ndarray,
+    limits: StoppingCriteria,
 ) -> np.ndarray:
     """Return each event's best fit over its starts."""
-    out = np.zeros(len(scenes.events), FIT)
+    out = np.zeros(len(fit_frames.events), FIT_DTYPE)
     descent = np.empty(1, DESCENT)
     descent["lower"], descent["upper"] = model.lower, model.upper
-    memory = _Memory(np.empty(3, POINT), np.empty(1, workspace_type(pixels.blocks.dtype)), descent)
+    memory = _Memory(
+        np.empty(3, POINT_DTYPE), np.empty(1, workspace_dtype(pixels.blocks.dtype)), descent
+    )
     tables = model.tabulate(pixels.blocks)
-    _minimise(model, scenes.events, pixels, tables, starts, limits, memory, out)
+    _minimise(model, fit_frames.events, pixels, tables, starts, limits, memory, out)
     return out

@@ -16,7 +16,7 @@ from functools import cache
 
 import numpy as np
 
-from ..camera.pixel_blocks import BLOCK_SIZE, lanes
+from ..camera.pixel_blocks import BLOCK_SIZE, pixel_indices
 from ..geometry.parameters import (
     CENTRE_X,
     CENTRE_Y,
@@ -25,12 +25,12 @@ from ..geometry.parameters import (
     SOURCE_X,
     SOURCE_Y,
     Vector,
-    axis_of,
-    barycentre_of,
+    shower_axis,
+    shower_barycentre,
 )
-from ..geometry.vectors import add, cross, dot
+from ..geometry.vectors import add_scaled, cross, dot
 from ..numerics.compiled import Record, f32, inlined, subroutine
-from ..numerics.vector_math import like
+from ..numerics.vector_math import cast_like
 
 _ROWS = (
     *("u", "a", "d2", "h", "sin2", "q2"),
@@ -42,7 +42,7 @@ _ROWS = (
 
 
 @cache
-def workspace_type(block: np.dtype) -> np.dtype:
+def workspace_dtype(block: np.dtype) -> np.dtype:
     """Return the type for what is known of one block's pixels at one point."""
     precision = block["x"].base
     return np.dtype(
@@ -57,7 +57,7 @@ def workspace_type(block: np.dtype) -> np.dtype:
 
 
 #: -ln L at one point in parameter space.
-POINT = np.dtype(
+POINT_DTYPE = np.dtype(
     [
         ("parameters", "f8", N_PARAMETERS),
         ("value", "f8"),
@@ -70,15 +70,15 @@ POINT = np.dtype(
 
 @inlined
 def _narrowed(v: Vector, row: np.ndarray) -> Vector:
-    return like(v[0], row), like(v[1], row), like(v[2], row)
+    return cast_like(v[0], row), cast_like(v[1], row), cast_like(v[2], row)
 
 
 @subroutine
 def _axis(parameters: np.ndarray, row: np.ndarray) -> tuple[Vector, Vector, float]:
     """Return s, and D and H of the origin, in the precision of a row."""
-    axis, centre = axis_of(parameters), barycentre_of(parameters)
+    axis, centre = shower_axis(parameters), shower_barycentre(parameters)
     h = dot(centre, axis)
-    return _narrowed(axis, row), _narrowed(add(centre, -h, axis), row), like(h, row)
+    return _narrowed(axis, row), _narrowed(add_scaled(centre, -h, axis), row), cast_like(h, row)
 
 
 @inlined
@@ -86,15 +86,15 @@ def _decompose(block: Record, i: int, axis: Vector, core: Vector) -> tuple[Vecto
     """Return p - s, D, and how far the telescope lies along the axis."""
     telescope = block.telescope_x[i], block.telescope_y[i], block.telescope_z[i]
     along = dot(telescope, axis)
-    impact = add(add(core, f32(-1), telescope), along, axis)
-    return add((block.x[i], block.y[i], block.z[i]), f32(-1), axis), impact, along
+    impact = add_scaled(add_scaled(core, f32(-1), telescope), along, axis)
+    return add_scaled((block.x[i], block.y[i], block.z[i]), f32(-1), axis), impact, along
 
 
 @subroutine
-def project(parameters: np.ndarray, block: Record, work: Record) -> None:
+def project_lines_of_sight(parameters: np.ndarray, block: Record, work: Record) -> None:
     """Fill in u, a, d2, H, sin2 and q2."""
     axis, core, h = _axis(parameters, work.u)
-    for i in lanes(block.count):
+    for i in pixel_indices(block.count):
         w, d, along = _decompose(block, i, axis, core)
         w2 = dot(w, w)
         work.u[i], work.sin2[i] = f32(1) - f32(0.5) * w2, w2 * (f32(1) - f32(0.25) * w2)
@@ -108,15 +108,17 @@ def chain(parameters: np.ndarray, block: Record, work: Record) -> None:
     """Fill in the Jacobian's five rows that place the axis and the barycentre."""
     axis, core, height = _axis(parameters, work.u)
     jacobian, distance = work.jacobian, core[2] + height * axis[2]
-    for i in lanes(block.count):
+    for i in pixel_indices(block.count):
         w, impact, _ = _decompose(block, i, axis, core)
         u, by_a, by_d2, by_h = (work.u[i], work.by_a[i], work.by_d2[i], work.by_h[i])
-        across, h = add(w, f32(0.5) * dot(w, w), axis), work.h[i]
+        across, h = add_scaled(w, f32(0.5) * dot(w, w), axis), work.h[i]
         with_sight = (work.by_u[i] - by_a * h) * axis[2]
         with_impact = (by_h - by_a * u - f32(2) * h * by_d2) * axis[2]
         jacobian[SOURCE_X, i] = with_sight * across[0] + with_impact * impact[0]
         jacobian[SOURCE_Y, i] = with_sight * across[1] + with_impact * impact[1]
-        moved = add((by_a * across[0], by_a * across[1], by_a * across[2]), f32(2) * by_d2, impact)
+        moved = add_scaled(
+            (by_a * across[0], by_a * across[1], by_a * across[2]), f32(2) * by_d2, impact
+        )
         jacobian[CENTRE_X, i] = (moved[0] + by_h * axis[0]) * distance
         jacobian[CENTRE_Y, i] = (moved[1] + by_h * axis[1]) * distance
         jacobian[LOG_DISTANCE, i] = dot(moved, core) + by_h * height
@@ -137,13 +139,13 @@ def accumulate(count: int, work: Record, point: Record) -> None:
     """Add a block's share to the gradient and the information matrix."""
     jacobian = work.jacobian
     for row in range(N_PARAMETERS):
-        total = like(0.0, work.u)
-        for i in lanes(count):
+        total = cast_like(0.0, work.u)
+        for i in pixel_indices(count):
             total += work.slope[i] * jacobian[row, i]
         point.gradient[row] += total
         for column in range(row + 1):
-            total = like(0.0, work.u)
-            for i in lanes(count):
+            total = cast_like(0.0, work.u)
+            for i in pixel_indices(count):
                 total += work.curvature[i] * jacobian[row, i] * jacobian[column, i]
             point.information[row, column] += total
             point.information[column, row] = point.information[row, column]

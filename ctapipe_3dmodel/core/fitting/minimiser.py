@@ -6,16 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..camera.fit_frame import Scenes
-from ..camera.pixel_blocks import CHARGES, Pixels
-from ..geometry.parameters import LOG_SIZE, N_PARAMETERS, STRIDE
-from ..numerics.algebra import solve
+from ..camera.fit_frame import FitFrames
+from ..camera.pixel_blocks import ROLE_CHARGES, PixelBlocks
+from ..geometry.parameters import LOG_SIZE, N_PARAMETERS, PARAMETER_STEP_SCALES
+from ..numerics.algebra import solve_symmetric
 from ..numerics.compiled import Record, subroutine
 from ..numerics.vector_math import is_finite
-from .objective import Model
+from .objective import LightModel
 from .scoring_step import ROUNDING
 
-FIT = np.dtype(
+FIT_DTYPE = np.dtype(
     [
         ("status", "i8"),
         ("parameters", "f8", N_PARAMETERS),
@@ -42,7 +42,7 @@ SAME_VALLEY = 4.0
 _ON_BOUND = 1e-3
 
 
-class Limits(NamedTuple):
+class StoppingCriteria(NamedTuple):
     """When a minimiser stops."""
 
     max_iterations: int  # for each start
@@ -55,13 +55,15 @@ class Limits(NamedTuple):
 
 
 #: Takes a light model, the events, their pixels and their starts. Returns a FIT for each event.
-Minimiser = Callable[[Model, Scenes, Pixels, np.ndarray, Limits], np.ndarray]
+Minimiser = Callable[[LightModel, FitFrames, PixelBlocks, np.ndarray, StoppingCriteria], np.ndarray]
 
 
 @subroutine
-def match_brightness(model: Model, scene: Record, expected: float, parameters: np.ndarray) -> None:
+def match_brightness(
+    model: LightModel, fit_frame: Record, expected: float, parameters: np.ndarray
+) -> None:
     """Scale a start so that it gives the measured charge."""
-    change = min(math.log(scene.intensity / (expected + 1e-3)), _MOST_BRIGHTENING)
+    change = min(math.log(fit_frame.intensity / (expected + 1e-3)), _MOST_BRIGHTENING)
     scaled = parameters[LOG_SIZE] + change
     parameters[LOG_SIZE] = min(max(scaled, model.lower[LOG_SIZE]), model.upper[LOG_SIZE])
 
@@ -78,26 +80,30 @@ def separation(minimum: Record, point: Record) -> float:
 
 
 @subroutine
-def report(model: Model, point: Record, blocks: np.ndarray, work: np.ndarray, fit: Record) -> bool:
+def report(
+    model: LightModel, point: Record, blocks: np.ndarray, work: np.ndarray, fit: Record
+) -> bool:
     """Fill in a fit from its minimum, and tell whether that has a covariance.
 
     ``work`` is a matrix like the covariance.
     """
     fit.value = point.value
     for block in blocks:
-        for i in range(block.count if block.role == CHARGES else 0):
+        for i in range(block.count if block.role == ROLE_CHARGES else 0):
             fit.n_pixels += block.weight[i] > 0
     factor = point.information
     for k in range(N_PARAMETERS):
         fit.parameters[k] = point.parameters[k]
         margin = min(fit.parameters[k] - model.lower[k], model.upper[k] - fit.parameters[k])
-        fit.on_bound |= margin < _ON_BOUND * STRIDE[k]
-        factor[k, k] = factor[k, k] * (1 + ROUNDING) + 1 / (_UNCONSTRAINED * STRIDE[k]) ** 2
+        fit.on_bound |= margin < _ON_BOUND * PARAMETER_STEP_SCALES[k]
+        factor[k, k] = (
+            factor[k, k] * (1 + ROUNDING) + 1 / (_UNCONSTRAINED * PARAMETER_STEP_SCALES[k]) ** 2
+        )
     sound = is_finite(point.value)
     for k in range(N_PARAMETERS):
         for row in range(N_PARAMETERS):
             for column in range(N_PARAMETERS):
                 work[row, column] = factor[row, column]
         fit.covariance[k, k] = 1.0
-        sound = sound and solve(work, fit.covariance[k])
+        sound = sound and solve_symmetric(work, fit.covariance[k])
     return sound

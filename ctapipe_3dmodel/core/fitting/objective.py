@@ -12,17 +12,17 @@ from typing import Any
 import numpy as np
 from numba.extending import overload
 
-from ..camera.pixel_blocks import Pixels
-from ..numerics.compiled import OPTIONS, Function, Record, kernel
-from .line_of_sight import POINT, workspace_type
+from ..camera.pixel_blocks import PixelBlocks
+from ..numerics.compiled import JIT_OPTIONS, Function, Record, kernel
+from .line_of_sight import POINT_DTYPE, workspace_dtype
 
-Model = Any
+LightModel = Any
 _EVALUATORS: dict[type, Callable[..., None]] = {}
 
 
 def evaluate(
-    model: Model,
-    scene: Record,
+    model: LightModel,
+    fit_frame: Record,
     blocks: np.ndarray,
     tables: np.ndarray,
     workspace: Record,
@@ -32,10 +32,10 @@ def evaluate(
 
     The workspace is left describing the last block.
     """
-    _EVALUATORS[type(model)](model, scene, blocks, tables, workspace, point)
+    _EVALUATORS[type(model)](model, fit_frame, blocks, tables, workspace, point)
 
 
-@overload(evaluate, jit_options=OPTIONS, strict=False)
+@overload(evaluate, jit_options=JIT_OPTIONS, strict=False)
 def _evaluator(model: Any, *_: Any) -> Callable[..., None]:
     return _EVALUATORS[model.instance_class]
 
@@ -52,9 +52,9 @@ def evaluates(model_class: type) -> Callable[[Function], Function]:
 
 @kernel
 def evaluate_events(
-    model: Model,
-    scenes: np.ndarray,
-    pixels: Pixels,
+    model: LightModel,
+    fit_frames: np.ndarray,
+    pixels: PixelBlocks,
     tables: np.ndarray,
     workspaces: np.ndarray,
     points: np.ndarray,
@@ -65,7 +65,7 @@ def evaluate_events(
         workspace = workspaces[min(event, len(workspaces) - 1)]
         evaluate(
             model,
-            scenes[event],
+            fit_frames[event],
             pixels.blocks[first:stop],
             tables[first:stop],
             workspace,
@@ -74,26 +74,28 @@ def evaluate_events(
 
 
 def evaluate_all(
-    model: Model, scenes: np.ndarray, pixels: Pixels, parameters: np.ndarray
+    model: LightModel, fit_frames: np.ndarray, pixels: PixelBlocks, parameters: np.ndarray
 ) -> np.ndarray:
     """Return a POINT for each event's parameters, and fill in the blocks' ``expected``."""
     points, workspace = (
-        np.zeros(len(scenes), POINT),
-        np.empty(1, workspace_type(pixels.blocks.dtype)),
+        np.zeros(len(fit_frames), POINT_DTYPE),
+        np.empty(1, workspace_dtype(pixels.blocks.dtype)),
     )
     points["parameters"] = parameters
-    evaluate_events(model, scenes, pixels, model.tabulate(pixels.blocks), workspace, points)
+    evaluate_events(model, fit_frames, pixels, model.tabulate(pixels.blocks), workspace, points)
     return points
 
 
-def inspect_blocks(
-    model: Model, scenes: np.ndarray, pixels: Pixels, parameters: np.ndarray
+def evaluate_workspaces(
+    model: LightModel, fit_frames: np.ndarray, pixels: PixelBlocks, parameters: np.ndarray
 ) -> np.ndarray:
     """Return every block's workspace, at its event's parameters. Unused pixels are zero."""
-    owner = pixels.owners()
-    points = np.zeros(len(owner), POINT)
-    workspaces = np.zeros(len(owner), workspace_type(pixels.blocks.dtype))
+    owner = pixels.event_indices()
+    points = np.zeros(len(owner), POINT_DTYPE)
+    workspaces = np.zeros(len(owner), workspace_dtype(pixels.blocks.dtype))
     points["parameters"] = parameters[owner]
-    singly = Pixels(pixels.blocks, np.arange(len(owner) + 1))
-    evaluate_events(model, scenes[owner], singly, model.tabulate(pixels.blocks), workspaces, points)
+    singly = PixelBlocks(pixels.blocks, np.arange(len(owner) + 1))
+    evaluate_events(
+        model, fit_frames[owner], singly, model.tabulate(pixels.blocks), workspaces, points
+    )
     return workspaces

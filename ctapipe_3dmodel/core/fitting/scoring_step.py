@@ -9,8 +9,14 @@ import math
 
 import numpy as np
 
-from ..geometry.parameters import CENTRE_X, LOG_LENGTH, N_PARAMETERS, SOURCE_X, STRIDE
-from ..numerics.algebra import solve
+from ..geometry.parameters import (
+    CENTRE_X,
+    LOG_LENGTH,
+    N_PARAMETERS,
+    PARAMETER_STEP_SCALES,
+    SOURCE_X,
+)
+from ..numerics.algebra import solve_symmetric
 from ..numerics.compiled import Record, subroutine
 
 _SQUARE = ("f8", (N_PARAMETERS, N_PARAMETERS))
@@ -66,7 +72,7 @@ def _pose(here: Record, descent: Record) -> None:
         # x and y are damped alike, so that a turned frame takes the same path.
         partner = row ^ 1 if row < _N_SLOPES else row
         scale = 0.5 * (information[row, row] + information[partner, partner])
-        least = 1 / STRIDE[row] ** 2
+        least = 1 / PARAMETER_STEP_SCALES[row] ** 2
         factor[row, row] += descent.damping * (scale + 10 * least) + 1e-3 * least + ROUNDING * scale
         step[row] = -here.gradient[row]
         if here.parameters[row] == (descent.upper[row] if step[row] > 0 else descent.lower[row]):
@@ -78,9 +84,11 @@ def _take_step(here: Record, descent: Record, trial: Record) -> None:
     """Place the trial point as far along the step as strides and bounds allow."""
     step, strides = descent.step, 1.0
     for k in (SOURCE_X, CENTRE_X):
-        strides = max(strides, math.sqrt(step[k] ** 2 + step[k + 1] ** 2) / STRIDE[k])
+        strides = max(
+            strides, math.sqrt(step[k] ** 2 + step[k + 1] ** 2) / PARAMETER_STEP_SCALES[k]
+        )
     for k in range(_N_SLOPES, N_PARAMETERS):
-        strides = max(strides, abs(step[k]) / STRIDE[k])
+        strides = max(strides, abs(step[k]) / PARAMETER_STEP_SCALES[k])
     for k in range(N_PARAMETERS):
         moved = here.parameters[k] + step[k] / strides
         trial.parameters[k] = min(max(moved, descent.lower[k]), descent.upper[k])
@@ -92,10 +100,10 @@ def propose(here: Record, descent: Record, trial: Record) -> bool:
     """Place the trial point, and tell whether there is one."""
     step = descent.step
     _pose(here, descent)
-    if not solve(descent.factor, step):
+    if not solve_symmetric(descent.factor, step):
         _forget(descent)
         _pose(here, descent)
-        if not solve(descent.factor, step):
+        if not solve_symmetric(descent.factor, step):
             return False
     _take_step(here, descent, trial)
     gain = -_dot(step, here.gradient)
@@ -119,7 +127,7 @@ def kick(minimum: Record, sigmas: float, descent: Record, start: Record) -> bool
     step = descent.step
     for k in range(N_PARAMETERS):
         step[k] = k == LOG_LENGTH
-    if not solve(descent.factor, step):
+    if not solve_symmetric(descent.factor, step):
         return False
     scale = sigmas / math.sqrt(step[LOG_LENGTH])
     for k in range(N_PARAMETERS):

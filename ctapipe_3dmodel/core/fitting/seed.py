@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..camera.fit_frame import Scenes
+from ..camera.fit_frame import FitFrames
 from ..camera.inputs import Batch
 from ..geometry.parameters import (
     CENTRE_X,
@@ -17,7 +17,7 @@ from ..geometry.parameters import (
     SOURCE_X,
     SOURCE_Y,
 )
-from ..geometry.vectors import into, tilted_axes
+from ..geometry.vectors import tilted_axes, to_frame
 from ..numerics.compiled import Record, kernel, subroutine
 from ..status import Status
 
@@ -37,10 +37,12 @@ _IDENTICAL = 1e-6
 
 
 @subroutine
-def _locate_barycentre(views: np.ndarray, typical: float) -> tuple[float, float, float, float]:
+def _locate_barycentre(
+    image_moments: np.ndarray, typical: float
+) -> tuple[float, float, float, float]:
     """Return the barycentre's slopes and distance by parallax, and the parallax seen."""
     total = mean_x = mean_y = tel_x = tel_y = 0.0
-    for view in views:
+    for view in image_moments:
         weight = math.sqrt(view.intensity)
         total += weight
         mean_x += weight * view.x
@@ -50,7 +52,7 @@ def _locate_barycentre(views: np.ndarray, typical: float) -> tuple[float, float,
     mean_x, mean_y, tel_x, tel_y = mean_x / total, mean_y / total, tel_x / total, tel_y / total
 
     shift = baseline = parallax = 0.0
-    for view in views:
+    for view in image_moments:
         weight = math.sqrt(view.intensity)
         dx, dy = view.position[0] - tel_x, view.position[1] - tel_y
         shift -= weight * (dx * (view.x - mean_x) + dy * (view.y - mean_y))
@@ -62,13 +64,13 @@ def _locate_barycentre(views: np.ndarray, typical: float) -> tuple[float, float,
 
 
 @subroutine
-def _cross_axes(views: np.ndarray, x: float, y: float) -> tuple[float, float, float, float]:
+def _cross_axes(image_moments: np.ndarray, x: float, y: float) -> tuple[float, float, float, float]:
     """Return where the image axes cross, relative to (x, y), and the least certain axis.
 
     The last is given by its angle and the crossing's standard deviation along it.
     """
     xx = xy = yy = pull_x = pull_y = 0.0
-    for view in views:
+    for view in image_moments:
         # An axis is known to about width / length / √intensity.
         elongation = (view.length / view.width) ** 2 - 1
         weight = view.intensity * (elongation + 0.01) / (10 * _DISPLACEMENT**2)
@@ -93,11 +95,13 @@ def _cross_axes(views: np.ndarray, x: float, y: float) -> tuple[float, float, fl
 
 
 @subroutine
-def _follow_hint(hint: np.ndarray, scene: Record, start: np.ndarray) -> None:
+def _follow_hint(hint: np.ndarray, fit_frame: Record, start: np.ndarray) -> None:
     """Move a start onto an axis given by its direction and core."""
-    frame = tilted_axes(scene.altitude, scene.azimuth)
-    axis = into(frame, tilted_axes(hint[0], hint[1])[2])
-    core = into(frame, (hint[2] - scene.origin[0], hint[3] - scene.origin[1], -scene.origin[2]))
+    frame = tilted_axes(fit_frame.altitude, fit_frame.azimuth)
+    axis = to_frame(frame, tilted_axes(hint[0], hint[1])[2])
+    core = to_frame(
+        frame, (hint[2] - fit_frame.origin[0], hint[3] - fit_frame.origin[1], -fit_frame.origin[2])
+    )
     distance = math.exp(start[LOG_DISTANCE])
     start[SOURCE_X], start[SOURCE_Y] = axis[0] / axis[2], axis[1] / axis[2]
     start[CENTRE_X] = (core[0] + (distance - core[2]) * start[SOURCE_X]) / distance
@@ -105,20 +109,22 @@ def _follow_hint(hint: np.ndarray, scene: Record, start: np.ndarray) -> None:
 
 
 @kernel
-def _seed(batch: Batch, scenes: Scenes, out: np.ndarray) -> None:
-    for event in range(len(scenes.events)):
-        scene, starts = scenes.events[event], out[event]
-        if scene.status != Status.OK.value:
+def _seed(batch: Batch, fit_frames: FitFrames, out: np.ndarray) -> None:
+    for event in range(len(fit_frames.events)):
+        fit_frame, starts = fit_frames.events[event], out[event]
+        if fit_frame.status != Status.OK.value:
             continue
-        views = scenes.views[scene.first_view : scene.first_view + scene.n_views]
-        slant = 1 / max(math.sin(scene.altitude), 0.1)
-        x, y, distance, parallax = _locate_barycentre(views, _DISTANCE * slant)
-        dx, dy, angle, uncertainty = _cross_axes(views, x, y)
-        single = scene.n_views == 1
+        image_moments = fit_frames.image_moments[
+            fit_frame.first_moments : fit_frame.first_moments + fit_frame.n_used_images
+        ]
+        slant = 1 / max(math.sin(fit_frame.altitude), 0.1)
+        x, y, distance, parallax = _locate_barycentre(image_moments, _DISTANCE * slant)
+        dx, dy, angle, uncertainty = _cross_axes(image_moments, x, y)
+        single = fit_frame.n_used_images == 1
         if single:  # no parallax and no crossing: both ends of the image are tried
-            distance, angle, uncertainty = _DISTANCE * slant, views[0].psi, 1.0
+            distance, angle, uncertainty = _DISTANCE * slant, image_moments[0].psi, 1.0
         elif parallax < _IDENTICAL and uncertainty > 1:
-            scene.status = Status.PARALLEL_IMAGES.value
+            fit_frame.status = Status.PARALLEL_IMAGES.value
             continue
 
         for start in starts:
@@ -134,15 +140,15 @@ def _seed(batch: Batch, scenes: Scenes, out: np.ndarray) -> None:
             along = dx * along_x + dy * along_y
             reach = math.copysign(_DISPLACEMENT / math.sqrt(slant), along)
             if single:
-                reach *= 1 - 0.8 * views[0].width / views[0].length
+                reach *= 1 - 0.8 * image_moments[0].width / image_moments[0].length
                 starts[CROSSING, SOURCE_X] = math.nan
             for index, step in ((AHEAD, reach - along), (BEHIND, -reach - along)):
                 starts[index, SOURCE_X] = x + dx + step * along_x
                 starts[index, SOURCE_Y] = y + dy + step * along_y
-        _follow_hint(batch.events[event].hint, scene, starts[HINT])
+        _follow_hint(batch.events[event].hint, fit_frame, starts[HINT])
 
 
-def short_starts(seeds: np.ndarray) -> list[np.ndarray]:
+def short_shower_seeds(seeds: np.ndarray) -> list[np.ndarray]:
     """Return three further starts: short showers, with the source nearer to the images."""
     starts = seeds[:, [CROSSING, AHEAD, BEHIND]]
     source, centre = starts[..., SOURCE_X : SOURCE_Y + 1], starts[..., CENTRE_X : CENTRE_Y + 1]
@@ -151,8 +157,8 @@ def short_starts(seeds: np.ndarray) -> list[np.ndarray]:
     return [np.ascontiguousarray(start) for start in np.split(starts, 3, axis=1)]
 
 
-def seed(batch: Batch, scenes: Scenes) -> np.ndarray:
-    """Return the starts of each event, and mark the scenes that allow none."""
-    out = np.full((len(scenes.events), N_STARTS, N_PARAMETERS), np.nan)
-    _seed(batch, scenes, out)
+def compute_seeds(batch: Batch, fit_frames: FitFrames) -> np.ndarray:
+    """Return the starts of each event, and mark the fit_frames that allow none."""
+    out = np.full((len(fit_frames.events), N_STARTS, N_PARAMETERS), np.nan)
+    _seed(batch, fit_frames, out)
     return out

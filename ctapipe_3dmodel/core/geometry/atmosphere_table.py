@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..numerics.compiled import Record, subroutine
-from .parameters import axis_of, barycentre_of
+from .parameters import shower_axis, shower_barycentre
 from .vectors import dot, tilted_axes
 
 STEP = 50.0
@@ -21,7 +21,7 @@ EARTH_RADIUS = 6.371e6
 _MEAN_HEIGHT = 17_000.0
 
 
-class Air(NamedTuple):
+class AtmosphereTable(NamedTuple):
     """The atmosphere above a site."""
 
     log_density: np.ndarray  # ln of g/cm² per metre, at ALTITUDES
@@ -32,7 +32,7 @@ class Air(NamedTuple):
 
 
 @subroutine
-def look_up(table: np.ndarray, altitude: float) -> tuple[float, float]:
+def interpolate_table(table: np.ndarray, altitude: float) -> tuple[float, float]:
     """Return a table's value and its slope, from a quadratic B-spline."""
     place = altitude / STEP if altitude > 0 else 0.0
     place = min(max(place, 1.0), len(table) - 2.0)
@@ -45,24 +45,30 @@ def look_up(table: np.ndarray, altitude: float) -> tuple[float, float]:
 
 
 @subroutine
-def curved(air: Air, scene: Record, parameters: np.ndarray) -> tuple[float, float]:
+def curvature_terms(
+    air: AtmosphereTable, fit_frame: Record, parameters: np.ndarray
+) -> tuple[float, float]:
     """Return how far the ground drops below the barycentre, and what that adds to cos² ζ."""
-    bend = air.curvature * math.cos(scene.altitude) ** 2
-    return 0.5 * bend * barycentre_of(parameters)[2] ** 2, 2 * bend * _MEAN_HEIGHT
+    bend = air.curvature * math.cos(fit_frame.altitude) ** 2
+    return 0.5 * bend * shower_barycentre(parameters)[2] ** 2, 2 * bend * _MEAN_HEIGHT
 
 
 @subroutine
-def locate(air: Air, scene: Record, parameters: np.ndarray) -> tuple[float, float]:
+def locate_maximum(
+    air: AtmosphereTable, fit_frame: Record, parameters: np.ndarray
+) -> tuple[float, float]:
     """Return z_max above sea level, and the cos ζ at which the axis crosses the air above."""
-    x, y, z = tilted_axes(scene.altitude, scene.azimuth)
+    x, y, z = tilted_axes(fit_frame.altitude, fit_frame.azimuth)
     up = x[2], y[2], z[2]
-    drop, steeper = curved(air, scene, parameters)
-    altitude = air.ground + scene.origin[2] + dot(up, barycentre_of(parameters)) + drop
-    return altitude, math.sqrt(max(dot(up, axis_of(parameters)), MIN_COS_ZENITH) ** 2 + steeper)
+    drop, steeper = curvature_terms(air, fit_frame, parameters)
+    altitude = air.ground + fit_frame.origin[2] + dot(up, shower_barycentre(parameters)) + drop
+    return altitude, math.sqrt(max(dot(up, shower_axis(parameters)), MIN_COS_ZENITH) ** 2 + steeper)
 
 
 @subroutine
-def refraction(air: Air, altitude: float, cos_zenith: float) -> tuple[float, float]:
+def refraction_angles(
+    air: AtmosphereTable, altitude: float, cos_zenith: float
+) -> tuple[float, float]:
     """Return by what angles the air lifts an axis, and a point of it at some altitude.
 
     Light from the point has turned by the difference of n between there and the ground;
@@ -70,9 +76,11 @@ def refraction(air: Air, altitude: float, cos_zenith: float) -> tuple[float, flo
     """
     if not (air.refracts and altitude > air.ground + STEP):
         return 0.0, 0.0
-    ground = math.exp(look_up(air.log_density, air.ground)[0])
-    there = math.exp(look_up(air.log_density, altitude)[0])
-    column = math.exp(look_up(air.log_depth, air.ground)[0])
-    mean = (column - math.exp(look_up(air.log_depth, altitude)[0])) / (altitude - air.ground)
+    ground = math.exp(interpolate_table(air.log_density, air.ground)[0])
+    there = math.exp(interpolate_table(air.log_density, altitude)[0])
+    column = math.exp(interpolate_table(air.log_depth, air.ground)[0])
+    mean = (column - math.exp(interpolate_table(air.log_depth, altitude)[0])) / (
+        altitude - air.ground
+    )
     tangent = math.sqrt(max(1 - cos_zenith**2, 0.0)) / cos_zenith
     return REFRACTIVITY * (ground - there) * tangent, REFRACTIVITY * (ground - mean) * tangent

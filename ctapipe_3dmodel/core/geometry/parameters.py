@@ -19,7 +19,7 @@ CENTRE_X, CENTRE_Y, LOG_DISTANCE = 2, 3, 4
 #: ln σ_L, ln σ_T and ln N_c, or what stands for them in another light model.
 LOG_LENGTH, LOG_WIDTH, LOG_SIZE = 5, 6, 7
 
-NAMES = (
+PARAMETER_NAMES = (
     "source_x",
     "source_y",
     "centre_x",
@@ -29,16 +29,16 @@ NAMES = (
     "log_width",
     "log_size",
 )
-N_PARAMETERS = len(NAMES)
+N_PARAMETERS = len(PARAMETER_NAMES)
 
 #: The longest step that makes sense in each parameter.
-STRIDE = np.array([0.02, 0.02, 0.01, 0.01, 0.5, 1.0, 1.0, 1.5])
+PARAMETER_STEP_SCALES = np.array([0.02, 0.02, 0.01, 0.01, 0.5, 1.0, 1.0, 1.5])
 
 Vector = tuple[float, float, float]
 
 
 @subroutine
-def axis_of(parameters: np.ndarray) -> Vector:
+def shower_axis(parameters: np.ndarray) -> Vector:
     """Return the unit vector s along the shower axis, directed upwards."""
     x, y = parameters[SOURCE_X], parameters[SOURCE_Y]
     z = 1 / math.sqrt(1 + x * x + y * y)
@@ -46,7 +46,7 @@ def axis_of(parameters: np.ndarray) -> Vector:
 
 
 @subroutine
-def barycentre_of(parameters: np.ndarray) -> Vector:
+def shower_barycentre(parameters: np.ndarray) -> Vector:
     """Return the position B of the shower maximum."""
     z = math.exp(parameters[LOG_DISTANCE])
     return parameters[CENTRE_X] * z, parameters[CENTRE_Y] * z, z

@@ -34,7 +34,7 @@ def altitude_azimuth(direction: Vector) -> tuple[float, float]:
 
 
 @subroutine
-def vector(array: np.ndarray) -> Vector:
+def as_vector(array: np.ndarray) -> Vector:
     """Return three numbers of an array as a tuple, which needs no memory."""
     return array[0], array[1], array[2]
 
@@ -52,24 +52,26 @@ def cross(a: Vector, b: Vector) -> Vector:
 
 
 @subroutine
-def add(a: Vector, factor: float, b: Vector) -> Vector:
+def add_scaled(a: Vector, factor: float, b: Vector) -> Vector:
     """Return a + factor b."""
     return a[0] + factor * b[0], a[1] + factor * b[1], a[2] + factor * b[2]
 
 
 @subroutine
-def into(axes: Rotation, v: Vector) -> Vector:
+def to_frame(axes: Rotation, v: Vector) -> Vector:
     """Return the components along ``axes`` of a vector."""
     return dot(axes[0], v), dot(axes[1], v), dot(axes[2], v)
 
 
 @subroutine
-def out_of(axes: Rotation, v: Vector) -> Vector:
+def from_frame(axes: Rotation, v: Vector) -> Vector:
     """Return the vector whose components along ``axes`` are given."""
-    return add(add(add((0.0, 0.0, 0.0), v[0], axes[0]), v[1], axes[1]), v[2], axes[2])
+    return add_scaled(
+        add_scaled(add_scaled((0.0, 0.0, 0.0), v[0], axes[0]), v[1], axes[1]), v[2], axes[2]
+    )
 
 
 @subroutine
-def unit(v: Vector) -> Vector:
+def normalise(v: Vector) -> Vector:
     """Return a vector's direction."""
-    return add((0.0, 0.0, 0.0), 1 / math.sqrt(dot(v, v)), v)
+    return add_scaled((0.0, 0.0, 0.0), 1 / math.sqrt(dot(v, v)), v)

@@ -137,7 +137,7 @@ def is_done(task: str) -> bool:
 
 
 @contextmanager
-def one_at_first(task: str) -> Iterator[None]:
+def first_job_alone(task: str) -> Iterator[None]:
     """Let one job at a time into the block until one has come through; then all at once."""
     folder = cache_folder()
     with ExitStack() as stack:

@@ -13,7 +13,7 @@ import numba
 import numpy as np
 from numba.extending import register_jitable
 
-from .cache import cache_folder, is_done, one_at_first
+from .cache import cache_folder, first_job_alone, is_done
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 #: One element of a structured array. In compiled code its fields read as attributes.
@@ -21,9 +21,11 @@ Record = Any
 #: Pixel loops run in single precision, where a bare literal would widen the result.
 f32: Any = np.float32
 #: Sums may be reordered, which lets them vectorise. NaN and infinity keep their meaning.
-OPTIONS: Any = {"fastmath": {"contract", "reassoc", "arcp", "nsz"}, "error_model": "numpy"}
+JIT_OPTIONS: Any = {"fastmath": {"contract", "reassoc", "arcp", "nsz"}, "error_model": "numpy"}
 #: Said on stderr before the first compilation of a process. A quiet tool empties it.
-NOTICE = ["Compiling the fit for this machine. That takes about a minute, and is done only once."]
+COMPILE_NOTICE = [
+    "Compiling the fit for this machine. That takes about a minute, and is done only once."
+]
 
 _CONFIG: Any = numba.config
 _BUILDING = threading.RLock()
@@ -33,16 +35,16 @@ _CACHE_ERRORS = OSError, EOFError, pickle.UnpicklingError
 
 def subroutine(function: Function) -> Function:
     """Mark a function that compiled code calls. From Python it runs as Python."""
-    return cast(Function, register_jitable(**OPTIONS)(function))
+    return cast(Function, register_jitable(**JIT_OPTIONS)(function))
 
 
 def inlined(function: Function) -> Function:
     """Mark a formula that must be merged into the loop that calls it, so that this vectorises."""
-    return cast(Function, register_jitable(forceinline=True, **OPTIONS)(function))
+    return cast(Function, register_jitable(forceinline=True, **JIT_OPTIONS)(function))
 
 
 @subroutine
-def places(array: np.ndarray) -> range:
+def unsigned_indices(array: np.ndarray) -> range:
     """Return an array's indices as unsigned numbers, which spares each use a test of its sign."""
     return range(np.uint64(len(array)))
 
@@ -50,7 +52,7 @@ def places(array: np.ndarray) -> range:
 def _jit(function: Callable[..., Any], folder: Path | None) -> Any:
     previous, _CONFIG.CACHE_DIR = _CONFIG.CACHE_DIR, str(folder or _CONFIG.CACHE_DIR)
     try:
-        return numba.njit(cache=folder is not None, nogil=True, **OPTIONS)(function)
+        return numba.njit(cache=folder is not None, nogil=True, **JIT_OPTIONS)(function)
     finally:
         _CONFIG.CACHE_DIR = previous
 
@@ -116,7 +118,7 @@ def compile_once(task: str, first_run: Callable[[], object]) -> None:
     """Make a first call of some kernels. Jobs that start together wait for one of them."""
     if _CONFIG.DISABLE_JIT or is_done(task):
         return
-    while NOTICE:
-        print(NOTICE.pop(), file=sys.stderr, flush=True)
-    with one_at_first(task):
+    while COMPILE_NOTICE:
+        print(COMPILE_NOTICE.pop(), file=sys.stderr, flush=True)
+    with first_job_alone(task):
         first_run()

@@ -5,19 +5,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .compiled import f32, places, subroutine
+from .compiled import f32, subroutine, unsigned_indices
 from .vector_math import exp
 
 Features = Mapping[str, np.ndarray]
 #: Degrees of freedom of the Student distributions that make training robust.
-STUDENT_TAIL = 4.0
+STUDENT_T_DEGREES = 4.0
 
 _LAYOUT = np.dtype(
     [(name, "i8") for name in ("n_inputs", "n_units", "n_outputs", "first_column", "first_weight")]
 )
 
 
-class Network(NamedTuple):
+class NeuralNetwork(NamedTuple):
     """Inputs are held to the range they were learned on, which is mapped onto ±1."""
 
     inputs: tuple[str, ...]
@@ -34,7 +34,7 @@ class Network(NamedTuple):
         return self.output @ np.vstack([terms, np.tanh(self.hidden @ terms)])
 
 
-class Packed(NamedTuple):
+class PackedNetworks(NamedTuple):
     """Several networks, as compiled code reads them."""
 
     layouts: np.ndarray  # one for each; all 0 if it is absent
@@ -43,7 +43,7 @@ class Packed(NamedTuple):
     workspace_size: int  # the numbers that any of them needs to work in
 
 
-def pack(networks: Sequence[Network | None], names: Sequence[str]) -> Packed:
+def pack(networks: Sequence[NeuralNetwork | None], names: Sequence[str]) -> PackedNetworks:
     """Join networks whose inputs are among numbers of the given names."""
     layouts, columns, weights = np.zeros(len(networks), _LAYOUT), list[int](), [np.empty(0)]
     for index, network in enumerate(networks):
@@ -53,7 +53,7 @@ def pack(networks: Sequence[Network | None], names: Sequence[str]) -> Packed:
             columns += map(names.index, network.inputs)
             weights += [part.ravel() for part in network[1:]]
     workspace_size = 1 + (layouts["n_inputs"] + layouts["n_units"] + layouts["n_outputs"]).max()
-    return Packed(
+    return PackedNetworks(
         layouts, np.array(columns, np.int64), np.concatenate(weights), int(workspace_size)
     )
 
@@ -62,13 +62,13 @@ def pack(networks: Sequence[Network | None], names: Sequence[str]) -> Packed:
 def _multiply(matrix: np.ndarray, vector: np.ndarray, out: np.ndarray) -> None:
     for row in range(len(out)):
         total, weights = 0.0, matrix[row * len(vector) :]
-        for k in places(vector):
+        for k in unsigned_indices(vector):
             total += weights[k] * vector[k]
         out[row] = total
 
 
 @subroutine
-def run(packed: Packed, index: int, numbers: np.ndarray, work: np.ndarray) -> float:
+def run(packed: PackedNetworks, index: int, numbers: np.ndarray, work: np.ndarray) -> float:
     """Put one network's outputs for an event at the start of ``work``, and return the first.
 
     That of an absent network is 0.
@@ -84,14 +84,14 @@ def run(packed: Packed, index: int, numbers: np.ndarray, work: np.ndarray) -> fl
         x = (2 * numbers[packed.columns[layout.first_column + k]] - lower - upper) / (upper - lower)
         terms[k + 1] = -1.0 if x < -1 else 1.0 if x > 1 else x
     _multiply(weights[2 * n :], terms[: 1 + n], units)
-    for unit in places(units):
+    for unit in unsigned_indices(units):
         units[unit] = 1 - 2 / (1 + exp(f32(2 * units[unit])))  # tanh
     _multiply(weights[2 * n + len(units) * (1 + n) :], terms, work[: layout.n_outputs])
     return work[0]
 
 
 @subroutine
-def excess(packed: Packed, index: int, numbers: np.ndarray) -> float:
+def excess(packed: PackedNetworks, index: int, numbers: np.ndarray) -> float:
     """Return how far an event's inputs lie beyond a network's range, in units of that range."""
     layout, total = packed.layouts[index], 0.0
     n, weights = layout.n_inputs, packed.weights[layout.first_weight :]

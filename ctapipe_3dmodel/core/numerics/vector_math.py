@@ -13,7 +13,7 @@ import numpy as np
 from numba.extending import overload
 from scipy.special import erfcx
 
-from .compiled import OPTIONS, f32, inlined, subroutine
+from .compiled import JIT_OPTIONS, f32, inlined, subroutine
 
 _SINGLE_SQRT_HALF_BITS = f32(math.sqrt(0.5)).view(np.int32)
 
@@ -56,7 +56,7 @@ def clip(x: Any, low: Any, high: Any) -> Any:
 
 
 @subroutine
-def like(x: float, row: np.ndarray) -> Any:
+def cast_like(x: float, row: np.ndarray) -> Any:
     """Return a number in the precision of a row of pixels."""
     return row.dtype.type(x)
 
@@ -93,7 +93,7 @@ def _single_log(x: float) -> Any:
     return f32(doublings) * f32(0.693147181) + r * series
 
 
-_overload = partial(overload, jit_options=OPTIONS | {"forceinline": True}, strict=False)
+_overload = partial(overload, jit_options=JIT_OPTIONS | {"forceinline": True}, strict=False)
 _overload(exp)(lambda x: _single_exp if x == numba.float32 else lambda x: np.exp(x))
 _overload(log)(lambda x: _single_log if x == numba.float32 else lambda x: np.log(x))
 

@@ -7,7 +7,7 @@ import numpy as np
 from ..numerics.compiled import Record, subroutine
 
 
-class Cuts(NamedTuple):
+class GammaCuts(NamedTuple):
     """The constants of equation 2 (depth) and equation 3 (reduced width)."""
 
     depth_slope: float = 61.5
@@ -21,7 +21,7 @@ class Cuts(NamedTuple):
 
 @subroutine
 def depth_limits(
-    cuts: Cuts, log_photons: np.ndarray, cos_zenith: np.ndarray | float
+    cuts: GammaCuts, log_photons: np.ndarray, cos_zenith: np.ndarray | float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the least and the greatest slant depth of a gamma ray: equation 2."""
     shifted = log_photons + cuts.zenith_shift * (1 - cos_zenith)
@@ -32,7 +32,9 @@ def depth_limits(
 
 
 @subroutine
-def select(cuts: Cuts, fit: Record, shower: Record, final_fit: Record) -> tuple[Any, Any]:
+def select_gamma_rays(
+    cuts: GammaCuts, fit: Record, shower: Record, final_fit: Record
+) -> tuple[Any, Any]:
     """Tell whether the paper's shower passes the depth condition, and whether both.
 
     It takes one event in compiled code, and record arrays of them from Python.

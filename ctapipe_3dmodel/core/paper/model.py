@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..camera.cleaning import PUBLISHED, Rule
-from ..camera.fit_pixels import Region
-from ..fitting.line_of_sight import accumulate, chain, project, reset
+from ..camera.cleaning import PAPER_CLEANING, CleaningRule
+from ..camera.fit_pixels import FitRegion
+from ..fitting.line_of_sight import accumulate, chain, project_lines_of_sight, reset
 from ..fitting.objective import evaluates
 from ..numerics.compiled import Record
 from .likelihood import CHARGE_WIDTH, compare, tabulate
@@ -26,8 +26,8 @@ class PaperModel(NamedTuple):
     lower: np.ndarray = _LOWER
     upper: np.ndarray = _UPPER
     #: The cleaned image and its cleared neighbours (section 2.3).
-    region: Region = Region(rings=1, cleared=True)
-    cleaning: Rule = PUBLISHED
+    region: FitRegion = FitRegion(rings=1, cleared=True)
+    cleaning: CleaningRule = PAPER_CLEANING
     #: The kink of the angular law and the cleared pixels make shallow false minima.
     kicks: int = 2
     #: Further starts for a fit whose minimum lies where no shower can be.
@@ -41,17 +41,17 @@ class PaperModel(NamedTuple):
 @evaluates(PaperModel)
 def _evaluate(
     model: PaperModel,
-    scene: Record,
+    fit_frame: Record,
     blocks: np.ndarray,
     tables: np.ndarray,
     work: Record,
     point: Record,
 ) -> None:
     reset(point)
-    eta = cherenkov_angle(model.eta_at_zenith, math.sin(scene.altitude))
+    eta = cherenkov_angle(model.eta_at_zenith, math.sin(fit_frame.altitude))
     for index in range(len(blocks)):
         block = blocks[index]
-        project(point.parameters, block, work)
+        project_lines_of_sight(point.parameters, block, work)
         expected_charge(point.parameters, eta, block, work)
         chain(point.parameters, block, work)
         compare(block, tables[index], work, point)

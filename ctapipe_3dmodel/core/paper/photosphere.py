@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from ..camera.pixel_blocks import lanes
+from ..camera.pixel_blocks import pixel_indices
 from ..geometry.parameters import LOG_LENGTH, LOG_SIZE, LOG_WIDTH
 from ..numerics.compiled import Record, f32, inlined, subroutine
-from ..numerics.vector_math import larger, like, log, normal_cdf
+from ..numerics.vector_math import cast_like, larger, log, normal_cdf
 
 #: η at the zenith (section 2.2.2).
 CHERENKOV_ANGLE = 0.015
@@ -45,17 +45,17 @@ def barycentre_miss(u: float, sin2: float, a: float, d2: float, h: float) -> flo
 @subroutine
 def expected_charge(parameters: np.ndarray, angle: float, block: Record, work: Record) -> None:
     """Fill in ln q_th and its derivatives, for the Cherenkov angle η."""
-    row, eta = work.u, like(angle, work.u)
+    row, eta = work.u, cast_like(angle, work.u)
     sigma_l, sigma_t = math.exp(parameters[LOG_LENGTH]), math.exp(parameters[LOG_WIDTH])
-    var_l, var_t = like(sigma_l * sigma_l, row), like(sigma_t * sigma_t, row)
-    ratio, per_area = var_l / var_t, like(f32(1) / (sigma_t * sigma_l), row)
-    log_scale = like(parameters[LOG_SIZE] - math.log(2 * math.pi * sigma_t), row)
+    var_l, var_t = cast_like(sigma_l * sigma_l, row), cast_like(sigma_t * sigma_t, row)
+    ratio, per_area = var_l / var_t, cast_like(f32(1) / (sigma_t * sigma_l), row)
+    log_scale = cast_like(parameters[LOG_SIZE] - math.log(2 * math.pi * sigma_t), row)
     jacobian = work.jacobian
     # Several short loops: the processor overlaps their rounds better than those of a long one.
     inverse_u, front = work.scratch[0], work.scratch[1]
     factor, front_slope = work.scratch[2], work.scratch[3]
 
-    for i in lanes(block.count):
+    for i in pixel_indices(block.count):
         u, sin2 = work.u[i], larger(work.sin2[i], f32(1e-12))
         sin = math.sqrt(sin2)
         epsilon = sin * (
@@ -70,18 +70,18 @@ def expected_charge(parameters: np.ndarray, angle: float, block: Record, work: R
 
     # The paper's C: the share of the light that lies in front of the telescope.
     near = 0
-    for i in lanes(block.count):
+    for i in pixel_indices(block.count):
         near += front[i] < f32(6)
         front_slope[i] = f32(0)
-    for i in lanes(block.count if near else 0):
+    for i in pixel_indices(block.count if near else 0):
         share, exponent, front_slope[i] = normal_cdf(front[i])
         factor[i] *= share
         work.light[i] += exponent
 
-    for i in lanes(block.count):
+    for i in pixel_indices(block.count):
         work.light[i] += log(larger(factor[i], f32(1e-30)))
 
-    for i in lanes(block.count):
+    for i in pixel_indices(block.count):
         u, a, d2, h, sin2 = (work.u[i], work.a[i], work.d2[i], work.h[i], work.sin2[i])
         w = inverse_u[i] * inverse_u[i]
         aside = ratio * w * work.q2[i]

@@ -16,20 +16,25 @@ Each image has a time zero of its own, which is fitted away.
 import math
 from typing import NamedTuple
 
-from ..camera.pixel_blocks import lanes
-from ..geometry.atmosphere_table import MIN_COS_ZENITH, REFRACTIVITY, Air, look_up
+from ..camera.pixel_blocks import pixel_indices
+from ..geometry.atmosphere_table import (
+    MIN_COS_ZENITH,
+    REFRACTIVITY,
+    AtmosphereTable,
+    interpolate_table,
+)
 from ..geometry.parameters import LOG_DISTANCE, N_PARAMETERS
 from ..numerics.compiled import Record, f32, subroutine
-from ..numerics.vector_math import exp, larger, like, log
+from ..numerics.vector_math import cast_like, exp, larger, log
 
 _METRES_PER_NS = 0.299792458
 #: Between these heights above the ground, where the light is made, the air is exponential.
 _LOW, _HIGH = 4000.0, 11_000.0
 #: Degrees of freedom of the times' Student distribution: noise has random times.
-TAIL = f32(4.0)
+TIME_STUDENT_T_DEGREES = f32(4.0)
 
 
-class Delay(NamedTuple):
+class TimingParameters(NamedTuple):
     """The learned constants of the arrival times."""
 
     log_slimness: float = math.log(5e-5)  # ln k
@@ -44,24 +49,26 @@ class Delay(NamedTuple):
 
 
 @subroutine
-def refraction_along(air: Air, scene: Record) -> tuple[float, float]:
+def refractivity_along_axis(air: AtmosphereTable, fit_frame: Record) -> tuple[float, float]:
     """Return n - 1 at the ground and its scale length, of the exponential air along the z axis."""
-    low = look_up(air.log_density, air.ground + _LOW)[0]
-    height = (_HIGH - _LOW) / (low - look_up(air.log_density, air.ground + _HIGH)[0])
-    cos_zenith = max(math.sin(scene.altitude), MIN_COS_ZENITH)
+    low = interpolate_table(air.log_density, air.ground + _LOW)[0]
+    height = (_HIGH - _LOW) / (low - interpolate_table(air.log_density, air.ground + _HIGH)[0])
+    cos_zenith = max(math.sin(fit_frame.altitude), MIN_COS_ZENITH)
     return REFRACTIVITY * math.exp(low + _LOW / height), height / cos_zenith
 
 
 @subroutine
-def arrive(delay: Delay, air: tuple[float, float], block: Record, work: Record) -> None:
+def predict_arrival_times(
+    delay: TimingParameters, air: tuple[float, float], block: Record, work: Record
+) -> None:
     """Fill in the arrival times in nanoseconds, up to a constant, and their derivatives."""
     row = work.u
-    k, reach = like(math.exp(delay.log_slimness), row), like(delay.reach, row)
-    geometry = like(delay.geometry / _METRES_PER_NS, row)
-    refractivity = like(delay.refraction * air[0] / _METRES_PER_NS, row)
-    stray, scale = like(delay.stray / _METRES_PER_NS, row), like(air[1], row)
-    angle = like(100 * delay.angle / _METRES_PER_NS, row)
-    for i in lanes(block.count):
+    k, reach = cast_like(math.exp(delay.log_slimness), row), cast_like(delay.reach, row)
+    geometry = cast_like(delay.geometry / _METRES_PER_NS, row)
+    refractivity = cast_like(delay.refraction * air[0] / _METRES_PER_NS, row)
+    stray, scale = cast_like(delay.stray / _METRES_PER_NS, row), cast_like(air[1], row)
+    angle = cast_like(100 * delay.angle / _METRES_PER_NS, row)
+    for i in pixel_indices(block.count):
         u, a, sin2, h = work.u[i], work.a[i], work.sin2[i], reach * work.h[i]
         inverse = f32(1) / (u * u * k + sin2)
         r, slant = (u * h * k + a) * inverse, sin2 / (f32(1) + u)
@@ -85,34 +92,36 @@ def arrive(delay: Delay, air: tuple[float, float], block: Record, work: Record) 
 @subroutine
 def compare_times(weight_of_image: float, block: Record, work: Record, point: Record) -> None:
     """Add an image's -ln L to a point, at its best time zero, and fit that out of the Jacobian."""
-    nil, share = like(0.0, work.u), like(weight_of_image, work.u)
+    nil, share = cast_like(0.0, work.u), cast_like(weight_of_image, work.u)
     precision, weight = work.scratch[0], work.curvature
-    for i in lanes(block.count):
+    for i in pixel_indices(block.count):
         precision[i] = block.weight[i] / (block.width[i] * block.width[i])
 
     zero, weights = nil, nil
     for round_ in range(5):
         total, weights, robust = nil, nil, f32(1) if round_ else f32(0)
-        for i in lanes(block.count):
+        for i in pixel_indices(block.count):
             late = block.measured[i] - work.light[i] - zero
-            weight[i] = precision[i] / (TAIL + robust * late * late * precision[i])
+            weight[i] = precision[i] / (
+                TIME_STUDENT_T_DEGREES + robust * late * late * precision[i]
+            )
             total += weight[i] * late
             weights += weight[i]
         zero += total / weights
 
     total = nil
-    for i in lanes(block.count):
+    for i in pixel_indices(block.count):
         block.expected[i] = work.light[i] + zero
         late = block.measured[i] - block.expected[i]
-        total += log(f32(1) + late * late * precision[i] / TAIL)
-        weight[i] *= share * (TAIL + f32(1))
+        total += log(f32(1) + late * late * precision[i] / TIME_STUDENT_T_DEGREES)
+        weight[i] *= share * (TIME_STUDENT_T_DEGREES + f32(1))
         work.slope[i] = -weight[i] * late
-    point.value += f32(0.5) * share * (TAIL + f32(1)) * total
+    point.value += f32(0.5) * share * (TIME_STUDENT_T_DEGREES + f32(1)) * total
 
-    weights *= share * (TAIL + f32(1))
+    weights *= share * (TIME_STUDENT_T_DEGREES + f32(1))
     for k in range(N_PARAMETERS):
         row, total = work.jacobian[k], nil
-        for i in lanes(block.count if k <= LOG_DISTANCE else 0):
+        for i in pixel_indices(block.count if k <= LOG_DISTANCE else 0):
             total += weight[i] * row[i]
-        for i in lanes(block.count):
+        for i in pixel_indices(block.count):
             row[i] = row[i] - total / weights if k <= LOG_DISTANCE else f32(0)

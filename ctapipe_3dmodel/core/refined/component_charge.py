@@ -8,10 +8,10 @@ import math
 
 import numpy as np
 
-from ..camera.pixel_blocks import lanes
+from ..camera.pixel_blocks import pixel_indices
 from ..geometry.parameters import LOG_DISTANCE, LOG_LENGTH, LOG_SIZE, LOG_WIDTH
 from ..numerics.compiled import Record, f32, inlined, subroutine
-from ..numerics.vector_math import exp, like, log
+from ..numerics.vector_math import cast_like, exp, log
 from ..paper.photosphere import barycentre_miss
 from . import shape as s
 
@@ -47,11 +47,11 @@ def _response(
     moves = scale * component[s.OFFSET, feature]
     moves += offset * ((feature == s.DEPTH) - (feature == s.DENSITY))
     return (
-        like(moves, row),
-        like(component[s.LOG_SIGMA_L, feature], row),
-        like(component[s.LOG_SIGMA_T, feature], row),
-        like(component[s.LOG_LIGHT, feature], row),
-        like(-component[s.LOG_ANGLE, feature], row),
+        cast_like(moves, row),
+        cast_like(component[s.LOG_SIGMA_L, feature], row),
+        cast_like(component[s.LOG_SIGMA_T, feature], row),
+        cast_like(component[s.LOG_LIGHT, feature], row),
+        cast_like(-component[s.LOG_ANGLE, feature], row),
     )
 
 
@@ -65,17 +65,17 @@ def add_component(component: np.ndarray, scale: float, block: Record, work: Reco
     """Add one component's charge, and its derivatives, to the sums; ``scale`` is X/ρ."""
     features, rows, row = work.features, work.scratch, work.u
     distance = scale * s.property_of(component, s.OFFSET, features)
-    var_l = exp(like(2 * s.property_of(component, s.LOG_SIGMA_L, features), row))
-    own_var_t = exp(like(2 * s.property_of(component, s.LOG_SIGMA_T, features), row))
-    peak = exp(like(min(s.property_of(component, s.LOG_LIGHT, features), 35), row))
+    var_l = exp(cast_like(2 * s.property_of(component, s.LOG_SIGMA_L, features), row))
+    own_var_t = exp(cast_like(2 * s.property_of(component, s.LOG_SIGMA_T, features), row))
+    peak = exp(cast_like(min(s.property_of(component, s.LOG_LIGHT, features), 35), row))
     offset, log_eta = (
-        like(distance, row),
-        like(s.property_of(component, s.LOG_ANGLE, features), row),
+        cast_like(distance, row),
+        cast_like(s.property_of(component, s.LOG_ANGLE, features), row),
     )
-    rise, fall = like(component[s.RISE, s.ONE], row), like(component[s.FALL, s.ONE], row)
-    tail = exp(like(component[s.TAIL, s.ONE], row) - log_eta)
+    rise, fall = cast_like(component[s.RISE, s.ONE], row), cast_like(component[s.FALL, s.ONE], row)
+    tail = exp(cast_like(component[s.TAIL, s.ONE], row) - log_eta)
 
-    for i in lanes(block.count):
+    for i in pixel_indices(block.count):
         u, sin2, h = work.u[i], work.sin2[i], work.h[i] + offset
         var_t = own_var_t + block.blur2[i] * h * h
         inverse2 = f32(1) / (var_t * (var_t * u * u + var_l * sin2))
@@ -85,11 +85,11 @@ def add_component(component: np.ndarray, scale: float, block: Record, work: Reco
         rows[LIGHT, i] = law - tail * rows[ANGLE, i] - f32(0.5) * rows[_MISS, i]
         rows[BY_ANGLE, i] = slope - tail * rows[ANGLE, i]
 
-    for i in lanes(block.count):
+    for i in pixel_indices(block.count):
         light = exp(rows[LIGHT, i]) if rows[LIGHT, i] > _NIL else f32(0)
         rows[LIGHT, i] = light * peak * block.acceptance[i] * math.sqrt(rows[_INVERSE, i])
 
-    for i in lanes(block.count):
+    for i in pixel_indices(block.count):
         u, a, d2, h = work.u[i], work.a[i], work.d2[i], work.h[i] + offset
         sin2, light, inverse2 = work.sin2[i], rows[LIGHT, i], rows[_INVERSE, i]
         var_t = own_var_t + block.blur2[i] * h * h
@@ -117,7 +117,7 @@ def add_component(component: np.ndarray, scale: float, block: Record, work: Reco
     size = _response(component, s.SIZE, scale, distance, row)
     length = _response(component, s.LENGTH, scale, distance, row)
     width = _response(component, s.WIDTH, scale, distance, row)
-    for i in lanes(block.count):
+    for i in pixel_indices(block.count):
         by = (
             rows[BY_OFFSET, i],
             rows[BY_LENGTH, i],
@@ -137,7 +137,7 @@ def add_component(component: np.ndarray, scale: float, block: Record, work: Reco
 def begin(block: Record, work: Record) -> None:
     """Work out each pixel's angle to the axis, and empty the sums over components."""
     rows = work.scratch
-    for i in lanes(block.count):
+    for i in pixel_indices(block.count):
         angle2 = work.sin2[i] + _SMALLEST_ANGLE2
         rows[ANGLE, i], rows[LOG_ANGLE, i] = math.sqrt(angle2), f32(0.5) * log(angle2)
         work.by_u[i] = work.by_a[i] = work.by_d2[i] = work.by_h[i] = work.light[i] = f32(0)
@@ -152,7 +152,7 @@ def expected_charge(shape: np.ndarray, block: Record, work: Record) -> None:
     begin(block, work)
     for index in range(len(shape)):
         add_component(shape[index], scale, block, work)
-    for i in lanes(block.count):
+    for i in pixel_indices(block.count):
         work.by_u[i] -= rows[_BY_LOG_ANGLE, i] * work.u[i] / (work.sin2[i] + _SMALLEST_ANGLE2)
 
 
@@ -161,15 +161,18 @@ def chain_features(count: int, work: Record) -> None:
     """Complete the Jacobian with what the parameters do through the features."""
     rows, jacobian, features = work.scratch, work.jacobian, work.features
     for k in range(LOG_DISTANCE + 1):
-        density, depth = (like(features[s.DENSITY, k], work.u), like(features[s.DEPTH, k], work.u))
-        below = like(features[s.AIR_BELOW, k], work.u)
-        for i in lanes(count):
+        density, depth = (
+            cast_like(features[s.DENSITY, k], work.u),
+            cast_like(features[s.DEPTH, k], work.u),
+        )
+        below = cast_like(features[s.AIR_BELOW, k], work.u)
+        for i in pixel_indices(count):
             jacobian[k, i] += (
                 density * rows[s.DENSITY, i]
                 + depth * rows[s.DEPTH, i]
                 + below * rows[s.AIR_BELOW, i]
             )
-    for i in lanes(count):
+    for i in pixel_indices(count):
         jacobian[LOG_LENGTH, i] = rows[s.LENGTH, i]
         jacobian[LOG_WIDTH, i] = rows[s.WIDTH, i]
         jacobian[LOG_SIZE, i] = rows[s.SIZE, i]

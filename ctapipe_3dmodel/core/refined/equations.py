@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..paper.equations import line_integral
-from .arrival_times import Delay
+from .arrival_times import TimingParameters
 
 
 def features(density: float, depth: float, ground_depth: float, own: np.ndarray) -> np.ndarray:
@@ -29,7 +29,7 @@ def photon_density(line: Any, blur2: Any, shape: np.ndarray, x: np.ndarray, scal
     return total
 
 
-def arrival_time(line: Any, delay: Delay, refractivity: float, scale: float) -> Any:
+def arrival_time(line: Any, delay: TimingParameters, refractivity: float, scale: float) -> Any:
     """Return t in ns, up to a constant, in air whose n - 1 falls over a scale length."""
     (u, a, d2, h), k = line, np.exp(delay.log_slimness)
     r = (u * delay.reach * h * k + a) / (u**2 * k + 1 - u**2)

@@ -9,17 +9,17 @@ import math
 
 import numpy as np
 
-from ..camera.pixel_blocks import TIMES, Pixels
-from ..geometry.atmosphere_table import Air, locate, look_up
-from ..geometry.parameters import axis_of, barycentre_of
-from ..geometry.vectors import add, cross, dot, vector
+from ..camera.pixel_blocks import ROLE_TIMES, PixelBlocks
+from ..geometry.atmosphere_table import AtmosphereTable, interpolate_table, locate_maximum
+from ..geometry.parameters import shower_axis, shower_barycentre
+from ..geometry.vectors import add_scaled, as_vector, cross, dot
 from ..numerics.compiled import kernel
 from ..numerics.vector_math import exp, is_finite, smaller
 from .shape import TYPICAL_DENSITY
 
 #: With S the squared field across the axis, φ the telescope's azimuth about the axis from
 #: the force, and x the angle to the axis over 20 mrad, the constants multiply
-TERMS = (
+GEOMAGNETIC_TERMS = (
     *("light", "light_x", "light_cos", "light_cos_x", "light_cos_x2"),  # S, S cos 2φ in ln q
     *("blur", "blur_cos"),  # the same in the blur's variance, in 0.1 mrad²
     *("turn", "turn_x"),  # S sin 2φ in a shift across the image, in mrad
@@ -30,30 +30,38 @@ _UNIT, _USUAL = 30.0, 20.0
 
 
 @kernel
-def apply_stretch(
-    constants: np.ndarray, air: Air, scenes: np.ndarray, parameters: np.ndarray, pixels: Pixels
+def apply_geomagnetic_stretch(
+    constants: np.ndarray,
+    air: AtmosphereTable,
+    fit_frames: np.ndarray,
+    parameters: np.ndarray,
+    pixels: PixelBlocks,
 ) -> None:
     """Change the pixels so that a symmetric shower gives them the light of a stretched one."""
     c = constants
-    for event in range(len(scenes)):
-        scene, where = scenes[event], parameters[event]
+    for event in range(len(fit_frames)):
+        fit_frame, where = fit_frames[event], parameters[event]
         first, stop = pixels.first_block[event], pixels.first_block[event + 1]
-        if first == stop or not is_finite(scene.field[0] + where[0]):
+        if first == stop or not is_finite(fit_frame.field[0] + where[0]):
             continue
-        axis, centre = axis_of(where), barycentre_of(where)
-        density = math.exp(look_up(air.log_density, locate(air, scene, where)[0])[0])
+        axis, centre = shower_axis(where), shower_barycentre(where)
+        density = math.exp(
+            interpolate_table(air.log_density, locate_maximum(air, fit_frame, where)[0])[0]
+        )
         thinness = min(TYPICAL_DENSITY / density, 3.0) / _UNIT**2
-        force = cross(vector(scene.field), axis)
+        force = cross(as_vector(fit_frame.field), axis)
         strength = (dot(force, force) - _USUAL**2) * thinness
         for block in pixels.blocks[first:stop]:
             telescope, cos, sin, normal = -1, 0.0, 0.0, (0.0, 0.0, 0.0)
-            for i in range(0 if block.role == TIMES else block.count):
+            for i in range(0 if block.role == ROLE_TIMES else block.count):
                 if block.telescope[i] != telescope:
                     telescope = block.telescope[i]
                     place = block.telescope_x[i], block.telescope_y[i], block.telescope_z[i]
-                    normal = cross(axis, add(centre, -1.0, place))
+                    normal = cross(axis, add_scaled(centre, -1.0, place))
                     # A telescope close to the axis sees the shower from no side.
-                    normal = add((0.0, 0.0, 0.0), 1 / math.sqrt(dot(normal, normal) + 400), normal)
+                    normal = add_scaled(
+                        (0.0, 0.0, 0.0), 1 / math.sqrt(dot(normal, normal) + 400), normal
+                    )
                     along, across = dot(cross(normal, axis), force), dot(normal, force)
                     cos, sin = (along**2 - across**2) * thinness, 2 * along * across * thinness
                 angle2 = (block.x[i] - axis[0]) ** 2 + (block.y[i] - axis[1]) ** 2

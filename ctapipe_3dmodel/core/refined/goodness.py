@@ -4,16 +4,16 @@ import math
 
 import numpy as np
 
-from ..camera.bad_pixels import GOOD
+from ..camera.bad_pixels import PIXEL_GOOD
 from ..camera.cleaning import N_RINGS
-from ..camera.fit_frame import Prepared
+from ..camera.fit_frame import PreparedBatch
 from ..camera.inputs import MAX_NEIGHBOURS
-from ..camera.pixel_blocks import BLOCK_SIZE, NON_TRIGGERED, TIMES, Pixels
-from ..numerics.compiled import Record, f32, inlined, kernel, places, subroutine
+from ..camera.pixel_blocks import BLOCK_SIZE, ROLE_NON_TRIGGERED, ROLE_TIMES, PixelBlocks
+from ..numerics.compiled import Record, f32, inlined, kernel, subroutine, unsigned_indices
 from ..numerics.vector_math import clip, log
 from ..status import Status
-from .arrival_times import TAIL
-from .likelihood import no_trigger_cost, residual
+from .arrival_times import TIME_STUDENT_T_DEGREES
+from .likelihood import charge_residual, no_trigger_cost
 
 _MEASURES = {
     "everywhere": "mean deviance",
@@ -39,7 +39,7 @@ _MEASURES = {
     "n_non_triggered": "telescopes",
     "no_trigger_cost": "their -ln L",
 }
-GOODNESS = np.dtype([(name, "f8") for name in _MEASURES])
+GOODNESS_DTYPE = np.dtype([(name, "f8") for name in _MEASURES])
 #: Expected photoelectrons at which a pixel is half inside the image.
 _HALF_INSIDE = 3.0
 #: An excess counts as stray light beyond this many standard deviations.
@@ -71,8 +71,8 @@ def _count_far_light(
 ) -> tuple[float, float, float, float]:
     """Count the pixels with a finite pull: all, those in time, the bright ones, and both."""
     n_all = n_in_time = n_bright = n_both = f32(0)
-    for pixel in places(charge):
-        counts = f32(1) if (state[pixel] == GOOD) & (pulls[pixel] < math.inf) else f32(0)
+    for pixel in unsigned_indices(charge):
+        counts = f32(1) if (state[pixel] == PIXEL_GOOD) & (pulls[pixel] < math.inf) else f32(0)
         in_time = counts if abs(time[pixel] - now) < _IN_TIME else f32(0)
         bright = counts if charge[pixel] > level[pixel] + _BRIGHT * width[pixel] else f32(0)
         n_all, n_in_time = n_all + counts, n_in_time + in_time
@@ -81,7 +81,9 @@ def _count_far_light(
 
 
 @subroutine
-def _surroundings(prepared: Prepared, view: Record, pulls: np.ndarray, sums: np.ndarray) -> None:
+def _input_metadata(
+    prepared: PreparedBatch, view: Record, pulls: np.ndarray, sums: np.ndarray
+) -> None:
     """Add up lumpiness, far light and ring light with their norms; empty ``pulls`` again."""
     image, pedestals, batch = prepared.batch.images[view.image], prepared.pedestals, prepared.batch
     telescope = prepared.array.telescopes[image.telescope]
@@ -113,7 +115,7 @@ def _surroundings(prepared: Prepared, view: Record, pulls: np.ndarray, sums: np.
         )
         for pixel in chosen[prepared.cleaned.length[view.image, 1] :]:
             at = image.first_charge + pixel
-            if pedestals.state[at] == GOOD and abs(batch.time[at] - view.time) < _IN_TIME:
+            if pedestals.state[at] == PIXEL_GOOD and abs(batch.time[at] - view.time) < _IN_TIME:
                 sums[4] += min((batch.charge[at] - pedestals.level[at]) / pedestals.width[at], 4.0)
                 sums[5] += 1
         share = n_in_time / (n_all + 1)
@@ -128,20 +130,20 @@ def _assess_times(blocks: np.ndarray, out: Record) -> None:
     """Fill in what the times and the non-triggered telescopes say."""
     misfit = early = 0.0
     for block in blocks:
-        for i in range(block.count if block.role == NON_TRIGGERED else 0):
+        for i in range(block.count if block.role == ROLE_NON_TRIGGERED else 0):
             out.n_non_triggered += block.weight[i]
             value = no_trigger_cost(float(block.expected[i]), block.measured[i], block.width[i])[0]
             out.no_trigger_cost += block.weight[i] * value
         weights = mean = 0.0
-        for i in range(block.count if block.role == TIMES else 0):
+        for i in range(block.count if block.role == ROLE_TIMES else 0):
             weights += block.weight[i] / block.width[i] ** 2
             mean += block.weight[i] / block.width[i] ** 2 * block.expected[i]
-        for i in range(block.count if block.role == TIMES else 0):
+        for i in range(block.count if block.role == ROLE_TIMES else 0):
             if block.weight[i] > 0:
                 pull = (block.measured[i] - block.expected[i]) / block.width[i]
                 model = (block.expected[i] - mean / weights) / block.width[i]
                 out.n_timed += 1
-                misfit += math.log(1 + pull * pull / TAIL)
+                misfit += math.log(1 + pull * pull / TIME_STUDENT_T_DEGREES)
                 early += clip(-pull - 2, 0.0, 3.0)
                 out.time_gain += model * (model + clip(pull, -10.0, 10.0))
                 out.time_norm += model * model
@@ -151,25 +153,27 @@ def _assess_times(blocks: np.ndarray, out: Record) -> None:
 
 @kernel
 def _assess(
-    prepared: Prepared,
+    prepared: PreparedBatch,
     rings: int,
-    pixels: Pixels,
+    pixels: PixelBlocks,
     fits: np.ndarray,
     sums: np.ndarray,
     pulls: np.ndarray,
     out: np.ndarray,
 ) -> None:
     pull, information, around = sums[0], sums[1], sums[2]
-    scenes, cleaned = prepared.scenes, prepared.cleaned
+    fit_frames, cleaned = prepared.fit_frames, prepared.cleaned
     for event in range(len(out)):
         if fits[event].status != Status.OK.value:
             continue
-        scene, place = scenes.events[event], pixels.first_block[event] * BLOCK_SIZE
+        fit_frame, place = fit_frames.events[event], pixels.first_block[event] * BLOCK_SIZE
         total = inside = n_inside = worst = stray = dark_excess = dark_variance = 0.0
         light = charge = imbalance = distortion = n_pixels = peaks = 0.0
         for index in range(len(around)):
             around[index] = 0.0
-        for view in scenes.views[scene.first_view : scene.first_view + scene.n_views]:
+        for view in fit_frames.image_moments[
+            fit_frame.first_moments : fit_frame.first_moments + fit_frame.n_used_images
+        ]:
             cos, sin, peak = math.cos(view.psi), math.sin(view.psi), 0.0
             for mode in range(_N_MODES):
                 pull[mode], information[mode] = 0.0, 1.0
@@ -181,7 +185,7 @@ def _assess(
                 charge += block.measured[i] if expected >= block.floor[i] else expected
                 if expected < block.floor[i]:
                     continue
-                deviance, excess, variance = residual(block, i, expected)
+                deviance, excess, variance = charge_residual(block, i, expected)
                 share, precision = expected / (expected + _HALF_INSIDE), 1 / variance
                 n_pixels += 1
                 total += deviance
@@ -199,30 +203,32 @@ def _assess(
             imbalance, peaks = imbalance + pull[0] ** 2 / information[0], peaks + peak
             for mode in range(1, _N_MODES):
                 distortion += pull[mode] ** 2 / information[mode]
-            _surroundings(prepared, view, pulls, around)
+            _input_metadata(prepared, view, pulls, around)
 
         # Each mean starts from one ordinary pixel, so that it is never zero.
         goodness = out[event]
         goodness.everywhere = (total + 1) / (n_pixels + 1)
         goodness.inside = (inside + 1) / (n_inside + 1)
         goodness.outside = (total - inside + 1) / (n_pixels - n_inside + 1)
-        goodness.worst, goodness.stray = worst, stray / scene.intensity
+        goodness.worst, goodness.stray = worst, stray / fit_frame.intensity
         goodness.dark_excess = dark_excess / math.sqrt(dark_variance + 1)
         goodness.surplus = log((max(charge, 0.0) + 1) / (light + 1))
-        goodness.imbalance = imbalance / scene.n_views
-        goodness.distortion = distortion / scene.n_views
+        goodness.imbalance = imbalance / fit_frame.n_used_images
+        goodness.distortion = distortion / fit_frame.n_used_images
         goodness.n_compared, goodness.light = n_pixels, light
         goodness.lumpiness = around[0] / math.sqrt(around[1] + 1)
         goodness.far_light = around[2] / math.sqrt(around[3] + 1)
         goodness.ring_light = around[4] / (around[5] + 10)
-        goodness.concentration = (peaks + 1) / scene.intensity
+        goodness.concentration = (peaks + 1) / fit_frame.intensity
         blocks = pixels.blocks[pixels.first_block[event] : pixels.first_block[event + 1]]
         _assess_times(blocks, goodness)
 
 
-def assess(prepared: Prepared, rings: int, pixels: Pixels, fits: np.ndarray) -> np.ndarray:
+def goodness_of_fit(
+    prepared: PreparedBatch, rings: int, pixels: PixelBlocks, fits: np.ndarray
+) -> np.ndarray:
     """Return the GOODNESS of each event's fit, whose ``expected`` the pixels hold; 0 if none."""
-    out = np.zeros(len(fits), GOODNESS)
+    out = np.zeros(len(fits), GOODNESS_DTYPE)
     work = np.empty((3, _N_MODES)), np.zeros(len(prepared.array.pixels), np.float32)
     _assess(prepared, rings, pixels, fits, *work, out)
     return out

@@ -16,9 +16,9 @@ tails, -ln ℓ = (ν/2) ln(1 + D/ν), so that a star or a muon cannot drag the f
 
 import math
 
-from ..camera.pixel_blocks import lanes
+from ..camera.pixel_blocks import pixel_indices
 from ..numerics.compiled import Record, f32, inlined, subroutine
-from ..numerics.vector_math import clip, larger, like, log
+from ..numerics.vector_math import cast_like, clip, larger, log
 
 #: The chance that a telescope does not trigger whatever it sees, as in its dead time.
 _DEAD_TIME = 0.03
@@ -33,7 +33,7 @@ def reading(light: float, fading: float) -> tuple[float, float]:
 
 
 @inlined
-def residual(block: Record, i: int, expected: float) -> tuple[float, float, float]:
+def charge_residual(block: Record, i: int, expected: float) -> tuple[float, float, float]:
     """Return a pixel's deviance, its excess over the expected reading, and V."""
     fano, spread = block.fano[i], block.relative_variance[i]
     per_fano, k = f32(1) / fano, fano / spread
@@ -47,21 +47,21 @@ def residual(block: Record, i: int, expected: float) -> tuple[float, float, floa
 @subroutine
 def compare(degrees: float, block: Record, work: Record, point: Record) -> None:
     """Add a block's -ln L to a point, and fill in each pixel's slope and curvature."""
-    gain, stretch, tail = work.scratch[0], work.scratch[1], like(degrees, work.u)
-    light = total = like(0.0, work.u)
-    for i in lanes(block.count):
+    gain, stretch, tail = work.scratch[0], work.scratch[1], cast_like(degrees, work.u)
+    light = total = cast_like(0.0, work.u)
+    for i in pixel_indices(block.count):
         block.expected[i], gain[i] = reading(work.light[i], block.fading[i])
         light += block.expected[i]
 
-    for i in lanes(block.count):
+    for i in pixel_indices(block.count):
         expected = block.expected[i]
-        deviance, excess, variance = residual(block, i, expected)
+        deviance, excess, variance = charge_residual(block, i, expected)
         stretch[i] = f32(1) + deviance / tail
         free = (expected < block.ceiling[i]) & (expected >= block.floor[i])
         weight = (block.weight[i] if free else f32(0)) * gain[i] / (variance * stretch[i])
         work.slope[i], work.curvature[i] = -weight * excess, weight * gain[i]
 
-    for i in lanes(block.count):
+    for i in pixel_indices(block.count):
         total += block.weight[i] * log(stretch[i])
     point.value += f32(0.5) * degrees * total
     point.light += light
@@ -81,7 +81,7 @@ def no_trigger_cost(
 @subroutine
 def compare_non_triggered(block: Record, work: Record, point: Record) -> None:
     """Do as `compare` does, for telescopes that did not trigger."""
-    for i in lanes(block.count):
+    for i in pixel_indices(block.count):
         light = work.light[i] + 0.01
         block.expected[i] = math.log(light)
         value, slope, curvature = no_trigger_cost(

@@ -42,14 +42,14 @@ def add_prior(table: np.ndarray, features: np.ndarray, point: Record) -> None:
 
 
 @subroutine
-def add_field_of_view(scene: Record, point: Record) -> None:
+def add_field_of_view(fit_frame: Record, point: Record) -> None:
     """Add the prior on the direction, which is flat wherever a camera looks."""
     where = point.parameters
     offset = math.sqrt(where[SOURCE_X] ** 2 + where[SOURCE_Y] ** 2)
-    if offset > scene.radius:
-        precision = (_EDGE_SINGLE if scene.n_views == 1 else _EDGE_STEREO) ** -2
-        point.value += 0.5 * precision * (offset - scene.radius) ** 2
+    if offset > fit_frame.radius:
+        precision = (_EDGE_SINGLE if fit_frame.n_used_images == 1 else _EDGE_STEREO) ** -2
+        point.value += 0.5 * precision * (offset - fit_frame.radius) ** 2
         for row in (SOURCE_X, SOURCE_Y):
-            point.gradient[row] += precision * (offset - scene.radius) * where[row] / offset
+            point.gradient[row] += precision * (offset - fit_frame.radius) * where[row] / offset
             for k in (SOURCE_X, SOURCE_Y):
                 point.information[row, k] += precision * where[row] * where[k] / offset**2

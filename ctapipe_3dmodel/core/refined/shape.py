@@ -8,7 +8,12 @@ import math
 
 import numpy as np
 
-from ..geometry.atmosphere_table import Air, curved, locate, look_up
+from ..geometry.atmosphere_table import (
+    AtmosphereTable,
+    curvature_terms,
+    interpolate_table,
+    locate_maximum,
+)
 from ..geometry.parameters import (
     CENTRE_X,
     LOG_DISTANCE,
@@ -17,8 +22,8 @@ from ..geometry.parameters import (
     LOG_WIDTH,
     N_PARAMETERS,
     SOURCE_X,
-    axis_of,
-    barycentre_of,
+    shower_axis,
+    shower_barycentre,
 )
 from ..numerics.compiled import Record, inlined, subroutine
 
@@ -41,13 +46,17 @@ _AIR_UNIT = 1000.0
 
 
 @subroutine
-def find_features(air: Air, scene: Record, parameters: np.ndarray, out: np.ndarray) -> None:
+def find_features(
+    air: AtmosphereTable, fit_frame: Record, parameters: np.ndarray, out: np.ndarray
+) -> None:
     """Fill in each feature's derivatives by the parameters and, after them, its value."""
-    altitude, cos_zenith = locate(air, scene, parameters)
-    density, density_slope = look_up(air.log_density, altitude)
-    depth, depth_slope = look_up(air.log_depth, altitude)
+    altitude, cos_zenith = locate_maximum(air, fit_frame, parameters)
+    density, density_slope = interpolate_table(air.log_density, altitude)
+    depth, depth_slope = interpolate_table(air.log_depth, altitude)
     above = math.exp(min(depth, 10.0)) / cos_zenith / _AIR_UNIT
-    below = math.exp(look_up(air.log_depth, air.ground)[0]) / cos_zenith / _AIR_UNIT - above
+    below = (
+        math.exp(interpolate_table(air.log_depth, air.ground)[0]) / cos_zenith / _AIR_UNIT - above
+    )
 
     value = N_PARAMETERS
     out[ONE, value] = 1.0
@@ -58,18 +67,18 @@ def find_features(air: Air, scene: Record, parameters: np.ndarray, out: np.ndarr
     out[LENGTH, value] = parameters[LOG_LENGTH]
     out[WIDTH, value] = parameters[LOG_WIDTH]
 
-    axis, centre = axis_of(parameters), barycentre_of(parameters)
-    drop, steeper = curved(air, scene, parameters)
+    axis, centre = shower_axis(parameters), shower_barycentre(parameters)
+    drop, steeper = curvature_terms(air, fit_frame, parameters)
     flat = math.sqrt(cos_zenith**2 - steeper)
     for k in range(N_PARAMETERS):
         # The frame's y axis is level, and its x axis points downwards.
         rise = tilt = 0.0
         if k == CENTRE_X:
-            rise = -math.cos(scene.altitude) * centre[2]
+            rise = -math.cos(fit_frame.altitude) * centre[2]
         elif k == LOG_DISTANCE:
-            rise = altitude - air.ground - scene.origin[2] + drop
+            rise = altitude - air.ground - fit_frame.origin[2] + drop
         elif k == SOURCE_X:
-            tilt = (-math.cos(scene.altitude) / flat - axis[0]) * axis[2]
+            tilt = (-math.cos(fit_frame.altitude) / flat - axis[0]) * axis[2]
         elif k == SOURCE_X + 1:
             tilt = -axis[1] * axis[2]
         tilt *= (flat / cos_zenith) ** 2

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from ..camera.pixel_blocks import BLOCK_SIZE, Pixels
-from ..fitting.line_of_sight import project, workspace_type
+from ..camera.pixel_blocks import BLOCK_SIZE, PixelBlocks
+from ..fitting.line_of_sight import project_lines_of_sight, workspace_dtype
 from ..numerics.compiled import kernel
 from . import component_charge
 from . import shape as s
@@ -15,7 +15,7 @@ from .model import RefinedModel
 @kernel
 def _slopes(
     model: RefinedModel,
-    scenes: np.ndarray,
+    fit_frames: np.ndarray,
     blocks: np.ndarray,
     parameters: np.ndarray,
     workspaces: np.ndarray,
@@ -25,8 +25,8 @@ def _slopes(
     rows, features = work.scratch, work.features
     for index in range(len(blocks)):
         block = blocks[index]
-        s.find_features(model.air, scenes[index], parameters[index], features)
-        project(parameters[index], block, work)
+        s.find_features(model.air, fit_frames[index], parameters[index], features)
+        project_lines_of_sight(parameters[index], block, work)
         component_charge.begin(block, work)
         scale = s.scale_length(features)
         for k in range(len(model.shape)):
@@ -49,12 +49,12 @@ def _slopes(
                 slopes[s.TAIL, i] = -own * tail * rows[component_charge.ANGLE, i]
 
 
-def property_slopes(
-    model: RefinedModel, scenes: np.ndarray, pixels: Pixels, parameters: np.ndarray
+def property_derivatives(
+    model: RefinedModel, fit_frames: np.ndarray, pixels: PixelBlocks, parameters: np.ndarray
 ) -> np.ndarray:
     """Return d q_th / d property as (block, component, property, pixel)."""
-    owner, blocks = pixels.owners(), pixels.blocks
+    owner, blocks = pixels.event_indices(), pixels.blocks
     size = len(owner), len(model.shape), len(s.PROPERTIES), BLOCK_SIZE
-    out, work = np.zeros(size, blocks["x"].dtype), np.empty(1, workspace_type(blocks.dtype))
-    _slopes(model, scenes[owner], blocks, parameters[owner], work, out)
+    out, work = np.zeros(size, blocks["x"].dtype), np.empty(1, workspace_dtype(blocks.dtype))
+    _slopes(model, fit_frames[owner], blocks, parameters[owner], work, out)
     return out

@@ -7,29 +7,35 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import i0e
 
-from ..camera.fit_frame import Prepared
-from ..geometry.atmosphere_table import MIN_COS_ZENITH, Air, locate, look_up, refraction
+from ..camera.fit_frame import PreparedBatch
+from ..geometry.atmosphere_table import (
+    MIN_COS_ZENITH,
+    AtmosphereTable,
+    interpolate_table,
+    locate_maximum,
+    refraction_angles,
+)
 from ..geometry.parameters import (
     CENTRE_X,
     LOG_LENGTH,
     LOG_SIZE,
     LOG_WIDTH,
     N_PARAMETERS,
+    PARAMETER_STEP_SCALES,
     SOURCE_X,
-    STRIDE,
     Vector,
-    axis_of,
-    barycentre_of,
+    shower_axis,
+    shower_barycentre,
 )
 from ..geometry.vectors import (
     Rotation,
-    add,
+    add_scaled,
     altitude_azimuth,
+    as_vector,
     dot,
-    into,
-    out_of,
+    from_frame,
     tilted_axes,
-    vector,
+    to_frame,
 )
 from ..numerics.compiled import Record, kernel, subroutine
 from ..numerics.vector_math import is_finite
@@ -58,8 +64,8 @@ _NAMES = (
     "edge_fraction",  # of all cleaned light
 )
 #: NaN where the event has no fit. The names of DL2 columns mean what they mean there.
-SHOWER = np.dtype([(name, "f8") for name in _NAMES])
-IMPACT = np.dtype([("distance", "f8"), ("distance_uncert", "f8")])
+SHOWER_DTYPE = np.dtype([(name, "f8") for name in _NAMES])
+IMPACT_DTYPE = np.dtype([("distance", "f8"), ("distance_uncert", "f8")])
 
 # The quantities whose errors are propagated. _SKY and _PLANE are pairs across the axis.
 _SKY, _PLANE, _CORE, _TILTED, _ALTITUDE, _LOG_DEPTH, _LOG_OMEGA = 0, 2, 4, 6, 8, 9, 10
@@ -86,34 +92,38 @@ _RADII = _containment_radii(np.linspace(0, 1, 101))
 
 
 @subroutine
-def _axis_on_ground(scene: Record, parameters: np.ndarray) -> tuple[Vector, Vector]:
+def _axis_on_ground(fit_frame: Record, parameters: np.ndarray) -> tuple[Vector, Vector]:
     """Return the direction and the core in ground coordinates."""
-    frame = tilted_axes(scene.altitude, scene.azimuth)
-    axis = out_of(frame, axis_of(parameters))
-    centre = add(vector(scene.origin), 1.0, out_of(frame, barycentre_of(parameters)))
-    return axis, add(centre, -centre[2] / axis[2], axis)
+    frame = tilted_axes(fit_frame.altitude, fit_frame.azimuth)
+    axis = from_frame(frame, shower_axis(parameters))
+    centre = add_scaled(
+        as_vector(fit_frame.origin), 1.0, from_frame(frame, shower_barycentre(parameters))
+    )
+    return axis, add_scaled(centre, -centre[2] / axis[2], axis)
 
 
 @subroutine
 def _observe(
-    air: Air,
-    scene: Record,
+    air: AtmosphereTable,
+    fit_frame: Record,
     parameters: np.ndarray,
     own: Rotation,
     tilted: Rotation,
     out: np.ndarray,
 ) -> None:
     """Fill in the quantities whose errors are propagated."""
-    axis, core = _axis_on_ground(scene, parameters)
-    out[_SKY], out[_SKY + 1], _ = into(own, axis)
-    out[_PLANE], out[_PLANE + 1], _ = into(own, core)
+    axis, core = _axis_on_ground(fit_frame, parameters)
+    out[_SKY], out[_SKY + 1], _ = to_frame(own, axis)
+    out[_PLANE], out[_PLANE + 1], _ = to_frame(own, core)
     out[_CORE], out[_CORE + 1], _ = core
-    out[_TILTED], out[_TILTED + 1], _ = into(tilted, core)
-    altitude, cos_zenith = locate(air, scene, parameters)
-    log_depth = look_up(air.log_depth, altitude)[0] - math.log(cos_zenith)
+    out[_TILTED], out[_TILTED + 1], _ = to_frame(tilted, core)
+    altitude, cos_zenith = locate_maximum(air, fit_frame, parameters)
+    log_depth = interpolate_table(air.log_depth, altitude)[0] - math.log(cos_zenith)
     out[_ALTITUDE], out[_LOG_DEPTH] = altitude, log_depth
     # Section 3.2.2: ω = σ_T ρ(z_max) / D_s.
-    out[_LOG_OMEGA] = parameters[LOG_WIDTH] + look_up(air.log_density, altitude)[0] - log_depth
+    out[_LOG_OMEGA] = (
+        parameters[LOG_WIDTH] + interpolate_table(air.log_density, altitude)[0] - log_depth
+    )
 
 
 @subroutine
@@ -159,12 +169,14 @@ def _unlog(log: float, variance: float) -> tuple[float, float]:
 
 
 @subroutine
-def _verdict(air: Air, scene: Record, offset: float, axis: Vector, altitude: float) -> int:
+def _verdict(
+    air: AtmosphereTable, fit_frame: Record, offset: float, axis: Vector, altitude: float
+) -> int:
     """Return the status of a fit that has converged."""
     if offset > MAX_OFFSET or axis[2] < MIN_COS_ZENITH:
         return Status.UNPHYSICAL.value
-    beyond = _BEYOND_SINGLE if scene.n_views == 1 else _BEYOND_STEREO
-    if offset > min(_RADII_OUT * scene.radius, scene.radius + beyond):
+    beyond = _BEYOND_SINGLE if fit_frame.n_used_images == 1 else _BEYOND_STEREO
+    if offset > min(_RADII_OUT * fit_frame.radius, fit_frame.radius + beyond):
         return Status.OUTSIDE_FIELD.value
     if not air.ground < altitude < HIGHEST_MAXIMUM:
         return Status.OUTSIDE_ATMOSPHERE.value
@@ -173,65 +185,69 @@ def _verdict(air: Air, scene: Record, offset: float, axis: Vector, altitude: flo
 
 @kernel
 def _describe(
-    prepared: Prepared, air: Air, fits: np.ndarray, work: np.ndarray, out: Showers
+    prepared: PreparedBatch, air: AtmosphereTable, fits: np.ndarray, work: np.ndarray, out: Showers
 ) -> None:
-    array, batch, scenes = prepared.array, prepared.batch, prepared.scenes
+    array, batch, fit_frames = prepared.array, prepared.batch, prepared.fit_frames
     slopes, value, error = work, work[N_PARAMETERS], work[N_PARAMETERS + 1]
     true, nudged = work[-2], work[-1]
     for index in range(len(fits)):
-        event, scene, fit = batch.events[index], scenes.events[index], fits[index]
+        event, fit_frame, fit = batch.events[index], fit_frames.events[index], fits[index]
         if fit.n_pixels == 0:
             continue
         for k in range(N_PARAMETERS):
             true[k] = fit.parameters[k]
-        altitude = locate(air, scene, true)[0]
-        lifts = refraction(air, altitude, max(math.sin(scene.altitude), MIN_COS_ZENITH))
+        altitude = locate_maximum(air, fit_frame, true)[0]
+        lifts = refraction_angles(air, altitude, max(math.sin(fit_frame.altitude), MIN_COS_ZENITH))
         true[SOURCE_X] += lifts[0]  # the frame's x axis points downwards
         true[CENTRE_X] += lifts[1]
 
         shower = out.events[index]
-        axis, core = _axis_on_ground(scene, true)
+        axis, core = _axis_on_ground(fit_frame, true)
         shower.alt, shower.az = altitude_azimuth(axis)
-        shower.offset = math.acos(axis_of(true)[2])
+        shower.offset = math.acos(shower_axis(true)[2])
         if fit.status == Status.OK.value:
-            fit.status = _verdict(air, scene, shower.offset, axis, altitude)
+            fit.status = _verdict(air, fit_frame, shower.offset, axis, altitude)
 
         own = tilted_axes(shower.alt, shower.az)
-        tilted = tilted_axes(scene.altitude, scene.azimuth)
+        tilted = tilted_axes(fit_frame.altitude, fit_frame.azimuth)
         if is_finite(event.altitude + event.azimuth):
             tilted = tilted_axes(event.altitude, event.azimuth)
-        _observe(air, scene, true, own, tilted, value)
+        _observe(air, fit_frame, true, own, tilted, value)
         for k in range(N_PARAMETERS):
             for other in range(N_PARAMETERS):
-                nudged[other] = true[other] + (other == k) * _NUDGE * STRIDE[k]
-            _observe(air, scene, nudged, own, tilted, slopes[k])
+                nudged[other] = true[other] + (other == k) * _NUDGE * PARAMETER_STEP_SCALES[k]
+            _observe(air, fit_frame, nudged, own, tilted, slopes[k])
             for q in range(_N_QUANTITIES):
-                slopes[k, q] = (slopes[k, q] - value[q]) / (_NUDGE * STRIDE[k])
+                slopes[k, q] = (slopes[k, q] - value[q]) / (_NUDGE * PARAMETER_STEP_SCALES[k])
         for q in range(_N_QUANTITIES):
             error[q] = math.sqrt(abs(_covariance(slopes, fit, q, q)))
         _fill(shower, fit, value, error, _covariance(slopes, fit, _SKY, _SKY + 1))
 
         cross = _covariance(slopes, fit, _PLANE, _PLANE + 1)
         for image in range(event.first_image, event.first_image + event.n_images):
-            away = add(vector(array.telescopes[batch.images[image].telescope].position), -1.0, core)
+            away = add_scaled(
+                as_vector(array.telescopes[batch.images[image].telescope].position), -1.0, core
+            )
             x, y = dot(own[0], away), dot(own[1], away)
             spread = (x * error[_PLANE]) ** 2 + (y * error[_PLANE + 1]) ** 2 + 2 * x * y * cross
             out.impacts[image].distance = math.hypot(x, y)
             out.impacts[image].distance_uncert = math.sqrt(abs(spread) / (x * x + y * y + 1e-300))
 
         shower.nearest_impact, shower.mean_impact, shower.edge_fraction = math.inf, 0.0, 0.0
-        for view in scenes.views[scene.first_view : scene.first_view + scene.n_views]:
-            distance, share = out.impacts[view.image].distance, view.intensity / scene.intensity
+        for view in fit_frames.image_moments[
+            fit_frame.first_moments : fit_frame.first_moments + fit_frame.n_used_images
+        ]:
+            distance, share = out.impacts[view.image].distance, view.intensity / fit_frame.intensity
             shower.nearest_impact = min(shower.nearest_impact, distance)
             shower.mean_impact += share * distance
             shower.edge_fraction += share * view.edge_fraction
 
 
-def describe(prepared: Prepared, air: Air, fits: np.ndarray) -> Showers:
+def describe_showers(prepared: PreparedBatch, air: AtmosphereTable, fits: np.ndarray) -> Showers:
     """Describe every FIT that has parameters, and mark those that cannot be showers."""
     out = Showers(
-        np.full(len(fits) * len(_NAMES), np.nan).view(SHOWER),
-        np.full(len(prepared.batch.images) * 2, np.nan).view(IMPACT),
+        np.full(len(fits) * len(_NAMES), np.nan).view(SHOWER_DTYPE),
+        np.full(len(prepared.batch.images) * 2, np.nan).view(IMPACT_DTYPE),
     )
     _describe(prepared, air, fits, np.empty((N_PARAMETERS + 4, _N_QUANTITIES)), out)
     return out

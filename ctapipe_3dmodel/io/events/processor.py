@@ -4,22 +4,22 @@ from typing import Any
 
 from ctapipe.io import HDF5MonitoringSource
 
-from ...core.numerics.compiled import NOTICE
-from ...engine.engine import Surroundings
+from ...core.numerics.compiled import COMPILE_NOTICE
+from ...engine.engine import InputMetadata
 from ...instrument.site import simulated_altitude, simulated_field
 from .. import workarounds
 from ..rules.drive_log import extrapolates
 from .reader import EventReader
 
 
-def surroundings_of(source: Any) -> Surroundings:
+def read_source_metadata(source: Any) -> InputMetadata:
     """Return what an event source says besides its subarray."""
     runs = [run for run in source.simulation_config.values() if run is not None]
     altitude = simulated_altitude(run.prod_site_alt for run in runs)
-    return Surroundings(source.atmosphere_density_profile, altitude, source.is_simulation)
+    return InputMetadata(source.atmosphere_density_profile, altitude, source.is_simulation)
 
 
-def tell_fields(reader: EventReader, source: Any) -> None:
+def pass_geomagnetic_fields(reader: EventReader, source: Any) -> None:
     """Give a reader the geomagnetic fields of an event source's simulation runs."""
     for obs_id, run in source.simulation_config.items():
         if run is not None:
@@ -27,12 +27,12 @@ def tell_fields(reader: EventReader, source: Any) -> None:
             reader.fields[int(obs_id)] = simulated_field(*parts)
 
 
-class Processor:
+class ProcessorIntegration:
     """Prepares the tool's event source and monitoring sources."""
 
     def __init__(self, tool: Any, reader: EventReader) -> None:
         engine, source = reader.context.engine, tool.event_source
-        tell_fields(reader, source)
+        pass_geomagnetic_fields(reader, source)
         workarounds.allow_short_drive_log(source)
         origin = reader.origin_file(source.input_url)
         if origin is not None and origin.has_surplus_images:
@@ -44,6 +44,6 @@ class Processor:
                 reader.trusts_pointing |= bool(logs)
                 workarounds.allow_any_time(one, engine.warn)
         if tool.quiet:
-            NOTICE.clear()
+            COMPILE_NOTICE.clear()
         engine.prepare()
         self.input_is_empty = origin is not None and not len(origin.index)

@@ -10,12 +10,12 @@ import numpy as np
 import tables
 from ctapipe.containers import ArrayEventContainer
 
-from ...core.camera.inputs import EVENT, IMAGE, IN_MASK, Batch
+from ...core.camera.inputs import EVENT_DTYPE, FLAG_IN_MASK, IMAGE_DTYPE, Batch
 from ...core.status import Status
-from ...instrument.site import UNKNOWN_FIELD, Field
-from ..rules.context import Context
+from ...instrument.site import UNKNOWN_FIELD, GeomagneticField
+from ..rules.context import ReaderContext
 from ..rules.drive_log import NO_POINTING, extrapolates
-from ..rules.files import LAYOUT
+from ..rules.files import LAYOUT_TABLE
 from ..rules.pixel_flags import NOT_SHOWERS, outlier_flags, pedestals, restates_status, status_flags
 from ..rules.validity import NEVER_SET
 from .source_file import OriginFile
@@ -49,14 +49,14 @@ def _unmasked(values: np.ndarray) -> np.ndarray:
 class EventReader:
     """Makes a batch of one from an event."""
 
-    def __init__(self, context: Context) -> None:
+    def __init__(self, context: ReaderContext) -> None:
         self.context, self._engine = context, context.engine
         self._quality_query = context.quality_query
         self._index = {tel_id: index for index, tel_id in enumerate(self._engine.tel_ids.tolist())}
         self._n_pixels = self._engine.setup.array.telescopes["n_pixels"].tolist()
         self._origin: tuple[Any, OriginFile | None] = (None, None)
         #: Geomagnetic fields by obs_id, for events whose file cannot be asked.
-        self.fields: dict[int, Field] = {}
+        self.fields: dict[int, GeomagneticField] = {}
         #: Whether a monitoring source, and not the file's drive log, gives the pointing.
         self.trusts_pointing = False
 
@@ -67,7 +67,7 @@ class EventReader:
             origin, extrapolate = None, extrapolates(self.context.component.config)
             if path and os.path.isfile(path) and tables.is_hdf5_file(path):
                 with tables.open_file(path) as h5file:
-                    ours = LAYOUT in h5file and "/configuration/observation" in h5file
+                    ours = LAYOUT_TABLE in h5file and "/configuration/observation" in h5file
                 origin = OriginFile(path, self._engine.tel_ids, extrapolate) if ours else None
             self._origin = path, origin
         return self._origin[1]
@@ -118,8 +118,8 @@ class EventReader:
         head = (0, len(images), len(members), status.value, *aim, self._hint(event), field)
         with np.errstate(over="ignore"):
             return Batch(
-                np.array([head], EVENT),
-                np.array(images, IMAGE),
+                np.array([head], EVENT_DTYPE),
+                np.array(images, IMAGE_DTYPE),
                 _joined(charges, np.float32),
                 _joined(times, np.float32),
                 _joined(flags, np.uint8),
@@ -195,7 +195,7 @@ class EventReader:
         """Return an image's flags, and its pedestal if the monitoring has it."""
         flags, gain, status = np.zeros(n_pixels, np.uint8), None, None
         if self._engine.setup.use_mask:
-            flags[np.asarray(event.dl1.tel[tel_id].image_mask, bool)] = IN_MASK
+            flags[np.asarray(event.dl1.tel[tel_id].image_mask, bool)] = FLAG_IN_MASK
         raws = [level[tel_id] for level in (event.dl0.tel, event.r1.tel) if tel_id in level]
         for raw in raws:
             if np.shape(raw.selected_gain_channel) == (n_pixels,):

@@ -9,16 +9,16 @@ from ctapipe.containers import ArrayEventContainer, DL1CameraContainer
 from ctapipe.core import ToolConfigurationError
 from ctapipe.io import read_table
 
-from ...instrument.site import Field
-from ..rules.drive_log import TRACKING, DriveLog, fixed_pointings, tables_in
+from ...instrument.site import GeomagneticField
+from ..rules.drive_log import DRIVE_LOG_GROUP, DriveLog, fixed_pointings, tables_by_telescope
 from ..rules.event_index import EventIndex, read_columns
 from ..rules.files import (
-    IMAGES,
-    PARAMETERS,
-    TELESCOPE_TRIGGER,
-    WAVEFORMS,
+    IMAGES_GROUP,
+    PARAMETERS_GROUP,
+    TELESCOPE_TRIGGER_TABLE,
+    WAVEFORMS_GROUP,
+    explain_read_errors,
     of_telescope,
-    reading,
     simulated_fields,
 )
 from ..rules.validity import sets_is_valid
@@ -31,11 +31,14 @@ class OriginFile:
 
     def __init__(self, path: Path, tel_ids: np.ndarray, extrapolate: bool) -> None:
         self._path = path
-        with reading(path), tables.open_file(path) as h5file:
+        with explain_read_errors(path), tables.open_file(path) as h5file:
             self.index = index = EventIndex(h5file)
             self.sets_is_valid = sets_is_valid(h5file)
-            self.fields: dict[int, Field] = simulated_fields(h5file)
-            logs = {t: DriveLog(log, extrapolate) for t, log in tables_in(h5file, TRACKING).items()}
+            self.fields: dict[int, GeomagneticField] = simulated_fields(h5file)
+            logs = {
+                t: DriveLog(log, extrapolate)
+                for t, log in tables_by_telescope(h5file, DRIVE_LOG_GROUP).items()
+            }
             if not logs:
                 fixed_pointings(h5file)
             self._image_rows = self._check(h5file, [t for t in index.tel_ids if t in tel_ids])
@@ -58,20 +61,20 @@ class OriginFile:
         if triggers and len(tel_ids) < len(self.index.tel_ids):
             listed = np.array(self.index.tel_ids)[np.nonzero(self.index.triggered)[1]]
             if not np.array_equal(
-                listed, read_columns(h5file.get_node(TELESCOPE_TRIGGER), "tel_id")[0]
+                listed, read_columns(h5file.get_node(TELESCOPE_TRIGGER_TABLE), "tel_id")[0]
             ):
                 raise ToolConfigurationError(
                     f"In {self._path}, the trigger times list an event's telescopes in another "
                     f"order than the subarray, and allowed_tels is set. {_REMEDY}"
                 )
-        for group in (IMAGES, PARAMETERS, WAVEFORMS):
+        for group in (IMAGES_GROUP, PARAMETERS_GROUP, WAVEFORMS_GROUP):
             for tel_id in tel_ids if group in h5file else ():
                 path, n_events = of_telescope(group, tel_id), len(self.index.events_of(tel_id))
                 n_missing, n_surplus = n_events, 0
                 if path in h5file:
                     pairing = self.index.pair_table(h5file.get_node(path), tel_id)
                     n_missing, n_surplus = pairing.n_missing, pairing.n_surplus
-                if n_missing or (n_surplus and group != IMAGES):
+                if n_missing or (n_surplus and group != IMAGES_GROUP):
                     raise ToolConfigurationError(
                         f"In {self._path}, telescope {tel_id} has {n_missing} of its {n_events} "
                         f"rows missing from {group}, and {n_surplus} too many. {_REMEDY}"
@@ -105,9 +108,11 @@ class OriginFile:
         row, event.meta["images_mended"] = self.row_of(event), True
         if row is None:
             return
-        with reading(self._path), tables.open_file(self._path) as h5file:
+        with explain_read_errors(self._path), tables.open_file(self._path) as h5file:
             for tel_id in set(self._image_rows) & set(event.dl1.tel):
                 own = self._image_rows[tel_id][np.searchsorted(self.index.events_of(tel_id), row)]
-                stored = read_table(h5file, of_telescope(IMAGES, tel_id), start=own, stop=own + 1)
+                stored = read_table(
+                    h5file, of_telescope(IMAGES_GROUP, tel_id), start=own, stop=own + 1
+                )
                 for name in set(stored.colnames) & set(DL1CameraContainer.fields):
                     event.dl1.tel[tel_id][name] = np.asarray(stored[name])[0]

@@ -8,7 +8,7 @@ from ...engine.engine import Engine
 
 
 @dataclass(frozen=True)
-class Context:
+class ReaderContext:
     """The engine, and the parts of ctapipe that decide what reaches it."""
 
     engine: Engine

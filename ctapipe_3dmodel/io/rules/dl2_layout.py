@@ -42,7 +42,7 @@ def containers_with(
     """Return an event's containers in the order of TABLES. One without fields is invalid."""
     own = [given or {"telescopes": []} for given in fields]
     status = {"status": np.int8(statuses[0]), "paper_status": np.int8(statuses[1])}
-    own[0] = own[0] | status | engine.origin._asdict()
+    own[0] = own[0] | status | engine.provenance._asdict()
     containers = [
         t.container(prefix=t.prefix, **given) for t, given in zip(TABLES, own, strict=True)
     ]

@@ -13,9 +13,9 @@ from ctapipe.core import ToolConfigurationError
 from ctapipe.io import read_table
 from ctapipe.monitoring.interpolation import PointingInterpolator
 
-TRACKING = "/dl0/monitoring/telescope/pointing"
-FIXED = "/configuration/telescope/pointing"
-BLOCKS = "/configuration/observation/observation_block"
+DRIVE_LOG_GROUP = "/dl0/monitoring/telescope/pointing"
+FIXED_POINTING_GROUP = "/configuration/telescope/pointing"
+OBSERVATION_BLOCK_TABLE = "/configuration/observation/observation_block"
 NO_POINTING = (
     "Some images have no pointing, and are left out: the input has no drive log, or none for "
     "their time. If the log is in another file, give that to ctapipe-3dmodel-apply with "
@@ -29,7 +29,7 @@ _GLITCH, _GLITCH_RATIO = np.radians(0.2), 5.0
 _DAY = 86_400.0
 
 
-def radians(table: Table, *names: str) -> np.ndarray:
+def angles_in_radians(table: Table, *names: str) -> np.ndarray:
     """Return some columns of angles side by side."""
     return np.stack([table[name].quantity.to_value(u.rad) for name in names], axis=-1)
 
@@ -62,7 +62,7 @@ class DriveLog:
 
     def __init__(self, table: Table, extrapolate: bool) -> None:
         days = table["time"].tai.mjd if len(table) else np.empty(0)
-        rows = _believable(days, *radians(table, "altitude", "azimuth").T)
+        rows = _believable(days, *angles_in_radians(table, "altitude", "azimuth").T)
         self._gaps, self._interpolator = np.empty(0), None
         if len(rows) > 1:
             usual = np.median(np.diff(np.unique(days[np.isfinite(days)])))
@@ -83,7 +83,7 @@ class DriveLog:
         return np.where(np.asarray(in_gap)[..., None], np.nan, angles)
 
 
-def tables_in(h5file: tables.File, group: str) -> dict[int, Table]:
+def tables_by_telescope(h5file: tables.File, group: str) -> dict[int, Table]:
     """Return a group's tables by their telescope's id."""
     nodes = h5file.get_node(group) if group in h5file else []
     return {
@@ -96,7 +96,9 @@ def tables_in(h5file: tables.File, group: str) -> dict[int, Table]:
 def by_run(table: Table, name: str, *columns: str) -> dict[int, np.ndarray]:
     """Return two angles for each run, and refuse a run that has two pointings."""
     out: dict[int, np.ndarray] = {}
-    for run, angles in zip(table["obs_id"].tolist(), radians(table, *columns), strict=True):
+    for run, angles in zip(
+        table["obs_id"].tolist(), angles_in_radians(table, *columns), strict=True
+    ):
         if not np.allclose(out.setdefault(run, angles), angles, 0, 1e-6, equal_nan=True):
             raise ToolConfigurationError(
                 f"{name} holds two different pointings under the obs_id {run}, so nothing tells "
@@ -109,5 +111,5 @@ def by_run(table: Table, name: str, *columns: str) -> dict[int, np.ndarray]:
 def fixed_pointings(h5file: tables.File) -> dict[int, dict[int, np.ndarray]]:
     """Return altitude and azimuth by telescope and run, where the telescopes stood still."""
     names = "telescope_pointing_altitude", "telescope_pointing_azimuth"
-    found = tables_in(h5file, FIXED).items()
+    found = tables_by_telescope(h5file, FIXED_POINTING_GROUP).items()
     return {tel_id: by_run(table, h5file.filename, *names) for tel_id, table in found}

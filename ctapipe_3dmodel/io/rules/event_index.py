@@ -11,7 +11,7 @@ import numpy as np
 import tables
 from ctapipe.core import ToolConfigurationError
 
-from .files import LAYOUT, TELESCOPE_TRIGGER, TRIGGER
+from .files import LAYOUT_TABLE, TELESCOPE_TRIGGER_TABLE, TRIGGER_TABLE
 from .pixel_flags import NOT_SHOWERS
 from .presence import observing
 from .table_reader import read_rows
@@ -55,17 +55,17 @@ class EventIndex:
     def __init__(self, h5file: tables.File) -> None:
         self.name = h5file.filename
         #: In the file's own order, which gives its masks their meaning.
-        self.tel_ids: list[int] = h5file.get_node(LAYOUT).col("tel_id").tolist()
+        self.tel_ids: list[int] = h5file.get_node(LAYOUT_TABLE).col("tel_id").tolist()
         self.obs_id = self.event_id = kinds = np.empty(0, np.int64)
         self.triggered = np.empty((0, len(self.tel_ids)), bool)
-        if TRIGGER in h5file:
+        if TRIGGER_TABLE in h5file:
             names = "obs_id", "event_id", "event_type", "tels_with_trigger"
             self.obs_id, self.event_id, kinds, masks = read_columns(
-                h5file.get_node(TRIGGER), *names
+                h5file.get_node(TRIGGER_TABLE), *names
             )
             self.triggered = masks.reshape(len(kinds), len(self.tel_ids))
         elif "/dl1/event/telescope" in h5file and list(h5file.get_node("/dl1/event/telescope")):
-            raise tables.NoSuchNodeError(f"it has no table {TRIGGER}")
+            raise tables.NoSuchNodeError(f"it has no table {TRIGGER_TABLE}")
         self.is_shower = ~np.isin(kinds, list(NOT_SHOWERS))
         self._known = np.unique(self.obs_id), np.unique(self.event_id)
         self.codes = self.code(self.obs_id, self.event_id)
@@ -128,19 +128,20 @@ class EventIndex:
 
     def pair_triggers(self, h5file: tables.File) -> dict[int, Pairing]:
         """Pair each telescope's events with rows of the telescopes' common trigger table."""
-        if TELESCOPE_TRIGGER not in h5file:
+        if TELESCOPE_TRIGGER_TABLE not in h5file:
             return {}
         names = "obs_id", "event_id", "tel_id"
-        obs_id, event_id, tel_ids = read_columns(h5file.get_node(TELESCOPE_TRIGGER), *names)
+        obs_id, event_id, tel_ids = read_columns(h5file.get_node(TELESCOPE_TRIGGER_TABLE), *names)
         codes, out = self.code(obs_id, event_id), {}
         for tel_id in self.tel_ids:
             own = np.flatnonzero(tel_ids == tel_id)
-            pairing = self.pair(tel_id, codes[own], TELESCOPE_TRIGGER)
+            pairing = self.pair(tel_id, codes[own], TELESCOPE_TRIGGER_TABLE)
             out[tel_id] = pairing._replace(rows=np.append(own, -1)[pairing.rows])
         if any(p.n_missing for p in out.values()) and any(p.n_surplus for p in out.values()):
             raise ToolConfigurationError(
                 f"In {self.name}, tels_with_trigger names other telescopes than "
-                f"{TELESCOPE_TRIGGER}. That comes of merging files whose subarrays list their "
+                f"{TELESCOPE_TRIGGER_TABLE}. That comes of merging files whose subarrays "
+                "list their "
                 "telescopes in another order. Reconstruct those files one by one."
             )
         return out

@@ -8,20 +8,20 @@ import tables
 from ctapipe.core import ToolConfigurationError
 from ctapipe.io import read_table
 
-from ...instrument.site import Field, simulated_altitude, simulated_field
+from ...instrument.site import GeomagneticField, simulated_altitude, simulated_field
 
-TRIGGER = "/dl1/event/subarray/trigger"
-TELESCOPE_TRIGGER = "/dl1/event/telescope/trigger"
-IMAGES = "/dl1/event/telescope/images"
-PARAMETERS = "/dl1/event/telescope/parameters"
-WAVEFORMS = "/r1/event/telescope"
-GEOMETRIES = "/dl2/event/subarray/geometry"
-LAYOUT = "/configuration/instrument/subarray/layout"
-SIMULATION_RUNS = "/configuration/simulation/run"
+TRIGGER_TABLE = "/dl1/event/subarray/trigger"
+TELESCOPE_TRIGGER_TABLE = "/dl1/event/telescope/trigger"
+IMAGES_GROUP = "/dl1/event/telescope/images"
+PARAMETERS_GROUP = "/dl1/event/telescope/parameters"
+WAVEFORMS_GROUP = "/r1/event/telescope"
+GEOMETRY_GROUP = "/dl2/event/subarray/geometry"
+LAYOUT_TABLE = "/configuration/instrument/subarray/layout"
+SIMULATION_RUN_TABLE = "/configuration/simulation/run"
 #: HDF5's cache for each table. Tables are passed once, so its default only wastes memory.
 CACHE_BYTES = 1_000_000
 #: sim_telarray numbers the throws of one shower in an event id's last two digits.
-THROWS = 100
+MAX_SHOWER_REUSE = 100
 _HELD = ("unable to lock", "already open")
 
 
@@ -31,7 +31,7 @@ def of_telescope(group: str, tel_id: int) -> str:
 
 
 @contextmanager
-def reading(path: Path) -> Iterator[None]:
+def explain_read_errors(path: Path) -> Iterator[None]:
     """Turn HDF5's complaints about a file into an error that names it."""
     try:
         yield
@@ -53,11 +53,11 @@ def reading(path: Path) -> Iterator[None]:
         ) from error
 
 
-def simulated_fields(h5file: tables.File) -> dict[int, Field]:
+def simulated_fields(h5file: tables.File) -> dict[int, GeomagneticField]:
     """Return the geomagnetic field of each simulated run."""
-    if SIMULATION_RUNS not in h5file:
+    if SIMULATION_RUN_TABLE not in h5file:
         return {}
-    runs = read_table(h5file, SIMULATION_RUNS)
+    runs = read_table(h5file, SIMULATION_RUN_TABLE)
     parts = [
         runs[f"prod_site_B_{name}"].quantity for name in ("total", "inclination", "declination")
     ]
@@ -68,6 +68,6 @@ def simulated_fields(h5file: tables.File) -> dict[int, Field]:
 
 def altitude_of(h5file: tables.File) -> float | None:
     """Return the ground's altitude in a file's simulations, if it holds any."""
-    if SIMULATION_RUNS not in h5file:
+    if SIMULATION_RUN_TABLE not in h5file:
         return None
-    return simulated_altitude(read_table(h5file, SIMULATION_RUNS)["prod_site_alt"].quantity)
+    return simulated_altitude(read_table(h5file, SIMULATION_RUN_TABLE)["prod_site_alt"].quantity)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from ctapipe.containers import EventType, PixelStatus
 
-from ...core.camera.inputs import BROKEN, SATURATED
+from ...core.camera.inputs import FLAG_BROKEN, FLAG_SATURATED
 
 #: Event types that are no array trigger on an air shower.
 NOT_SHOWERS = frozenset(
@@ -39,7 +39,7 @@ def outlier_flags(camera: Any, n_pixels: int, gain: np.ndarray | None = None) ->
     mask = _by_channel(camera.coefficients.outlier_mask, n_pixels, bool)
     if mask is None:
         return None
-    return (mask.any(axis=0) if gain is None else _selected(mask, gain)) * np.uint8(BROKEN)
+    return (mask.any(axis=0) if gain is None else _selected(mask, gain)) * np.uint8(FLAG_BROKEN)
 
 
 def restates_status(camera: Any, status: np.ndarray) -> bool:
@@ -73,4 +73,4 @@ def status_flags(status: np.ndarray, gain: np.ndarray | None = None) -> np.ndarr
     """Flag the pixels whose selected gain channel, or any, is not stored, and the saturated."""
     stored = _STORED if gain is None else _CHANNELS[np.clip(gain, 0, 1)]
     broken, saturated = status & stored == 0, status & _SATURATED != 0
-    return broken * np.uint8(BROKEN) | saturated * np.uint8(SATURATED)
+    return broken * np.uint8(FLAG_BROKEN) | saturated * np.uint8(FLAG_SATURATED)

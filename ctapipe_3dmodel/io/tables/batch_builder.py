@@ -8,13 +8,20 @@ import tables
 from astropy.table import Table
 from ctapipe.io import read_table
 
-from ...core.camera.inputs import EVENT, IMAGE, IN_MASK, Batch
+from ...core.camera.inputs import EVENT_DTYPE, FLAG_IN_MASK, IMAGE_DTYPE, Batch
 from ...core.status import Status
 from ...instrument.site import UNKNOWN_FIELD
-from ..rules.context import Context
+from ..rules.context import ReaderContext
 from ..rules.drive_log import NO_POINTING, extrapolates
 from ..rules.event_index import EventIndex
-from ..rules.files import GEOMETRIES, IMAGES, PARAMETERS, WAVEFORMS, of_telescope, simulated_fields
+from ..rules.files import (
+    GEOMETRY_GROUP,
+    IMAGES_GROUP,
+    PARAMETERS_GROUP,
+    WAVEFORMS_GROUP,
+    of_telescope,
+    simulated_fields,
+)
 from ..rules.pixel_flags import status_flags
 from ..rules.quality import passes
 from ..rules.validity import NEVER_SET, sets_is_valid
@@ -26,7 +33,7 @@ from .monitoring import Monitoring
 class BatchBuilder:
     """Gathers all that the event loop would hand to the reconstructor, chunk after chunk."""
 
-    def __init__(self, h5file: tables.File, index: EventIndex, context: Context) -> None:
+    def __init__(self, h5file: tables.File, index: EventIndex, context: ReaderContext) -> None:
         self._h5file, self._index, self._query = h5file, index, context.quality_query
         engine = self._engine = context.engine
         #: Where the engine's telescopes stand in the file's masks.
@@ -43,7 +50,11 @@ class BatchBuilder:
             for run in np.unique(index.obs_id).tolist()
         }
         self._tables: dict[tuple[str, int], AlignedTable] = {}
-        for group in (IMAGES, WAVEFORMS, *[PARAMETERS] * bool(self._query.quality_criteria)):
+        for group in (
+            IMAGES_GROUP,
+            WAVEFORMS_GROUP,
+            *[PARAMETERS_GROUP] * bool(self._query.quality_criteria),
+        ):
             for tel_id in engine.tel_ids.tolist() if group in h5file else ():
                 if (path := of_telescope(group, tel_id)) in h5file:
                     table = AlignedTable(h5file.get_node(path), index, tel_id, engine.warn)
@@ -57,7 +68,7 @@ class BatchBuilder:
         Returns a function that completes their batch. Any thread may call that, once.
         """
         triggered = self._index.triggered[events][:, self.columns]
-        rows, slots = self._event_rows(events, triggered), np.full(triggered.shape, -1, IMAGE)
+        rows, slots = self._event_rows(events, triggered), np.full(triggered.shape, -1, IMAGE_DTYPE)
         slots["telescope"] = np.arange(len(self.columns))
         flags = np.zeros(int(triggered.sum(axis=0) @ self.n_pixels), np.uint8)
         given: list[np.ndarray] = [np.empty(0, np.float32)]
@@ -67,7 +78,7 @@ class BatchBuilder:
             tel_id, own = int(self._engine.tel_ids[index]), np.flatnonzero(triggered[:, index])
             pointing = self._pointing_of(tel_id, events[own])
             slots["altitude"][own, index], slots["azimuth"][own, index] = pointing.T
-            if (table := self._tables.get((IMAGES, tel_id))) is None:
+            if (table := self._tables.get((IMAGES_GROUP, tel_id))) is None:
                 continue
             images, present = table.take(events[own])
             own, n_pixels = own[present], self.n_pixels[index]
@@ -75,7 +86,7 @@ class BatchBuilder:
             stored.append((table, images, span))
             own_flags = flags[span].reshape(-1, n_pixels)
             if self._engine.setup.use_mask:
-                own_flags[images["image_mask"]] = IN_MASK
+                own_flags[images["image_mask"]] = FLAG_IN_MASK
             slots["first_pedestal"][own, index] = self._flag(tel_id, events[own], own_flags, given)
             wanted = rows["status"][own] == Status.OK
             if self._heeds_is_valid and "is_valid" in table.columns:
@@ -116,7 +127,7 @@ class BatchBuilder:
     ) -> np.ndarray | int:
         """Add what waveforms and monitoring say of the pixels; return the pedestals' places."""
         gain = None
-        if (table := self._tables.get((WAVEFORMS, tel_id))) is not None:
+        if (table := self._tables.get((WAVEFORMS_GROUP, tel_id))) is not None:
             raw, present = table.take(events)
             if "selected_gain_channel" in table.columns:
                 gain = np.zeros(flags.shape, np.int8)
@@ -131,14 +142,14 @@ class BatchBuilder:
         )
 
     def _event_rows(self, events: np.ndarray, triggered: np.ndarray) -> np.ndarray:
-        rows = np.zeros(len(events), EVENT)
+        rows = np.zeros(len(events), EVENT_DTYPE)
         rows["n_images"] = rows["n_triggered"] = triggered.sum(axis=1)
         rows["first_image"] = np.cumsum(rows["n_images"]) - rows["n_images"]
         rows["status"][~self._index.is_shower[events]] = Status.NOT_A_SHOWER
         rows["altitude"], rows["azimuth"] = self._pointing.of_array(events).T
         rows["field"], rows["hint"] = of_runs(self._fields, self._index.obs_id[events], 3), np.nan
         if (name := self._engine.settings.start_from) is not None:
-            path = f"{GEOMETRIES}/{name}"
+            path = f"{GEOMETRY_GROUP}/{name}"
             other = read_table(self._h5file, path, start=events[0], stop=events[-1] + 1)
             other = other[events - events[0]]
             units = {"alt": u.rad, "az": u.rad, "core_x": u.m, "core_y": u.m}
@@ -151,7 +162,7 @@ class BatchBuilder:
         places, out = np.flatnonzero(wanted), np.zeros(len(events), bool)
         parameters = Table({"event": places})
         if self._query.quality_criteria:
-            if (table := self._tables.get((PARAMETERS, tel_id))) is None:
+            if (table := self._tables.get((PARAMETERS_GROUP, tel_id))) is None:
                 return out
             parameters, present = table.take_table(events[places])
             places = places[present]

@@ -14,8 +14,8 @@ from astropy.table import Column, Table
 from ...core.camera.inputs import Batch
 from ...engine.containers import GEOMETRY_PREFIX
 from ...engine.engine import Engine
-from ...engine.results import Columns, Results, columns_of
-from ..rules.context import Context
+from ...engine.results import Columns, Results, columns_by_name
+from ..rules.context import ReaderContext
 from ..rules.dl2_layout import TABLES
 from .dl1_file import Chunk, DL1File, open_dl1
 
@@ -72,19 +72,22 @@ def array_columns(engine: Engine, batch: Batch, results: Results) -> dict[str, C
     """Return the complete columns of the three array-level tables, by their prefix."""
     n_events = len(batch.events)
     used = np.zeros((n_events, len(engine.tel_ids)), bool)
-    used[batch.owners(), batch.images["telescope"]] = results.rows.used
+    used[batch.event_indices(), batch.images["telescope"]] = results.rows.used
     used = used[:, np.searchsorted(engine.tel_ids, engine.subarray.tel_ids)]
     out = {
-        table.prefix: columns_of(rows) | {"telescopes": used & rows["is_valid"][:, None]}
+        table.prefix: columns_by_name(rows) | {"telescopes": used & rows["is_valid"][:, None]}
         for table, rows in zip(TABLES, results.rows.of_events(), strict=True)
     }
-    for name, value in engine.origin._asdict().items():
+    for name, value in engine.provenance._asdict().items():
         out[GEOMETRY_PREFIX][name] = np.broadcast_to(value, n_events)
     return out
 
 
 def reconstruct_to_table(
-    context: Context, path: Path, n_jobs: int | None, on_batch: Callable[[Batch, Results], None]
+    context: ReaderContext,
+    path: Path,
+    n_jobs: int | None,
+    on_batch: Callable[[Batch, Results], None],
 ) -> Table:
     """Return the DL2 rows of a file's events."""
     engine = context.engine

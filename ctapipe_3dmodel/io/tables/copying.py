@@ -12,9 +12,9 @@ from pathlib import Path
 import numpy as np
 import tables
 
-from ..rules.files import reading
+from ..rules.files import explain_read_errors
 from ..rules.table_reader import read_rows
-from .output_selection import Selection
+from .output_selection import OutputSelection
 
 #: Tables are copied in pieces of this many bytes.
 _PIECE = 4_000_000
@@ -44,7 +44,7 @@ class Copier:
         target: tables.File,
         rename: Callable[[tables.Node], str | None],
         dropped: set[str],
-        selection: Selection | None = None,
+        selection: OutputSelection | None = None,
     ) -> None:
         """``rename`` gives each node's name in the copy, or None to leave it out."""
         self._path, self._copies = Path(source.filename), list[_Copy]()
@@ -96,7 +96,7 @@ class Copier:
         for copy in self._copies:
             table, piece = copy.source, rows_per_piece(copy.source)
             while int(fraction * table.nrows) - copy.done >= (1 if fraction >= 1 else piece):
-                with reading(self._path):
+                with explain_read_errors(self._path):
                     rows = read_rows(table, copy.done, copy.done + piece)
                 stop, more = copy.done + len(rows), True
                 if selection is not None:

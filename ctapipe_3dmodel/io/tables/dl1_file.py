@@ -10,9 +10,16 @@ import tables
 from ctapipe.core import ToolConfigurationError
 
 from ...core.camera.inputs import Batch
-from ..rules.context import Context
+from ..rules.context import ReaderContext
 from ..rules.event_index import EventIndex
-from ..rules.files import CACHE_BYTES, GEOMETRIES, IMAGES, PARAMETERS, of_telescope, reading
+from ..rules.files import (
+    CACHE_BYTES,
+    GEOMETRY_GROUP,
+    IMAGES_GROUP,
+    PARAMETERS_GROUP,
+    explain_read_errors,
+    of_telescope,
+)
 from .batch_builder import BatchBuilder
 from .input_metadata import source_setting
 
@@ -30,9 +37,9 @@ class Chunk(NamedTuple):
 class DL1File:
     """A file that has what the reconstructor needs."""
 
-    def __init__(self, path: Path, h5file: tables.File, context: Context) -> None:
+    def __init__(self, path: Path, h5file: tables.File, context: ReaderContext) -> None:
         self.path, self.h5file, self.context = path, h5file, context
-        with reading(path):
+        with explain_read_errors(path):
             self.index = EventIndex(h5file)
             self._check()
             self._builder = BatchBuilder(h5file, self.index, context)
@@ -49,7 +56,7 @@ class DL1File:
 
     def _check(self) -> None:
         h5file, engine = self.h5file, self.context.engine
-        paths = {tel_id: of_telescope(IMAGES, tel_id) for tel_id in engine.tel_ids.tolist()}
+        paths = {tel_id: of_telescope(IMAGES_GROUP, tel_id) for tel_id in engine.tel_ids.tolist()}
         images = {t: h5file.get_node(path) for t, path in paths.items() if path in h5file}
         shapes = [
             (table.coldtypes["image"].shape, engine.subarray.tel[t].camera.geometry.n_pixels)
@@ -60,7 +67,7 @@ class DL1File:
             problem = "has other telescopes than the reconstructor. Build that with from_file"
         elif not len(self.index):
             return
-        elif IMAGES not in h5file or not list(h5file.get_node(IMAGES)):
+        elif IMAGES_GROUP not in h5file or not list(h5file.get_node(IMAGES_GROUP)):
             problem = (
                 "holds no camera images, which the 3D model is fitted to. Make it again with "
                 "--write-images"
@@ -74,12 +81,12 @@ class DL1File:
                 "holds no cleaning masks. Unset use_event_mask, or use ctapipe-process, which "
                 "makes them"
             )
-        elif engine.settings.quality_criteria and PARAMETERS not in h5file:
+        elif engine.settings.quality_criteria and PARAMETERS_GROUP not in h5file:
             problem = (
                 "holds no image parameters. Remove the quality criteria, or use ctapipe-process, "
                 "which computes them"
             )
-        elif start_from is not None and f"{GEOMETRIES}/{start_from}" not in h5file:
+        elif start_from is not None and f"{GEOMETRY_GROUP}/{start_from}" not in h5file:
             problem = (
                 f"holds no geometry of {start_from}. Unset start_from, or run that reconstructor "
                 "first"
@@ -94,16 +101,16 @@ class DL1File:
             rows = self.rows[start : start + _CHUNK_EVENTS]
             sizes = np.cumsum(self.index.triggered[rows][:, builder.columns] @ builder.n_pixels)
             rows = rows[: max(int(np.searchsorted(sizes, _CHUNK_PIXELS)), 1)]
-            with reading(self.path):
+            with explain_read_errors(self.path):
                 complete = builder(rows)
             yield Chunk(rows, complete)
             start += len(rows)
 
 
 @contextmanager
-def open_dl1(path: Path, context: Context) -> Iterator[DL1File]:
+def open_dl1(path: Path, context: ReaderContext) -> Iterator[DL1File]:
     """Open a file for reading."""
-    with reading(path):
+    with explain_read_errors(path):
         h5file = tables.open_file(path, chunk_cache_size=CACHE_BYTES)
     with h5file:
         yield DL1File(path, h5file, context)

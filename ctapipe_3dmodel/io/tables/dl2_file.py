@@ -19,16 +19,16 @@ from ...engine.containers import (
     PARTICLE_TYPE,
     ShowerModel3DTelescopeContainer,
 )
-from ...engine.results import Columns, Results, columns_of
-from ..atomic import whole_or_nothing
+from ...engine.results import Columns, Results, columns_by_name
+from ..atomic import atomic_output
 from ..rules.dl2_layout import TABLES, containers_with
-from ..rules.files import CACHE_BYTES, IMAGES, TRIGGER
+from ..rules.files import CACHE_BYTES, IMAGES_GROUP, TRIGGER_TABLE
 from ..rules.table_reader import read_rows
 from .chunks import array_columns
 from .copying import FILTERS, Copier, rows_per_piece
 from .data_model import NEW_GROUP, OLD_GROUP, VERSION_KEY, data_model_for
 from .dl1_file import DL1File
-from .output_selection import Selection
+from .output_selection import OutputSelection
 
 _STATISTICS = f"/dl2/service/tel_event_statistics/{GEOMETRY_PREFIX}"
 _LEVELS = "CTA PRODUCT DATA LEVELS"
@@ -47,17 +47,17 @@ class DL2File:
         self._tables: dict[str, tables.Table] = {}
         self._ids = {"obs_id": dl1.index.obs_id, "event_id": dl1.index.event_id}
         self._index = {name: values.dtype.type(0) for name, values in self._ids.items()}
-        self._model, selection = data_model_for(dl1.h5file), Selection(dl1)
+        self._model, selection = data_model_for(dl1.h5file), OutputSelection(dl1)
         dropped = set() if keep_images else {"true_image"}
         self._copier = Copier(dl1.h5file, writer.h5file, self._name_of, dropped, selection)
         if selection.other_subarray:
             engine.subarray.to_hdf(writer.h5file)
         if not len(dl1.index):
             # ctapipe writes none for an empty run, and its TableLoader then cannot read it.
-            writer.exclude(TRIGGER[1:], "tel")
+            writer.exclude(TRIGGER_TABLE[1:], "tel")
             trigger = TriggerContainer(tels_with_trigger=np.zeros(engine.subarray.n_tels, bool))
-            if TRIGGER not in writer.h5file:
-                self._create(TRIGGER[1:], EventIndexContainer(**self._index), trigger)
+            if TRIGGER_TABLE not in writer.h5file:
+                self._create(TRIGGER_TABLE[1:], EventIndexContainer(**self._index), trigger)
 
         writer.add_column_transform_regexp(
             "dl2/event/subarray/.*", ".*telescopes", TelListToMaskTransform(engine.subarray)
@@ -75,7 +75,7 @@ class DL2File:
         if path.startswith("/dl2/") and name in (OLD_GROUP, NEW_GROUP):
             return self._model.particle_group
         ours = path.startswith("/dl2/") and name in [table.prefix for table in TABLES]
-        return None if ours or (path == IMAGES and not self._keep_images) else name
+        return None if ours or (path == IMAGES_GROUP and not self._keep_images) else name
 
     def _create(self, path: str, *containers: Container) -> tables.Table:
         """Let ctapipe lay out a table from one row, and empty it again."""
@@ -107,13 +107,13 @@ class DL2File:
         index = {name: values[rows] for name, values in self._ids.items()}
         for prefix, columns in array_columns(self._engine, batch, results).items():
             self._append(self._tables[prefix], index, prefix, columns)
-        owners, tel_ids = batch.owners(), self._engine.tel_ids[batch.images["telescope"]]
+        owners, tel_ids = batch.event_indices(), self._engine.tel_ids[batch.images["telescope"]]
         for tel_id in np.unique(tel_ids).tolist():
             own = tel_ids == tel_id
             keys = {name: values[owners[own]] for name, values in index.items()} | {
                 "tel_id": tel_ids[own]
             }
-            impacts = columns_of(results.rows.telescope[own])
+            impacts = columns_by_name(results.rows.telescope[own])
             self._append(self._impact_table(tel_id), keys, IMPACT_PREFIX, impacts)
         self._copier.advance((rows[-1] + 1) / len(self._ids["obs_id"]))
 
@@ -165,7 +165,7 @@ def _verify(path: Path, lengths: dict[str, int]) -> None:
 def create_dl2(path: Path, dl1: DL1File, keep_images: bool) -> Iterator[DL2File]:
     """Yield a file to write to, which takes its name once it is complete and reads back."""
     try:
-        with whole_or_nothing(path) as partial, warnings.catch_warnings():
+        with atomic_output(path) as partial, warnings.catch_warnings():
             warnings.simplefilter("ignore", tables.NaturalNameWarning)
             with HDF5TableWriter(
                 partial, add_prefix=True, filters=FILTERS, chunk_cache_size=CACHE_BYTES

@@ -9,16 +9,16 @@ from ctapipe.containers import CoordinateFrameType
 from ctapipe.io import read_table
 
 from ..rules.drive_log import (
-    BLOCKS,
-    TRACKING,
+    DRIVE_LOG_GROUP,
+    OBSERVATION_BLOCK_TABLE,
     DriveLog,
+    angles_in_radians,
     by_run,
     fixed_pointings,
-    radians,
-    tables_in,
+    tables_by_telescope,
 )
 from ..rules.event_index import EventIndex
-from ..rules.files import TELESCOPE_TRIGGER, TRIGGER
+from ..rules.files import TELESCOPE_TRIGGER_TABLE, TRIGGER_TABLE
 
 _LEGACY = "/dl1/monitoring/telescope/pointing"
 
@@ -36,24 +36,25 @@ class Pointing:
     def __init__(self, h5file: tables.File, index: EventIndex, extrapolate: bool) -> None:
         self._h5file, self._index = h5file, index
         self._logs = {
-            t: DriveLog(log, extrapolate) for t, log in tables_in(h5file, TRACKING).items()
+            t: DriveLog(log, extrapolate)
+            for t, log in tables_by_telescope(h5file, DRIVE_LOG_GROUP).items()
         }
         self._fixed = {} if self._logs else fixed_pointings(h5file)
-        self._legacy = {} if self._logs or self._fixed else tables_in(h5file, _LEGACY)
+        self._legacy = {} if self._logs or self._fixed else tables_by_telescope(h5file, _LEGACY)
         triggers = index.pair_triggers(h5file)
         self._triggers = triggers if self._logs else {}
-        blocks = read_table(h5file, BLOCKS)
+        blocks = read_table(h5file, OBSERVATION_BLOCK_TABLE)
         blocks = blocks[blocks["subarray_pointing_frame"] == CoordinateFrameType.ALTAZ.value]
         self._array = by_run(blocks, index.name, "subarray_pointing_lat", "subarray_pointing_lon")
 
     @cached_property
     def event_times(self) -> Time:
         """The time of every event of the file."""
-        return read_table(self._h5file, TRIGGER)["time"]
+        return read_table(self._h5file, TRIGGER_TABLE)["time"]
 
     @cached_property
     def _telescope_times(self) -> Time:
-        return read_table(self._h5file, TELESCOPE_TRIGGER)["time"]
+        return read_table(self._h5file, TELESCOPE_TRIGGER_TABLE)["time"]
 
     def of_array(self, events: np.ndarray) -> np.ndarray:
         """Return the array's pointing for some rows of the trigger table."""
@@ -75,5 +76,5 @@ class Pointing:
             order = np.argsort(table["time"].mjd)
             known = table["time"].mjd[order]
             nearest = np.searchsorted(0.5 * (known[1:] + known[:-1]), self.event_times[events].mjd)
-            return radians(table, "altitude", "azimuth")[order[nearest]]
+            return angles_in_radians(table, "altitude", "azimuth")[order[nearest]]
         return of_runs(self._fixed.get(tel_id, {}), self._index.obs_id[events])

@@ -1,4 +1,4 @@
-"""A file's subarray and surroundings, as ctapipe's event source would give them."""
+"""A file's subarray and input_metadata, as ctapipe's event source would give them."""
 
 import logging
 from collections.abc import Mapping
@@ -14,17 +14,17 @@ from ctapipe.io import EventSource
 from ctapipe.io.hdf5eventsource import read_atmosphere_density_profile
 from traitlets.config.loader import DeferredConfig
 
-from ...engine.config_checks import setting
-from ...engine.engine import Surroundings
-from ...instrument.array import focal_length_of
-from ..rules.files import SIMULATION_RUNS, altitude_of, reading
+from ...engine.config_checks import configured_value
+from ...engine.engine import InputMetadata
+from ...instrument.array import get_focal_length
+from ..rules.files import SIMULATION_RUN_TABLE, altitude_of, explain_read_errors
 
 
 def source_setting(config: Mapping[str, Any], name: str, default: Any = None) -> Any:
     """Return what a configuration says of one of the event source's traits."""
     value = default
     for section in ("EventSource", "HDF5EventSource"):
-        value = setting(config, section, name, value)
+        value = configured_value(config, section, name, value)
     if isinstance(value, DeferredConfig) and name in EventSource.class_traits():
         return value.get_value(EventSource.class_traits()[name])
     return value
@@ -32,20 +32,22 @@ def source_setting(config: Mapping[str, Any], name: str, default: Any = None) ->
 
 def read_instrument(
     path: Path, config: Mapping[str, Any], log: logging.Logger
-) -> tuple[SubarrayDescription, Surroundings]:
+) -> tuple[SubarrayDescription, InputMetadata]:
     """Return a file's allowed telescopes, with the configured focal length."""
     choice = source_setting(config, "focal_length_choice", FocalLengthKind.EFFECTIVE)
     choice = FocalLengthKind[choice.upper()] if isinstance(choice, str) else choice
-    with reading(path), tables.open_file(path) as h5file:
+    with explain_read_errors(path), tables.open_file(path) as h5file:
         subarray = SubarrayDescription.from_hdf(h5file, FocalLengthKind.EQUIVALENT)
         atmosphere = read_atmosphere_density_profile(h5file)
-        surroundings = Surroundings(atmosphere, altitude_of(h5file), SIMULATION_RUNS in h5file)
+        input_metadata = InputMetadata(
+            atmosphere, altitude_of(h5file), SIMULATION_RUN_TABLE in h5file
+        )
         lengths = [tel.optics.effective_focal_length.value for tel in subarray.tel.values()]
         if choice is FocalLengthKind.EFFECTIVE and np.isfinite(lengths).all():
             subarray = SubarrayDescription.from_hdf(h5file, choice)
         elif choice is FocalLengthKind.EFFECTIVE:
             for telescope in {id(tel.optics): tel for tel in subarray.tel.values()}.values():
-                length = focal_length_of(telescope, log)
+                length = get_focal_length(telescope, log)
                 for tel in subarray.tel.values():
                     if tel.optics is telescope.optics:
                         tel.camera.geometry = tel.camera.geometry[:]
@@ -58,4 +60,4 @@ def read_instrument(
                 f"{subarray.tel_ids.tolist()}. Correct the list."
             )
         subarray = subarray.select_subarray(allowed)
-    return subarray, surroundings
+    return subarray, input_metadata

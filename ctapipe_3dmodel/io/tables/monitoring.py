@@ -8,11 +8,11 @@ import numpy as np
 from astropy.time import Time
 from ctapipe.core import ToolConfigurationError
 
-from ...engine.config_checks import setting
+from ...engine.config_checks import configured_value
 from .. import workarounds
-from ..rules.context import Context
+from ..rules.context import ReaderContext
 from ..rules.drive_log import extrapolates
-from ..rules.files import reading
+from ..rules.files import explain_read_errors
 from ..rules.pixel_flags import outlier_flags, pedestals
 
 
@@ -23,9 +23,11 @@ def _mjd(times: Any) -> np.ndarray:
 class Monitoring:
     """Outliers, pedestals and pointing from the configured ``HDF5MonitoringSource``."""
 
-    def __init__(self, context: Context) -> None:
+    def __init__(self, context: ReaderContext) -> None:
         engine, component = context.engine, context.component
-        with reading(setting(component.config, "HDF5MonitoringSource", "input_files")):
+        with explain_read_errors(
+            configured_value(component.config, "HDF5MonitoringSource", "input_files")
+        ):
             source = self._source = workarounds.open_monitoring(component, engine.warn)
         for tel_id in engine.tel_ids.tolist():
             ours, theirs = engine.subarray.tel[tel_id], source.subarray.tel.get(tel_id)
@@ -39,10 +41,10 @@ class Monitoring:
         self._logs = workarounds.tidy_drive_logs(source, extrapolate, engine.warn)
 
     @classmethod
-    def configured(cls, context: Context) -> "Monitoring | None":
+    def configured(cls, context: ReaderContext) -> "Monitoring | None":
         """Return the monitoring that ``ctapipe-process`` would use with this configuration."""
         config = context.component.config
-        names = list(setting(config, "ProcessorTool", "monitoring_source_list", []))
+        names = list(configured_value(config, "ProcessorTool", "monitoring_source_list", []))
         if names not in ([], ["HDF5MonitoringSource"]):
             raise ToolConfigurationError(
                 f"Table-wise, only HDF5MonitoringSource can be read, not {names}. Use "

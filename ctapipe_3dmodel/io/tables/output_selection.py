@@ -13,7 +13,7 @@ _TELESCOPE = re.compile(r".*/tel_(\d+)")
 INSTRUMENT = "/configuration/instrument"
 
 
-class Selection:
+class OutputSelection:
     """The part of a file that ``ctapipe-process`` would write with the same settings."""
 
     def __init__(self, dl1: DL1File) -> None:

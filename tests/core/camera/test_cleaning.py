@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from support.events import fit, fresh
 from support.fitting import inside
 
-from ctapipe_3dmodel.core.camera.bad_pixels import ABSENT
+from ctapipe_3dmodel.core.camera.bad_pixels import PIXEL_ABSENT
 
 
 @pytest.fixture(scope="module")
@@ -24,7 +24,7 @@ def test_cleaning_and_rings_are_those_of_ctapipe(plain, subarray, event, seed, n
             .astype(np.float32)
         )
     fitted = inside(plain, noisy)
-    assume((fitted.pedestals.state != ABSENT).all())
+    assume((fitted.pedestals.state != PIXEL_ABSENT).all())
     cleaned, geometry = fitted.cleaned, subarray.tel[1].camera.geometry
     for index, dl1 in enumerate(noisy.dl1.tel.values()):
         mask = tailcuts_clean(geometry, dl1.image, 7, 5)

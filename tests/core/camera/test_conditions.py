@@ -8,7 +8,7 @@ from support.data import GEOMETRY
 from support.events import fit, fresh, thinned
 from support.fitting import inside
 
-from ctapipe_3dmodel.core.camera.bad_pixels import ABSENT
+from ctapipe_3dmodel.core.camera.bad_pixels import PIXEL_ABSENT
 
 
 @pytest.fixture(scope="module")
@@ -70,9 +70,9 @@ def test_hot_and_dead_pixels_are_found_unflagged(refined, bright):
     event = fresh(original)
     image = event.dl1.tel[1].image
     dead, hot = image.argmax(), image.argmin()
-    assert not (inside(refined, event).pedestals.state[:960] == ABSENT).any()
+    assert not (inside(refined, event).pedestals.state[:960] == PIXEL_ABSENT).any()
     image[dead], image[hot] = 0.3, 400
-    assert set(np.flatnonzero(inside(refined, event).pedestals.state[:960] == ABSENT)) == {
+    assert set(np.flatnonzero(inside(refined, event).pedestals.state[:960] == PIXEL_ABSENT)) == {
         dead,
         hot,
     }
@@ -84,7 +84,7 @@ def test_a_star_is_what_all_cameras_see_in_one_direction(refined, subarray, even
     for tel_id, dl1 in event.dl1.tel.items():
         pixel = 100 if shared else 20 + 30 * tel_id
         dl1.image[[pixel, *neighbours[pixel][:2]]] += [14, 9, 8]
-    absent = inside(refined, event).pedestals.state.reshape(4, 960) == ABSENT
+    absent = inside(refined, event).pedestals.state.reshape(4, 960) == PIXEL_ABSENT
     assert absent[:, 100].all() if shared else not absent.any()
 
 

@@ -7,9 +7,9 @@ from scipy.integrate import quad
 from support.events import fit, miss
 from support.photosphere import drawn_event, image_of, shower
 
-from ctapipe_3dmodel.core.camera.fit_frame import SCENE
-from ctapipe_3dmodel.core.camera.pixel_blocks import BLOCK, CEILING, Pixels
-from ctapipe_3dmodel.core.fitting.objective import inspect_blocks
+from ctapipe_3dmodel.core.camera.fit_frame import FIT_FRAME_DTYPE
+from ctapipe_3dmodel.core.camera.pixel_blocks import BLOCK_DTYPE, MAX_EXPECTED_CHARGE, PixelBlocks
+from ctapipe_3dmodel.core.fitting.objective import evaluate_workspaces
 from ctapipe_3dmodel.core.paper.model import PaperModel
 from ctapipe_3dmodel.core.paper.photosphere import angular_law
 from ctapipe_3dmodel.core.pipeline import PAPER_WIDENING
@@ -43,15 +43,20 @@ def test_closed_form_equals_quadrature_along_the_line_of_sight(
         [impact + across * sigma_t, across * sigma_t, max(distance + along * sigma_l, 2000)]
     )
     sight, centre = aim / np.linalg.norm(aim), np.array([impact, 0, distance])
-    block = np.zeros(1, BLOCK)
+    block = np.zeros(1, BLOCK_DTYPE)
     block["x"], block["y"], block["z"] = sight
-    block["count"], block["acceptance"], block["width"], block["ceiling"] = (8, 1, 0.4, CEILING)
-    scene = np.zeros(1, SCENE)
-    scene["altitude"] = np.pi / 2
+    block["count"], block["acceptance"], block["width"], block["ceiling"] = (
+        8,
+        1,
+        0.4,
+        MAX_EXPECTED_CHARGE,
+    )
+    fit_frame = np.zeros(1, FIT_FRAME_DTYPE)
+    fit_frame["altitude"] = np.pi / 2
     parameters = np.array([[0, 0, impact / distance, 0, *np.log([distance, sigma_l, sigma_t, 1])]])
-    ours = inspect_blocks(PaperModel(), scene, Pixels(block, np.arange(2)), parameters)["light"][
-        0, 0
-    ]
+    ours = evaluate_workspaces(
+        PaperModel(), fit_frame, PixelBlocks(block, np.arange(2)), parameters
+    )["light"][0, 0]
 
     r = np.linspace(0, distance + 10 * sigma_l, 200_001)
     offsets = (r[:, None] * sight - centre) / [sigma_t, sigma_t, sigma_l]

@@ -5,9 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support.events import fit, fresh, miss
 
-from ctapipe_3dmodel.core.camera.pixel_blocks import WIDE_BLOCK
-from ctapipe_3dmodel.core.fitting.line_of_sight import project, workspace_type
-from ctapipe_3dmodel.core.refined.arrival_times import Delay, arrive
+from ctapipe_3dmodel.core.camera.pixel_blocks import DOUBLE_BLOCK_DTYPE
+from ctapipe_3dmodel.core.fitting.line_of_sight import project_lines_of_sight, workspace_dtype
+from ctapipe_3dmodel.core.refined.arrival_times import TimingParameters, predict_arrival_times
 
 
 @given(impact=st.floats(20, 400), distance=st.floats(6000, 20000), depth=st.floats(0.7, 1.3))
@@ -15,15 +15,18 @@ def test_delay_is_that_of_light_from_where_the_line_of_sight_meets_the_axis(
     impact, distance, depth
 ):
     block, workspace = (
-        np.zeros(1, t).view(np.recarray) for t in (WIDE_BLOCK, workspace_type(WIDE_BLOCK))
+        np.zeros(1, t).view(np.recarray)
+        for t in (DOUBLE_BLOCK_DTYPE, workspace_dtype(DOUBLE_BLOCK_DTYPE))
     )
     heights = distance * depth * np.linspace(0.8, 1.2, 8)
     paths = np.hypot(impact, heights)
     block["count"], block["x"][0, :8], block["z"][0, :8] = 8, impact / paths, heights / paths
-    project(
+    project_lines_of_sight(
         np.array([0, 0, impact / distance, 0, np.log(distance), 0, 0, 0]), block[0], workspace[0]
     )
-    arrive(Delay(log_slimness=-40), (2.4e-4, 8000.0), block[0], workspace[0])
+    predict_arrival_times(
+        TimingParameters(log_slimness=-40), (2.4e-4, 8000.0), block[0], workspace[0]
+    )
 
     steps = np.linspace(0, paths, 2001)
     optical = np.trapezoid(1 + 2.4e-4 * np.exp(-steps / 8000), steps, axis=0)
