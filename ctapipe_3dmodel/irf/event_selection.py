@@ -28,7 +28,7 @@ _RENAMED = {
     "subarray_pointing_lat": "pointing_alt",
     "subarray_pointing_lon": "pointing_az",
 }
-_KEPT = "obs_id", "event_id", "time", "true_energy", "true_alt", "true_az"
+_KEPT = "obs_id", "event_id", "time"
 _CHUNK = 50_000
 
 
@@ -93,7 +93,8 @@ def read_dl2(path: Path, selection: EventSelection) -> tuple[QTable, SampleProve
     """Return all events of a file with their selection, and what made them."""
     parts, origin = [], None
     with explain_read_errors(path), TableLoader(path) as loader:
-        for _, _, events in loader.read_subarray_events_chunked(_CHUNK, observation_info=True):
+        chunks = loader.read_subarray_events_chunked(_CHUNK, simulated=False, observation_info=True)
+        for _, _, events in chunks:
             if f"{GEOMETRY_PREFIX}_settings_id" not in events.colnames:
                 break
             own = SampleProvenance.of(events, loader.subarray.tel_ids, path)

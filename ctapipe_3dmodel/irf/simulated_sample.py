@@ -15,7 +15,7 @@ from pyirf.simulations import SimulatedEventsInfo
 from pyirf.spectral import calculate_event_weights
 from pyirf.utils import calculate_source_fov_offset, calculate_theta
 
-from ..io.rules.files import MAX_SHOWER_REUSE
+from ..io.simulated_events import read_simulated_sample
 from .event_selection import EventSelection, read_dl2
 from .provenance import SampleProvenance
 
@@ -40,8 +40,10 @@ def read_irf_sample(
 ) -> IrfSample:
     """Read a DL2 file. With a ``spectrum``, its events get their weights for that."""
     events, origin = read_dl2(path, selection)
-    if "true_energy" not in events.colnames:
-        raise ToolConfigurationError(f"{path} holds no simulated showers. IRFs need simulations.")
+    sample = read_simulated_sample(path)
+    sample.add_truth(events)
+    shower_ids = [sample.obs_id, sample.shower_number]
+    events["shower"] = np.unique(shower_ids, axis=1, return_inverse=True)[1].ravel()
     if np.ptp(events["pointing_alt"]) + np.ptp(events["pointing_az"]) > 1 * u.deg:
         raise ToolConfigurationError(
             f"{path} holds several pointings. Make IRFs for each by itself, as the workflow does."
@@ -55,7 +57,6 @@ def read_irf_sample(
     try:
         with TableLoader(path) as loader, np.errstate(all="raise"):
             info, thrown = reader.get_simulation_information(loader, TIME)
-            n_showers = int(loader.read_simulation_configuration()["n_showers"].sum())
     except (
         NotImplementedError,
         AssertionError,
@@ -76,10 +77,7 @@ def read_irf_sample(
     events["theta"] = calculate_theta(events, events["true_az"], events["true_alt"])
     for prefix in ("true", "reco"):
         events[f"{prefix}_source_fov_offset"] = calculate_source_fov_offset(events, prefix)
-    run, number = (np.asarray(events[name], np.int64) for name in ("obs_id", "event_id"))
-    events["shower"] = np.unique([run, number // MAX_SHOWER_REUSE], axis=1, return_inverse=True)[
-        1
-    ].ravel()
+    n_showers = int(sample.runs["n_showers"].sum())
     return IrfSample(events, origin, info, n_showers, pointing)
 
 

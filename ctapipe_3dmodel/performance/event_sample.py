@@ -1,7 +1,6 @@
 """Simulated DL2 files as one table of plain columns, with every reconstructor in them."""
 
 import sys
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,11 +11,10 @@ import numpy as np
 from astropy.coordinates import angular_separation
 from astropy.table import Table, vstack
 from ctapipe.core import ToolConfigurationError
-from ctapipe.io import TableLoader
 
 from ..core.shower.quantities import distance_to_axis
 from ..engine.containers import GEOMETRY_PREFIX
-from ..io.rules.files import MAX_SHOWER_REUSE, explain_read_errors
+from ..io.simulated_events import SimulatedSample, read_simulated_sample
 
 #: Pointings within this many degrees count as one zenith.
 _SAME_ZENITH = 3.0
@@ -89,38 +87,19 @@ def _reconstructed(events: Table, kind: str, prefix: str) -> np.ndarray:
     return _valid(events, prefix, _value(events, f"{prefix}_{name}", unit))
 
 
-def _read(path: Path) -> tuple[dict[str, np.ndarray], Table]:
-    """Return a file's columns, and the settings of its simulation runs."""
-    with (
-        explain_read_errors(path),
-        warnings.catch_warnings(action="ignore"),
-        TableLoader(path) as loader,
-    ):
-        if "/simulation/event/subarray/shower" not in loader.h5file:
-            raise ToolConfigurationError(
-                f"{path} holds no simulated showers. The report needs the truth."
-            )
-        if len(loader) == 0:
-            raise ToolConfigurationError(f"{path} holds no events. Leave it out.")
-        events = loader.read_subarray_events(observation_info=True)
-        if f"{GEOMETRY_PREFIX}_omega" not in events.colnames:
-            raise ToolConfigurationError(
-                f"{path} holds no results of the 3D model. Run ctapipe-3dmodel-apply on it."
-            )
-        runs = loader.read_simulation_configuration()
-        stored = [
-            (t._v_parent._v_name, t.name)
-            for t in loader.h5file.walk_nodes("/dl2/event/subarray", "Table")
-        ]
-        centre = np.mean([p.to_value(u.m) for p in loader.subarray.positions.values()], axis=0)
+def _read(sample: SimulatedSample, is_gamma: bool) -> dict[str, np.ndarray]:
+    """Return a file's columns."""
+    sample.require_particle(gamma_rays=is_gamma)
+    events, subarray, stored = sample.read_dl2()
+    centre = np.mean([p.to_value(u.m) for p in subarray.positions.values()], axis=0)
 
     pointing = "subarray_pointing_lat", "subarray_pointing_lon"
     angles = {name: _value(events, f"true_{name}", u.rad) for name in ("alt", "az")}
     core = {name: _value(events, f"true_{name}", u.m) for name in ("core_x", "core_y")}
     columns = {
-        "obs_id": np.asarray(events["obs_id"], np.int64),
-        "shower": np.asarray(events["event_id"], np.int64) // MAX_SHOWER_REUSE,
-        "is_gamma": np.asarray(events["true_shower_primary_id"]) == 0,
+        "obs_id": sample.obs_id,
+        "shower": sample.shower_number,
+        "is_gamma": np.full(len(events), is_gamma),
         "true_energy": _value(events, "true_energy", u.TeV),
         "true_depth": _value(events, "true_x_max", u.g / u.cm**2),
         "true_offset": _separation(events, *pointing, "true"),
@@ -149,7 +128,7 @@ def _read(path: Path) -> tuple[dict[str, np.ndarray], Table]:
     for group, prefix in stored:
         if group in _KINDS:
             columns[f"{_KINDS[group]}:{prefix}"] = _reconstructed(events, _KINDS[group], prefix)
-    return columns, runs
+    return columns
 
 
 def _zenith_groups(zenith: np.ndarray) -> np.ndarray:
@@ -183,13 +162,19 @@ def read_samples(
     from .spectral_weights import spectral_weights  # it needs pyirf, which calibrating does not
 
     paths = [*gamma_paths, *proton_paths]
-    parts, runs = zip(*map(_read, paths), strict=True)
-    for number, (path, part, table) in enumerate(zip(paths, parts, runs, strict=True)):
-        if (part["is_gamma"] != (number < len(gamma_paths))).any():
+    parts, runs = [], []
+    for number, path in enumerate(paths):
+        sample = read_simulated_sample(path)
+        part = _read(sample, is_gamma=number < len(gamma_paths))
+        if len(sample.runs) == 0:
             raise ToolConfigurationError(
-                f"{path} holds the wrong particles. Check which files follow --gamma and --proton."
+                f"{path} holds no simulation configuration, so its events cannot be weighted to "
+                "a spectrum. Write the file again from the simulation's output."
             )
-        part["file"], table["file"] = np.full(len(part["shower"]), number), number
+        part["file"] = np.full(len(part["shower"]), number)
+        sample.runs["file"] = number
+        parts.append(part)
+        runs.append(sample.runs)
 
     names = dict.fromkeys(name for part in parts for name in part)
     columns = {

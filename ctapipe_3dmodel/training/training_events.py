@@ -11,7 +11,6 @@ import numpy as np
 import tables
 from astropy.coordinates import angular_separation
 from ctapipe.core import ToolConfigurationError
-from ctapipe.io import TableLoader, read_table
 
 from ..calibration.format1 import FORMAT1_PEDESTAL
 from ..core.camera.inputs import EVENT_DTYPE, Batch
@@ -24,7 +23,8 @@ from ..core.shower.quantities import SHOWER_DTYPE, distance_to_axis
 from ..engine.containers import GEOMETRY_PREFIX, IMPACT_PREFIX
 from ..engine.engine import Engine
 from ..io.rules.context import ReaderContext
-from ..io.rules.files import IMAGES_GROUP, MAX_SHOWER_REUSE, TRIGGER_TABLE, explain_read_errors
+from ..io.rules.files import TRIGGER_TABLE, explain_read_errors
+from ..io.simulated_events import read_simulated_sample
 from ..io.tables.chunks import map_chunks
 from ..io.tables.dl1_file import DL1File, open_dl1
 from .pixel_sample import pixels_of, spreads
@@ -33,8 +33,6 @@ EventColumns = dict[str, np.ndarray]
 #: Takes a batch and a source of chance, and returns batches of the same events to learn from.
 Variants = Callable[[Batch, np.random.Generator], Sequence[Batch]]
 
-_SHOWERS = "/simulation/event/subarray/shower"
-_UNKNOWN_PRIMARY = np.iinfo(np.int16).max
 _OF_CORE = "true_core_error", "true_impact", "true_core_miss"
 _TRUTH = {
     "energy": u.TeV,
@@ -135,29 +133,13 @@ class TrainingFile:
     n_jobs: int | None = None
 
     def __post_init__(self) -> None:
-        with explain_read_errors(self.path), tables.open_file(self.path) as h5file:
-            if _SHOWERS not in h5file or TRIGGER_TABLE not in h5file:
-                raise ToolConfigurationError(
-                    f"{self.path} holds no simulated showers. Calibrate on simulations."
-                )
-            showers, self.has_images = read_table(h5file, _SHOWERS), IMAGES_GROUP in h5file
-            if not np.array_equal(
-                showers["event_id"], h5file.get_node(TRIGGER_TABLE).col("event_id")
-            ):
-                raise ToolConfigurationError(
-                    f"{self.path} has events without a simulated shower. Leave it out."
-                )
-        primary = showers["true_shower_primary_id"]
-        if ((primary == 0) != self.gammas)[primary != _UNKNOWN_PRIMARY].any():
-            kind = "other particles than gamma rays" if self.gammas else "gamma rays"
-            raise ToolConfigurationError(
-                f"{self.path} holds {kind}. Check which files follow --gamma and --proton."
-            )
+        self.sample = read_simulated_sample(self.path)
+        self.sample.require_particle(gamma_rays=self.gammas)
+        showers, self.has_images = self.sample.showers, self.sample.has_images
         #: The true showers, row for row with the trigger table.
         self.truth = {key: showers[f"true_{key}"].quantity.to_value(v) for key, v in _TRUTH.items()}
-        run, number = (np.asarray(showers[key], np.int64) for key in ("obs_id", "event_id"))
-        self.truth["shower"] = 100_003 * run + number // MAX_SHOWER_REUSE
-        self.truth["throw"] = number % MAX_SHOWER_REUSE
+        self.truth["shower"] = 100_003 * self.sample.obs_id + self.sample.shower_number
+        self.truth["throw"] = self.sample.throw_number
         self.thin(1.0)
 
     def thin(self, share: float) -> None:
@@ -211,16 +193,15 @@ class TrainingFile:
 
     def stored(self, engine: Engine) -> EventColumns:
         """Return the valid gamma rays of a DL2 file that the paper's model wrote."""
-        with explain_read_errors(self.path), TableLoader(self.path) as loader:
-            events = loader.read_subarray_events(simulated=False, observation_info=True)
-            if f"{GEOMETRY_PREFIX}_settings_id" not in events.colnames:
-                raise ToolConfigurationError(
-                    f"{self.path} holds neither images nor results of the 3D model. Reconstruct it "
-                    "first, or give the DL1 file with images."
-                )
-            conditions = _stored_conditions(
-                loader, np.asarray(events[f"{GEOMETRY_PREFIX}_telescopes"])
+        events, subarray, _ = self.sample.read_dl2()
+        if f"{GEOMETRY_PREFIX}_settings_id" not in events.colnames:
+            raise ToolConfigurationError(
+                f"{self.path} does not say with which fit settings it was reconstructed. "
+                "Reconstruct it again, or give the DL1 file with images."
             )
+        used = np.asarray(events[f"{GEOMETRY_PREFIX}_telescopes"])
+        with explain_read_errors(self.path), tables.open_file(self.path) as h5file:
+            conditions = _stored_conditions(h5file, subarray.tel_ids, used)
         if (events[f"{GEOMETRY_PREFIX}_settings_id"] != engine.instrument.settings_id).any():
             raise ToolConfigurationError(
                 f"{self.path} was reconstructed with other fit settings than "
@@ -246,14 +227,14 @@ class TrainingFile:
         return _finite(out, np.asarray(events[f"{GEOMETRY_PREFIX}_is_valid"]) & self._kept)
 
 
-def _stored_conditions(loader: TableLoader, used: np.ndarray) -> EventColumns:
+def _stored_conditions(h5file: tables.File, tel_ids: np.ndarray, used: np.ndarray) -> EventColumns:
     """Return the means over each event's images of the conditions that the paper's energy reads."""
-    triggered = loader.h5file.get_node(TRIGGER_TABLE).col("tels_with_trigger").reshape(used.shape)
+    triggered = h5file.get_node(TRIGGER_TABLE).col("tels_with_trigger").reshape(used.shape)
     # A file from before the pedestal was measured is of the camera that was then assumed.
     values = np.tile(np.array([*FORMAT1_PEDESTAL.values(), 0.0])[:, None, None], (1, *used.shape))
-    for index, tel_id in enumerate(loader.subarray.tel_ids):
+    for index, tel_id in enumerate(tel_ids):
         path = f"/dl2/event/telescope/impact/{GEOMETRY_PREFIX}/tel_{tel_id:03d}"
-        table = loader.h5file.get_node(path) if path in loader.h5file else None
+        table = h5file.get_node(path) if path in h5file else None
         for row, name in enumerate(("pedestal_level", "pedestal_width", "peak_finding")):
             if table is not None and f"{IMPACT_PREFIX}_{name}" in table.colnames:
                 values[row, triggered[:, index], index] = table.col(f"{IMPACT_PREFIX}_{name}")

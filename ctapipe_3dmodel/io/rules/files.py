@@ -20,8 +20,6 @@ LAYOUT_TABLE = "/configuration/instrument/subarray/layout"
 SIMULATION_RUN_TABLE = "/configuration/simulation/run"
 #: HDF5's cache for each table. Tables are passed once, so its default only wastes memory.
 CACHE_BYTES = 1_000_000
-#: sim_telarray numbers the throws of one shower in an event id's last two digits.
-MAX_SHOWER_REUSE = 100
 _HELD = ("unable to lock", "already open")
 
 
