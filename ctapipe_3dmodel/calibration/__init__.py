@@ -1,1 +1,15 @@
-"""A calibration: its file, where it holds, and its use."""
+"""Calibrations and instrument corrections: their files, where they are valid, and their use.
+
+A calibration holds everything that is trained on Monte Carlo simulations. The subpackage
+`training` makes one. This subpackage reads it and applies it. In reading order:
+
+- `scope`: the instrument, the fit settings and the range of events that a calibration records.
+- `light_model_parameters`: the trained parameters of the refined light model.
+- `contents`: the `Calibration` itself.
+- `calibration_file`: reading and writing its JSON file, with `file_entries` for the single
+  entries and `format1` for the oldest format.
+- `match`: whether a calibration is valid for the user's instrument.
+- `choice`: which of the shipped calibrations an instrument gets.
+- `estimator`: energy, gammaness and uncertainties of fitted showers.
+- `corrections`: measured instrument faults, which are undone before the fit.
+"""

@@ -1,4 +1,9 @@
-"""A calibration applied to fitted showers, only where it holds."""
+"""Apply a calibration to fitted showers: energy, gammaness and uncertainties.
+
+Each model has an estimator. It computes the input features of the calibration's neural networks,
+runs the networks, and fills the DL2 rows. Where the calibration is not valid, the estimates are
+invalid, and the estimator tells the user why.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -20,61 +25,108 @@ from ..core.estimates.feature_table import (
 from ..core.estimates.fit_features import add_fit_features
 from ..core.numerics.neural_network import PackedNetworks
 from ..core.paper.gamma_cuts import GammaCuts
-from ..core.pipeline import FitSetup, FitStage, FittedBatch
+from ..core.pipeline import FitSetup, FittedBatch
 from ..core.refined.model import RefinedModel
 from ..core.shower.quantities import describe_showers
-from .calibration_file import PIXEL_NETWORKS, Calibration
+from .contents import PIXEL_NETWORKS, Calibration
 from .match import CalibrationMatch
 
-_REMEDY = "Make a calibration with ctapipe-3dmodel-calibrate and set calibration_file."
-_EFFICIENCY = (
+#: Minimum factor on the uncertainties of a single-image event, if the array has a telescope type
+#: that the calibration was not trained on. The direction from one image depends on the energy
+#: spectrum and the trigger of the simulations, and those then belong to another instrument.
+_UNKNOWN_TELESCOPE_WIDENING = 1.4
+
+_CALIBRATE_REMEDY = "Make a calibration with ctapipe-3dmodel-calibrate and set calibration_file."
+_EFFICIENCY_REMEDY = (
     "For a first look at the energy, set optical_efficiency for every telescope; "
-    "ctapipe-3dmodel-efficiency finds it."
+    "ctapipe-3dmodel-efficiency measures it."
 )
-#: Factor on the uncertainties of a single image in a telescope that no calibration has seen. Its
-#: direction leans on the spectrum and the trigger of the simulations, which are then another's.
-_UNKNOWN_TELESCOPE = 1.4
+
+
+def _as_floats(values: list[float] | np.ndarray) -> tuple[float, ...]:
+    return tuple(float(value) for value in values)
+
+
+def _make_scope(calibration: Calibration, match: CalibrationMatch) -> CalibrationScope:
+    """Express where a calibration is valid in the plain numbers that compiled code can read."""
+    min_single_image_widening, widening_per_excess = CalibrationScope().distrust
+    if not all(match.twins):
+        min_single_image_widening = _UNKNOWN_TELESCOPE_WIDENING
+    return CalibrationScope(
+        applies=match.obstacle is None,
+        classifies=match.classifies,
+        has_yield=not match.lacks_efficiency,
+        transfers=calibration.transfers,
+        centre=_as_floats(match.centre),
+        zenith_deg=_as_floats(calibration.range.zenith_deg),
+        offset_deg=_as_floats(calibration.range.offset_deg),
+        impact_m=_as_floats(calibration.range.impact_m),
+        energy_tev=_as_floats(calibration.range.energy_tev),
+        distrust=(min_single_image_widening, widening_per_excess),
+    )
 
 
 class Estimator(ABC):
-    """What follows a model's fit."""
+    """The step after the fit, which turns fitted showers into DL2 rows.
 
-    #: What is lost without a calibration, for the warning.
-    depends: str
-    #: The model's own columns among those that its networks read.
-    reads: tuple[str, ...]
+    Parameters
+    ----------
+    calibration
+        The calibration to apply.
+    match
+        How far the calibration is valid for the instrument.
+    warn
+        Called with a topic and a message. It must log each topic only once.
+    """
+
+    #: The results that need a calibration, as the subject of a sentence in a warning.
+    calibrated_results: str
+    #: The features that the model's neural networks read, besides ``CONDITION_FEATURES``.
+    model_features: tuple[str, ...]
 
     def __init__(
         self, calibration: Calibration, match: CalibrationMatch, warn: Callable[[str, str], None]
     ) -> None:
-        self.calibration, self.match, self._warn = calibration, match, warn
-        self._scope = CalibrationScope(
-            match.obstacle is None,
-            match.classifies,
-            not match.lacks_efficiency,
-            calibration.transfers,
-            tuple(map(float, match.centre)),
-            distrust=(
-                1.0 if all(match.twins) else _UNKNOWN_TELESCOPE,
-                CalibrationScope().distrust[1],
-            ),
-            **{name: tuple(map(float, span)) for name, span in calibration.range._asdict().items()},
-        )
-
-    def features(self, fitted: FittedBatch) -> dict[str, np.ndarray]:
-        """Return what this model's networks read, for training."""
-        return self._rows(fitted).columns(CONDITION_FEATURES, self.reads)
-
-    @abstractmethod
-    def _rows(self, fitted: FittedBatch) -> FeatureTable:
-        """Return each event's row, with its features."""
+        self.calibration = calibration
+        self.match = match
+        self._warn = warn
+        self._scope = _make_scope(calibration, match)
 
     @abstractmethod
     def __call__(self, setup: FitSetup, fitted: FittedBatch, cuts: GammaCuts) -> DL2Rows:
-        """Return the DL2 columns."""
+        """Compute the DL2 rows of a batch.
+
+        Parameters
+        ----------
+        setup
+            The setup with which the batch was fitted.
+        fitted
+            The fitted batch.
+        cuts
+            The limits of the paper's gamma-ray selection.
+        """
+
+    @abstractmethod
+    def _compute_features(self, fitted: FittedBatch) -> FeatureTable:
+        """Return a table with one row of features for each event."""
+
+    def features(self, fitted: FittedBatch) -> dict[str, np.ndarray]:
+        """Compute the input features of the model's neural networks, for the training.
+
+        Parameters
+        ----------
+        fitted
+            The fitted batch.
+
+        Returns
+        -------
+        dict
+            One array of shape (n_events,) for each feature name.
+        """
+        return self._compute_features(fitted).columns(CONDITION_FEATURES, self.model_features)
 
     def why_no_energy(self) -> str:
-        """Return why events that were fitted may all lack an energy."""
+        """Return a clause that explains why no event of a run has a valid energy."""
         if self.match.obstacle is not None:
             return f"it does not apply, since {self.match.obstacle}"
         if self.match.lacks_efficiency:
@@ -82,19 +134,20 @@ class Estimator(ABC):
         return "the showers lie outside its range of zenith, offset, distance or energy"
 
     def explain(self, alerts: np.void) -> None:
-        """Say once why estimates are missing, given a batch's ALERTS."""
+        """Warn about estimates that are missing or approximate.
+
+        Parameters
+        ----------
+        alerts
+            The record of alerts in the `DL2Rows` of a batch.
+        """
         if alerts["converged"]:
-            self._explain_match()
-        # Hadrons and misfits always stray beyond the limits other than the zenith's.
+            self._warn_about_match()
+
+        # Only a zenith angle outside the range raises this alert. Some hadrons and failed fits
+        # lie outside the other ranges in every run, which is no reason for a warning.
         if alerts["out_of_range"] and self.match.obstacle is None:
-            limits = self.calibration.range._asdict().items()
-            spans = ", ".join(f"{key} {low:.3g} to {high:.3g}" for key, (low, high) in limits)
-            self._warn(
-                "range",
-                f"The pointing lies outside the range of the calibration {self.calibration.name} "
-                f"({spans}). {self.depends} will be invalid there. Make a wider calibration with "
-                "ctapipe-3dmodel-calibrate.",
-            )
+            self._warn_about_range()
         elif alerts["no_type"] and self.match.classifies:
             self._warn(
                 "protons",
@@ -102,84 +155,117 @@ class Estimator(ABC):
                 "gammaness is invalid. Give ctapipe-3dmodel-calibrate some with --proton.",
             )
 
-    def _explain_match(self) -> None:
-        name, match = self.calibration.name, self.match
+    def _warn_about_range(self) -> None:
+        intervals = [
+            f"{name} {lowest:.3g} to {highest:.3g}"
+            for name, (lowest, highest) in self.calibration.range._asdict().items()
+        ]
+        self._warn(
+            "range",
+            f"The pointing lies outside the range of the calibration {self.calibration.name} "
+            f"({', '.join(intervals)}). {self.calibrated_results} will be invalid there. Make a "
+            "wider calibration with ctapipe-3dmodel-calibrate.",
+        )
+
+    def _warn_about_match(self) -> None:
+        name = self.calibration.name
+        match = self.match
         if match.obstacle is not None:
-            self._warn(
-                "calibration",
-                f"The calibration {name} does not apply: {match.obstacle}. {self.depends} will be "
-                f"invalid. {_REMEDY}" + f" {_EFFICIENCY}" * match.lacks_efficiency,
+            message = (
+                f"The calibration {name} does not apply: {match.obstacle}. "
+                f"{self.calibrated_results} will be invalid. {_CALIBRATE_REMEDY}"
             )
+            if match.lacks_efficiency:
+                message += f" {_EFFICIENCY_REMEDY}"
+            self._warn("calibration", message)
         elif match.lacks_efficiency:
             self._warn(
                 "calibration",
-                f"There is no calibration for these telescopes, so the energy will be invalid, and "
-                f"the gammaness is a first look. {_EFFICIENCY} {_REMEDY}",
+                "There is no calibration for these telescopes, so the energy will be invalid, and "
+                f"the gammaness is a first look. {_EFFICIENCY_REMEDY} {_CALIBRATE_REMEDY}",
             )
         elif match.first_look is not None:
-            lost = "" if match.classifies else " The gammaness will be invalid."
-            self._warn(
-                "calibration",
+            message = (
                 f"The results are a first look, since the calibration {name} is not this array's: "
-                f"{match.first_look}. The column first_look records that.{lost} {_REMEDY}",
+                f"{match.first_look}. The column first_look records that."
             )
+            if not match.classifies:
+                message += " The gammaness will be invalid."
+            self._warn("calibration", f"{message} {_CALIBRATE_REMEDY}")
         elif match.is_part and not self.calibration.transfers:
             self._warn(
                 "part",
                 f"The calibration {name} was made for more telescopes than take part. It is "
-                f"applied, and the energy may be biased by some percent. {_REMEDY}",
+                f"applied, and the energy may be biased by some percent. {_CALIBRATE_REMEDY}",
             )
 
 
 class PaperEstimator(Estimator):
-    """The paper's energy, and its selection as a gammaness of 0 or 1."""
+    """The paper's energy, and the paper's gamma-ray selection as a gammaness of 0 or 1."""
 
-    depends, reads = "The energy", PAPER_FEATURES
+    calibrated_results = "The energy"
+    model_features = PAPER_FEATURES
 
     @cached_property
     def _networks(self) -> PackedNetworks:
         return paper_energy.pack_networks(self.calibration.networks)
 
-    def _rows(self, fitted: FittedBatch) -> FeatureTable:
-        final, rows = fitted.final, compute_condition_features(fitted.final, self._scope)
-        events = final.prepared.batch.events
-        paper_energy.add_features(final.showers.events, events, self._scope.centre, rows.records)
-        return rows
+    def _compute_features(self, fitted: FittedBatch) -> FeatureTable:
+        stage = fitted.final
+        features = compute_condition_features(stage, self._scope)
+        paper_energy.add_features(
+            stage.showers.events, stage.prepared.batch.events, self._scope.centre, features.records
+        )
+        return features
 
     def __call__(self, setup: FitSetup, fitted: FittedBatch, cuts: GammaCuts) -> DL2Rows:
-        """Return the DL2 columns."""
-        final, rows = fitted.final, self._rows(fitted)
-        paper_energy.estimate(self._networks, rows, final.goodness)
-        return make_dl2_rows(final, final, rows.records, cuts, self._scope, by_cuts=True)
+        """Estimate the energies, apply the cuts, and return the DL2 rows."""
+        stage = fitted.final
+        features = self._compute_features(fitted)
+        paper_energy.estimate(self._networks, features, stage.goodness)
+        return make_dl2_rows(stage, stage, features.records, cuts, self._scope, by_cuts=True)
 
 
 class RefinedEstimator(Estimator):
-    """Energy, gammaness, goodness of fit, direction and its error of the refined model."""
+    """The refined model's energy, gammaness, goodness of fit, and corrected shower axis."""
 
-    depends, reads = "Energy and gammaness", REFINED_FEATURES
+    calibrated_results = "Energy and gammaness"
+    model_features = REFINED_FEATURES
 
     @cached_property
-    def _networks(self) -> tuple[PackedNetworks, np.ndarray]:
-        own = self.calibration
-        pixels = own.pixel_networks if self.match.classifies else {}
-        return (
-            refined_estimates.pack_networks(own.networks, own.single_networks),
-            pixel_network.pack_networks([pixels.get(name) for name in PIXEL_NETWORKS]),
-        )
+    def _networks(self) -> PackedNetworks:
+        calibration = self.calibration
+        return refined_estimates.pack_networks(calibration.networks, calibration.single_networks)
 
-    def _rows(self, fitted: FittedBatch) -> FeatureTable:
-        add_fit_features(fitted, rows := compute_condition_features(fitted.final, self._scope))
-        return rows
+    @cached_property
+    def _pixel_networks(self) -> np.ndarray:
+        # Like the gammaness, the pixel networks depend on details of the camera.
+        usable = self.calibration.pixel_networks if self.match.classifies else {}
+        return pixel_network.pack_networks([usable.get(name) for name in PIXEL_NETWORKS])
+
+    def _compute_features(self, fitted: FittedBatch) -> FeatureTable:
+        features = compute_condition_features(fitted.final, self._scope)
+        add_fit_features(fitted, features)
+        return features
 
     def __call__(self, setup: FitSetup, fitted: FittedBatch, cuts: GammaCuts) -> DL2Rows:
-        """Move the fits to their final place, and return the DL2 columns."""
-        (networks, pixel_networks), model = self._networks, cast(RefinedModel, setup.refined)
-        (prepared, fits, _, goodness), rows = fitted.final, self._rows(fitted)
-        pixel_network.apply_pixel_network(model, pixel_networks, fitted, rows)
-        refined_estimates.estimate(networks, self._scope, rows)
-        refined_estimates.shift_fit_parameters(rows, fits)
-        final = FitStage(prepared, fits, describe_showers(prepared, model.air, fits), goodness)
-        return make_dl2_rows(fitted.paper, final, rows.records, cuts, self._scope, by_cuts=False)
+        """Run the neural networks, and return the DL2 rows.
+
+        The networks also correct the fitted parameters. Those are changed in place in ``fitted``.
+        """
+        model = cast(RefinedModel, setup.refined)
+        features = self._compute_features(fitted)
+        pixel_network.apply_pixel_network(model, self._pixel_networks, fitted, features)
+        refined_estimates.estimate(self._networks, self._scope, features)
+
+        stage = fitted.final
+        refined_estimates.shift_fit_parameters(features, stage.fits)
+        corrected_showers = describe_showers(stage.prepared, model.air, stage.fits)
+        corrected_stage = stage._replace(showers=corrected_showers)
+        return make_dl2_rows(
+            fitted.paper, corrected_stage, features.records, cuts, self._scope, by_cuts=False
+        )
 
 
+#: The estimator for each value of the trait ``model``.
 ESTIMATORS: dict[str, type[Estimator]] = {"paper": PaperEstimator, "refined": RefinedEstimator}

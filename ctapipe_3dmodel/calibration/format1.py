@@ -1,4 +1,9 @@
-"""Calibrations of format 1, which are used with the fit that their networks have learned from."""
+"""Support for calibration files of format version 1.
+
+The neural networks of such a file were trained on a simpler fit: it had fixed cleaning
+thresholds and a fixed pedestal, and used no arrival times. They are valid only for that fit.
+So this module upgrades the file's entries, and also restores the fit.
+"""
 
 from functools import partial
 from typing import Any
@@ -13,46 +18,85 @@ from ..core.pipeline import FitSetup
 from ..core.refined.arrival_times import TimingParameters
 from ..core.refined.geomagnetism import GEOMAGNETIC_TERMS
 
-#: The pedestal that they took for granted.
+# All constants here are the values of the release that wrote format 1. They must not change.
+
+#: Mean and standard deviation of the pedestal, in photoelectrons.
 FORMAT1_PEDESTAL = {"pedestal_level": 0.0, "pedestal_width": 1.15}
+#: The image cleaning. Only islands of one or two pixels may be dropped as stars or noise.
 _CLEANING = PAPER_CLEANING._replace(stray_size=2)
+#: A fit stops when its steps lower -ln L by less than this.
+_TOLERANCE = 0.004
+#: A descent stops when it comes this close to a known minimum, in units of χ².
+_KNOWN_MINIMUM_DISTANCE = 0.2
+#: The same two limits for the coarse search in which the refined fit compares its start values.
+_SEARCH_TOLERANCE = 1.0
+_SEARCH_KNOWN_MINIMUM_DISTANCE = 2.0
 
 
 def upgrade(content: dict[str, Any]) -> None:
-    """Give a file's content the entries of format 2."""
-    content["transfers"] = False  # its impact distances count from the array's centre
-    if content["model"] == "refined":
-        light, features = content["light"], content["networks"]["gamma_marks"]
-        light |= {
-            "delay": TimingParameters()._asdict(),
-            "geomagnetism": dict.fromkeys(GEOMAGNETIC_TERMS, 0.0),
-        }
-        for telescope in content["instrument"]["telescopes"]:
-            telescope["response"] = light["noise"]
-        # It knows the means and the scales of the first features only, and reads no others.
-        halves = np.split(np.array(features["output"], float), 2)
-        missing = ((0, len(SEPARATION_FEATURES) - len(halves[0])), (0, 0))
-        features["output"] = np.vstack([np.pad(half, missing) for half in halves])
+    """Add the entries of format 2 to the JSON content of a format 1 file, in place."""
+    # Format 1 measures impact distances from the array's centre, which ties it to one layout.
+    content["transfers"] = False
+    if content["model"] != "refined":
+        return
+
+    light = content["light"]
+    light["delay"] = TimingParameters()._asdict()
+    light["geomagnetism"] = dict.fromkeys(GEOMAGNETIC_TERMS, 0.0)
+    for telescope in content["instrument"]["telescopes"]:
+        telescope["response"] = light["noise"]
+
+    network = content["networks"]["gamma_marks"]
+    network["output"] = _pad_to_all_separation_features(np.array(network["output"], float))
+
+
+def _pad_to_all_separation_features(output_weights: np.ndarray) -> np.ndarray:
+    """Add rows of zeros for the gamma/hadron separation features that format 1 does not have.
+
+    The network predicts first the mean and then the scale of each feature for gamma rays.
+    Format 1 has only the first features of today's list, and none of its networks reads the rest.
+    """
+    mean_weights, scale_weights = np.split(output_weights, 2)
+    n_missing = len(SEPARATION_FEATURES) - len(mean_weights)
+    padding = ((0, n_missing), (0, 0))
+    return np.vstack([np.pad(mean_weights, padding), np.pad(scale_weights, padding)])
 
 
 def format1_fit_setup(setup: FitSetup) -> FitSetup:
-    """Return the fit with a fixed pedestal and cleaning, no times, and no search for faults."""
+    """Return the fit that a format 1 calibration was trained on.
+
+    That fit has fixed cleaning thresholds and a fixed pedestal. It uses no arrival times and no
+    non-triggered telescopes, and does not search for stars or faulty pixels.
+
+    Parameters
+    ----------
+    setup
+        The fit that a current calibration would use. Its telescope table is changed in place.
+    """
     telescopes = setup.array.telescopes
     telescopes["fixed_thresholds"] = True
     for name, value in FORMAT1_PEDESTAL.items():
-        telescopes[name][np.isnan(telescopes[name])] = value
-    limits = setup.limits._replace(tolerance=0.004, arrived=0.2)
-    return setup._replace(
-        paper=setup.paper._replace(cleaning=_CLEANING, retries=0),
-        refined=setup.refined
-        and setup.refined._replace(
-            air=setup.air,
+        not_set_by_user = np.isnan(telescopes[name])
+        telescopes[name][not_set_by_user] = value
+
+    refined_model = setup.refined
+    if refined_model is not None:
+        refined_model = refined_model._replace(
+            air=setup.air,  # flat, and without refraction
             bounded_field=False,
             region=FitRegion(N_RINGS, cleared=False),
             cleaning=_CLEANING._replace(rings=N_RINGS),
-        ),
+        )
+
+    limits = setup.limits._replace(tolerance=_TOLERANCE, arrived=_KNOWN_MINIMUM_DISTANCE)
+    search_limits = limits._replace(
+        tolerance=_SEARCH_TOLERANCE, calm=1, arrived=_SEARCH_KNOWN_MINIMUM_DISTANCE
+    )
+    return setup._replace(
+        paper=setup.paper._replace(cleaning=_CLEANING, retries=0),
+        refined=refined_model,
         limits=limits,
-        search_limits=limits._replace(tolerance=1.0, calm=1, arrived=2.0),
+        search_limits=search_limits,
         final_limits=limits._replace(final=True),
         measure=partial(measure_image_conditions, inspect=False),
     )

@@ -1,4 +1,15 @@
-"""How far a calibration that was made for one instrument holds for another."""
+"""Decide how far a calibration that was made for one instrument is valid for another.
+
+Each of the user's telescopes is paired with a similar telescope of the calibration, its
+counterpart. The pairs, the layout, the altitude and the fit settings then give one of three
+outcomes:
+
+- The calibration is valid: the instrument is the calibrated one, or a part of it.
+- It gives a first look: the results are approximate, and are marked in the DL2 rows.
+- It does not apply: the results that need a calibration are invalid.
+
+The manual's page on calibration lists the cases.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -7,126 +18,260 @@ import numpy as np
 
 from .scope import Instrument, Telescope
 
-#: How far two descriptions of one instrument may differ: relative, and in metres.
-_SAME_OPTICS, _POSITION_TOLERANCE, ALTITUDE_TOLERANCE = 0.03, 3.0, 100.0
-#: Telescopes that differ by no more than this are alike enough for a first look.
-_ALIKE = 0.1
-#: Settings that describe a telescope, which a general calibration leaves to an unknown one.
-_OPTICS = "optical_blur", "optical_blur_growth", "single_pe_width_pe"
+# The tolerances are chosen values. The first three allow for two slightly different descriptions
+# of one instrument, such as those of its simulations and of its observed data.
+
+#: Relative difference in mirror area, pixel solid angle and number of pixels.
+_SAME_OPTICS_TOLERANCE = 0.03
+#: Difference in a telescope's position, in metres.
+_POSITION_TOLERANCE = 3.0
+#: Difference in the site's altitude, in metres.
+ALTITUDE_TOLERANCE = 100.0
+#: Relative difference in the optics up to which telescopes are similar enough for a first look.
+_SIMILAR_OPTICS_TOLERANCE = 0.1
+#: Lets a ratio that is exactly at a tolerance pass in spite of rounding.
+_ROUNDING_MARGIN = 1e-6
+
+#: Settings that describe a telescope rather than the fit. The general calibration accepts any
+#: value of these for a telescope that it was not trained on.
+_HARDWARE_SETTINGS = ("optical_blur", "optical_blur_growth", "single_pe_width_pe")
 
 
 class CalibrationMatch(NamedTuple):
-    """How an instrument compares with a calibration's."""
+    """How far a calibration is valid for an instrument."""
 
-    obstacle: str | None  # why the calibration does not hold, if it does not
-    first_look: str | None  # why it holds only roughly, if that is so
-    is_part: bool  # whether telescopes are missing
-    centre: np.ndarray  # from which d_T is measured
-    twins: list[Telescope | None]  # for each telescope, one of the calibration's that is alike
-    lacks_efficiency: bool = False  # without it there is no energy
-    general: bool = False  # whether the calibration is for telescopes of any kind
+    #: Why the calibration does not apply, as a clause for a message. None if it applies.
+    obstacle: str | None
+    #: Why it gives only a first look. None if it is fully valid, or if it does not apply.
+    first_look: str | None
+    #: Whether the instrument is the calibrated array with some telescopes left out.
+    is_part: bool
+    #: The point from which the paper's d_T is measured, in metres, shape (3,).
+    centre: np.ndarray
+    #: For each telescope, the calibration's most similar one. None if none is similar.
+    twins: list[Telescope | None]
+    #: Whether the energy is invalid until the user sets ``optical_efficiency``.
+    lacks_efficiency: bool = False
+    #: Whether the calibration was trained for telescopes of any type.
+    general: bool = False
+
+    @property
+    def _covers_telescope_types(self) -> bool:
+        return self.general or all(self.twins)
 
     @property
     def classifies(self) -> bool:
-        """Whether the gammaness holds. Unless it is general, it rests on a camera's details."""
-        return self.obstacle is None and (self.general or all(self.twins))
+        """Whether the gammaness is valid.
+
+        The gammaness depends on details of the camera, so it needs either a calibration for
+        similar telescopes or the general one.
+        """
+        return self.obstacle is None and self._covers_telescope_types
 
     @property
-    def rank(self) -> tuple[bool, ...]:
-        """A key by which the better match sorts first."""
+    def shortcomings(self) -> tuple[bool, ...]:
+        """Which shortcomings the match has, the worst first. A better match sorts earlier."""
         return (
             self.obstacle is not None,
-            not (self.general or all(self.twins)),
+            not self._covers_telescope_types,
             self.first_look is not None,
         )
 
 
-def same_optics(one: Telescope, other: Telescope, tolerance: float = _SAME_OPTICS) -> bool:
-    """Tell whether two telescopes are of one type."""
+class _TelescopePair(NamedTuple):
+    """How one of the user's telescopes compares with the telescopes of a calibration."""
+
+    counterpart: Telescope | None
+    has_same_optics: bool
+    has_same_position: bool
+    #: The first setting that differs, as a clause for a message.
+    settings_difference: str | None
+
+
+def _same_optics(
+    first: Telescope, second: Telescope, tolerance: float = _SAME_OPTICS_TOLERANCE
+) -> bool:
+    """Tell whether the mirror areas, pixel sizes and pixel counts agree within a tolerance."""
     ratios = (
-        one.mirror_area_m2 / other.mirror_area_m2,
-        one.pixel_solid_angle_sr / other.pixel_solid_angle_sr,
-        one.n_pixels / other.n_pixels,
+        first.mirror_area_m2 / second.mirror_area_m2,
+        first.pixel_solid_angle_sr / second.pixel_solid_angle_sr,
+        first.n_pixels / second.n_pixels,
     )
-    return all(abs(ratio - 1) <= tolerance + 1e-6 for ratio in ratios)
+    return all(abs(ratio - 1) <= tolerance + _ROUNDING_MARGIN for ratio in ratios)
 
 
 def telescope_type_indices(instrument: Instrument) -> np.ndarray:
-    """Return the type of each telescope, counted in the order of their first appearance."""
-    telescopes = instrument.telescopes
-    first = [[same_optics(one, other) for other in telescopes].index(True) for one in telescopes]
-    return np.unique(first, return_inverse=True)[1]
+    """Group the telescopes into types by their optics.
 
+    Parameters
+    ----------
+    instrument
+        The array.
 
-def _same_place(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
-    """Tell for each pair of telescopes whether they take the same place in their arrays.
-
-    Arrays of equal size are compared by their distances, so one may be turned or shifted.
+    Returns
+    -------
+    np.ndarray
+        The index of each telescope's type, shape (n_telescopes,). The types are numbered from 0
+        in the order of their first appearance.
     """
-    if len(ours) == len(theirs):
-        ours, theirs = (np.sort(np.linalg.norm(p[:, None] - p, axis=2)) for p in (ours, theirs))
-    return np.abs(ours[:, None] - theirs).max(axis=2) < _POSITION_TOLERANCE
+    first_of_same_type = []
+    for telescope in instrument.telescopes:
+        is_same_type = [_same_optics(telescope, other) for other in instrument.telescopes]
+        first_of_same_type.append(is_same_type.index(True))
+    _, type_indices = np.unique(first_of_same_type, return_inverse=True)
+    return type_indices
 
 
-def _first_difference(ours: dict[str, Any], theirs: dict[str, Any]) -> str | None:
-    for name, value in ours.items():
-        if theirs.get(name) != value:
-            return f"it was made with {name} = {theirs.get(name)}, not {value}"
+def _sorted_baselines(positions: np.ndarray) -> np.ndarray:
+    """Return one row for each telescope: its distances to all telescopes, in ascending order."""
+    distances = np.linalg.norm(positions[:, np.newaxis] - positions, axis=2)
+    return np.sort(distances)
+
+
+def _same_position(instrument: Instrument, calibrated: Instrument) -> np.ndarray:
+    """Tell which telescopes take the same place in the two arrays, shape (n, n_calibrated)."""
+    places = instrument.positions
+    calibrated_places = calibrated.positions
+    if len(places) == len(calibrated_places):
+        # Baselines do not change if the whole array is rotated or shifted. They can only be
+        # compared between arrays of equal size.
+        places = _sorted_baselines(places)
+        calibrated_places = _sorted_baselines(calibrated_places)
+    differences = np.abs(places[:, np.newaxis] - calibrated_places)
+    return differences.max(axis=2) < _POSITION_TOLERANCE
+
+
+def _settings_difference(
+    settings: dict[str, Any], calibrated_settings: dict[str, Any]
+) -> str | None:
+    for name, value in settings.items():
+        calibrated_value = calibrated_settings.get(name)
+        if calibrated_value != value:
+            return f"it was made with {name} = {calibrated_value}, not {value}"
     return None
 
 
+def _pair_telescope(
+    telescope: Telescope, candidates: list[Telescope], same_position: np.ndarray, general: bool
+) -> _TelescopePair:
+    """Find a telescope's counterpart: preferably with the same optics, then the same position."""
+    similar = [
+        index
+        for index, candidate in enumerate(candidates)
+        if _same_optics(telescope, candidate, _SIMILAR_OPTICS_TOLERANCE)
+    ]
+    similar.sort(
+        key=lambda index: (not _same_optics(telescope, candidates[index]), not same_position[index])
+    )
+
+    settings = telescope.settings
+    if general and not similar:
+        settings = {name: settings[name] for name in settings if name not in _HARDWARE_SETTINGS}
+    # The settings must equal those of one of the most comparable telescopes.
+    similar_at_same_position = [index for index in similar if same_position[index]]
+    comparable = similar_at_same_position or similar or range(len(candidates))
+    differences = [
+        _settings_difference(settings, candidates[index].settings) for index in comparable
+    ]
+    settings_difference = differences[0] if all(differences) else None
+
+    if not similar:
+        return _TelescopePair(
+            counterpart=None,
+            has_same_optics=False,
+            has_same_position=False,
+            settings_difference=settings_difference,
+        )
+    best = similar[0]
+    return _TelescopePair(
+        counterpart=candidates[best],
+        has_same_optics=_same_optics(telescope, candidates[best]),
+        has_same_position=bool(same_position[best]),
+        settings_difference=settings_difference,
+    )
+
+
+def _array_difference(
+    instrument: Instrument, calibrated: Instrument, pairs: list[_TelescopePair], general: bool
+) -> str | None:
+    """Describe the largest difference in telescope types, altitude or layout, if there is one."""
+    if general:
+        return "it was trained on other telescopes"
+    made_for = f"it was made for {calibrated.name}"
+    if any(pair.counterpart is None for pair in pairs):
+        return f"{made_for}, which has other telescopes"
+    if abs(instrument.altitude_m - calibrated.altitude_m) > ALTITUDE_TOLERANCE:
+        return f"{made_for} at {calibrated.altitude_m:.0f} m, not {instrument.altitude_m:.0f} m"
+    if not all(pair.has_same_position for pair in pairs):
+        return f"{made_for}, which has another layout"
+    return None
+
+
+def _all_efficiencies_known(pairs: list[_TelescopePair], efficiency_is_set: Sequence[bool]) -> bool:
+    """Tell whether each optical efficiency comes from a counterpart or from the user."""
+    set_by_user = {index for index, is_set in enumerate(efficiency_is_set) if is_set}
+    return all(
+        pair.counterpart is not None or index in set_by_user for index, pair in enumerate(pairs)
+    )
+
+
 def compare_instruments(
-    ours: Instrument,
-    theirs: Instrument,
+    instrument: Instrument,
+    calibrated: Instrument,
     transfers: bool = False,
-    stated: Sequence[bool] = (),
+    efficiency_is_set: Sequence[bool] = (),
     general: bool = False,
 ) -> CalibrationMatch:
     """Compare an instrument with the one that a calibration was made for.
 
-    One that ``transfers`` counts photons in the air, and gives a first look on any layout
-    and site. ``stated`` tells for which telescopes the user gave the efficiency. A
-    ``general`` one gives directions and a gammaness without that.
+    Parameters
+    ----------
+    instrument
+        The array and the fit settings of the events that will be reconstructed.
+    calibrated
+        The array and the fit settings that the calibration records.
+    transfers
+        Whether the calibration gives a first look on any layout and site, provided that the
+        optical efficiency of each telescope is known.
+    efficiency_is_set
+        For each telescope, whether the user has set ``optical_efficiency``. Empty means none.
+    general
+        Whether the calibration was trained for telescopes of any type. It then gives
+        directions and a gammaness even without the optical efficiency.
     """
-    twins: list[Telescope | None] = []
-    in_place = exact = known = True
-    settings = _first_difference(ours.settings, theirs.settings)
-    for index, places in enumerate(_same_place(ours.positions, theirs.positions)):
-        telescope = ours.telescopes[index]
-        order = np.argsort(~places, kind="stable")
-        alike = [k for k in order if same_optics(telescope, theirs.telescopes[k], _ALIKE)]
-        alike.sort(key=lambda k: not same_optics(telescope, theirs.telescopes[k]))
-        twins.append(twin := theirs.telescopes[alike[0]] if alike else None)
-        in_place &= bool(alike and places[alike[0]])
-        exact &= twin is not None and same_optics(telescope, twin)
-        known &= twin is not None or (index < len(stated) and stated[index])
-        peers = [k for k in alike if places[k]] or alike or range(len(theirs.telescopes))
-        free = _OPTICS if general and twin is None else ()
-        own = {k: v for k, v in telescope.settings.items() if k not in free}
-        differences = [_first_difference(own, theirs.telescopes[k].settings) for k in peers]
-        settings = settings or (differences[0] if all(differences) else None)
+    same_position = _same_position(instrument, calibrated)
+    pairs = [
+        _pair_telescope(telescope, calibrated.telescopes, same_position[index], general)
+        for index, telescope in enumerate(instrument.telescopes)
+    ]
+    array_difference = _array_difference(instrument, calibrated, pairs, general)
+    efficiencies_known = _all_efficiencies_known(pairs, efficiency_is_set)
+    tolerates_other_array = transfers and (efficiencies_known or general)
 
-    is_part = in_place and len(ours.telescopes) < len(theirs.telescopes)
-    other, unlike = f"it was made for {theirs.name}", None
-    if general or not all(twins):
-        unlike = (
-            "it was learned from other telescopes"
-            if general
-            else f"{other}, which has other telescopes"
-        )
-    elif abs(ours.altitude_m - theirs.altitude_m) > ALTITUDE_TOLERANCE:
-        unlike = f"{other} at {theirs.altitude_m:.0f} m, not {ours.altitude_m:.0f} m"
-    elif not in_place:
-        unlike = f"{other}, which has another layout"
-    obstacle = (None if transfers and (known or general) else unlike) or settings
-    rough = unlike or (None if exact else f"{other}, whose telescopes differ by up to 10 %")
-    centre = (theirs if is_part else ours).centre
+    # Other fit settings are always an obstacle, because they change the networks' inputs.
+    reasons = [_settings_difference(instrument.settings, calibrated.settings)]
+    reasons += [pair.settings_difference for pair in pairs]
+    if not tolerates_other_array:
+        reasons.insert(0, array_difference)
+    obstacle = next((reason for reason in reasons if reason is not None), None)
+
+    first_look = None
+    if obstacle is None:
+        first_look = array_difference
+        if first_look is None and not all(pair.has_same_optics for pair in pairs):
+            first_look = (
+                f"it was made for {calibrated.name}, whose telescopes differ by up to "
+                f"{100 * _SIMILAR_OPTICS_TOLERANCE:.0f} %"
+            )
+
+    has_fewer_telescopes = len(instrument.telescopes) < len(calibrated.telescopes)
+    is_part = has_fewer_telescopes and all(pair.has_same_position for pair in pairs)
     return CalibrationMatch(
-        obstacle,
-        None if obstacle else rough,
-        is_part,
-        centre,
-        twins,
-        transfers and not known,
-        general,
+        obstacle=obstacle,
+        first_look=first_look,
+        is_part=is_part,
+        centre=calibrated.centre if is_part else instrument.centre,
+        twins=[pair.counterpart for pair in pairs],
+        lacks_efficiency=transfers and not efficiencies_known,
+        general=general,
     )

@@ -1,4 +1,4 @@
-"""The instrument, the fit settings and the range of events that a calibration holds for."""
+"""The instrument, the fit settings and the range of events that a calibration is valid for."""
 
 import json
 import zlib
@@ -10,84 +10,172 @@ import numpy as np
 
 from ..core.numerics.neural_network import Features
 
-#: How far a calibration reaches beyond its simulations: in degrees, and as factors.
-_ZENITH_MARGIN, _OFFSET_MARGIN, _IMPACT_FACTOR, _ENERGY_FACTOR = 3.0, 1.0, 1.5, 2.0
-#: One that has learned the zenith's effect over a wide span reaches this share of it further.
-_ZENITH_SHARE = 0.07
+# A calibration is valid a little beyond its simulations, so that reconstruction errors do not
+# push events at the edge of the simulated range out of it. The margins are chosen values.
+
+#: Minimum margin on the zenith angle of the pointing, in degrees.
+_MIN_ZENITH_MARGIN_DEG = 3.0
+#: Margin as a fraction of the simulated zenith span. A wide span teaches the neural networks
+#: how the results change with the zenith angle, so they extrapolate further.
+_ZENITH_MARGIN_FRACTION = 0.07
+#: Margin on the angle between the shower direction and the pointing, in degrees.
+_OFFSET_MARGIN_DEG = 1.0
+#: Factor on the largest simulated impact distance.
+_IMPACT_MARGIN_FACTOR = 1.5
+#: Factor below the lowest and above the highest simulated energy.
+_ENERGY_MARGIN_FACTOR = 2.0
+#: Impact distance that is assumed for an event without a true core position, in metres.
+_UNKNOWN_IMPACT_M = 1e3
+
+#: Version of the settings record that is stored in DL2 files.
+_SETTINGS_VERSION = 1
 
 
 class Telescope(NamedTuple):
-    """A telescope, without its id or name: those do not change a shower's image."""
+    """A telescope as a calibration records it.
 
+    Its id and name are left out, because they do not change the image of a shower. The field
+    names are the keys in the calibration file.
+    """
+
+    #: Position in ctapipe's ground frame: x, y and z.
     position_m: list[float]
     mirror_area_m2: float
     n_pixels: int
     pixel_solid_angle_sr: float
-    settings: dict[str, float]  # by trait; angles in radians
-    response: dict[str, float]  # what was learned of its type: RESPONSE, or nothing
+    #: The value of each per-telescope trait that changes the fit. Angles are in radians.
+    settings: dict[str, float]
+    #: The trained response of its telescope type, with the keys of ``DEFAULT_RESPONSE``.
+    #: It is empty if no response has been trained.
+    response: dict[str, float]
 
 
 @dataclass(frozen=True)
 class Instrument:
-    """An array, and the settings with which its events are fitted."""
+    """A telescope array, and the settings with which its events are fitted.
+
+    Attributes
+    ----------
+    name
+        Name of the array. It is used only in messages.
+    model
+        ``"paper"`` or ``"refined"``.
+    altitude_m
+        Altitude of the site above sea level.
+    telescopes
+        The telescopes, in the order of the subarray description.
+    settings
+        The value of each array-wide trait that changes the fit.
+    """
 
     name: str
     model: str
     altitude_m: float
     telescopes: list[Telescope]
-    settings: dict[str, Any]  # by trait, those that all telescopes share
+    settings: dict[str, Any]
 
     @cached_property
     def settings_json(self) -> str:
-        """The settings as stored in a DL2 file. Telescopes that agree are listed once."""
-        kinds: list[dict[str, float]] = []
+        """The settings as they are stored in a DL2 file.
+
+        Settings that several telescopes share are listed once, under ``kinds``.
+        """
+        distinct_settings: list[dict[str, float]] = []
         for telescope in self.telescopes:
-            if telescope.settings not in kinds:
-                kinds.append(telescope.settings)
-        choice = [kinds.index(telescope.settings) for telescope in self.telescopes]
-        record = {"version": 1, "model": self.model, "shared": self.settings, "kinds": kinds}
-        return json.dumps(record | {"kind_of_telescope": choice if len(kinds) > 1 else None})
+            if telescope.settings not in distinct_settings:
+                distinct_settings.append(telescope.settings)
+
+        kind_of_telescope = None
+        if len(distinct_settings) > 1:
+            kind_of_telescope = [
+                distinct_settings.index(telescope.settings) for telescope in self.telescopes
+            ]
+        return json.dumps(
+            {
+                "version": _SETTINGS_VERSION,
+                "model": self.model,
+                "shared": self.settings,
+                "kinds": distinct_settings,
+                "kind_of_telescope": kind_of_telescope,
+            }
+        )
 
     @cached_property
     def settings_id(self) -> np.uint32:
-        """The checksum of `settings_json`, which survives a merge of DL2 files."""
+        """The checksum of `settings_json`. As a DL2 column, it survives a merge of files."""
         return np.uint32(zlib.crc32(self.settings_json.encode()))
 
     @cached_property
     def positions(self) -> np.ndarray:
-        """The telescopes' places on the ground."""
+        """The telescope positions in metres, shape (n_telescopes, 3)."""
         return np.array([telescope.position_m for telescope in self.telescopes])
 
     @cached_property
     def centre(self) -> np.ndarray:
-        """The point from which the paper's d_T is measured."""
+        """The mean telescope position in metres. The paper's d_T is measured from it."""
         return self.positions.mean(axis=0)
 
 
 class ValidityRange(NamedTuple):
-    """The least and the greatest values that a calibration holds for."""
+    """The range of events that a calibration is valid for. Each field is [minimum, maximum]."""
 
-    zenith_deg: list[float]  # of the pointing
+    #: Zenith angle of the pointing.
+    zenith_deg: list[float]
+    #: Angle between the shower direction and the pointing.
     offset_deg: list[float]
-    impact_m: list[float]  # of the axis from the array's centre
+    #: Distance of the shower axis from the array's centre.
+    impact_m: list[float]
     energy_tev: list[float]
 
     def reaching(self, other: "ValidityRange") -> "ValidityRange":
-        """Return a range that holds another's offsets, distances and energies too."""
-        both = [[min(a[0], b[0]), max(a[1], b[1])] for a, b in zip(self, other, strict=True)]
-        return ValidityRange(self.zenith_deg, *both[1:])
+        """Return this range, extended to the offsets, impacts and energies of another.
+
+        The zenith range is not extended.
+
+        Parameters
+        ----------
+        other
+            The range of the calibration from which this one was fine-tuned.
+        """
+        return self._replace(
+            offset_deg=_enclosing_interval(self.offset_deg, other.offset_deg),
+            impact_m=_enclosing_interval(self.impact_m, other.impact_m),
+            energy_tev=_enclosing_interval(self.energy_tev, other.energy_tev),
+        )
+
+
+def _enclosing_interval(first: list[float], second: list[float]) -> list[float]:
+    return [min(first[0], second[0]), max(first[1], second[1])]
+
+
+def _angle_interval(angles: np.ndarray, margin: float) -> list[float]:
+    """Return the span of some angles with a margin on both sides, but not below zero."""
+    lowest = max(float(angles.min()) - margin, 0.0)
+    highest = float(angles.max()) + margin
+    return [lowest, highest]
 
 
 def validity_range(gammas: Features) -> ValidityRange:
-    """Return the range of simulated gamma rays, with a margin for reconstruction errors."""
+    """Find the range of simulated gamma rays, with a margin for reconstruction errors.
 
-    def span(values: np.ndarray, margin: float) -> list[float]:
-        return [max(float(values.min()) - margin, 0.0), float(values.max()) + margin]
-
-    energy, zenith = np.exp(gammas["true_log_energy"]), np.degrees(gammas["pointing_zenith"])
+    Parameters
+    ----------
+    gammas
+        Training events, with the columns ``pointing_zenith`` and ``true_offset`` in radians,
+        ``true_impact`` in metres, and ``true_log_energy``, which is ln(E / TeV).
+    """
+    zenith_deg = np.degrees(gammas["pointing_zenith"])
+    zenith_span_deg = float(np.ptp(zenith_deg))
+    zenith_margin_deg = max(_MIN_ZENITH_MARGIN_DEG, _ZENITH_MARGIN_FRACTION * zenith_span_deg)
+    offset_deg = np.degrees(gammas["true_offset"])
+    impact_m = np.nan_to_num(gammas["true_impact"], nan=_UNKNOWN_IMPACT_M)
+    energy_tev = np.exp(gammas["true_log_energy"])
     return ValidityRange(
-        zenith_deg=span(zenith, max(_ZENITH_MARGIN, _ZENITH_SHARE * float(np.ptp(zenith)))),
-        offset_deg=span(np.degrees(gammas["true_offset"]), _OFFSET_MARGIN),
-        impact_m=[0.0, _IMPACT_FACTOR * float(np.nan_to_num(gammas["true_impact"], nan=1e3).max())],
-        energy_tev=[float(energy.min()) / _ENERGY_FACTOR, float(energy.max()) * _ENERGY_FACTOR],
+        zenith_deg=_angle_interval(zenith_deg, zenith_margin_deg),
+        offset_deg=_angle_interval(offset_deg, _OFFSET_MARGIN_DEG),
+        impact_m=[0.0, _IMPACT_MARGIN_FACTOR * float(impact_m.max())],
+        energy_tev=[
+            float(energy_tev.min()) / _ENERGY_MARGIN_FACTOR,
+            float(energy_tev.max()) * _ENERGY_MARGIN_FACTOR,
+        ],
     )
