@@ -153,7 +153,7 @@ class Ablation:
     """Each public method yields one table of the manual, its header first."""
 
     def __init__(self, data: Simulations) -> None:
-        files = [opened(data.training(particle)) for particle in ("gamma", "proton")]
+        files = [opened(data.training_files(particle)) for particle in ("gamma", "proton")]
         self._recipe = Recipe(*files, light_events=12_000, light_rounds=16, from_scratch=True)
 
     def _learn(self, variant: Variant) -> Calibration:

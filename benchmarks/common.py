@@ -1,13 +1,17 @@
-"""What the benchmarks share: their output, and their use of the package's tools."""
+"""What the benchmarks share: running the package's tools, and writing tables into the manual.
+
+Import this module before NumPy, because it limits the number of threads.
+"""
 
 import logging
 import os
 import re
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
-# One thread unless a benchmark asks for more. This must come before numpy's import.
+# The linear algebra uses one thread, so that timings are comparable.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import tables
@@ -18,58 +22,76 @@ from ctapipe_3dmodel.tools.apply import ApplyTool
 
 ROOT = Path(__file__).resolve().parents[1]
 MANUAL = ROOT / "docs"
+#: The shipped configuration of each model.
 CONFIGS = {"paper": ROOT / "3dmodel.yaml", "refined": ROOT / "3dmodel_refined.yaml"}
+#: Stands in a table's cell that has no value.
+NO_VALUE = "–"
 
+# Many benchmarks provoke the package's warnings on purpose.
 warnings.simplefilter("ignore")
 logging.disable(logging.WARNING)
 
 
-def run(tool: Tool, folder: Path, *args: object) -> None:
-    """Run a tool in this process."""
-    run_tool(tool, ["-q", "--overwrite", *map(str, args)], cwd=folder, raises=True)
+class ManualTable(NamedTuple):
+    """A table of the manual."""
+
+    header: Sequence[str]
+    rows: Sequence[Sequence[object]]
+    #: A sentence that follows the table.
+    note: str = ""
+
+    def markdown(self) -> str:
+        """Return the table and its note as Markdown."""
+        lines = [self.header, ["---"] * len(self.header), *self.rows]
+        text = "".join("| " + " | ".join(map(str, line)) + " |\n" for line in lines)
+        if self.note:
+            text += f"\n{self.note}\n"
+        return text
+
+
+def run(tool: Tool, folder: Path, *arguments: object) -> None:
+    """Run a tool quietly in this process, with ``folder`` as its working directory."""
+    run_tool(tool, ["-q", "--overwrite", *map(str, arguments)], cwd=folder, raises=True)
 
 
 def reconstruct(source: Path, output: Path, *options: object, **traits: object) -> Path:
-    """Write a DL2 file of the refined model, and return its path."""
-    settings = (f"--ShowerModel3DReconstructor.{name}={value}" for name, value in traits.items())
-    run(
-        ApplyTool(),
-        output.parent,
-        "-i",
-        source,
-        "-o",
-        output,
-        "-c",
-        CONFIGS["refined"],
-        *settings,
-        *options,
-    )
+    """Write a DL2 file with the refined model, and return its path.
+
+    ``options`` go to ctapipe-3dmodel-apply, and ``traits`` to the reconstructor.
+    """
+    arguments = [f"--input={source}", f"--output={output}", f"--config={CONFIGS['refined']}"]
+    arguments += [f"--ShowerModel3DReconstructor.{name}={value}" for name, value in traits.items()]
+    run(ApplyTool(), output.parent, *arguments, *options)
     return output
 
 
-def copy(source: Path, target: Path) -> None:
-    """Copy a file with light compression, so that the copy is quick to change."""
-    with tables.open_file(source) as old, tables.open_file(target, "w") as new:
-        Copier(old, new, lambda node: node._v_name, set()).advance(1)
+def copy_file(source: Path, target: Path) -> None:
+    """Copy an HDF5 file with light compression, so that the copy is quick to change."""
+    with tables.open_file(source) as original, tables.open_file(target, "w") as copy:
+        Copier(original, copy, lambda node: node._v_name, set()).advance(1)
 
 
-def publish(
-    folder: Path, name: str, header: Sequence[str], rows: Iterable[Sequence[object]], note: str = ""
-) -> None:
-    """Print a Markdown table, and write it between its marks in the folder's pages.
+def publish(folder: Path, name: str, table: ManualTable) -> None:
+    """Print a table, and write it into the pages of a folder.
 
-    If no page has the marks, it gets a file of its own.
+    It replaces the text between ``<!-- table NAME -->`` and ``<!-- end -->``. If no page has
+    these marks, the table is written to ``NAME.md``.
     """
-    lines = [header, ["---"] * len(header), *rows]
-    text = "".join("| " + " | ".join(map(str, line)) + " |\n" for line in lines)
-    text += note and f"\n{note}\n"
+    text = table.markdown()
     print(f"{name}\n{text}", flush=True)
-    marks, placed = re.compile(rf"(<!-- table {name} -->\n).*?(<!-- end -->)", re.DOTALL), False
-    for page in [*folder.glob("*.md"), *[ROOT / "README.md"] * (folder.resolve() == MANUAL)]:
-        content, count = marks.subn(lambda m: f"{m[1]}\n{text}\n{m[2]}", page.read_text("utf-8"))
-        if count:
-            page.write_text(content, encoding="utf-8")
-            placed = True
-    if not placed:
+
+    pages = list(folder.glob("*.md"))
+    if folder.resolve() == MANUAL:
+        pages.append(ROOT / "README.md")
+    marked_text = re.compile(rf"(<!-- table {name} -->\n).*?(<!-- end -->)", re.DOTALL)
+
+    def insert_table(match: re.Match[str]) -> str:
+        start_mark, end_mark = match.groups()
+        return f"{start_mark}\n{text}\n{end_mark}"
+
+    marked_pages = [page for page in pages if marked_text.search(page.read_text("utf-8"))]
+    for page in marked_pages:
+        page.write_text(marked_text.sub(insert_table, page.read_text("utf-8")), encoding="utf-8")
+    if not marked_pages:
         folder.mkdir(parents=True, exist_ok=True)
         (folder / f"{name}.md").write_text(text, encoding="utf-8")

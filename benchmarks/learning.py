@@ -1,36 +1,97 @@
-"""Measure how a calibration for VERITAS improves with its showers, and what it costs."""
+"""Measure the learning curve of a calibration for VERITAS: its quality and cost against showers."""
 
 import argparse
 import os
 import subprocess
 import tempfile
 from pathlib import Path
+from typing import NamedTuple
 
-from common import CONFIGS, MANUAL, publish, reconstruct  # isort: skip
+from common import CONFIGS, MANUAL, NO_VALUE, ManualTable, publish, reconstruct  # isort: skip
 
 from score import score
-from simulations import Simulations
+from simulations import VERITAS_OPTICAL_EFFICIENCY, Simulations
 
-#: The training file's simulated showers and its events.
-SHOWERS, EVENTS = 750, 3835
+#: The numbers of simulated showers and of triggered events in the gamma-ray training file.
+ALL_SHOWERS = 750
+ALL_EVENTS = 3835
+#: The smaller numbers of showers that are tried.
+FEWER_SHOWERS = (50, 75, 150)
+#: The figures of score.py that the table shows, with their headings.
 FIGURES = {
-    "r68_over_hillas_all": "68 % radius over Hillas's",
+    "r68_over_hillas_all": "Angular resolution, relative to Hillas",
     "energy_resolution": "Energy resolution",
-    "one_minus_auc_over_forest": "1 − AUC over the forest's",
-    "direction_coverage": "Direction covered",
+    "one_minus_auc_over_forest": "1 − AUC, relative to the random forest",
+    "direction_coverage": "Coverage of the 68 % uncertainty",
 }
 
 
-def calibrate(data: Simulations, n_showers: int, output: Path) -> tuple[float, float]:
-    """Calibrate on about so many gamma-ray showers; return processor seconds and peak MB."""
-    gammas, protons = (data.stored(f"veritas/train_{p}_z20") for p in ("gamma", "proton"))
-    command = ["ctapipe-3dmodel-calibrate", "-q", "--overwrite", "-c", CONFIGS["refined"]]
-    command += ["--gamma", gammas, "--proton", protons, "-o", output, "--n-jobs", "1"]
-    command += [f"--CalibrateTool.max_events={EVENTS * n_showers // SHOWERS}"]
-    _, status, usage = os.wait4(subprocess.Popen(command, cwd=output.parent).pid, 0)
-    if status:
-        raise RuntimeError(f"{command} failed")
-    return usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024
+class Cost(NamedTuple):
+    """The resources that a calibration took."""
+
+    processor_seconds: float
+    peak_memory_mb: float
+
+
+def calibrate(data: Simulations, n_showers: int, output: Path) -> Cost:
+    """Calibrate on about ``n_showers`` gamma-ray showers, in a process of its own."""
+    command = [
+        "ctapipe-3dmodel-calibrate",
+        "--quiet",
+        "--overwrite",
+        "--n-jobs=1",
+        f"--config={CONFIGS['refined']}",
+        f"--gamma={data.stored_file('veritas/train_gamma_z20')}",
+        f"--proton={data.stored_file('veritas/train_proton_z20')}",
+        f"--output={output}",
+        f"--CalibrateTool.max_events={ALL_EVENTS * n_showers // ALL_SHOWERS}",
+    ]
+    process = subprocess.Popen(command, cwd=output.parent)
+    _, status, usage = os.wait4(process.pid, 0)
+    if status != 0:
+        raise RuntimeError(f"This command failed: {' '.join(command)}")
+    return Cost(usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024)
+
+
+def score_test_files(data: Simulations, folder: Path, **traits: object) -> list[str]:
+    """Reconstruct the VERITAS test files, and return the cells for `FIGURES`."""
+    gammas = reconstruct(data.test_file("gamma", "veritas"), folder / "gamma.h5", **traits)
+    protons = reconstruct(data.test_file("proton", "veritas"), folder / "proton.h5", **traits)
+    figures = score(gammas, protons, data.shared / "data" / "veritas" / "peers.fits.gz")
+    return [f"{figures[name]:.3f}" for name in FIGURES]
+
+
+def learning_curve(data: Simulations, folder: Path) -> ManualTable:
+    """Return the table: the first look, and then calibrations on more and more showers."""
+    first_look = score_test_files(data, folder, optical_efficiency=VERITAS_OPTICAL_EFFICIENCY)
+    rows = [["0: the first look", *first_look, NO_VALUE, NO_VALUE]]
+
+    # The other benchmarks find the full calibration in the cache.
+    full_calibration = data.cache / "veritas.json"
+    full_cost = calibrate(data, ALL_SHOWERS, full_calibration)
+    for n_showers in (*FEWER_SHOWERS, ALL_SHOWERS):
+        if n_showers == ALL_SHOWERS:
+            calibration = full_calibration
+            cost = full_cost
+        else:
+            calibration = folder / "calibration.json"
+            cost = calibrate(data, n_showers, calibration)
+        rows.append(
+            [
+                n_showers,
+                *score_test_files(data, folder, calibration_file=calibration),
+                f"{cost.processor_seconds / full_cost.processor_seconds:.2f}",
+                f"{cost.peak_memory_mb / full_cost.peak_memory_mb:.2f}",
+            ]
+        )
+        print(rows[-1], flush=True)
+
+    header = ["Showers", *FIGURES.values(), "Relative time", "Relative memory"]
+    note = (
+        f"All showers take {full_cost.processor_seconds:.0f} s of one core and "
+        f"{full_cost.peak_memory_mb:.0f} MB."
+    )
+    return ManualTable(header, rows, note)
 
 
 def main() -> None:
@@ -38,31 +99,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     Simulations.add_arguments(parser)
     parser.add_argument("--output", type=Path, default=MANUAL)
-    data, rows, costs = Simulations.from_arguments(args := parser.parse_args()), [], {}
-    with tempfile.TemporaryDirectory() as name:
-        for n_showers in (SHOWERS, 150, 75, 50, 0):
-            folder, traits, cost = Path(name), {"optical_efficiency": 1.7}, ["–", "–"]
-            if n_showers:
-                path = data.cache / "veritas.json" if n_showers == SHOWERS else folder / "own.json"
-                costs[n_showers], traits = (
-                    calibrate(data, n_showers, path),
-                    {"calibration_file": path},
-                )
-                cost = [
-                    f"{a / b:.2f}" for a, b in zip(costs[n_showers], costs[SHOWERS], strict=True)
-                ]
-            pair = (
-                reconstruct(data.test(p, "veritas"), folder / f"{p}.h5", **traits)
-                for p in ("gamma", "proton")
-            )
-            found = score(*pair, data.shared / "data" / "veritas" / "peers.fits.gz")
-            rows.insert(
-                0, [n_showers or "0: the first look", *(f"{found[k]:.3f}" for k in FIGURES), *cost]
-            )
-            print(rows[0], flush=True)
-    header = ["Showers", *FIGURES.values(), "Time, over that for all", "Memory, likewise"]
-    note = "All showers take {:.0f} s of one core and {:.0f} MB.".format(*costs[SHOWERS])
-    publish(args.output, "learning", header, rows, note)
+    args = parser.parse_args()
+    data = Simulations.from_arguments(args)
+    with tempfile.TemporaryDirectory() as folder:
+        publish(args.output, "learning", learning_curve(data, Path(folder)))
 
 
 if __name__ == "__main__":

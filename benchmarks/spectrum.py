@@ -1,7 +1,8 @@
-"""Run the workflow on a simulated run, and fit its source with gammapy.
+"""Run the Snakemake workflow on a simulated run, and fit the run's source with gammapy.
 
-The IRFs are made of the same gamma-ray showers as the run, so that only the chain can bias the
-result. For H.E.S.S. they are recorded with another seed; of VERITAS there is only one recording.
+The IRFs are made from the same gamma-ray showers as the run, so that only the analysis chain can
+bias the result. For H.E.S.S. those showers are recorded again with other noise. For VERITAS
+there is only one recording.
 """
 
 import argparse
@@ -10,10 +11,11 @@ import sys
 import tempfile
 from pathlib import Path
 
-from common import MANUAL, publish, run  # isort: skip
+from common import MANUAL, ManualTable, publish, run  # isort: skip
 
 import yaml
 from astropy.coordinates import SkyCoord
+from gammapy.modeling.models import SkyModel
 from gammapy_fits import fit_map, fit_spectrum
 from misalign import misalign
 from simulations import Simulations
@@ -22,34 +24,102 @@ from ctapipe_3dmodel.io.html_page import format_with_error
 from ctapipe_3dmodel.mock_run import mock_run
 from ctapipe_3dmodel.tools.quickstart import QuickstartTool
 
+#: The source's position, flux and spectral index, as `mock_run` returns them.
+Truth = dict[str, float]
 
-def chain(folder: Path, inputs: list[Path], **settings: object) -> dict[str, float]:
-    """Run the workflow on a run made of some files, and return the truth."""
+HEADER = [
+    "Run",
+    "Spectrum: fitted flux / true flux",
+    "Spectrum: index bias",
+    "Map: fitted flux / true flux",
+    "Map: index bias",
+    "Position error / deg",
+]
+#: The seed of the second recording of the H.E.S.S. gamma rays, from which the IRFs are made.
+IRF_RECORDING_SEED = 5
+
+
+def run_workflow(folder: Path, simulations: list[Path], **settings: object) -> tuple[Path, Truth]:
+    """Mix simulated files into one run, and analyse it. Return the data store and the truth."""
     run(QuickstartTool(), folder, "-d", folder)
-    truth, config = mock_run(inputs, folder / "run.dl1.h5"), folder / "workflow" / "config.yaml"
-    settings |= {
-        "observations": ["../run.dl1.h5"],
-        "source": [float(truth[k]) for k in ("ra_deg", "dec_deg")],
+    truth = mock_run(simulations, folder / "run.dl1.h5")
+
+    workflow = folder / "workflow"
+    config_path = workflow / "config.yaml"
+    config = yaml.safe_load(config_path.read_text()) | settings
+    config["observations"] = ["../run.dl1.h5"]
+    config["source"] = [float(truth["ra_deg"]), float(truth["dec_deg"])]
+    config_path.write_text(yaml.safe_dump(config))
+
+    subprocess.run([sys.executable, "-m", "snakemake", "-q"], cwd=workflow, check=True)
+    return workflow / "results" / "dl3", truth
+
+
+def spectral_cells(source: SkyModel, truth: Truth) -> list[str]:
+    """Return the fitted flux relative to the true one, and the index bias."""
+    flux = source.spectral_model.amplitude
+    index = source.spectral_model.index
+    true_flux = truth["flux_at_1_tev_per_cm2_s_tev"]
+    return [
+        format_with_error(flux.value / true_flux, flux.error / true_flux),
+        format_with_error(index.value - truth["index"], index.error),
+    ]
+
+
+def fit_row(label: str, stores: list[Path], truth: Truth) -> list[str]:
+    """Fit the source in some data stores in both ways, and return a row of the table."""
+    true_position = SkyCoord(truth["ra_deg"], truth["dec_deg"], unit="deg")
+    from_map = fit_map(stores, true_position)
+    from_spectrum = fit_spectrum(stores, true_position)
+    position_error = from_map.position.separation(true_position)
+    row = [
+        label,
+        *spectral_cells(from_spectrum, truth),
+        *spectral_cells(from_map, truth),
+        f"{position_error.deg:.4f}",
+    ]
+    print(row, flush=True)
+    return row
+
+
+def hess_rows(data: Simulations, folder: Path) -> list[list[str]]:
+    """Analyse H.E.S.S. I: as one event class, as three, and with instrument faults."""
+    folder.mkdir(parents=True, exist_ok=True)
+    particles = ("gamma", "proton", "helium", "electron")
+    files = [data.test_file(particle, "hess1") for particle in particles]
+    irf_inputs = {
+        "gammas": str(data.recorded_file("test_gamma_z20", seed=IRF_RECORDING_SEED)),
+        "protons": str(data.test_file("proton", "hess1")),
     }
-    config.write_text(yaml.safe_dump(yaml.safe_load(config.read_text()) | settings))
-    subprocess.run([sys.executable, "-m", "snakemake", "-q"], cwd=config.parent, check=True)
-    return truth
+    store, truth = run_workflow(folder, files, event_classes=3, **irf_inputs)
+    rows = [
+        fit_row("H.E.S.S. I", [store], truth),
+        fit_row("… three classes, jointly", sorted(store.glob("class_*")), truth),
+    ]
+
+    faulty_files = [folder / path.name for path in files]
+    for source, target in zip(files, faulty_files, strict=True):
+        misalign(source, target, ["delays", "pointing", "efficiency", "blur"], seed=0)
+    store, truth = run_workflow(folder, faulty_files, apply_corrections=True, **irf_inputs)
+    rows.append(fit_row("… with four faults, corrected", [store], truth))
+    return rows
 
 
-def row(label: str, stores: list[Path], truth: dict[str, float]) -> list[str]:
-    """Return the fits' distances from the truth."""
-    place = SkyCoord(truth["ra_deg"], truth["dec_deg"], unit="deg")
-    out, on_map = [label], fit_map(stores, place)
-    for model in (fit_spectrum(stores, place), on_map):
-        flux, index = model.spectral_model.amplitude, model.spectral_model.index
-        true_flux = truth["flux_at_1_tev_per_cm2_s_tev"]
-        out += [
-            format_with_error(flux.value / true_flux, flux.error / true_flux),
-            format_with_error(index.value - truth["index"], index.error),
-        ]
-    out.append(f"{on_map.position.separation(place).deg:.4f}")
-    print(out, flush=True)
-    return out
+def veritas_row(data: Simulations, folder: Path) -> list[str]:
+    """Analyse VERITAS, with a calibration of its own."""
+    folder.mkdir(parents=True, exist_ok=True)
+    traits = {"model": "refined", "calibration_file": str(data.veritas_calibration())}
+    (folder / "veritas.yaml").write_text(yaml.safe_dump({"ShowerModel3DReconstructor": traits}))
+    gammas = data.test_file("gamma", "veritas")
+    protons = data.test_file("proton", "veritas")
+    store, truth = run_workflow(
+        folder,
+        [gammas, protons],
+        gammas=str(gammas),
+        protons=str(protons),
+        reconstruction="../veritas.yaml",
+    )
+    return fit_row("VERITAS", [store], truth)
 
 
 def main() -> None:
@@ -57,42 +127,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     Simulations.add_arguments(parser)
     parser.add_argument("--output", type=Path, default=MANUAL)
-    parser.add_argument("--keep", type=Path, help="a folder in which the workflows stay")
-    data, rows = Simulations.from_arguments(args := parser.parse_args()), []
-    with tempfile.TemporaryDirectory() as temporary:
-        (hess := (args.keep or Path(temporary)) / "hess").mkdir(parents=True, exist_ok=True)
-        files = [data.test(name, "hess1") for name in ("gamma", "proton", "helium", "electron")]
-        samples = {"gammas": str(data.recorded("test_gamma_z20", seed=5)), "protons": str(files[1])}
-        store = hess / "workflow" / "results" / "dl3"
-        truth = chain(hess, files, event_classes=3, **samples)
-        rows.append(row("H.E.S.S. I", [store], truth))
-        rows.append(row("… three classes, jointly", sorted(store.glob("class_*")), truth))
-
-        faulty = [hess / path.name for path in files]
-        for pair in zip(files, faulty, strict=True):
-            misalign(*pair, ["delays", "pointing", "efficiency", "blur"], 0)
-        truth = chain(hess, faulty, apply_corrections=True, **samples)
-        rows.append(row("… with four faults, corrected", [store], truth))
-
-        (veritas := hess.with_name("veritas")).mkdir(exist_ok=True)
-        files = [data.test(name, "veritas") for name in ("gamma", "proton")]
-        traits = {"model": "refined", "calibration_file": str(data.veritas_calibration())}
-        (veritas / "own.yaml").write_text(yaml.safe_dump({"ShowerModel3DReconstructor": traits}))
-        truth = chain(
-            veritas,
-            files,
-            gammas=str(files[0]),
-            protons=str(files[1]),
-            reconstruction="../own.yaml",
-        )
-        rows.append(row("VERITAS", [veritas / "workflow" / "results" / "dl3"], truth))
-    figures = "flux over the true one", "index less the true one"
-    header = [
-        "Run",
-        *(f"{fit}: {name}" for fit in ("Spectrum", "Map") for name in figures),
-        "Position error / deg",
-    ]
-    publish(args.output, "spectrum", header, rows)
+    parser.add_argument("--keep", type=Path, help="a folder in which the workflows' files stay")
+    args = parser.parse_args()
+    data = Simulations.from_arguments(args)
+    with tempfile.TemporaryDirectory() as temporary_folder:
+        folder = args.keep or Path(temporary_folder)
+        rows = hess_rows(data, folder / "hess")
+        rows.append(veritas_row(data, folder / "veritas"))
+    publish(args.output, "spectrum", ManualTable(HEADER, rows))
 
 
 if __name__ == "__main__":

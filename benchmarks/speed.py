@@ -1,9 +1,10 @@
 """Measure speed and memory, as ratios within one run.
 
-With no arguments it uses the demo files and writes to a folder of its own.
+With no arguments it uses the demo files, and writes its tables to build/benchmarks.
 """
 
 import argparse
+import math
 import os
 import platform
 import subprocess
@@ -13,16 +14,16 @@ import time
 from collections.abc import Callable
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
-from common import CONFIGS, ROOT, copy, publish, run  # isort: skip
+from common import CONFIGS, ROOT, ManualTable, copy_file, publish, run  # isort: skip
 
-import numpy as np
 import tables
-from ctapipe.containers import EventType
+from ctapipe.containers import ArrayEventContainer, EventType
+from ctapipe.core import Tool
 from ctapipe.image import ImageProcessor
 from ctapipe.io import EventSource
-from ctapipe.reco import HillasReconstructor
+from ctapipe.reco import HillasReconstructor, Reconstructor
 from ctapipe.tools.process import ProcessorTool
 from traitlets.config import Config
 
@@ -30,249 +31,293 @@ from ctapipe_3dmodel import ShowerModel3DReconstructor
 from ctapipe_3dmodel.resources import RESOURCES
 from ctapipe_3dmodel.tools.apply import ApplyTool
 
-N_FEW, N_LOOPED, N_TABLEWISE, N_REPEATS = 10, 300, 3000, 3
-CLEANING = {"picture_threshold_pe": 7, "boundary_threshold_pe": 5, "min_picture_neighbors": 0}
-#: A fresh process that applies a model, and prints its time in `start` and its peak memory.
-APPLY = """
-import time
-from ctapipe.core import run_tool
-from ctapipe_3dmodel.tools.apply import ApplyTool
-class Timed(ApplyTool):
-    def start(self):
-        begin = time.perf_counter()
-        super().start()
-        peak = next(line for line in open("/proc/self/status") if line.startswith("VmHWM"))
-        print(time.perf_counter() - begin, peak.split()[1])
-run_tool(Timed(), {arguments!r}, raises=True)
-"""
-#: One that prints the time of some calls.
-CALLS = """
-import sys, timeit
-from ctapipe.io import EventSource
-from ctapipe_3dmodel import ShowerModel3DReconstructor
-events = list(EventSource(sys.argv[1], max_events=200))
-fit = ShowerModel3DReconstructor.from_file(sys.argv[1], model=sys.argv[2])
-print(min(timeit.repeat(lambda: [fit(event) for event in events], number=1, repeat=8)))
-"""
+#: Number of events whose time stands for a tool's fixed cost, such as laying out its tables.
+N_FEW_EVENTS = 10
+#: Number of events on which the event loop is timed.
+N_LOOP_EVENTS = 300
+#: Minimum number of events on which the table-wise tool is timed.
+N_TABLEWISE_EVENTS = 3000
+#: Number of events that are reconstructed before a timing, which loads the compiled code.
+N_WARM_UP_EVENTS = 5
+#: A timing is repeated this often, and the fastest counts.
+N_REPEATS = 3
+#: Each repetition of a file's runs adds this to their obs_ids.
+OBS_ID_STEP = 100_000
+#: The paper's image cleaning, for the Hillas parameters.
+HILLAS_CLEANING = {
+    "picture_threshold_pe": 7,
+    "boundary_threshold_pe": 5,
+    "min_picture_neighbors": 0,
+}
+PROBE = Path(__file__).with_name("speed_probe.py")
 
 
-def seconds(work: Callable[[], object]) -> float:
+class Cost(NamedTuple):
+    """What ctapipe-3dmodel-apply spent on the events of a file."""
+
+    seconds: float
+    peak_memory_mb: float
+
+
+def measure_seconds(work: Callable[[], object]) -> float:
     """Return how long a call takes."""
-    begin = time.perf_counter()
+    start_time = time.perf_counter()
     work()
-    return time.perf_counter() - begin
+    return time.perf_counter() - start_time
 
 
-def event_calls(path: Path) -> list[list[str]]:
-    """Time the whole ``__call__`` beside Hillas's, on the same events."""
-    with EventSource(path, max_events=N_LOOPED) as source:
-        events, instrument = list(source), (source.subarray, source.atmosphere_density_profile)
-    parametrise = ImageProcessor(instrument[0], config=Config({"TailcutsImageCleaner": CLEANING}))
+def seconds_per_event(reconstructor: Reconstructor, events: list[ArrayEventContainer]) -> float:
+    """Return the mean time of a reconstructor's ``__call__``, after a warm-up."""
+    for event in events[:N_WARM_UP_EVENTS]:
+        reconstructor(event)
+    start_time = time.perf_counter()
+    for event in events:
+        reconstructor(event)
+    return (time.perf_counter() - start_time) / len(events)
+
+
+def describe_machine() -> str:
+    """Return a sentence that says what the figures were measured on."""
+    processor = platform.machine()
+    for line in Path("/proc/cpuinfo").read_text().splitlines():
+        if line.startswith("model name"):
+            processor = line.partition(":")[2].strip()
+    return (
+        f"Measured on {os.cpu_count()} cores of an {processor}, with Python "
+        f"{platform.python_version()}, ctapipe {version('ctapipe')} and numba {version('numba')}."
+    )
+
+
+def event_calls(path: Path) -> ManualTable:
+    """Time the whole ``__call__`` beside that of HillasReconstructor, on the same events."""
+    with EventSource(path, max_events=N_LOOP_EVENTS) as source:
+        events = list(source)
+        subarray = source.subarray
+        atmosphere = source.atmosphere_density_profile
+    parametrise = ImageProcessor(subarray, config=Config({"TailcutsImageCleaner": HILLAS_CLEANING}))
     for event in events:
         parametrise(event)
 
-    def loop(reconstructor: Any, n_events: int = N_LOOPED) -> float:
-        return seconds(lambda: [reconstructor(event) for event in events[:n_events]]) / len(
-            events[:n_events]
-        )
-
-    contenders = {"Hillas": HillasReconstructor(instrument[0])}
-    contenders |= {model: ShowerModel3DReconstructor(*instrument, model=model) for model in CONFIGS}
-    for reconstructor in contenders.values():
-        loop(reconstructor, 5)
-    rounds = np.array([[loop(r) for r in contenders.values()] for _ in range(N_REPEATS)])
-    rows = [
-        [name, f"{1e3 * t:.2f}", f"{t / rounds[:, 0].min():.3f}"]
-        for name, t in zip(contenders, rounds.min(axis=0), strict=True)
-    ]
-
-    hillas = rounds[:, 0].min()
+    reconstructors = {"Hillas": HillasReconstructor(subarray)}
     for model in CONFIGS:
-        migrad = ShowerModel3DReconstructor(*instrument, model=model, minimizer="migrad")
-        loop(migrad, 2)
-        spent = loop(migrad)
-        rows.append([f"{model}, MIGRAD", f"{1e3 * spent:.1f}", f"{spent / hillas:.3f}"])
+        reconstructors[model] = ShowerModel3DReconstructor(subarray, atmosphere, model=model)
+    # The reconstructors take turns, so that a busy machine slows all of them alike.
+    seconds = dict.fromkeys(reconstructors, math.inf)
+    for _ in range(N_REPEATS):
+        for name, reconstructor in reconstructors.items():
+            seconds[name] = min(seconds[name], seconds_per_event(reconstructor, events))
+
+    for model in CONFIGS:
+        migrad = ShowerModel3DReconstructor(subarray, atmosphere, model=model, minimizer="migrad")
+        seconds[f"{model}, MIGRAD"] = seconds_per_event(migrad, events)
     for event in events:
         event.trigger.event_type = EventType.SKY_PEDESTAL
-    spent = loop(contenders["refined"])
-    return [
-        *rows,
-        ["refined, pedestal events", f"{1e3 * spent:.2f}", f"{spent / rounds[:, 0].min():.3f}"],
+    seconds["refined, pedestal events"] = seconds_per_event(reconstructors["refined"], events)
+
+    rows = [
+        [name, f"{1e3 * duration:.2f}", f"{duration / seconds['Hillas']:.3f}"]
+        for name, duration in seconds.items()
     ]
+    header = ["Reconstructor", "ms per event", "Relative to Hillas"]
+    return ManualTable(header, rows, describe_machine())
 
 
-def repeated(path: Path, target: Path, times: int) -> int:
-    """Write a file that holds another's runs several times over; return its events."""
-    copy(path, target)
-    with tables.open_file(target, "a") as h5file:
-        for table in h5file.walk_nodes("/", "Table"):
-            if "obs_id" in table.colnames:
-                rows = table.read()
-                for _ in range(times - 1):
-                    rows["obs_id"] += 100_000
-                    table.append(rows)
+def count_events(path: Path) -> int:
+    """Return the number of events in a file."""
+    with tables.open_file(path) as h5file:
         return h5file.root.dl1.event.subarray.trigger.nrows
 
 
-def enlarged(path: Path, target: Path, factor: int = 1) -> int:
-    """Repeat a file until it is long enough to time, and then ``factor`` times more."""
-    with tables.open_file(path) as h5file:
-        n_events = h5file.root.dl1.event.subarray.trigger.nrows
-    times = factor * -(-N_TABLEWISE // n_events)
-    return repeated(path, target, times)
+def write_long_file(source: Path, target: Path, factor: int = 1) -> None:
+    """Repeat a file's runs until it is ``factor`` times as long as a timing needs."""
+    n_copies = factor * math.ceil(N_TABLEWISE_EVENTS / count_events(source))
+    copy_file(source, target)
+    with tables.open_file(target, "a") as h5file:
+        for table in h5file.walk_nodes("/", "Table"):
+            if "obs_id" not in table.colnames:
+                continue
+            rows = table.read()
+            for _ in range(n_copies - 1):
+                rows["obs_id"] += OBS_ID_STEP
+                table.append(rows)
 
 
-def working_time(tool_class: type, folder: Path, *args: object) -> float:
-    """Return the time that a tool spends on events, which leaves out its start-up."""
-    tool = tool_class()
-    start, spent = tool.start, []
-    tool.start = lambda: spent.append(seconds(start))
-    run(tool, folder, *args)
-    return spent[0]
+def seconds_on_events(tool: Tool, folder: Path, *arguments: object) -> float:
+    """Run a tool, and return the time of its ``start`` method, which leaves out its setup."""
+    untimed_start = tool.start
+    durations = []
+    tool.start = lambda: durations.append(measure_seconds(untimed_start))
+    run(tool, folder, *arguments)
+    return durations[0]
 
 
-def throughput(files: dict[str, Path], folder: Path) -> list[list[str]]:
-    """Compare events per second of the event loop and the table-wise tool, on one thread.
+def tablewise_rate(short_file: Path, long_file: Path, config: Path) -> float:
+    """Return the events per second of ctapipe-3dmodel-apply on one thread."""
+    folder = long_file.parent
 
-    The time for a file of a few events, which goes into laying out tables, is taken off.
-    """
+    def fastest_run(source: Path) -> float:
+        options = ["-i", source, "-o", folder / "out.h5", "-c", config, "--n-jobs", 1]
+        return min(seconds_on_events(ApplyTool(), folder, *options) for _ in range(2))
+
+    fixed_seconds = fastest_run(short_file)
+    return (count_events(long_file) - N_FEW_EVENTS) / (fastest_run(long_file) - fixed_seconds)
+
+
+def event_loop_rate(path: Path, config: Path) -> float:
+    """Return the events per second of ctapipe-process."""
+    folder = path.parent
+
+    def process(n_events: int) -> float:
+        options = ["-i", path, "-o", folder / "out.h5", "-c", config, "--max-events", n_events]
+        return seconds_on_events(ProcessorTool(), folder, *options)
+
+    process(N_FEW_EVENTS)  # a warm-up
+    fixed_seconds = process(N_FEW_EVENTS)
+    return (N_LOOP_EVENTS - N_FEW_EVENTS) / (process(N_LOOP_EVENTS) - fixed_seconds)
+
+
+def throughput(files: dict[str, Path], folder: Path) -> ManualTable:
+    """Compare the events per second of the event loop and of the table-wise tool."""
+    short_file = folder / "short.h5"
+    long_file = folder / "long.h5"
     rows = []
     for particle, path in files.items():
-        n_events = enlarged(path, long := folder / "long.h5")
+        write_long_file(path, long_file)
         run(
             ProcessorTool(),
             folder,
-            "-i",
-            path,
-            "-o",
-            few := folder / "few.h5",
+            f"--input={path}",
+            f"--output={short_file}",
+            f"--max-events={N_FEW_EVENTS}",
             "--write-images",
             "--no-write-parameters",
-            "-m",
-            N_FEW,
         )
         for model, config in CONFIGS.items():
-            options = "-o", folder / "out.h5", "-c", config
-            setup, whole = (
-                min(
-                    working_time(ApplyTool, folder, "-i", source, *options, "--n-jobs", 1)
-                    for _ in range(2)
-                )
-                for source in (few, long)
-            )
-            tablewise = (n_events - N_FEW) / (whole - setup)
-            _, setup, whole = (
-                working_time(ProcessorTool, folder, "-i", long, *options, "-m", count)
-                for count in (N_FEW, N_FEW, N_LOOPED)
-            )
-            looped = (N_LOOPED - N_FEW) / (whole - setup)
-            rows.append(
-                [model, particle, f"{looped:.0f}", f"{tablewise:.0f}", f"{tablewise / looped:.1f}"]
-            )
-    return rows
+            tablewise = tablewise_rate(short_file, long_file, config)
+            event_loop = event_loop_rate(long_file, config)
+            ratio = tablewise / event_loop
+            rows.append([model, particle, f"{event_loop:.0f}", f"{tablewise:.0f}", f"{ratio:.1f}"])
+    header = ["Model", "Particle", "ctapipe-process, events/s", "Table-wise, events/s", "Ratio"]
+    return ManualTable(header, rows)
 
 
-def in_new_process(path: Path, model: str, n_jobs: int, **environment: str) -> tuple[float, float]:
-    """Return the seconds spent on events, and the peak memory in MB."""
-    output = path.with_name(f"out{n_jobs}.h5")
+def run_probe(arguments: list[object], folder: Path, environment: dict[str, str]) -> list[float]:
+    """Run speed_probe.py, and return the numbers that it prints."""
+    command = [sys.executable, PROBE, *map(str, arguments)]
+    printed = subprocess.check_output(command, cwd=folder, env=os.environ | environment, text=True)
+    return [float(word) for word in printed.split()]
+
+
+def apply_in_new_process(
+    source: Path, output: Path, model: str, n_jobs: int = 1, **environment: str
+) -> Cost:
+    """Reconstruct a file with the table-wise tool, in a fresh process."""
     arguments = [
-        "-q",
+        "file",
+        "--quiet",
         "--overwrite",
-        f"--input={path}",
+        f"--input={source}",
         f"--output={output}",
         f"--config={CONFIGS[model]}",
         f"--n-jobs={n_jobs}",
     ]
-    command = [sys.executable, "-c", APPLY.format(arguments=arguments)]
-    printed = subprocess.check_output(
-        command, cwd=path.parent, env=os.environ | environment, text=True
-    )
-    spent, kilobytes = map(float, printed.split())
-    return spent, kilobytes / 1024
+    return Cost(*run_probe(arguments, output.parent, environment))
 
 
-def same_results(one: Path, other: Path) -> bool:
+def have_identical_dl2(first_path: Path, second_path: Path) -> bool:
     """Tell whether two files hold the same DL2 rows, bit for bit."""
-    with tables.open_file(one) as first, tables.open_file(other) as second:
-        nodes = first.walk_nodes("/dl2", "Table")
+    with tables.open_file(first_path) as first, tables.open_file(second_path) as second:
         return all(
-            t.read().tobytes() == second.get_node(t._v_pathname).read().tobytes() for t in nodes
+            table.read().tobytes() == second.get_node(table._v_pathname).read().tobytes()
+            for table in first.walk_nodes("/dl2", "Table")
         )
 
 
-def scaling(files: dict[str, Path], folder: Path) -> list[list[str]]:
-    """Compare two threads with one, and ten times the events with once."""
+def scaling_cells(short_file: Path, long_file: Path, model: str) -> list[str]:
+    """Compare two threads with one, and a file with one that is a tenth as long."""
+    outputs = {n_jobs: long_file.with_name(f"threads_{n_jobs}.h5") for n_jobs in (1, 2)}
+    short = apply_in_new_process(short_file, outputs[1], model)
+    # The runs of the paper's model are short, so their times scatter more.
+    n_repeats = 2 if model == "paper" else 1
+
+    def fastest_run(n_jobs: int) -> Cost:
+        return min(
+            apply_in_new_process(long_file, outputs[n_jobs], model, n_jobs)
+            for _ in range(n_repeats)
+        )
+
+    one_thread = fastest_run(1)
+    two_threads = fastest_run(2)
+    return [
+        f"{one_thread.seconds / two_threads.seconds:.2f}",
+        "yes" if have_identical_dl2(outputs[1], outputs[2]) else "NO",
+        f"{one_thread.seconds / short.seconds:.1f}",
+        f"{one_thread.peak_memory_mb / short.peak_memory_mb:.2f}",
+        f"{one_thread.peak_memory_mb:.0f}, {two_threads.peak_memory_mb:.0f}",
+    ]
+
+
+def scaling(files: dict[str, Path], folder: Path) -> ManualTable:
+    """Measure how time and memory change with the number of threads and of events."""
+    short_file = folder / "short.h5"
+    long_file = folder / "long.h5"
     rows = []
     for particle, path in files.items():
-        enlarged(path, short := folder / "short.h5")
-        n_events = enlarged(path, long := folder / "long.h5", 10)
+        write_long_file(path, short_file)
+        write_long_file(path, long_file, factor=10)
         for model in CONFIGS:
-            few = in_new_process(short, model, 1)
-            rounds = 2 if model == "paper" else 1  # its runs are short, and so less steady
-            many, double = (
-                min(in_new_process(long, model, n) for _ in range(rounds)) for n in (1, 2)
-            )
-            same = same_results(folder / "out1.h5", folder / "out2.h5")
-            ratios = many[0] / double[0], many[0] / few[0], many[1] / few[1]
-            rows.append(
-                [
-                    model,
-                    particle,
-                    n_events,
-                    f"{ratios[0]:.2f}",
-                    "yes" if same else "NO",
-                    f"{ratios[1]:.1f}",
-                    f"{ratios[2]:.2f}",
-                    f"{many[1]:.0f}, {double[1]:.0f}",
-                ]
-            )
-    return rows
+            cells = scaling_cells(short_file, long_file, model)
+            rows.append([model, particle, count_events(long_file), *cells])
+    header = [
+        "Model",
+        "Particle",
+        "Events",
+        "Speed-up with two threads",
+        "Identical rows",
+        "Time, relative to a tenth of the events",
+        "Memory, relative to a tenth of the events",
+        "Peak MB (1, 2 threads)",
+    ]
+    return ManualTable(header, rows)
 
 
-def cold_start(folder: Path) -> list[list[str]]:
-    """Time the compilation, as the first run's excess over the second's."""
-    repeated(RESOURCES / "demo_proton.dl1.h5", small := folder / "small.h5", 1)
+def compilation(folder: Path) -> ManualTable:
+    """Time the compilation, as the time of the first run minus that of the second."""
+    source = RESOURCES / "demo_proton.dl1.h5"
+    output = folder / "out.h5"
     rows = []
     for model in CONFIGS:
-        cache = {"NUMBA_CACHE_DIR": str(folder / model)}
-        cold, warm = (in_new_process(small, model, 1, **cache)[0] for _ in range(2))
-        rows.append([model, f"{cold - warm:.0f}"])
-    return rows
+        empty_cache = str(folder / model)
+        first = apply_in_new_process(source, output, model, NUMBA_CACHE_DIR=empty_cache)
+        second = apply_in_new_process(source, output, model, NUMBA_CACHE_DIR=empty_cache)
+        rows.append([model, f"{first.seconds - second.seconds:.0f}"])
+    return ManualTable(["Model", "Seconds, once"], rows)
 
 
-def against(path: Path, folder: Path, other: Path) -> list[list[str]]:
-    """Compare an event's and a file's time with those of another checkout, in turns."""
-    (own := folder / "events.h5").symlink_to(path)
-
-    def times(model: str, checkout: Path) -> tuple[float, float]:
-        environment = {"PYTHONPATH": str(checkout.resolve())}
-        command = [sys.executable, "-c", CALLS, str(own), model]
-        calls = subprocess.check_output(command, cwd=folder, env=os.environ | environment)
-        return float(calls), in_new_process(own, model, 1, **environment)[0]
-
+def against_checkout(path: Path, folder: Path, other_checkout: Path) -> ManualTable:
+    """Compare the event loop and the table-wise tool with those of another checkout."""
+    checkouts = {"this": ROOT, "other": other_checkout.resolve()}
     rows = []
     for model in CONFIGS:
-        rounds = [[times(model, checkout) for checkout in (ROOT, other)] for _ in range(N_REPEATS)]
-        rows.append([model, *(f"{ratio:.2f}" for ratio in np.divide(*np.min(rounds, axis=0)))])
-    return rows
-
-
-def machine() -> str:
-    """Describe what the figures were measured on."""
-    info = Path("/proc/cpuinfo").read_text().splitlines()
-    name = next(
-        (line.split(":")[1].strip() for line in info if "model name" in line), platform.machine()
-    )
-    return (
-        f"Measured on {os.cpu_count()} cores of an {name}, with Python "
-        f"{platform.python_version()}, "
-        f"ctapipe {version('ctapipe')} and numba {version('numba')}."
-    )
+        loop_seconds = {name: [] for name in checkouts}
+        file_seconds = {name: [] for name in checkouts}
+        # The checkouts take turns, so that a busy machine slows both alike.
+        for _ in range(N_REPEATS):
+            for name, checkout in checkouts.items():
+                environment = {"PYTHONPATH": str(checkout)}
+                loop_seconds[name] += run_probe(["events", path, model], folder, environment)
+                cost = apply_in_new_process(path, folder / "out.h5", model, **environment)
+                file_seconds[name].append(cost.seconds)
+        loop_ratio = min(loop_seconds["this"]) / min(loop_seconds["other"])
+        file_ratio = min(file_seconds["this"]) / min(file_seconds["other"])
+        rows.append([model, f"{loop_ratio:.2f}", f"{file_ratio:.2f}"])
+    header = ["Model", "Time of an event, relative to the other checkout", "Time of a file"]
+    return ManualTable(header, rows)
 
 
 def main() -> None:
-    """Run the chosen parts."""
-    parts = "calls", "throughput", "scaling", "compilation"
+    """Run the chosen measurements."""
+    parts = ("calls", "throughput", "scaling", "compilation")
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--gamma", type=Path, default=RESOURCES / "demo_gamma.dl1.h5")
     parser.add_argument("--proton", type=Path, default=RESOURCES / "demo_proton.dl1.h5")
@@ -280,47 +325,21 @@ def main() -> None:
     parser.add_argument("--against", type=Path, help="only compare with this other checkout")
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     args = parser.parse_args()
-    files = {"gamma rays": args.gamma.resolve(), "protons": args.proton.resolve()}
+    gammas = args.gamma.resolve()
+    files = {"gamma rays": gammas, "protons": args.proton.resolve()}
 
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
+    with tempfile.TemporaryDirectory() as temporary_folder:
+        folder = Path(temporary_folder)
         measurements = {
-            "calls": (
-                ["Reconstructor", "ms per event", "Over Hillas"],
-                lambda: event_calls(args.gamma),
-            ),
-            "throughput": (
-                ["Model", "Particle", "ctapipe-process, events/s", "Table-wise, events/s", "Ratio"],
-                lambda: throughput(files, folder),
-            ),
-            "scaling": (
-                [
-                    "Model",
-                    "Particle",
-                    "Events",
-                    "Two threads over one",
-                    "Identical",
-                    "Time over a tenth's",
-                    "Memory over a tenth's",
-                    "Peak MB (1, 2 threads)",
-                ],
-                lambda: scaling(files, folder),
-            ),
-            "compilation": (["Model", "Seconds, once"], lambda: cold_start(folder)),
-            "against": (
-                ["Model", "An event, over the other checkout's", "A file"],
-                lambda: against(files["gamma rays"], folder, args.against),
-            ),
+            "calls": lambda: event_calls(gammas),
+            "throughput": lambda: throughput(files, folder),
+            "scaling": lambda: scaling(files, folder),
+            "compilation": lambda: compilation(folder),
+            "against": lambda: against_checkout(gammas, folder, args.against),
         }
-        for part in ["against"] if args.against else args.only:
-            header, measure = measurements[part]
-            publish(
-                args.output,
-                f"speed_{part}",
-                header,
-                measure(),
-                machine() if part == "calls" else "",
-            )
+        chosen_parts = ["against"] if args.against else args.only
+        for part in chosen_parts:
+            publish(args.output, f"speed_{part}", measurements[part]())
 
 
 if __name__ == "__main__":

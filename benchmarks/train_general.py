@@ -53,7 +53,7 @@ SOURCE = shipped_calibration("refined", "hess2")
 
 def first_look(data: Simulations, sample: str, conditions: str, array: str) -> EventColumns:
     """Return a file's events as they are fitted in telescopes that no calibration knows."""
-    path = data.recorded(sample, conditions, array)
+    path = data.recorded_file(sample, conditions, array)
     traits = {"model": "refined", "min_images": 1, "calibration_file": SOURCE}
     context = get_reader_context(
         ShowerModel3DReconstructor.from_file(path, optical_efficiency=EFFICIENCY, **traits)

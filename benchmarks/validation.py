@@ -120,7 +120,7 @@ class Validation:
         if array != "wide":
             return "min_images: 1" * (array == "hess2")
         gammas, protons = (
-            self._data.recorded(f"train_{p}_z20", "dark", array) for p in ("gamma", "proton")
+            self._data.recorded_file(f"train_{p}_z20", "dark", array) for p in ("gamma", "proton")
         )
         options = "--gamma", gammas, "--proton", protons, "-o", self._folder / "wide.json"
         run(CalibrateTool(), self._folder, "-c", CONFIGS["refined"], *options)
@@ -130,12 +130,12 @@ class Validation:
         self, name: str, conditions: str = "dark", array: str = "hess1", model: str = "refined"
     ) -> EventSample:
         traits = self._traits_for(array) if model == "refined" else ""
-        return self._sample(self._data.recorded(name, conditions, array), model, traits)
+        return self._sample(self._data.recorded_file(name, conditions, array), model, traits)
 
     def _remeasured(self, name: str, efficiency: float, noise: bool) -> Path:
         """Return a file whose images are made anew from the true ones."""
         path, rng = self._folder / "remeasured.h5", np.random.default_rng(0)
-        copy(self._data.stored(f"hess/{name}"), path)
+        copy(self._data.stored_file(f"hess/{name}"), path)
         with tables.open_file(path, "a") as h5file:
             for table in h5file.root.dl1.event.telescope.images:
                 true = h5file.get_node("/simulation/event/telescope/images", table.name).col(
@@ -154,7 +154,7 @@ class Validation:
         traits: str = "",
         remeasure: tuple[float, bool] | None = None,
     ) -> EventSample:
-        source = self._data.stored(f"hess/{name}") if isinstance(name, str) else name
+        source = self._data.stored_file(f"hess/{name}") if isinstance(name, str) else name
         source = self._remeasured(str(name), *remeasure) if remeasure else source
         output, config = self._folder / "dl2.h5", self._folder / "config.yaml"
         config.write_text(f"{GEOMETRY_PREFIX}: {{model: {model}, {traits}}}")
@@ -209,7 +209,7 @@ class Validation:
         )
 
     def _veritas(self, own: bool = True) -> list[EventSample]:
-        paths = (self._data.stored(f"veritas/{name}") for name in (GAMMAS, PROTONS))
+        paths = (self._data.stored_file(f"veritas/{name}") for name in (GAMMAS, PROTONS))
         samples = (self._sample(path, "refined", self._veritas_traits(own)) for path in paths)
         return [self._beside_peers(sample, "veritas/peers.fits.gz") for sample in samples]
 
@@ -229,7 +229,7 @@ class Validation:
             cut = np.nanquantile(dark[SCORE][dark["intensity"] > 100], 0.2)
             for suffix, level in (("", "130 MHz"), ("_bright", "400 MHz")):
                 sample = self._sample(
-                    self._data.stored(f"veritas/{GAMMAS}{suffix}"),
+                    self._data.stored_file(f"veritas/{GAMMAS}{suffix}"),
                     "refined",
                     self._veritas_traits(own),
                 )
@@ -268,7 +268,7 @@ class Validation:
             ]
             yield [name, *(text.replace("%", " %") for text in (*texts, "{} ({})".format(*kept)))]
         bright = self._sample(
-            self._data.stored(f"veritas/{GAMMAS}_bright"), "refined", self._veritas_traits(True)
+            self._data.stored_file(f"veritas/{GAMMAS}_bright"), "refined", self._veritas_traits(True)
         )
         texts = [form.format(f(bright, None, "")).replace("%", " %") for f, form in cells]
         yield ["VERITAS, three times the NSB, all events", *texts, "–"]
@@ -326,7 +326,7 @@ class Validation:
         """Set spoilt runs against the clean one."""
 
         def rows(name: str) -> np.ndarray:
-            path = self._data.stored(f"awkward/{name}")
+            path = self._data.stored_file(f"awkward/{name}")
             table = ShowerModel3DReconstructor.from_file(path, model="refined").reconstruct_file(
                 path
             )
@@ -426,7 +426,7 @@ class Validation:
         for zenith, name in {
             0: "test_gamma_1TeV_z00",
             20: GAMMAS,
-            45: self._data.recorded("test_gamma_z45"),
+            45: self._data.recorded_file("test_gamma_z45"),
             46: "test_gamma_1TeV_z46",
             60: "test_gamma_1TeV_z60",
         }.items():
@@ -626,7 +626,7 @@ class Validation:
 
     def minimisers(self) -> Rows:
         """Count how often scoring ends no more than 0.1 above MIGRAD in -ln L."""
-        path = self._data.stored(f"hess/{GAMMAS}")
+        path = self._data.stored_file(f"hess/{GAMMAS}")
         yield [
             "Model",
             "Events that MIGRAD fits",
