@@ -1,38 +1,39 @@
-"""Measure the refined model on training showers that it has not learned from.
+"""Measure the refined model by cross-validation on the training showers, with H.E.S.S. I.
 
-Two-fold cross-validation, split by shower. Telescopes 1 to 4 observe.
+One table is an ablation study: it shows what each ingredient of the model is worth. The other
+shows the performance at each pointing. The neural networks are cross-validated in two folds, the
+showers with even and with odd numbers. The light model is trained on the even showers only.
 """
 
 import argparse
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
-from common import MANUAL, publish  # isort: skip
+from common import MANUAL, NO_VALUE, ManualTable, publish  # isort: skip
 
 import numpy as np
+from ablation_variants import VARIANTS, Variant
+from score import MIN_ENERGY_TEV
 from simulations import Simulations
 from traitlets.config import Config
+from validation_figures import BRIGHT_INTENSITY_PE, cells, gammaness_cut
 
 from ctapipe_3dmodel import ShowerModel3DReconstructor
-from ctapipe_3dmodel.calibration.calibration_file import Calibration
+from ctapipe_3dmodel.calibration.contents import Calibration
 from ctapipe_3dmodel.core.camera.inputs import Batch
-from ctapipe_3dmodel.core.fitting import fisher_scoring
-from ctapipe_3dmodel.core.pipeline import FitSetup
-from ctapipe_3dmodel.core.refined import shape as s
-from ctapipe_3dmodel.io.html_page import format_with_error
 from ctapipe_3dmodel.performance.event_sample import EventSample
-from ctapipe_3dmodel.performance.statistics import bootstrap, half_central_68, one_minus_auc
+from ctapipe_3dmodel.performance.statistics import half_central_68, one_minus_auc
 from ctapipe_3dmodel.reconstructor import get_reader_context
 from ctapipe_3dmodel.training.estimator_training import (
     TrainedNetworks,
     TrainingOptions,
     train_refined,
 )
-from ctapipe_3dmodel.training.initial_shape import INITIAL_COMPONENTS, initial_light_model
+from ctapipe_3dmodel.training.initial_shape import initial_light_model
 from ctapipe_3dmodel.training.recipe import Recipe
 from ctapipe_3dmodel.training.training_events import (
     EventColumns,
@@ -41,266 +42,275 @@ from ctapipe_3dmodel.training.training_events import (
     select_rows,
 )
 
-#: Events are judged above this mean intensity, about where Hillas's method starts.
-LEAST_INTENSITY = 55.0
-FURTHER = (0.9, 3000, 8, 0.15), (0.15, 1500, 9, 1), (-0.55, 1000, 14, 0.7), (-0.3, 1500, 120, 1)
+#: The ablation counts events above this mean image intensity, in photoelectrons. That is about
+#: where the Hillas reconstruction starts.
+MIN_INTENSITY_PE = 55.0
+#: The light model is trained on this many events and in this many rounds. Both are smaller than
+#: for a real calibration, because it is trained five times.
+LIGHT_MODEL_EVENTS = 12_000
+LIGHT_MODEL_ROUNDS = 16
+#: The columns that are compared, each with the value that an event gets if a variant loses it.
+WORST_VALUES = {"theta": 1e9, "core_error": 1e9, "energy_error": 1e9, "gammaness": -1}
+#: The energy threshold rises with the zenith angle ζ about as 1 / cos(ζ) to this power.
+THRESHOLD_EXPONENT = 2.5
+#: Protons are counted for a pointing if their zenith angle is this close to it, in degrees.
+PROTON_ZENITH_TOLERANCE_DEG = 2
 
 
-@dataclass(frozen=True)
-class Variant:
-    """The refined model, with something changed."""
+class Particles(NamedTuple):
+    """The events of both particles."""
 
-    components: tuple[tuple[float, ...], ...] = INITIAL_COMPONENTS
-    #: Places in a component's table, and the values at which they are held.
-    held: tuple[tuple[Any, Any], ...] = ()
-    #: These keep the whole model's light: changes to the model, its telescopes, and the rest.
-    model: Callable[[Any], dict[str, Any]] = lambda _: {}
-    telescopes: dict[str, float] = field(default_factory=dict)
-    noise: float = 1.0
-    times: bool = True
-    all_starts: bool = True
-    shift: bool = True
-    pixel_network: bool = False
+    gammas: EventColumns
+    protons: EventColumns
 
 
-def region(**changes: Any) -> Variant:
-    """Return the variant that is compared with other pixels."""
-    return Variant(model=lambda model: {"region": model.region._replace(**changes)})
-
-
-VARIANTS = {
-    "With the pixel network": Variant(pixel_network=True),
-    "No times at all": Variant(times=False),
-    "Times only in cleaning and gammaness": region(times=False),
-    "Without non-triggered telescopes": region(non_triggered=False),
-    "No stretch by the Earth's field": Variant(
-        model=lambda m: {"geomagnetism": 0 * m.geomagnetism}
-    ),
-    "No refraction, flat air": Variant(
-        model=lambda m: {"air": m.air._replace(refracts=False, curvature=0.0)}
-    ),
-    "The maximum, not the posterior's centre": Variant(shift=False),
-    "Fixed cleaning at 7 and 5 p.e.": Variant(telescopes={"fixed_thresholds": 1}),
-    "No prior": Variant(model=lambda m: {"prior": m.prior[:0]}),
-    "One ring in place of three": region(rings=1),
-    "Only the paper's minimum as a start": Variant(all_starts=False),
-    "Photon noise alone (c = v = 0)": Variant(noise=0.03),
-    "Three times c and v": Variant(noise=3.0),
-    "No Student tails": Variant(model=lambda _: {"tail": 1000.0}),
-    "No blur from optics and pixel": Variant(telescopes={"extra_blur2": -1e3}),
-    "Three components in place of eight *": Variant(
-        ((0, 2200, 6, 1.5), (-0.1, 2200, 25, 2), (0.5, 2500, 6, 0.3))
-    ),
-    "Twelve components *": Variant((*INITIAL_COMPONENTS, *FURTHER)),
-    "Widths and angles that ignore the air *": Variant(
-        held=((np.s_[s.LOG_SIGMA_T : s.N_VARYING, s.DENSITY : s.SIZE], 0),)
-    ),
-    "The paper's angular law, without a peak *": Variant(
-        held=((np.s_[s.RISE :, s.ONE], (0, 1, np.log(0.25))),)
-    ),
-}
-
-
-class Half(TrainingFile):
-    """A file of which only the even showers train the light model."""
+class EvenShowersFile(TrainingFile):
+    """A training file of which only the even showers train the light model."""
 
     def batches(self) -> Iterator[tuple[Batch, EventColumns]]:
-        """Yield the events, with no true depth for the held-out ones."""
+        """Hide the true depth of the odd showers, without which the light model ignores them."""
         for batch, truth in super().batches():
-            yield batch, truth | {"x_max": np.where(truth["shower"] % 2, 0, truth["x_max"])}
+            is_odd = truth["shower"] % 2 == 1
+            yield batch, truth | {"x_max": np.where(is_odd, 0, truth["x_max"])}
 
 
-def opened(paths: list[Path]) -> list[TrainingFile]:
-    """Return files as telescopes 1 to 4 see them."""
+def open_training_files(data: Simulations, particle: str) -> list[TrainingFile]:
+    """Return the training files of one particle, as the H.E.S.S. I telescopes see them."""
     config = Config({"EventSource": {"allowed_tels": [1, 2, 3, 4]}})
-    built = [ShowerModel3DReconstructor.from_file(p, model="refined", config=config) for p in paths]
+    files = []
+    for path in data.training_files(particle):
+        reconstructor = ShowerModel3DReconstructor.from_file(path, model="refined", config=config)
+        files.append(EvenShowersFile(path, get_reader_context(reconstructor), particle == "gamma"))
+    return files
+
+
+def is_dark_night(file: TrainingFile) -> bool:
+    """Tell whether a file was recorded under the conditions that the tables show."""
+    return "dark" in file.path.name
+
+
+def is_brighter_than(events: EventColumns | EventSample, intensity_pe: float) -> np.ndarray:
+    """Tell which events have a mean image intensity above a limit."""
+    log_mean_intensity = events["log_intensity"] + np.log(events["inverse_images"])
+    return log_mean_intensity > np.log(intensity_pe)
+
+
+def predict_held_out(networks: TrainedNetworks, events: EventColumns, fold: int) -> EventColumns:
+    """Apply the networks of one fold to the other fold's events, without their augmented copies."""
+    is_held_out = (events["shower"] % 2 != fold) & (events["variant"] == 0)
+    predicted = networks.predicted(select_rows(events, is_held_out))
+    columns = {name: values for name, values in predicted.items() if values.dtype != object}
+    columns["core_error"] = np.abs(predicted["core_miss"])
+    columns["energy_error"] = -predicted["energy_miss"]
+    return columns
+
+
+def cross_validate(events: Particles, use_shift: bool = True) -> Particles:
+    """Return every event as it is predicted by networks that were trained on the other fold."""
+
+    def run_fold(fold: int) -> Particles:
+        gammas = select_rows(events.gammas, events.gammas["shower"] % 2 == fold)
+        protons = select_rows(events.protons, events.protons["shower"] % 2 == fold)
+        networks = train_refined(gammas, protons, TrainingOptions())
+        if not use_shift:
+            del networks.networks["shift"]
+        return Particles(
+            predict_held_out(networks, events.gammas, fold),
+            predict_held_out(networks, events.protons, fold),
+        )
+
+    with ThreadPoolExecutor(2) as pool:
+        even, odd = pool.map(run_fold, (0, 1))
+    return Particles(
+        concatenate_events([even.gammas, odd.gammas]),
+        concatenate_events([even.protons, odd.protons]),
+    )
+
+
+def pair_with_baseline(baseline: EventColumns, variant: EventColumns) -> EventSample:
+    """Return the baseline's bright events, with a variant's results as ``variant NAME``."""
+    baseline = select_rows(baseline, is_brighter_than(baseline, MIN_INTENSITY_PE))
+    variant_events = zip(variant["shower"], variant["throw"], strict=True)
+    row_of_event = {event: row for row, event in enumerate(variant_events)}
+    # A lost event points to the last row, which is appended below with the worst values.
+    baseline_events = zip(baseline["shower"], baseline["throw"], strict=True)
+    rows = [row_of_event.get(event, -1) for event in baseline_events]
+
+    columns = {"shower": baseline["shower"], "true_log_energy": baseline["true_log_energy"]}
+    for name, worst_value in WORST_VALUES.items():
+        columns[name] = baseline[name]
+        columns[f"variant {name}"] = np.append(variant[name], worst_value)[rows]
+    return EventSample(columns)
+
+
+def ablation_figures(gammas: EventSample, protons: EventSample, prefix: str) -> np.ndarray:
+    """Return the angular, core and energy resolution, and 1 − AUC, of columns with a prefix."""
+    above_threshold = gammas["true_log_energy"] > np.log(MIN_ENERGY_TEV)
+    return np.array(
+        [
+            np.quantile(gammas[f"{prefix}theta"], 0.68),
+            np.quantile(gammas[f"{prefix}core_error"], 0.68),
+            half_central_68(gammas[f"{prefix}energy_error"][above_threshold]),
+            one_minus_auc(gammas[f"{prefix}gammaness"], protons[f"{prefix}gammaness"]),
+        ]
+    )
+
+
+def loss_in_percent(gammas: EventSample, protons: EventSample) -> np.ndarray:
+    """Return by how much each figure of a variant is worse than that of the baseline."""
+    variant = ablation_figures(gammas, protons, prefix="variant ")
+    baseline = ablation_figures(gammas, protons, prefix="")
+    return 100 * (variant / baseline - 1)
+
+
+def pointing_figures(gammas: EventSample, cut: float) -> list[float]:
+    """Return the figures of one row of the table of pointings."""
+    log_cos_zenith = np.log(np.cos(gammas["pointing_zenith"]))
+    log_threshold = np.log(MIN_ENERGY_TEV) - THRESHOLD_EXPONENT * log_cos_zenith
+    above_threshold = gammas.where(gammas["true_log_energy"] > log_threshold)
+    is_bright = is_brighter_than(gammas, BRIGHT_INTENSITY_PE)
     return [
-        Half(p, get_reader_context(r), "gamma" in p.name) for p, r in zip(paths, built, strict=True)
+        np.degrees(np.quantile(above_threshold["theta"], 0.68)),
+        np.mean(gammas["theta"] < gammas["radius"]),
+        np.median(above_threshold["energy_error"]),
+        half_central_68(above_threshold["energy_error"]),
+        np.mean(gammas["gammaness"][is_bright] > cut),
     ]
 
 
-def predicted(learned: TrainedNetworks, events: EventColumns) -> EventColumns:
-    """Return some events with what the networks make of them."""
-    out = learned.predicted(events)
-    return {name: values for name, values in out.items() if values.dtype != object} | {
-        "core": np.abs(out["core_miss"]),
-        "error": -out["energy_miss"],
-        "score": out["gammaness"],
-    }
-
-
-def crossed(gammas: EventColumns, protons: EventColumns, shift: bool = True) -> list[EventColumns]:
-    """Return both particles, each half as predicted by networks trained on the other."""
-
-    def fold(half: int) -> list[EventColumns]:
-        pair = [select_rows(events, events["shower"] % 2 == half) for events in (gammas, protons)]
-        learned = train_refined(*pair, TrainingOptions())
-        if not shift:
-            del learned.networks["shift"]
-        return [
-            predicted(
-                learned, select_rows(own, (own["shower"] % 2 != half) & (own["variant"] == 0))
-            )
-            for own in (gammas, protons)
-        ]
-
-    with ThreadPoolExecutor(2) as pool:
-        parts = zip(*pool.map(fold, (0, 1)), strict=True)
-    return [concatenate_events(found) for found in parts]
+def rounded_zenith_deg(sample: EventSample) -> np.ndarray:
+    """Return the zenith angle of each event's pointing, in whole degrees."""
+    return np.round(np.degrees(sample["pointing_zenith"]))
 
 
 class Ablation:
-    """Each public method yields one table of the manual, its header first."""
+    """Trains the variants of the refined model, and makes the two tables."""
 
     def __init__(self, data: Simulations) -> None:
-        files = [opened(data.training_files(particle)) for particle in ("gamma", "proton")]
-        self._recipe = Recipe(*files, light_events=12_000, light_rounds=16, from_scratch=True)
+        self._recipe = Recipe(
+            open_training_files(data, "gamma"),
+            open_training_files(data, "proton"),
+            light_events=LIGHT_MODEL_EVENTS,
+            light_rounds=LIGHT_MODEL_ROUNDS,
+            from_scratch=True,
+        )
 
-    def _learn(self, variant: Variant) -> Calibration:
-        recipe, start = self._recipe, initial_light_model(variant.components)
-        frozen = np.zeros(start.shape.shape, bool)
-        for place, value in variant.held:
-            start.shape[:, *place], frozen[:, *place] = value, True
+    def _train_light_model(self, variant: Variant) -> Calibration:
+        start = initial_light_model(variant.components)
+        is_fixed = np.zeros(start.shape.shape, bool)
+        if variant.fixed is not None:
+            properties, features, values = variant.fixed
+            start.shape[:, properties, features] = values
+            is_fixed[:, properties, features] = True
+        recipe = self._recipe
         sample = recipe.light_sample(recipe.draft(start))
-        return recipe.with_light(sample, start, recipe.engine.setup.air, frozen=frozen)
+        return recipe.with_light(sample, start, recipe.engine.setup.air, frozen=is_fixed)
 
     @cached_property
-    def _whole(self) -> Calibration:
-        return self._learn(Variant())
+    def _baseline_light_model(self) -> Calibration:
+        return self._train_light_model(Variant())
 
-    def _dark(self, files: Any, draft: Calibration, variant: Variant) -> EventColumns:
-        """Return the stereo events of the dark night, each with a number of its own."""
-
-        def minimise(
-            model: Any, fit_frames: Any, pixels: Any, starts: np.ndarray, limits: Any
-        ) -> Any:
-            if starts.shape[1] > 2 and hasattr(model, "prior") and not variant.all_starts:
-                starts[np.isfinite(starts[:, 0, 0]), 1:] = np.nan
-            return fisher_scoring.minimise(model, fit_frames, pixels, starts, limits)
-
-        def changed(setup: FitSetup) -> FitSetup:
-            for name, value in variant.telescopes.items():
-                setup.array.telescopes[name] = value
-            for name in ("clumping", "relative_variance"):
-                setup.array.telescopes[name] *= variant.noise
-            model = setup.refined._replace(**variant.model(setup.refined))
-            return setup._replace(refined=model, minimise=minimise, min_images=2)
+    def _fit_dark_night(
+        self, files: list[TrainingFile], calibration: Calibration, variant: Variant
+    ) -> EventColumns:
+        def without_augmentation(batch: Batch, _: object) -> list[Batch]:
+            if variant.use_times:
+                return [batch]
+            return [batch._replace(time=np.zeros_like(batch.time))]
 
         parts = []
-        for file in (file for file in files if "dark" in file.path.name):
-            engine = self._recipe.engine_for(file, draft)
-            events = file.fit(
-                replace(engine, setup=changed(engine.setup)),
-                lambda batch, _: [batch._replace(time=batch.time * np.float32(variant.times))],
-                pixel_share=variant.pixel_network,
-            )
-            parts.append(events | {"number": 1000 * events["shower"] + events["throw"]})
+        for file in filter(is_dark_night, files):
+            engine = self._recipe.engine_for(file, calibration)
+            engine = replace(engine, setup=variant.change_setup(engine.setup))
+            pixel_share = 1.0 if variant.use_pixel_network else 0.0
+            parts.append(file.fit(engine, without_augmentation, pixel_share=pixel_share))
         return concatenate_events(parts)
 
-    def _outcome(self, variant: Variant) -> list[EventColumns]:
-        retrained = variant.held or variant.components != INITIAL_COMPONENTS
-        draft = self._learn(variant) if retrained else self._whole
-        pair = [self._dark(f, draft, variant) for f in (self._recipe.gammas, self._recipe.protons)]
-        return crossed(*pair, variant.shift)
+    def _evaluate(self, variant: Variant) -> Particles:
+        if variant.needs_training:
+            calibration = self._train_light_model(variant)
+        else:
+            calibration = self._baseline_light_model
+        events = Particles(
+            self._fit_dark_night(self._recipe.gammas, calibration, variant),
+            self._fit_dark_night(self._recipe.protons, calibration, variant),
+        )
+        return cross_validate(events, variant.use_shift)
 
-    def ingredients(self) -> Iterator[list[str]]:
-        """Give each variant's loss against the model without its pixel network, event by event."""
-        yield ["Change", "68 % radius", "Core error", "Energy resolution", "1 − AUC"]
-        whole = [
-            select_rows(
-                e, e["log_intensity"] + np.log(e["inverse_images"]) > np.log(LEAST_INTENSITY)
-            )
-            for e in self._outcome(Variant())
-        ]
+    def ingredients(self) -> ManualTable:
+        """Give each variant's loss in percent, with errors from a paired bootstrap."""
+        baseline = self._evaluate(Variant())
+        rows = []
+        for label, variant in VARIANTS.items():
+            outcome = self._evaluate(variant)
+            gammas = pair_with_baseline(baseline.gammas, outcome.gammas)
+            protons = pair_with_baseline(baseline.protons, outcome.protons)
+            rows.append([label, *cells(loss_in_percent, gammas, protons)])
+            print(rows[-1], flush=True)
+        header = ["Change", "Angular resolution", "Core error", "Energy resolution", "1 − AUC"]
+        return ManualTable(header, rows)
 
-        def figures(gammas: EventSample, protons: EventSample, who: str) -> np.ndarray:
-            errors = [np.quantile(gammas[who + name], 0.68) for name in ("theta", "core")]
-            resolution = half_central_68(
-                gammas[who + "error"][gammas["true_log_energy"] > np.log(0.3)]
-            )
-            scores = gammas[who + "score"], protons[who + "score"]
-            return np.array([*errors, resolution, one_minus_auc(*scores)])
+    def _fit_all_conditions(self, files: list[TrainingFile]) -> EventColumns:
+        """Return the stereo events of all files with their augmented copies, as for training."""
+        parts = []
+        for file in files:
+            events = self._recipe.events([file], self._baseline_light_model)
+            events["is_dark"] = np.full(len(events["shower"]), is_dark_night(file))
+            parts.append(events)
+        events = concatenate_events(parts)
+        return select_rows(events, events["inverse_images"] < 1)
 
-        def growth(*pair: EventSample) -> np.ndarray:
-            return 100 * (figures(*pair, "own ") / figures(*pair, "") - 1)
-
-        for name, variant in VARIANTS.items():
-            pair = []
-            for base, own in zip(whole, self._outcome(variant), strict=True):
-                place = dict(zip(own["number"], range(len(own["number"])), strict=True))
-                rows = [place.get(number, -1) for number in base["number"]]
-                # An event that the variant loses counts as infinitely wrong.
-                lost = {"theta": 1e9, "core": 1e9, "error": 1e9, "score": -1}
-                columns = {f"own {key}": np.append(own[key], lost[key])[rows] for key in lost}
-                pair.append(EventSample(base | columns).only("true_log_energy", *lost, *columns))
-            yield [name, *map(format_with_error, *bootstrap(growth, pair, 100))]
-
-    def sky(self) -> Iterator[list[str]]:
+    def sky(self) -> ManualTable:
         """Give the dark night's figures at each pointing, with one cut on the gammaness."""
-        yield [
+        predicted = cross_validate(
+            Particles(
+                self._fit_all_conditions(self._recipe.gammas),
+                self._fit_all_conditions(self._recipe.protons),
+            )
+        )
+        gammas = EventSample(predicted.gammas).where(predicted.gammas["is_dark"])
+        protons = EventSample(predicted.protons).where(predicted.protons["is_dark"])
+        gamma_zenith = rounded_zenith_deg(gammas)
+        sets_the_cut = is_brighter_than(gammas, BRIGHT_INTENSITY_PE) & (gamma_zenith == 20)
+        cut = gammaness_cut(gammas["gammaness"][sets_the_cut])
+
+        rows = []
+        for zenith in np.unique(gamma_zenith):
+            at_pointing = gammas.where(gamma_zenith == zenith)
+            azimuth = np.degrees(np.median(at_pointing["pointing_azimuth"]))
+            gamma_cells = cells(partial(pointing_figures, cut=cut), at_pointing)
+
+            is_near = np.abs(rounded_zenith_deg(protons) - zenith) <= PROTON_ZENITH_TOLERANCE_DEG
+            counted = protons.where(is_near & is_brighter_than(protons, BRIGHT_INTENSITY_PE))
+            n_selected = np.sum(counted["gammaness"] > cut)
+            proton_cell = f"{n_selected} of {len(counted)}" if is_near.any() else NO_VALUE
+            rows.append([f"{zenith:.0f}°", f"{azimuth:.0f}°", *gamma_cells, proton_cell])
+        header = [
             "Zenith",
             "Azimuth",
-            "68 % radius / deg",
-            "Direction covered",
+            "Angular resolution / deg",
+            "Direction coverage",
             "Energy bias",
             "Energy resolution",
-            "Gamma rays kept",
-            "Protons kept",
+            "Gamma efficiency",
+            "Protons selected",
         ]
-        pair = []
-        for files in (self._recipe.gammas, self._recipe.protons):
-            parts = [self._recipe.events([file], self._whole) for file in files]
-            for file, part in zip(files, parts, strict=True):
-                part["dark"] = np.full(len(part["shower"]), "dark" in file.path.name)
-            pair.append(
-                select_rows(events := concatenate_events(parts), events["inverse_images"] < 1)
-            )
-        gammas, protons = (EventSample(events).where(events["dark"]) for events in crossed(*pair))
-        for sample in (gammas, protons):
-            sample.columns["zenith"] = np.round(np.degrees(sample["pointing_zenith"]))
-            sample.columns["bright"] = sample["log_intensity"] + np.log(
-                sample["inverse_images"]
-            ) > np.log(100)
-        cut = np.quantile(gammas["score"][gammas["bright"] & (gammas["zenith"] == 20)], 0.2)
-
-        def kept(sample: EventSample) -> float:
-            return np.mean(sample["score"][sample["bright"]] > cut)
-
-        def figures(sample: EventSample) -> list[float]:
-            threshold = np.log(0.3) - 2.5 * np.log(np.cos(sample["pointing_zenith"]))
-            above = sample.where(sample["true_log_energy"] > threshold)
-            direction = np.degrees(np.quantile(above["theta"], 0.68))
-            covered = np.mean(sample["theta"] < sample["radius"])
-            return [
-                direction,
-                covered,
-                np.median(above["error"]),
-                half_central_68(above["error"]),
-                kept(sample),
-            ]
-
-        for zenith in np.unique(gammas["zenith"]):
-            own = gammas.where(gammas["zenith"] == zenith)
-            others = protons.where(np.abs(protons["zenith"] - zenith) <= 2)
-            row = [f"{zenith:.0f}°", f"{np.degrees(np.median(own['pointing_azimuth'])):.0f}°"]
-            row += map(format_with_error, *bootstrap(figures, [own], 100))
-            passed = np.sum(others["score"][others["bright"]] > cut)
-            yield [*row, f"{passed} of {others['bright'].sum()}" if len(others) else "–"]
+        return ManualTable(header, rows)
 
 
 def main() -> None:
     """Write the chosen tables."""
-    parts = [name for name in vars(Ablation) if not name.startswith("_")]
+    tables = {"ingredients": Ablation.ingredients, "sky": Ablation.sky}
     parser = argparse.ArgumentParser(description=__doc__)
     Simulations.add_arguments(parser)
     parser.add_argument("--output", type=Path, default=MANUAL)
-    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
+    parser.add_argument("--only", nargs="+", choices=tables, default=list(tables))
     args = parser.parse_args()
     ablation = Ablation(Simulations.from_arguments(args))
     with np.errstate(all="ignore"):
-        for part in args.only:
-            header, *rows = getattr(ablation, part)()
-            publish(args.output, part, header, rows)
+        for name in args.only:
+            make_table = tables[name]
+            publish(args.output, name, make_table(ablation))
 
 
 if __name__ == "__main__":

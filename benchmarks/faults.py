@@ -41,7 +41,7 @@ FIGURES = {
     "r68_growth": "Angular resolution, relative to nominal",
     "energy_shift": "Energy shift",
     "gammas_kept": "Gamma efficiency (nominal 0.80)",
-    "direction_coverage": "Coverage of the 68 % uncertainty",
+    "direction_coverage": "Direction coverage",
 }
 ARRAYS = {"hess1": "H.E.S.S. I", "veritas": "VERITAS"}
 #: Flags that accompany others, and are left out of the table.

@@ -22,7 +22,7 @@ FIGURES = {
     "r68_over_hillas_all": "Angular resolution, relative to Hillas",
     "energy_resolution": "Energy resolution",
     "one_minus_auc_over_forest": "1 − AUC, relative to the random forest",
-    "direction_coverage": "Coverage of the 68 % uncertainty",
+    "direction_coverage": "Direction coverage",
 }
 
 

@@ -1,21 +1,27 @@
-"""Make the calibration for a first look on any array, and measure it by leaving one array out."""
+"""Make the general calibration, which gives a first look on any array, and measure it.
+
+The calibration takes the light model and the telescopes of H.E.S.S. II. Its neural networks are
+trained on several arrays, each fitted as if its telescopes were unknown. They are measured by
+leave-one-out cross-validation: trained on one family of arrays, and tested on the other.
+"""
 
 import argparse
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
-from common import MANUAL, ROOT, publish  # isort: skip
+from common import MANUAL, ROOT, ManualTable, publish  # isort: skip
 
 import numpy as np
+from photon_detection import OPTICS
 from simulations import Simulations
+from telescopes import HESS1
 
 from ctapipe_3dmodel import ShowerModel3DReconstructor
-from ctapipe_3dmodel.calibration.calibration_file import (
-    Calibration,
-    dump_calibration,
-    read_calibration,
-)
+from ctapipe_3dmodel.calibration.calibration_file import dump_calibration, read_calibration
 from ctapipe_3dmodel.calibration.choice import GENERAL_CALIBRATION, shipped_calibration
+from ctapipe_3dmodel.calibration.contents import Calibration
+from ctapipe_3dmodel.engine.engine import Engine
 from ctapipe_3dmodel.engine.fit_setup import build_fit_setup
 from ctapipe_3dmodel.instrument.array import build_telescope_array
 from ctapipe_3dmodel.io.html_page import format_with_error
@@ -31,100 +37,186 @@ from ctapipe_3dmodel.training.training_events import (
     select_rows,
 )
 
-#: Each type's throughput over H.E.S.S. I's, as a user would state it.
-EFFICIENCY = [
-    ("type", f"*_{name}{suffix}", value / 0.449)
-    for name, value in {"HESS-I": 0.449, "HESS-II": 0.52, "LARGE": 0.72, "MEDIUM": 0.7}.items()
-    for suffix in ("", "-COARSE")
-]
-#: The recordings of each family of arrays: pointings, conditions and array.
+
+class Recording(NamedTuple):
+    """One way of recording the training showers. See `Simulations.recorded_file`."""
+
+    #: ``z20`` for a zenith angle of 20°, and ``sky`` for many pointings.
+    pointings: str
+    conditions: str
+    array: str
+
+
+class TrainingSample(NamedTuple):
+    """The fitted events of both particles."""
+
+    gammas: EventColumns
+    protons: EventColumns
+
+
+#: The training recordings of each family of arrays.
 FAMILIES = {
     "hess": [
-        *(("z20", "dark", "hess1"), ("z20", "field", "hess2"), ("sky", "dark", "hess2")),
-        *(("sky", "moon", "hess2"), ("sky", "dark", "coarsehess")),
+        Recording("z20", "dark", "hess1"),
+        Recording("z20", "field", "hess2"),
+        Recording("sky", "dark", "hess2"),
+        Recording("sky", "moon", "hess2"),
+        Recording("sky", "dark", "coarsehess"),
     ],
-    "wide": [("z20", "dark", "wide"), ("z20", "field", "wide"), ("z20", "dark", "coarsewide")],
+    "wide": [
+        Recording("z20", "dark", "wide"),
+        Recording("z20", "field", "wide"),
+        Recording("z20", "dark", "coarsewide"),
+    ],
 }
-LEFT_OUT = {"hess1": "H.E.S.S. I", "hess2": "H.E.S.S. II", "wide": "13 telescopes of two types"}
-PLAN, PARTICLES = TrainingOptions(general=True, pixels=False), ("gamma", "proton")
+#: The test arrays, each with its name in the manual and the other family, which is trained on.
+LEFT_OUT = {
+    "hess1": ("H.E.S.S. I", "wide"),
+    "hess2": ("H.E.S.S. II", "wide"),
+    "wide": ("13 telescopes of two types", "hess"),
+}
+#: The figures in the table, with their headings.
+FIGURES = {
+    "r68_deg": "Angular resolution / deg",
+    "direction_coverage": "Direction coverage",
+    "energy_resolution": "Energy resolution",
+    "energy_bias": "Energy bias",
+    "one_minus_auc": "1 − AUC",
+}
+#: The test events lie above this mean image intensity, in photoelectrons.
+MIN_TEST_INTENSITY_PE = 60
+#: The pixel network depends on details of a camera, so a general calibration has none.
+TRAINING_OPTIONS = TrainingOptions(general=True, pixels=False)
 NOTE = "For any array. CORSIKA showers in several parametrised telescopes."
-SOURCE = shipped_calibration("refined", "hess2")
+LIGHT_MODEL_SOURCE = shipped_calibration("refined", "hess2")
 
 
-def first_look(data: Simulations, sample: str, conditions: str, array: str) -> EventColumns:
-    """Return a file's events as they are fitted in telescopes that no calibration knows."""
-    path = data.recorded_file(sample, conditions, array)
-    traits = {"model": "refined", "min_images": 1, "calibration_file": SOURCE}
-    context = get_reader_context(
-        ShowerModel3DReconstructor.from_file(path, optical_efficiency=EFFICIENCY, **traits)
-    )
-    engine, estimator = context.engine, context.engine.estimator
-    unknown = estimator.match._replace(twins=[None] * len(engine.tel_ids), first_look="unknown")
+def optical_efficiencies() -> list[tuple[str, str, float]]:
+    """Return the trait ``optical_efficiency`` that a user of these telescopes would set."""
+    rules = []
+    for telescope, optics in OPTICS.items():
+        efficiency = optics.throughput / OPTICS[HESS1].throughput
+        rules.append(("type", f"*_{telescope.name}", efficiency))
+        rules.append(("type", f"*_{telescope.name}-COARSE", efficiency))
+    return rules
+
+
+def with_unknown_telescopes(engine: Engine) -> Engine:
+    """Return an engine that fits as if its calibration knew none of the telescopes."""
+    estimator = engine.estimator
+    match = estimator.match._replace(twins=[None] * len(engine.tel_ids), first_look="unknown")
     array = build_telescope_array(engine.subarray, engine.settings.telescopes, engine.warn.log)
-    setup = build_fit_setup(
-        array, engine.setup.air, engine.settings, estimator.calibration, unknown
-    )
-    variants = partial(augment_batch, setup, general=True) if "train" in sample else no_augmentation
-    return TrainingFile(path, context, "gamma" in sample).fit(
-        replace(engine, setup=setup), variants
-    )
+    setup = build_fit_setup(array, engine.setup.air, engine.settings, estimator.calibration, match)
+    return replace(engine, setup=setup)
 
 
-def training(data: Simulations, family: str) -> list[EventColumns]:
-    """Return a family's gamma rays and protons."""
-    return [
-        concatenate_events(
-            [first_look(data, f"train_{p}_{z}", *rest) for z, *rest in FAMILIES[family]]
-        )
-        for p in PARTICLES
+def fit_first_look(data: Simulations, sample: str, conditions: str, array: str) -> EventColumns:
+    """Fit a recording as a first look. Training samples are augmented."""
+    path = data.recorded_file(sample, conditions, array)
+    reconstructor = ShowerModel3DReconstructor.from_file(
+        path,
+        model="refined",
+        min_images=1,
+        calibration_file=LIGHT_MODEL_SOURCE,
+        optical_efficiency=optical_efficiencies(),
+    )
+    context = get_reader_context(reconstructor)
+    engine = with_unknown_telescopes(context.engine)
+    if sample.startswith("train"):
+        augmentation = partial(augment_batch, engine.setup, general=True)
+    else:
+        augmentation = no_augmentation
+    return TrainingFile(path, context, "gamma" in sample).fit(engine, augmentation)
+
+
+def fit_family(data: Simulations, recordings: list[Recording]) -> TrainingSample:
+    """Fit the training showers of one family of arrays."""
+
+    def fit_particle(particle: str) -> EventColumns:
+        parts = [
+            fit_first_look(data, f"train_{particle}_{pointings}", conditions, array)
+            for pointings, conditions, array in recordings
+        ]
+        return concatenate_events(parts)
+
+    return TrainingSample(fit_particle("gamma"), fit_particle("proton"))
+
+
+def input_records() -> list[dict[str, str]]:
+    """Return the list of training files that the calibration records."""
+    records = []
+    for particle in ("gamma", "proton"):
+        for recordings in FAMILIES.values():
+            for pointings, conditions, array in recordings:
+                records.append(
+                    {"file": f"train_{particle}_{pointings}_{conditions}_{array}.dl1.h5"}
+                )
+    return records
+
+
+def train_calibration(families: list[TrainingSample]) -> Calibration:
+    """Train the neural networks on all families, and return the general calibration."""
+    gammas = concatenate_events([family.gammas for family in families])
+    protons = concatenate_events([family.protons for family in families])
+    networks = [
+        train_networks(gammas, protons, single_images, TRAINING_OPTIONS)
+        for single_images in (False, True)
     ]
-
-
-def calibration(gammas: EventColumns, protons: EventColumns) -> Calibration:
-    """Return H.E.S.S. II's light model and telescopes, with networks for any array."""
-    both = [train_networks(gammas, protons, single, PLAN) for single in (False, True)]
-    draft = complete_calibration(read_calibration(SOURCE, "refined"), gammas, both)
-    names = (
-        f"train_{p}_{'_'.join(row)}" for p in PARTICLES for f in FAMILIES.values() for row in f
+    start = read_calibration(LIGHT_MODEL_SOURCE, "refined")
+    calibration = complete_calibration(start, gammas, networks)
+    # Other telescopes see showers beyond the simulated range. Those get wider uncertainties.
+    wide_range = calibration.range._replace(
+        offset_deg=[0, 6], impact_m=[0, 2000], energy_tev=[0.005, 1000]
     )
     return replace(
-        draft,
+        calibration,
         general=True,
         description=NOTE,
-        inputs=[{"file": f"{name}.dl1.h5"} for name in names],
-        # Other telescopes reach showers that ours do not. Their uncertainties are widened.
-        range=draft.range._replace(offset_deg=[0, 6], impact_m=[0, 2000], energy_tev=[0.005, 1000]),
+        inputs=input_records(),
+        range=wide_range,
         report={},
     )
 
 
+def fit_test_events(data: Simulations, particle: str, array: str) -> EventColumns:
+    """Return an array's stereo test events above `MIN_TEST_INTENSITY_PE`."""
+    events = fit_first_look(data, f"test_{particle}_z20", "dark", array)
+    is_stereo = events["inverse_images"] < 1
+    is_bright = events["log_light"] > np.log(MIN_TEST_INTENSITY_PE)
+    return select_rows(events, is_stereo & is_bright)
+
+
+def left_out_table(data: Simulations, families: dict[str, TrainingSample]) -> ManualTable:
+    """Test each array with neural networks that were trained only on the other family."""
+    single_images = False
+    trained_on = {
+        name: train_networks(family.gammas, family.protons, single_images, TRAINING_OPTIONS)
+        for name, family in families.items()
+    }
+    rows = []
+    for array, (label, training_family) in LEFT_OUT.items():
+        networks = trained_on[training_family]
+        gammas = networks.predicted(fit_test_events(data, "gamma", array))
+        protons = networks.predicted(fit_test_events(data, "proton", array))
+        figures = held_out_figures(gammas, protons)
+        rows.append([label, *(format_with_error(*figures[name]) for name in FIGURES)])
+    return ManualTable(["Array left out", *FIGURES.values()], rows)
+
+
 def main() -> None:
-    """Write the file, and the table of the manual."""
+    """Write the calibration into the package, and the table into the manual."""
     parser = argparse.ArgumentParser(description=__doc__)
     Simulations.add_arguments(parser)
     parser.add_argument("--no-table", action="store_true", help="only write the calibration")
-    data = Simulations.from_arguments(args := parser.parse_args())
-    families = {family: training(data, family) for family in FAMILIES}
-    everything = map(concatenate_events, zip(*families.values(), strict=True))
-    output = ROOT / "ctapipe_3dmodel" / "resources" / f"{GENERAL_CALIBRATION}_refined.json"
-    output.write_text(dump_calibration(calibration(*everything)), encoding="utf-8")
-    if args.no_table:
-        return
+    args = parser.parse_args()
+    data = Simulations.from_arguments(args)
 
-    names, rows = ("r68_deg", "direction_coverage", "energy_resolution", "energy_bias"), []
-    others = {"hess": families["wide"], "wide": families["hess"]}
-    learned = {family: train_networks(*events, False, PLAN) for family, events in others.items()}
-    for array, label in LEFT_OUT.items():
-        tests = [first_look(data, f"test_{p}_z20", "dark", array) for p in PARTICLES]
-        tests = [
-            select_rows(t, (t["inverse_images"] < 1) & (t["log_light"] > np.log(60))) for t in tests
-        ]
-        found = held_out_figures(*map(learned[array[:4]].predicted, tests))
-        rows.append(
-            [label, *(format_with_error(*found[name]) for name in (*names, "one_minus_auc"))]
-        )
-    header = "68 % radius / deg", "Direction covered", "Energy resolution", "Energy bias", "1 − AUC"
-    publish(MANUAL, "left_out", ["Array left out", *header], rows)
+    families = {name: fit_family(data, recordings) for name, recordings in FAMILIES.items()}
+    calibration = train_calibration(list(families.values()))
+    output = ROOT / "ctapipe_3dmodel" / "resources" / f"{GENERAL_CALIBRATION}_refined.json"
+    output.write_text(dump_calibration(calibration), encoding="utf-8")
+    if not args.no_table:
+        publish(MANUAL, "left_out", left_out_table(data, families))
 
 
 if __name__ == "__main__":
