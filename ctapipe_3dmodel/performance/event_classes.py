@@ -1,45 +1,59 @@
-"""Direction and energy in each event class."""
+"""The section on event classes: angular resolution, coverage and energy resolution of each.
 
-import astropy.units as u
+The classes are those of `class_limits`, found from the gamma rays of the report itself.
+The coverage is the fraction of events whose true direction lies within ``ang_distance_uncert``
+of the reconstructed one. It is 0.68 if that uncertainty is right.
+"""
+
 import numpy as np
 
-from ..engine.containers import ENERGY_PREFIX
-from .angular_resolution import THETA, r68
-from .class_limits import EVENTS_PER_CLASS, find_class_limits
-from .energy_resolution import bias_and_resolution
+from .angular_resolution import CONTAINMENT_RADIUS, containment_radius_68
+from .class_limits import MIN_EVENTS_PER_CLASS, find_class_limits
+from .curves import Curve, PlottedQuantity, make_curve_section
+from .energy_resolution import energy_bias_and_resolution
+from .event_columns import RECO_ENERGY, THETA
 from .event_sample import EventSample
-from .section import ReportInputs, Section, Series, UnsupportedError, curves
-
-_ENERGY = f"energy:{ENERGY_PREFIX}"
+from .section import InsufficientDataError, ReportInputs, Section
 
 
-def _statistic(part: EventSample) -> list[float]:
-    covered = float(np.mean(part[THETA] < part["radius"]))
-    return [r68(part, THETA), covered, bias_and_resolution(part, _ENERGY)[1]]
-
-
-def performance(inputs: ReportInputs) -> Section:
-    """68 % radius, coverage and energy resolution by class."""
-    sample, least = inputs.gammas.common([THETA, _ENERGY]), EVENTS_PER_CLASS * inputs.n_classes
-    if len(sample) < least:
-        raise UnsupportedError(
-            f"it needs {least} gamma rays with an energy, and the input has {len(sample)}"
+def make_event_class_section(inputs: ReportInputs) -> Section:
+    """Show the resolutions and the coverage of each event class against the true energy."""
+    reconstructed = inputs.gammas.common([THETA, RECO_ENERGY])
+    sample = reconstructed.only("true_energy", "radius", THETA, RECO_ENERGY)
+    min_events = MIN_EVENTS_PER_CLASS * inputs.n_classes
+    if len(sample) < min_events:
+        raise InsufficientDataError(
+            f"this plot needs {min_events} gamma rays with an energy, and the input has "
+            f"{len(sample)}"
         )
-    limits = find_class_limits(sample[_ENERGY], sample["radius"], inputs.n_classes)
-    number = limits.classify(sample[_ENERGY], sample["radius"])
-    sample = sample.only("true_energy", "radius", THETA, _ENERGY)
-    series = [
-        Series(f"class {own}", sample.where(number == own), _statistic, {})
-        for own in range(1, inputs.n_classes + 1)
+
+    limits = find_class_limits(sample[RECO_ENERGY], sample["radius"], inputs.n_classes)
+    class_of_event = limits.classify(sample[RECO_ENERGY], sample["radius"])
+    curves = [
+        Curve(f"class {class_number}", sample.where(class_of_event == class_number))
+        for class_number in range(1, inputs.n_classes + 1)
     ]
-    shown = {
-        "r68": ("R68 / deg", u.deg),
-        "covered": ("share within ang_distance_uncert", None),
-        "energy_resolution": ("energy resolution", None),
-    }
-    section = curves("classes", {"true_energy": series}, shown, inputs.n_draws)
-    section.caption = (
-        f"All {len(sample)} gamma rays with an energy, with no cut. At each reconstructed energy "
-        "they are split into equal shares by ang_distance_uncert; class 1 has the smallest."
+    return make_curve_section(
+        table_prefix="classes",
+        caption=(
+            f"All {len(sample)} gamma rays with an energy, with no cut. At each reconstructed "
+            "energy they are split into classes of equal size by ang_distance_uncert, which is "
+            "smallest in class 1. The coverage is the fraction of true directions that lie within "
+            "ang_distance_uncert, and should be 0.68."
+        ),
+        curves_by_axis={"true_energy": curves},
+        statistic=_resolutions_and_coverage,
+        quantities=[
+            CONTAINMENT_RADIUS,
+            PlottedQuantity("covered", "coverage of the 68 % uncertainty"),
+            PlottedQuantity("energy_resolution", "energy resolution"),
+        ],
+        n_draws=inputs.n_draws,
     )
-    return section
+
+
+def _resolutions_and_coverage(events: EventSample) -> list[float]:
+    angular_resolution = containment_radius_68(events, THETA)
+    coverage = float(np.mean(events[THETA] < events["radius"]))
+    _bias, energy_resolution = energy_bias_and_resolution(events, RECO_ENERGY)
+    return [angular_resolution, coverage, energy_resolution]

@@ -1,39 +1,35 @@
-"""Simulated DL2 files as one table of plain columns, with every reconstructor in them."""
+"""Simulated events as a table of plain arrays, and the reader that joins DL2 files into one.
 
-import sys
+The bootstrap selects rows thousands of times, which is quicker with a dictionary of arrays
+than with an astropy table.
+"""
+
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from types import SimpleNamespace
 
-import astropy.units as u
 import numpy as np
-from astropy.coordinates import angular_separation
-from astropy.table import Table, vstack
+from astropy.table import vstack
 from ctapipe.core import ToolConfigurationError
 
-from ..core.shower.quantities import distance_to_axis
-from ..engine.containers import GEOMETRY_PREFIX
-from ..io.simulated_events import SimulatedSample, read_simulated_sample
+from ..io.simulated_events import read_simulated_sample
+from .event_columns import PROVENANCE_COLUMNS, read_event_columns
 
-#: Pointings within this many degrees count as one zenith.
-_SAME_ZENITH = 3.0
-_OURS = {"omega": u.one, "sigma_t": u.m, "slant_depth": u.g / u.cm**2, "n_cherenkov": u.one}
-#: The columns that say what made a row.
-ORIGINS = ("calibration", "atmosphere", "optical_efficiency")
-_KINDS = {
-    "geometry": "theta",
-    "energy": "energy",
-    "particle_type": "score",
-    "classification": "score",
-}
+#: Pointings within this many degrees count as one zenith angle. A chosen value: a larger one
+#: gives more events in each group, but mixes different energy thresholds.
+_ZENITH_GROUP_WIDTH = 3.0
 
 
 @dataclass(frozen=True)
 class EventSample:
-    """Columns of equal length: metres, degrees, TeV and g/cm², NaN where invalid.
+    """A table of events. ``sample[name]`` is a column, and ``len(sample)`` counts the events.
 
-    A reconstructor's columns are ``theta:NAME``, ``energy:NAME`` and ``score:NAME``.
+    Attributes
+    ----------
+    columns
+        Arrays of shape (n_events,) by name. The column ``shower`` is required: events that are
+        throws of the same simulated shower have the same number in it. The results of a
+        reconstructor are in the columns ``theta:NAME``, ``energy:NAME`` and ``score:NAME``.
     """
 
     columns: dict[str, np.ndarray]
@@ -44,112 +40,60 @@ class EventSample:
     def __getitem__(self, name: str) -> np.ndarray:
         return self.columns[name]
 
-    def where(self, chosen: np.ndarray) -> "EventSample":
-        """Return some of the events."""
-        return EventSample({name: values[chosen] for name, values in self.columns.items()})
+    @property
+    def n_showers(self) -> int:
+        """The number of different simulated showers among the events."""
+        return len(np.unique(self.columns["shower"]))
+
+    def where(self, rows: np.ndarray) -> "EventSample":
+        """Return a sample with some of the events.
+
+        Parameters
+        ----------
+        rows
+            A boolean mask of shape (n_events,), or row indices, which may repeat.
+        """
+        return EventSample({name: values[rows] for name, values in self.columns.items()})
 
     def only(self, *names: str) -> "EventSample":
-        """Return some of the columns, which is quicker to resample."""
+        """Return a sample with some of the columns, which is quicker to resample.
+
+        Parameters
+        ----------
+        *names
+            The columns to keep. The column ``shower`` is always kept.
+        """
         return EventSample({name: self.columns[name] for name in ("shower", *names)})
 
-    def reconstructors(self, kind: str) -> list[str]:
-        """Return the columns of one kind that have valid values, ours first."""
-        found = [
-            n for n, v in self.columns.items() if n.startswith(f"{kind}:") and np.isfinite(v).any()
-        ]
-        return sorted(found, key=lambda name: (":ShowerModel3D" not in name, name))
-
     def common(self, names: Sequence[str]) -> "EventSample":
-        """Return the events that are valid in all of some columns."""
-        return self.where(
-            np.isfinite([self["true_energy"], *(self[name] for name in names)]).all(axis=0)
+        """Return the events that have a finite value in each of some columns.
+
+        Parameters
+        ----------
+        names
+            The columns to check. The column ``true_energy`` is always checked.
+        """
+        is_finite = np.isfinite(self["true_energy"])
+        for name in names:
+            is_finite &= np.isfinite(self[name])
+        return self.where(is_finite)
+
+    def reconstructor_columns(self, kind: str) -> list[str]:
+        """Return the names of the columns with one kind of result, the 3D model's first.
+
+        Parameters
+        ----------
+        kind
+            ``theta``, ``energy`` or ``score``. Columns without any valid value are left out.
+        """
+        names = sorted(
+            name
+            for name, values in self.columns.items()
+            if name.startswith(f"{kind}:") and np.isfinite(values).any()
         )
-
-
-def _valid(events: Table, prefix: str, values: np.ndarray) -> np.ndarray:
-    return np.where(np.ma.filled(events[f"{prefix}_is_valid"], False), values, np.nan)
-
-
-def _value(events: Table, name: str, unit: u.UnitBase) -> np.ndarray:
-    column = events[name]
-    return (np.asarray(np.ma.filled(column, np.nan), float) * (column.unit or u.one)).to_value(unit)
-
-
-def _separation(events: Table, altitude: str, azimuth: str, other: str) -> np.ndarray:
-    names = azimuth, altitude, f"{other}_az", f"{other}_alt"
-    return np.degrees(angular_separation(*(_value(events, name, u.rad) for name in names)))
-
-
-def _reconstructed(events: Table, kind: str, prefix: str) -> np.ndarray:
-    if kind == "theta":
-        return _valid(events, prefix, _separation(events, "true_alt", "true_az", prefix))
-    name, unit = ("energy", u.TeV) if kind == "energy" else ("prediction", u.one)
-    return _valid(events, prefix, _value(events, f"{prefix}_{name}", unit))
-
-
-def _read(sample: SimulatedSample, is_gamma: bool) -> dict[str, np.ndarray]:
-    """Return a file's columns."""
-    sample.require_particle(gamma_rays=is_gamma)
-    events, subarray, stored = sample.read_dl2()
-    centre = np.mean([p.to_value(u.m) for p in subarray.positions.values()], axis=0)
-
-    pointing = "subarray_pointing_lat", "subarray_pointing_lon"
-    angles = {name: _value(events, f"true_{name}", u.rad) for name in ("alt", "az")}
-    core = {name: _value(events, f"true_{name}", u.m) for name in ("core_x", "core_y")}
-    columns = {
-        "obs_id": sample.obs_id,
-        "shower": sample.shower_number,
-        "is_gamma": np.full(len(events), is_gamma),
-        "true_energy": _value(events, "true_energy", u.TeV),
-        "true_depth": _value(events, "true_x_max", u.g / u.cm**2),
-        "true_offset": _separation(events, *pointing, "true"),
-        "true_impact": distance_to_axis(SimpleNamespace(**angles, **core), centre),
-        **core,
-        "zenith": 90 - _value(events, pointing[0], u.deg),
-        "multiplicity": np.asarray(events["tels_with_trigger"]).sum(axis=1),
-        "offset": _separation(events, *pointing, GEOMETRY_PREFIX),
-        "cos_zenith": np.sin(_value(events, f"{GEOMETRY_PREFIX}_alt", u.rad)),
-        "intensity": _value(events, f"{GEOMETRY_PREFIX}_average_intensity", u.one),
-        **{
-            name: np.asarray(events[f"{GEOMETRY_PREFIX}_{name}"])
-            for name in ("is_physical", "is_gamma_like")
-        },
-        **{name: _value(events, f"{GEOMETRY_PREFIX}_{name}", unit) for name, unit in _OURS.items()},
-        "refined": np.asarray(events[f"{GEOMETRY_PREFIX}_model"] == "refined"),
-        "radius": _value(events, f"{GEOMETRY_PREFIX}_ang_distance_uncert", u.deg),
-        "n_images": np.asarray(events[f"{GEOMETRY_PREFIX}_telescopes"]).sum(axis=1),
-    }
-    # The paper's cuts need two images, so they hold no single one back.
-    columns["selected"] = columns["is_gamma_like"] | (columns["n_images"] == 1)
-    for name in ORIGINS:
-        column = f"{GEOMETRY_PREFIX}_{name}"
-        stated = events[column] if column in events.colnames else ["not recorded"] * len(events)
-        columns[name] = np.array(list(map(sys.intern, np.asarray(stated, str).tolist())), object)
-    for group, prefix in stored:
-        if group in _KINDS:
-            columns[f"{_KINDS[group]}:{prefix}"] = _reconstructed(events, _KINDS[group], prefix)
-    return columns
-
-
-def _zenith_groups(zenith: np.ndarray) -> np.ndarray:
-    """Return for each event the rounded mean zenith of the pointings near its own."""
-    values, inverse = np.unique(zenith, return_inverse=True)
-    grouped, start = values.copy(), 0
-    while start < len(values):
-        stop = max(int(np.searchsorted(values, values[start] + _SAME_ZENITH)), start + 1)
-        grouped[start:stop], start = np.round(values[start:stop].mean()), stop
-    return grouped[inverse]
-
-
-def provenance_warnings(*samples: EventSample) -> list[str]:
-    """Return a warning for each thing in which the events' origins differ."""
-    found = {name: sorted({v for sample in samples for v in sample[name]}) for name in ORIGINS}
-    return [
-        f"The inputs differ in their {name}: {', '.join(values)}. Unless that is meant, "
-        "reconstruct them all with one configuration."
-        for name, values in found.items()
-        if len(values) > 1
-    ]
+        of_3d_model = [name for name in names if ":ShowerModel3D" in name]
+        of_others = [name for name in names if name not in of_3d_model]
+        return of_3d_model + of_others
 
 
 def read_samples(
@@ -158,42 +102,152 @@ def read_samples(
     gamma_index: float,
     proton_index: float,
 ) -> tuple[EventSample, EventSample]:
-    """Return gamma rays and protons, each weighted to a power law E^-index."""
-    from .spectral_weights import spectral_weights  # it needs pyirf, which calibrating does not
+    """Read all triggered events of simulated DL2 files, and weight them to power laws.
 
-    paths = [*gamma_paths, *proton_paths]
-    parts, runs = [], []
-    for number, path in enumerate(paths):
-        sample = read_simulated_sample(path)
-        part = _read(sample, is_gamma=number < len(gamma_paths))
-        if len(sample.runs) == 0:
+    Parameters
+    ----------
+    gamma_paths, proton_paths
+        DL2 files with results of the 3D model. One of the two lists may be empty.
+    gamma_index, proton_index
+        The events are weighted to the spectrum E^-index.
+
+    Returns
+    -------
+    gammas, protons : EventSample
+        The events of all files, with the columns below.
+
+    Notes
+    -----
+    Angles are in degrees, lengths in metres, energies in TeV and depths in g/cm². A value that
+    was not reconstructed is NaN.
+
+    ``file``, ``obs_id``, ``shower``, ``is_gamma``
+        The position of the file among all paths; the run; a number for the simulated shower
+        that is unique over all files; whether the particle is a gamma ray.
+    ``weight``
+        The spectral weight, in arbitrary units. It is NaN for runs at a fixed energy.
+    ``zenith``
+        The zenith angle of the pointing, in whole degrees. Similar pointings share one value.
+    ``multiplicity``, ``n_images``
+        The number of triggered telescopes, and of images that the 3D model used.
+    ``true_energy``, ``true_depth``, ``core_x``, ``core_y``
+        The true energy, depth of shower maximum and core position (north and west).
+    ``true_impact``
+        The distance of the true shower axis from the centre of the array.
+    ``true_offset``, ``offset``
+        The angle from the pointing to the true direction, and to the 3D model's direction.
+    ``cos_zenith``
+        The cosine of the zenith angle of the 3D model's direction.
+    ``radius``, ``intensity``
+        The 3D model's ``ang_distance_uncert`` and ``average_intensity``.
+    ``omega``, ``sigma_t``, ``slant_depth``, ``n_cherenkov``, ``is_physical``, ``is_gamma_like``
+        The 3D model's DL2 columns of these names.
+    ``selected``
+        Whether the event passes the paper's cuts or has a single image.
+    ``refined``
+        Whether the refined model made the row, and not the paper's model.
+    ``calibration``, ``atmosphere``, ``optical_efficiency``
+        Texts that record the configuration of the reconstruction.
+    ``theta:NAME``, ``energy:NAME``, ``score:NAME``
+        For each reconstructor in the files: the angle from its direction to the true one, its
+        energy, and its gammaness.
+    """
+    # This module needs pyirf. The training uses EventSample, and must work without pyirf.
+    from .spectral_weights import spectral_weights
+
+    columns_of_files = []
+    runs_of_files = []
+    for file_number, path in enumerate([*gamma_paths, *proton_paths]):
+        simulation = read_simulated_sample(path)
+        file_columns = read_event_columns(simulation, is_gamma=file_number < len(gamma_paths))
+        if len(simulation.runs) == 0:
             raise ToolConfigurationError(
                 f"{path} holds no simulation configuration, so its events cannot be weighted to "
                 "a spectrum. Write the file again from the simulation's output."
             )
-        part["file"] = np.full(len(part["shower"]), number)
-        sample.runs["file"] = number
-        parts.append(part)
-        runs.append(sample.runs)
+        # Different files may use the same obs_id, so a run is identified by its file too.
+        file_columns["file"] = np.full(len(file_columns["shower"]), file_number)
+        simulation.runs["file"] = file_number
+        columns_of_files.append(file_columns)
+        runs_of_files.append(simulation.runs)
 
-    names = dict.fromkeys(name for part in parts for name in part)
-    columns = {
-        name: np.concatenate(
-            [part.get(name, np.full(len(part["shower"]), np.nan)) for part in parts]
-        )
-        for name in names
-    }
-    if len(set(columns["refined"].tolist())) > 1:
+    columns = _concatenate_columns(columns_of_files)
+    if len(np.unique(columns["refined"])) > 1:
         raise ToolConfigurationError(
             "The files mix the paper's model and the refined one. Make one report for each."
         )
-    keys = np.c_[columns["file"], columns["obs_id"], columns["shower"]]
-    columns["shower"] = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
-    columns["zenith"] = _zenith_groups(columns["zenith"])
-    index = np.where(columns["is_gamma"], gamma_index, proton_index)
-    columns["weight"] = spectral_weights(
-        columns, vstack(list(runs), metadata_conflicts="silent"), index
-    )
-    return EventSample(columns).where(columns["is_gamma"]), EventSample(columns).where(
-        ~columns["is_gamma"]
-    )
+    columns["shower"] = _number_showers(columns)
+    columns["zenith"] = _merge_similar_zeniths(columns["zenith"])
+
+    is_gamma = columns["is_gamma"]
+    runs = vstack(runs_of_files, metadata_conflicts="silent")
+    target_index = np.where(is_gamma, gamma_index, proton_index)
+    columns["weight"] = spectral_weights(columns, runs, target_index)
+
+    events = EventSample(columns)
+    return events.where(is_gamma), events.where(~is_gamma)
+
+
+def provenance_warnings(*samples: EventSample) -> list[str]:
+    """Return a warning for each setting of the reconstruction in which the events differ.
+
+    Parameters
+    ----------
+    *samples
+        Samples from `read_samples`.
+    """
+    messages = []
+    for name in PROVENANCE_COLUMNS:
+        values: set[str] = set()
+        for sample in samples:
+            values.update(sample[name])
+        if len(values) > 1:
+            messages.append(
+                f"The inputs differ in their {name}: {', '.join(sorted(values))}. Unless that is "
+                "intended, reconstruct them all with one configuration."
+            )
+    return messages
+
+
+def _concatenate_columns(
+    columns_of_files: Sequence[dict[str, np.ndarray]],
+) -> dict[str, np.ndarray]:
+    """Join the files. A reconstructor that is missing from a file gets NaN for its events."""
+    names: list[str] = []
+    for file_columns in columns_of_files:
+        names += [name for name in file_columns if name not in names]
+
+    columns = {}
+    for name in names:
+        parts = []
+        for file_columns in columns_of_files:
+            if name in file_columns:
+                parts.append(file_columns[name])
+            else:
+                parts.append(np.full(len(file_columns["shower"]), np.nan))
+        columns[name] = np.concatenate(parts)
+    return columns
+
+
+def _number_showers(columns: dict[str, np.ndarray]) -> np.ndarray:
+    """Return a number for each event's shower that is unique over all files and runs."""
+    shower_keys = np.column_stack([columns["file"], columns["obs_id"], columns["shower"]])
+    _, shower_numbers = np.unique(shower_keys, axis=0, return_inverse=True)
+    return shower_numbers.ravel()
+
+
+def _merge_similar_zeniths(zenith: np.ndarray) -> np.ndarray:
+    """Replace each zenith angle by the rounded mean of the distinct angles in its group.
+
+    A group starts at the smallest angle that is left, and is `_ZENITH_GROUP_WIDTH` wide.
+    """
+    angles, angle_of_event = np.unique(zenith, return_inverse=True)
+    merged_angles = angles.copy()
+    start = 0
+    while start < len(angles):
+        stop = int(np.searchsorted(angles, angles[start] + _ZENITH_GROUP_WIDTH))
+        # Without this, the loop would never pass an angle that is NaN.
+        stop = max(stop, start + 1)
+        merged_angles[start:stop] = np.round(angles[start:stop].mean())
+        start = stop
+    return merged_angles[angle_of_event]

@@ -1,195 +1,300 @@
-"""Gamma-ray efficiency and hadron rejection."""
+"""The sections on gamma/hadron separation: the paper's cuts, and the ROC curves of classifiers.
+
+The paper's "shape" cuts are the depth condition and the cut on the reduced width. Its "global"
+cuts add a cut on θ, the angle to a point source. For both, its third table gives the gamma
+efficiency ε and the hadron rejection R, which is one over the hadron efficiency.
+"""
+
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from astropy.table import Table
+from matplotlib.figure import Figure
 
-from .angular_resolution import THETA, WELL_RECONSTRUCTED
+from .angular_resolution import WELL_RECONSTRUCTED_THETA
+from .binning import BINNING_AXES, group_by_multiplicity, group_by_zenith
+from .curves import Curve, PlottedQuantity, make_curve_section
+from .event_columns import THETA, reconstructor_name
 from .event_sample import EventSample
 from .section import (
-    AXES,
+    LEGEND_FONT_SIZE,
+    InsufficientDataError,
+    PrintedTable,
     ReportInputs,
     Section,
-    Series,
-    UnsupportedError,
-    curves,
-    multiplicities,
-    name_of,
-    need,
-    panels,
-    zeniths,
+    create_panels,
+    escape_mathtext,
+    hide_unused_panels,
+    require_enough_events,
 )
-from .statistics import bootstrap, has_enough_events
+from .statistics import bootstrap, has_enough_events, with_error_columns
 
-FACTORS = (
-    "efficiency_shape",
-    "efficiency_global",
-    "rejection_shape",
-    "rejection_global",
-    "quality",
-)
-_LABELS = (r"$\varepsilon_s$", r"$\varepsilon_g$", "$R_s$", "$R_g$", "$Q_g$")
-#: Too few protons land in the signal region, so they are counted in a ring this wide.
-_RING = 1.5
-_EFFICIENCIES = np.arange(1, 50) / 50
+#: The minimum numbers of triggered telescopes that the paper's third table lists.
+_MIN_MULTIPLICITIES = (2, 3, 4)
+#: The width of the ring in the field of view in which protons are counted, in degrees. A chosen
+#: value: a wider ring holds more protons, but their density varies more across it.
+_BACKGROUND_RING_WIDTH = 1.5
+#: The gamma efficiencies at which the ROC curve is tabulated: 0.02 to 0.98 in steps of 0.02.
+_ROC_GAMMA_EFFICIENCIES = np.arange(1, 50) / 50
 
 
-def with_spectrum(sample: EventSample) -> EventSample:
-    """Return the events that can be weighted to a spectrum."""
-    return sample.common(["weight"])
+class CutPerformance(NamedTuple):
+    """The numbers of the paper's third table. The field names are columns of ``selection.ecsv``."""
+
+    #: ε_s, the gamma efficiency of the shape cuts.
+    efficiency_shape: float
+    #: ε_g, the gamma efficiency of the shape cuts and the θ cut together.
+    efficiency_global: float
+    #: R_s, the proton rejection of the shape cuts.
+    rejection_shape: float
+    #: R_g, the proton rejection of the shape cuts and the θ cut together.
+    rejection_global: float
+    #: Q_g = ε_g √R_g, the factor by which the cuts raise the significance of a weak source.
+    quality: float
 
 
-def _share(sample: EventSample, chosen: np.ndarray) -> float:
-    return np.divide(sample["weight"] @ chosen, sample["weight"].sum())
+#: What each field of `CutPerformance` is called in the figure and in the printed table.
+_CUT_PERFORMANCE_LABELS = {
+    "efficiency_shape": "gamma efficiency, shape cuts",
+    "efficiency_global": "gamma efficiency, shape and θ cuts",
+    "rejection_shape": "proton rejection, shape cuts",
+    "rejection_global": "proton rejection, shape and θ cuts",
+    "quality": "quality factor, shape and θ cuts",
+}
 
 
-def selection_figures(gammas: EventSample, protons: EventSample) -> list[float]:
-    """Return ε_s, ε_g, R_s, R_g and Q_g of the paper's third table, for one zenith."""
-    radius = WELL_RECONSTRUCTED / np.cos(np.radians(gammas["zenith"][0]))
-    inner = max(np.median(gammas["true_offset"]) - _RING / 2, 0.0)
-    in_ring = (inner <= protons["offset"]) & (protons["offset"] < inner + _RING)
-    in_region = (
-        _share(protons, protons["is_gamma_like"] & in_ring)
-        * radius**2
-        / ((inner + _RING) ** 2 - inner**2)
+def selection_figures(gammas: EventSample, protons: EventSample) -> CutPerformance:
+    """Compute the efficiencies, rejections and quality factor of the paper's cuts.
+
+    Parameters
+    ----------
+    gammas
+        All triggered gamma rays at one zenith angle, with the columns ``weight``,
+        ``is_gamma_like``, ``zenith``, ``true_offset`` and `THETA`. Angles are in degrees.
+    protons
+        All triggered protons at that zenith angle, with the columns ``weight``,
+        ``is_gamma_like`` and ``offset``.
+
+    Returns
+    -------
+    CutPerformance
+        Without protons, the rejections and the quality factor are NaN.
+    """
+    # The paper widens the cut with the zenith angle, as the angular resolution worsens.
+    theta_cut = WELL_RECONSTRUCTED_THETA / np.cos(np.radians(gammas["zenith"][0]))
+    passes_global_cuts = gammas["is_gamma_like"] & (gammas[THETA] < theta_cut)
+    efficiency_global = _weighted_fraction(gammas, passes_global_cuts)
+
+    source_offset = np.median(gammas["true_offset"])
+    proton_efficiency_shape = _weighted_fraction(protons, protons["is_gamma_like"])
+    proton_efficiency_global = _proton_efficiency_at_source(protons, source_offset, theta_cut)
+    # np.divide gives infinity if no proton passes, and raises no exception.
+    rejection_global = np.divide(1, proton_efficiency_global)
+    return CutPerformance(
+        efficiency_shape=_weighted_fraction(gammas, gammas["is_gamma_like"]),
+        efficiency_global=efficiency_global,
+        rejection_shape=np.divide(1, proton_efficiency_shape),
+        rejection_global=rejection_global,
+        quality=efficiency_global * np.sqrt(rejection_global),
     )
-    efficiency = _share(gammas, gammas["is_gamma_like"] & (gammas[THETA] < radius))
-    rejections = np.divide(1, [_share(protons, protons["is_gamma_like"]), in_region])
-    return [
-        _share(gammas, gammas["is_gamma_like"]),
-        efficiency,
-        *rejections,
-        efficiency * np.sqrt(rejections[1]),
-    ]
 
 
-def factor_table(inputs: ReportInputs) -> Table:
-    """Return the factors for each zenith and least multiplicity."""
-    rows, protons = (
-        [],
-        with_spectrum(inputs.protons).only(
-            "weight", "offset", "is_gamma_like", "zenith", "multiplicity"
+def compute_roc_curve(gammas: EventSample, protons: EventSample, column: str) -> np.ndarray:
+    """Compute the proton efficiency of a cut on a score, against its gamma efficiency.
+
+    This is the receiver operating characteristic (ROC). Between two neighbouring scores it is
+    interpolated linearly, which is the same as keeping events of equal score at random.
+
+    Parameters
+    ----------
+    gammas, protons
+        Events with the column ``weight``.
+    column
+        The name of the column that holds the score, which is higher for gamma-like events.
+
+    Returns
+    -------
+    numpy.ndarray
+        The weighted proton efficiency at the gamma efficiencies 0.02, 0.04, ..., 0.98.
+    """
+    all_scores = np.concatenate([gammas[column], protons[column]])
+    descending_cuts = np.unique(all_scores)[::-1]
+    gamma_efficiency = _efficiency_at_cuts(gammas, column, descending_cuts)
+    proton_efficiency = _efficiency_at_cuts(protons, column, descending_cuts)
+    return np.interp(_ROC_GAMMA_EFFICIENCIES, gamma_efficiency, proton_efficiency)
+
+
+def make_shape_efficiency_section(inputs: ReportInputs) -> Section:
+    """Show the gamma efficiency of the shape cuts against energy, zenith angle and offset."""
+    stereo = inputs.gammas.where(inputs.gammas["multiplicity"] > 1)
+    require_enough_events(stereo, "gamma rays in several telescopes")
+    sample = stereo.only(*BINNING_AXES, "multiplicity", "is_gamma_like")
+    curves = [Curve(group.label, group.sample) for group in group_by_multiplicity(sample)]
+    return make_curve_section(
+        table_prefix="shape_efficiency",
+        caption=(
+            "The fraction of triggered gamma rays that pass the paper's shape cuts, on the depth "
+            "and on the reduced width, unweighted."
         ),
+        curves_by_axis={"true_energy": curves, "zenith": curves, "true_offset": curves},
+        statistic=lambda events: [events["is_gamma_like"].mean()],
+        quantities=[PlottedQuantity("efficiency", _CUT_PERFORMANCE_LABELS["efficiency_shape"])],
+        n_draws=inputs.n_draws,
     )
-    gammas = with_spectrum(inputs.gammas).only(
-        "weight", "true_offset", "is_gamma_like", "zenith", "multiplicity", THETA
+
+
+def make_cut_performance_section(inputs: ReportInputs) -> Section:
+    """Show the numbers of the paper's third table, by zenith angle and minimum multiplicity."""
+    table = _tabulate_cut_performance(inputs)
+    caption = (
+        f"All triggered events, weighted to E^-{inputs.gamma_index:g} (gamma rays) and "
+        f"E^-{inputs.proton_index:g} (protons). These are the paper's ε_s, ε_g, R_s, R_g and Q_g. "
+        "The rejection is one over the proton efficiency, and the quality factor is the gamma "
+        f"efficiency times the square root of the rejection. The θ cut is θ < "
+        f"{WELL_RECONSTRUCTED_THETA}° / cos ζ, at the zenith angle ζ. The number of protons that "
+        f"pass it is scaled from a ring {_BACKGROUND_RING_WIDTH}° wide at the gamma rays' offset."
     )
-    for _, signal in zeniths(need(gammas, "gamma rays simulated with a spectrum")):
-        background = protons.where(protons["zenith"] == signal["zenith"][0])
-        for least in (2, 3, 4):
-            pair = [
-                sample.where(sample["multiplicity"] >= least) for sample in (signal, background)
-            ]
-            if has_enough_events(pair[0]):
-                pair[1] = pair[1].where(np.full(len(pair[1]), has_enough_events(pair[1])))
-                value, error = bootstrap(selection_figures, pair, inputs.n_draws)
-                rows.append((signal["zenith"][0], least, *np.c_[value, error].ravel()))
+    notes = []
+    if not np.isfinite(table["rejection_shape"]).all():
+        notes.append(
+            "The rejection and the quality factor are left out where the input has too few "
+            "protons, or none."
+        )
+    headings = {
+        "zenith": "zenith angle / deg",
+        "min_multiplicity": "minimum multiplicity",
+        **_CUT_PERFORMANCE_LABELS,
+    }
+    return Section(
+        caption,
+        _draw_cut_performance(table),
+        {"selection": table},
+        notes,
+        printed_table=PrintedTable(table, headings),
+    )
+
+
+def make_roc_section(inputs: ReportInputs) -> Section:
+    """Show the proton efficiency against the gamma efficiency, for each classifier."""
+    require_enough_events(inputs.protons, "protons")
+    gamma_columns = inputs.gammas.reconstructor_columns("score")
+    proton_columns = inputs.protons.reconstructor_columns("score")
+    columns = [column for column in gamma_columns if column in proton_columns]
+    if not columns:
+        raise InsufficientDataError("no classifier has valid results for both particles")
+
+    gammas = inputs.gammas.common(["weight", *columns])
+    protons = inputs.protons.common(["weight", *columns])
+    # A zenith angle that only one particle was simulated at would bias the comparison.
+    gammas = gammas.where(np.isin(gammas["zenith"], protons["zenith"]))
+    require_enough_events(gammas, "gamma rays with a spectrum at the protons' zenith angle")
+    protons = protons.where(np.isin(protons["zenith"], gammas["zenith"]))
+    require_enough_events(protons, "classified protons at the gamma rays' zenith angle")
+
+    figure, panels = create_panels(n_columns=1)
+    panel = panels[0, 0]
+    table = Table({"gamma_efficiency": _ROC_GAMMA_EFFICIENCIES})
+    for column in columns:
+        name = reconstructor_name(column)
+        samples = [gammas.only("weight", column), protons.only("weight", column)]
+        value, error = bootstrap(partial(compute_roc_curve, column=column), samples, inputs.n_draws)
+        table[name] = value
+        table[f"{name}_error"] = error
+        panel.plot(_ROC_GAMMA_EFFICIENCIES, value, label=escape_mathtext(name))
+        panel.fill_between(
+            _ROC_GAMMA_EFFICIENCIES, value - error, value + error, alpha=0.25, linewidth=0
+        )
+    panel.set(xlabel="gamma efficiency", ylabel="proton efficiency", ylim=(1e-3, 1), yscale="log")
+    panel.grid(alpha=0.3)
+    panel.legend(fontsize=LEGEND_FONT_SIZE)
+    caption = (
+        f"The {len(gammas)} gamma rays and {len(protons)} protons that have a score from every "
+        f"classifier, weighted to E^-{inputs.gamma_index:g} and E^-{inputs.proton_index:g}."
+    )
+    return Section(caption, figure, {"roc": table})
+
+
+def _weighted_fraction(events: EventSample, passes: np.ndarray) -> float:
+    return np.divide(events["weight"] @ passes, events["weight"].sum())
+
+
+def _proton_efficiency_at_source(
+    protons: EventSample, source_offset: float, theta_cut: float
+) -> float:
+    """Return the fraction of the protons that pass the shape cuts and the θ cut.
+
+    Too few simulated protons land within the θ cut. So they are counted in a ring around the
+    pointing that contains the source, and the count is scaled by the ratio of the two areas.
+    """
+    inner_radius = max(source_offset - _BACKGROUND_RING_WIDTH / 2, 0.0)
+    outer_radius = inner_radius + _BACKGROUND_RING_WIDTH
+    in_ring = (inner_radius <= protons["offset"]) & (protons["offset"] < outer_radius)
+    fraction_in_ring = _weighted_fraction(protons, protons["is_gamma_like"] & in_ring)
+    return fraction_in_ring * theta_cut**2 / (outer_radius**2 - inner_radius**2)
+
+
+def _efficiency_at_cuts(
+    events: EventSample, column: str, descending_cuts: np.ndarray
+) -> np.ndarray:
+    """Return 0, and then the weighted fraction of events with a score of at least each cut."""
+    # searchsorted needs an ascending order, so both sides are negated.
+    cut_of_event = np.searchsorted(-descending_cuts, -events[column])
+    weight_at_cut = np.bincount(cut_of_event, events["weight"], minlength=len(descending_cuts))
+    return np.append(0, np.cumsum(weight_at_cut)) / weight_at_cut.sum()
+
+
+def _tabulate_cut_performance(inputs: ReportInputs) -> Table:
+    """Return a table with one row for each zenith angle and minimum multiplicity."""
+    # Runs at a fixed energy have no weights, and are left out.
+    shared_columns = ("weight", "is_gamma_like", "zenith", "multiplicity")
+    all_gammas = inputs.gammas.common(["weight"]).only(*shared_columns, "true_offset", THETA)
+    all_protons = inputs.protons.common(["weight"]).only(*shared_columns, "offset")
+    require_enough_events(all_gammas, "gamma rays simulated with a spectrum")
+
+    rows = []
+    for group in group_by_zenith(all_gammas):
+        zenith = group.sample["zenith"][0]
+        protons_at_zenith = all_protons.where(all_protons["zenith"] == zenith)
+        for min_multiplicity in _MIN_MULTIPLICITIES:
+            gammas = group.sample.where(group.sample["multiplicity"] >= min_multiplicity)
+            protons = protons_at_zenith.where(protons_at_zenith["multiplicity"] >= min_multiplicity)
+            if not has_enough_events(gammas):
+                continue
+            if not has_enough_events(protons):
+                # An empty sample makes the rejections NaN, and leaves the gamma efficiencies.
+                protons = protons.where(np.zeros(len(protons), bool))
+            result = bootstrap(selection_figures, [gammas, protons], inputs.n_draws)
+            rows.append((zenith, min_multiplicity, *result.table_cells()))
     if not rows:
-        raise UnsupportedError("no zenith has enough gamma rays")
-    names = [name + suffix for name in FACTORS for suffix in ("", "_error")]
-    return Table(rows=rows, names=["zenith", "min_multiplicity", *names], units={"zenith": "deg"})
+        raise InsufficientDataError("no zenith angle has enough gamma rays")
+    names = ["zenith", "min_multiplicity", *with_error_columns(CutPerformance._fields)]
+    return Table(rows=rows, names=names, units={"zenith": "deg"})
 
 
-def selection_factors(inputs: ReportInputs) -> Section:
-    """Efficiency, rejection and quality of the paper's cuts."""
-    table = factor_table(inputs)
-    known = [
-        (name, label)
-        for name, label in zip(FACTORS, _LABELS, strict=True)
-        if np.isfinite(table[name]).any()
-    ]
-    figure, axes = panels(3, 2) if len(known) > 2 else panels(2)
-    for ax, (name, label) in zip(axes.ravel(), known, strict=False):
+def _draw_cut_performance(table: Table) -> Figure:
+    """Draw a panel for each quantity that has any value, with a line for each zenith angle."""
+    names = [name for name in CutPerformance._fields if np.isfinite(table[name]).any()]
+    # Without protons, only the two gamma efficiencies have values.
+    if len(names) > 2:
+        figure, panels = create_panels(n_columns=3, n_rows=2)
+    else:
+        figure, panels = create_panels(n_columns=2)
+    for panel, name in zip(panels.ravel(), names, strict=False):
         for zenith in np.unique(table["zenith"]):
             rows = table[table["zenith"] == zenith]
-            ax.errorbar(
+            panel.errorbar(
                 rows["min_multiplicity"],
                 rows[name],
                 rows[f"{name}_error"],
                 marker="o",
-                label=f"{zenith:.0f}°",
+                label=f"zenith angle {zenith:.0f}°",
             )
-        ax.set(xlabel="least multiplicity", ylabel=label, xticks=[2, 3, 4])
-    for ax in axes.ravel()[len(known) :]:
-        ax.set_axis_off()
-    axes[0, 0].legend(fontsize=7)
-    caption = (
-        f"Of all triggered events, weighted to E^-{inputs.gamma_index:g} (gamma rays) and "
-        f"E^-{inputs.proton_index:g} (protons). The global figures add θ < {WELL_RECONSTRUCTED}° / "
-        "cos ζ; "
-        f"the protons there are scaled from a ring {_RING}° wide at the gamma rays' offset."
-    )
-    missing = not np.isfinite(table["rejection_shape"]).all()
-    notes = [
-        "Rejection and quality are left out where the input has too few protons, or none."
-    ] * missing
-    return Section(caption, figure, {"selection": table}, notes, shown=table)
-
-
-def efficiency(inputs: ReportInputs) -> Section:
-    """Shape efficiency against energy, zenith and offset."""
-    stereo = inputs.gammas.where(inputs.gammas["multiplicity"] > 1)
-    sample = need(stereo, "gamma rays in several telescopes").only(
-        *AXES, "multiplicity", "is_gamma_like"
-    )
-    series = [
-        Series(label, part, lambda s: [s["is_gamma_like"].mean()], {})
-        for label, part in multiplicities(sample)
-    ]
-    by_axis = dict.fromkeys(("true_energy", "zenith", "true_offset"), series)
-    section = curves(
-        "shape_efficiency", by_axis, {"efficiency": (_LABELS[0], None)}, inputs.n_draws
-    )
-    section.caption = (
-        "The share of triggered gamma rays that pass both of the paper's conditions, unweighted."
-    )
-    return section
-
-
-def survival(gammas: EventSample, protons: EventSample, column: str) -> np.ndarray:
-    """Return the share of protons kept at each gamma efficiency; tied scores are kept at random."""
-    cuts = np.unique(np.concatenate([gammas[column], protons[column]]))[::-1]
-    kept = []
-    for sample in (gammas, protons):
-        weights = np.bincount(np.searchsorted(-cuts, -sample[column]), sample["weight"], len(cuts))
-        kept.append(np.append(0, np.cumsum(weights)) / weights.sum())
-    return np.interp(_EFFICIENCIES, kept[0], kept[1])
-
-
-def roc(inputs: ReportInputs) -> Section:
-    """Proton survival against gamma efficiency."""
-    need(inputs.protons, "protons")
-    columns = [
-        name
-        for name in inputs.gammas.reconstructors("score")
-        if name in inputs.protons.reconstructors("score")
-    ]
-    if not columns:
-        raise UnsupportedError("no classifier has valid results for both particles")
-    gammas, protons = (
-        with_spectrum(sample).common(columns) for sample in (inputs.gammas, inputs.protons)
-    )
-    gammas = need(
-        gammas.where(np.isin(gammas["zenith"], protons["zenith"])),
-        "gamma rays with a spectrum at the protons' zenith",
-    )
-    protons = need(
-        protons.where(np.isin(protons["zenith"], gammas["zenith"])),
-        "classified protons at the gamma rays' zenith",
-    )
-    figure, ((ax,),) = panels(1)
-    table = Table({"gamma_efficiency": _EFFICIENCIES})
-    for column in columns:
-        pair = [sample.only("weight", column) for sample in (gammas, protons)]
-        value, error = bootstrap(lambda g, p, c=column: survival(g, p, c), pair, inputs.n_draws)
-        table[name_of(column)], table[f"{name_of(column)}_error"] = value, error
-        ax.plot(_EFFICIENCIES, value, label=name_of(column).replace("$", r"\$"))
-        ax.fill_between(_EFFICIENCIES, value - error, value + error, alpha=0.25, lw=0)
-    ax.set(xlabel="gamma efficiency", ylabel="proton survival", ylim=(1e-3, 1), yscale="log")
-    ax.grid(alpha=0.3)
-    ax.legend(fontsize=7)
-    caption = (
-        f"The {len(gammas)} gamma rays and {len(protons)} protons that every classifier has, "
-        "weighted "
-        f"to E^-{inputs.gamma_index:g} and E^-{inputs.proton_index:g}."
-    )
-    return Section(caption, figure, {"roc": table})
+        panel.set(
+            xlabel="minimum multiplicity",
+            ylabel=_CUT_PERFORMANCE_LABELS[name],
+            xticks=_MIN_MULTIPLICITIES,
+        )
+    hide_unused_panels(panels, n_used=len(names))
+    panels[0, 0].legend(fontsize=LEGEND_FONT_SIZE)
+    return figure

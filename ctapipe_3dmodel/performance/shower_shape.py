@@ -1,126 +1,203 @@
-"""The photosphere's width and depth."""
+"""The sections on the shape of the photosphere: its width, and its depth in the atmosphere.
+
+The paper selects gamma rays with two cuts on the shape. The depth condition (its equation 2)
+requires a slant depth that suits the number of Cherenkov photons N_c. The width cut (its
+equation 3) is on the reduced width ω, which is the transverse width σ_T times the density of
+the air, divided by the slant depth.
+"""
+
+from typing import Any
 
 import astropy.units as u
 import numpy as np
 from astropy.table import Table
+from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 
 from ..core.paper.gamma_cuts import GammaCuts, depth_limits
+from .binning import EventGroup, group_by_multiplicity
+from .curves import Curve, PlottedQuantity, make_curve_section
+from .event_columns import DEPTH_UNIT
 from .event_sample import EventSample
 from .section import (
+    LEGEND_FONT_SIZE,
+    InsufficientDataError,
     ReportInputs,
     Section,
-    Series,
-    UnsupportedError,
-    curves,
-    multiplicities,
-    need,
-    panels,
+    create_panels,
+    require_enough_events,
 )
-from .statistics import bootstrap, half_central_68, has_enough_events
+from .statistics import bootstrap, half_central_68, has_enough_events, with_error_columns
 
-_CUTS = GammaCuts()
-_NO_PROTONS = "Protons are left out: the input has too few, or none."
+#: The published cuts. The figures show these, even if the events were selected with others.
+_PAPER_CUTS = GammaCuts()
+#: ω is drawn multiplied by this factor.
+_OMEGA_SCALE = 1e3
+#: The bin edges of the histogram of ω × 10³. All bins here are chosen for the figures only.
+_OMEGA_EDGES = np.linspace(0, 6, 41)
+#: The bin edges of the histogram of σ_T, in metres.
+_SIGMA_T_EDGES = np.linspace(0, 70, 41)
+#: The bin edges in ln N_c + T(ζ).
+_LOG_PHOTONS_EDGES = np.linspace(10, 21, 56)
+#: The bin edges in slant depth, in g/cm².
+_DEPTH_EDGES = np.linspace(0, 1000, 51)
+#: The line style of each particle's histograms.
+_PARTICLE_LINE_STYLES = {"gamma rays": "-", "protons": "--"}
 
 
-def _particles(inputs: ReportInputs, column: str) -> list[tuple[str, EventSample]]:
-    """Return the reconstructed events of each particle that has enough."""
-    found = [("gamma rays", need(inputs.gammas.common([column]), "reconstructed gamma rays"))]
-    protons = inputs.protons.common([column])
-    return found + [("protons", protons)] * has_enough_events(protons)
-
-
-def _summary(sample: EventSample) -> list[float]:
-    omega, width = sample["omega"], sample["sigma_t"]
-    return [np.median(omega), half_central_68(omega), np.median(width), half_central_68(width)]
-
-
-def widths(inputs: ReportInputs) -> Section:
-    """Reduced width ω and width σ_T."""
-    figure, ((left, right),) = panels(2)
-    rows, particles = [], _particles(inputs, "omega")
-    for (particle, sample), line in zip(particles, ("-", "--"), strict=False):
-        for colour, (label, part) in enumerate(multiplicities(sample.where(sample["is_physical"]))):
-            style = {"color": f"C{colour}", "linestyle": line, "label": f"{particle}, {label}"}
-            for ax, values, end in ((left, 1e3 * part["omega"], 6), (right, part["sigma_t"], 70)):
-                counts, edges = np.histogram(values, 40, (0, end))
-                ax.stairs(counts / len(values), edges, **style)
-            value, error = bootstrap(_summary, [part.only("omega", "sigma_t")], inputs.n_draws)
-            rows.append((particle, label, len(part), *np.c_[value, error].ravel()))
+def make_width_section(inputs: ReportInputs) -> Section:
+    """Show the distributions of ω and σ_T, for each particle and multiplicity."""
+    particles = _reconstructed_particles(inputs, "omega")
+    figure, panels = create_panels(n_columns=2)
+    omega_panel, sigma_panel = panels[0]
+    rows = []
+    for particle in particles:
+        passing_depth = particle.sample.where(particle.sample["is_physical"])
+        for colour, group in enumerate(group_by_multiplicity(passing_depth)):
+            events = group.sample.only("omega", "sigma_t")
+            style = {
+                "color": f"C{colour}",
+                "linestyle": _PARTICLE_LINE_STYLES[particle.label],
+                "label": f"{particle.label}, {group.label}",
+            }
+            _draw_histogram(omega_panel, _OMEGA_SCALE * events["omega"], _OMEGA_EDGES, style)
+            _draw_histogram(sigma_panel, events["sigma_t"], _SIGMA_T_EDGES, style)
+            result = bootstrap(_width_medians_and_spreads, [events], inputs.n_draws)
+            rows.append((particle.label, group.label, len(events), *result.table_cells()))
     if not rows:
-        raise UnsupportedError("too few events of any multiplicity pass the depth condition")
-    left.axvspan(1e3 * _CUTS.omega_min, 1e3 * _CUTS.omega_max, color="grey", alpha=0.15, lw=0)
-    left.set(xlabel="ω × 10³", ylabel="share of events")
-    right.set(xlabel=r"$\sigma_T$ / m")
-    right.legend(fontsize=7)
-    names = [
-        f"{a}_{b}{c}"
-        for a in ("omega", "sigma_t")
-        for b in ("median", "spread")
-        for c in ("", "_error")
-    ]
+        raise InsufficientDataError("too few events of any multiplicity pass the depth condition")
+
+    omega_panel.axvspan(
+        _OMEGA_SCALE * _PAPER_CUTS.omega_min,
+        _OMEGA_SCALE * _PAPER_CUTS.omega_max,
+        color="grey",
+        alpha=0.15,
+        linewidth=0,
+    )
+    omega_panel.set(xlabel="reduced width ω × 10³", ylabel="fraction of events")
+    sigma_panel.set(xlabel=r"transverse width $\sigma_T$ / m")
+    sigma_panel.legend(fontsize=LEGEND_FONT_SIZE)
+
+    omega_columns = with_error_columns(["omega_median", "omega_spread"])
+    sigma_columns = with_error_columns(["sigma_t_median", "sigma_t_spread"])
     table = Table(
         rows=rows,
-        names=["particle", "multiplicity", "n_events", *names],
-        units=dict.fromkeys(names[4:], u.m),
+        names=["particle", "multiplicity", "n_events", *omega_columns, *sigma_columns],
+        units=dict.fromkeys(sigma_columns, u.m),
     )
-    caption = "Events that pass the depth condition, unweighted. The band is the paper's cut."
-    return Section(caption, figure, {"widths": table}, [_NO_PROTONS] * (len(particles) == 1))
+    caption = (
+        "Events that pass the depth condition, unweighted. The paper's cut on ω keeps the events "
+        "in the grey band."
+    )
+    return Section(caption, figure, {"widths": table}, _missing_proton_notes(particles))
 
 
-def depth_condition(inputs: ReportInputs) -> Section:
-    """Depth against ln N_c."""
-    particles = _particles(inputs, "slant_depth")
-    figure, (axes,) = panels(len(particles))
-    grid, rows = np.linspace(10, 21, 56), []
-    for ax, (particle, sample) in zip(axes, particles, strict=True):
-        shifted = np.log(sample["n_cherenkov"]) + _CUTS.zenith_shift * (1 - sample["cos_zenith"])
-        ax.hist2d(shifted, sample["slant_depth"], [grid, np.linspace(0, 1000, 51)], norm=LogNorm(1))
-        for line in depth_limits(_CUTS, grid, 1.0):
-            ax.plot(grid, line, color="tab:red")
-        ax.set(
-            title=particle,
-            xlabel=r"$\ln N_c + T(\zeta)$",
-            ylabel="slant depth / (g/cm²)",
-            ylim=(0, 1000),
-        )
-        share = bootstrap(
-            lambda s: s["is_physical"].mean(), [sample.only("is_physical")], inputs.n_draws
-        )
-        rows.append((particle, len(sample), *map(float, share)))
+def make_depth_condition_section(inputs: ReportInputs) -> Section:
+    """Show the slant depth against ln N_c for each particle, with the paper's limits."""
+    particles = _reconstructed_particles(inputs, "slant_depth")
+    figure, panels = create_panels(n_columns=len(particles))
+    rows = []
+    for panel, particle in zip(panels[0], particles, strict=True):
+        _draw_depth_condition(panel, particle)
+        events = particle.sample.only("is_physical")
+        result = bootstrap(_fraction_passing_depth, [events], inputs.n_draws)
+        rows.append((particle.label, len(events), *result.table_cells()))
     table = Table(rows=rows, names=["particle", "n_events", "physical", "physical_error"])
-    caption = "The paper's depth condition keeps what lies between the two lines."
-    return Section(
-        caption, figure, {"depth_condition": table}, [_NO_PROTONS] * (len(particles) == 1)
+    caption = (
+        "The paper's depth condition keeps the events between the two lines. N_c is the number "
+        f"of Cherenkov photons, and T(ζ) = {_PAPER_CUTS.zenith_shift} (1 − cos ζ) corrects for "
+        "the zenith angle ζ."
     )
+    return Section(caption, figure, {"depth_condition": table}, _missing_proton_notes(particles))
 
 
-def depth_accuracy(inputs: ReportInputs) -> Section:
-    """Depth against the true one."""
-    sample = inputs.gammas.where(inputs.gammas["is_gamma_like"] & (inputs.gammas["true_depth"] > 0))
-    sample = need(sample.only("true_depth", "slant_depth"), "selected gamma rays with a true depth")
-
-    def statistic(part: EventSample) -> list[float]:
-        return [
-            np.median(part["slant_depth"]),
-            half_central_68(part["slant_depth"] - part["true_depth"]),
-        ]
-
-    unit = u.g / u.cm**2
-    shown = {
-        "depth": ("median slant depth / (g/cm²)", unit),
-        "scatter": ("scatter / (g/cm²)", unit),
-    }
-    section = curves(
-        "depth",
-        {"true_depth": [Series("selected gamma rays", sample, statistic, {})]},
-        shown,
-        inputs.n_draws,
+def make_depth_accuracy_section(inputs: ReportInputs) -> Section:
+    """Show the fitted slant depth against the true depth of shower maximum."""
+    gammas = inputs.gammas
+    has_true_depth = gammas["true_depth"] > 0
+    sample = gammas.where(gammas["is_gamma_like"] & has_true_depth)
+    require_enough_events(sample, "selected gamma rays with a true depth")
+    curve = Curve("selected gamma rays", sample.only("true_depth", "slant_depth"))
+    section = make_curve_section(
+        table_prefix="depth",
+        caption=(
+            "The fitted depth is that of the barycentre of the Cherenkov light in the paper's "
+            "model. The true depth is where the shower has the most particles. The resolution is "
+            "half the central 68 % interval of their difference."
+        ),
+        curves_by_axis={"true_depth": [curve]},
+        statistic=_median_depth_and_resolution,
+        quantities=[
+            PlottedQuantity("depth", "median fitted slant depth / (g/cm²)", DEPTH_UNIT),
+            PlottedQuantity("scatter", "depth resolution / (g/cm²)", DEPTH_UNIT),
+        ],
+        n_draws=inputs.n_draws,
     )
-    top = section.figure.axes[0]
-    top.plot(top.get_xlim(), top.get_xlim(), ":", color="grey", scalex=False)
-    section.caption = (
-        "The fitted depth is that of the light's barycentre in the paper's model; the true one "
-        "is that of the most particles."
-    )
+    # On this diagonal the fitted depth equals the true depth.
+    depth_panel = section.figure.axes[0]
+    depth_range = depth_panel.get_xlim()
+    depth_panel.plot(depth_range, depth_range, ":", color="grey", scalex=False)
     return section
+
+
+def _reconstructed_particles(inputs: ReportInputs, column: str) -> list[EventGroup]:
+    """Return the gamma rays with a value in the column, and the protons if there are enough."""
+    gammas = inputs.gammas.common([column])
+    require_enough_events(gammas, "reconstructed gamma rays")
+    particles = [EventGroup("gamma rays", gammas)]
+    protons = inputs.protons.common([column])
+    if has_enough_events(protons):
+        particles.append(EventGroup("protons", protons))
+    return particles
+
+
+def _missing_proton_notes(particles: list[EventGroup]) -> list[str]:
+    if any(particle.label == "protons" for particle in particles):
+        return []
+    return ["Protons are left out: the input has too few, or none."]
+
+
+def _width_medians_and_spreads(events: EventSample) -> list[float]:
+    return [
+        np.median(events["omega"]),
+        half_central_68(events["omega"]),
+        np.median(events["sigma_t"]),
+        half_central_68(events["sigma_t"]),
+    ]
+
+
+def _fraction_passing_depth(events: EventSample) -> list[float]:
+    return [events["is_physical"].mean()]
+
+
+def _median_depth_and_resolution(events: EventSample) -> list[float]:
+    depth_error = events["slant_depth"] - events["true_depth"]
+    return [np.median(events["slant_depth"]), half_central_68(depth_error)]
+
+
+def _draw_histogram(
+    panel: Axes, values: np.ndarray, edges: np.ndarray, style: dict[str, Any]
+) -> None:
+    counts, _ = np.histogram(values, edges)
+    panel.stairs(counts / len(values), edges, **style)
+
+
+def _draw_depth_condition(panel: Axes, particle: EventGroup) -> None:
+    events = particle.sample
+    # With the zenith term on the horizontal axis, the limits for a vertical shower hold for all.
+    zenith_term = _PAPER_CUTS.zenith_shift * (1 - events["cos_zenith"])
+    panel.hist2d(
+        np.log(events["n_cherenkov"]) + zenith_term,
+        events["slant_depth"],
+        [_LOG_PHOTONS_EDGES, _DEPTH_EDGES],
+        norm=LogNorm(vmin=1),
+    )
+    vertical_cos_zenith = 1.0
+    for depth_limit in depth_limits(_PAPER_CUTS, _LOG_PHOTONS_EDGES, vertical_cos_zenith):
+        panel.plot(_LOG_PHOTONS_EDGES, depth_limit, color="tab:red")
+    panel.set(
+        title=particle.label,
+        xlabel=r"$\ln N_c + T(\zeta)$",
+        ylabel="slant depth / (g/cm²)",
+        ylim=(_DEPTH_EDGES[0], _DEPTH_EDGES[-1]),
+    )

@@ -1,16 +1,20 @@
-"""Report how well the 3D model, and any other reconstructor, does on simulated DL2 files.
+"""Report the performance of the 3D model, and of any other reconstructor, on simulated DL2 files.
 
-Writes one self-contained page, index.html, and its numbers as ECSV tables.
+The tool writes one self-contained page, index.html, and the numbers of its plots as ECSV tables.
 """
-
-import re
 
 from ctapipe.core import Provenance, ToolConfigurationError
 from ctapipe.core.traits import Int, List, Path, Unicode
 
 from ..engine.traits import Number
-from ..io.atomic import write_text
+from ..performance.event_sample import provenance_warnings, read_samples
 from .base import Model3DTool
+
+
+def _spectral_index_trait(default: float, particles: str) -> Number:
+    """Return the trait for the spectral index of some particles: a number from 0 to 10."""
+    help = f"Spectral index: the {particles} are weighted to E^-index."
+    return Number(default, 0, 10, help=help).tag(config=True)
 
 
 class PerformanceTool(Model3DTool):
@@ -20,18 +24,21 @@ class PerformanceTool(Model3DTool):
     description = __doc__
     examples = "ctapipe-3dmodel-performance --gamma gamma_*.dl2.h5 --proton proton.dl2.h5 -o report"
 
-    gamma_files = List(Path(exists=True, directory_ok=False), help="Gamma-ray DL2 files.").tag(
-        config=True
-    )
-    proton_files = List(Path(exists=True, directory_ok=False), help="Proton DL2 files.").tag(
-        config=True
-    )
+    gamma_files = List(
+        Path(exists=True, directory_ok=False),
+        help="DL2 files of simulated gamma rays.",
+    ).tag(config=True)
+    proton_files = List(
+        Path(exists=True, directory_ok=False),
+        help="DL2 files of simulated protons.",
+    ).tag(config=True)
     output_path = Path(file_ok=False, help="Folder to write to.").tag(config=True)
-    title = Unicode("Performance of the 3D model", help="The page's heading.").tag(config=True)
-    gamma_index = Number(2.4, 0, 10, help="Gamma rays are weighted to E^-index.").tag(config=True)
-    proton_index = Number(2.7, 0, 10, help="Protons are weighted to E^-index.").tag(config=True)
-    n_draws = Int(50, min=5, help="Bootstrap draws for each error.").tag(config=True)
-    n_classes = Int(3, min=2, max=10, help="Event classes to show.").tag(config=True)
+    title = Unicode("Performance of the 3D model", help="Heading of the page.").tag(config=True)
+    # The defaults are the index of the paper's third table, and that of cosmic rays.
+    gamma_index = _spectral_index_trait(2.4, "gamma rays")
+    proton_index = _spectral_index_trait(2.7, "protons")
+    n_draws = Int(50, min=5, help="Number of bootstrap draws for each error.").tag(config=True)
+    n_classes = Int(3, min=2, max=10, help="Number of event classes to show.").tag(config=True)
 
     aliases = {
         ("g", "gamma"): "PerformanceTool.gamma_files",
@@ -46,44 +53,41 @@ class PerformanceTool(Model3DTool):
     listing_options = ("-g", "--gamma", "-p", "--proton")
 
     def setup(self) -> None:
-        """Read the files."""
+        """Check the options, and read the events."""
         self.require(gamma=self.gamma_files, output=self.output_path)
         self.require_plots()
-        from ..performance.event_sample import provenance_warnings, read_samples
-
-        if not self.overwrite and self.output_path.exists() and any(self.output_path.iterdir()):
+        folder_has_files = self.output_path.exists() and any(self.output_path.iterdir())
+        if folder_has_files and not self.overwrite:
             raise ToolConfigurationError(
                 f"The folder {self.output_path} is not empty. Add --overwrite, or choose another."
             )
-        self.samples = read_samples(
+        self.gammas, self.protons = read_samples(
             self.gamma_files, self.proton_files, self.gamma_index, self.proton_index
         )
-        for warning in provenance_warnings(*self.samples):
+        for warning in provenance_warnings(self.gammas, self.protons):
             self.log.warning(warning)
         for path in (*self.gamma_files, *self.proton_files):
             Provenance().add_input_file(path, role="DL2/Event")
 
     def start(self) -> None:
-        """Work out the report, then write it."""
-        from ..performance.report import PAGE_FILE, build_report
+        """Write the report."""
+        from ..performance.report import write_performance_report
         from ..performance.section import ReportInputs
 
-        indices = self.gamma_index, self.proton_index
-        inputs = ReportInputs(*self.samples, *indices, self.n_draws, self.n_classes)
-        files = build_report(inputs, self.title, [self.gamma_files, self.proton_files])
-        self.page = self.output_path / PAGE_FILE
-        if self.page.exists():
-            # The tables of the report that is replaced must not pass for this one's.
-            for line in re.findall(
-                r"<p class=files>(.*?)</p>", self.page.read_text("utf-8", "replace")
-            ):
-                for name in re.findall(r"\w+\.ecsv", line):
-                    (self.output_path / name).unlink(missing_ok=True)
-        for name, text in files.items():
-            write_text(self.output_path / name, text)
+        inputs = ReportInputs(
+            gammas=self.gammas,
+            protons=self.protons,
+            gamma_index=self.gamma_index,
+            proton_index=self.proton_index,
+            n_draws=self.n_draws,
+            n_classes=self.n_classes,
+        )
+        self.page_path = write_performance_report(
+            self.output_path, inputs, self.title, self.gamma_files, self.proton_files
+        )
 
     def finish(self) -> None:
         """Say where the page is."""
-        Provenance().add_output_file(self.page, role="performance report", add_meta=False)
+        Provenance().add_output_file(self.page_path, role="performance report", add_meta=False)
         if not self.quiet:
-            print(f"Wrote {self.page}")
+            print(f"Wrote {self.page_path}")
