@@ -1,22 +1,23 @@
-"""Compile both models for this machine, so that the jobs of a production need not.
+"""Compile both models for this machine, so that the jobs of a production do not have to.
 
-Run it once after installing, and once on each kind of processor. It also fills the cache of
-the functions of ctapipe that ctapipe-process needs, which jobs must not do side by side.
+Run it once after installing, and once on each kind of processor. It also compiles the functions
+of ctapipe that ctapipe-process needs, since jobs that do so at the same time can damage
+ctapipe's cache.
 """
 
 import sys
 
-import numpy as np
-from ctapipe.image import ImageExtractor, ImageProcessor
 from ctapipe.io import EventSource
-from ctapipe.reco import HillasReconstructor
 
-from ..core.numerics.cache import cache_folder, first_job_alone
+from ..core.numerics.cache import cache_folder
+from ..engine.precompile import compile_by_running
 from ..reconstructor import ShowerModel3DReconstructor
 from ..resources import RESOURCES
 from .base import Model3DTool
 
-_EXTRACTORS = ("NeighborPeakWindowSum", "LocalPeakWindowSum")
+#: The number of demo events to process. A chosen value: enough that some of them pass through
+#: every step, and few enough to take much less time than the compilation.
+_N_DEMO_EVENTS = 20
 
 
 class CompileTool(Model3DTool):
@@ -28,29 +29,25 @@ class CompileTool(Model3DTool):
 
     def setup(self) -> None:
         """Open the demo events."""
-        self.source = self.enter_context(
-            EventSource(RESOURCES / "demo_gamma.dl1.h5", max_events=20)
-        )
+        demo_path = RESOURCES / "demo_gamma.dl1.h5"
+        self.source = self.enter_context(EventSource(demo_path, max_events=_N_DEMO_EVENTS))
 
     def start(self) -> None:
-        """Run all that is compiled on first use."""
-        subarray, air = self.source.subarray, self.source.atmosphere_density_profile
+        """Run both models and ctapipe's own steps on the demo events."""
+        subarray = self.source.subarray
+        atmosphere = self.source.atmosphere_density_profile
         events = list(self.source)
-        steps = [ImageProcessor(subarray), HillasReconstructor(subarray)]
-        steps += [ShowerModel3DReconstructor(subarray, air, model=m) for m in ("refined", "paper")]
-        with first_job_alone("everything"):
-            for step in steps:
-                for event in events:
-                    step(event)
-            readout = subarray.tel[1].camera.readout
-            traces = np.ones((1, readout.n_pixels, readout.n_samples), np.float32)
-            gain, broken = np.zeros(readout.n_pixels, np.int8), np.zeros(traces.shape[:2], bool)
-            for name in _EXTRACTORS:
-                ImageExtractor.from_name(name, subarray=subarray)(traces, 1, gain, broken)
+        reconstructors = [
+            ShowerModel3DReconstructor(subarray, atmosphere, model=model)
+            for model in ("refined", "paper")
+        ]
+        compile_by_running(subarray, events, reconstructors)
 
     def finish(self) -> None:
-        """Say where the code is."""
-        if cache_folder() is None:
+        """Say where the compiled code is."""
+        folder = cache_folder()
+        if folder is None:
+            # No folder is writable. `cache_folder` has logged that, with the remedy.
             self.exit(1)
         if not self.quiet:
-            print(f"The compiled code is in {cache_folder()}", file=sys.stderr)
+            print(f"The compiled code is in {folder}", file=sys.stderr)

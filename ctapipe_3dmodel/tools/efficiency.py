@@ -1,25 +1,22 @@
-"""Find the optical_efficiency of your telescopes, for a first look at the energy.
+"""Find the optical_efficiency of your telescopes, for a first estimate of the energy.
 
-Give a few dozen simulated gamma rays with images, or what is known of the telescope's parts.
-It prints the line for the configuration.
+Give a few dozen simulated gamma rays with images, or the efficiencies of the telescope's parts.
+The tool prints the line to put into the configuration.
 """
 
-import numpy as np
 from ctapipe.core import ToolConfigurationError
 from ctapipe.core.traits import List, Path
 
 from ..engine.traits import Number, Unset
 from ..instrument.efficiency import optical_efficiency
-from ..performance.event_sample import EventSample
-from ..performance.statistics import bootstrap
-from ..reconstructor import ShowerModel3DReconstructor, get_reader_context
-from ..training.augmentation import no_augmentation
-from ..training.estimator_training import TrainedNetworks
-from ..training.training_events import TrainingFile, concatenate_events
+from ..reconstructor import ShowerModel3DReconstructor
+from ..training.optical_efficiency_fit import fit_optical_efficiency
 from .base import Model3DTool
 
-_PARTS = "reflectivity", "quantum_efficiency", "collection_efficiency", "transmission"
-_FEWEST, _ROUNDS = 5, 4
+
+def _efficiency_trait(help: str) -> Number:
+    """Return the trait for the efficiency of one part: a number from 0.01 to 1, by default 1."""
+    return Number(1, 0.01, 1, help=help).tag(config=True)
 
 
 class EfficiencyTool(Model3DTool):
@@ -33,14 +30,15 @@ class EfficiencyTool(Model3DTool):
         "    --collection-efficiency 0.9 --transmission 0.75"
     )
 
-    gamma_files = List(Path(exists=True, directory_ok=False), help="Simulated gamma rays.").tag(
-        config=True
-    )
-    reflectivity = Number(1, 0.01, 1, help="Of the mirrors.").tag(config=True)
-    quantum_efficiency = Number(1, 0.01, 1, help="At a bialkali cathode's peak.").tag(config=True)
-    collection_efficiency = Number(1, 0.01, 1, help="Of the first dynode.").tag(config=True)
-    transmission = Number(1, 0.01, 1, help="Past shadows, window and light guides.").tag(
-        config=True
+    gamma_files = List(
+        Path(exists=True, directory_ok=False),
+        help="DL1 files of simulated gamma rays, with images.",
+    ).tag(config=True)
+    reflectivity = _efficiency_trait("Reflectivity of the mirrors.")
+    quantum_efficiency = _efficiency_trait("Peak quantum efficiency of the bialkali photocathode.")
+    collection_efficiency = _efficiency_trait("Collection efficiency of the first dynode.")
+    transmission = _efficiency_trait(
+        "Fraction of the light that passes the shadows, the camera window and the light guides."
     )
 
     aliases = {
@@ -54,57 +52,42 @@ class EfficiencyTool(Model3DTool):
     classes = [ShowerModel3DReconstructor]
 
     def setup(self) -> None:
-        """Ask for one of the two ways."""
-        stated = [not isinstance(getattr(self, name), Unset) for name in _PARTS]
-        if any(stated) if self.gamma_files else not all(stated[:2]):
+        """Check that either simulations or the telescope's parts are given, and not both."""
+        self.part_efficiencies = {
+            "reflectivity": self.reflectivity,
+            "quantum_efficiency": self.quantum_efficiency,
+            "collection_efficiency": self.collection_efficiency,
+            "transmission": self.transmission,
+        }
+        given_parts = {
+            name for name, value in self.part_efficiencies.items() if not isinstance(value, Unset)
+        }
+        if self.gamma_files:
+            is_valid = not given_parts
+        else:
+            is_valid = "reflectivity" in given_parts and "quantum_efficiency" in given_parts
+        if not is_valid:
             raise ToolConfigurationError(
                 f"{self.name} needs either --gamma, or --reflectivity and --quantum-efficiency."
             )
 
-    def _log_excess(self, efficiency: float) -> tuple[float, float]:
-        """Return ln of the reconstructed over the true energy, and its error."""
-        parts = []
-        for path in self.gamma_files:
-            reconstructor = self.reconstructor_for(path, model="refined")
-            reconstructor.optical_efficiency, reconstructor.min_images = efficiency, 1
-            engine = (context := get_reader_context(reconstructor)).engine
-            events = TrainingFile(path, context, gammas=True).fit(engine, no_augmentation)
-            single, own = events["inverse_images"] == 1, engine.estimator.calibration
-            misses = [
-                TrainedNetworks(n).predicted(events)["energy_miss"]
-                for n in (own.networks, own.single_networks)
-            ]
-            parts.append(events | {"excess": -np.choose(single, misses)})
-        sample = EventSample(concatenate_events(parts)).only("true_log_energy", "excess")
-        if len(np.unique(sample["shower"])) < _FEWEST and len(sample) < 2 * _FEWEST:
-            raise ToolConfigurationError(
-                f"Only {len(sample)} gamma rays were reconstructed. Give a few dozen."
-            )
-        # Near its threshold, the trigger selects showers that are brighter than most.
-        sample = sample.where(sample["true_log_energy"] >= np.median(sample["true_log_energy"]))
-        value, error = bootstrap(lambda s: np.median(s["excess"]), [sample], 100)
-        return float(value), float(error)
-
-    def _measure(self) -> tuple[float, float]:
-        efficiency = 1.0
-        for _ in range(_ROUNDS):
-            excess, error = self._log_excess(efficiency)
-            efficiency = float(np.clip(efficiency * np.exp(excess), 0.01, 100))
-        return efficiency, efficiency * error
-
     def start(self) -> None:
-        """Print the setting."""
-        if not self.gamma_files:
-            value = optical_efficiency(*(getattr(self, name) for name in _PARTS))
-            print(f"optical_efficiency: {value:.2f}")
-            return
-        subarray, patterns = self.reconstructor_for(self.gamma_files[0]).subarray, []
-        for kind in sorted(subarray.telescope_types, key=str):
-            self.config.EventSource.allowed_tels = subarray.get_tel_ids_for_type(kind)
-            value, error = self._measure()
-            print(f"# {kind}: {value:.2f} ± {error:.2f}")
-            patterns.append(f'[type, "{kind}", {value:.2f}]')
-        print(f"optical_efficiency: [{', '.join(patterns)}]")
+        """Print the setting, as YAML."""
+        if self.gamma_files:
+            self._print_fitted_efficiencies()
+        else:
+            print(f"optical_efficiency: {optical_efficiency(**self.part_efficiencies):.2f}")
 
     def finish(self) -> None:
-        """Nothing is left to do."""
+        """Do nothing. ctapipe requires this method."""
+
+    def _print_fitted_efficiencies(self) -> None:
+        subarray = self.reconstructor_for(self.gamma_files[0]).subarray
+        patterns = []
+        for telescope_type in sorted(subarray.telescope_types, key=str):
+            # From here on, `reconstructor_for` uses only the telescopes of this type.
+            self.config.EventSource.allowed_tels = subarray.get_tel_ids_for_type(telescope_type)
+            efficiency, error = fit_optical_efficiency(self.gamma_files, self.reconstructor_for)
+            print(f"# {telescope_type}: {efficiency:.2f} ± {error:.2f}")
+            patterns.append(f'[type, "{telescope_type}", {efficiency:.2f}]')
+        print(f"optical_efficiency: [{', '.join(patterns)}]")

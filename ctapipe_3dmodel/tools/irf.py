@@ -1,7 +1,8 @@
 """Make IRFs that gammapy can use for maps and spectra, from DL2 simulations at one pointing.
 
-The cuts come from ctapipe-optimize-event-selection. The bins suit the sample, and a warning says
-where it is too small. The file also holds the cuts, for ctapipe-3dmodel-dl3.
+The cuts come from ctapipe-optimize-event-selection. The bins are adapted to the size of the
+sample, and a warning says where the sample is too small. The IRF file also holds the cuts, so
+that ctapipe-3dmodel-dl3 can apply the same ones.
 """
 
 from ctapipe.core import Provenance
@@ -21,20 +22,28 @@ class IrfTool(Model3DTool):
     )
 
     gamma_file = Path(
-        exists=True, directory_ok=False, help="Point-like or diffuse gamma rays."
+        exists=True,
+        directory_ok=False,
+        help="DL2 file of simulated gamma rays, point-like or diffuse.",
     ).tag(config=True)
     proton_file = Path(
-        None, allow_none=True, exists=True, directory_ok=False, help="Protons, for the background."
+        None,
+        allow_none=True,
+        exists=True,
+        directory_ok=False,
+        help="DL2 file of simulated protons, for the background model.",
     ).tag(config=True)
     electron_file = Path(
         None,
         allow_none=True,
         exists=True,
         directory_ok=False,
-        help="Electrons, for the background.",
+        help="DL2 file of simulated electrons, for the background model.",
     ).tag(config=True)
     cuts_file = Path(
-        exists=True, directory_ok=False, help="From ctapipe-optimize-event-selection."
+        exists=True,
+        directory_ok=False,
+        help="The cuts, as written by ctapipe-optimize-event-selection.",
     ).tag(config=True)
     output_path = Path(directory_ok=False, help="FITS file to write.").tag(config=True)
 
@@ -50,13 +59,14 @@ class IrfTool(Model3DTool):
         """Check the options."""
         self.require(gamma_file=self.gamma_file, cuts=self.cuts_file, output=self.output_path)
         self.require_plots()
-        given = self.gamma_file, self.proton_file, self.electron_file, self.cuts_file
-        self.check_target(self.output_path, inputs := [path for path in given if path])
+        possible_inputs = [self.gamma_file, self.proton_file, self.electron_file, self.cuts_file]
+        inputs = [path for path in possible_inputs if path is not None]
+        self.check_target(self.output_path, inputs)
         for path in inputs:
             Provenance().add_input_file(path, role="simulation or cuts", add_meta=False)
 
     def start(self) -> None:
-        """Read the samples, and write the IRFs."""
+        """Read the simulations, and write the IRFs."""
         from ctapipe.irf import Spectra
 
         from ..irf.event_selection import EventSelection
@@ -64,18 +74,20 @@ class IrfTool(Model3DTool):
         from ..irf.simulated_sample import read_irf_sample
 
         selection = EventSelection(self.cuts_file)
-        cosmic_rays = {
-            name: read_irf_sample(path, selection, spectrum)
-            for name, path, spectrum in (
-                ("proton", self.proton_file, Spectra.IRFDOC_PROTON_SPECTRUM),
-                ("electron", self.electron_file, Spectra.IRFDOC_ELECTRON_SPECTRUM),
+        cosmic_rays = {}
+        if self.proton_file is not None:
+            cosmic_rays["proton"] = read_irf_sample(
+                self.proton_file, selection, Spectra.IRFDOC_PROTON_SPECTRUM
             )
-            if path
-        }
+        if self.electron_file is not None:
+            cosmic_rays["electron"] = read_irf_sample(
+                self.electron_file, selection, Spectra.IRFDOC_ELECTRON_SPECTRUM
+            )
         gammas = read_irf_sample(self.gamma_file, selection)
-        for text in write_irfs(self.output_path, gammas, cosmic_rays, selection):
-            self.log.warning(text)
+        warnings = write_irfs(self.output_path, gammas, cosmic_rays, selection)
+        for warning in warnings:
+            self.log.warning(warning)
 
     def finish(self) -> None:
-        """Record the file."""
+        """Record the IRF file in the provenance log."""
         Provenance().add_output_file(self.output_path, role="IRF", add_meta=False)

@@ -1,4 +1,4 @@
-"""Write the two configurations, demo DL1 files, an atmosphere table and the workflow."""
+"""Write example files: both configurations, demo DL1 files, an atmosphere and the workflow."""
 
 import filecmp
 import pathlib
@@ -11,7 +11,8 @@ from ..io.atomic import atomic_output
 from ..resources import RESOURCES
 from .base import Model3DTool
 
-_PATTERNS = (
+#: The shipped files to copy, as patterns relative to the folder of resources.
+_EXAMPLE_FILE_PATTERNS = (
     "3dmodel*.yaml",
     "demo_*.h5",
     "atmosphere_*.ecsv",
@@ -32,32 +33,32 @@ class QuickstartTool(Model3DTool):
     aliases = {("d", "workdir"): "QuickstartTool.workdir"}
 
     def setup(self) -> None:
-        """Refuse to replace a file that the user has changed."""
-        sources = [path for pattern in _PATTERNS for path in sorted(RESOURCES.glob(pattern))]
-        self.copies = {self.workdir / source.relative_to(RESOURCES): source for source in sources}
-        for target, source in self.copies.items():
-            if (
-                target.exists()
-                and not self.overwrite
-                and not filecmp.cmp(target, source, shallow=False)
-            ):
+        """List the files, and refuse to replace one that the user has changed."""
+        self.destinations = {}
+        for pattern in _EXAMPLE_FILE_PATTERNS:
+            for shipped in sorted(RESOURCES.glob(pattern)):
+                self.destinations[shipped] = self.workdir / shipped.relative_to(RESOURCES)
+        if self.overwrite:
+            return
+        for shipped, destination in self.destinations.items():
+            if destination.exists() and not filecmp.cmp(destination, shipped, shallow=False):
                 raise ToolConfigurationError(
-                    f"{target} exists and differs from ours. Add --overwrite, or choose another "
-                    "--workdir."
+                    f"{destination} exists and differs from the shipped file. Add --overwrite, or "
+                    "choose another --workdir."
                 )
 
     def start(self) -> None:
         """Copy the files."""
-        for target, source in self.copies.items():
-            with atomic_output(target) as partial:
-                shutil.copyfile(source, partial)
+        for shipped, destination in self.destinations.items():
+            with atomic_output(destination) as partial_path:
+                shutil.copyfile(shipped, partial_path)
 
     def finish(self) -> None:
         """Say what to do next."""
         if not self.quiet:
             print(
-                f"Wrote {len(self.copies)} files to {self.workdir}. There, try\n\n"
+                f"Wrote {len(self.destinations)} files to {self.workdir}. In that folder, try\n\n"
                 "  ctapipe-process --config 3dmodel.yaml -i demo_gamma.dl1.h5 -o demo.dl2.h5 "
                 "--progress\n\n"
-                "The demo files hold simulated showers in parametrised H.E.S.S. telescopes."
+                "The demo files hold Monte Carlo simulations of parametrised H.E.S.S. telescopes."
             )
