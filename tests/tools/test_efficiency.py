@@ -1,5 +1,8 @@
+import shutil
+
 import astropy.units as u
 import pytest
+import tables
 import yaml
 from ctapipe.core import ToolConfigurationError
 from support.data import GAMMAS, run
@@ -8,28 +11,39 @@ from ctapipe_3dmodel import optical_efficiency
 from ctapipe_3dmodel.tools.efficiency import EfficiencyTool
 
 
-def test_the_reference_telescope_has_1(capsys, tmp_path):
+def fitted_efficiency(path, capsys, folder, *args):
+    run(EfficiencyTool, "--gamma", path, *args, cwd=folder)
+    (pattern,) = yaml.safe_load(capsys.readouterr().out)["optical_efficiency"]
+    _kind, _telescope_type, efficiency = pattern
+    return efficiency
+
+
+def test_the_parts_of_the_reference_telescope_give_1():
     assert optical_efficiency(0.449, 0.27) == pytest.approx(1)
-    run(EfficiencyTool, "--gamma", GAMMAS, cwd=tmp_path)
-    ((_, _, value),) = yaml.safe_load(capsys.readouterr().out)["optical_efficiency"]
-    assert value == pytest.approx(1, abs=0.05)
 
 
-def test_parts_multiply_and_curves_are_weighted_to_the_blue(capsys, tmp_path):
-    run(
-        EfficiencyTool,
-        "--reflectivity",
-        0.9,
-        "--quantum-efficiency",
-        0.27,
-        "--transmission",
-        0.5,
-        cwd=tmp_path,
-    )
+def test_simulations_of_the_reference_telescope_give_1(capsys, tmp_path):
+    assert fitted_efficiency(GAMMAS, capsys, tmp_path) == pytest.approx(1, abs=0.05)
+
+
+def test_the_same_images_from_showers_of_twice_the_energy_give_a_half(capsys, tmp_path):
+    path = shutil.copyfile(GAMMAS, tmp_path / "dim.h5")
+    with tables.open_file(path, "a") as h5file:
+        true_energy = h5file.root.simulation.event.subarray.shower.cols.true_energy
+        true_energy[:] = 2 * true_energy[:]
+    efficiency = fitted_efficiency(path, capsys, tmp_path, "--EventSource.max_events=40")
+    assert efficiency == pytest.approx(0.5, rel=0.2)
+
+
+def test_the_efficiencies_of_the_parts_multiply(capsys, tmp_path):
+    arguments = ["--reflectivity", 0.9, "--quantum-efficiency", 0.27, "--transmission", 0.5]
+    run(EfficiencyTool, *arguments, cwd=tmp_path)
     assert yaml.safe_load(capsys.readouterr().out) == {"optical_efficiency": 1.0}
-    blue, red = (
-        optical_efficiency(0.8, [0.3, 0.3], wavelength=nm * u.nm) for nm in ([350, 450], [600, 700])
-    )
+
+
+def test_curves_are_weighted_to_the_blue():
+    blue = optical_efficiency(0.8, [0.3, 0.3], wavelength=[350, 450] * u.nm)
+    red = optical_efficiency(0.8, [0.3, 0.3], wavelength=[600, 700] * u.nm)
     assert blue > 1.5 * red > 0
 
 
@@ -38,3 +52,5 @@ def test_mistakes_are_explained(tmp_path):
         optical_efficiency(85, 0.3)
     with pytest.raises(ToolConfigurationError, match="either --gamma"):
         run(EfficiencyTool, "--reflectivity", 0.9, cwd=tmp_path)
+    with pytest.raises(ToolConfigurationError, match="either --gamma"):
+        run(EfficiencyTool, "--gamma", GAMMAS, "--transmission", 1, cwd=tmp_path)
