@@ -99,8 +99,8 @@ def test_the_roc_curve_uses_the_weights():
 
 def test_classes_are_equal_at_each_energy_although_the_uncertainty_falls():
     rng = np.random.default_rng(0)
-    energy = 10 ** rng.uniform(-1, 1, 9000)
-    uncertainty = rng.lognormal(0, 0.5, 9000) / np.sqrt(energy)
+    energy = 10 ** rng.uniform(-1, 1, 90_000)
+    uncertainty = rng.lognormal(0, 0.5, 90_000) / np.sqrt(energy)
     limits = find_class_limits(energy, uncertainty, n_classes=3)
     class_of_event = limits.classify(energy, uncertainty)
     for in_range in (energy < 0.3, energy > 3):
