@@ -15,8 +15,8 @@ from astropy.table import Table
 from pyirf.simulations import SimulatedEventsInfo
 from pyirf.spectral import POINT_SOURCE_FLUX_UNIT, PowerLaw
 
-#: Added to each simulated spectral index, since pyirf's normalisation divides by zero at an
-#: index of exactly -1. The value is chosen to be too small to matter otherwise.
+#: Each simulated spectral index is moved by this much, since pyirf's normalisation divides by
+#: zero at an index of exactly -1. The value is chosen to be too small to matter otherwise.
 _INDEX_OFFSET = 1e-6
 #: A run counts as having a fixed energy unless its highest energy exceeds its lowest by this
 #: factor. A chosen value, which allows for rounding.
@@ -93,13 +93,17 @@ def _simulated_flux(row: Table.Row) -> PowerLaw | None:
     has_energy_range = energy_max > _MIN_ENERGY_RATIO * energy_min
     if not (has_energy_range and n_throws > 0 and max_impact > 0):
         return None
+    spectral_index = row["spectral_index"] + _INDEX_OFFSET
+    if row["spectral_index"] == -1:
+        # pyirf refuses an index above -1. So close to -1, it also needs double precision.
+        spectral_index = np.float64(-1 - _INDEX_OFFSET)
     # With a view cone of zero, diffuse runs get the same unit of flux as point-like ones.
     simulation_info = SimulatedEventsInfo(
         n_showers=n_throws,
         energy_min=energy_min,
         energy_max=energy_max,
         max_impact=max_impact,
-        spectral_index=row["spectral_index"] + _INDEX_OFFSET,
+        spectral_index=spectral_index,
         viewcone_min=0 * u.deg,
         viewcone_max=0 * u.deg,
     )

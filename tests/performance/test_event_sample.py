@@ -40,12 +40,12 @@ def test_runs_with_different_energy_ranges_add_up_to_one_power_law():
         {
             "file": [0, 0, 0],
             "obs_id": [1, 2, 3],
-            "energy_range_min": [0.1, 1, 1] * u.TeV,
-            "energy_range_max": [10, 100, 1] * u.TeV,
+            "energy_range_min": np.float32([0.1, 1, 1]) * u.TeV,
+            "energy_range_max": np.float32([10, 100, 1]) * u.TeV,
             "max_scatter_range": [500, 500, 500] * u.m,
             "n_showers": [40_000, 4000, 10],
             "shower_reuse": [1, 10, 1],
-            "spectral_index": [-1.0, -1.0, -1.0],
+            "spectral_index": np.float32([-1, -1, -1]),
         }
     )
     energy = np.concatenate(energies)
@@ -63,4 +63,4 @@ def test_runs_with_different_energy_ranges_add_up_to_one_power_law():
     per_decade, _ = np.histogram(
         energy[has_spectrum], [0.1, 1, 10, 100], weights=weights[has_spectrum]
     )
-    assert per_decade / per_decade[0] == pytest.approx([1, 0.1, 0.01], rel=0.01)
+    assert per_decade / per_decade[0] == pytest.approx([1, 0.1, 0.01], rel=1e-3)
