@@ -32,7 +32,7 @@ from .statistics import DoubleGaussian, bootstrap, fit_double_gaussian, with_err
 #: The paper calls a direction well reconstructed if θ is below this angle, in degrees.
 WELL_RECONSTRUCTED_THETA = 0.1
 #: The 68 % containment radius, as the sections tabulate and label it.
-CONTAINMENT_RADIUS = PlottedQuantity("r68", "68 % containment radius / deg", u.deg)
+CONTAINMENT_RADIUS = PlottedQuantity("r68", "angular resolution (68 %) / deg", u.deg)
 
 #: The two Gaussians are fitted to the events below this θ, in degrees. A chosen value, which
 #: keeps the far tail out of the fit.
