@@ -7,6 +7,7 @@ from scipy.stats import rayleigh
 from ctapipe_3dmodel.performance.angular_resolution import (
     containment_radius_68,
     make_core_map_section,
+    make_point_spread_section,
 )
 from ctapipe_3dmodel.performance.binning import group_by_multiplicity, split_into_bins
 from ctapipe_3dmodel.performance.class_limits import find_class_limits
@@ -44,6 +45,20 @@ def test_the_energy_bias_and_resolution_are_those_of_the_logarithm():
     assert energy_bias_and_resolution(sample, RECO_ENERGY) == pytest.approx((0.5, 0.3), abs=0.01)
 
 
+def test_reconstructors_are_compared_on_the_selected_events_that_all_of_them_have():
+    theta = np.random.default_rng(0).rayleigh(0.1, 100)
+    columns = {
+        "theta:Another": np.where(np.arange(100) < 60, theta, np.nan),
+        THETA: theta,
+        "selected": np.arange(100) >= 10,
+        "multiplicity": 2,
+    }
+    section = make_point_spread_section(report_inputs(toy_sample(100, columns)))
+    table = section.tables["point_spread"]
+    assert list(table["reconstructor"][:2]) == ["ShowerModel3DReconstructor", "Another"]
+    assert set(table["n_events"]) == {50}
+
+
 def test_the_core_map_has_east_where_ctapipes_y_is_negative():
     core_x, core_y = np.random.default_rng(0).uniform(-200, 200, (2, 400))
     is_north_east = (core_x > 0) & (core_y < 0)
@@ -61,7 +76,7 @@ def test_the_rejection_is_that_of_counting_protons_around_the_source():
         4,
         {
             "zenith": 60.0,
-            "true_offset": 1.0,
+            "true_offset": 2.0,
             "weight": [1.0, 2.0, 3.0, 4.0],
             "is_gamma_like": [False, True, True, True],
             THETA: [0.01, 0.21, 0.19, 0.01],

@@ -85,6 +85,7 @@ def test_a_tiny_file_gives_a_page_of_reasons(tiny_dl2, tmp_path):
     assert page.count("Left out: ") == len(SECTIONS)
 
 
+@pytest.mark.slow
 def test_other_reconstructors_appear_on_the_same_events(tmp_path):
     reconstructors = ["--reconstructor", "HillasReconstructor", "--reconstructor", GEOMETRY]
     path = process(GAMMAS, tmp_path / "both.h5", "refined", "-m", 120, *reconstructors)
