@@ -1,4 +1,12 @@
-"""The atmosphere, as a table that compiled code can read."""
+"""The atmosphere as a table that compiled code can read, with curvature and refraction.
+
+The logarithms of the density and of the vertical depth are tabulated at equal steps in altitude.
+A quadratic B-spline gives values between the steps. Its derivative is continuous, which the
+minimiser needs. The Earth's curvature and the refraction of light are first-order corrections.
+
+In this module ``altitude`` is a height above sea level, in metres. Only ``fit_frame.altitude``
+is an angle. ζ is the zenith angle.
+"""
 
 import math
 from typing import NamedTuple
@@ -9,78 +17,176 @@ from ..numerics.compiled import Record, subroutine
 from .parameters import shower_axis, shower_barycentre
 from .vectors import dot, tilted_axes
 
-STEP = 50.0
-#: Where the table is sampled, above sea level. Beyond, its ends are continued.
-ALTITUDES = np.arange(0.0, 60_000.0, STEP)
-#: A slant depth from the zenith angle means nothing at the horizon.
+#: Distance between the table's entries, in metres. Chosen far below the air's scale height.
+_ALTITUDE_STEP = 50.0
+#: The altitudes of the table's entries, in metres above sea level.
+ALTITUDES = np.arange(0.0, 60_000.0, _ALTITUDE_STEP)
+#: Lower limit on cos ζ, chosen at about 87°. The slant depth, X / cos ζ, diverges at the horizon.
 MIN_COS_ZENITH = 0.05
-#: n - 1 for Cherenkov light, in air of 1 g/cm² per metre.
+#: n - 1 for Cherenkov light, divided by the air's density in g/cm² per metre. At sea level,
+#: where the density is 0.1225, this gives n - 1 = 2.83e-4.
 REFRACTIVITY = 0.00231
+#: The Earth's mean radius, in metres.
 EARTH_RADIUS = 6.371e6
-#: The air above a shower's maximum lies about this high over the ground, on average.
-_MEAN_HEIGHT = 17_000.0
+#: Typical mean height above the ground of the air that lies above a shower maximum, in metres.
+_MEAN_OVERBURDEN_HEIGHT = 17_000.0
 
 
 class AtmosphereTable(NamedTuple):
     """The atmosphere above a site."""
 
-    log_density: np.ndarray  # ln of g/cm² per metre, at ALTITUDES
-    log_depth: np.ndarray  # ln of the vertical depth
-    ground: float  # altitude of the ground's z = 0
-    curvature: float = 0.0  # of the layers; the paper's are flat
+    #: ln of the density in g/cm² per metre, at each of `ALTITUDES`.
+    log_density: np.ndarray
+    #: ln of the vertical depth in g/cm², at each of `ALTITUDES`.
+    log_depth: np.ndarray
+    #: Altitude of the plane z = 0 of the ground frame, in metres above sea level.
+    ground: float
+    #: Curvature of the air's layers, in 1/m: 1 / `EARTH_RADIUS`, or 0 for the paper's flat layers.
+    curvature: float = 0.0
+    #: Whether the refraction of light is taken into account.
     refracts: bool = False
 
 
 @subroutine
 def interpolate_table(table: np.ndarray, altitude: float) -> tuple[float, float]:
-    """Return a table's value and its slope, from a quadratic B-spline."""
-    place = altitude / STEP if altitude > 0 else 0.0
-    place = min(max(place, 1.0), len(table) - 2.0)
-    node = int(place + 0.5)
-    below, at, above = table[node - 1], table[node], table[node + 1]
-    t, bend = place - node, above - 2 * at + below
-    slope = 0.5 * (above - below) + t * bend
-    value = at + 0.5 * t * (above - below) + (0.5 * t * t + 0.125) * bend
-    return value + slope * (altitude / STEP - place), slope / STEP
+    """Evaluate a table and its derivative with a quadratic B-spline.
+
+    Beyond its ends the table is continued as a straight line.
+
+    Parameters
+    ----------
+    table
+        Values at `ALTITUDES`: the ``log_density`` or ``log_depth`` of an `AtmosphereTable`.
+    altitude
+        In metres above sea level.
+
+    Returns
+    -------
+    value : float
+        In the unit of the table.
+    derivative : float
+        In the unit of the table per metre.
+    """
+    # The position counts table steps. The condition also keeps NaN from becoming an index.
+    position = altitude / _ALTITUDE_STEP if altitude > 0 else 0.0
+    position = min(max(position, 1.0), len(table) - 2.0)
+    node = int(position + 0.5)
+    below = table[node - 1]
+    at_node = table[node]
+    above = table[node + 1]
+
+    offset = position - node
+    second_difference = above - 2 * at_node + below
+    slope = 0.5 * (above - below) + offset * second_difference
+    linear_part = at_node + 0.5 * offset * (above - below)
+    value = linear_part + (0.5 * offset * offset + 0.125) * second_difference
+
+    steps_beyond_table = altitude / _ALTITUDE_STEP - position
+    return value + slope * steps_beyond_table, slope / _ALTITUDE_STEP
 
 
 @subroutine
 def curvature_terms(
     air: AtmosphereTable, fit_frame: Record, parameters: np.ndarray
 ) -> tuple[float, float]:
-    """Return how far the ground drops below the barycentre, and what that adds to cos² ζ."""
-    bend = air.curvature * math.cos(fit_frame.altitude) ** 2
-    return 0.5 * bend * shower_barycentre(parameters)[2] ** 2, 2 * bend * _MEAN_HEIGHT
+    """Return the two corrections for the Earth's curvature. Both are 0 for flat layers.
+
+    With R the Earth's radius, the ground drops by d² / 2R at a horizontal distance d. At a height
+    h, a straight line crosses the layers more steeply than at the ground: cos² ζ has grown by
+    2 h sin² ζ / R.
+
+    Parameters
+    ----------
+    air
+        The atmosphere.
+    fit_frame
+        The event's record of ``FIT_FRAME_DTYPE``.
+    parameters
+        The shower's parameters, shape (N_PARAMETERS,).
+
+    Returns
+    -------
+    ground_drop : float
+        How far the ground below the shower maximum lies under the plane z = 0, in metres.
+    extra_cos2_zenith : float
+        The growth of cos² ζ in the air above the shower maximum.
+    """
+    projected_curvature = air.curvature * math.cos(fit_frame.altitude) ** 2
+    ground_drop = 0.5 * projected_curvature * shower_barycentre(parameters)[2] ** 2
+    extra_cos2_zenith = 2 * projected_curvature * _MEAN_OVERBURDEN_HEIGHT
+    return ground_drop, extra_cos2_zenith
 
 
 @subroutine
 def locate_maximum(
     air: AtmosphereTable, fit_frame: Record, parameters: np.ndarray
 ) -> tuple[float, float]:
-    """Return z_max above sea level, and the cos ζ at which the axis crosses the air above."""
-    x, y, z = tilted_axes(fit_frame.altitude, fit_frame.azimuth)
-    up = x[2], y[2], z[2]
-    drop, steeper = curvature_terms(air, fit_frame, parameters)
-    altitude = air.ground + fit_frame.origin[2] + dot(up, shower_barycentre(parameters)) + drop
-    return altitude, math.sqrt(max(dot(up, shower_axis(parameters)), MIN_COS_ZENITH) ** 2 + steeper)
+    """Return the altitude of the shower maximum, and the inclination of the axis above it.
+
+    Parameters
+    ----------
+    air
+        The atmosphere.
+    fit_frame
+        The event's record of ``FIT_FRAME_DTYPE``.
+    parameters
+        The shower's parameters, shape (N_PARAMETERS,).
+
+    Returns
+    -------
+    altitude : float
+        The paper's z_max, in metres above sea level.
+    cos_zenith : float
+        The cos ζ at which the axis crosses the air above the maximum. The vertical depth divided
+        by this number is the slant depth.
+    """
+    x_axis, y_axis, z_axis = tilted_axes(fit_frame.altitude, fit_frame.azimuth)
+    vertical = (x_axis[2], y_axis[2], z_axis[2])  # in the fit frame
+    ground_drop, extra_cos2_zenith = curvature_terms(air, fit_frame, parameters)
+
+    origin_altitude = air.ground + fit_frame.origin[2]
+    height_above_origin = dot(vertical, shower_barycentre(parameters))
+    altitude = origin_altitude + height_above_origin + ground_drop
+
+    cos_zenith_at_ground = max(dot(vertical, shower_axis(parameters)), MIN_COS_ZENITH)
+    return altitude, math.sqrt(cos_zenith_at_ground**2 + extra_cos2_zenith)
 
 
 @subroutine
 def refraction_angles(
     air: AtmosphereTable, altitude: float, cos_zenith: float
 ) -> tuple[float, float]:
-    """Return by what angles the air lifts an axis, and a point of it at some altitude.
+    """Return the angles by which refraction raises the shower axis and a point on the axis.
 
-    Light from the point has turned by the difference of n between there and the ground;
-    the point itself seems lifted by the difference from the mean n on the way.
+    On its way down, light turns by (n_ground - n_point) tan ζ, with n the refractive index. The
+    axis seems raised by that angle. The point itself seems raised by (n_ground - n_mean) tan ζ,
+    with n_mean the mean along the light's path.
+
+    Parameters
+    ----------
+    air
+        The atmosphere. Both angles are 0 unless ``air.refracts``.
+    altitude
+        Altitude of the point that emits the light, in metres above sea level.
+    cos_zenith
+        cos ζ of the light's path.
+
+    Returns
+    -------
+    axis_angle : float
+        Apparent minus true elevation of the axis, in radians.
+    point_angle : float
+        Apparent minus true elevation of the point, in radians.
     """
-    if not (air.refracts and altitude > air.ground + STEP):
+    if not (air.refracts and altitude > air.ground + _ALTITUDE_STEP):
         return 0.0, 0.0
-    ground = math.exp(interpolate_table(air.log_density, air.ground)[0])
-    there = math.exp(interpolate_table(air.log_density, altitude)[0])
-    column = math.exp(interpolate_table(air.log_depth, air.ground)[0])
-    mean = (column - math.exp(interpolate_table(air.log_depth, altitude)[0])) / (
-        altitude - air.ground
-    )
-    tangent = math.sqrt(max(1 - cos_zenith**2, 0.0)) / cos_zenith
-    return REFRACTIVITY * (ground - there) * tangent, REFRACTIVITY * (ground - mean) * tangent
+    ground_density = math.exp(interpolate_table(air.log_density, air.ground)[0])
+    point_density = math.exp(interpolate_table(air.log_density, altitude)[0])
+    ground_depth = math.exp(interpolate_table(air.log_depth, air.ground)[0])
+    point_depth = math.exp(interpolate_table(air.log_depth, altitude)[0])
+    mean_density = (ground_depth - point_depth) / (altitude - air.ground)
+
+    tan_zenith = math.sqrt(max(1 - cos_zenith**2, 0.0)) / cos_zenith
+    axis_angle = REFRACTIVITY * (ground_density - point_density) * tan_zenith
+    point_angle = REFRACTIVITY * (ground_density - mean_density) * tan_zenith
+    return axis_angle, point_angle

@@ -1,9 +1,13 @@
-"""The eight parameters of a shower, in the fit frame.
+"""The eight fitted parameters of a shower, and their places in a parameter array.
 
-The fit frame has its z axis along the mean pointing of the event's telescopes and
-its origin at their mean position. Altitude and azimuth would be singular at the
-zenith, and the core is strongly correlated with the direction; the axis's slopes
-and the barycentre's position have neither fault.
+The parameters are defined in the *fit frame*. Its z axis is the mean pointing of the event's
+telescopes, and its origin is their mean position. A direction (x, y, z) in this frame is given
+by its *slopes* x/z and y/z, which are close to angles in radians.
+
+The fit does not use altitude, azimuth and core position. Altitude and azimuth are singular at
+the zenith, and the core is strongly correlated with the direction. The slopes of the axis and
+the position of the barycentre have neither problem. The *barycentre* is the centre of the
+region that emits the Cherenkov light, and is taken as the shower maximum.
 """
 
 import math
@@ -12,13 +16,24 @@ import numpy as np
 
 from ..numerics.compiled import subroutine
 
-#: The axis points upwards along (SOURCE_X, SOURCE_Y, 1).
-SOURCE_X, SOURCE_Y = 0, 1
-#: The barycentre lies at exp(LOG_DISTANCE) (CENTRE_X, CENTRE_Y, 1), in metres.
-CENTRE_X, CENTRE_Y, LOG_DISTANCE = 2, 3, 4
-#: ln σ_L, ln σ_T and ln N_c, or what stands for them in another light model.
-LOG_LENGTH, LOG_WIDTH, LOG_SIZE = 5, 6, 7
+#: Index of the slope x/z of the shower axis, which points upwards, towards the source.
+SOURCE_X = 0
+#: Index of the slope y/z of the shower axis.
+SOURCE_Y = 1
+#: Index of the slope x/z of the barycentre, seen from the origin.
+CENTRE_X = 2
+#: Index of the slope y/z of the barycentre.
+CENTRE_Y = 3
+#: Index of ln(z / m) of the barycentre.
+LOG_DISTANCE = 4
+#: Index of ln(σ_L / m), the shower's length. The refined model keeps its length parameter here.
+LOG_LENGTH = 5
+#: Index of ln(σ_T / m), the shower's width. The refined model keeps its width parameter here.
+LOG_WIDTH = 6
+#: Index of ln N_c, the number of photons. The refined model keeps its size parameter here.
+LOG_SIZE = 7
 
+#: The name of each parameter, in the order of the indices above.
 PARAMETER_NAMES = (
     "source_x",
     "source_y",
@@ -29,24 +44,61 @@ PARAMETER_NAMES = (
     "log_width",
     "log_size",
 )
+#: The length of a parameter array.
 N_PARAMETERS = len(PARAMETER_NAMES)
 
-#: The longest step that makes sense in each parameter.
-PARAMETER_STEP_SCALES = np.array([0.02, 0.02, 0.01, 0.01, 0.5, 1.0, 1.0, 1.5])
+#: The longest step that a minimiser should take in each parameter, in the parameter's unit.
+#: These are chosen values: shorter steps need more iterations, and longer ones overshoot.
+PARAMETER_STEP_SCALES = np.array(
+    [
+        0.02,  # source_x
+        0.02,  # source_y
+        0.01,  # centre_x
+        0.01,  # centre_y
+        0.5,  # log_distance
+        1.0,  # log_length
+        1.0,  # log_width
+        1.5,  # log_size
+    ]
+)
 
+#: The components (x, y, z) of a vector. Compiled code allocates no memory for a tuple.
 Vector = tuple[float, float, float]
 
 
 @subroutine
 def shower_axis(parameters: np.ndarray) -> Vector:
-    """Return the unit vector s along the shower axis, directed upwards."""
-    x, y = parameters[SOURCE_X], parameters[SOURCE_Y]
-    z = 1 / math.sqrt(1 + x * x + y * y)
-    return x * z, y * z, z
+    """Return the direction of the shower axis, the paper's vector s.
+
+    Parameters
+    ----------
+    parameters
+        The shower's parameters, shape (N_PARAMETERS,).
+
+    Returns
+    -------
+    Vector
+        Unit vector in the fit frame. It points upwards, towards the source.
+    """
+    slope_x = parameters[SOURCE_X]
+    slope_y = parameters[SOURCE_Y]
+    z = 1 / math.sqrt(1 + slope_x * slope_x + slope_y * slope_y)
+    return slope_x * z, slope_y * z, z
 
 
 @subroutine
 def shower_barycentre(parameters: np.ndarray) -> Vector:
-    """Return the position B of the shower maximum."""
+    """Return the position of the shower maximum, the paper's point B.
+
+    Parameters
+    ----------
+    parameters
+        The shower's parameters, shape (N_PARAMETERS,).
+
+    Returns
+    -------
+    Vector
+        Position in the fit frame, in metres.
+    """
     z = math.exp(parameters[LOG_DISTANCE])
     return parameters[CENTRE_X] * z, parameters[CENTRE_Y] * z, z
