@@ -1,1 +1,20 @@
-"""From the charges in cameras to the pixels that are fitted."""
+"""From the charges in the cameras to the pixels that the fit compares with a light model.
+
+The modules, in the order in which the data pass them:
+
+- `inputs`: the arrays that describe the telescopes and a batch of events.
+- `image_corrections`: applies the pixel gains and delays that the data check has measured.
+- `altered_images`: undoes two changes that other software may have made to the charges.
+- `image_conditions`: measures each image's pedestal and identifies its charge extractor. It uses
+  `bad_pixels`, `pedestal` and `pedestal_patches`. `extractor_bias` models the extractor's bias.
+- `stars`: masks stars.
+- `cleaning`: tail-cuts cleaning, and the rings of pixels around the cleaned image.
+- `fit_frame`: selects the usable images and defines each event's coordinate frame.
+  `image_moments` computes the Hillas parameters in that frame.
+- `fit_pixels`: collects the pixels of the fit, in the memory layout of `pixel_blocks`.
+
+The *pedestal* is the distribution of the charge in pixels without shower light. Its *level* is
+the mean and its *width* the standard deviation, both in photoelectrons (p.e.). The width comes
+from the night-sky background (NSB) and from electronic noise. A pixel's *significance* is its
+charge minus the level, divided by the width.
+"""

@@ -1,79 +1,170 @@
-"""Pixels that say nothing of the shower, whether or not anyone flagged them."""
+"""Detection of pixels that hold no information on the shower, whether flagged or not.
 
-import math
+`classify_pixels` looks at each pixel's flags and charge, and recognises zero-suppressed images.
+Once the pedestal is known, `mask_hot_and_dead_pixels` compares pixels with their neighbours.
+
+The limits are chosen values. Looser limits find more faulty pixels, but also mask real features
+of showers.
+"""
 
 import numpy as np
 
 from ..numerics.algebra import find_at_least
-from ..numerics.compiled import Record, f32, subroutine, unsigned_indices
+from ..numerics.compiled import Record, f32, inlined, subroutine, unsigned_indices
 from .inputs import FLAG_BROKEN, MAX_NEIGHBOURS
 
-#: What a pixel is good for. A ZERO reads exactly 0 where few others do, as a dead one would.
-PIXEL_GOOD, PIXEL_ZERO, PIXEL_SUPPRESSED, PIXEL_ABSENT = range(4)
-#: A pixel this many pedestal widths high is hot if it is this many times its neighbours.
-_HOT, _HOT_CONTRAST = 25.0, 10.0
-#: An empty pixel is dead if so many of its neighbours lie this many widths high.
-_WITNESSES, _WITNESS = 4, 12.0
+#: Pixel state: the charge is a measurement.
+PIXEL_GOOD = 0
+#: Pixel state: the charge is exactly 0 in an image where that is rare, so the pixel may be dead.
+PIXEL_ZERO = 1
+#: Pixel state: the charge was set to 0 by zero suppression, so only an upper limit is known.
+PIXEL_SUPPRESSED = 2
+#: Pixel state: the pixel is broken, hot, dead or lit by a star, and is left out of everything.
+PIXEL_ABSENT = 3
+
+#: No camera measures this charge, in p.e. Like NaN, a larger value marks a faulty pixel. The limit
+#: also keeps sums over pixels finite.
+MAX_READABLE_CHARGE = 1e9
+#: If no charge lies between 0 and this value, in p.e., the charges may have been rounded to steps
+#: of 0.5 p.e. or more.
+_MIN_ROUNDING_STEP = 0.45
+#: Zero is a common reading if more than this fraction of the pixels have it.
+_COMMON_ZERO_FRACTION = 1 / 8
+
+#: A pixel below this significance is empty.
+_EMPTY_SIGNIFICANCE = 2
+#: A pixel above this significance is bright.
+_BRIGHT_SIGNIFICANCE = 12.0
+#: An empty pixel with at least this many bright neighbours is dead. A pixel with eight neighbours
+#: needs one more.
+_MIN_BRIGHT_NEIGHBOURS = 4
+#: A hot pixel exceeds this significance.
+_HOT_SIGNIFICANCE = 25.0
+#: A hot pixel also has more than this multiple of the signal of its brightest neighbour.
+_HOT_CONTRAST = 10.0
+
+
+@inlined
+def count_if(count: np.int32, condition: bool) -> np.int32:
+    """Increment a counter if a condition holds.
+
+    numba would widen the sum to 64 bits, and a loop over float32 pixels would then handle half as
+    many pixels with each instruction.
+    """
+    return np.int32(count + 1) if condition else count
 
 
 @subroutine
 def classify_pixels(
-    charge: np.ndarray, flags: np.ndarray, broken: np.ndarray, state: np.ndarray, condition: Record
+    charge: np.ndarray, flags: np.ndarray, broken: np.ndarray, state: np.ndarray, conditions: Record
 ) -> None:
-    """Mark the pixels that are flagged, unreadable or exactly zero."""
-    n_readable = n_zero = n_small = np.int32(0)
+    """Give each pixel of an image its state, from its flags and its charge alone.
+
+    Parameters
+    ----------
+    charge
+        Charges in p.e., shape (n_pixels,).
+    flags, broken
+        The ``FLAG_*`` bits of this event, and those of all events, shape (n_pixels,).
+    state
+        Output: one of the ``PIXEL_*`` states, shape (n_pixels,).
+    conditions
+        The image's record of ``IMAGE_CONDITIONS_DTYPE``. Its field ``suppressed`` is set.
+    """
+    n_readable = np.int32(0)
+    n_zero = np.int32(0)
+    n_small = np.int32(0)
+    # The operator & does not branch as `and` does, so this loop vectorises.
     for pixel in unsigned_indices(charge):
-        size = abs(charge[pixel])
-        # No camera reads 1e9. Like NaN it marks a faulty pixel, and sums stay finite.
-        readable = (size < f32(1e9)) & ((flags[pixel] | broken[pixel]) & FLAG_BROKEN == 0)
-        zero = readable & (size == f32(0))
-        state[pixel] = (PIXEL_ZERO if zero else PIXEL_GOOD) if readable else PIXEL_ABSENT
-        n_readable = np.int32(n_readable + readable)
-        n_zero = np.int32(n_zero + zero)
-        n_small = np.int32(n_small + (readable & (size < f32(0.45))))
-    condition.suppressed = 2 * n_zero > n_readable
-    # Where charges are rounded to half a photoelectron or more, zero is a common reading.
-    rounded = n_small == n_zero and 8 * n_zero > n_readable
-    if condition.suppressed or rounded:
+        magnitude = abs(charge[pixel])
+        is_unflagged = (flags[pixel] | broken[pixel]) & FLAG_BROKEN == 0
+        is_readable = is_unflagged & (magnitude < f32(MAX_READABLE_CHARGE))
+        is_zero = is_readable & (magnitude == f32(0))
+        is_small = is_readable & (magnitude < f32(_MIN_ROUNDING_STEP))
+        state_if_readable = PIXEL_ZERO if is_zero else PIXEL_GOOD
+        state[pixel] = state_if_readable if is_readable else PIXEL_ABSENT
+        n_readable = count_if(n_readable, is_readable)
+        n_zero = count_if(n_zero, is_zero)
+        n_small = count_if(n_small, is_small)
+
+    conditions.suppressed = n_zero > n_readable / 2
+    is_rounded = n_small == n_zero and n_zero > _COMMON_ZERO_FRACTION * n_readable
+    if conditions.suppressed or is_rounded:
+        # In both kinds of image a charge of 0 is normal, and is no sign of a dead pixel.
+        state_of_zeros = PIXEL_SUPPRESSED if conditions.suppressed else PIXEL_GOOD
         for pixel in unsigned_indices(charge):
             if state[pixel] == PIXEL_ZERO:
-                state[pixel] = PIXEL_SUPPRESSED if condition.suppressed else PIXEL_GOOD
+                state[pixel] = state_of_zeros
 
 
 @subroutine
-def find_hot_and_dead(
+def mask_hot_and_dead_pixels(
     charge: np.ndarray,
     level: np.ndarray,
     width: np.ndarray,
-    camera: np.ndarray,
+    pixels: np.ndarray,
     state: np.ndarray,
-    condition: Record,
-    buffer: np.ndarray,
+    conditions: Record,
+    index_buffer: np.ndarray,
 ) -> None:
-    """Mark the pixels that their neighbours contradict more than any shower could."""
-    for pixel in buffer[
-        : find_at_least(charge, condition.least_level + _WITNESS * condition.least_width, buffer)
-    ]:
-        height = charge[pixel] - level[pixel]
-        if not height > _WITNESS * width[pixel] or state[pixel] != PIXEL_GOOD:
+    """Mask the pixels that differ from their neighbours more than any shower can explain.
+
+    A hot pixel is far brighter than all its neighbours. A dead pixel is empty among bright ones.
+
+    Parameters
+    ----------
+    charge, level, width
+        Charge, pedestal level and pedestal width in p.e., shape (n_pixels,).
+    pixels
+        The camera's records of ``CAMERA_PIXEL_DTYPE``.
+    state
+        Pixel states, shape (n_pixels,). Hot and dead pixels become `PIXEL_ABSENT`.
+    conditions
+        The image's record of ``IMAGE_CONDITIONS_DTYPE``.
+    index_buffer
+        Working memory for n_pixels indices.
+    """
+    # Both faults involve a bright pixel, so only the bright pixels and their neighbours are tested.
+    lowest_bright_charge = conditions.min_level + _BRIGHT_SIGNIFICANCE * conditions.min_width
+    n_candidates = find_at_least(charge, lowest_bright_charge, index_buffer)
+    for pixel in index_buffer[:n_candidates]:
+        signal = charge[pixel] - level[pixel]
+        is_bright = signal > _BRIGHT_SIGNIFICANCE * width[pixel]
+        if not is_bright or state[pixel] != PIXEL_GOOD:
             continue
-        brightest = 2 * width[pixel]
+
+        may_be_hot = signal > _HOT_SIGNIFICANCE * width[pixel]
+        brightest_neighbour = _EMPTY_SIGNIFICANCE * width[pixel]
         for slot in range(MAX_NEIGHBOURS):
-            other = camera[pixel].neighbours[slot]
-            if other < 0:
+            neighbour = pixels[pixel].neighbours[slot]
+            if neighbour < 0:
                 break
-            if state[other] == PIXEL_ABSENT:
-                brightest = math.inf if not abs(charge[other]) < width[other] else brightest
+            if state[neighbour] == PIXEL_ABSENT:
+                # A masked neighbour may have been bright, unless its charge is close to 0.
+                may_be_hot &= abs(charge[neighbour]) < width[neighbour]
                 continue
-            if charge[other] - level[other] > brightest:
-                brightest = charge[other] - level[other]
-            if state[other] != PIXEL_SUPPRESSED and charge[other] < level[other] + 2 * width[other]:
-                witnesses = 0
-                for place in range(MAX_NEIGHBOURS):
-                    third = camera[other].neighbours[place]
-                    if third >= 0 and state[third] == PIXEL_GOOD:
-                        witnesses += charge[third] - level[third] > _WITNESS * width[third]
-                if witnesses >= _WITNESSES + (camera[other].neighbours[MAX_NEIGHBOURS - 1] >= 0):
-                    state[other] = PIXEL_ABSENT
-        if height > _HOT * width[pixel] and height > _HOT_CONTRAST * brightest:
+            brightest_neighbour = max(brightest_neighbour, charge[neighbour] - level[neighbour])
+            is_empty = charge[neighbour] < level[neighbour] + _EMPTY_SIGNIFICANCE * width[neighbour]
+            may_be_dead = is_empty and state[neighbour] != PIXEL_SUPPRESSED
+            if may_be_dead and _is_among_bright(pixels[neighbour], charge, level, width, state):
+                state[neighbour] = PIXEL_ABSENT
+
+        if may_be_hot and signal > _HOT_CONTRAST * brightest_neighbour:
             state[pixel] = PIXEL_ABSENT
+
+
+@inlined
+def _is_among_bright(
+    pixel: Record, charge: np.ndarray, level: np.ndarray, width: np.ndarray, state: np.ndarray
+) -> bool:
+    """Tell whether a pixel has so many bright neighbours that it cannot be empty."""
+    n_bright = 0
+    for slot in range(MAX_NEIGHBOURS):
+        neighbour = pixel.neighbours[slot]
+        if neighbour >= 0 and state[neighbour] == PIXEL_GOOD:
+            signal = charge[neighbour] - level[neighbour]
+            if signal > _BRIGHT_SIGNIFICANCE * width[neighbour]:
+                n_bright += 1
+    has_eight_neighbours = pixel.neighbours[MAX_NEIGHBOURS - 1] >= 0
+    n_required = _MIN_BRIGHT_NEIGHBOURS + 1 if has_eight_neighbours else _MIN_BRIGHT_NEIGHBOURS
+    return n_bright >= n_required

@@ -1,4 +1,15 @@
-"""Two-level cleaning (section 2.3 of the paper) and the rings around what it keeps."""
+"""Tail-cuts cleaning (section 2.3 of the paper), and the rings around the cleaned image.
+
+1. A pixel above the picture threshold passes if a neighbour is above the boundary threshold. A
+   pixel above the boundary threshold passes if a neighbour is above the picture threshold. This is
+   ctapipe's ``tailcuts_clean``, except that the thresholds follow each pixel's pedestal.
+2. The pixels that passed are grouped into connected islands. Small islands far from the rest are
+   dropped. They are stars, or noise that passed by chance. One of them, far out in the tail of the
+   Gaussian light model, would outweigh the whole shower in the fit.
+3. Rings of neighbours are added, as by ctapipe's ``dilate``.
+
+The tests compare steps 1 and 3 with those two functions.
+"""
 
 import math
 from typing import NamedTuple
@@ -10,238 +21,459 @@ from ..numerics.algebra import find_at_least
 from ..numerics.compiled import Record, inlined, kernel, subroutine, unsigned_indices
 from ..status import Status
 from .bad_pixels import PIXEL_ABSENT, PIXEL_SUPPRESSED, PIXEL_ZERO
-from .image_conditions import Pedestals, constant_offset
+from .extractor_bias import constant_offset
+from .image_conditions import Pedestals
 from .inputs import FLAG_IN_MASK, MAX_NEIGHBOURS, Batch, CameraBuffers, TelescopeArray
 
-#: The most rings that any model asks for.
+#: The largest number of rings that any model uses.
 N_RINGS = 4
-_FREE, _TAKEN, _PASSED, _SMALL, _KEPT = range(5)
-#: Faint neighbours vouch for each other only within this many nanoseconds.
-_COINCIDENCE = 4.0
+#: Number of cleaned images that the paper's method needs.
+MIN_STEREO_IMAGES = 2
+
+#: A pixel is faint below this multiple of its picture threshold. Chosen: a higher value applies the
+#: time condition to more pixels.
+_FAINT_FACTOR = 2
+#: If one of two neighbours is faint, their peak times must agree within this time, in ns. Chosen:
+#: a shorter time rejects more noise, but also more shower pixels.
+_COINCIDENCE_TIME = 4.0
+#: In an image that was stored after a cleaning, no noise is left. Its thresholds are computed with
+#: this fraction of the telescope's typical pedestal width, so that the stored pixels pass.
+_CLEANED_IMAGE_WIDTH_FRACTION = 0.5
+#: Relative margin on the charge that preselects pixels. It covers the rounding to float32.
+_PRESELECTION_MARGIN = 1e-6
+#: A stray distance above this angle, in radians, stands for 180°, which keeps all islands.
+_UNLIMITED_STRAY_DISTANCE = 3
+
+#: Pixel label: the pixel is not selected, and can become part of a ring.
+_AVAILABLE = 0
+#: Pixel label: the pixel is unusable, or is already part of a ring.
+_UNAVAILABLE = 1
+#: Pixel label: the pixel has passed the thresholds, and its island is not known yet.
+_PASSED = 2
+#: Pixel label: the pixel belongs to a small island that may still be dropped.
+_IN_SMALL_ISLAND = 3
+#: Pixel label: the pixel is part of the cleaned image.
+_KEPT = 4
 
 
 class CleaningRule(NamedTuple):
-    """How a model has its images cleaned."""
+    """The settings of a model's cleaning."""
 
-    picture: float  # thresholds, in pedestal widths above the level, unless the user fixed them
-    boundary: float
-    never_lower: bool  # than the telescope's own two thresholds
-    stray_size: int  # an island of so many pixels or fewer may be a star, or noise
-    stray_reach: float  # beyond this share of the telescope's stray distance it is dropped
-    wary: bool  # times must agree, and a pixel that reads exactly zero counts as dead
+    #: Picture threshold in pedestal widths above the level, unless the user fixed the thresholds.
+    picture_significance: float
+    #: Boundary threshold, in the same unit.
+    boundary_significance: float
+    #: Whether the telescope's two thresholds in p.e. are lower limits on these thresholds.
+    has_minimum_thresholds: bool
+    #: An island of at most this many pixels is small: it may be a star, or noise.
+    stray_size: int
+    #: A small island is dropped beyond this multiple of the telescope's ``stray_distance``.
+    stray_distance_factor: float
+    #: Whether three further conditions apply. The times of faint neighbours must agree. A pixel
+    #: that reads exactly 0 counts as dead. In an image with only small islands, those far from the
+    #: brightest are dropped.
+    is_strict: bool
+    #: Number of rings to add around the cleaned image, at most `N_RINGS`.
     rings: int
 
 
-#: The published 7 and 5 p.e., raised where the NSB would fill an image with noise.
-PAPER_CLEANING = CleaningRule(5.2, 3.7, True, 3, 1.0, False, 1)
-#: The refined likelihood is robust, so it can be given fainter images.
-REFINED_CLEANING = CleaningRule(5.6, 3.4, False, 4, 0.5, True, 3)
+#: The cleaning of the paper's model: the published 7 and 5 p.e., which are raised where the NSB
+#: would fill the image with noise. The significances are chosen so that a dark sky leaves the
+#: published thresholds in force.
+PAPER_CLEANING = CleaningRule(
+    picture_significance=5.2,
+    boundary_significance=3.7,
+    has_minimum_thresholds=True,
+    stray_size=3,
+    stray_distance_factor=1.0,
+    is_strict=False,
+    rings=1,
+)
+#: The cleaning of the refined model. Its likelihood is robust, so it can use fainter images. The
+#: values are chosen: lower thresholds keep more faint showers, but also more noise.
+REFINED_CLEANING = CleaningRule(
+    picture_significance=5.6,
+    boundary_significance=3.4,
+    has_minimum_thresholds=False,
+    stray_size=4,
+    stray_distance_factor=0.5,
+    is_strict=True,
+    rings=3,
+)
 
 
 class CleanedImages(NamedTuple):
-    """The pixels of each image: first those kept by the cleaning, then ring after ring."""
+    """A list of pixels for each image: first the cleaned image, then one ring after the other."""
 
-    pixel: np.ndarray  # index within the camera; an image's list starts at first_charge
-    length: np.ndarray  # (image, ring): of the list up to and with that ring
-    thresholds: np.ndarray  # (image, 2): picture and boundary, at the camera's mean pedestal
+    #: int32, like `Batch.charge`: pixel indices within the camera. An image's list starts at its
+    #: ``first_charge``.
+    pixel: np.ndarray
+    #: Shape (n_images, N_RINGS + 1). ``length[image, n]`` is the length of the list with n rings,
+    #: so ``length[image, 0]`` is the number of pixels in the cleaned image.
+    length: np.ndarray
+    #: Shape (n_images, 2): the picture and the boundary threshold in p.e., for the mean pedestal of
+    #: the camera. NaN for an image that was not cleaned.
+    thresholds: np.ndarray
 
 
 class _Image(NamedTuple):
+    """The arrays of one image. All but ``selected`` are indexed by the pixel."""
+
     charge: np.ndarray
     time: np.ndarray
+    #: Pedestal level.
     level: np.ndarray
+    #: Pedestal width.
     width: np.ndarray
-    camera: np.ndarray
-    label: np.ndarray
-    chosen: np.ndarray
+    #: Records of ``CAMERA_PIXEL_DTYPE``.
+    pixels: np.ndarray
+    #: The pixel labels of this module.
+    labels: np.ndarray
+    #: The image's list in `CleanedImages.pixel`, which is being written.
+    selected: np.ndarray
+
+
+def clean_images(
+    array: TelescopeArray, batch: Batch, pedestals: Pedestals, rule: CleaningRule, use_mask: bool
+) -> CleanedImages:
+    """Clean every image, and add the rings around it.
+
+    Parameters
+    ----------
+    array
+        The instrument.
+    batch
+        The events.
+    pedestals
+        The result of ``measure_image_conditions``. Absent pixels are never selected, and a lit
+        camera gets an empty image.
+    rule
+        The settings of the cleaning.
+    use_mask
+        Whether to take the cleaning mask that came with the event, in place of steps 1 and 2.
+
+    Returns
+    -------
+    CleanedImages
+        The selected pixels, and the thresholds.
+    """
+    n_images = len(batch.images)
+    cleaned = CleanedImages(
+        pixel=np.empty(len(batch.charge), np.int32),
+        length=np.zeros((n_images, N_RINGS + 1), np.int64),
+        thresholds=np.full((n_images, 2), np.nan),
+    )
+    buffers = CameraBuffers.for_cameras(array)
+    _clean_all_images(array, batch, pedestals, rule, use_mask, buffers, cleaned)
+    return cleaned
+
+
+@kernel
+def _clean_all_images(
+    array: TelescopeArray,
+    batch: Batch,
+    pedestals: Pedestals,
+    rule: CleaningRule,
+    use_mask: bool,
+    buffers: CameraBuffers,
+    out: CleanedImages,
+) -> None:
+    for event in batch.events:
+        for image_index in range(event.first_image, event.first_image + event.n_images):
+            telescope = array.telescopes[batch.images[image_index].telescope]
+            conditions = pedestals.images[image_index]
+            first_charge = batch.images[image_index].first_charge
+            if first_charge < 0 or event.status != Status.OK.value or conditions.lit:
+                continue
+            in_image = slice(first_charge, first_charge + telescope.n_pixels)
+            state = pedestals.state[in_image]
+            image = _Image(
+                charge=batch.charge[in_image],
+                time=batch.time[in_image],
+                level=pedestals.level[in_image],
+                width=pedestals.width[in_image],
+                pixels=array.pixels[telescope.first_pixel :],
+                labels=buffers.labels,
+                selected=out.pixel[in_image],
+            )
+            picture, boundary = _compute_thresholds(
+                rule, telescope, conditions, conditions.used_level, conditions.used_width
+            )
+            out.thresholds[image_index, 0] = picture
+            out.thresholds[image_index, 1] = boundary
+
+            _reset_labels(state, rule, image.labels)
+            if use_mask:
+                passed = _apply_event_mask(image, state, batch.flags[in_image], buffers.indices)
+                max_distance = math.pi
+            else:
+                passed = _apply_tail_cuts(
+                    image, state, rule, telescope, conditions, buffers.indices
+                )
+                max_distance = _max_island_distance(rule, telescope)
+            n_cleaned = _select_islands(image, passed, rule, max_distance)
+            _add_rings(image, n_cleaned, rule.rings, out.length[image_index])
 
 
 @inlined
-def _thresholds(
-    rule: CleaningRule, telescope: Record, condition: Record, level: float, width: float
+def _compute_thresholds(
+    rule: CleaningRule, telescope: Record, conditions: Record, level: float, width: float
 ) -> tuple[float, float]:
-    """Return the picture and the boundary threshold for a pedestal."""
+    """Return the picture and the boundary threshold for a pedestal, in p.e."""
     if telescope.fixed_thresholds:
         return telescope.picture_threshold, telescope.boundary_threshold
-    width = telescope.typical_width / 2 if condition.cleaned else width  # no noise is left
-    picture, boundary = level + rule.picture * width, level + rule.boundary * width
-    if rule.never_lower:
-        offset = constant_offset(condition, level, width)
+    if conditions.cleaned:
+        width = _CLEANED_IMAGE_WIDTH_FRACTION * telescope.typical_width
+    picture = level + rule.picture_significance * width
+    boundary = level + rule.boundary_significance * width
+    if rule.has_minimum_thresholds:
+        offset = constant_offset(conditions, level, width)
         picture = max(picture, offset + telescope.picture_threshold)
         boundary = max(boundary, offset + telescope.boundary_threshold)
     return picture, boundary
 
 
 @subroutine
-def _passes(
-    pixel: np.int64, image: _Image, rule: CleaningRule, telescope: Record, condition: Record
+def _reset_labels(state: np.ndarray, rule: CleaningRule, labels: np.ndarray) -> None:
+    """Label the unusable pixels as unavailable, and all others as available."""
+    for pixel in unsigned_indices(state):
+        counts_as_dead = rule.is_strict & (state[pixel] == PIXEL_ZERO)
+        is_unusable = (state[pixel] == PIXEL_ABSENT) | counts_as_dead
+        labels[pixel] = _UNAVAILABLE if is_unusable else _AVAILABLE
+
+
+@subroutine
+def _apply_event_mask(
+    image: _Image, state: np.ndarray, flags: np.ndarray, index_buffer: np.ndarray
+) -> np.ndarray:
+    """Label and return the usable pixels of the event's mask that have a positive charge."""
+    n_passed = 0
+    for pixel in range(len(state)):
+        is_in_mask = flags[pixel] & FLAG_IN_MASK != 0
+        is_usable = image.labels[pixel] == _AVAILABLE and state[pixel] != PIXEL_SUPPRESSED
+        if is_in_mask and is_usable and image.charge[pixel] > 0:
+            image.labels[pixel] = _PASSED
+            index_buffer[n_passed] = pixel
+            n_passed += 1
+    return index_buffer[:n_passed]
+
+
+@subroutine
+def _apply_tail_cuts(
+    image: _Image,
+    state: np.ndarray,
+    rule: CleaningRule,
+    telescope: Record,
+    conditions: Record,
+    index_buffer: np.ndarray,
+) -> np.ndarray:
+    """Label and return the usable pixels that pass the two thresholds."""
+    # A fast search first finds the few pixels above the lowest boundary threshold of the camera.
+    if conditions.cleaned:
+        min_charge = 0.0
+    elif telescope.fixed_thresholds:
+        min_charge = telescope.boundary_threshold
+    else:
+        min_charge = conditions.min_level + rule.boundary_significance * conditions.min_width
+    min_charge -= _PRESELECTION_MARGIN * abs(min_charge)
+    n_candidates = find_at_least(image.charge, min_charge, index_buffer)
+
+    # The pixels that pass overwrite the candidates at the start of the same buffer.
+    n_passed = 0
+    for pixel in index_buffer[:n_candidates]:
+        is_usable = image.labels[pixel] == _AVAILABLE and state[pixel] != PIXEL_SUPPRESSED
+        if is_usable and _passes_tail_cuts(np.int64(pixel), image, rule, telescope, conditions):
+            image.labels[pixel] = _PASSED
+            index_buffer[n_passed] = pixel
+            n_passed += 1
+    return index_buffer[:n_passed]
+
+
+@subroutine
+def _passes_tail_cuts(
+    pixel: np.int64, image: _Image, rule: CleaningRule, telescope: Record, conditions: Record
 ) -> bool:
-    """Tell whether a pixel above one threshold has a neighbour above the other."""
-    charge = image.charge
-    picture, boundary = _thresholds(
-        rule, telescope, condition, image.level[pixel], image.width[pixel]
+    """Tell whether a pixel is above one threshold and has a neighbour above the other."""
+    charge = image.charge[pixel]
+    picture, boundary = _compute_thresholds(
+        rule, telescope, conditions, image.level[pixel], image.width[pixel]
     )
-    for slot in range(MAX_NEIGHBOURS if charge[pixel] >= boundary else 0):
-        other = image.camera[pixel].neighbours[slot]
-        if other < 0:
+    if charge < boundary:
+        return False
+    times_must_agree = rule.is_strict and conditions.timed != 0
+    for slot in range(MAX_NEIGHBOURS):
+        neighbour = image.pixels[pixel].neighbours[slot]
+        if neighbour < 0:
             break
-        high, low = _thresholds(rule, telescope, condition, image.level[other], image.width[other])
-        needed = low if charge[pixel] >= picture else high
-        if image.label[other] != _TAKEN and charge[other] >= needed:
-            faint = min(charge[pixel] - 2 * picture, charge[other] - 2 * high) < 0
-            apart = abs(image.time[pixel] - image.time[other]) > _COINCIDENCE
-            if not (rule.wary and condition.timed and faint and apart):
+        neighbour_charge = image.charge[neighbour]
+        neighbour_picture, neighbour_boundary = _compute_thresholds(
+            rule, telescope, conditions, image.level[neighbour], image.width[neighbour]
+        )
+        required_charge = neighbour_boundary if charge >= picture else neighbour_picture
+        if image.labels[neighbour] != _UNAVAILABLE and neighbour_charge >= required_charge:
+            one_is_faint = (
+                charge < _FAINT_FACTOR * picture
+                or neighbour_charge < _FAINT_FACTOR * neighbour_picture
+            )
+            times_differ = abs(image.time[pixel] - image.time[neighbour]) > _COINCIDENCE_TIME
+            if not (times_must_agree and one_is_faint and times_differ):
                 return True
     return False
 
 
 @subroutine
-def _spread(image: _Image, start: int, stop: int, length: int, old: int, new: int) -> int:
-    """Append the neighbours of chosen[start:stop] that have one label, and give them another."""
-    for place in range(start, stop):
-        for slot in range(MAX_NEIGHBOURS):
-            other = image.camera[image.chosen[place]].neighbours[slot]
-            if other < 0:
-                break
-            if image.label[other] == old:
-                image.label[other], image.chosen[length] = new, other
-                length += 1
-    return length
+def _max_island_distance(rule: CleaningRule, telescope: Record) -> float:
+    """Return the angle beyond which a small island is dropped, in radians."""
+    if telescope.stray_distance > _UNLIMITED_STRAY_DISTANCE:
+        return telescope.stray_distance
+    return rule.stray_distance_factor * telescope.stray_distance
 
 
 @subroutine
-def _keep_islands(image: _Image, passed: np.ndarray, rule: CleaningRule, reach: float) -> int:
-    """List the pixels that passed, less small islands far from the others; return how many.
+def _select_islands(
+    image: _Image, passed: np.ndarray, rule: CleaningRule, max_distance: float
+) -> int:
+    """List the large islands and the small ones near them. Return the number of pixels."""
+    n_in_large_islands, brightest_small_island = _select_large_islands(image, passed, rule)
 
-    Those are stars, or noise that passed the thresholds by chance, and one of them, far
-    out in a Gaussian's tail, would outweigh the shower.
+    n_selected = n_in_large_islands
+    for seed in passed:
+        if image.labels[seed] != _IN_SMALL_ISLAND:
+            continue
+        # A small island's position is that of its first pixel.
+        direction = as_vector(image.pixels[seed].direction)
+        if n_in_large_islands > 0:
+            cos_distance = -1.0
+            for pixel in image.selected[:n_in_large_islands]:
+                cos_to_pixel = dot(direction, as_vector(image.pixels[pixel].direction))
+                cos_distance = max(cos_distance, cos_to_pixel)
+        elif rule.is_strict:
+            cos_distance = dot(direction, as_vector(image.pixels[brightest_small_island].direction))
+        else:
+            cos_distance = 1.0
+
+        island_end = _append_island(image, seed, n_selected)
+        if cos_distance >= math.cos(max_distance):
+            n_selected = island_end
+        else:
+            for pixel in image.selected[n_selected:island_end]:
+                image.labels[pixel] = _AVAILABLE
+    return n_selected
+
+
+@subroutine
+def _select_large_islands(image: _Image, passed: np.ndarray, rule: CleaningRule) -> tuple[int, int]:
+    """List the large islands, and label the small ones.
+
+    Returns the number of listed pixels, and the first pixel of the brightest small island.
     """
-    chosen, label, length, best, most = image.chosen, image.label, 0, -1, -math.inf
-    for stage in range(2):  # first the large islands, then the small ones near them
-        anchors = length
-        for pixel in passed:
-            if label[pixel] != (_SMALL if stage else _PASSED):
-                continue
-            start = done = length
-            label[pixel], chosen[length], length = _KEPT, pixel, length + 1
-            while done < length:
-                done, length = length, _spread(image, done, length, length, _PASSED + stage, _KEPT)
-            keep = length - start > rule.stray_size
-            if stage:
-                sight = as_vector(image.camera[pixel].direction)
-                closest = 1.0 if anchors == 0 else -1.0
-                if anchors == 0 and rule.wary:
-                    closest = dot(sight, as_vector(image.camera[best].direction))
-                for other in chosen[:anchors]:
-                    closest = max(closest, dot(sight, as_vector(image.camera[other].direction)))
-                keep = closest >= math.cos(reach)
-            if not keep:
-                total = peak = 0.0
-                for other in chosen[start:length]:
-                    label[other] = _FREE if stage else _SMALL
-                    total, peak = total + image.charge[other], max(peak, image.charge[other])
-                if not stage and total - peak > most:  # a hot pixel does not make the best one
-                    best, most = pixel, total - peak
-                length = start
-    return length
+    n_selected = 0
+    brightest_small_island = -1
+    highest_brightness = -math.inf
+    for seed in passed:
+        if image.labels[seed] != _PASSED:
+            continue
+        island_end = _append_island(image, seed, n_selected)
+        if island_end - n_selected > rule.stray_size:
+            n_selected = island_end
+            continue
+
+        total_charge = 0.0
+        peak_charge = 0.0
+        for pixel in image.selected[n_selected:island_end]:
+            image.labels[pixel] = _IN_SMALL_ISLAND
+            total_charge += image.charge[pixel]
+            peak_charge = max(peak_charge, image.charge[pixel])
+        # The peak is left out, so that a hot pixel cannot make its island the brightest.
+        brightness = total_charge - peak_charge
+        if brightness > highest_brightness:
+            highest_brightness = brightness
+            brightest_small_island = seed
+    return n_selected, brightest_small_island
 
 
 @subroutine
-def _screen(state: np.ndarray, unusable: int, label: np.ndarray) -> None:
-    """Mark the pixels that are absent."""
-    for pixel in unsigned_indices(state):
-        label[pixel] = (
-            _TAKEN if (state[pixel] == PIXEL_ABSENT) | (state[pixel] == unusable) else _FREE
-        )
+def _append_island(image: _Image, seed: int, start: int) -> int:
+    """List the island of a seed pixel from the position ``start`` on, and return the list's end.
+
+    This is a breadth-first search over the pixels with the seed's label. They are labelled as kept.
+    """
+    island_label = np.int64(image.labels[seed])
+    image.labels[seed] = _KEPT
+    image.selected[start] = seed
+    stop = start + 1
+    while start < stop:
+        new_stop = _append_neighbours(image, start, stop, island_label, _KEPT)
+        start = stop
+        stop = new_stop
+    return stop
+
+
+@subroutine
+def _add_rings(image: _Image, n_cleaned: int, n_rings: int, length: np.ndarray) -> None:
+    """Append rings to the cleaned image, and fill in the image's row of `CleanedImages.length`."""
+    length[0] = n_cleaned
+    start = 0
+    stop = n_cleaned
+    for ring in range(1, N_RINGS + 1):
+        if ring <= n_rings:
+            new_stop = _append_neighbours(image, start, stop, _AVAILABLE, _UNAVAILABLE)
+            start = stop
+            stop = new_stop
+        length[ring] = stop
+
+
+@subroutine
+def _append_neighbours(
+    image: _Image, start: int, stop: int, old_label: int | np.int64, new_label: int
+) -> int:
+    """Append and relabel the neighbours of ``selected[start:stop]`` that have ``old_label``.
+
+    The list ends at ``stop`` before the call. Its new end is returned.
+    """
+    end = stop
+    for position in range(start, stop):
+        for slot in range(MAX_NEIGHBOURS):
+            neighbour = image.pixels[image.selected[position]].neighbours[slot]
+            if neighbour < 0:
+                break
+            if image.labels[neighbour] == old_label:
+                image.labels[neighbour] = new_label
+                image.selected[end] = neighbour
+                end += 1
+    return end
 
 
 @kernel
-def _clean(
-    array: TelescopeArray,
-    batch: Batch,
-    pedestals: Pedestals,
-    rule: CleaningRule,
-    use_mask: bool,
-    label: np.ndarray,
-    passed: np.ndarray,
-    out: CleanedImages,
-) -> None:
+def use_fallback_cleaning(batch: Batch, cleaned: CleanedImages, fallback: CleanedImages) -> None:
+    """Replace the paper's cleaning in the events that only another cleaning leaves stereoscopic.
+
+    Parameters
+    ----------
+    batch
+        The events.
+    cleaned
+        The result of the paper's cleaning. Its pixel lists are changed in place, but its
+        thresholds are not.
+    fallback
+        The result of the other cleaning. Only as many rings as the paper uses are taken from it.
+    """
     for event in batch.events:
-        for index in range(event.first_image, event.first_image + event.n_images):
-            telescope, condition = (
-                array.telescopes[batch.images[index].telescope],
-                pedestals.images[index],
-            )
-            start = batch.images[index].first_charge
-            if start < 0 or event.status != Status.OK.value or condition.lit:
-                continue
-            image = _Image(
-                batch.charge[start:],
-                batch.time[start:],
-                pedestals.level[start:],
-                pedestals.width[start:],
-                array.pixels[telescope.first_pixel :],
-                label,
-                out.pixel[start:],
-            )
-            state, flags, charge = pedestals.state[start:], batch.flags[start:], image.charge
-            limits = _thresholds(
-                rule, telescope, condition, condition.used_level, condition.used_width
-            )
-            out.thresholds[index, 0], out.thresholds[index, 1] = limits
-            _screen(state[: telescope.n_pixels], PIXEL_ZERO if rule.wary else PIXEL_ABSENT, label)
-            least = condition.least_level + rule.boundary * condition.least_width
-            least = (
-                0.0
-                if use_mask or condition.cleaned
-                else limits[1]
-                if telescope.fixed_thresholds
-                else least
-            )
-            # The list of those that may pass is overwritten with those that do.
-            count, least = 0, least - 1e-6 * abs(least)
-            for pixel in passed[: find_at_least(charge[: telescope.n_pixels], least, passed)]:
-                if use_mask:
-                    keep = flags[pixel] & FLAG_IN_MASK != 0 and charge[pixel] > 0
-                else:
-                    keep = _passes(np.int64(pixel), image, rule, telescope, condition)
-                if keep and label[pixel] == _FREE and state[pixel] != PIXEL_SUPPRESSED:
-                    label[pixel], passed[count], count = _PASSED, pixel, count + 1
-            reach = math.pi if use_mask else telescope.stray_distance
-            reach = reach if reach > 3 else rule.stray_reach * reach
-
-            first, stop = 0, _keep_islands(image, passed[:count], rule, reach)
-            out.length[index, 0] = stop
-            for ring in range(N_RINGS):
-                if ring < rule.rings:
-                    first, stop = stop, _spread(image, first, stop, stop, _FREE, _TAKEN)
-                out.length[index, ring + 1] = stop
-
-
-def clean_images(
-    array: TelescopeArray, batch: Batch, pedestals: Pedestals, rule: CleaningRule, use_mask: bool
-) -> CleanedImages:
-    """Clean every image, or take its own mask. Broken pixels count as absent."""
-    out = CleanedImages(
-        pixel=np.empty(len(batch.charge), np.int32),
-        length=np.zeros((len(batch.images), N_RINGS + 1), np.int64),
-        thresholds=np.full((len(batch.images), 2), np.nan),
-    )
-    _clean(array, batch, pedestals, rule, use_mask, *CameraBuffers.for_cameras(array), out)
-    return out
-
-
-@kernel
-def use_fallback_cleaning(batch: Batch, ours: CleanedImages, theirs: CleanedImages) -> None:
-    """Take another cleaning for the events that only it leaves two images."""
-    for index in range(len(batch.events)):
-        first = batch.events[index].first_image
-        stop, own, other = first + batch.events[index].n_images, 0, 0
-        for image in range(first, stop):
-            own, other = own + (ours.length[image, 0] > 0), other + (theirs.length[image, 0] > 0)
-        for image in range(first, stop if own < 2 <= other else first):
-            start = batch.images[image].first_charge
+        if _is_stereoscopic(cleaned, event) or not _is_stereoscopic(fallback, event):
+            continue
+        for image_index in range(event.first_image, event.first_image + event.n_images):
             for ring in range(N_RINGS + 1):
-                ours.length[image, ring] = theirs.length[image, min(ring, PAPER_CLEANING.rings)]
-            for place in range(start, start + ours.length[image, N_RINGS]):
-                ours.pixel[place] = theirs.pixel[place]
+                fallback_ring = min(ring, PAPER_CLEANING.rings)
+                cleaned.length[image_index, ring] = fallback.length[image_index, fallback_ring]
+            first_charge = batch.images[image_index].first_charge
+            for index in range(first_charge, first_charge + cleaned.length[image_index, N_RINGS]):
+                cleaned.pixel[index] = fallback.pixel[index]
+
+
+@subroutine
+def _is_stereoscopic(cleaned: CleanedImages, event: Record) -> bool:
+    n_images = 0
+    for image_index in range(event.first_image, event.first_image + event.n_images):
+        if cleaned.length[image_index, 0] > 0:
+            n_images += 1
+    return n_images >= MIN_STEREO_IMAGES

@@ -1,6 +1,16 @@
-"""What each image tells of its camera and the NSB, and of how its charges were extracted.
+"""The conditions under which each image was recorded, measured in the image itself.
 
-Every image is read by itself, so that no row depends on the events around it.
+For each image this module
+
+1. classifies the pixels (`bad_pixels`) and measures the pedestal (`pedestal`);
+2. recognises a camera that is filled with light;
+3. gives each pixel the pedestal that the fit will use;
+4. masks hot and dead pixels;
+5. identifies the kind of charge extractor (see `extractor_bias`): from the correlation of the peak
+   times of neighbouring pixels or, without times, from the skewness of the pedestal.
+
+Nothing is carried from one event to the next, so no result depends on the other events of a file.
+The limits are chosen values that separate the cases which their comments describe.
 """
 
 import math
@@ -8,257 +18,407 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..numerics.compiled import Record, f32, inlined, kernel, subroutine, unsigned_indices
-from ..numerics.vector_math import clip, is_finite
+from ..numerics.compiled import Record, f32, kernel, subroutine, unsigned_indices
+from ..numerics.vector_math import clip, is_finite, smaller
 from ..status import Status
-from .bad_pixels import PIXEL_GOOD, classify_pixels, find_hot_and_dead
-from .inputs import MAX_PATCHES, Batch, CameraBuffers, TelescopeArray
-from .pedestal import PATCH, measure_pedestal
+from .bad_pixels import PIXEL_GOOD, classify_pixels, mask_hot_and_dead_pixels
+from .inputs import MAX_PATCHES, Batch, CameraBuffers, TelescopeArray, select_camera
+from .pedestal import measure_pedestal
+from .pedestal_patches import PATCH_DTYPE
 
+#: The conditions of one image. The integer fields are 1 for true and 0 for false. If an image has
+#: no charges or its event is not fitted, level, width, used_level and used_width are NaN.
 IMAGE_CONDITIONS_DTYPE = np.dtype(
     [
-        ("level", "f8"),  # of the pedestal, as measured; NaN without an image
+        # Measured pedestal level of the whole camera, in p.e.
+        ("level", "f8"),
+        # Measured pedestal width of the whole camera, in p.e.
         ("width", "f8"),
-        ("noise_skew", "f8"),  # third cumulant over variance: what one NSB photon adds
-        ("used_level", "f8"),  # over the camera, after traits and monitoring have had their say
+        # Third cumulant of the pedestal divided by its variance, in p.e. For pure NSB this is
+        # about the charge of one photon, and for Gaussian electronic noise it is 0.
+        ("noise_skew", "f8"),
+        # Mean over the pixels of the level that the fit uses, in p.e. It differs from the measured
+        # level if the monitoring or a trait gives the pedestal.
+        ("used_level", "f8"),
+        # Mean over the pixels of the width that the fit uses, in p.e.
         ("used_width", "f8"),
-        ("least_level", "f8"),  # and the least of any pixel
-        ("least_width", "f8"),
-        ("time_spread", "f8"),  # of the empty pixels' times
-        ("time_correlation", "f8"),  # how much more often neighbours' times agree than others'
-        ("own_peak", "f8"),  # 1 if each pixel's window lies on its own highest peak
-        ("windowed", "f8"),  # 1 if the charges come from windows around a peak
-        ("suppressed", "i8"),  # most pixels are stored as zero
-        ("cleaned", "i8"),  # so are even the neighbours of those that passed a cleaning
-        ("sloping", "i8"),  # the level changes across the camera, and the width does not
-        ("lit", "i8"),  # light or saturation fills the camera
+        # Lowest level that the fit uses for any pixel, in p.e.
+        ("min_level", "f8"),
+        # Lowest width that the fit uses for any pixel, in p.e.
+        ("min_width", "f8"),
+        # Mean absolute difference of the peak times of distant pixels, in ns; 0 without times.
+        # Most pixels are empty, so this is the scatter of the times of noise.
+        ("time_spread", "f8"),
+        # Fraction of neighbouring pixels whose times agree, minus that of distant pixels.
+        ("time_correlation", "f8"),
+        # 1 if each pixel's integration window lies on that pixel's highest peak, else 0. Without
+        # times the kind is uncertain, and the value may lie between 0 and 1.
+        ("own_peak", "f8"),
+        # 1 if the charges come from a window around any peak, else 0. May also lie in between.
+        ("windowed", "f8"),
+        # The image is zero-suppressed: most pixels are stored as 0.
+        ("suppressed", "i8"),
+        # The image is zero-suppressed, and only the pixels that passed a cleaning are stored.
+        ("cleaned", "i8"),
+        # The level varies across the camera, but the width does not.
+        ("has_uneven_offset", "i8"),
+        # Light or saturation fills the camera, so the image cannot be used.
+        ("lit", "i8"),
+        # The image has usable peak times.
         ("timed", "i8"),
-        ("odd_times", "i8"),  # times are there, but cannot be nanoseconds
-        ("monitored", "i8"),  # the monitoring gave the pedestal
+        # The image has peak times, but their scatter shows that they are not in nanoseconds.
+        ("odd_times", "i8"),
+        # The monitoring gave the pedestal width of at least one pixel.
+        ("monitored", "i8"),
     ]
 )
-#: An evenly lit camera lies this many widths and photoelectrons high, and scatters as
-#: photons do: its variance is at least this share of its level. No extractor does that.
-_LIT_WIDTHS, _LIT_LEVEL, _LIT_VARIANCE = 2.3, 4.0, 0.6
-#: No pedestal is this high, in photoelectrons.
-_GLARE = 50.0
-#: Empty pixels' times scatter within these limits, in ns, for any readout and extractor.
-_LEAST_SPREAD, _MOST_SPREAD = 0.15, 80.0
-#: A peak finder lifts an empty pixel by no more than this many widths.
-_MOST_LIFT = 1.8
-#: Without times, only the skew tells a peak finder: it leaves one between these ramps. Above
-#: them the noise is plain NSB, and below them it is electronic and tells nothing.
-_SKEWS, _SMOOTH = (0.85, 1.0), (0.35, 0.55)
-#: The skews that stand for plain NSB, and for images whose extractor is known otherwise.
-NSB_SKEW, MIN_INFORMATIVE_SKEW = 1.1, 0.85
-#: A pedestal wider than this, in photoelectrons, may hold much electronic noise.
-_NOISY = 1.2
-#: The share of a bright pixel's light that a window around the peak holds.
-WINDOW_SHARE = 0.91
+
+#: No pedestal has a level above this, in p.e. A camera with a higher level is lit.
+_MAX_PEDESTAL_LEVEL = 50.0
+#: A camera whose level exceeds this fraction of the saturation level is lit.
+_NEARLY_SATURATED = 0.9
+#: An evenly lit camera has a level above this, in p.e.
+_MIN_LIT_LEVEL = 4.0
+#: An evenly lit camera has a level above this many widths, which no extractor's bias reaches.
+_MIN_LIT_SIGNIFICANCE = 2.3
+#: An evenly lit camera has a variance above this fraction of its level, because photons follow
+#: Poisson statistics. An electronic offset adds no variance.
+_MIN_LIT_VARIANCE_RATIO = 0.6
+
+#: The times of at least this many pixels are compared. More would only cost computing time.
+_N_SAMPLED_PIXELS = 400
+#: Two peak times agree if they differ by less than this, in ns.
+_TIME_AGREEMENT = 2
+#: Upper limit on one time difference, in ns. It keeps a few wild values from dominating the mean.
+_MAX_TIME_DIFFERENCE = 1e3
+#: With any readout and extractor, the times of empty pixels scatter by more than this, in ns.
+_MIN_TIME_SPREAD = 0.15
+#: With any readout and extractor, the times of empty pixels scatter by less than this, in ns.
+_MAX_TIME_SPREAD = 80.0
+#: If each pixel takes its highest peak, ``time_correlation`` is below this value.
+_LOCAL_PEAK_MAX_CORRELATION = 0.07
+#: If each pixel takes its highest peak, less than this fraction of distant pixels agree in time.
+_LOCAL_PEAK_MAX_AGREEMENT = 0.3
+#: If each pixel takes its highest peak, the level is above this many widths.
+_LOCAL_PEAK_MIN_LEVEL = 0.6
+
+# The next six are values of ``noise_skew``, in p.e., in ascending order.
+#: Below this skew the noise is electronic, and says nothing about the extractor.
+_ELECTRONIC_NOISE_SKEW = 0.35
+#: Above this skew the noise is taken as photons, whose skew a peak search lowers.
+_PHOTON_NOISE_SKEW = 0.55
+#: Photon noise below this skew has certainly passed a peak search.
+_PEAK_SEARCH_SKEW = 0.85
+#: The skew that the calibration is given for an image with times or with zero suppression, where
+#: the skew is not needed or not measured.
+MIN_INFORMATIVE_SKEW = 0.85
+#: Photon noise above this skew has certainly not passed a peak search.
+_NO_PEAK_SEARCH_SKEW = 1.0
+#: The skew that stands for pure NSB without a peak search.
+_NSB_SKEW = 1.1
+
+#: Without times, the evidence for a peak search rises from 0 at a level of this many widths to 1
+#: at half a width more.
+_PEAK_SEARCH_MIN_LEVEL = 0.3
+#: A pedestal wider than this, in p.e., may contain much electronic noise.
+_NOISY_PEDESTAL_WIDTH = 1.2
 
 
 class Pedestals(NamedTuple):
-    """The images of a batch, read."""
+    """The conditions of a batch's images, and the pedestal and state of each pixel."""
 
-    images: np.ndarray  # CONDITION
-    level: np.ndarray  # float32, one for each charge
+    #: `IMAGE_CONDITIONS_DTYPE`, for each of `Batch.images`.
+    images: np.ndarray
+    #: float32, like `Batch.charge`: the pedestal level that the fit uses, in p.e.
+    level: np.ndarray
+    #: float32, like `Batch.charge`: the pedestal width that the fit uses, in p.e.
     width: np.ndarray
-    state: np.ndarray  # uint8: GOOD, ZERO, SUPPRESSED or ABSENT
+    #: uint8, like `Batch.charge`: one of the ``PIXEL_*`` states of `bad_pixels`.
+    state: np.ndarray
 
 
-@inlined
-def fading_bias(own_peak: float, windowed: float, level: float, width: float) -> float:
-    """Return how much of a pixel's charge the extractor's bias takes as the signal grows.
+def measure_image_conditions(array: TelescopeArray, batch: Batch, inspect: bool) -> Pedestals:
+    """Measure the pedestal and the other conditions of every image.
 
-    A window on the pixel's own peak lifts it while it is empty. One on the neighbours'
-    peak misses the first photons. Both come to this: faint light is undercounted.
+    Parameters
+    ----------
+    array
+        The instrument.
+    batch
+        The events.
+    inspect
+        Whether to look for hot and dead pixels, peak times and the kind of extractor. If false,
+        all images count as having no times.
+
+    Returns
+    -------
+    Pedestals
+        The per-pixel arrays are not initialised for events that are not to be fitted.
     """
-    lifted = f32(1.35) * clip(level, f32(0), _MOST_LIFT * width)
-    return own_peak * lifted + (f32(1) - own_peak) * windowed * f32(0.95) * math.sqrt(width)
-
-
-@subroutine
-def constant_offset(condition: Record, level: float, width: float) -> float:
-    """Return the part of a level that bright pixels have too; 0 if chance could explain it."""
-    offset = level - condition.own_peak * clip(level, 0.0, _MOST_LIFT * width)
-    return offset if abs(offset) > 0.3 * width else 0.0
-
-
-@subroutine
-def _read_times(time: np.ndarray, state: np.ndarray, camera: np.ndarray, condition: Record) -> None:
-    """Tell from the times whether there are any, and which kind of extractor made them."""
-    count = near = far = differences = f32(0)
-    step, half, varies = max(len(time) // 400, 1), len(time) // 2, False
-    for pixel in unsigned_indices(time):
-        varies |= time[pixel] != time[0]
-    for pixel in range(0, len(time) * varies, 1 if condition.suppressed else step):
-        other = camera[pixel].neighbours[0]
-        if state[pixel] != PIXEL_GOOD or other < 0 or state[other] != PIXEL_GOOD:
-            continue
-        distant = pixel + half if pixel < half else pixel - half
-        distant = distant if state[distant] == PIXEL_GOOD else other
-        beside, across = abs(time[pixel] - time[other]), abs(time[pixel] - time[distant])
-        if is_finite(beside + across):
-            count += f32(1)
-            near += f32(1) if beside < f32(2) else f32(0)
-            far += f32(1) if across < f32(2) else f32(0)
-            differences += across if across < f32(1e3) else f32(1e3)
-    if differences > f32(0):
-        spread = differences / count
-        condition.timed = _LEAST_SPREAD < spread < _MOST_SPREAD
-        condition.odd_times = not condition.timed
-        if condition.timed:
-            condition.time_spread, condition.time_correlation = spread, (near - far) / count
-            condition.windowed = f32(1)
-            unrelated = condition.time_correlation < f32(0.07) and far < f32(0.3) * count
-            condition.own_peak = (
-                unrelated
-                and condition.level > f32(0.6) * condition.width
-                and not condition.suppressed
-            )
-
-
-@subroutine
-def _spread_pedestal(
-    patches: np.ndarray,
-    patch: np.ndarray,
-    telescope: Record,
-    given: np.ndarray,
-    level: np.ndarray,
-    width: np.ndarray,
-    condition: Record,
-) -> None:
-    """Give each pixel its pedestal: the monitoring's, else the trait's, else the measured."""
-    even = not len(given)
-    for part in patches:
-        part.level = telescope.pedestal_level if is_finite(telescope.pedestal_level) else part.level
-        part.width = telescope.pedestal_width if is_finite(telescope.pedestal_width) else part.width
-        even &= part.level == patches[0].level and part.width == patches[0].width
-    if even:
-        condition.used_level, condition.used_width = own, spread = (
-            patches[0].level,
-            patches[0].width,
-        )
-        condition.least_level, condition.least_width = own, spread
-        for pixel in unsigned_indices(level):
-            level[pixel], width[pixel] = own, spread
-        return
-    levels = widths = 0.0
-    condition.least_level = condition.least_width = math.inf
-    for pixel in range(len(level)):
-        own, spread = patches[patch[pixel]].level, patches[patch[pixel]].width
-        if len(given):
-            own = given[pixel] if is_finite(given[pixel]) else own
-            if 0 < given[len(level) + pixel] < math.inf:
-                spread, condition.monitored = given[len(level) + pixel], True
-        level[pixel], width[pixel] = own, spread
-        levels, widths = levels + own, widths + spread
-        condition.least_level, condition.least_width = (
-            min(condition.least_level, own),
-            min(condition.least_width, spread),
-        )
-    condition.used_level, condition.used_width = levels / len(level), widths / len(level)
-
-
-@subroutine
-def informative_skew(noise_skew: float) -> float:
-    """Return the noise's skew, with one that is too small to tell anything taken as the NSB's."""
-    return NSB_SKEW + (noise_skew - NSB_SKEW) * clip(
-        (noise_skew - _SMOOTH[0]) / (_SMOOTH[1] - _SMOOTH[0]), 0.0, 1.0
+    n_charges = len(batch.charge)
+    pedestals = Pedestals(
+        images=np.zeros(len(batch.images), IMAGE_CONDITIONS_DTYPE),
+        level=np.empty(n_charges, np.float32),
+        width=np.empty(n_charges, np.float32),
+        state=np.empty(n_charges, np.uint8),
     )
-
-
-@subroutine
-def _guess_extractor(conditions: np.ndarray) -> None:
-    """Tell from an event's noise whether images without times were lifted by a peak finder.
-
-    A peak finder's lift follows the width. A level that does not is an offset, and points
-    to the electronics. Their noise lowers the skew too, so a low one then tells of no extractor.
-    """
-    count = noise_skew = sloping = 0.0
-    for condition in conditions:
-        if is_finite(condition.level) and not condition.suppressed:
-            count, noise_skew = count + 1, noise_skew + condition.noise_skew
-            sloping += condition.sloping
-    for condition in conditions:
-        if is_finite(condition.level) and not (condition.timed or condition.suppressed):
-            share = clip(
-                (_SKEWS[1] - informative_skew(noise_skew / count)) / (_SKEWS[1] - _SKEWS[0]),
-                0.0,
-                1.0,
-            )
-            lifted = clip(2 * condition.used_level / condition.used_width - 0.6, 0.0, 1.0)
-            condition.own_peak = condition.windowed = share * lifted * (2 * sloping < count)
-            if 2 * sloping >= count and condition.width > _NOISY:
-                condition.noise_skew = NSB_SKEW
+    patches = np.zeros(MAX_PATCHES, PATCH_DTYPE)
+    _measure_all_images(array, batch, inspect, patches, CameraBuffers.for_cameras(array), pedestals)
+    return pedestals
 
 
 @kernel
-def _read(
+def _measure_all_images(
     array: TelescopeArray,
     batch: Batch,
     inspect: bool,
     patches: np.ndarray,
-    work: CameraBuffers,
+    buffers: CameraBuffers,
     out: Pedestals,
 ) -> None:
     for event in batch.events:
-        for index in range(event.first_image, event.first_image + event.n_images):
-            image, condition = batch.images[index], out.images[index]
-            condition.level = condition.width = condition.used_level = condition.used_width = (
-                math.nan
-            )
+        stop_image = event.first_image + event.n_images
+        for image_index in range(event.first_image, stop_image):
+            image = batch.images[image_index]
+            conditions = out.images[image_index]
+            conditions.level = math.nan
+            conditions.width = math.nan
+            conditions.used_level = math.nan
+            conditions.used_width = math.nan
             if image.first_charge < 0 or event.status != Status.OK.value:
                 continue
+
             telescope = array.telescopes[image.telescope]
-            start, stop = telescope.first_pixel, telescope.first_pixel + telescope.n_pixels
-            camera = TelescopeArray(
-                array.telescopes,
-                array.pixels[start:stop],
-                array.broken[start:stop],
-                array.patch[start:stop],
-                array.by_patch[start:stop],
-            )
-            start, stop = image.first_charge, image.first_charge + telescope.n_pixels
-            charge, state = batch.charge[start:stop], out.state[start:stop]
-            level, width = out.level[start:stop], out.width[start:stop]
-            given = batch.pedestal[max(image.first_pedestal, 0) :]
-            given = given[: 2 * telescope.n_pixels if image.first_pedestal >= 0 else 0]
+            camera = select_camera(array, telescope)
+            in_image = slice(image.first_charge, image.first_charge + telescope.n_pixels)
+            charge = batch.charge[in_image]
+            state = out.state[in_image]
+            level = out.level[in_image]
+            width = out.width[in_image]
 
-            classify_pixels(charge, batch.flags[start:stop], camera.broken, state, condition)
-            measure_pedestal(charge, state, camera, telescope, patches, work, condition)
-            photons = condition.width**2 > _LIT_VARIANCE * condition.level
-            condition.lit = condition.level > min(_GLARE, 0.9 * telescope.saturation_level) or (
-                photons and condition.level > max(_LIT_LEVEL, _LIT_WIDTHS * condition.width)
-            )
-            _spread_pedestal(
-                patches[: telescope.n_patches],
-                camera.patch,
-                telescope,
-                given,
-                level,
-                width,
-                condition,
-            )
-            if inspect:
-                find_hot_and_dead(
-                    charge, level, width, camera.pixels, state, condition, work.places
+            classify_pixels(charge, batch.flags[in_image], camera.broken, state, conditions)
+            measure_pedestal(charge, state, camera, telescope, patches, buffers, conditions)
+            conditions.lit = _is_lit(conditions, telescope)
+
+            camera_patches = patches[: telescope.n_patches]
+            _apply_pedestal_traits(camera_patches, telescope)
+            monitoring = _select_monitoring(batch.pedestal, image, telescope)
+            if len(monitoring) == 0 and _all_patches_equal(camera_patches):
+                _assign_uniform_pedestal(camera_patches[0], level, width, conditions)
+            else:
+                _assign_pixel_pedestals(
+                    camera_patches, camera.patch, monitoring, level, width, conditions
                 )
-                _read_times(batch.time[start:stop], state, camera.pixels, condition)
+
+            if inspect:
+                mask_hot_and_dead_pixels(
+                    charge, level, width, camera.pixels, state, conditions, buffers.indices
+                )
+                _identify_extractor_by_times(batch.time[in_image], state, camera.pixels, conditions)
         if inspect:
-            _guess_extractor(out.images[event.first_image : event.first_image + event.n_images])
+            _identify_extractor_by_skew(out.images[event.first_image : stop_image])
 
 
-def measure_image_conditions(array: TelescopeArray, batch: Batch, inspect: bool) -> Pedestals:
-    """Measure every image. Unless ``inspect``, neither faults nor times are looked for."""
-    size = len(batch.charge)
-    out = Pedestals(
-        np.zeros(len(batch.images), IMAGE_CONDITIONS_DTYPE),
-        np.empty(size, np.float32),
-        np.empty(size, np.float32),
-        np.empty(size, np.uint8),
-    )
-    _read(
-        array, batch, inspect, np.zeros(MAX_PATCHES, PATCH), CameraBuffers.for_cameras(array), out
-    )
-    return out
+@subroutine
+def _is_lit(conditions: Record, telescope: Record) -> bool:
+    """Tell whether light or saturation fills the camera."""
+    level = conditions.level
+    if level > min(_MAX_PEDESTAL_LEVEL, _NEARLY_SATURATED * telescope.saturation_level):
+        return True
+    is_raised = level > max(_MIN_LIT_LEVEL, _MIN_LIT_SIGNIFICANCE * conditions.width)
+    scatters_like_photons = conditions.width**2 > _MIN_LIT_VARIANCE_RATIO * level
+    return is_raised and scatters_like_photons
+
+
+@subroutine
+def _apply_pedestal_traits(patches: np.ndarray, telescope: Record) -> None:
+    """Replace the measured level and width by those that the user has set, if any."""
+    for patch in patches:
+        if is_finite(telescope.pedestal_level):
+            patch.level = telescope.pedestal_level
+        if is_finite(telescope.pedestal_width):
+            patch.width = telescope.pedestal_width
+
+
+@subroutine
+def _select_monitoring(pedestal: np.ndarray, image: Record, telescope: Record) -> np.ndarray:
+    """Return an image's part of `Batch.pedestal`. It is empty if there is no monitoring."""
+    if image.first_pedestal < 0:
+        return pedestal[:0]
+    return pedestal[image.first_pedestal : image.first_pedestal + 2 * telescope.n_pixels]
+
+
+@subroutine
+def _all_patches_equal(patches: np.ndarray) -> bool:
+    are_equal = True
+    for patch in patches:
+        are_equal &= patch.level == patches[0].level and patch.width == patches[0].width
+    return are_equal
+
+
+@subroutine
+def _assign_uniform_pedestal(
+    patch: Record, level: np.ndarray, width: np.ndarray, conditions: Record
+) -> None:
+    """Give all pixels one patch's pedestal. This is the fast path for the usual, even camera."""
+    camera_level = patch.level
+    camera_width = patch.width
+    conditions.used_level = camera_level
+    conditions.used_width = camera_width
+    conditions.min_level = camera_level
+    conditions.min_width = camera_width
+    for pixel in unsigned_indices(level):
+        level[pixel] = camera_level
+        width[pixel] = camera_width
+
+
+@subroutine
+def _assign_pixel_pedestals(
+    patches: np.ndarray,
+    patch_of_pixel: np.ndarray,
+    monitoring: np.ndarray,
+    level: np.ndarray,
+    width: np.ndarray,
+    conditions: Record,
+) -> None:
+    """Give each pixel the monitoring's pedestal where that is valid, and else its patch's."""
+    n_pixels = len(level)
+    sum_levels = 0.0
+    sum_widths = 0.0
+    conditions.min_level = math.inf
+    conditions.min_width = math.inf
+    for pixel in range(n_pixels):
+        patch = patches[patch_of_pixel[pixel]]
+        pixel_level = patch.level
+        pixel_width = patch.width
+        if len(monitoring) > 0:
+            monitored_level = monitoring[pixel]
+            monitored_width = monitoring[n_pixels + pixel]
+            if is_finite(monitored_level):
+                pixel_level = monitored_level
+            if 0 < monitored_width < math.inf:
+                pixel_width = monitored_width
+                conditions.monitored = True
+        level[pixel] = pixel_level
+        width[pixel] = pixel_width
+        sum_levels += pixel_level
+        sum_widths += pixel_width
+        conditions.min_level = min(conditions.min_level, pixel_level)
+        conditions.min_width = min(conditions.min_width, pixel_width)
+    conditions.used_level = sum_levels / n_pixels
+    conditions.used_width = sum_widths / n_pixels
+
+
+@subroutine
+def _identify_extractor_by_times(
+    time: np.ndarray, state: np.ndarray, pixels: np.ndarray, conditions: Record
+) -> None:
+    """Find out whether an image has usable peak times, and which kind of extractor made them.
+
+    If each pixel takes its highest peak, the times of neighbouring empty pixels agree no more
+    often than those of distant ones. Each sampled pixel is compared with one pixel of each sort.
+    """
+    times_vary = False
+    for pixel in unsigned_indices(time):
+        times_vary |= time[pixel] != time[0]
+    if not times_vary:
+        return
+
+    # A zero-suppressed image has so few stored pixels that all of them are needed.
+    stride = 1 if conditions.suppressed else max(len(time) // _N_SAMPLED_PIXELS, 1)
+    half_of_camera = len(time) // 2
+    n_compared = f32(0)
+    n_neighbours_agree = f32(0)
+    n_distant_agree = f32(0)
+    sum_differences = f32(0)
+    for pixel in range(0, len(time), stride):
+        neighbour = pixels[pixel].neighbours[0]
+        if state[pixel] != PIXEL_GOOD or neighbour < 0 or state[neighbour] != PIXEL_GOOD:
+            continue
+        distant = pixel + half_of_camera if pixel < half_of_camera else pixel - half_of_camera
+        if state[distant] != PIXEL_GOOD:
+            distant = neighbour
+        neighbour_difference = abs(time[pixel] - time[neighbour])
+        distant_difference = abs(time[pixel] - time[distant])
+        if is_finite(neighbour_difference + distant_difference):
+            n_compared += f32(1)
+            n_neighbours_agree += f32(1) if neighbour_difference < f32(_TIME_AGREEMENT) else f32(0)
+            n_distant_agree += f32(1) if distant_difference < f32(_TIME_AGREEMENT) else f32(0)
+            sum_differences += smaller(distant_difference, f32(_MAX_TIME_DIFFERENCE))
+    if sum_differences == f32(0):
+        return
+
+    time_spread = sum_differences / n_compared
+    conditions.timed = _MIN_TIME_SPREAD < time_spread < _MAX_TIME_SPREAD
+    conditions.odd_times = not conditions.timed
+    if not conditions.timed:
+        return
+    conditions.time_spread = time_spread
+    conditions.time_correlation = (n_neighbours_agree - n_distant_agree) / n_compared
+
+    # Only an extractor that searches for a peak reports peak times.
+    conditions.windowed = 1.0
+    are_uncorrelated = conditions.time_correlation < f32(_LOCAL_PEAK_MAX_CORRELATION)
+    are_scattered = n_distant_agree < f32(_LOCAL_PEAK_MAX_AGREEMENT) * n_compared
+    is_raised = conditions.level > f32(_LOCAL_PEAK_MIN_LEVEL) * conditions.width
+    if are_uncorrelated and are_scattered and is_raised and not conditions.suppressed:
+        conditions.own_peak = 1.0
+
+
+@subroutine
+def informative_skew(noise_skew: float) -> float:
+    """Replace the skew of electronic noise by that of pure NSB, with a gradual transition.
+
+    A peak search lowers the skew of the pedestal, but electronic noise lowers it further. A very
+    low skew therefore says nothing about the extractor.
+
+    Parameters
+    ----------
+    noise_skew
+        Third cumulant of the pedestal divided by its variance, in p.e.
+
+    Returns
+    -------
+    float
+        A skew in p.e. that is low only after a peak search.
+    """
+    transition_range = _PHOTON_NOISE_SKEW - _ELECTRONIC_NOISE_SKEW
+    photon_weight = clip((noise_skew - _ELECTRONIC_NOISE_SKEW) / transition_range, 0.0, 1.0)
+    return _NSB_SKEW + (noise_skew - _NSB_SKEW) * photon_weight
+
+
+@subroutine
+def _identify_extractor_by_skew(event_conditions: np.ndarray) -> None:
+    """Estimate whether the images without times of one event have passed a peak search.
+
+    A peak search lowers the pedestal's skew and raises its level in proportion to the width. The
+    skew is averaged over the event's images. If the level varies across the cameras while the
+    width does not, the cause is an electronic offset and not a peak search.
+    """
+    n_images = 0.0
+    n_uneven = 0.0
+    sum_skews = 0.0
+    for conditions in event_conditions:
+        if is_finite(conditions.level) and not conditions.suppressed:
+            n_images += 1
+            sum_skews += conditions.noise_skew
+            if conditions.has_uneven_offset:
+                n_uneven += 1
+    has_electronic_offset = n_uneven >= n_images / 2
+
+    for conditions in event_conditions:
+        if not is_finite(conditions.level) or conditions.timed or conditions.suppressed:
+            continue
+        if has_electronic_offset:
+            # Noise of the same electronics lowers the skew, which must not suggest a peak search.
+            if conditions.width > _NOISY_PEDESTAL_WIDTH:
+                conditions.noise_skew = _NSB_SKEW
+            continue
+        skew_deficit = _NO_PEAK_SEARCH_SKEW - informative_skew(sum_skews / n_images)
+        skew_evidence = clip(skew_deficit / (_NO_PEAK_SEARCH_SKEW - _PEAK_SEARCH_SKEW), 0.0, 1.0)
+        level_excess = (
+            2 * conditions.used_level / conditions.used_width - 2 * _PEAK_SEARCH_MIN_LEVEL
+        )
+        level_evidence = clip(level_excess, 0.0, 1.0)
+        conditions.own_peak = skew_evidence * level_evidence
+        conditions.windowed = conditions.own_peak

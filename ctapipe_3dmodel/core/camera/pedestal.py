@@ -1,236 +1,304 @@
-"""The level and the width of an image's pedestal, from the pixels outside the shower."""
+"""Measurement of the pedestal of a single image, from the pixels outside the shower.
+
+1. Iterative sigma clipping gives a first level and width for the whole camera.
+2. The shower's pixels, and two rings around them, are excluded.
+3. The moments of the other pixels are summed in each patch of the camera, and `pedestal_patches`
+   turns these sums into levels and widths.
+
+If the pedestal varies across the camera, steps 2 and 3 are repeated with the patches' values.
+
+A zero-suppressed image has no empty pixels. Its pedestal is estimated roughly from the *rim*:
+the stored pixels that lie next to suppressed ones.
+
+Unless a comment gives another origin, the constants are chosen values.
+"""
 
 import math
 
 import numpy as np
 
 from ..numerics.algebra import find_at_least
-from ..numerics.compiled import Record, f32, subroutine, unsigned_indices
+from ..numerics.compiled import Record, f32, inlined, subroutine, unsigned_indices
 from ..numerics.vector_math import clip, larger
-from .bad_pixels import PIXEL_GOOD, PIXEL_SUPPRESSED
-from .inputs import MAX_NEIGHBOURS, MAX_PATCHES, CameraBuffers, TelescopeArray
+from .bad_pixels import MAX_READABLE_CHARGE, PIXEL_GOOD, PIXEL_SUPPRESSED
+from .inputs import MAX_NEIGHBOURS, MAX_PATCHES, CameraBuffers, CameraLayout
+from .pedestal_patches import MIN_PEDESTAL_WIDTH, update_patch_pedestals
 
-PATCH = np.dtype(
-    [(name, "f8") for name in ("count", "sum", "squares", "cubes", "level", "width", "value")]
-    + [("error2", "f8"), ("drawn_in", "f8")]
-)
-#: No camera is quieter than this; it keeps an image without noise finite.
-LEAST_WIDTH = 0.3
-#: A pixel this many widths high, beside one half as high, belongs to the shower.
-_SEED = 4.5
-#: A pixel is free, or taken by the shower, or taken with all its neighbours.
-_FREE, _TAKEN, _RINGED = 0, 1, 3
-#: A patch needs this many free pixels for a say of its own.
-_FEWEST = 12
-#: The NSB comes in photons, so n pixels give a variance only to √(this / n).
-_KURTOSIS = 3.2
-#: A patch this many standard errors from the others differs, whatever they do.
-_APART = 5.0
-#: Against the rim of a suppressed image, the telescope's usual width counts as so many pixels.
-_RIM_PRIOR = 30.0
-#: A pixel of the rim that is this many usual widths high is the image's own edge.
-_RIM_REACH = 8.0
-#: An image with no pixel under so many usual widths was cleaned, at about so many of its own.
-_NO_NOISE, _BOUNDARY = 2.5, 3.4
+#: Sigma clipping keeps the charges within this many standard deviations of the mean.
+_CLIPPING_SIGMAS = 3
+#: Maximum number of iterations of the sigma clipping.
+_MAX_CLIPPING_ITERATIONS = 20
+#: The sigma clipping ends when an iteration leaves more than this fraction of the width.
+_CLIPPING_CONVERGED = 0.93
+#: Lower limit on the variance during the sigma clipping, in p.e.².
+_MIN_CLIPPED_VARIANCE = 0.01
+#: Factor on the clipped width that makes up for the tails that the clipping has removed.
+_CLIPPED_WIDTH_CORRECTION = 1.07
 
+#: Maximum number of passes through steps 2 and 3.
+_MAX_PATCH_ITERATIONS = 3
+#: A pixel beyond this significance, of either sign, is no part of the pedestal. A lower limit
+#: removes more shower light, but cuts into the tail of the NSB.
+_SHOWER_SIGNIFICANCE = 4.5
+#: A bright pixel belongs to the shower if a neighbour exceeds this significance.
+_NEIGHBOUR_SIGNIFICANCE = 0.7 * _SHOWER_SIGNIFICANCE
 
-@subroutine
-def _clipped_moments(charge: np.ndarray, state: np.ndarray) -> tuple[float, float]:
-    """Return the mean and the width of what is left after clipping at 3σ again and again."""
-    mean, reach = f32(0), f32(1e9)
-    for _ in range(20):
-        count = total = squares = f32(0)
-        for pixel in unsigned_indices(charge):
-            apart = charge[pixel] - mean
-            inside = (state[pixel] == PIXEL_GOOD) & (abs(apart) <= reach)
-            apart = apart if inside else f32(0)
-            count += f32(1) if inside else f32(0)
-            total += apart
-            squares += apart * apart
-        shift = total / larger(count, f32(1))
-        before = reach
-        reach = f32(3) * math.sqrt(
-            larger(squares / larger(count, f32(1)) - shift * shift, f32(0.01))
-        )
-        mean += shift
-        if reach > f32(0.93) * before:
-            break
-    return mean, reach / f32(3)
+#: Pixel label: the pixel enters the pedestal.
+_INCLUDED = 0
+#: Pixel label, used as a bit: the pixel does not enter the pedestal.
+_EXCLUDED = 1
+#: Pixel label: the pixel is excluded, and its neighbours have been excluded too.
+_EXCLUDED_WITH_NEIGHBOURS = _EXCLUDED | 2
 
-
-@subroutine
-def _take_shower(
-    charge: np.ndarray,
-    state: np.ndarray,
-    camera: TelescopeArray,
-    patches: np.ndarray,
-    work: CameraBuffers,
-) -> None:
-    """Mark the pixels that are not good, or not two pixels clear of the shower."""
-    lowest, taken = math.inf, work.labels
-    for part in patches:
-        lowest = min(lowest, part.level + _SEED * part.width)
-    for pixel in unsigned_indices(charge):
-        taken[pixel] = state[pixel] != PIXEL_GOOD
-    # A missing neighbour, -1, falls on a spare label.
-    for pixel in work.places[: find_at_least(charge, lowest, work.places)]:
-        part, beside = patches[camera.patch[pixel]], camera.pixels[pixel].neighbours
-        if charge[pixel] <= part.level + _SEED * part.width or state[pixel] != PIXEL_GOOD:
-            continue
-        taken[pixel], accompanied = taken[pixel] | _TAKEN, False
-        for slot in range(MAX_NEIGHBOURS):
-            bright = charge[beside[slot]] > part.level + 0.7 * _SEED * part.width
-            accompanied |= (beside[slot] >= 0) & (state[beside[slot]] == PIXEL_GOOD) & bright
-        for slot in range(MAX_NEIGHBOURS if accompanied else 0):
-            other = beside[slot]
-            if other >= 0 and taken[other] != _RINGED:
-                taken[other] = _RINGED
-                for place in range(MAX_NEIGHBOURS):
-                    taken[camera.pixels[other].neighbours[place]] |= _TAKEN
-
-
-@subroutine
-def _sum_patch(charge: np.ndarray, taken: np.ndarray, members: np.ndarray, part: Record) -> None:
-    """Sum the powers of a patch's free residuals."""
-    level, floor = f32(part.level), f32(-_SEED * part.width)
-    count = total = squares = cubes = f32(0)
-    for place in unsigned_indices(members):
-        apart = charge[members[place]] - level
-        free = (apart > floor) & (taken[members[place]] == _FREE)
-        apart = apart if free else f32(0)
-        count, total = count + (f32(1) if free else f32(0)), total + apart
-        squares, cubes = squares + apart * apart, cubes + apart * apart * apart
-    part.count, part.sum, part.squares, part.cubes = count, total, squares, cubes
-
-
-@subroutine
-def _draw_in(patches: np.ndarray) -> tuple[float, bool]:
-    """Draw each patch's value towards the camera's, as far as chance explains their spread.
-
-    Returns the camera's value, and whether the patches differ. A shower's halo lifts a
-    few of them, so the camera's value leaves out those that lie high.
-    """
-    centre = spread2 = 0.0
-    for round_ in range(3):
-        total = weights = 0.0
-        for part in patches:
-            if round_ == 0 or part.value < centre + 2.5 * math.sqrt(part.error2):
-                total += part.value / part.error2
-                weights += 1 / part.error2
-        centre = total / weights
-    # In χ², each patch counts for 4 at most: one alone does not make the camera uneven.
-    chi2 = n_known = mean = 0.0
-    for part in patches:
-        if part.count >= _FEWEST:
-            n_known += 1
-            chi2 += min((part.value - centre) ** 2 / part.error2, 4.0)
-            spread2 += (part.value - centre) ** 2
-            mean += part.value
-    uneven = n_known > 2 and chi2 > 2.0 * n_known
-    if uneven:
-        mean /= n_known
-        spread2, centre = spread2 / n_known - (mean - centre) ** 2, mean
-    differ = False
-    for part in patches:
-        own = spread2 / (spread2 + part.error2) if uneven else 0.0
-        if part.count >= 3 * _FEWEST and (part.value - centre) ** 2 > _APART**2 * part.error2:
-            own = 1.0
-        part.drawn_in = centre + own * (part.value - centre)
-        differ |= own > 0
-    return centre, differ
-
-
-@subroutine
-def _settle_patches(patches: np.ndarray, condition: Record) -> bool:
-    """Turn the sums into levels and widths, and tell whether they vary across the camera."""
-    count = squares = cubes = 0.0
-    for part in patches:
-        part.value, part.error2 = condition.level, 1e6
-        if part.count >= _FEWEST:
-            shift = part.sum / part.count
-            part.cubes -= shift * (3 * part.squares - 2 * shift * part.sum)
-            part.squares = max(part.squares - shift * part.sum, 1e-3)
-            part.value = part.level + shift
-            part.error2 = larger(part.width, LEAST_WIDTH) ** 2 / part.count
-            count, squares = count + part.count - 1, squares + part.squares
-            cubes += part.cubes
-    if count == 0:
-        return False
-    condition.level, uneven_level = _draw_in(patches)
-    for part in patches:
-        part.level, part.value = part.drawn_in, math.log(squares / count)
-        if part.count >= _FEWEST:
-            part.error2 = _KURTOSIS / part.count
-            part.value = math.log(part.squares / (part.count - 1)) + 0.5 * part.error2
-    uneven_width = _draw_in(patches)[1]
-    condition.width, condition.noise_skew = (
-        larger(math.sqrt(squares / count), LEAST_WIDTH),
-        cubes / squares,
-    )
-    for part in patches:
-        own = math.exp(0.5 * part.drawn_in) if uneven_width else condition.width
-        part.width = larger(own, LEAST_WIDTH)
-    condition.sloping = uneven_level and not uneven_width
-    return uneven_level or uneven_width
-
-
-@subroutine
-def _measure_rim(
-    charge: np.ndarray, state: np.ndarray, camera: np.ndarray, usual: float, condition: Record
-) -> None:
-    """Estimate the pedestal of a suppressed image from its outermost pixels.
-
-    They hold about a width of shower light, whose own variance is taken off. If only
-    cleaned pixels are stored, the faintest tells the threshold, and that the width.
-    """
-    count = total = squares = n_stored = 0.0
-    faintest = math.inf
-    for pixel in unsigned_indices(charge):
-        if state[pixel] == PIXEL_GOOD:
-            faintest, n_stored = min(faintest, charge[pixel]), n_stored + 1
-        outside = 0
-        for slot in range(MAX_NEIGHBOURS if state[pixel] == PIXEL_GOOD else 0):
-            other = camera[pixel].neighbours[slot]
-            outside += other >= 0 and state[other] == PIXEL_SUPPRESSED
-        if outside >= 2 and charge[pixel] < _RIM_REACH * usual:
-            count, total = count + 1, total + charge[pixel]
-            squares += charge[pixel] ** 2
-    mean = total / larger(count, 1.0)
-    variance = squares / larger(count, 1.0) - mean * mean - clip(mean, 0.0, 1.5 * usual)
-    variance = clip(variance, 0.3 * usual**2, 9 * usual**2)
-    condition.width = math.sqrt((count * variance + _RIM_PRIOR * usual**2) / (count + _RIM_PRIOR))
-    condition.level = clip(mean - 1.5 * condition.width, 0.0, 2 * condition.width)
-    if _NO_NOISE * usual < faintest < math.inf:
-        threshold = min(faintest * n_stored / (n_stored + 1.5), 30 * usual)
-        condition.cleaned, condition.level = True, 0.0
-        condition.width = max(threshold / _BOUNDARY, usual)
+# The "typical width" below is the pedestal width of the telescope's type at the lowest NSB.
+#: Minimum number of zero-suppressed neighbours of a rim pixel.
+_MIN_SUPPRESSED_NEIGHBOURS = 2
+#: A rim pixel above this many typical widths is a bright part of the shower, and is not used.
+_MAX_RIM_CHARGE = 8.0
+#: The shower light that a rim pixel is assumed to hold, in pedestal widths.
+_RIM_SHOWER_LIGHT = 1.5
+#: Lower limit on the rim's variance, in squared typical widths.
+_MIN_RIM_VARIANCE = 0.3
+#: Upper limit on the rim's variance, in squared typical widths.
+_MAX_RIM_VARIANCE = 9
+#: Upper limit on the level that the rim gives, in pedestal widths.
+_MAX_RIM_LEVEL = 2
+#: The rim's variance is averaged with the squared typical width, which counts as this many pixels.
+_RIM_PRIOR_PIXELS = 30.0
+#: If no stored pixel is below this many typical widths, only cleaned pixels were stored.
+_MIN_CLEANED_CHARGE = 2.5
+#: The faintest of n cleaned pixels is assumed to exceed the threshold by the fraction this / n.
+_FAINTEST_PIXEL_EXCESS = 1.5
+#: Upper limit on the threshold of that cleaning, in typical widths.
+_MAX_CLEANING_THRESHOLD = 30
+#: The assumed threshold of that cleaning, in pedestal widths. It equals the boundary threshold of
+#: the refined model's cleaning.
+_ASSUMED_CLEANING_SIGNIFICANCE = 3.4
 
 
 @subroutine
 def measure_pedestal(
     charge: np.ndarray,
     state: np.ndarray,
-    camera: TelescopeArray,
+    camera: CameraLayout,
     telescope: Record,
     patches: np.ndarray,
-    work: CameraBuffers,
-    condition: Record,
+    buffers: CameraBuffers,
+    conditions: Record,
 ) -> None:
-    """Fill in the level and the width of the whole camera, and of each of its patches."""
-    if condition.suppressed:
-        _measure_rim(charge, state, camera.pixels, telescope.typical_width, condition)
+    """Measure the pedestal of one image, for the whole camera and for each patch.
+
+    Parameters
+    ----------
+    charge
+        Charges in p.e., shape (n_pixels,).
+    state
+        The ``PIXEL_*`` states, shape (n_pixels,).
+    camera
+        The telescope's pixels and patches.
+    telescope
+        The telescope's record of ``TELESCOPE_DTYPE``.
+    patches
+        Output: records of ``PATCH_DTYPE``. Each of the camera's patches gets a level and a width.
+    buffers
+        Working memory.
+    conditions
+        The image's record of ``IMAGE_CONDITIONS_DTYPE``. ``suppressed`` is read. ``level``,
+        ``width``, ``noise_skew``, ``has_uneven_offset`` and ``cleaned`` are set.
+    """
+    if conditions.suppressed:
+        _estimate_from_rim(charge, state, camera.pixels, telescope.typical_width, conditions)
+        _detect_stored_cleaning(charge, state, telescope.typical_width, conditions)
     else:
-        condition.level, width = _clipped_moments(charge, state)
-        condition.width = larger(1.07 * width, LEAST_WIDTH)  # what the clipping took
-    used = patches[: min(telescope.n_patches, MAX_PATCHES)]
-    for part in used:
-        part.level, part.width = condition.level, condition.width
-    for _ in range(0 if condition.suppressed else 3):
-        _take_shower(charge, state, camera, used, work)
+        conditions.level, clipped_width = _sigma_clipped_moments(charge, state)
+        conditions.width = larger(_CLIPPED_WIDTH_CORRECTION * clipped_width, MIN_PEDESTAL_WIDTH)
+
+    camera_patches = patches[: min(telescope.n_patches, MAX_PATCHES)]
+    for patch in camera_patches:
+        patch.level = conditions.level
+        patch.width = conditions.width
+    if conditions.suppressed:
+        return
+
+    for _ in range(_MAX_PATCH_ITERATIONS):
+        _exclude_shower(charge, state, camera, camera_patches, buffers)
         start = 0
-        for index in range(len(used)):
+        for index in range(len(camera_patches)):
             stop = telescope.patch_ends[index]
-            _sum_patch(charge, work.labels, camera.by_patch[start:stop], used[index])
+            members = camera.by_patch[start:stop]
+            _sum_residuals(charge, buffers.labels, members, camera_patches[index])
             start = stop
-        if not _settle_patches(used, condition):
+        pedestal_varies = update_patch_pedestals(camera_patches, conditions)
+        if not pedestal_varies:
             break
+
+
+@subroutine
+def _sigma_clipped_moments(charge: np.ndarray, state: np.ndarray) -> tuple[float, float]:
+    """Return the mean and the standard deviation of the good pixels after sigma clipping."""
+    mean = f32(0)
+    max_residual = f32(MAX_READABLE_CHARGE)
+    for _ in range(_MAX_CLIPPING_ITERATIONS):
+        n_kept = f32(0)
+        sum_residuals = f32(0)
+        sum_squares = f32(0)
+        # A clipped pixel adds 0 to the sums. Without a branch, the loop vectorises.
+        for pixel in unsigned_indices(charge):
+            residual = charge[pixel] - mean
+            is_kept = (state[pixel] == PIXEL_GOOD) & (abs(residual) <= max_residual)
+            residual = residual if is_kept else f32(0)
+            n_kept += f32(1) if is_kept else f32(0)
+            sum_residuals += residual
+            sum_squares += residual * residual
+
+        mean_residual = sum_residuals / larger(n_kept, f32(1))
+        variance = sum_squares / larger(n_kept, f32(1)) - mean_residual * mean_residual
+        standard_deviation = math.sqrt(larger(variance, f32(_MIN_CLIPPED_VARIANCE)))
+        previous_max_residual = max_residual
+        max_residual = f32(_CLIPPING_SIGMAS) * standard_deviation
+        mean += mean_residual
+        if max_residual > f32(_CLIPPING_CONVERGED) * previous_max_residual:
+            break
+    return mean, max_residual / f32(_CLIPPING_SIGMAS)
+
+
+@subroutine
+def _exclude_shower(
+    charge: np.ndarray,
+    state: np.ndarray,
+    camera: CameraLayout,
+    patches: np.ndarray,
+    buffers: CameraBuffers,
+) -> None:
+    """Label as excluded the bad pixels, the bright pixels, and two rings around the shower."""
+    labels = buffers.labels
+    for pixel in unsigned_indices(charge):
+        labels[pixel] = _INCLUDED if state[pixel] == PIXEL_GOOD else _EXCLUDED
+
+    lowest_threshold = math.inf
+    for patch in patches:
+        lowest_threshold = min(lowest_threshold, patch.level + _SHOWER_SIGNIFICANCE * patch.width)
+    n_candidates = find_at_least(charge, lowest_threshold, buffers.indices)
+
+    for pixel in buffers.indices[:n_candidates]:
+        patch = patches[camera.patch[pixel]]
+        threshold = patch.level + _SHOWER_SIGNIFICANCE * patch.width
+        if charge[pixel] <= threshold or state[pixel] != PIXEL_GOOD:
+            continue
+        labels[pixel] |= _EXCLUDED
+        neighbour_threshold = patch.level + _NEIGHBOUR_SIGNIFICANCE * patch.width
+        if _has_neighbour_above(camera.pixels[pixel], neighbour_threshold, charge, state):
+            _exclude_two_rings(camera.pixels[pixel], camera.pixels, labels)
+
+
+@inlined
+def _has_neighbour_above(
+    pixel: Record, threshold: float, charge: np.ndarray, state: np.ndarray
+) -> bool:
+    found = False
+    for slot in range(MAX_NEIGHBOURS):
+        neighbour = pixel.neighbours[slot]
+        is_good = (neighbour >= 0) & (state[neighbour] == PIXEL_GOOD)
+        found |= is_good & (charge[neighbour] > threshold)
+    return found
+
+
+@inlined
+def _exclude_two_rings(pixel: Record, pixels: np.ndarray, labels: np.ndarray) -> None:
+    for slot in range(MAX_NEIGHBOURS):
+        neighbour = pixel.neighbours[slot]
+        if neighbour >= 0 and labels[neighbour] != _EXCLUDED_WITH_NEIGHBOURS:
+            labels[neighbour] = _EXCLUDED_WITH_NEIGHBOURS
+            # A missing neighbour has the index -1, which is the spare label at the buffer's end.
+            for outer_slot in range(MAX_NEIGHBOURS):
+                labels[pixels[neighbour].neighbours[outer_slot]] |= _EXCLUDED
+
+
+@subroutine
+def _sum_residuals(
+    charge: np.ndarray, labels: np.ndarray, members: np.ndarray, patch: Record
+) -> None:
+    """Sum the powers of the residuals of the included pixels among a patch's ``members``."""
+    level = f32(patch.level)
+    min_residual = f32(-_SHOWER_SIGNIFICANCE * patch.width)
+    n_pixels = f32(0)
+    sum_residuals = f32(0)
+    sum_squares = f32(0)
+    sum_cubes = f32(0)
+    # An excluded pixel adds 0 to the sums. Without a branch, the loop vectorises.
+    for member in unsigned_indices(members):
+        pixel = members[member]
+        residual = charge[pixel] - level
+        is_included = (residual > min_residual) & (labels[pixel] == _INCLUDED)
+        residual = residual if is_included else f32(0)
+        n_pixels += f32(1) if is_included else f32(0)
+        sum_residuals += residual
+        sum_squares += residual * residual
+        sum_cubes += residual * residual * residual
+    patch.n_pixels = n_pixels
+    patch.sum_residuals = sum_residuals
+    patch.sum_squares = sum_squares
+    patch.sum_cubes = sum_cubes
+
+
+@subroutine
+def _estimate_from_rim(
+    charge: np.ndarray,
+    state: np.ndarray,
+    pixels: np.ndarray,
+    typical_width: float,
+    conditions: Record,
+) -> None:
+    """Estimate the pedestal of a zero-suppressed image from its outermost stored pixels."""
+    n_rim = 0.0
+    sum_charges = 0.0
+    sum_squares = 0.0
+    for pixel in unsigned_indices(charge):
+        if state[pixel] != PIXEL_GOOD:
+            continue
+        n_suppressed = 0
+        for slot in range(MAX_NEIGHBOURS):
+            neighbour = pixels[pixel].neighbours[slot]
+            if neighbour >= 0 and state[neighbour] == PIXEL_SUPPRESSED:
+                n_suppressed += 1
+        is_on_rim = n_suppressed >= _MIN_SUPPRESSED_NEIGHBOURS
+        if is_on_rim and charge[pixel] < _MAX_RIM_CHARGE * typical_width:
+            n_rim += 1
+            sum_charges += charge[pixel]
+            sum_squares += charge[pixel] ** 2
+    mean = sum_charges / larger(n_rim, 1.0)
+    total_variance = sum_squares / larger(n_rim, 1.0) - mean * mean
+
+    # The rim holds some shower light. Its Poisson variance equals its mean, and is subtracted.
+    shower_variance = clip(mean, 0.0, _RIM_SHOWER_LIGHT * typical_width)
+    variance = clip(
+        total_variance - shower_variance,
+        _MIN_RIM_VARIANCE * typical_width**2,
+        _MAX_RIM_VARIANCE * typical_width**2,
+    )
+    weighted_variances = n_rim * variance + _RIM_PRIOR_PIXELS * typical_width**2
+    conditions.width = math.sqrt(weighted_variances / (n_rim + _RIM_PRIOR_PIXELS))
+    level = mean - _RIM_SHOWER_LIGHT * conditions.width
+    conditions.level = clip(level, 0.0, _MAX_RIM_LEVEL * conditions.width)
+
+
+@subroutine
+def _detect_stored_cleaning(
+    charge: np.ndarray, state: np.ndarray, typical_width: float, conditions: Record
+) -> None:
+    """If only cleaned pixels were stored, derive the pedestal from the cleaning's threshold.
+
+    The rim of such an image holds no noise pixels. The faintest pixel shows the threshold.
+    """
+    n_stored = 0.0
+    faintest = math.inf
+    for pixel in unsigned_indices(charge):
+        if state[pixel] == PIXEL_GOOD:
+            faintest = min(faintest, charge[pixel])
+            n_stored += 1
+    if _MIN_CLEANED_CHARGE * typical_width < faintest < math.inf:
+        threshold = faintest * n_stored / (n_stored + _FAINTEST_PIXEL_EXCESS)
+        threshold = min(threshold, _MAX_CLEANING_THRESHOLD * typical_width)
+        conditions.cleaned = True
+        conditions.level = 0.0
+        conditions.width = max(threshold / _ASSUMED_CLEANING_SIGNIFICANCE, typical_width)

@@ -1,7 +1,12 @@
-"""The pixels of a fit, laid out for vector instructions.
+"""The memory layout of the pixels of a fit, made for the processor's vector instructions.
 
-An event's pixels, of all telescopes, fill blocks of fixed size. Each quantity is a
-row at a fixed place in its block, so the compiler can prove that no two overlap.
+The pixels of an event, from all its telescopes, fill *blocks* of `BLOCK_SIZE` *slots*. A block is
+one record with a row for each quantity, such as ``block.measured[slot]``. Each row has a fixed
+place in the record. The compiler can therefore prove that no two rows overlap, and can process
+several slots with one instruction.
+
+The *role* of a block says what its slots hold: charges, peak times, or non-triggered telescopes.
+`fit_pixels` fills the blocks.
 """
 
 from typing import NamedTuple
@@ -11,83 +16,171 @@ import numpy as np
 from ..geometry.parameters import N_PARAMETERS
 from ..numerics.compiled import subroutine
 
+#: Slots in a block. Chosen: larger blocks need fewer loops, but leave more memory unused.
 BLOCK_SIZE = 128
-#: A block's count is a multiple of this; pixels of weight 0 make up the rest.
+#: float32 numbers in a 256-bit vector instruction. A block's ``count`` is a multiple of this.
 VECTOR_WIDTH = 8
-#: The largest expected charge; it keeps powers of the charge finite.
+#: Upper limit on an expected charge, in p.e. It keeps powers of the charge finite.
 MAX_EXPECTED_CHARGE = 1e8
-#: What a block's pixels are compared with: their charges, the arrival times of one
-#: image, or the trigger levels of non-triggered telescopes, of which each is one wide pixel.
-ROLE_CHARGES, ROLE_TIMES, ROLE_NON_TRIGGERED = range(3)
 
-_ROWS = (
-    *("x", "y", "z"),  # line of sight p, in the fit frame
-    *("telescope_x", "telescope_y", "telescope_z"),
+#: Role of a block that holds the charges of pixels, from one or more images.
+ROLE_CHARGES = 0
+#: Role of a block that holds the peak times of the bright pixels of one image.
+ROLE_TIMES = 1
+#: Role of a block of non-triggered telescopes. Each is treated as one wide pixel, whose expected
+#: light is compared with the trigger level.
+ROLE_NON_TRIGGERED = 2
+
+#: The floating-point rows of a block. A row that the role or the model does not use is not
+#: initialised.
+_FLOAT_ROWS = (
+    # The line of sight, the paper's p: a unit vector in the fit frame.
+    "x",
+    "y",
+    "z",
+    # The position of the pixel's telescope in the fit frame, in metres.
+    "telescope_x",
+    "telescope_y",
+    "telescope_z",
+    # Weight in the likelihood: 1 for a pixel, and 0 for a slot that only fills up a vector.
     "weight",
-    "measured",  # the quantity that the block's role compares: charge, time or ln of light
-    "expected",  # the model's value for it, at the point that was evaluated last
-    "width",  # the scale of its error
-    "acceptance",  # S_tel Δω_pix cos θ of equation 1
-    "blur2",  # angular variance added by optics and pixel
-    # For CHARGES:
-    "ceiling",  # more expected light than this changes nothing: the pixel is saturated
-    "floor",  # nor does less than this: it was suppressed
-    "fading",  # of the extractor's bias
-    "fano",  # the likelihood's F
-    "relative_variance",  # and its v
-    # For TIMES, what their error is made of:
-    *("charge", "pedestal_width", "duration"),
+    # By role: the charge in p.e., the peak time minus the image's mean time in ns, or ln of the
+    # trigger level in p.e.
+    "measured",
+    # The model's prediction for "measured", at the parameters that were evaluated last.
+    "expected",
+    # The scale of the error of "measured", in the same unit. By role: the pedestal width (in the
+    # paper's model, its σ), the time resolution, or the width of the trigger's rise.
+    "width",
+    # S_tel Δω_pix cos θ of the paper's equation 1, in m² sr.
+    "acceptance",
+    # Angular variance from the optical PSF and the pixel's size, in rad².
+    "blur2",
+    # ROLE_CHARGES: the expected charge is limited to at most this value, in p.e. It is the
+    # measured charge for a saturated pixel, and MAX_EXPECTED_CHARGE for all others.
+    "ceiling",
+    # ROLE_CHARGES: the expected charge is limited to at least this value, in p.e. It is above 0
+    # only for a zero-suppressed pixel.
+    "floor",
+    # ROLE_CHARGES: f of the refined likelihood, the extractor's bias, in p.e.
+    "fading",
+    # ROLE_CHARGES: F of the refined likelihood, the Fano factor (variance over mean) in p.e.
+    "fano",
+    # ROLE_CHARGES: v of the refined likelihood, a bright pixel's variance over its squared charge.
+    "relative_variance",
+    # ROLE_TIMES: the charge above the pedestal level, in p.e. The training computes the time
+    # resolution from this row and the next two.
+    "charge",
+    # ROLE_TIMES: the pedestal width, in p.e.
+    "pedestal_width",
+    # ROLE_TIMES: the duration of the image, in ns.
+    "duration",
 )
-#: The indices of a pixel's telescope and image, and for TIMES its place in that image's list.
-_INDICES = ("telescope", "image", "place")
+#: The integer rows of a block.
+_INDEX_ROWS = (
+    # Index into TelescopeArray.telescopes.
+    "telescope",
+    # ROLE_CHARGES and ROLE_TIMES: index into Batch.images.
+    "image",
+    # ROLE_TIMES: the pixel's position in its image's list in CleanedImages.pixel.
+    "place",
+)
+
+
+def _make_block_dtype(precision: str) -> np.dtype:
+    """Return the dtype of a block whose floating-point rows are "f4" or "f8"."""
+    return np.dtype(
+        [
+            *((name, precision, BLOCK_SIZE) for name in _FLOAT_ROWS),
+            # Derivatives of the refined model's prediction with respect to the shower's
+            # parameters, at the parameters that were evaluated last.
+            ("jacobian", precision, (N_PARAMETERS, BLOCK_SIZE)),
+            *((name, "i4", BLOCK_SIZE) for name in _INDEX_ROWS),
+            # Number of filled slots, including those of weight 0.
+            ("count", "i8"),
+            # One of the ROLE_* constants.
+            ("role", "i8"),
+            # Unused bytes, which make the block's size a multiple of a 64-byte cache line.
+            ("padding", "u1", 48),
+        ]
+    )
+
+
+#: The block of a fit. In single precision, an instruction handles twice as many pixels.
+BLOCK_DTYPE = _make_block_dtype("f4")
+#: The block in double precision, which numerical derivatives need.
+DOUBLE_BLOCK_DTYPE = _make_block_dtype("f8")
 
 
 @subroutine
 def pixel_indices(count: int) -> range:
-    """Return the places of a block's pixels, in the form that the compiler vectorises.
+    """Return the slots of a block, in the form that lets the compiler vectorise a loop.
 
-    They are unsigned, so that no index is checked for counting from the end, and they
-    visibly fill whole vectors.
+    Parameters
+    ----------
+    count
+        The block's ``count``, a multiple of `VECTOR_WIDTH`.
+
+    Returns
+    -------
+    range
+        The indices from 0 to ``count - 1``.
     """
-    return range(np.uint64(count & -VECTOR_WIDTH))
-
-
-def block_type(precision: str) -> np.dtype:
-    """Return the type of a block whose rows are "f4" or "f8"."""
-    return np.dtype(
-        [(name, precision, BLOCK_SIZE) for name in _ROWS]
-        # Of the refined model's prediction, at the point that was evaluated last.
-        + [("jacobian", precision, (N_PARAMETERS, BLOCK_SIZE))]
-        + [(name, "i4", BLOCK_SIZE) for name in _INDICES]
-        + [("count", "i8"), ("role", "i8"), ("padding", "u1", 48)]
-    )
-
-
-#: Fits run in single precision, which doubles the pixels of one instruction.
-BLOCK_DTYPE, DOUBLE_BLOCK_DTYPE = block_type("f4"), block_type("f8")
+    # Rounding down changes nothing, but it shows the compiler that the slots fill whole vectors.
+    whole_vectors = count & -VECTOR_WIDTH
+    # An unsigned index needs no check for whether it counts from the end of the row.
+    return range(np.uint64(whole_vectors))
 
 
 class PixelBlocks(NamedTuple):
-    """The pixels of a batch of events."""
+    """The pixels of the fits of a batch of events."""
 
-    blocks: np.ndarray  # BLOCK
-    first_block: np.ndarray  # of each event, and the end of the last
+    #: `BLOCK_DTYPE` or `DOUBLE_BLOCK_DTYPE`, shape (n_blocks,): event after event.
+    blocks: np.ndarray
+    #: Shape (n_events + 1,). Event i has the blocks ``first_block[i]:first_block[i + 1]``.
+    first_block: np.ndarray
 
     def of_events(self, start: int | np.integer, stop: int | np.integer) -> "PixelBlocks":
-        """Return the pixels of a range of events."""
-        first = self.first_block[start : stop + 1]
-        return PixelBlocks(self.blocks[first[0] : first[-1]], first - first[0])
+        """Select a range of events.
+
+        Parameters
+        ----------
+        start, stop
+            Index of the first event, and of the event after the last.
+
+        Returns
+        -------
+        PixelBlocks
+            The pixels of these events. The blocks are a view, not a copy.
+        """
+        first_block = self.first_block[start : stop + 1]
+        blocks = self.blocks[first_block[0] : first_block[-1]]
+        return PixelBlocks(blocks, first_block - first_block[0])
 
     def event_indices(self) -> np.ndarray:
-        """Return the event of each block."""
-        return np.repeat(np.arange(len(self.first_block) - 1), np.diff(self.first_block))
+        """Return the index of the event of each block, shape (n_blocks,)."""
+        blocks_per_event = np.diff(self.first_block)
+        return np.repeat(np.arange(len(blocks_per_event)), blocks_per_event)
 
     def in_use(self, role: int = ROLE_CHARGES) -> np.ndarray:
-        """Tell which places in the blocks hold a pixel of one role."""
+        """Return a mask of the slots that hold a pixel of one role.
+
+        Parameters
+        ----------
+        role
+            One of the ``ROLE_*`` constants.
+
+        Returns
+        -------
+        np.ndarray
+            Boolean, shape (n_blocks, BLOCK_SIZE).
+        """
         count = np.where(self.blocks["role"] == role, self.blocks["count"], 0)
-        return (np.arange(BLOCK_SIZE) < count[:, None]) & (self.blocks["weight"] > 0)
+        is_filled = np.arange(BLOCK_SIZE) < count[:, np.newaxis]
+        return is_filled & (self.blocks["weight"] > 0)
 
     def widened(self) -> "PixelBlocks":
         """Return a copy in double precision, for numerical derivatives."""
-        with np.errstate(invalid="ignore"):  # unused places hold anything
+        # Unused slots are not initialised, and converting their bits can raise a warning.
+        with np.errstate(invalid="ignore"):
             return PixelBlocks(self.blocks.astype(DOUBLE_BLOCK_DTYPE), self.first_block)
