@@ -60,9 +60,9 @@ class CleaningRule(NamedTuple):
     """The settings of a model's cleaning."""
 
     #: Picture threshold in pedestal widths above the level, unless the user fixed the thresholds.
-    picture_significance: float
+    picture: float
     #: Boundary threshold, in the same unit.
-    boundary_significance: float
+    boundary: float
     #: Whether the telescope's two thresholds in p.e. are lower limits on these thresholds.
     has_minimum_thresholds: bool
     #: An island of at most this many pixels is small: it may be a star, or noise.
@@ -81,8 +81,8 @@ class CleaningRule(NamedTuple):
 #: would fill the image with noise. The significances are chosen so that a dark sky leaves the
 #: published thresholds in force.
 PAPER_CLEANING = CleaningRule(
-    picture_significance=5.2,
-    boundary_significance=3.7,
+    picture=5.2,
+    boundary=3.7,
     has_minimum_thresholds=True,
     stray_size=3,
     stray_distance_factor=1.0,
@@ -92,8 +92,8 @@ PAPER_CLEANING = CleaningRule(
 #: The cleaning of the refined model. Its likelihood is robust, so it can use fainter images. The
 #: values are chosen: lower thresholds keep more faint showers, but also more noise.
 REFINED_CLEANING = CleaningRule(
-    picture_significance=5.6,
-    boundary_significance=3.4,
+    picture=5.6,
+    boundary=3.4,
     has_minimum_thresholds=False,
     stray_size=4,
     stray_distance_factor=0.5,
@@ -224,8 +224,8 @@ def _compute_thresholds(
         return telescope.picture_threshold, telescope.boundary_threshold
     if conditions.cleaned:
         width = _CLEANED_IMAGE_WIDTH_FRACTION * telescope.typical_width
-    picture = level + rule.picture_significance * width
-    boundary = level + rule.boundary_significance * width
+    picture = level + rule.picture * width
+    boundary = level + rule.boundary * width
     if rule.has_minimum_thresholds:
         offset = constant_offset(conditions, level, width)
         picture = max(picture, offset + telescope.picture_threshold)
@@ -274,7 +274,7 @@ def _apply_tail_cuts(
     elif telescope.fixed_thresholds:
         min_charge = telescope.boundary_threshold
     else:
-        min_charge = conditions.min_level + rule.boundary_significance * conditions.min_width
+        min_charge = conditions.min_level + rule.boundary * conditions.min_width
     min_charge -= _PRESELECTION_MARGIN * abs(min_charge)
     n_candidates = find_at_least(image.charge, min_charge, index_buffer)
 
