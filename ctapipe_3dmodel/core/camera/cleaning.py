@@ -289,7 +289,7 @@ def _apply_tail_cuts(
     return index_buffer[:n_passed]
 
 
-@subroutine
+@inlined
 def _passes_tail_cuts(
     pixel: np.int64, image: _Image, rule: CleaningRule, telescope: Record, conditions: Record
 ) -> bool:

@@ -339,12 +339,12 @@ def _fill_non_triggered(
     """Fill a block with the non-triggered telescopes, each as a wide pixel aimed at the maximum."""
     fit_frame = prepared.fit_frames.events[event_index]
     telescopes = prepared.array.telescopes
-    block.count = 0
-    if fit_frame.divergence >= _MAX_PARALLEL_DIVERGENCE:
-        return
     relative_noise = _mean_relative_noise(prepared, fit_frame)
+    pointing_is_parallel = fit_frame.divergence < _MAX_PARALLEL_DIVERGENCE
+    n_candidates = len(telescopes) if pointing_is_parallel else 0
 
-    for telescope_index in range(len(telescopes)):
+    block.count = 0
+    for telescope_index in range(n_candidates):
         telescope = telescopes[telescope_index]
         slot = block.count
         has_trigger_level = telescope.trigger_level > 0

@@ -158,7 +158,7 @@ def _measure_skewness_and_time_slope(image: CleanedPixels, moments: Record) -> N
     cos_psi = math.cos(moments.psi)
     sin_psi = math.sin(moments.psi)
     max_delay = _TIME_LIMIT_SIGMAS * moments.duration + _TIME_LIMIT_MARGIN
-    sum_cubes = 0.0
+    intensity = sum_cubes = 0.0
     timed_weight = sum_t = sum_tt = sum_longitudinal_t = 0.0
     for index in image.indices:
         weight = _pixel_weight(image.charge[index], image.level[index], image.saturation_level)
@@ -167,6 +167,7 @@ def _measure_skewness_and_time_slope(image: CleanedPixels, moments: Record) -> N
         y = sight_y / sight_z - moments.y
         longitudinal = x * cos_psi + y * sin_psi
         delay = image.time[index] - moments.time
+        intensity += weight
         sum_cubes += weight * longitudinal**3
         if image.has_times and is_finite(delay):
             delay = clip(delay, -max_delay, max_delay)
@@ -178,5 +179,5 @@ def _measure_skewness_and_time_slope(image: CleanedPixels, moments: Record) -> N
     timed_weight = max(timed_weight, _MIN_TIMED_WEIGHT)
     moments.time += sum_t / timed_weight
     moments.duration = math.sqrt(max(sum_tt / timed_weight - (sum_t / timed_weight) ** 2, 0.0))
-    moments.skewness = sum_cubes / moments.intensity / moments.length**3
+    moments.skewness = sum_cubes / intensity / moments.length**3
     moments.time_slope = sum_longitudinal_t / timed_weight / moments.length
