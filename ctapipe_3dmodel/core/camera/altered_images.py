@@ -99,7 +99,7 @@ def _is_clipped(charge: np.ndarray, pixels: np.ndarray) -> bool:
 def _normal_quantile(probability: float) -> float:
     """Approximate the normal quantile by that of Tukey's lambda distribution with λ = 0.14.
 
-    The error is below 0.02 for probabilities between 0.01 and 0.99.
+    The error is below 0.004 for probabilities from 0.01 to 0.99, and reaches 0.05 at 0.001.
     """
     return 4.91 * (probability**0.14 - (1 - probability) ** 0.14)
 

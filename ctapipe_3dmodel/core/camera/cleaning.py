@@ -78,8 +78,8 @@ class CleaningRule(NamedTuple):
 
 
 #: The cleaning of the paper's model: the published 7 and 5 p.e., which are raised where the NSB
-#: would fill the image with noise. The significances are chosen so that a dark sky leaves the
-#: published thresholds in force.
+#: would fill the image with noise. With these chosen significances, the published thresholds
+#: hold up to a pedestal width of about 1.35 p.e.
 PAPER_CLEANING = CleaningRule(
     picture=5.2,
     boundary=3.7,

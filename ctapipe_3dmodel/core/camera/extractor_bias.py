@@ -10,7 +10,7 @@ There are two kinds of such extractors:
 
 After the pedestal level is subtracted, both kinds undercount the light by an amount that grows
 with the signal at first, and then stays constant. `image_conditions` identifies the kind. The
-constants of this module are empirical.
+constants of this module are fixed approximations, which no calibration changes.
 """
 
 import math

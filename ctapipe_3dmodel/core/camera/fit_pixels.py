@@ -42,11 +42,11 @@ _SQUARE_MILLIRADIAN = 1e-6
 _SQUARE_DEGREE = math.radians(1) ** 2
 
 #: A zero-suppressed pixel was below a threshold of about 4 pedestal widths. The fit treats it as an
-#: upper limit at this chosen number of widths, and charges expected above the limit are penalised.
+#: upper limit at this chosen number of widths: every expectation below it fits equally well.
 _SUPPRESSED_UPPER_LIMIT = 1.8
 #: The saturation flag is believed only above this charge, in p.e. It is also the lowest ceiling.
 _MIN_SATURATED_CHARGE = 1.0
-#: A harmless positive value for those rows of a filler slot by which the likelihoods divide.
+#: An arbitrary value for those rows of a filler slot that the likelihoods need to be positive.
 _FILLER_VALUE = 0.4
 
 #: A pixel's time is fitted above this significance. Chosen: fainter pixels often have the time of
@@ -339,12 +339,12 @@ def _fill_non_triggered(
     """Fill a block with the non-triggered telescopes, each as a wide pixel aimed at the maximum."""
     fit_frame = prepared.fit_frames.events[event_index]
     telescopes = prepared.array.telescopes
-    relative_noise = _mean_relative_noise(prepared, fit_frame)
-    pointing_is_parallel = fit_frame.divergence < _MAX_PARALLEL_DIVERGENCE
-    n_candidates = len(telescopes) if pointing_is_parallel else 0
-
     block.count = 0
-    for telescope_index in range(n_candidates):
+    if fit_frame.divergence >= _MAX_PARALLEL_DIVERGENCE:
+        return
+    relative_noise = _mean_relative_noise(prepared, fit_frame)
+
+    for telescope_index in range(len(telescopes)):
         telescope = telescopes[telescope_index]
         slot = block.count
         has_trigger_level = telescope.trigger_level > 0

@@ -416,9 +416,7 @@ def _identify_extractor_by_skew(event_conditions: np.ndarray) -> None:
             continue
         skew_deficit = _NO_PEAK_SEARCH_SKEW - informative_skew(sum_skews / n_images)
         skew_evidence = clip(skew_deficit / (_NO_PEAK_SEARCH_SKEW - _PEAK_SEARCH_SKEW), 0.0, 1.0)
-        level_excess = (
-            2 * conditions.used_level / conditions.used_width - 2 * _PEAK_SEARCH_MIN_LEVEL
-        )
-        level_evidence = clip(level_excess, 0.0, 1.0)
+        twice_relative_level = 2 * conditions.used_level / conditions.used_width
+        level_evidence = clip(twice_relative_level - 2 * _PEAK_SEARCH_MIN_LEVEL, 0.0, 1.0)
         conditions.own_peak = skew_evidence * level_evidence
         conditions.windowed = conditions.own_peak

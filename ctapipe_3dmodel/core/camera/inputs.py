@@ -174,7 +174,7 @@ class TelescopeArray(NamedTuple):
     by_patch: np.ndarray
 
 
-class CameraLayout(NamedTuple):
+class SingleCamera(NamedTuple):
     """One camera's part of the per-pixel arrays of `TelescopeArray`, under the same names."""
 
     pixels: np.ndarray
@@ -184,11 +184,11 @@ class CameraLayout(NamedTuple):
 
 
 @subroutine
-def select_camera(array: TelescopeArray, telescope: Record) -> CameraLayout:
+def select_camera(array: TelescopeArray, telescope: Record) -> SingleCamera:
     """Return views of the pixels of one telescope."""
     start = telescope.first_pixel
     stop = start + telescope.n_pixels
-    return CameraLayout(
+    return SingleCamera(
         array.pixels[start:stop],
         array.broken[start:stop],
         array.patch[start:stop],

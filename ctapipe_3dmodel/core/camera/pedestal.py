@@ -21,7 +21,7 @@ from ..numerics.algebra import find_at_least
 from ..numerics.compiled import Record, f32, inlined, subroutine, unsigned_indices
 from ..numerics.vector_math import clip, larger
 from .bad_pixels import MAX_READABLE_CHARGE, PIXEL_GOOD, PIXEL_SUPPRESSED
-from .inputs import MAX_NEIGHBOURS, MAX_PATCHES, CameraBuffers, CameraLayout
+from .inputs import MAX_NEIGHBOURS, MAX_PATCHES, CameraBuffers, SingleCamera
 from .pedestal_patches import MIN_PEDESTAL_WIDTH, update_patch_pedestals
 
 #: Sigma clipping keeps the charges within this many standard deviations of the mean.
@@ -80,7 +80,7 @@ _ASSUMED_CLEANING_SIGNIFICANCE = 3.4
 def measure_pedestal(
     charge: np.ndarray,
     state: np.ndarray,
-    camera: CameraLayout,
+    camera: SingleCamera,
     telescope: Record,
     patches: np.ndarray,
     buffers: CameraBuffers,
@@ -166,7 +166,7 @@ def _sigma_clipped_moments(charge: np.ndarray, state: np.ndarray) -> tuple[float
 def _exclude_shower(
     charge: np.ndarray,
     state: np.ndarray,
-    camera: CameraLayout,
+    camera: SingleCamera,
     patches: np.ndarray,
     buffers: CameraBuffers,
 ) -> None:

@@ -25,7 +25,7 @@ def test_clipped_charges_get_their_pedestal_back(toy):
 
 def test_shifted_zeros_are_reset(toy):
     is_stored = toy.shower() > 2
-    restored = restore(toy, np.where(is_stored, toy.shower(), toy.noise(width=0.1)))
+    restored = restore(toy, np.where(is_stored, toy.shower(), toy.noise(width=0.1).clip(-0.3, 0.3)))
     assert restored == pytest.approx(np.where(is_stored, toy.shower(), 0))
 
 

@@ -25,7 +25,7 @@ def image(toy):
 
 @pytest.fixture
 def time(toy):
-    return 20 + 300 * toy.x
+    return 20 + 300 * toy.x + 100 * toy.y
 
 
 def used_rows(pixels, role):

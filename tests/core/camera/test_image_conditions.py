@@ -115,9 +115,9 @@ def test_a_zero_means_dead_rounded_or_suppressed_by_how_common_it_is(toy):
 def test_an_image_of_only_cleaned_pixels_shows_its_threshold(toy):
     shower = toy.shower()
     assert not measure(toy, np.where(shower > 1, shower, 0)).images["cleaned"][0]
-    conditions = measure(toy, np.where(shower > 8, shower, 0)).images[0]
+    conditions = measure(toy, np.where(shower > 10, shower, 0)).images[0]
     assert conditions["cleaned"]
-    assert 3.4 * conditions["width"] == pytest.approx(8, rel=0.2)
+    assert 3.4 * conditions["width"] == pytest.approx(10, rel=0.2)
 
 
 def test_hot_and_dead_pixels_are_found_unflagged(refined, bright):
