@@ -138,3 +138,24 @@ def test_a_non_triggered_telescope_looks_at_the_maximum(toy, image, centre_x, is
         assert rows["y"] / rows["z"] == pytest.approx(-90 / 9000)
         # The pedestal is twice as wide as the typical one, which raises the trigger level.
         assert np.exp(rows["measured"]) == pytest.approx(30 * 2 / 1.2)
+
+
+@pytest.mark.parametrize(("own_peak", "offset"), [(0, 1.5), (1, 0.0)])
+def test_the_paper_subtracts_an_offset_but_not_the_bias_of_a_peak_search(toy, own_peak, offset):
+    image = toy.shower() + toy.noise(level=1.5)
+    prepared = toy.prepare(toy.batch(image), PAPER_CLEANING, pedestal_level=1.5, pedestal_width=1)
+    prepared.pedestals.images["own_peak"] = own_peak
+    rows = used_rows(collect_fit_pixels(prepared, FitRegion(0, cleared=True)), ROLE_CHARGES)
+    assert rows["measured"].max() == pytest.approx(image.max() - offset)
+
+
+@pytest.mark.parametrize("limits", [True, False])
+def test_zero_suppressed_pixels_can_be_upper_limits(toy, limits):
+    image = np.where(toy.shower() > 2, toy.shower(), 0)
+    prepared = toy.prepare(toy.batch(image), pedestal_level=0, pedestal_width=1)
+    pixels = collect_fit_pixels(prepared, FitRegion(3, cleared=False, limits=limits))
+    rows = used_rows(pixels, ROLE_CHARGES)
+    charge = image[prepared.cleaned.pixel[: prepared.cleaned.length[0, 3]]]
+    upper_limit = np.where(limits & (charge == 0), 1.8, 0)
+    assert rows["floor"] == pytest.approx(upper_limit)
+    assert rows["measured"] == pytest.approx(charge + upper_limit)
