@@ -1,15 +1,30 @@
-"""How each line of sight passes the shower axis, for any light model.
+"""The geometry of a pixel's line of sight relative to the shower axis, and the chain rule.
 
-A model with rotational symmetry sees a pixel through four numbers. With s the axis,
-p the line of sight, and x_B = H s + D the barycentre seen from the telescope:
+Let s be the unit vector along the shower axis, and p the unit vector along the line of sight.
+Both point upwards. Seen from the telescope, the shower's barycentre lies at H s + D, where the
+vector D is perpendicular to the axis. A light model that is symmetric about the axis depends on
+the pixel only through four coordinates:
 
-    u = p·s = cos ε,    a = p·D,    d2 = D² (the impact distance, squared),    H.
+    u  = p·s = cos ε    the cosine of the angle ε between the line of sight and the axis
+    a  = p·D            in m
+    d2 = D²             the square of the impact distance, in m²
+    h  = H              the distance of the barycentre along the axis, in m
 
-The model gives the derivatives of its prediction by these four; the chain rule to the
-parameters and the sums over pixels are done here. Two more numbers follow from the
-four, but not in single precision, so they are worked out beside them:
+Two more numbers follow from these four. Single precision would lose them to cancellation, so they
+are computed directly from the vectors:
 
-    sin2 = 1 - u²,    q2 = sin2 d2 - a².
+    sin2 = 1 - u²
+    q2   = sin2 d2 - a²
+
+A light model evaluates -ln L block by block, in five steps:
+
+1. `project_lines_of_sight` computes the coordinates.
+2. The model predicts each pixel's light, with its derivatives by the four coordinates.
+3. `fill_geometry_jacobian` turns these into derivatives by the shower parameters.
+4. The model's likelihood compares the prediction with the measurement.
+5. `accumulate_derivatives` sums the gradient and the information matrix over the pixels.
+
+The NumPy twin of step 1 is ``line_of_sight_coordinates`` in ``paper/equations.py``.
 """
 
 from functools import cache
@@ -32,102 +47,197 @@ from ..geometry.vectors import add_scaled, cross, dot
 from ..numerics.compiled import Record, f32, inlined, subroutine
 from ..numerics.vector_math import cast_like
 
-_ROWS = (
-    *("u", "a", "d2", "h", "sin2", "q2"),
-    "light",  # the model's prediction: q_th, or ln q_th for the paper's
-    *("by_u", "by_a", "by_d2", "by_h"),  # its derivatives
-    "slope",  # d(-ln ℓ) / d prediction
-    "curvature",  # a positive stand-in for the second derivative
+#: -ln L of one event, with its derivatives, at one point in parameter space. The eight
+#: parameters are slopes and logarithms (see ``geometry/parameters.py``), so they have no unit.
+POINT_DTYPE = np.dtype(
+    [
+        # The shower parameters at which the other fields were evaluated.
+        ("parameters", "f8", N_PARAMETERS),
+        # -ln L, including the model's prior if it has one.
+        ("value", "f8"),
+        # The expected charge, summed over all pixels, in p.e.
+        ("light", "f8"),
+        # The derivatives of -ln L by the parameters.
+        ("gradient", "f8", N_PARAMETERS),
+        # The Fisher information, or Gauss-Newton matrix: an approximation of the Hessian of -ln L.
+        ("information", "f8", (N_PARAMETERS, N_PARAMETERS)),
+    ]
 )
+
+#: The rows of a workspace in which a light model may keep intermediate results. The refined
+#: model's charges need all of them.
+_N_SCRATCH_ROWS = 16
+#: Further such rows that always have double precision. The paper's likelihood needs both.
+_N_DOUBLE_SCRATCH_ROWS = 2
+#: The most shower features that a light model may have. The refined model has seven.
+_MAX_FEATURES = 8
 
 
 @cache
-def workspace_dtype(block: np.dtype) -> np.dtype:
-    """Return the type for what is known of one block's pixels at one point."""
-    precision = block["x"].base
+def workspace_dtype(block_dtype: np.dtype) -> np.dtype:
+    """Return the type of a workspace: the intermediate results for the pixels of one block.
+
+    Parameters
+    ----------
+    block_dtype
+        The type of the pixel blocks. The workspace has the same floating-point precision.
+
+    Returns
+    -------
+    np.dtype
+        A record type. Each of its rows holds one number for each pixel.
+    """
+    precision = block_dtype["x"].base
+    row = (precision, BLOCK_SIZE)
     return np.dtype(
-        [(name, precision, BLOCK_SIZE) for name in _ROWS]
-        + [
+        [
+            ("u", *row),  # cos ε
+            ("a", *row),  # p·D, in m
+            ("d2", *row),  # D², in m²
+            ("h", *row),  # H, in m
+            ("sin2", *row),  # sin² ε
+            ("q2", *row),  # D² sin² ε - a², in m²
+            # The model's prediction. The paper's model gives ln(charge / p.e.). The refined model
+            # gives the charge in p.e. or, for a block of times, the arrival time in ns.
+            ("light", *row),
+            # The derivatives of the prediction by the four coordinates.
+            ("dlight_du", *row),
+            ("dlight_da", *row),  # per m
+            ("dlight_dd2", *row),  # per m²
+            ("dlight_dh", *row),  # per m
+            # The derivative of the pixel's -ln ℓ by the prediction.
+            ("slope", *row),
+            # An approximation of the second derivative that is never negative.
+            ("curvature", *row),
+            # The derivatives of the prediction by the shower parameters.
             ("jacobian", precision, (N_PARAMETERS, BLOCK_SIZE)),
-            ("scratch", precision, (16, BLOCK_SIZE)),  # this and the rest are the light model's
-            ("wide", "f8", (2, BLOCK_SIZE)),
-            ("features", "f8", (8, N_PARAMETERS + 1)),
+            # Rows that each function of a light model may use as it likes.
+            ("scratch", precision, (_N_SCRATCH_ROWS, BLOCK_SIZE)),
+            ("double_scratch", "f8", (_N_DOUBLE_SCRATCH_ROWS, BLOCK_SIZE)),
+            # For each of the refined model's shower features: its derivatives by the parameters,
+            # and then its value. They have no unit, and are the same for all pixels.
+            ("features", "f8", (_MAX_FEATURES, N_PARAMETERS + 1)),
         ]
     )
 
 
-#: -ln L at one point in parameter space.
-POINT_DTYPE = np.dtype(
-    [
-        ("parameters", "f8", N_PARAMETERS),
-        ("value", "f8"),
-        ("light", "f8"),  # expected in all pixels
-        ("gradient", "f8", N_PARAMETERS),
-        ("information", "f8", (N_PARAMETERS, N_PARAMETERS)),  # Gauss-Newton matrix
-    ]
-)
+@inlined
+def _cast_vector_like(vector: Vector, row: np.ndarray) -> Vector:
+    return cast_like(vector[0], row), cast_like(vector[1], row), cast_like(vector[2], row)
+
+
+@subroutine
+def _axis_seen_from_origin(parameters: np.ndarray, row: np.ndarray) -> tuple[Vector, Vector, float]:
+    """Return s, D and H for a telescope at the frame's origin, in the precision of a row."""
+    axis = shower_axis(parameters)
+    barycentre = shower_barycentre(parameters)
+    h = dot(barycentre, axis)
+    impact = add_scaled(barycentre, -h, axis)
+    return _cast_vector_like(axis, row), _cast_vector_like(impact, row), cast_like(h, row)
 
 
 @inlined
-def _narrowed(v: Vector, row: np.ndarray) -> Vector:
-    return cast_like(v[0], row), cast_like(v[1], row), cast_like(v[2], row)
+def _axis_seen_from_pixel(
+    block: Record, i: int, axis: Vector, origin_impact: Vector
+) -> tuple[Vector, Vector, float]:
+    """Return p - s, D, and the position of the pixel's telescope along the axis."""
+    telescope = (block.telescope_x[i], block.telescope_y[i], block.telescope_z[i])
+    telescope_along_axis = dot(telescope, axis)
+    telescope_to_axis = add_scaled(origin_impact, f32(-1), telescope)
+    impact = add_scaled(telescope_to_axis, telescope_along_axis, axis)
+    sight = (block.x[i], block.y[i], block.z[i])
+    sight_offset = add_scaled(sight, f32(-1), axis)
+    return sight_offset, impact, telescope_along_axis
 
 
 @subroutine
-def _axis(parameters: np.ndarray, row: np.ndarray) -> tuple[Vector, Vector, float]:
-    """Return s, and D and H of the origin, in the precision of a row."""
-    axis, centre = shower_axis(parameters), shower_barycentre(parameters)
-    h = dot(centre, axis)
-    return _narrowed(axis, row), _narrowed(add_scaled(centre, -h, axis), row), cast_like(h, row)
+def project_lines_of_sight(parameters: np.ndarray, block: Record, workspace: Record) -> None:
+    """Compute the coordinates of each pixel's line of sight relative to the shower axis.
 
-
-@inlined
-def _decompose(block: Record, i: int, axis: Vector, core: Vector) -> tuple[Vector, Vector, float]:
-    """Return p - s, D, and how far the telescope lies along the axis."""
-    telescope = block.telescope_x[i], block.telescope_y[i], block.telescope_z[i]
-    along = dot(telescope, axis)
-    impact = add_scaled(add_scaled(core, f32(-1), telescope), along, axis)
-    return add_scaled((block.x[i], block.y[i], block.z[i]), f32(-1), axis), impact, along
-
-
-@subroutine
-def project_lines_of_sight(parameters: np.ndarray, block: Record, work: Record) -> None:
-    """Fill in u, a, d2, H, sin2 and q2."""
-    axis, core, h = _axis(parameters, work.u)
+    Parameters
+    ----------
+    parameters
+        The shower parameters, shape (8,).
+    block
+        One block of pixels.
+    workspace
+        A record of `workspace_dtype`. Its rows ``u``, ``a``, ``d2``, ``h``, ``sin2`` and ``q2``
+        are written.
+    """
+    axis, origin_impact, origin_h = _axis_seen_from_origin(parameters, workspace.u)
     for i in pixel_indices(block.count):
-        w, d, along = _decompose(block, i, axis, core)
-        w2 = dot(w, w)
-        work.u[i], work.sin2[i] = f32(1) - f32(0.5) * w2, w2 * (f32(1) - f32(0.25) * w2)
-        work.a[i], work.d2[i], work.h[i] = dot(w, d), dot(d, d), h - along
-        aside = dot(cross(w, d), axis)
-        work.q2[i] = aside * aside
-
-
-@subroutine
-def chain(parameters: np.ndarray, block: Record, work: Record) -> None:
-    """Fill in the Jacobian's five rows that place the axis and the barycentre."""
-    axis, core, height = _axis(parameters, work.u)
-    jacobian, distance = work.jacobian, core[2] + height * axis[2]
-    for i in pixel_indices(block.count):
-        w, impact, _ = _decompose(block, i, axis, core)
-        u, by_a, by_d2, by_h = (work.u[i], work.by_a[i], work.by_d2[i], work.by_h[i])
-        across, h = add_scaled(w, f32(0.5) * dot(w, w), axis), work.h[i]
-        with_sight = (work.by_u[i] - by_a * h) * axis[2]
-        with_impact = (by_h - by_a * u - f32(2) * h * by_d2) * axis[2]
-        jacobian[SOURCE_X, i] = with_sight * across[0] + with_impact * impact[0]
-        jacobian[SOURCE_Y, i] = with_sight * across[1] + with_impact * impact[1]
-        moved = add_scaled(
-            (by_a * across[0], by_a * across[1], by_a * across[2]), f32(2) * by_d2, impact
+        # p and s are nearly parallel. Their small difference keeps its precision, so every
+        # coordinate is computed from it, using |p - s|² = 2 (1 - u) and s·D = 0.
+        sight_offset, impact, telescope_along_axis = _axis_seen_from_pixel(
+            block, i, axis, origin_impact
         )
-        jacobian[CENTRE_X, i] = (moved[0] + by_h * axis[0]) * distance
-        jacobian[CENTRE_Y, i] = (moved[1] + by_h * axis[1]) * distance
-        jacobian[LOG_DISTANCE, i] = dot(moved, core) + by_h * height
+        offset2 = dot(sight_offset, sight_offset)
+        workspace.u[i] = f32(1) - f32(0.5) * offset2
+        workspace.sin2[i] = offset2 * (f32(1) - f32(0.25) * offset2)
+        workspace.a[i] = dot(sight_offset, impact)
+        workspace.d2[i] = dot(impact, impact)
+        workspace.h[i] = origin_h - telescope_along_axis
+        triple_product = dot(cross(sight_offset, impact), axis)
+        workspace.q2[i] = triple_product * triple_product
 
 
 @subroutine
-def reset(point: Record) -> None:
-    """Empty the sums."""
-    point.value = point.light = 0.0
+def fill_geometry_jacobian(parameters: np.ndarray, block: Record, workspace: Record) -> None:
+    """Compute the prediction's derivatives by the five parameters of axis and barycentre.
+
+    Parameters
+    ----------
+    parameters
+        The shower parameters, shape (8,).
+    block
+        One block of pixels.
+    workspace
+        A record of `workspace_dtype`, with the coordinates and the prediction's derivatives by
+        them. The first five rows of its ``jacobian`` are written.
+    """
+    axis, origin_impact, origin_h = _axis_seen_from_origin(parameters, workspace.u)
+    jacobian = workspace.jacobian
+    barycentre_z = origin_impact[2] + origin_h * axis[2]
+    for i in pixel_indices(block.count):
+        sight_offset, impact, _ = _axis_seen_from_pixel(block, i, axis, origin_impact)
+        u = workspace.u[i]
+        dlight_da = workspace.dlight_da[i]
+        dlight_dd2 = workspace.dlight_dd2[i]
+        dlight_dh = workspace.dlight_dh[i]
+        # p - u s, the part of the line of sight that is perpendicular to the axis.
+        sight_across = add_scaled(sight_offset, f32(0.5) * dot(sight_offset, sight_offset), axis)
+        h = workspace.h[i]
+
+        # Turning the axis by ds about the barycentre changes the coordinates by du = (p - u s)·ds,
+        # dH = D·ds, da = -H du - u dH and d(D²) = -2 H dH. A slope turns it by s_z per unit.
+        sight_factor = (workspace.dlight_du[i] - dlight_da * h) * axis[2]
+        impact_factor = (dlight_dh - dlight_da * u - f32(2) * h * dlight_dd2) * axis[2]
+        jacobian[SOURCE_X, i] = sight_factor * sight_across[0] + impact_factor * impact[0]
+        jacobian[SOURCE_Y, i] = sight_factor * sight_across[1] + impact_factor * impact[1]
+
+        # Moving the barycentre across the axis changes a and D². Moving it along changes H.
+        gradient_through_a = (
+            dlight_da * sight_across[0],
+            dlight_da * sight_across[1],
+            dlight_da * sight_across[2],
+        )
+        gradient_across = add_scaled(gradient_through_a, f32(2) * dlight_dd2, impact)
+        jacobian[CENTRE_X, i] = (gradient_across[0] + dlight_dh * axis[0]) * barycentre_z
+        jacobian[CENTRE_Y, i] = (gradient_across[1] + dlight_dh * axis[1]) * barycentre_z
+        jacobian[LOG_DISTANCE, i] = dot(gradient_across, origin_impact) + dlight_dh * origin_h
+
+
+@subroutine
+def reset_point(point: Record) -> None:
+    """Set -ln L and all other sums over pixels to zero.
+
+    Parameters
+    ----------
+    point
+        A record of `POINT_DTYPE`. It keeps its ``parameters``.
+    """
+    point.value = 0.0
+    point.light = 0.0
     for row in range(N_PARAMETERS):
         point.gradient[row] = 0.0
         for column in range(N_PARAMETERS):
@@ -135,17 +245,28 @@ def reset(point: Record) -> None:
 
 
 @subroutine
-def accumulate(count: int, work: Record, point: Record) -> None:
-    """Add a block's share to the gradient and the information matrix."""
-    jacobian = work.jacobian
+def accumulate_derivatives(n_pixels: int, workspace: Record, point: Record) -> None:
+    """Add one block's Σ slope J to the gradient, and its Σ curvature J Jᵀ to the information.
+
+    Parameters
+    ----------
+    n_pixels
+        The ``count`` of the block.
+    workspace
+        A record of `workspace_dtype`, with ``slope``, ``curvature`` and the ``jacobian`` J.
+    point
+        The record of `POINT_DTYPE` that receives the sums.
+    """
+    jacobian = workspace.jacobian
     for row in range(N_PARAMETERS):
-        total = cast_like(0.0, work.u)
-        for i in pixel_indices(count):
-            total += work.slope[i] * jacobian[row, i]
+        total = cast_like(0.0, workspace.u)
+        for i in pixel_indices(n_pixels):
+            total += workspace.slope[i] * jacobian[row, i]
         point.gradient[row] += total
+
         for column in range(row + 1):
-            total = cast_like(0.0, work.u)
-            for i in pixel_indices(count):
-                total += work.curvature[i] * jacobian[row, i] * jacobian[column, i]
+            total = cast_like(0.0, workspace.u)
+            for i in pixel_indices(n_pixels):
+                total += workspace.curvature[i] * jacobian[row, i] * jacobian[column, i]
             point.information[row, column] += total
             point.information[column, row] = point.information[row, column]

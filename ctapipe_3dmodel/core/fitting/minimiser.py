@@ -1,4 +1,7 @@
-"""What every minimiser shares: how a start is scaled, and what a fit reports."""
+"""What both minimisers share: their interface, the scaling of a start, and the fit's result.
+
+The covariance of a fit is the inverse of the Fisher information at its minimum.
+"""
 
 import math
 from collections.abc import Callable
@@ -13,97 +16,192 @@ from ..numerics.algebra import solve_symmetric
 from ..numerics.compiled import Record, subroutine
 from ..numerics.vector_math import is_finite
 from .objective import LightModel
-from .scoring_step import ROUNDING
 
+#: The result of one event's fit. An event that was not fitted has only its status, and zeros.
+#: No field has a unit: the parameters are slopes and logarithms (see ``geometry/parameters.py``).
 FIT_DTYPE = np.dtype(
     [
+        # A value of `Status`.
         ("status", "i8"),
+        # The shower parameters at the lowest minimum.
         ("parameters", "f8", N_PARAMETERS),
+        # Their covariance matrix.
         ("covariance", "f8", (N_PARAMETERS, N_PARAMETERS)),
-        ("value", "f8"),  # -ln L at the minimum
-        (
-            "second_minimum",
-            "f8",
-        ),  # how much higher the next minimum lies; infinite if none was found
-        ("second_parameters", "f8", N_PARAMETERS),  # where it lies, for a single image
+        # -ln L at that minimum.
+        ("value", "f8"),
+        # By how much -ln L is higher at the second-lowest minimum; infinite if none was found.
+        ("second_minimum", "f8"),
+        # The parameters there. The first of them is NaN if no second minimum was found.
+        ("second_parameters", "f8", N_PARAMETERS),
+        # 1 if any parameter lies on one of its bounds, else 0.
         ("on_bound", "i8"),
-        ("n_evaluations", "i8"),  # over all starts
+        # How often -ln L was evaluated, summed over all starts.
+        ("n_evaluations", "i8"),
+        # The number of pixels whose charge entered the likelihood.
         ("n_pixels", "i8"),
     ]
 )
 
-#: A parameter that the images leave free gets an uncertainty of this many strides.
-_UNCONSTRAINED = 3.0
-#: A start is never made brighter than this, in ln, however badly it misses the images.
-_MOST_BRIGHTENING = 5.0
-#: Two minima that lie closer than this, in χ², are the same.
-SAME_VALLEY = 4.0
-#: A parameter within this many strides of a bound rests on it.
-_ON_BOUND = 1e-3
+#: Two minima count as the same if their `chi2_distance` is below this: two standard deviations.
+SAME_MINIMUM_CHI2 = 4.0
+#: The relative error that sums in single precision may leave in the information matrix. Its
+#: diagonal is raised by this fraction, so that the matrix stays positive definite.
+INFORMATION_ROUNDING = 1e-6
+
+#: The uncertainty of a parameter that the images do not constrain, in units of its step scale.
+#: A chosen value: large enough to leave the uncertainties of the other parameters alone.
+_UNCONSTRAINED_UNCERTAINTY = 3.0
+#: A parameter lies on a bound if it is this close to it, in units of its step scale.
+_BOUND_TOLERANCE = 1e-3
+#: The largest increase of a start's ln(size). A start that misses the images predicts almost no
+#: light in them, and would otherwise be scaled up without limit. A chosen value.
+_MAX_LOG_BRIGHTENING = 5.0
+#: Added to the expected charge of a start to avoid a division by zero, in p.e.
+_TINY_CHARGE = 1e-3
 
 
 class StoppingCriteria(NamedTuple):
-    """When a minimiser stops."""
+    """When a descent, which is the minimisation from one start, ends.
 
-    max_iterations: int  # for each start
-    tolerance: float = 0.02  # on the -ln L that one step gains
-    calm: int = 2  # so many steps in a row must gain less
-    arrived: float = 0.5  # a descent this close to the best minimum, in χ², would find it again
-    #: For a fit that carries on another: its starts are as bright as they should be, and it
-    #: leaves ``expected`` and ``jacobian`` of its minimum in the pixels.
+    MIGRAD reads only the maximum number of iterations. The defaults are chosen values, which
+    trade the time of a fit against the precision of its minimum.
+    """
+
+    #: The maximum number of iterations of each descent.
+    max_iterations: int
+    #: A step is small if it lowers -ln L by less than this, and was predicted to do so.
+    tolerance: float = 0.02
+    #: A descent has converged after this many small steps in a row.
+    calm: int = 2
+    #: A descent is abandoned within this `chi2_distance` of the best minimum so far, because it
+    #: would only find that minimum again.
+    arrived: float = 0.5
+    #: True for a fit that continues an earlier one. The brightness of its starts is not scaled,
+    #: and the rows ``expected`` and ``jacobian`` of the pixels are left at its minimum.
     final: bool = False
 
 
-#: Takes a light model, the events, their pixels and their starts. Returns a FIT for each event.
+#: A minimiser takes a light model, the events' frames, their pixels, their starts and the
+#: stopping criteria. It returns a record of `FIT_DTYPE` for each event.
 Minimiser = Callable[[LightModel, FitFrames, PixelBlocks, np.ndarray, StoppingCriteria], np.ndarray]
 
 
 @subroutine
 def match_brightness(
-    model: LightModel, fit_frame: Record, expected: float, parameters: np.ndarray
+    model: LightModel, fit_frame: Record, expected_charge: float, parameters: np.ndarray
 ) -> None:
-    """Scale a start so that it gives the measured charge."""
-    change = min(math.log(fit_frame.intensity / (expected + 1e-3)), _MOST_BRIGHTENING)
-    scaled = parameters[LOG_SIZE] + change
-    parameters[LOG_SIZE] = min(max(scaled, model.lower[LOG_SIZE]), model.upper[LOG_SIZE])
+    """Change the size of a start, so that it predicts the intensity of the cleaned images.
 
-
-@subroutine
-def separation(minimum: Record, point: Record) -> float:
-    """Return the squared distance of a point from a minimum, in its standard deviations."""
-    total = 0.0
-    information, here, there = minimum.information, point.parameters, minimum.parameters
-    for row in range(N_PARAMETERS):
-        for k in range(N_PARAMETERS):
-            total += (here[row] - there[row]) * information[row, k] * (here[k] - there[k])
-    return total
-
-
-@subroutine
-def report(
-    model: LightModel, point: Record, blocks: np.ndarray, work: np.ndarray, fit: Record
-) -> bool:
-    """Fill in a fit from its minimum, and tell whether that has a covariance.
-
-    ``work`` is a matrix like the covariance.
+    Parameters
+    ----------
+    model
+        The light model, whose bounds the size must respect.
+    fit_frame
+        The event's record of ``FIT_FRAME_DTYPE``.
+    expected_charge
+        The total charge that the start predicts now, in p.e.
+    parameters
+        The start, shape (8,). It is changed in place.
     """
-    fit.value = point.value
+    log_ratio = math.log(fit_frame.intensity / (expected_charge + _TINY_CHARGE))
+    change = min(log_ratio, _MAX_LOG_BRIGHTENING)
+    log_size = parameters[LOG_SIZE] + change
+    parameters[LOG_SIZE] = min(max(log_size, model.lower[LOG_SIZE]), model.upper[LOG_SIZE])
+
+
+@subroutine
+def chi2_distance(minimum: Record, point: Record) -> float:
+    """Return the squared Mahalanobis distance of a point from a minimum.
+
+    Parameters
+    ----------
+    minimum
+        A record of ``POINT_DTYPE``. Its information matrix is the metric.
+    point
+        Another such record.
+    """
+    chi2 = 0.0
+    information = minimum.information
+    at_point = point.parameters
+    at_minimum = minimum.parameters
+    for row in range(N_PARAMETERS):
+        for column in range(N_PARAMETERS):
+            row_difference = at_point[row] - at_minimum[row]
+            column_difference = at_point[column] - at_minimum[column]
+            chi2 += row_difference * information[row, column] * column_difference
+    return chi2
+
+
+@subroutine
+def _count_charge_pixels(blocks: np.ndarray) -> int:
+    n_pixels = 0
     for block in blocks:
-        for i in range(block.count if block.role == ROLE_CHARGES else 0):
-            fit.n_pixels += block.weight[i] > 0
-    factor = point.information
+        if block.role != ROLE_CHARGES:
+            continue
+        for i in range(block.count):
+            if block.weight[i] > 0:
+                n_pixels += 1
+    return n_pixels
+
+
+@subroutine
+def _is_on_bound(model: LightModel, parameters: np.ndarray) -> bool:
     for k in range(N_PARAMETERS):
-        fit.parameters[k] = point.parameters[k]
-        margin = min(fit.parameters[k] - model.lower[k], model.upper[k] - fit.parameters[k])
-        fit.on_bound |= margin < _ON_BOUND * PARAMETER_STEP_SCALES[k]
-        factor[k, k] = (
-            factor[k, k] * (1 + ROUNDING) + 1 / (_UNCONSTRAINED * PARAMETER_STEP_SCALES[k]) ** 2
-        )
-    sound = is_finite(point.value)
+        margin = min(parameters[k] - model.lower[k], model.upper[k] - parameters[k])
+        if margin < _BOUND_TOLERANCE * PARAMETER_STEP_SCALES[k]:
+            return True
+    return False
+
+
+@subroutine
+def _regularise_information(information: np.ndarray) -> None:
+    """Add a wide Gaussian prior on each parameter, so that the matrix has an inverse."""
+    for k in range(N_PARAMETERS):
+        diagonal = information[k, k] * (1 + INFORMATION_ROUNDING)
+        prior_width = _UNCONSTRAINED_UNCERTAINTY * PARAMETER_STEP_SCALES[k]
+        information[k, k] = diagonal + 1 / prior_width**2
+
+
+@subroutine
+def store_fit_result(
+    model: LightModel, minimum: Record, blocks: np.ndarray, scratch_matrix: np.ndarray, fit: Record
+) -> bool:
+    """Store a minimum and its covariance in the result of a fit.
+
+    Parameters
+    ----------
+    model
+        The light model.
+    minimum
+        The record of ``POINT_DTYPE`` at the minimum. Its information is regularised in place.
+    blocks
+        The event's pixel blocks.
+    scratch_matrix
+        An array of shape (8, 8), which is overwritten.
+    fit
+        The record of `FIT_DTYPE` to fill. Its covariance must be zero so far.
+
+    Returns
+    -------
+    bool
+        Whether -ln L is finite and the information matrix could be inverted.
+    """
+    fit.value = minimum.value
+    fit.n_pixels = _count_charge_pixels(blocks)
+    for k in range(N_PARAMETERS):
+        fit.parameters[k] = minimum.parameters[k]
+    if _is_on_bound(model, fit.parameters):
+        fit.on_bound = 1
+
+    information = minimum.information
+    _regularise_information(information)
+    is_valid = is_finite(minimum.value)
+    # Row k of the inverse solves the equations for unit vector k. Solving destroys the matrix,
+    # so each row starts from a new copy.
     for k in range(N_PARAMETERS):
         for row in range(N_PARAMETERS):
             for column in range(N_PARAMETERS):
-                work[row, column] = factor[row, column]
+                scratch_matrix[row, column] = information[row, column]
         fit.covariance[k, k] = 1.0
-        sound = sound and solve_symmetric(work, fit.covariance[k])
-    return sound
+        is_valid = is_valid and solve_symmetric(scratch_matrix, fit.covariance[k])
+    return is_valid

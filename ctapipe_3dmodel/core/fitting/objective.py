@@ -1,9 +1,16 @@
-"""What a minimiser needs of a light model.
+"""The objective function of the fit, -ln L, and the interface that a light model provides.
 
-A model is a named tuple of its constants. It has ``lower`` and ``upper`` bounds on the
-parameters, a ``region`` of pixels, a number of ``kicks`` to give its best minimum, and
-a method ``tabulate(blocks)`` for what its likelihood can work out before the fit. It
-registers its `evaluate`, which the compiler picks by the tuple's class.
+A light model is a named tuple of constants, such as ``PaperModel``. It has
+
+- the arrays ``lower`` and ``upper``, which are the bounds of the eight parameters;
+- a ``region``, which says which pixels enter the likelihood;
+- a number ``kicks`` of extra descents that start beside the best minimum;
+- a method ``tabulate(blocks)``, which precomputes the terms of the likelihood that do not
+  depend on the parameters;
+- a function that evaluates -ln L, registered with `register_evaluator`.
+
+Compiled code cannot call the methods of a named tuple. So numba chooses the registered function
+by the class of the model, when it compiles the caller.
 """
 
 from collections.abc import Callable
@@ -16,11 +23,30 @@ from ..camera.pixel_blocks import PixelBlocks
 from ..numerics.compiled import JIT_OPTIONS, Function, Record, kernel
 from .line_of_sight import POINT_DTYPE, workspace_dtype
 
+#: Any named tuple with the interface that the module's docstring describes.
 LightModel = Any
+
+#: The implementation of `evaluate_event` for each class of light model.
 _EVALUATORS: dict[type, Callable[..., None]] = {}
 
 
-def evaluate(
+def register_evaluator(model_class: type) -> Callable[[Function], Function]:
+    """Return a decorator that makes a function the `evaluate_event` of one light model.
+
+    Parameters
+    ----------
+    model_class
+        The class of the light model's named tuple.
+    """
+
+    def register(function: Function) -> Function:
+        _EVALUATORS[model_class] = function
+        return function
+
+    return register
+
+
+def evaluate_event(
     model: LightModel,
     fit_frame: Record,
     blocks: np.ndarray,
@@ -28,26 +54,31 @@ def evaluate(
     workspace: Record,
     point: Record,
 ) -> None:
-    """Fill in -ln L and its derivatives at ``point.parameters``, and the blocks' ``expected``.
+    """Evaluate one event's -ln L, its gradient and its information matrix, in place.
 
-    The workspace is left describing the last block.
+    Parameters
+    ----------
+    model
+        The light model.
+    fit_frame
+        The event's record of ``FIT_FRAME_DTYPE``.
+    blocks
+        The event's pixel blocks. Their row ``expected`` receives the model's prediction.
+    tables
+        The result of ``model.tabulate(blocks)``.
+    workspace
+        A record of `workspace_dtype`. Afterwards it describes the last block.
+    point
+        A record of `POINT_DTYPE`. Its ``parameters`` are read, and all other fields are written.
     """
-    _EVALUATORS[type(model)](model, fit_frame, blocks, tables, workspace, point)
+    evaluator = _EVALUATORS[type(model)]
+    evaluator(model, fit_frame, blocks, tables, workspace, point)
 
 
-@overload(evaluate, jit_options=JIT_OPTIONS, strict=False)
-def _evaluator(model: Any, *_: Any) -> Callable[..., None]:
+@overload(evaluate_event, jit_options=JIT_OPTIONS, strict=False)
+def _choose_evaluator(model: Any, *_: Any) -> Callable[..., None]:
+    """Tell numba which function to compile. Here ``model`` is the numba type of the model."""
     return _EVALUATORS[model.instance_class]
-
-
-def evaluates(model_class: type) -> Callable[[Function], Function]:
-    """Register a function as the `evaluate` of one light model."""
-
-    def remember(function: Function) -> Function:
-        _EVALUATORS[model_class] = function
-        return function
-
-    return remember
 
 
 @kernel
@@ -59,15 +90,33 @@ def evaluate_events(
     workspaces: np.ndarray,
     points: np.ndarray,
 ) -> None:
-    """Evaluate one point of each event, into one workspace each or all into a single one."""
+    """Evaluate -ln L and its derivatives for many events, into arrays of the caller.
+
+    Parameters
+    ----------
+    model
+        The light model.
+    fit_frames
+        Records of ``FIT_FRAME_DTYPE``, shape (n_events,).
+    pixels
+        The events' pixels. Their row ``expected`` receives the model's prediction.
+    tables
+        The result of ``model.tabulate(pixels.blocks)``.
+    workspaces
+        Records of `workspace_dtype`: one for each event, or a single one that all events share.
+    points
+        Records of `POINT_DTYPE`, shape (n_events,). Their ``parameters`` are read, and all other
+        fields are written.
+    """
     for event in range(len(points)):
-        first, stop = pixels.first_block[event], pixels.first_block[event + 1]
+        first_block = pixels.first_block[event]
+        end_block = pixels.first_block[event + 1]
         workspace = workspaces[min(event, len(workspaces) - 1)]
-        evaluate(
+        evaluate_event(
             model,
             fit_frames[event],
-            pixels.blocks[first:stop],
-            tables[first:stop],
+            pixels.blocks[first_block:end_block],
+            tables[first_block:end_block],
             workspace,
             points[event],
         )
@@ -76,26 +125,60 @@ def evaluate_events(
 def evaluate_all(
     model: LightModel, fit_frames: np.ndarray, pixels: PixelBlocks, parameters: np.ndarray
 ) -> np.ndarray:
-    """Return a POINT for each event's parameters, and fill in the blocks' ``expected``."""
-    points, workspace = (
-        np.zeros(len(fit_frames), POINT_DTYPE),
-        np.empty(1, workspace_dtype(pixels.blocks.dtype)),
-    )
+    """Evaluate -ln L and its derivatives for each event, at given parameters.
+
+    Parameters
+    ----------
+    model
+        The light model.
+    fit_frames
+        Records of ``FIT_FRAME_DTYPE``, shape (n_events,).
+    pixels
+        The events' pixels. Their row ``expected`` receives the model's prediction.
+    parameters
+        The shower parameters, shape (n_events, 8).
+
+    Returns
+    -------
+    np.ndarray
+        Records of `POINT_DTYPE`, shape (n_events,).
+    """
+    points = np.zeros(len(fit_frames), POINT_DTYPE)
     points["parameters"] = parameters
-    evaluate_events(model, fit_frames, pixels, model.tabulate(pixels.blocks), workspace, points)
+    shared_workspace = np.empty(1, workspace_dtype(pixels.blocks.dtype))
+    tables = model.tabulate(pixels.blocks)
+    evaluate_events(model, fit_frames, pixels, tables, shared_workspace, points)
     return points
 
 
 def evaluate_workspaces(
     model: LightModel, fit_frames: np.ndarray, pixels: PixelBlocks, parameters: np.ndarray
 ) -> np.ndarray:
-    """Return every block's workspace, at its event's parameters. Unused pixels are zero."""
-    owner = pixels.event_indices()
-    points = np.zeros(len(owner), POINT_DTYPE)
-    workspaces = np.zeros(len(owner), workspace_dtype(pixels.blocks.dtype))
-    points["parameters"] = parameters[owner]
-    singly = PixelBlocks(pixels.blocks, np.arange(len(owner) + 1))
-    evaluate_events(
-        model, fit_frames[owner], singly, model.tabulate(pixels.blocks), workspaces, points
-    )
+    """Evaluate the model's prediction and its derivatives for each pixel, at given parameters.
+
+    Parameters
+    ----------
+    model
+        The light model.
+    fit_frames
+        Records of ``FIT_FRAME_DTYPE``, shape (n_events,).
+    pixels
+        The events' pixels. Their row ``expected`` receives the model's prediction.
+    parameters
+        The shower parameters, shape (n_events, 8).
+
+    Returns
+    -------
+    np.ndarray
+        Records of `workspace_dtype`, shape (n_blocks,). Unused places of a block are zero.
+    """
+    event_of_block = pixels.event_indices()
+    n_blocks = len(event_of_block)
+    points = np.zeros(n_blocks, POINT_DTYPE)
+    points["parameters"] = parameters[event_of_block]
+    workspaces = np.zeros(n_blocks, workspace_dtype(pixels.blocks.dtype))
+    # A workspace keeps only an event's last block, so each block is passed as a separate event.
+    single_blocks = PixelBlocks(pixels.blocks, np.arange(n_blocks + 1))
+    tables = model.tabulate(pixels.blocks)
+    evaluate_events(model, fit_frames[event_of_block], single_blocks, tables, workspaces, points)
     return workspaces

@@ -1,8 +1,14 @@
-"""One step of damped Fisher scoring.
+"""One step of Fisher scoring, with Levenberg-Marquardt damping and a secant correction.
 
-Showers fluctuate more than any model of their light, so the information matrix is
-not the whole second derivative, and plain scoring would crawl. A secant update of
-the kind of Dennis, Gay and Welsch learns the missing part from the steps taken.
+Fisher scoring is Newton's method with the information matrix in place of the Hessian. Showers
+fluctuate more than any model of their light, so the two matrices differ, and plain scoring would
+converge slowly. A secant update of the kind of Dennis, Gay and Welsch estimates the difference from
+the steps taken so far. A step then solves
+
+    (information + correction + damping terms) step = -gradient.
+
+The lengths of steps are measured in the step scale of each parameter, ``PARAMETER_STEP_SCALES``.
+The constants of the damping are chosen values: more damping is safer, and needs more iterations.
 """
 
 import math
@@ -18,163 +24,310 @@ from ..geometry.parameters import (
 )
 from ..numerics.algebra import solve_symmetric
 from ..numerics.compiled import Record, subroutine
+from .minimiser import INFORMATION_ROUNDING
 
-_SQUARE = ("f8", (N_PARAMETERS, N_PARAMETERS))
-DESCENT = np.dtype(
+#: What a descent remembers from one step to the next, and room for its intermediate results.
+#: Like the parameters and -ln L, no field has a unit.
+DESCENT_DTYPE = np.dtype(
     [
+        # The bounds of the parameters.
         ("lower", "f8", N_PARAMETERS),
         ("upper", "f8", N_PARAMETERS),
+        # The Levenberg-Marquardt parameter, relative to the diagonal of the information.
         ("damping", "f8"),
-        ("growth", "f8"),  # of the damping, at the next failed step
-        ("promised", "f8"),  # the gain in -ln L that the last step should bring
+        # The factor by which the next rejected step raises the damping.
+        ("damping_growth", "f8"),
+        # The decrease of -ln L that the quadratic approximation predicts for the last step.
+        ("predicted_decrease", "f8"),
+        # The last step in the parameters.
         ("step", "f8", N_PARAMETERS),
-        ("secant", "f8", N_PARAMETERS),
-        ("change", "f8", N_PARAMETERS),  # of the gradient
-        ("correction", *_SQUARE),  # second derivative minus information, as learned
-        ("factor", *_SQUARE),
+        # The part of the gradient's change over that step which the matrices do not explain.
+        ("unexplained_change", "f8", N_PARAMETERS),
+        # The whole change of the gradient over that step.
+        ("gradient_change", "f8", N_PARAMETERS),
+        # The current estimate of the Hessian minus the information matrix.
+        ("correction", "f8", (N_PARAMETERS, N_PARAMETERS)),
+        # The matrix of the equations for a step. Solving them destroys it.
+        ("matrix", "f8", (N_PARAMETERS, N_PARAMETERS)),
+        # The part of the gradient's change that the correction explains.
+        ("change_from_correction", "f8", N_PARAMETERS),
     ]
 )
-_N_SLOPES = 4  # the parameters that come in pairs of x and y
-_FIRST_DAMPING = 0.01
-#: What sums in single precision may have taken from a diagonal of the information.
-ROUNDING = 1e-6
+
+#: The first parameters are slopes, in pairs of x and y: those of the axis and of the barycentre.
+_N_SLOPES = 4
+
+#: The damping of a descent's first step.
+_INITIAL_DAMPING = 0.01
+#: A rejected step raises the damping from at least this value.
+_MIN_DAMPING_AFTER_REJECTION = 1e-4
+#: The upper limit of the damping, which keeps it finite.
+_MAX_DAMPING = 1e12
+#: The factor by which a rejected step raises the damping. It doubles with each further rejection.
+_INITIAL_DAMPING_GROWTH = 3.0
+#: The upper limit of that factor.
+_MAX_DAMPING_GROWTH = 1e3
+
+#: The gain ratio is the actual decrease of -ln L over the predicted one. Above this, it is good.
+_GOOD_GAIN_RATIO = 0.6
+#: Above this gain ratio a step is fair, and below it the step is poor.
+_FAIR_GAIN_RATIO = 0.25
+#: The factor on the damping after a good step.
+_DAMPING_FACTOR_GOOD = 0.1
+#: The factor on the damping after a fair step.
+_DAMPING_FACTOR_FAIR = 0.5
+#: The factor on the damping after a poor step.
+_DAMPING_FACTOR_POOR = 2.0
+
+#: The damping acts on the information's diagonal plus this, in units of 1 / step scale². So it
+#: also restrains a parameter about which the images say nothing.
+_DAMPED_DIAGONAL_FLOOR = 10
+#: Always added to the diagonal, in the same units, so that even undamped equations can be solved.
+_UNDAMPED_DIAGONAL_FLOOR = 1e-3
+#: A diagonal element that is so large that its parameter does not move.
+_FROZEN_DIAGONAL = 1e100
+#: Added to a denominator to avoid a division by zero.
+_TINY = 1e-300
 
 
 @subroutine
-def _dot(a: np.ndarray, b: np.ndarray) -> float:
+def _dot_parameters(first: np.ndarray, second: np.ndarray) -> float:
     total = 0.0
     for k in range(N_PARAMETERS):
-        total += a[k] * b[k]
+        total += first[k] * second[k]
     return total
 
 
 @subroutine
-def _forget(descent: Record) -> None:
+def _clear_correction(descent: Record) -> None:
     for row in range(N_PARAMETERS):
         for column in range(N_PARAMETERS):
             descent.correction[row, column] = 0.0
 
 
 @subroutine
-def begin(descent: Record) -> None:
-    """Forget the last descent."""
-    descent.damping, descent.growth = _FIRST_DAMPING, 3.0
-    _forget(descent)
+def reset_descent(descent: Record) -> None:
+    """Prepare for a new descent: restore the initial damping, and clear the secant correction.
+
+    Parameters
+    ----------
+    descent
+        A record of `DESCENT_DTYPE`.
+    """
+    descent.damping = _INITIAL_DAMPING
+    descent.damping_growth = _INITIAL_DAMPING_GROWTH
+    _clear_correction(descent)
 
 
 @subroutine
-def _pose(here: Record, descent: Record) -> None:
-    """Set up the equations for a damped step."""
-    factor, step, information = descent.factor, descent.step, here.information
-    for row in range(N_PARAMETERS):
-        for k in range(N_PARAMETERS):
-            factor[row, k] = information[row, k] + descent.correction[row, k]
-        # x and y are damped alike, so that a turned frame takes the same path.
-        partner = row ^ 1 if row < _N_SLOPES else row
-        scale = 0.5 * (information[row, row] + information[partner, partner])
-        least = 1 / PARAMETER_STEP_SCALES[row] ** 2
-        factor[row, row] += descent.damping * (scale + 10 * least) + 1e-3 * least + ROUNDING * scale
-        step[row] = -here.gradient[row]
-        if here.parameters[row] == (descent.upper[row] if step[row] > 0 else descent.lower[row]):
-            factor[row, row] = 1e100
-
-
-@subroutine
-def _take_step(here: Record, descent: Record, trial: Record) -> None:
-    """Place the trial point as far along the step as strides and bounds allow."""
-    step, strides = descent.step, 1.0
-    for k in (SOURCE_X, CENTRE_X):
-        strides = max(
-            strides, math.sqrt(step[k] ** 2 + step[k + 1] ** 2) / PARAMETER_STEP_SCALES[k]
-        )
-    for k in range(_N_SLOPES, N_PARAMETERS):
-        strides = max(strides, abs(step[k]) / PARAMETER_STEP_SCALES[k])
-    for k in range(N_PARAMETERS):
-        moved = here.parameters[k] + step[k] / strides
-        trial.parameters[k] = min(max(moved, descent.lower[k]), descent.upper[k])
-        step[k] = trial.parameters[k] - here.parameters[k]
-
-
-@subroutine
-def propose(here: Record, descent: Record, trial: Record) -> bool:
-    """Place the trial point, and tell whether there is one."""
+def _set_up_equations(current: Record, descent: Record) -> None:
+    """Write the damped matrix into ``descent.matrix``, and -gradient into ``descent.step``."""
+    matrix = descent.matrix
     step = descent.step
-    _pose(here, descent)
-    if not solve_symmetric(descent.factor, step):
-        _forget(descent)
-        _pose(here, descent)
-        if not solve_symmetric(descent.factor, step):
-            return False
-    _take_step(here, descent, trial)
-    gain = -_dot(step, here.gradient)
+    information = current.information
     for row in range(N_PARAMETERS):
-        for k in range(N_PARAMETERS):
-            second = here.information[row, k] + descent.correction[row, k]
-            gain -= 0.5 * step[row] * second * step[k]
-    descent.promised = gain
+        for column in range(N_PARAMETERS):
+            matrix[row, column] = information[row, column] + descent.correction[row, column]
+
+        # The x and y of a pair are damped alike, so that the path of the descent does not depend
+        # on how the frame is rotated. Flipping the lowest bit swaps 0 with 1, and 2 with 3.
+        partner = row ^ 1 if row < _N_SLOPES else row
+        diagonal = 0.5 * (information[row, row] + information[partner, partner])
+        inverse_scale2 = 1 / PARAMETER_STEP_SCALES[row] ** 2
+        matrix[row, row] += (
+            descent.damping * (diagonal + _DAMPED_DIAGONAL_FLOOR * inverse_scale2)
+            + _UNDAMPED_DIAGONAL_FLOOR * inverse_scale2
+            + INFORMATION_ROUNDING * diagonal
+        )
+        step[row] = -current.gradient[row]
+
+        # A parameter stays on its bound for as long as the gradient pushes it outwards.
+        bound_ahead = descent.upper[row] if step[row] > 0 else descent.lower[row]
+        if current.parameters[row] == bound_ahead:
+            matrix[row, row] = _FROZEN_DIAGONAL
+
+
+@subroutine
+def _take_limited_step(current: Record, descent: Record, trial: Record) -> None:
+    """Place the trial point along the step, at most one step scale away and within the bounds."""
+    step = descent.step
+    shortening = 1.0
+    for k in (SOURCE_X, CENTRE_X):
+        pair_length = math.sqrt(step[k] ** 2 + step[k + 1] ** 2)
+        shortening = max(shortening, pair_length / PARAMETER_STEP_SCALES[k])
+    for k in range(_N_SLOPES, N_PARAMETERS):
+        shortening = max(shortening, abs(step[k]) / PARAMETER_STEP_SCALES[k])
+
+    for k in range(N_PARAMETERS):
+        moved = current.parameters[k] + step[k] / shortening
+        trial.parameters[k] = min(max(moved, descent.lower[k]), descent.upper[k])
+        step[k] = trial.parameters[k] - current.parameters[k]
+
+
+@subroutine
+def propose_step(current: Record, descent: Record, trial: Record) -> bool:
+    """Compute the next step, and the decrease of -ln L that it should bring.
+
+    Parameters
+    ----------
+    current
+        The evaluated record of ``POINT_DTYPE`` from which the step starts.
+    descent
+        A record of `DESCENT_DTYPE`. It receives ``step`` and ``predicted_decrease``.
+    trial
+        A record of ``POINT_DTYPE``. It receives the parameters at the end of the step.
+
+    Returns
+    -------
+    bool
+        False if there is no step, because the matrix is not positive definite even without the
+        secant correction.
+    """
+    step = descent.step
+    _set_up_equations(current, descent)
+    if not solve_symmetric(descent.matrix, step):
+        _clear_correction(descent)
+        _set_up_equations(current, descent)
+        if not solve_symmetric(descent.matrix, step):
+            return False
+    _take_limited_step(current, descent, trial)
+
+    decrease = -_dot_parameters(step, current.gradient)
+    for row in range(N_PARAMETERS):
+        for column in range(N_PARAMETERS):
+            hessian = current.information[row, column] + descent.correction[row, column]
+            decrease -= 0.5 * step[row] * hessian * step[column]
+    descent.predicted_decrease = decrease
     return True
 
 
 @subroutine
-def kick(minimum: Record, sigmas: float, descent: Record, start: Record) -> bool:
-    """Place a start some standard deviations from a minimum, along the shower's length.
+def propose_restart(minimum: Record, n_sigma: float, descent: Record, start: Record) -> bool:
+    """Place a new start beside a minimum, at another shower length.
 
-    Tell whether there is one. The valley runs that way, and often has further hollows.
+    The other parameters follow the length according to their correlations. The valley of -ln L
+    runs in that direction, and it often holds further local minima.
+
+    Parameters
+    ----------
+    minimum
+        The record of ``POINT_DTYPE`` at the minimum.
+    n_sigma
+        The signed change of the length parameter, in its standard deviations.
+    descent
+        A record of `DESCENT_DTYPE`, which is overwritten.
+    start
+        A record of ``POINT_DTYPE``. It receives the parameters of the new start.
+
+    Returns
+    -------
+    bool
+        False if there is no start, because the information matrix is not positive definite.
     """
-    begin(descent)
+    reset_descent(descent)
     descent.damping = 0.0
-    _pose(minimum, descent)
+    _set_up_equations(minimum, descent)
+
+    # Solving for a unit vector gives the length's column of the covariance matrix.
     step = descent.step
     for k in range(N_PARAMETERS):
-        step[k] = k == LOG_LENGTH
-    if not solve_symmetric(descent.factor, step):
+        step[k] = 0.0
+    step[LOG_LENGTH] = 1.0
+    if not solve_symmetric(descent.matrix, step):
         return False
-    scale = sigmas / math.sqrt(step[LOG_LENGTH])
+
+    length_variance = step[LOG_LENGTH]
+    scale = n_sigma / math.sqrt(length_variance)
     for k in range(N_PARAMETERS):
         step[k] *= scale
-    _take_step(minimum, descent, start)
+    _take_limited_step(minimum, descent, start)
     return True
 
 
 @subroutine
-def _learn(here: Record, trial: Record, descent: Record) -> None:
-    """Correct the second derivative so that it explains the last change of gradient."""
-    step, secant, change = descent.step, descent.secant, descent.change
-    correction, explained = descent.correction, descent.factor[0]
+def _update_correction(current: Record, trial: Record, descent: Record) -> None:
+    """Update the correction, so that the Hessian explains the gradient's change over the step.
+
+    With s the step, y the change of the gradient, C the correction and I the mean information,
+    let r = y - I s - τ C s. The symmetric update of rank two is
+
+        C ← τ C + (r yᵀ + y rᵀ) / (s·y) - (s·r) y yᵀ / (s·y)².
+
+    The sizing factor τ ≤ 1 shrinks an earlier correction that has become too large.
+    """
+    step = descent.step
+    unexplained = descent.unexplained_change
+    change = descent.gradient_change
+    correction = descent.correction
+    from_correction = descent.change_from_correction
     for row in range(N_PARAMETERS):
-        predicted = learned = 0.0
-        for k in range(N_PARAMETERS):
-            predicted += 0.5 * (here.information[row, k] + trial.information[row, k]) * step[k]
-            learned += correction[row, k] * step[k]
-        change[row] = trial.gradient[row] - here.gradient[row]
-        secant[row], explained[row] = change[row] - predicted, learned
-    rise, wanted, held = _dot(step, change), _dot(step, secant), _dot(step, explained)
-    if not rise > 0:
-        _forget(descent)
+        information_part = 0.0
+        correction_part = 0.0
+        for column in range(N_PARAMETERS):
+            information = 0.5 * (current.information[row, column] + trial.information[row, column])
+            information_part += information * step[column]
+            correction_part += correction[row, column] * step[column]
+        change[row] = trial.gradient[row] - current.gradient[row]
+        unexplained[row] = change[row] - information_part
+        from_correction[row] = correction_part
+
+    # Curvatures along the step: all of it, what the information lacks, and what C supplies.
+    curvature = _dot_parameters(step, change)
+    missing_curvature = _dot_parameters(step, unexplained)
+    supplied_curvature = _dot_parameters(step, from_correction)
+    if not curvature > 0:
+        _clear_correction(descent)
         return
-    keep = min(abs(wanted) / (abs(held) + 1e-300), 1.0)
+
+    sizing = min(abs(missing_curvature) / (abs(supplied_curvature) + _TINY), 1.0)
     for k in range(N_PARAMETERS):
-        secant[k] -= keep * explained[k]
-    excess = (wanted - keep * held) / rise
+        unexplained[k] -= sizing * from_correction[k]
+    unexplained_fraction = (missing_curvature - sizing * supplied_curvature) / curvature
     for row in range(N_PARAMETERS):
-        by_change = (secant[row] - change[row] * excess) / rise
-        by_secant = change[row] / rise
-        for k in range(N_PARAMETERS):
-            update = by_change * change[k] + by_secant * secant[k]
-            correction[row, k] = keep * correction[row, k] + update
+        change_factor = (unexplained[row] - change[row] * unexplained_fraction) / curvature
+        unexplained_factor = change[row] / curvature
+        for column in range(N_PARAMETERS):
+            update = change_factor * change[column] + unexplained_factor * unexplained[column]
+            correction[row, column] = sizing * correction[row, column] + update
 
 
 @subroutine
-def accept(here: Record, trial: Record, descent: Record) -> bool:
-    """Adapt damping and correction to how the trial turned out. Tell whether to move."""
-    gained = here.value - trial.value
-    if gained > 0:
-        _learn(here, trial, descent)
-        quality = gained / descent.promised
-        descent.damping *= 0.1 if quality > 0.6 else 0.5 if quality > 0.25 else 2.0
-        descent.growth = 3.0
+def _damping_factor(gain_ratio: float) -> float:
+    if gain_ratio > _GOOD_GAIN_RATIO:
+        return _DAMPING_FACTOR_GOOD
+    if gain_ratio > _FAIR_GAIN_RATIO:
+        return _DAMPING_FACTOR_FAIR
+    return _DAMPING_FACTOR_POOR
+
+
+@subroutine
+def judge_step(current: Record, trial: Record, descent: Record) -> bool:
+    """Accept a step if it lowers -ln L, and adapt the damping and the secant correction.
+
+    Parameters
+    ----------
+    current
+        The evaluated record of ``POINT_DTYPE`` at the start of the step.
+    trial
+        The evaluated record at the end of the step.
+    descent
+        The record of `DESCENT_DTYPE` that `propose_step` has filled.
+
+    Returns
+    -------
+    bool
+        Whether the descent should move to the trial point.
+    """
+    decrease = current.value - trial.value
+    if decrease > 0:
+        _update_correction(current, trial, descent)
+        gain_ratio = decrease / descent.predicted_decrease
+        descent.damping *= _damping_factor(gain_ratio)
+        descent.damping_growth = _INITIAL_DAMPING_GROWTH
         return True
-    _forget(descent)
-    descent.damping = min(max(descent.damping, 1e-4) * descent.growth, 1e12)
-    descent.growth = min(2 * descent.growth, 1e3)
+
+    _clear_correction(descent)
+    damping = max(descent.damping, _MIN_DAMPING_AFTER_REJECTION)
+    descent.damping = min(damping * descent.damping_growth, _MAX_DAMPING)
+    descent.damping_growth = min(2 * descent.damping_growth, _MAX_DAMPING_GROWTH)
     return False

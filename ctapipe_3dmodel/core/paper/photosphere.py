@@ -1,6 +1,23 @@
-"""The charge that a Gaussian photosphere leaves in a pixel: equation 1 and Appendix 1."""
+"""The charge that the Gaussian photosphere leaves in a pixel: equation 1 and Appendix 1.
+
+The photosphere is the cloud of the points at which the Cherenkov photons are emitted. Its integral
+along a line of sight has a closed form. In the coordinates of ``fitting/line_of_sight.py``,
+
+    q_th = S_tel Δω_pix cos θ · I(ε) · N_c C / (2π σ_u σ_T) · exp(-R/2),
+
+    σ_u² = σ_T² u² + σ_L² (1 - u²),
+    R    = (Q₁ + Q₂ σ_L² / σ_T²) / σ_u²,
+    C    = Φ(z),    z = (u H σ_T² + a σ_L²) / (σ_u σ_T σ_L).
+
+Φ is the cumulative normal distribution, Q₁ is `barycentre_miss`, and Q₂ is the coordinate ``q2``.
+In the code, ``var_l``, ``var_t`` and ``var_u`` are σ_L², σ_T² and σ_u².
+
+The kernel computes ln q_th, which does not underflow far from the image, and its derivatives.
+Its NumPy twin is ``photon_density`` in `equations`, which uses the same symbols.
+"""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,97 +26,229 @@ from ..geometry.parameters import LOG_LENGTH, LOG_SIZE, LOG_WIDTH
 from ..numerics.compiled import Record, f32, inlined, subroutine
 from ..numerics.vector_math import cast_like, larger, log, normal_cdf
 
-#: η at the zenith (section 2.2.2).
+#: The Cherenkov angle η of a vertical shower, in rad (section 2.2.2).
 CHERENKOV_ANGLE = 0.015
-#: The angular law falls by e over this many η (section 2.2.2).
-_TAIL = f32(4.0)
-_PLATEAU = f32(1 / ((1 + 2 * float(_TAIL)) * math.pi))
+#: The decay length of the exponential tail of I(ε), in units of η (section 2.2.2).
+_TAIL_LENGTH = f32(4.0)
+#: K η² = 1 / 9π, which normalises I(ε) to one (section 2.2.2).
+_PLATEAU = f32(1 / ((1 + 2 * float(_TAIL_LENGTH)) * math.pi))
+
+#: The lower limit of sin² ε, which avoids a division by zero along the axis.
+_MIN_SIN2 = f32(1e-12)
+#: Above this z, C = Φ(z) is 1 in single precision.
+_ALL_IN_FRONT_Z = f32(6)
+#: The lower limit of the argument of a logarithm. It is zero for the pixels that pad a block.
+_TINY_PREFACTOR = f32(1e-30)
+
+# The rows of the workspace's scratch, which carry results from one loop to the next.
+#: 1 / σ_u, in 1/m.
+_ROW_INVERSE_SIGMA_U = 0
+#: z, the argument of Φ.
+_ROW_Z = 1
+#: The factors of q_th whose logarithm is still to be taken.
+_ROW_PREFACTOR = 2
+#: d ln C / dz.
+_ROW_DLOGC_DZ = 3
+
+
+class _Photosphere(NamedTuple):
+    """What all pixels share, in the precision of the pixels."""
+
+    #: η, in rad.
+    eta: float
+    #: σ_L², in m².
+    var_l: float
+    #: σ_T², in m².
+    var_t: float
+    #: σ_L² / σ_T².
+    var_ratio: float
+    #: 1 / (σ_T σ_L), in 1/m².
+    inverse_area: float
+    #: ln(N_c / (2π σ_T)).
+    log_amplitude: float
 
 
 @inlined
-def cherenkov_angle(at_zenith: float, cos_zenith: float) -> float:
-    """Return η = 15 mrad √cos ζ."""
-    return at_zenith * math.sqrt(cos_zenith)
+def cherenkov_angle(eta_at_zenith: float, cos_zenith: float) -> float:
+    """Return η = 15 mrad √cos ζ, in rad (section 2.2.2).
+
+    Parameters
+    ----------
+    eta_at_zenith
+        η of a vertical shower, in rad. The paper's value is `CHERENKOV_ANGLE`.
+    cos_zenith
+        The cosine of the zenith angle ζ.
+    """
+    return eta_at_zenith * math.sqrt(cos_zenith)
 
 
 @inlined
-def angular_law(epsilon: float, eta: float) -> tuple[float, float, float]:
-    """Return (f, e, m): I(ε) = f exp(e) per steradian, and m = d ln I / dε."""
-    beyond, decay = larger(epsilon, eta), f32(1) / (_TAIL * eta)
-    inverse = f32(1) / beyond
-    slope = -inverse - decay if epsilon > eta else f32(0)
-    return _PLATEAU / eta * inverse, (eta - beyond) * decay, slope
+def angular_distribution_terms(epsilon: float, eta: float) -> tuple[float, float, float]:
+    """Compute I(ε), the angular distribution of the Cherenkov photons (section 2.2.2).
+
+    I(ε) = K up to the angle η, and K η / ε exp(-(ε - η) / 4η) beyond it.
+
+    Parameters
+    ----------
+    epsilon
+        The angle ε to the shower axis, in rad.
+    eta
+        The Cherenkov angle η, in rad.
+
+    Returns
+    -------
+    factor, exponent
+        I(ε) = factor × exp(exponent), per steradian. The caller needs only the logarithm.
+    log_slope
+        d ln I / dε, per rad.
+    """
+    tail_angle = larger(epsilon, eta)
+    decay_rate = f32(1) / (_TAIL_LENGTH * eta)
+    inverse_angle = f32(1) / tail_angle
+    log_slope = -inverse_angle - decay_rate if epsilon > eta else f32(0)
+    factor = _PLATEAU / eta * inverse_angle
+    exponent = (eta - tail_angle) * decay_rate
+    return factor, exponent, log_slope
 
 
 @inlined
 def barycentre_miss(u: float, sin2: float, a: float, d2: float, h: float) -> float:
-    """Return Q₁ of R = (Q₁ + Q₂ σ_L² / σ_T²) / σ_u².
+    """Return Q₁ = u² D² + (1 - u²) H² - 2 u H a, in m².
 
-    This is Appendix 1's R, sorted into terms that are never negative: Q₁ says by how
-    much the line of sight misses the barycentre, and q2 by how much it
-    misses the axis.
+    Appendix 1 writes R as a difference of large numbers. Here it is sorted into two terms that are
+    never negative. Q₁ grows as the line of sight misses the barycentre, and Q₂ as it misses the
+    axis.
+
+    Parameters
+    ----------
+    u, sin2, a, d2, h
+        The coordinates of a line of sight; see ``fitting/line_of_sight.py``.
     """
     return u * u * d2 + sin2 * h * h - f32(2) * u * h * a
 
 
 @subroutine
-def expected_charge(parameters: np.ndarray, angle: float, block: Record, work: Record) -> None:
-    """Fill in ln q_th and its derivatives, for the Cherenkov angle η."""
-    row, eta = work.u, cast_like(angle, work.u)
-    sigma_l, sigma_t = math.exp(parameters[LOG_LENGTH]), math.exp(parameters[LOG_WIDTH])
-    var_l, var_t = cast_like(sigma_l * sigma_l, row), cast_like(sigma_t * sigma_t, row)
-    ratio, per_area = var_l / var_t, cast_like(f32(1) / (sigma_t * sigma_l), row)
-    log_scale = cast_like(parameters[LOG_SIZE] - math.log(2 * math.pi * sigma_t), row)
-    jacobian = work.jacobian
-    # Several short loops: the processor overlaps their rounds better than those of a long one.
-    inverse_u, front = work.scratch[0], work.scratch[1]
-    factor, front_slope = work.scratch[2], work.scratch[3]
-
+def _fill_angular_terms(photosphere: _Photosphere, block: Record, workspace: Record) -> None:
+    """Start ln q_th with all its factors but C and exp(-R/2)."""
+    eta, var_l, var_t, _, inverse_area, log_amplitude = photosphere
+    inverse_sigma_u = workspace.scratch[_ROW_INVERSE_SIGMA_U]
+    z = workspace.scratch[_ROW_Z]
+    prefactor = workspace.scratch[_ROW_PREFACTOR]
     for i in pixel_indices(block.count):
-        u, sin2 = work.u[i], larger(work.sin2[i], f32(1e-12))
+        u = workspace.u[i]
+        sin2 = larger(workspace.sin2[i], _MIN_SIN2)
         sin = math.sqrt(sin2)
+        # The Taylor series of arcsin vectorises, which a call of the function would not.
         epsilon = sin * (
-            f32(1) + sin2 * (f32(1 / 6) + sin2 * (f32(3 / 40) + sin2 * (f32(15 / 336))))
-        )  # arcsin
-        law, exponent, slope = angular_law(epsilon, eta)
-        inverse_u[i] = f32(1) / math.sqrt(var_t * u * u + var_l * sin2)
-        front[i] = (u * work.h[i] * var_t + work.a[i] * var_l) * inverse_u[i] * per_area
-        factor[i] = block.acceptance[i] * law * inverse_u[i]
-        work.light[i] = log_scale + exponent
-        work.by_u[i] = -slope / sin
-
-    # The paper's C: the share of the light that lies in front of the telescope.
-    near = 0
-    for i in pixel_indices(block.count):
-        near += front[i] < f32(6)
-        front_slope[i] = f32(0)
-    for i in pixel_indices(block.count if near else 0):
-        share, exponent, front_slope[i] = normal_cdf(front[i])
-        factor[i] *= share
-        work.light[i] += exponent
-
-    for i in pixel_indices(block.count):
-        work.light[i] += log(larger(factor[i], f32(1e-30)))
-
-    for i in pixel_indices(block.count):
-        u, a, d2, h, sin2 = (work.u[i], work.a[i], work.d2[i], work.h[i], work.sin2[i])
-        w = inverse_u[i] * inverse_u[i]
-        aside = ratio * w * work.q2[i]
-        r = barycentre_miss(u, sin2, a, d2, h) * w + aside
-        work.light[i] -= f32(0.5) * r
-
-        cut, lean = front_slope[i] * front[i], front_slope[i] * inverse_u[i] * per_area
-        by_var_u = (r - f32(1) - cut) * w  # twice the derivative by σ_u²
-        work.by_u[i] += (
-            by_var_u * u * (var_t - var_l)
-            - w * (u * (d2 - h * h - ratio * d2) - h * a)
-            + lean * h * var_t
+            f32(1) + sin2 * (f32(1 / 6) + sin2 * (f32(3 / 40) + sin2 * f32(15 / 336)))
         )
-        work.by_a[i] = w * (u * h + ratio * a) + lean * var_l
-        work.by_d2[i] = f32(-0.5) * w * (u * u + ratio * sin2)
-        work.by_h[i] = w * (u * a - sin2 * h) + lean * u * var_t
-        jacobian[LOG_LENGTH, i] = var_l * (by_var_u * sin2 + f32(2) * lean * a) - aside - cut
-        jacobian[LOG_WIDTH, i] = (
-            var_t * u * (by_var_u * u + f32(2) * lean * h) + aside - cut - f32(1)
+        factor, exponent, log_slope = angular_distribution_terms(epsilon, eta)
+        inverse_sigma_u[i] = f32(1) / math.sqrt(var_t * u * u + var_l * sin2)
+        z_numerator = u * workspace.h[i] * var_t + workspace.a[i] * var_l
+        z[i] = z_numerator * inverse_sigma_u[i] * inverse_area
+        prefactor[i] = block.acceptance[i] * factor * inverse_sigma_u[i]
+        workspace.light[i] = log_amplitude + exponent
+        workspace.dlight_du[i] = -log_slope / sin
+
+
+@subroutine
+def _apply_fraction_in_front(block: Record, workspace: Record) -> None:
+    """Multiply q_th by C, the fraction of the line's light that is in front of the telescope."""
+    z = workspace.scratch[_ROW_Z]
+    prefactor = workspace.scratch[_ROW_PREFACTOR]
+    dlogc_dz = workspace.scratch[_ROW_DLOGC_DZ]
+    n_affected = 0
+    for i in pixel_indices(block.count):
+        if z[i] < _ALL_IN_FRONT_Z:
+            n_affected += 1
+        dlogc_dz[i] = f32(0)
+    if n_affected == 0:
+        return
+
+    for i in pixel_indices(block.count):
+        factor, exponent, log_slope = normal_cdf(z[i])
+        dlogc_dz[i] = log_slope
+        prefactor[i] *= factor
+        workspace.light[i] += exponent
+
+
+@subroutine
+def _apply_gaussian(photosphere: _Photosphere, block: Record, workspace: Record) -> None:
+    """Multiply q_th by exp(-R/2), and complete the derivatives of ln q_th."""
+    _, var_l, var_t, var_ratio, inverse_area, _ = photosphere
+    jacobian = workspace.jacobian
+    inverse_sigma_u = workspace.scratch[_ROW_INVERSE_SIGMA_U]
+    z = workspace.scratch[_ROW_Z]
+    dlogc_dz = workspace.scratch[_ROW_DLOGC_DZ]
+    for i in pixel_indices(block.count):
+        u = workspace.u[i]
+        a = workspace.a[i]
+        d2 = workspace.d2[i]
+        h = workspace.h[i]
+        sin2 = workspace.sin2[i]
+        inverse_var_u = inverse_sigma_u[i] * inverse_sigma_u[i]
+        axis_term = var_ratio * inverse_var_u * workspace.q2[i]
+        r = barycentre_miss(u, sin2, a, d2, h) * inverse_var_u + axis_term
+        workspace.light[i] -= f32(0.5) * r
+
+        # The derivatives of ln C by ln z, and by the numerator of z.
+        dlogc_dlogz = dlogc_dz[i] * z[i]
+        dlogc_dnumerator = dlogc_dz[i] * inverse_sigma_u[i] * inverse_area
+        # Twice the derivative of ln q_th by σ_u².
+        var_u_slope = (r - f32(1) - dlogc_dlogz) * inverse_var_u
+
+        workspace.dlight_du[i] += (
+            var_u_slope * u * (var_t - var_l)
+            - inverse_var_u * (u * (d2 - h * h - var_ratio * d2) - h * a)
+            + dlogc_dnumerator * h * var_t
         )
+        workspace.dlight_da[i] = inverse_var_u * (u * h + var_ratio * a) + dlogc_dnumerator * var_l
+        workspace.dlight_dd2[i] = f32(-0.5) * inverse_var_u * (u * u + var_ratio * sin2)
+        workspace.dlight_dh[i] = inverse_var_u * (u * a - sin2 * h) + dlogc_dnumerator * u * var_t
+
+        through_var_l = var_l * (var_u_slope * sin2 + f32(2) * dlogc_dnumerator * a)
+        jacobian[LOG_LENGTH, i] = through_var_l - axis_term - dlogc_dlogz
+        through_var_t = var_t * u * (var_u_slope * u + f32(2) * dlogc_dnumerator * h)
+        jacobian[LOG_WIDTH, i] = through_var_t + axis_term - dlogc_dlogz - f32(1)
         jacobian[LOG_SIZE, i] = f32(1)
+
+
+@subroutine
+def predict_log_charges(
+    parameters: np.ndarray, eta: float, block: Record, workspace: Record
+) -> None:
+    """Compute ln q_th of each pixel in a block, and its derivatives (equation 1).
+
+    Parameters
+    ----------
+    parameters
+        The shower parameters, shape (8,).
+    eta
+        The Cherenkov angle η, in rad.
+    block
+        One block of pixels. Its row ``acceptance`` is S_tel Δω_pix cos θ, in m² sr.
+    workspace
+        Holds the coordinates of the lines of sight. It receives ln(q_th / p.e.) in ``light``, its
+        derivatives by the coordinates, and the rows of ``jacobian`` for σ_L, σ_T and N_c.
+    """
+    pixel_row = workspace.u
+    sigma_l = math.exp(parameters[LOG_LENGTH])
+    sigma_t = math.exp(parameters[LOG_WIDTH])
+    var_l = cast_like(sigma_l * sigma_l, pixel_row)
+    var_t = cast_like(sigma_t * sigma_t, pixel_row)
+    photosphere = _Photosphere(
+        eta=cast_like(eta, pixel_row),
+        var_l=var_l,
+        var_t=var_t,
+        var_ratio=var_l / var_t,
+        inverse_area=cast_like(f32(1) / (sigma_t * sigma_l), pixel_row),
+        log_amplitude=cast_like(parameters[LOG_SIZE] - math.log(2 * math.pi * sigma_t), pixel_row),
+    )
+
+    # Several short loops are faster than a long one: the processor overlaps their iterations.
+    _fill_angular_terms(photosphere, block, workspace)
+    _apply_fraction_in_front(block, workspace)
+    prefactor = workspace.scratch[_ROW_PREFACTOR]
+    for i in pixel_indices(block.count):
+        workspace.light[i] += log(larger(prefactor[i], _TINY_PREFACTOR))
+    _apply_gaussian(photosphere, block, workspace)
