@@ -139,9 +139,7 @@ def _fill_angular_terms(photosphere: _Photosphere, block: Record, workspace: Rec
         sin2 = larger(workspace.sin2[i], _MIN_SIN2)
         sin = math.sqrt(sin2)
         # The Taylor series of arcsin vectorises, which a call of the function would not.
-        epsilon = sin * (
-            f32(1) + sin2 * (f32(1 / 6) + sin2 * (f32(3 / 40) + sin2 * f32(15 / 336)))
-        )
+        epsilon = sin * (f32(1) + sin2 * (f32(1 / 6) + sin2 * (f32(3 / 40) + sin2 * f32(15 / 336))))
         factor, exponent, log_slope = angular_distribution_terms(epsilon, eta)
         inverse_sigma_u[i] = f32(1) / math.sqrt(var_t * u * u + var_l * sin2)
         z_numerator = u * workspace.h[i] * var_t + workspace.a[i] * var_l

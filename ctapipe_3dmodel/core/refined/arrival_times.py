@@ -1,16 +1,23 @@
-"""When the light of each line of sight arrives, and the likelihood of the measured times.
+"""The arrival time of the light in each pixel, and the likelihood of the measured pulse times.
 
-The shower's front moves at c. Light that is emitted a distance r along the line of sight
-arrives after the front by
+The shower front moves at the speed of light c. Light that is emitted at the distance r along a
+line of sight arrives after the front by
 
-    c t = r (1 - cos ε) + ∫₀ʳ (n - 1) ds + lag,
+    c t = g₁ r (1 - cos ε) + g₂ ∫₀ʳ (n - 1) ds + lag.
 
-and for a Gaussian cloud the mean r of a line of sight's light is, in closed form,
+For a Gaussian photosphere with k = σ_T² / σ_L², the mean r of the light in a pixel has a closed
+form. In the coordinates of ``fitting/line_of_sight.py``,
 
-    r = (u H k + a) / (u² k + sin² ε),    k = σ_T² / σ_L².
+    r = (g₃ u H k + a) / (u² k + sin² ε).
 
-The lag is that of electrons which have strayed from the axis, or run at an angle to it.
-Each image has a time zero of its own, which is fitted away.
+The lag is that of electrons which have strayed from the axis, or which run at an angle to it:
+
+    lag = g₄ √(q2 / (u² k + sin² ε) + (5 m)²) + g₅ √(sin² ε + 10⁻⁵) / 10 mrad.
+
+The residuals follow Student's t distribution. Each image has a time offset of its own, which is
+profiled out, so the clocks of the telescopes need no synchronisation.
+
+The NumPy twins are ``arrival_time`` and ``time_cost`` in `equations`.
 """
 
 import math
@@ -27,101 +34,236 @@ from ..geometry.parameters import LOG_DISTANCE, N_PARAMETERS
 from ..numerics.compiled import Record, f32, subroutine
 from ..numerics.vector_math import cast_like, exp, larger, log
 
-_METRES_PER_NS = 0.299792458
-#: Between these heights above the ground, where the light is made, the air is exponential.
-_LOW, _HIGH = 4000.0, 11_000.0
-#: Degrees of freedom of the times' Student distribution: noise has random times.
+#: The speed of light in vacuum, in m/ns. It is exact by the definition of the metre.
+SPEED_OF_LIGHT_M_PER_NS = 0.299792458
+#: The degrees of freedom ν of the times' Student-t distribution. A chosen value: the tails must be
+#: heavy, because pixels of noise have random times.
 TIME_STUDENT_T_DEGREES = f32(4.0)
+
+#: An exponential atmosphere is matched to the real one at two heights above the ground, between
+#: which most of the light is emitted. This is the lower one, in m.
+_LOWER_MATCH_HEIGHT = 4000.0
+#: The upper one of these heights, in m.
+_UPPER_MATCH_HEIGHT = 11_000.0
+#: Added to the squared distance from the axis, so that the lag has no kink on the axis, in m².
+_LAG_DISTANCE_FLOOR2 = f32(5.0**2)
+#: Added to sin² ε for the same reason, in rad².
+_LAG_ANGLE_FLOOR2 = f32(1e-5)
+#: g₅ is the lag for an angle of 10 mrad. This is the number of such angles in one rad.
+_LAG_ANGLE_UNITS_PER_RADIAN = 100
+#: The number of iterations for an image's time offset. A chosen value: more iterations find the
+#: offset more precisely, and make each evaluation of -ln L slower.
+_N_OFFSET_ITERATIONS = 5
+
+#: The row of the workspace's scratch that holds 1 / σ² of each pixel's time, in 1/ns².
+_ROW_PRECISION = 0
 
 
 class TimingParameters(NamedTuple):
-    """The learned constants of the arrival times."""
+    """The constants of the arrival times, which the training fits.
 
-    log_slimness: float = math.log(5e-5)  # ln k
-    reach: float = 1.0  # factor on H
-    geometry: float = 1.0  # on the first term
-    refraction: float = 1.0  # on the second
-    stray: float = 0.0  # lag in metres, for each metre from the axis
-    angle: float = 0.0  # and for each 10 mrad to it
-    #: Of a single image's times. A shower's fluctuations move those of all images together,
-    #: so with n images each counts 1 / √n of this.
+    Calibration files store them under the names of these fields. The defaults describe a slim
+    shower without lag.
+    """
+
+    #: ln k, with k = σ_T² / σ_L².
+    log_slimness: float = math.log(5e-5)
+    #: g₃, the factor on H in the mean distance r.
+    reach: float = 1.0
+    #: g₁, the factor on the geometric delay.
+    geometry: float = 1.0
+    #: g₂, the factor on the delay by the refractive index.
+    refraction: float = 1.0
+    #: g₄, the lag in m for each m of distance from the axis.
+    stray: float = 0.0
+    #: g₅, the lag in m for each 10 mrad of angle to the axis.
+    angle: float = 0.0
+    #: The weight of the times in -ln L, for a single image. The fluctuations of a shower move the
+    #: times of all images together, so each of n images has this weight divided by √n.
     weight: float = 1.0
 
 
 @subroutine
 def refractivity_along_axis(air: AtmosphereTable, fit_frame: Record) -> tuple[float, float]:
-    """Return n - 1 at the ground and its scale length, of the exponential air along the z axis."""
-    low = interpolate_table(air.log_density, air.ground + _LOW)[0]
-    height = (_HIGH - _LOW) / (low - interpolate_table(air.log_density, air.ground + _HIGH)[0])
+    """Approximate the refractivity n - 1 along the pointing direction by an exponential.
+
+    Parameters
+    ----------
+    air
+        The atmosphere.
+    fit_frame
+        The event's record of ``FIT_FRAME_DTYPE``.
+
+    Returns
+    -------
+    refractivity
+        The exponential's value at the ground.
+    scale_length
+        The distance along the pointing over which it falls by a factor e, in m.
+    """
+    lower_log_density, _ = interpolate_table(air.log_density, air.ground + _LOWER_MATCH_HEIGHT)
+    upper_log_density, _ = interpolate_table(air.log_density, air.ground + _UPPER_MATCH_HEIGHT)
+    height_difference = _UPPER_MATCH_HEIGHT - _LOWER_MATCH_HEIGHT
+    scale_height = height_difference / (lower_log_density - upper_log_density)
     cos_zenith = max(math.sin(fit_frame.altitude), MIN_COS_ZENITH)
-    return REFRACTIVITY * math.exp(low + _LOW / height), height / cos_zenith
+    ground_density = math.exp(lower_log_density + _LOWER_MATCH_HEIGHT / scale_height)
+    return REFRACTIVITY * ground_density, scale_height / cos_zenith
 
 
 @subroutine
 def predict_arrival_times(
-    delay: TimingParameters, air: tuple[float, float], block: Record, work: Record
+    timing: TimingParameters,
+    refractivity_profile: tuple[float, float],
+    block: Record,
+    workspace: Record,
 ) -> None:
-    """Fill in the arrival times in nanoseconds, up to a constant, and their derivatives."""
-    row = work.u
-    k, reach = cast_like(math.exp(delay.log_slimness), row), cast_like(delay.reach, row)
-    geometry = cast_like(delay.geometry / _METRES_PER_NS, row)
-    refractivity = cast_like(delay.refraction * air[0] / _METRES_PER_NS, row)
-    stray, scale = cast_like(delay.stray / _METRES_PER_NS, row), cast_like(air[1], row)
-    angle = cast_like(100 * delay.angle / _METRES_PER_NS, row)
-    for i in pixel_indices(block.count):
-        u, a, sin2, h = work.u[i], work.a[i], work.sin2[i], reach * work.h[i]
-        inverse = f32(1) / (u * u * k + sin2)
-        r, slant = (u * h * k + a) * inverse, sin2 / (f32(1) + u)
-        thin = refractivity * exp(larger(r, -scale) * (f32(-1) / scale))
-        aside2 = work.q2[i] * inverse
-        aside, wide = math.sqrt(aside2 + f32(25)), math.sqrt(sin2 + f32(1e-5))
-        work.light[i] = geometry * r * slant - thin * scale + stray * aside + angle * wide
+    """Compute the arrival time of the light in each pixel of a block, and its derivatives.
 
-        by_r = (geometry * slant + (thin if r > -scale else f32(0))) * inverse
-        by_q2 = f32(0.5) * stray / aside * inverse
-        work.by_u[i] = (
-            by_r * (h * k + f32(2) * r * u * (f32(1) - k))
-            - geometry * r
-            + f32(2) * u * by_q2 * (aside2 * (f32(1) - k) - work.d2[i])
-            - angle * u / wide
+    Parameters
+    ----------
+    timing
+        The constants of the time model.
+    refractivity_profile
+        The result of `refractivity_along_axis`.
+    block
+        One block of pixels.
+    workspace
+        Holds the coordinates of the lines of sight. It receives the times in ``light``, in ns and
+        up to a common constant, and their derivatives by the coordinates.
+    """
+    ground_refractivity, slant_scale_length = refractivity_profile
+    pixel_row = workspace.u
+    k = cast_like(math.exp(timing.log_slimness), pixel_row)
+    h_factor = cast_like(timing.reach, pixel_row)
+    # Each "rate" is a delay in ns, per m or per rad.
+    geometric_rate = cast_like(timing.geometry / SPEED_OF_LIGHT_M_PER_NS, pixel_row)
+    ground_refractive_rate = cast_like(
+        timing.refraction * ground_refractivity / SPEED_OF_LIGHT_M_PER_NS, pixel_row
+    )
+    distance_lag_rate = cast_like(timing.stray / SPEED_OF_LIGHT_M_PER_NS, pixel_row)
+    scale_length = cast_like(slant_scale_length, pixel_row)
+    angle_lag_rate = cast_like(
+        _LAG_ANGLE_UNITS_PER_RADIAN * timing.angle / SPEED_OF_LIGHT_M_PER_NS, pixel_row
+    )
+
+    for i in pixel_indices(block.count):
+        u = workspace.u[i]
+        a = workspace.a[i]
+        sin2 = workspace.sin2[i]
+        h = h_factor * workspace.h[i]
+        inverse_denominator = f32(1) / (u * u * k + sin2)
+        r = (u * h * k + a) * inverse_denominator
+        one_minus_cos = sin2 / (f32(1) + u)
+        # The integral over n - 1 is a constant minus scale_length × its integrand at r. The limit
+        # on r keeps it finite for light from behind the telescope.
+        refractive_rate = ground_refractive_rate * exp(
+            larger(r, -scale_length) * (f32(-1) / scale_length)
         )
-        work.by_a[i], work.by_d2[i] = by_r - f32(2) * a * by_q2, sin2 * by_q2
-        work.by_h[i] = by_r * u * k * reach
+        axis_distance2 = workspace.q2[i] * inverse_denominator
+        axis_distance = math.sqrt(axis_distance2 + _LAG_DISTANCE_FLOOR2)
+        angle = math.sqrt(sin2 + _LAG_ANGLE_FLOOR2)
+        workspace.light[i] = (
+            geometric_rate * r * one_minus_cos
+            - refractive_rate * scale_length
+            + distance_lag_rate * axis_distance
+            + angle_lag_rate * angle
+        )
+
+        # The derivatives of the time by the numerator of r, and by q2.
+        dtime_dr = geometric_rate * one_minus_cos + (
+            refractive_rate if r > -scale_length else f32(0)
+        )
+        dtime_dnumerator = dtime_dr * inverse_denominator
+        dtime_dq2 = f32(0.5) * distance_lag_rate / axis_distance * inverse_denominator
+        workspace.dlight_du[i] = (
+            dtime_dnumerator * (h * k + f32(2) * r * u * (f32(1) - k))
+            - geometric_rate * r
+            + f32(2) * u * dtime_dq2 * (axis_distance2 * (f32(1) - k) - workspace.d2[i])
+            - angle_lag_rate * u / angle
+        )
+        workspace.dlight_da[i] = dtime_dnumerator - f32(2) * a * dtime_dq2
+        workspace.dlight_dd2[i] = sin2 * dtime_dq2
+        workspace.dlight_dh[i] = dtime_dnumerator * u * k * h_factor
 
 
 @subroutine
-def compare_times(weight_of_image: float, block: Record, work: Record, point: Record) -> None:
-    """Add an image's -ln L to a point, at its best time zero, and fit that out of the Jacobian."""
-    nil, share = cast_like(0.0, work.u), cast_like(weight_of_image, work.u)
-    precision, weight = work.scratch[0], work.curvature
+def _fit_time_offset(block: Record, workspace: Record) -> tuple[float, float]:
+    """Fit an image's time offset by iteratively reweighted least squares.
+
+    Return the offset in ns, and the sum of the Student-t weights, which stay in ``curvature``.
+    """
+    zero = cast_like(0.0, workspace.u)
+    precision = workspace.scratch[_ROW_PRECISION]
+    weights = workspace.curvature
+    time_offset = zero
+    total_weight = zero
+    for iteration in range(_N_OFFSET_ITERATIONS):
+        # The first iteration knows no offset yet, so it ignores the size of the residuals.
+        outlier_penalty = f32(1) if iteration > 0 else f32(0)
+        weighted_residuals = zero
+        total_weight = zero
+        for i in pixel_indices(block.count):
+            residual = block.measured[i] - workspace.light[i] - time_offset
+            weights[i] = precision[i] / (
+                TIME_STUDENT_T_DEGREES + outlier_penalty * residual * residual * precision[i]
+            )
+            weighted_residuals += weights[i] * residual
+            total_weight += weights[i]
+        time_offset += weighted_residuals / total_weight
+    return time_offset, total_weight
+
+
+@subroutine
+def _profile_jacobian(total_weight: float, block: Record, workspace: Record) -> None:
+    """Subtract from each derivative its weighted mean, which the time offset absorbs."""
+    weights = workspace.curvature
+    for k in range(LOG_DISTANCE + 1):
+        derivatives = workspace.jacobian[k]
+        weighted_sum = cast_like(0.0, workspace.u)
+        for i in pixel_indices(block.count):
+            weighted_sum += weights[i] * derivatives[i]
+        for i in pixel_indices(block.count):
+            derivatives[i] -= weighted_sum / total_weight
+
+    # The times do not depend on the length, the width and the size of the shower.
+    for k in range(LOG_DISTANCE + 1, N_PARAMETERS):
+        for i in pixel_indices(block.count):
+            workspace.jacobian[k, i] = f32(0)
+
+
+@subroutine
+def add_time_cost(image_weight: float, block: Record, workspace: Record, point: Record) -> None:
+    """Add -ln L of one image's times to a point, and compute each pixel's derivatives.
+
+    Parameters
+    ----------
+    image_weight
+        The factor on this image's -ln L.
+    block
+        The image's block of times, with their uncertainties in ``width``, in ns. Its row
+        ``expected`` receives the predicted times, including the image's fitted offset.
+    workspace
+        Holds the predicted times and their ``jacobian``, from which the offset is profiled out.
+        It receives ``slope`` and ``curvature``.
+    point
+        The record of ``POINT_DTYPE`` whose ``value`` is increased.
+    """
+    cost_factor = cast_like(image_weight, workspace.u)
+    precision = workspace.scratch[_ROW_PRECISION]
     for i in pixel_indices(block.count):
         precision[i] = block.weight[i] / (block.width[i] * block.width[i])
+    time_offset, total_weight = _fit_time_offset(block, workspace)
 
-    zero, weights = nil, nil
-    for round_ in range(5):
-        total, weights, robust = nil, nil, f32(1) if round_ else f32(0)
-        for i in pixel_indices(block.count):
-            late = block.measured[i] - work.light[i] - zero
-            weight[i] = precision[i] / (
-                TIME_STUDENT_T_DEGREES + robust * late * late * precision[i]
-            )
-            total += weight[i] * late
-            weights += weight[i]
-        zero += total / weights
-
-    total = nil
+    # -ln ℓ = (ν + 1) / 2 × ln(1 + pull² / ν). The weights of the offset's fit are its curvature.
+    weights = workspace.curvature
+    total_log = cast_like(0.0, workspace.u)
     for i in pixel_indices(block.count):
-        block.expected[i] = work.light[i] + zero
-        late = block.measured[i] - block.expected[i]
-        total += log(f32(1) + late * late * precision[i] / TIME_STUDENT_T_DEGREES)
-        weight[i] *= share * (TIME_STUDENT_T_DEGREES + f32(1))
-        work.slope[i] = -weight[i] * late
-    point.value += f32(0.5) * share * (TIME_STUDENT_T_DEGREES + f32(1)) * total
+        block.expected[i] = workspace.light[i] + time_offset
+        residual = block.measured[i] - block.expected[i]
+        total_log += log(f32(1) + residual * residual * precision[i] / TIME_STUDENT_T_DEGREES)
+        weights[i] *= cost_factor * (TIME_STUDENT_T_DEGREES + f32(1))
+        workspace.slope[i] = -weights[i] * residual
+    point.value += f32(0.5) * cost_factor * (TIME_STUDENT_T_DEGREES + f32(1)) * total_log
 
-    weights *= share * (TIME_STUDENT_T_DEGREES + f32(1))
-    for k in range(N_PARAMETERS):
-        row, total = work.jacobian[k], nil
-        for i in pixel_indices(block.count if k <= LOG_DISTANCE else 0):
-            total += weight[i] * row[i]
-        for i in pixel_indices(block.count):
-            row[i] = row[i] - total / weights if k <= LOG_DISTANCE else f32(0)
+    total_weight *= cost_factor * (TIME_STUDENT_T_DEGREES + f32(1))
+    _profile_jacobian(total_weight, block, workspace)

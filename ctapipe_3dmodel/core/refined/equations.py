@@ -1,65 +1,267 @@
-"""The refined model in plain NumPy, as the manual has it. Tests hold the kernels to this."""
+"""The refined model in plain NumPy, as ``docs/refined.md`` writes it.
 
-from typing import Any
+The fit does not call these functions. They are the readable twins of the compiled kernels in this
+subpackage, and ``tests/core/test_equations.py`` checks that both agree. So that they check the
+kernels' constants too, they spell out the manual's numbers.
+
+The symbols are the manual's. Lengths are in m, angles in rad, times in ns, charges in p.e., depths
+in g/cm² and densities in g/cm² per m.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from ..paper.equations import line_integral
+from ..paper.equations import LineOfSight, PerPixel, line_integral
 from .arrival_times import TimingParameters
+from .shape import (
+    DEPTH,
+    FALL,
+    LENGTH,
+    LOG_ANGLE,
+    LOG_LIGHT,
+    LOG_SIGMA_L,
+    LOG_SIGMA_T,
+    OFFSET,
+    ONE,
+    RISE,
+    SIZE,
+    TAIL,
+    WIDTH,
+)
+
+# Light
 
 
-def features(density: float, depth: float, ground_depth: float, own: np.ndarray) -> np.ndarray:
-    """Return the features, from ρ and X at the maximum, X at the ground and three parameters."""
-    length, width, size = own
-    air = np.log(density / 0.04), np.log(depth / 300), (ground_depth - depth) / 1000 - 1
-    return np.array([1, *air, size - 15, length, width])
+def shower_features(
+    density: float, depth: float, ground_depth: float, length: float, width: float, size: float
+) -> np.ndarray:
+    """Return the constant 1 and the six features of a shower, in the order of ``FEATURES``.
+
+    Parameters
+    ----------
+    density, depth
+        The air's density ρ and the slant depth X at the shower maximum.
+    ground_depth
+        The slant depth of the ground.
+    length, width, size
+        The last three fitted parameters.
+    """
+    log_density = np.log(density / 0.04)
+    log_depth = np.log(depth / 300)
+    air_below = (ground_depth - depth) / 1000 - 1
+    return np.array([1, log_density, log_depth, air_below, size - 15, length, width])
 
 
-def photon_density(line: Any, blur2: Any, shape: np.ndarray, x: np.ndarray, scale: float) -> Any:
-    """Return μ over S Δω cos θ, for the features x and the scale length X/ρ."""
-    (u, a, d2, h), total = line, 0.0
+def _broken_power_law(u: PerPixel, eta: float, rise: float, fall: float, tail: float) -> PerPixel:
+    """Return I_k, the angular distribution of a component with the constants r_k, f_k and t_k."""
+    y = np.log(np.sqrt(1 - u**2 + 0.003**2) / eta)
+    beyond_break = (y + np.sqrt(y**2 + 0.05**2)) / 2
+    return np.exp(rise * y - fall * beyond_break - tail * np.exp(y))
+
+
+def photon_density(
+    line: LineOfSight, blur2: PerPixel, shape: np.ndarray, features: np.ndarray, scale_length: float
+) -> PerPixel:
+    """Return μ / (S Δω cos θ), in p.e. per m² and sr. The twin of ``predict_charges``.
+
+    Parameters
+    ----------
+    line
+        The lines of sight.
+    blur2
+        β², the angular variance that the optical PSF and the pixel's size add.
+    shape
+        The model's coefficients, shape (n_components, n_properties, n_features).
+    features
+        The result of `shower_features`.
+    scale_length
+        X/ρ at the shower maximum.
+    """
+    total: PerPixel = 0.0
     for component in shape:
-        offset, (sigma_l, sigma_t, peak, eta) = component[0] @ x, np.exp(component[1:5] @ x)
-        rise, fall, log_tail = component[5:, 0]
-        y = np.log(np.sqrt(1 - u**2 + 0.003**2) / eta)
-        law = np.exp(rise * y - fall * (y + np.hypot(y, 0.05)) / 2 - np.exp(log_tail + y))
-        h_k = h + offset * scale
-        blurred = np.sqrt(sigma_t**2 + blur2 * h_k**2)
-        total = total + peak * law * line_integral(u, a, d2, h_k, sigma_l, blurred)
+        offset = component[OFFSET] @ features
+        sigma_l = np.exp(component[LOG_SIGMA_L] @ features)
+        sigma_t = np.exp(component[LOG_SIGMA_T] @ features)
+        brightness = np.exp(component[LOG_LIGHT] @ features)
+        eta = np.exp(component[LOG_ANGLE] @ features)
+        tail = np.exp(component[TAIL, ONE])
+
+        h_k = line.h + offset * scale_length
+        blurred_sigma_t = np.sqrt(sigma_t**2 + blur2 * h_k**2)
+        integral = line_integral(line._replace(h=h_k), sigma_l, blurred_sigma_t)
+        angular = _broken_power_law(line.u, eta, component[RISE, ONE], component[FALL, ONE], tail)
+        total = total + brightness * angular * integral
     return total
 
 
-def arrival_time(line: Any, delay: TimingParameters, refractivity: float, scale: float) -> Any:
-    """Return t in ns, up to a constant, in air whose n - 1 falls over a scale length."""
-    (u, a, d2, h), k = line, np.exp(delay.log_slimness)
-    r = (u * delay.reach * h * k + a) / (u**2 * k + 1 - u**2)
-    in_air = refractivity * scale * (1 - np.exp(-np.maximum(r, -scale) / scale))
-    aside2 = ((1 - u**2) * d2 - a**2) / (u**2 * k + 1 - u**2)
-    lag = delay.stray * np.sqrt(aside2 + 5**2) + delay.angle * np.sqrt(1 - u**2 + 1e-5) / 0.01
-    return (delay.geometry * r * (1 - u) + delay.refraction * in_air + lag) / 0.299792458
+class GeomagneticStretch(NamedTuple):
+    """What the geomagnetic field changes in the pixels of one telescope."""
+
+    #: Added to ln μ.
+    log_brightening: PerPixel
+    #: Added to β², in rad².
+    extra_blur2: PerPixel
+    #: Added to the direction of the line of sight across the image, in rad.
+    shift: PerPixel
 
 
-def stretch(c: np.ndarray, field: float, phi: float, d: float, epsilon: Any, density: float) -> Any:
-    """Return what the Earth's field adds to ln μ, to β² and to the angle across the image.
+def geomagnetic_stretch(
+    c: np.ndarray, field: float, phi: float, impact: float, epsilon: PerPixel, density: float
+) -> GeomagneticStretch:
+    """Compute the effect of the geomagnetic field. The twin of ``apply_geomagnetic_stretch``.
 
-    ``field`` is its part across the axis in µT. The telescope lies at the azimuth φ from
-    the Lorentz force, and at the distance D from the axis.
+    Parameters
+    ----------
+    c
+        The constants c₀ to c₈.
+    field
+        B, the component of the field across the shower axis, in µT.
+    phi
+        φ, the azimuth of the telescope about the axis, counted from the Lorentz force.
+    impact
+        D, the distance of the telescope from the axis.
+    epsilon
+        ε, the angle between each line of sight and the axis.
+    density
+        ρ at the shower maximum.
     """
-    thinness, x = min(0.04 / density, 3) / 30**2, np.minimum(epsilon / 0.02, 2.5)
-    s, side = thinness * (field**2 - 20**2), d**2 / (d**2 + 20**2)
-    cos, sin = thinness * field**2 * side * np.array([np.cos(2 * phi), np.sin(2 * phi)])
-    brighter = s * (c[0] + c[1] * x) + cos * (c[2] + c[3] * x + c[4] * x**2)
-    return brighter, 1e-7 * (c[5] * s + c[6] * cos), 1e-3 * side**0.5 * sin * (c[7] + c[8] * x)
+    tau = min(0.04 / density, 3) / 30**2
+    s = tau * (field**2 - 20**2)
+    w = impact**2 / (impact**2 + 20**2)
+    p_cos = tau * field**2 * w * np.cos(2 * phi)
+    p_sin = tau * field**2 * w * np.sin(2 * phi)
+    x = np.minimum(epsilon / 0.02, 2.5)
+    return GeomagneticStretch(
+        log_brightening=s * (c[0] + c[1] * x) + p_cos * (c[2] + c[3] * x + c[4] * x**2),
+        extra_blur2=(c[5] * s + c[6] * p_cos) * 1e-7,
+        shift=np.sqrt(w) * p_sin * (c[7] + c[8] * x) * 1e-3,
+    )
 
 
-def charge_cost(q: Any, mu: Any, fading: Any, noise: tuple[Any, Any, Any], nu: float) -> Any:
-    """Return -ln ℓ of a charge q above the pedestal. ``noise`` is σ_ped, F and v."""
-    (sigma, fano, v), m = noise, mu - fading * mu / (mu + fading / 0.75 + 1e-6)
-    k, n, mean = fano / v, np.maximum(q + sigma**2 / fano, 1e-9), m + sigma**2 / fano
-    deviance = 2 / fano * (n * np.log(n / mean) - (n + k) * np.log((n + k) / (mean + k)))
-    return nu / 2 * np.log1p(deviance / nu)
+# Times
 
 
-def time_cost(late: np.ndarray, sigma: np.ndarray) -> float:
-    """Return -ln L of one image's times, given how late each is at the best time zero."""
-    return (4 + 1) / 2 * np.log1p((late / sigma) ** 2 / 4).sum()
+def arrival_time(
+    line: LineOfSight, timing: TimingParameters, refractivity: float, scale_length: float
+) -> PerPixel:
+    """Return the arrival time t, up to a constant. The twin of ``predict_arrival_times``.
+
+    Parameters
+    ----------
+    line
+        The lines of sight.
+    timing
+        The constants ln k and g₁ to g₅.
+    refractivity
+        n - 1 at the ground.
+    scale_length
+        The distance along the line of sight over which n - 1 falls by a factor e.
+    """
+    u, a, d2, h = line
+    sin2 = 1 - u**2
+    k = np.exp(timing.log_slimness)
+    r = (timing.reach * u * h * k + a) / (u**2 * k + sin2)
+    geometric_path = r * (1 - u)
+
+    # ∫ (n - 1) ds from 0 to r. The limit keeps it finite for light from behind the telescope.
+    limited_r = np.maximum(r, -scale_length)
+    refractive_path = refractivity * scale_length * (1 - np.exp(-limited_r / scale_length))
+
+    axis_distance2 = (d2 * sin2 - a**2) / (u**2 * k + sin2)
+    lag = timing.stray * np.sqrt(axis_distance2 + 5**2) + timing.angle * np.sqrt(sin2 + 1e-5) / 0.01
+    path = timing.geometry * geometric_path + timing.refraction * refractive_path + lag
+    return path / 0.299792458
+
+
+def time_cost(residuals: np.ndarray, sigma: PerPixel) -> float:
+    """Return -ln L of one image's times, for Student's t with 4 degrees of freedom.
+
+    Its minimum over the image's time offset is the twin of ``add_time_cost``.
+
+    Parameters
+    ----------
+    residuals
+        The measured minus the expected times.
+    sigma
+        Their uncertainties.
+    """
+    return (4 + 1) / 2 * np.log1p((residuals / sigma) ** 2 / 4).sum()
+
+
+# Likelihood and prior
+
+
+def _mean_reading(mu: PerPixel, bias: PerPixel) -> PerPixel:
+    """Return m, the mean charge that the extractor reads for μ photoelectrons."""
+    return mu - bias * mu / (mu + bias / 0.75 + 1e-6)
+
+
+def _negative_binomial_deviance(count: PerPixel, mean: PerPixel, k: PerPixel) -> PerPixel:
+    """Return the deviance of a negative binomial with the variance mean + mean² / k."""
+    return 2 * (count * np.log(count / mean) - (count + k) * np.log((count + k) / (mean + k)))
+
+
+def charge_cost(
+    charge: PerPixel,
+    mu: PerPixel,
+    bias: PerPixel,
+    pedestal_width: PerPixel,
+    fano: PerPixel,
+    relative_variance: PerPixel,
+    degrees_of_freedom: float,
+) -> PerPixel:
+    """Return -ln ℓ of each pixel's charge. The twin of ``add_negative_binomial_cost``.
+
+    Parameters
+    ----------
+    charge
+        The measured charge above the pedestal's level.
+    mu
+        μ, the expected number of photoelectrons.
+    bias
+        f, the extractor's bias.
+    pedestal_width, fano, relative_variance
+        σ_ped, F and v of the variance V.
+    degrees_of_freedom
+        ν of the Student-t tails.
+    """
+    background = pedestal_width**2 / fano
+    count = np.maximum(charge + background, 1e-9)
+    mean = _mean_reading(mu, bias) + background
+    deviance = _negative_binomial_deviance(count, mean, fano / relative_variance) / fano
+    return degrees_of_freedom / 2 * np.log1p(deviance / degrees_of_freedom)
+
+
+def no_trigger_probability(light: PerPixel, threshold: PerPixel, softness: PerPixel) -> PerPixel:
+    """Return the probability that a telescope does not trigger. ``no_trigger_cost`` is its -ln.
+
+    Parameters
+    ----------
+    light
+        The charge that the telescope should see around the shower maximum.
+    threshold
+        The charge at which half of the showers trigger.
+    softness
+        The width of the logistic step, in ln(light).
+    """
+    below_threshold = 1 / (1 + (light / threshold) ** (1 / softness))
+    return 0.03 + 0.97 * below_threshold
+
+
+def prior_cost(prior: np.ndarray, features: np.ndarray) -> float:
+    """Return -ln of the prior on the shower's size and shape. The twin of ``add_shower_prior``.
+
+    Parameters
+    ----------
+    prior
+        The constants of the Gaussian priors of ln X, length and width, shape (3, 4).
+    features
+        The result of `shower_features`.
+    """
+    size = features[SIZE]
+    mean, mean_slope, log_spread, spread_slope = prior.T
+    deviation = features[[DEPTH, LENGTH, WIDTH]] - (mean + mean_slope * size)
+    spread = np.exp(log_spread + spread_slope * size)
+    # The size is about ln E, and a spectrum dN/dE ∝ E⁻² has dN / d ln E ∝ exp(-ln E).
+    return size + 0.5 * np.sum((deviation / spread) ** 2)

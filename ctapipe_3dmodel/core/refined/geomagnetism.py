@@ -1,32 +1,138 @@
-"""How the Earth's field stretches a shower, along the direction of the Lorentz force.
+"""A first-order correction for the stretch of a shower by the geomagnetic field.
 
-The light model is symmetric about the axis. Seen from one telescope, the stretch makes an
-image brighter or fainter, wider or narrower, and turns it. These are small, so they are
-worked out once, near the minimum, and folded into the pixels.
+The field separates electrons from positrons, and so stretches the shower along the Lorentz force.
+Seen from one telescope, that makes the image brighter or fainter, wider or narrower, and rotates
+it. The light model itself is symmetric about the axis. The three effects are small, so they are
+computed once, near the minimum, and folded into the acceptance, blur and direction of each pixel.
+
+Let B be the field across the axis, and let the telescope lie at the distance D from the axis and
+at the azimuth φ from the force. With ρ the density at the shower maximum,
+
+    τ = min(ρ_typical / ρ, 3) / (30 µT)²,      s = τ (B² - (20 µT)²),
+    w = D² / (D² + (20 m)²),      P = τ B² w,      x = min(ε / 20 mrad, 2.5).
+
+`GEOMAGNETIC_TERMS` lists the terms that are made of these. The NumPy twin is
+``geomagnetic_stretch`` in `equations`. The calibration's constants refer to the scales and limits
+in this module, so these must not change.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from ..camera.pixel_blocks import ROLE_TIMES, PixelBlocks
 from ..geometry.atmosphere_table import AtmosphereTable, interpolate_table, locate_maximum
-from ..geometry.parameters import shower_axis, shower_barycentre
+from ..geometry.parameters import SOURCE_X, Vector, shower_axis, shower_barycentre
 from ..geometry.vectors import add_scaled, as_vector, cross, dot
-from ..numerics.compiled import kernel
+from ..numerics.compiled import Record, kernel, subroutine
 from ..numerics.vector_math import exp, is_finite, smaller
 from .shape import TYPICAL_DENSITY
 
-#: With S the squared field across the axis, φ the telescope's azimuth about the axis from
-#: the force, and x the angle to the axis over 20 mrad, the constants multiply
+#: The names of the constants c₀ to c₈, as calibration files store them, and what each multiplies.
 GEOMAGNETIC_TERMS = (
-    *("light", "light_x", "light_cos", "light_cos_x", "light_cos_x2"),  # S, S cos 2φ in ln q
-    *("blur", "blur_cos"),  # the same in the blur's variance, in 0.1 mrad²
-    *("turn", "turn_x"),  # S sin 2φ in a shift across the image, in mrad
+    "light",  # c₀: s, in ln μ
+    "light_x",  # c₁: s x, in ln μ
+    "light_cos",  # c₂: P cos 2φ, in ln μ
+    "light_cos_x",  # c₃: P cos 2φ x, in ln μ
+    "light_cos_x2",  # c₄: P cos 2φ x², in ln μ
+    "blur",  # c₅: s, in the variance of the blur, in 0.1 mrad²
+    "blur_cos",  # c₆: P cos 2φ, in the variance of the blur, in 0.1 mrad²
+    "turn",  # c₇: √w P sin 2φ, in the shift across the image, in mrad
+    "turn_x",  # c₈: √w P sin 2φ x, in the shift across the image, in mrad
 )
-#: S is 1 for this field in µT, at the typical density. It counts from the second, which
-#: stands for a field that is unknown.
-_UNIT, _USUAL = 30.0, 20.0
+
+#: The unit of the field in τ, in µT.
+_FIELD_UNIT = 30.0
+#: The field at which s is zero, in µT. An event whose field is unknown gets no correction, so it
+#: is treated as if it had this one.
+_REFERENCE_FIELD = 20.0
+#: The upper limit of ρ_typical / ρ. In thinner air, the particles are deflected over longer paths.
+_MAX_THINNESS = 3.0
+#: The square of the impact distance at which w is 1/2, in m². The terms in φ fade out close to
+#: the axis, where a telescope sees the shower from no particular side.
+_NEAR_AXIS_IMPACT2 = 20.0**2
+#: x per rad of the angle ε to the axis: 1 / 20 mrad.
+_X_PER_RADIAN = 50.0
+#: The upper limit of x, which keeps the polynomials in x from growing far from the image.
+_MAX_X = 2.5
+#: The unit of the terms of the blur, in rad².
+_BLUR2_UNIT = 1e-7
+#: The unit of the terms of the shift, in rad.
+_SHIFT_UNIT = 1e-3
+
+
+class _Deflection(NamedTuple):
+    """A shower in the geomagnetic field. The vectors are in the fit frame."""
+
+    #: The unit vector along the axis.
+    axis: Vector
+    #: The position of the barycentre, in m.
+    barycentre: Vector
+    #: The field × the axis, in µT. It lies along the Lorentz force, and its length is B.
+    force: Vector
+    #: τ, in 1/µT².
+    tau: float
+    #: s.
+    strength: float
+
+
+@subroutine
+def _describe_deflection(
+    air: AtmosphereTable, fit_frame: Record, parameters: np.ndarray
+) -> _Deflection:
+    axis = shower_axis(parameters)
+    barycentre = shower_barycentre(parameters)
+    altitude, _ = locate_maximum(air, fit_frame, parameters)
+    log_density, _ = interpolate_table(air.log_density, altitude)
+    tau = min(TYPICAL_DENSITY / math.exp(log_density), _MAX_THINNESS) / _FIELD_UNIT**2
+    force = cross(as_vector(fit_frame.field), axis)
+    strength = (dot(force, force) - _REFERENCE_FIELD**2) * tau
+    return _Deflection(axis, barycentre, force, tau, strength)
+
+
+@subroutine
+def _view_from_telescope(deflection: _Deflection, telescope: Vector) -> tuple[Vector, float, float]:
+    """Return the direction across a telescope's image times √w, P cos 2φ, and P sin 2φ."""
+    axis, barycentre, force, tau, _ = deflection
+    # This vector has the length D.
+    normal = cross(axis, add_scaled(barycentre, -1.0, telescope))
+    scale = 1 / math.sqrt(dot(normal, normal) + _NEAR_AXIS_IMPACT2)
+    across_image = add_scaled((0.0, 0.0, 0.0), scale, normal)
+    force_along = dot(cross(across_image, axis), force)  # √w B cos φ
+    force_across = dot(across_image, force)  # √w B sin φ
+    p_cos = (force_along**2 - force_across**2) * tau
+    p_sin = 2 * force_along * force_across * tau
+    return across_image, p_cos, p_sin
+
+
+@subroutine
+def _stretch_block(c: np.ndarray, deflection: _Deflection, block: Record) -> None:
+    """Apply the terms with the constants c₀ to c₈ to the pixels of one block."""
+    axis = deflection.axis
+    strength = deflection.strength
+    # The pixels of a telescope follow each other, so its view is computed only at the first.
+    telescope = -1
+    across_image = (0.0, 0.0, 0.0)
+    p_cos = p_sin = 0.0
+    for i in range(block.count):
+        if block.telescope[i] != telescope:
+            telescope = block.telescope[i]
+            position = (block.telescope_x[i], block.telescope_y[i], block.telescope_z[i])
+            across_image, p_cos, p_sin = _view_from_telescope(deflection, position)
+
+        epsilon2 = (block.x[i] - axis[0]) ** 2 + (block.y[i] - axis[1]) ** 2
+        x = smaller(_X_PER_RADIAN * math.sqrt(epsilon2), _MAX_X)
+        log_brightening = strength * (c[0] + c[1] * x) + p_cos * (c[2] + x * (c[3] + c[4] * x))
+        block.acceptance[i] *= exp(np.float32(log_brightening))
+
+        blur2 = block.blur2[i] + _BLUR2_UNIT * (c[5] * strength + c[6] * p_cos)
+        block.blur2[i] = max(blur2, 0.0)
+
+        shift = _SHIFT_UNIT * p_sin * (c[7] + c[8] * x)
+        block.x[i] += shift * across_image[0]
+        block.y[i] += shift * across_image[1]
+        block.z[i] += shift * across_image[2]
 
 
 @kernel
@@ -37,39 +143,27 @@ def apply_geomagnetic_stretch(
     parameters: np.ndarray,
     pixels: PixelBlocks,
 ) -> None:
-    """Change the pixels so that a symmetric shower gives them the light of a stretched one."""
-    c = constants
+    """Change the pixels, so that a symmetric shower gives them the light of a stretched one.
+
+    Parameters
+    ----------
+    constants
+        c₀ to c₈, in the order of `GEOMAGNETIC_TERMS`.
+    air
+        The atmosphere.
+    fit_frames
+        Records of ``FIT_FRAME_DTYPE``, shape (n_events,). An event with a field of NaN is skipped.
+    parameters
+        Shower parameters near the minimum, shape (n_events, 8). An event with NaN is skipped.
+    pixels
+        The events' pixels, which are changed in place. Blocks of arrival times stay as they are.
+    """
     for event in range(len(fit_frames)):
-        fit_frame, where = fit_frames[event], parameters[event]
-        first, stop = pixels.first_block[event], pixels.first_block[event + 1]
-        if first == stop or not is_finite(fit_frame.field[0] + where[0]):
+        fit_frame = fit_frames[event]
+        blocks = pixels.blocks[pixels.first_block[event] : pixels.first_block[event + 1]]
+        if len(blocks) == 0 or not is_finite(fit_frame.field[0] + parameters[event, SOURCE_X]):
             continue
-        axis, centre = shower_axis(where), shower_barycentre(where)
-        density = math.exp(
-            interpolate_table(air.log_density, locate_maximum(air, fit_frame, where)[0])[0]
-        )
-        thinness = min(TYPICAL_DENSITY / density, 3.0) / _UNIT**2
-        force = cross(as_vector(fit_frame.field), axis)
-        strength = (dot(force, force) - _USUAL**2) * thinness
-        for block in pixels.blocks[first:stop]:
-            telescope, cos, sin, normal = -1, 0.0, 0.0, (0.0, 0.0, 0.0)
-            for i in range(0 if block.role == ROLE_TIMES else block.count):
-                if block.telescope[i] != telescope:
-                    telescope = block.telescope[i]
-                    place = block.telescope_x[i], block.telescope_y[i], block.telescope_z[i]
-                    normal = cross(axis, add_scaled(centre, -1.0, place))
-                    # A telescope close to the axis sees the shower from no side.
-                    normal = add_scaled(
-                        (0.0, 0.0, 0.0), 1 / math.sqrt(dot(normal, normal) + 400), normal
-                    )
-                    along, across = dot(cross(normal, axis), force), dot(normal, force)
-                    cos, sin = (along**2 - across**2) * thinness, 2 * along * across * thinness
-                angle2 = (block.x[i] - axis[0]) ** 2 + (block.y[i] - axis[1]) ** 2
-                x = smaller(50 * math.sqrt(angle2), 2.5)
-                brighter = strength * (c[0] + c[1] * x) + cos * (c[2] + x * (c[3] + c[4] * x))
-                block.acceptance[i] *= exp(np.float32(brighter))
-                block.blur2[i] = max(block.blur2[i] + 1e-7 * (c[5] * strength + c[6] * cos), 0.0)
-                shift = 1e-3 * sin * (c[7] + c[8] * x)
-                block.x[i] += shift * normal[0]
-                block.y[i] += shift * normal[1]
-                block.z[i] += shift * normal[2]
+        deflection = _describe_deflection(air, fit_frame, parameters[event])
+        for block in blocks:
+            if block.role != ROLE_TIMES:
+                _stretch_block(constants, deflection, block)

@@ -1,4 +1,17 @@
-"""How well the refined model describes an event, in several respects."""
+"""Goodness-of-fit statistics of the refined model, which the neural networks read after the fit.
+
+A hadronic shower differs from the gamma-ray model in several ways, and each has a statistic:
+
+- the charges scatter more: means of the deviance;
+- whole images disagree with the common shower: score tests of their brightness and shape;
+- the light comes in lumps: the correlation of the residuals of neighbouring pixels;
+- there is light far from the image: an excess of bright pixels that are in time with it;
+- muons arrive early: the residuals of the pulse times.
+
+A "pull" is a residual in standard deviations. Most denominators start from a pseudo-count, so that
+each statistic is finite for any event. The pseudo-counts and the other constants are chosen values.
+The networks of a calibration are trained on these definitions, so a change needs new calibrations.
+"""
 
 import math
 
@@ -15,220 +28,419 @@ from ..status import Status
 from .arrival_times import TIME_STUDENT_T_DEGREES
 from .likelihood import charge_residual, no_trigger_cost
 
-_MEASURES = {
-    "everywhere": "mean deviance",
-    "inside": "the same where the model is bright",
-    "outside": "and where it is dark",
-    "worst": "the largest deviance of a pixel with too much charge",
-    "stray": "share of the cleaned charge that the model cannot explain",
-    "dark_excess": "significance of the excess where the model is dark",
-    "surplus": "ln of measured over expected charge",
-    "imbalance": "χ² of the images' brightness, for each image",
-    "distortion": "χ² of their place, tilt, length and width, for each image",
-    "lumpiness": "significance of the correlation between neighbours' residuals",
-    "n_compared": "pixels that are no idle upper limits",
-    "light": "expected in all of them",
-    "n_timed": "pixels with a time",
-    "time_misfit": "their mean -ln ℓ",
-    "time_gain": "Σ measured × expected time over their variance",
-    "time_norm": "Σ expected² over it: the ratio of the two is 1 for the right clock",
-    "early": "significance of light that comes before the model's",
-    "far_light": "significance of bright pixels in time with the shower, beyond its rings",
-    "ring_light": "mean charge of the outer rings' pixels in time with it, in pedestal widths",
-    "concentration": "share of the cleaned charge in each image's brightest pixel",
-    "n_non_triggered": "telescopes",
-    "no_trigger_cost": "their -ln L",
-}
-GOODNESS_DTYPE = np.dtype([(name, "f8") for name in _MEASURES])
-#: Expected photoelectrons at which a pixel is half inside the image.
-_HALF_INSIDE = 3.0
-#: An excess counts as stray light beyond this many standard deviations.
-_STRAY = 2.0
-#: The ways in which one image can disagree: brightness, then five of shape.
+#: The statistics of one event. A field has no unit unless its comment gives one.
+GOODNESS_DTYPE = np.dtype(
+    [
+        # The mean deviance of the compared pixels.
+        ("everywhere", "f8"),
+        # The mean deviance, weighted to the pixels in which the model is bright.
+        ("inside", "f8"),
+        # The mean deviance, weighted to the pixels in which the model is dark.
+        ("outside", "f8"),
+        # The largest deviance of a pixel that has more charge than expected.
+        ("worst", "f8"),
+        # The charge that the model cannot explain, as a fraction of the cleaned intensity.
+        ("stray", "f8"),
+        # The significance of the excess charge where the model is dark, in standard deviations.
+        ("dark_excess", "f8"),
+        # ln of the measured over the expected total charge.
+        ("surplus", "f8"),
+        # χ² of the brightness of an image, averaged over the images.
+        ("imbalance", "f8"),
+        # χ² of the position, tilt, length and width of an image, averaged over the images.
+        ("distortion", "f8"),
+        # The significance of the correlation between neighbours' pulls, in standard deviations.
+        ("lumpiness", "f8"),
+        # The number of compared pixels: all but the upper limits that the model stays below.
+        ("n_compared", "f8"),
+        # The expected charge in all fitted pixels, in p.e.
+        ("light", "f8"),
+        # The number of pixels whose time was fitted.
+        ("n_timed", "f8"),
+        # Their mean ln(1 + pull² / ν), which is proportional to -ln ℓ.
+        ("time_misfit", "f8"),
+        # Σ measured time × expected time / σ², with times counted from each image's mean.
+        ("time_gain", "f8"),
+        # Σ expected time² / σ². The previous field equals this one if the clock runs at the right
+        # rate; their ratio is the slope of a regression of the measured on the expected times.
+        ("time_norm", "f8"),
+        # The significance of light that arrives before the model's.
+        ("early", "f8"),
+        # The significance of the excess of bright pixels that are in time with the image, beyond
+        # the image and its first ring of neighbours, in standard deviations.
+        ("far_light", "f8"),
+        # The mean charge of the pixels in the outer rings that are in time with the image, in
+        # pedestal widths.
+        ("ring_light", "f8"),
+        # The fraction of the cleaned intensity that is in the brightest pixel of each image.
+        ("concentration", "f8"),
+        # The number of non-triggered telescopes in the likelihood.
+        ("n_non_triggered", "f8"),
+        # Their -ln L.
+        ("no_trigger_cost", "f8"),
+    ]
+)
+
+#: The number of modes in which an image can differ from the model; see `_image_modes`.
 _N_MODES = 6
-#: A pixel is bright above this many pedestal widths, and is in time within this many ns.
-_BRIGHT, _IN_TIME = f32(2.5), f32(4.0)
+#: The first mode is the brightness. The others change the shape.
+_BRIGHTNESS_MODE = 0
+
+#: The sums over one event's pixels from which the statistics of the charges are computed.
+_SUMS_DTYPE = np.dtype(
+    [
+        ("n_compared", "f8"),  # the number of compared pixels
+        ("deviance", "f8"),  # Σ deviance
+        ("n_inside", "f8"),  # Σ of the fraction by which each pixel is inside the image
+        ("inside_deviance", "f8"),  # Σ that fraction × deviance
+        ("worst_deviance", "f8"),  # the largest deviance of a pixel with an excess
+        ("stray_charge", "f8"),  # Σ of the significant part of each excess, in p.e.
+        ("dark_excess", "f8"),  # Σ fraction outside × residual / variance, in 1/p.e.
+        ("dark_variance", "f8"),  # the variance of that sum, in 1/p.e.²
+        ("expected_charge", "f8"),  # in p.e.
+        ("measured_charge", "f8"),  # in p.e.
+        ("peak_charge", "f8"),  # Σ of the brightest pixel of each image, in p.e.
+        ("brightness_chi2", "f8"),  # Σ over the images
+        ("shape_chi2", "f8"),  # Σ over the images and the modes of their shape
+        ("neighbour_products", "f8"),  # Σ pull × pull over pairs of neighbours
+        ("n_neighbour_pairs", "f8"),  # the number of pairs in which both have a pull
+        ("far_excess", "f8"),  # the number of far pixels that are bright and in time, minus chance
+        ("far_variance", "f8"),  # the binomial variance of that number
+        ("ring_charge", "f8"),  # Σ over the outer rings' pixels in time, in pedestal widths
+        ("n_ring_pixels", "f8"),  # the number of those pixels
+        # For the present image: the score of each mode's amplitude, and its Fisher information.
+        ("mode_score", "f8", _N_MODES),
+        ("mode_information", "f8", _N_MODES),
+    ]
+)
+
+#: The expected charge at which a pixel counts as half inside the image, in p.e.
+_HALF_INSIDE_CHARGE = 3.0
+#: The part of an excess beyond this many standard deviations counts as stray charge.
+_STRAY_SIGMAS = 2.0
+#: The limit of a charge's pull in the correlation of neighbours, so that no pixel dominates it.
+_MAX_CHARGE_PULL = 3.0
+#: The limit of a pixel's coordinates in the modes, in lengths and widths of its image.
+_MAX_MODE_COORDINATE = 3.0
+
+#: A pixel is bright above this many pedestal widths.
+_BRIGHT_PEDESTAL_WIDTHS = f32(2.5)
+#: A pixel is in time if it peaks this close to the mean time of the image, in ns.
+_IN_TIME_WINDOW = f32(4.0)
+#: The limit of a pixel's charge in the mean of the outer rings, in pedestal widths.
+_MAX_RING_CHARGE = 4.0
+#: That mean starts from this many empty pixels.
+_RING_PSEUDO_COUNT = 10
+
+#: A time counts as early by its pull beyond this many standard deviations.
+_EARLY_SIGMAS = 2
+#: The most that one pixel adds to the early light, in standard deviations.
+_MAX_EARLINESS = 3.0
+#: The limit of a time's pull in the regression of the measured on the expected times.
+_MAX_TIME_PULL = 10.0
+#: The mean misfit of the times starts from this many ordinary pixels.
+_TIME_PSEUDO_COUNT = 2
+#: The misfit of each of these ordinary pixels.
+_ORDINARY_TIME_MISFIT = 0.25
+
+
+@subroutine
+def _image_pixels(prepared: PreparedBatch, moments: Record, n_rings: int) -> np.ndarray:
+    """Return the camera's indices of a cleaned image's pixels, and then those of its rings."""
+    first = prepared.batch.images[moments.image].first_charge
+    return prepared.cleaned.pixel[first : first + prepared.cleaned.length[moments.image, n_rings]]
 
 
 @inlined
-def _modes(view: Record, cos: float, sin: float, block: Record, i: int) -> tuple[float, ...]:
-    """Return the low moments at a pixel, in units of its image's length and width."""
-    x, y = block.x[i] / block.z[i] - view.x, block.y[i] / block.z[i] - view.y
-    along = clip((x * cos + y * sin) / view.length, -3.0, 3.0)
-    across = clip((y * cos - x * sin) / view.width, -3.0, 3.0)
+def _image_modes(
+    moments: Record, cos_psi: float, sin_psi: float, block: Record, i: int
+) -> tuple[float, ...]:
+    """Return the relative change of a pixel's charge under each small change of its image.
+
+    These are Hermite polynomials in the image's own coordinates. They stand for the brightness,
+    the shifts along and across the image, its tilt, its length and its width.
+    """
+    x = block.x[i] / block.z[i] - moments.x
+    y = block.y[i] / block.z[i] - moments.y
+    limit = _MAX_MODE_COORDINATE
+    along = clip((x * cos_psi + y * sin_psi) / moments.length, -limit, limit)
+    across = clip((y * cos_psi - x * sin_psi) / moments.width, -limit, limit)
     return 1.0, along, across, along * across, along * along - 1, across * across - 1
 
 
 @subroutine
-def _count_far_light(
+def _add_image_residuals(
+    moments: Record,
+    camera_pixels: np.ndarray,
+    blocks: np.ndarray,
+    first_place: int,
+    pulls: np.ndarray,
+    sums: Record,
+) -> None:
+    """Add the residuals of one image's charges to the sums, and enter its pulls in the camera.
+
+    The image's pixels follow each other in the event's blocks, from ``first_place`` on.
+    """
+    cos_psi = math.cos(moments.psi)
+    sin_psi = math.sin(moments.psi)
+    score = sums.mode_score
+    information = sums.mode_information
+    for mode in range(_N_MODES):
+        score[mode] = 0.0
+        information[mode] = 1.0
+
+    peak_charge = 0.0
+    for index in range(len(camera_pixels)):
+        block = blocks[(first_place + index) // BLOCK_SIZE]
+        i = (first_place + index) % BLOCK_SIZE
+        expected = min(block.expected[i], block.ceiling[i])
+        sums.expected_charge += expected
+        peak_charge = max(peak_charge, block.measured[i])
+        # An upper limit that the model stays below says nothing, and counts as measured correctly.
+        sums.measured_charge += block.measured[i] if expected >= block.floor[i] else expected
+        if expected < block.floor[i]:
+            continue
+
+        deviance, excess, variance = charge_residual(block, i, expected)
+        inside = expected / (expected + _HALF_INSIDE_CHARGE)
+        precision = 1 / variance
+        sums.n_compared += 1
+        sums.deviance += deviance
+        sums.inside_deviance += inside * deviance
+        sums.n_inside += inside
+        if excess > 0:
+            sums.worst_deviance = max(sums.worst_deviance, deviance)
+        sums.stray_charge += max(excess - _STRAY_SIGMAS * math.sqrt(variance), 0.0)
+        sums.dark_excess += (1 - inside) * (block.measured[i] - expected) * precision
+        sums.dark_variance += (1 - inside) ** 2 * precision
+
+        pull = excess * math.sqrt(precision)
+        pulls[camera_pixels[index]] = clip(pull, -_MAX_CHARGE_PULL, _MAX_CHARGE_PULL)
+        modes = _image_modes(moments, cos_psi, sin_psi, block, i)
+        for mode in range(_N_MODES):
+            score[mode] += modes[mode] * excess * expected * precision
+            information[mode] += (modes[mode] * expected) ** 2 * precision
+
+    # A score test for each mode: score² / information follows χ² with one degree of freedom.
+    sums.peak_charge += peak_charge
+    sums.brightness_chi2 += score[_BRIGHTNESS_MODE] ** 2 / information[_BRIGHTNESS_MODE]
+    for mode in range(_BRIGHTNESS_MODE + 1, _N_MODES):
+        sums.shape_chi2 += score[mode] ** 2 / information[mode]
+
+
+@subroutine
+def _add_neighbour_correlation(
+    prepared: PreparedBatch, moments: Record, pulls: np.ndarray, sums: Record
+) -> None:
+    """Add the products of the pulls of neighbouring pixels to the sums, each pair once."""
+    telescope = prepared.array.telescopes[prepared.batch.images[moments.image].telescope]
+    for pixel in _image_pixels(prepared, moments, N_RINGS):
+        neighbours = prepared.array.pixels[telescope.first_pixel + pixel].neighbours
+        for slot in range(MAX_NEIGHBOURS):
+            if neighbours[slot] > pixel:
+                product = pulls[pixel] * pulls[neighbours[slot]]
+                sums.neighbour_products += product
+                if product != 0:
+                    sums.n_neighbour_pairs += 1
+
+
+@subroutine
+def _count_far_pixels(
     charge: np.ndarray,
     time: np.ndarray,
-    level: np.ndarray,
-    width: np.ndarray,
+    pedestal_level: np.ndarray,
+    pedestal_width: np.ndarray,
     state: np.ndarray,
     pulls: np.ndarray,
-    now: np.float32,
+    image_time: np.float32,
 ) -> tuple[float, float, float, float]:
-    """Count the pixels with a finite pull: all, those in time, the bright ones, and both."""
+    """Count the good pixels with a finite pull: all, those in time, the bright ones, and both."""
+    # This loop covers the whole camera. It counts in floats, without branches, so it vectorises.
     n_all = n_in_time = n_bright = n_both = f32(0)
     for pixel in unsigned_indices(charge):
-        counts = f32(1) if (state[pixel] == PIXEL_GOOD) & (pulls[pixel] < math.inf) else f32(0)
-        in_time = counts if abs(time[pixel] - now) < _IN_TIME else f32(0)
-        bright = counts if charge[pixel] > level[pixel] + _BRIGHT * width[pixel] else f32(0)
-        n_all, n_in_time = n_all + counts, n_in_time + in_time
-        n_bright, n_both = n_bright + bright, n_both + bright * in_time
+        is_far = (state[pixel] == PIXEL_GOOD) & (pulls[pixel] < math.inf)
+        is_in_time = abs(time[pixel] - image_time) < _IN_TIME_WINDOW
+        threshold = pedestal_level[pixel] + _BRIGHT_PEDESTAL_WIDTHS * pedestal_width[pixel]
+        is_bright = charge[pixel] > threshold
+        count = f32(1) if is_far else f32(0)
+        n_all += count
+        n_in_time += count if is_in_time else f32(0)
+        n_bright += count if is_bright else f32(0)
+        n_both += count if is_bright & is_in_time else f32(0)
     return n_all, n_in_time, n_bright, n_both
 
 
 @subroutine
-def _input_metadata(
-    prepared: PreparedBatch, view: Record, pulls: np.ndarray, sums: np.ndarray
+def _add_far_light(
+    prepared: PreparedBatch, moments: Record, pulls: np.ndarray, sums: Record
 ) -> None:
-    """Add up lumpiness, far light and ring light with their norms; empty ``pulls`` again."""
-    image, pedestals, batch = prepared.batch.images[view.image], prepared.pedestals, prepared.batch
-    telescope = prepared.array.telescopes[image.telescope]
-    chosen = prepared.cleaned.pixel[image.first_charge :][
-        : prepared.cleaned.length[view.image, N_RINGS]
-    ]
-    for pixel in chosen:
-        for slot in range(MAX_NEIGHBOURS):
-            other = prepared.array.pixels[telescope.first_pixel + pixel].neighbours[slot]
-            if other > pixel:
-                product = pulls[pixel] * pulls[other]
-                sums[0], sums[1] = sums[0] + product, sums[1] + (product != 0)
+    """Add the excess of far pixels that are both bright and in time, over chance coincidences."""
+    batch = prepared.batch
+    pedestals = prepared.pedestals
+    image = batch.images[moments.image]
+    # An infinite pull excludes the image and its first ring from the count.
+    for pixel in _image_pixels(prepared, moments, 1):
+        pulls[pixel] = math.inf
 
-    condition = pedestals.images[view.image]
-    if condition.timed and not condition.suppressed:
-        for pixel in prepared.cleaned.pixel[image.first_charge :][
-            : prepared.cleaned.length[view.image, 1]
-        ]:
-            pulls[pixel] = math.inf
-        start, stop = image.first_charge, image.first_charge + telescope.n_pixels
-        n_all, n_in_time, n_bright, n_both = _count_far_light(
-            batch.charge[start:stop],
-            batch.time[start:stop],
-            pedestals.level[start:stop],
-            pedestals.width[start:stop],
-            pedestals.state[start:stop],
-            pulls,
-            f32(view.time),
-        )
-        for pixel in chosen[prepared.cleaned.length[view.image, 1] :]:
-            at = image.first_charge + pixel
-            if pedestals.state[at] == PIXEL_GOOD and abs(batch.time[at] - view.time) < _IN_TIME:
-                sums[4] += min((batch.charge[at] - pedestals.level[at]) / pedestals.width[at], 4.0)
-                sums[5] += 1
-        share = n_in_time / (n_all + 1)
-        sums[2] += n_both - share * n_bright
-        sums[3] += share * (1 - share) * n_bright
-    for pixel in chosen:
-        pulls[pixel] = 0.0
+    start = image.first_charge
+    stop = start + prepared.array.telescopes[image.telescope].n_pixels
+    n_all, n_in_time, n_bright, n_both = _count_far_pixels(
+        batch.charge[start:stop],
+        batch.time[start:stop],
+        pedestals.level[start:stop],
+        pedestals.width[start:stop],
+        pedestals.state[start:stop],
+        pulls,
+        f32(moments.time),
+    )
+    chance = n_in_time / (n_all + 1)
+    sums.far_excess += n_both - chance * n_bright
+    sums.far_variance += chance * (1 - chance) * n_bright
 
 
 @subroutine
-def _assess_times(blocks: np.ndarray, out: Record) -> None:
-    """Fill in what the times and the non-triggered telescopes say."""
-    misfit = early = 0.0
+def _add_ring_light(prepared: PreparedBatch, moments: Record, sums: Record) -> None:
+    """Add the charge of the pixels in time with the image, in all its rings but the first."""
+    batch = prepared.batch
+    pedestals = prepared.pedestals
+    first_charge = batch.images[moments.image].first_charge
+    n_inner_pixels = prepared.cleaned.length[moments.image, 1]
+    for pixel in _image_pixels(prepared, moments, N_RINGS)[n_inner_pixels:]:
+        index = first_charge + pixel
+        is_in_time = abs(batch.time[index] - moments.time) < _IN_TIME_WINDOW
+        if pedestals.state[index] == PIXEL_GOOD and is_in_time:
+            charge = (batch.charge[index] - pedestals.level[index]) / pedestals.width[index]
+            sums.ring_charge += min(charge, _MAX_RING_CHARGE)
+            sums.n_ring_pixels += 1
+
+
+@subroutine
+def _store_charge_statistics(sums: Record, fit_frame: Record, goodness: Record) -> None:
+    # Each mean deviance starts from one ordinary pixel, so that it is never zero.
+    outside_deviance = sums.deviance - sums.inside_deviance
+    n_outside = sums.n_compared - sums.n_inside
+    goodness.everywhere = (sums.deviance + 1) / (sums.n_compared + 1)
+    goodness.inside = (sums.inside_deviance + 1) / (sums.n_inside + 1)
+    goodness.outside = (outside_deviance + 1) / (n_outside + 1)
+    goodness.worst = sums.worst_deviance
+    goodness.stray = sums.stray_charge / fit_frame.intensity
+    goodness.dark_excess = sums.dark_excess / math.sqrt(sums.dark_variance + 1)
+    goodness.surplus = log((max(sums.measured_charge, 0.0) + 1) / (sums.expected_charge + 1))
+    goodness.imbalance = sums.brightness_chi2 / fit_frame.n_used_images
+    goodness.distortion = sums.shape_chi2 / fit_frame.n_used_images
+    goodness.n_compared = sums.n_compared
+    goodness.light = sums.expected_charge
+    goodness.lumpiness = sums.neighbour_products / math.sqrt(sums.n_neighbour_pairs + 1)
+    goodness.far_light = sums.far_excess / math.sqrt(sums.far_variance + 1)
+    goodness.ring_light = sums.ring_charge / (sums.n_ring_pixels + _RING_PSEUDO_COUNT)
+    goodness.concentration = (sums.peak_charge + 1) / fit_frame.intensity
+
+
+@subroutine
+def _store_time_statistics(blocks: np.ndarray, goodness: Record) -> None:
+    misfit = 0.0
+    earliness = 0.0
     for block in blocks:
-        for i in range(block.count if block.role == ROLE_NON_TRIGGERED else 0):
-            out.n_non_triggered += block.weight[i]
-            value = no_trigger_cost(float(block.expected[i]), block.measured[i], block.width[i])[0]
-            out.no_trigger_cost += block.weight[i] * value
-        weights = mean = 0.0
-        for i in range(block.count if block.role == ROLE_TIMES else 0):
-            weights += block.weight[i] / block.width[i] ** 2
-            mean += block.weight[i] / block.width[i] ** 2 * block.expected[i]
-        for i in range(block.count if block.role == ROLE_TIMES else 0):
+        if block.role != ROLE_TIMES:
+            continue
+        total_weight = 0.0
+        weighted_times = 0.0
+        for i in range(block.count):
+            total_weight += block.weight[i] / block.width[i] ** 2
+            weighted_times += block.weight[i] / block.width[i] ** 2 * block.expected[i]
+
+        for i in range(block.count):
             if block.weight[i] > 0:
                 pull = (block.measured[i] - block.expected[i]) / block.width[i]
-                model = (block.expected[i] - mean / weights) / block.width[i]
-                out.n_timed += 1
+                # The expected time after the image's mean time, in standard deviations.
+                expected = (block.expected[i] - weighted_times / total_weight) / block.width[i]
+                goodness.n_timed += 1
                 misfit += math.log(1 + pull * pull / TIME_STUDENT_T_DEGREES)
-                early += clip(-pull - 2, 0.0, 3.0)
-                out.time_gain += model * (model + clip(pull, -10.0, 10.0))
-                out.time_norm += model * model
-    out.time_misfit = (misfit + 0.5) / (out.n_timed + 2)
-    out.early = early / math.sqrt(out.n_timed + 1)
+                earliness += clip(-pull - _EARLY_SIGMAS, 0.0, _MAX_EARLINESS)
+                measured = expected + clip(pull, -_MAX_TIME_PULL, _MAX_TIME_PULL)
+                goodness.time_gain += expected * measured
+                goodness.time_norm += expected * expected
+
+    pseudo_misfit = _TIME_PSEUDO_COUNT * _ORDINARY_TIME_MISFIT
+    goodness.time_misfit = (misfit + pseudo_misfit) / (goodness.n_timed + _TIME_PSEUDO_COUNT)
+    goodness.early = earliness / math.sqrt(goodness.n_timed + 1)
+
+
+@subroutine
+def _store_trigger_statistics(blocks: np.ndarray, goodness: Record) -> None:
+    for block in blocks:
+        if block.role != ROLE_NON_TRIGGERED:
+            continue
+        for i in range(block.count):
+            goodness.n_non_triggered += block.weight[i]
+            log_light = float(block.expected[i])
+            cost, _, _ = no_trigger_cost(log_light, block.measured[i], block.width[i])
+            goodness.no_trigger_cost += block.weight[i] * cost
 
 
 @kernel
-def _assess(
+def _assess_events(
     prepared: PreparedBatch,
-    rings: int,
+    n_rings: int,
     pixels: PixelBlocks,
     fits: np.ndarray,
-    sums: np.ndarray,
+    all_sums: np.ndarray,
     pulls: np.ndarray,
-    out: np.ndarray,
+    goodness: np.ndarray,
 ) -> None:
-    pull, information, around = sums[0], sums[1], sums[2]
-    fit_frames, cleaned = prepared.fit_frames, prepared.cleaned
-    for event in range(len(out)):
+    fit_frames = prepared.fit_frames
+    for event in range(len(goodness)):
         if fits[event].status != Status.OK.value:
             continue
-        fit_frame, place = fit_frames.events[event], pixels.first_block[event] * BLOCK_SIZE
-        total = inside = n_inside = worst = stray = dark_excess = dark_variance = 0.0
-        light = charge = imbalance = distortion = n_pixels = peaks = 0.0
-        for index in range(len(around)):
-            around[index] = 0.0
-        for view in fit_frames.image_moments[
-            fit_frame.first_moments : fit_frame.first_moments + fit_frame.n_used_images
-        ]:
-            cos, sin, peak = math.cos(view.psi), math.sin(view.psi), 0.0
-            for mode in range(_N_MODES):
-                pull[mode], information[mode] = 0.0, 1.0
-            chosen = cleaned.pixel[prepared.batch.images[view.image].first_charge :]
-            for pixel in chosen[: cleaned.length[view.image, rings]]:
-                block, i, place = pixels.blocks[place // BLOCK_SIZE], place % BLOCK_SIZE, place + 1
-                expected = min(block.expected[i], block.ceiling[i])
-                light, peak = light + expected, max(peak, block.measured[i])
-                charge += block.measured[i] if expected >= block.floor[i] else expected
-                if expected < block.floor[i]:
-                    continue
-                deviance, excess, variance = charge_residual(block, i, expected)
-                share, precision = expected / (expected + _HALF_INSIDE), 1 / variance
-                n_pixels += 1
-                total += deviance
-                inside += share * deviance
-                n_inside += share
-                worst = max(worst, deviance if excess > 0 else 0.0)
-                stray += max(excess - _STRAY * math.sqrt(variance), 0.0)
-                dark_excess += (1 - share) * (block.measured[i] - expected) * precision
-                dark_variance += (1 - share) ** 2 * precision
-                pulls[pixel] = clip(excess * math.sqrt(precision), -3.0, 3.0)
-                modes = _modes(view, cos, sin, block, i)
-                for mode in range(_N_MODES):
-                    pull[mode] += modes[mode] * excess * expected * precision
-                    information[mode] += (modes[mode] * expected) ** 2 * precision
-            imbalance, peaks = imbalance + pull[0] ** 2 / information[0], peaks + peak
-            for mode in range(1, _N_MODES):
-                distortion += pull[mode] ** 2 / information[mode]
-            _input_metadata(prepared, view, pulls, around)
-
-        # Each mean starts from one ordinary pixel, so that it is never zero.
-        goodness = out[event]
-        goodness.everywhere = (total + 1) / (n_pixels + 1)
-        goodness.inside = (inside + 1) / (n_inside + 1)
-        goodness.outside = (total - inside + 1) / (n_pixels - n_inside + 1)
-        goodness.worst, goodness.stray = worst, stray / fit_frame.intensity
-        goodness.dark_excess = dark_excess / math.sqrt(dark_variance + 1)
-        goodness.surplus = log((max(charge, 0.0) + 1) / (light + 1))
-        goodness.imbalance = imbalance / fit_frame.n_used_images
-        goodness.distortion = distortion / fit_frame.n_used_images
-        goodness.n_compared, goodness.light = n_pixels, light
-        goodness.lumpiness = around[0] / math.sqrt(around[1] + 1)
-        goodness.far_light = around[2] / math.sqrt(around[3] + 1)
-        goodness.ring_light = around[4] / (around[5] + 10)
-        goodness.concentration = (peaks + 1) / fit_frame.intensity
+        fit_frame = fit_frames.events[event]
         blocks = pixels.blocks[pixels.first_block[event] : pixels.first_block[event + 1]]
-        _assess_times(blocks, goodness)
+        sums = all_sums[event]
+        first_place = 0
+        for index in range(fit_frame.n_used_images):
+            moments = fit_frames.image_moments[fit_frame.first_moments + index]
+            fitted_pixels = _image_pixels(prepared, moments, n_rings)
+            _add_image_residuals(moments, fitted_pixels, blocks, first_place, pulls, sums)
+            first_place += len(fitted_pixels)
+            _add_neighbour_correlation(prepared, moments, pulls, sums)
+
+            conditions = prepared.pedestals.images[moments.image]
+            if conditions.timed and not conditions.suppressed:
+                _add_far_light(prepared, moments, pulls, sums)
+                _add_ring_light(prepared, moments, sums)
+
+            # The next image needs a camera without pulls.
+            for pixel in _image_pixels(prepared, moments, N_RINGS):
+                pulls[pixel] = 0.0
+
+        _store_charge_statistics(sums, fit_frame, goodness[event])
+        _store_time_statistics(blocks, goodness[event])
+        _store_trigger_statistics(blocks, goodness[event])
 
 
 def goodness_of_fit(
-    prepared: PreparedBatch, rings: int, pixels: PixelBlocks, fits: np.ndarray
+    prepared: PreparedBatch, n_rings: int, pixels: PixelBlocks, fits: np.ndarray
 ) -> np.ndarray:
-    """Return the GOODNESS of each event's fit, whose ``expected`` the pixels hold; 0 if none."""
-    out = np.zeros(len(fits), GOODNESS_DTYPE)
-    work = np.empty((3, _N_MODES)), np.zeros(len(prepared.array.pixels), np.float32)
-    _assess(prepared, rings, pixels, fits, *work, out)
-    return out
+    """Compute the goodness-of-fit statistics of each event.
+
+    Parameters
+    ----------
+    prepared
+        The events, with their whole camera images.
+    n_rings
+        The number of rings around each cleaned image that the fit has used.
+    pixels
+        The fitted pixels. Their row ``expected`` must hold the prediction at the minimum.
+    fits
+        Records of ``FIT_DTYPE``, shape (n_events,).
+
+    Returns
+    -------
+    np.ndarray
+        Records of `GOODNESS_DTYPE`, shape (n_events,). They are zero unless the fit is ``OK``.
+    """
+    goodness = np.zeros(len(fits), GOODNESS_DTYPE)
+    sums = np.zeros(len(fits), _SUMS_DTYPE)
+    # The pulls of one image at a time, by the camera's pixel index. It is long enough for any.
+    pulls = np.zeros(len(prepared.array.pixels), np.float32)
+    _assess_events(prepared, n_rings, pixels, fits, sums, pulls, goodness)
+    return goodness

@@ -1,17 +1,22 @@
-"""A likelihood for charges that fluctuate with the shower, not only with the photons.
+"""The refined model's likelihood of the pixel charges, and of telescopes that did not trigger.
 
-A pixel that expects μ photoelectrons reads, above its pedestal's level, on average
+Charges fluctuate with the development of the shower, and not only with the number of photons.
+A pixel that expects μ photoelectrons reads on average, above the level of its pedestal,
 
     m = μ - f μ / (μ + f / 0.75),
 
-where f is the extractor's bias that fades as the signal grows. Its variance is
+where f is a bias of the charge extractor that fades as the signal grows. The variance is
 
-    V(m) = F (m + b) (1 + (m + b) / k),    F = 1 + σ_pe² + c,    b = σ_ped² / F,    k = F / v.
+    V = F (m + b) + v (m + b)²,        F = 1 + σ_pe² + c,        b = σ_ped² / F.
 
-It is that of a negative binomial, in which the pedestal acts as b photoelectrons of
-background, c is the clumping of photons from single electrons, and v the relative
-variance of a bright pixel. The deviance D of that distribution is given Student's
-tails, -ln ℓ = (ν/2) ln(1 + D/ν), so that a star or a muon cannot drag the fit.
+That is the variance of a negative binomial distribution with k = F / v, scaled by the Fano factor
+F. The pedestal acts as b photoelectrons of background, c stands for photons that arrive in clumps
+from single electrons, and v is the relative variance of a bright pixel. The deviance D of this
+distribution is given Student-t tails, so that a star or a muon cannot drag the fit:
+
+    -ln ℓ = (ν/2) ln(1 + D/ν).
+
+The NumPy twins are ``charge_cost`` and ``no_trigger_probability`` in `equations`.
 """
 
 import math
@@ -20,73 +25,195 @@ from ..camera.pixel_blocks import pixel_indices
 from ..numerics.compiled import Record, f32, inlined, subroutine
 from ..numerics.vector_math import cast_like, clip, larger, log
 
-#: The chance that a telescope does not trigger whatever it sees, as in its dead time.
-_DEAD_TIME = 0.03
+#: The extractor's bias has half faded when μ is this multiple of f. So the faintest signals lose
+#: 0.75 of their charge.
+_HALF_FADED_PER_BIAS = f32(1 / 0.75)
+#: Avoids a division by zero if both μ and f are zero, in p.e.
+_TINY_CHARGE = f32(1e-6)
+#: The lower limit of the charge plus the background, whose logarithm is taken, in p.e.
+_MIN_COUNT = f32(1e-9)
+
+#: The probability that a telescope does not trigger whatever it sees, as during its dead time.
+#: A chosen value. It limits the cost of one non-triggered telescope to -ln 0.03 = 3.5.
+_DEAD_TIME_FRACTION = 0.03
+#: The upper limit of the log-odds of a trigger, which keeps their exponential finite.
+_MAX_TRIGGER_LOG_ODDS = 30.0
+#: Added to the light of a non-triggered telescope, whose logarithm is taken, in p.e.
+_TRIGGER_LIGHT_FLOOR = 0.01
+#: The weight of the squared slope in the approximate curvature of the no-trigger cost.
+_TRIGGER_SLOPE2_WEIGHT = 0.25
+
+#: The row of the workspace's scratch that holds dm / dμ.
+_ROW_READING_SLOPE = 0
+#: The row that holds 1 + D/ν, the factor by which the tails reduce a pixel's weight.
+_ROW_OUTLIER_FACTOR = 1
 
 
 @inlined
-def reading(light: float, fading: float) -> tuple[float, float]:
-    """Return m, and its derivative by μ."""
-    half = fading * (f32(1 / 0.75)) + f32(1e-6)
-    inverse = f32(1) / (light + half)
-    return light - fading * light * inverse, f32(1) - fading * half * inverse * inverse
+def mean_reading(light: float, bias: float) -> tuple[float, float]:
+    """Compute the mean charge that the extractor reads.
+
+    Parameters
+    ----------
+    light
+        μ, the expected number of photoelectrons.
+    bias
+        f, the extractor's bias, in p.e.
+
+    Returns
+    -------
+    reading
+        m, in p.e. above the level of the pedestal.
+    slope
+        dm / dμ.
+    """
+    half_faded = bias * _HALF_FADED_PER_BIAS + _TINY_CHARGE
+    inverse = f32(1) / (light + half_faded)
+    reading = light - bias * light * inverse
+    slope = f32(1) - bias * half_faded * inverse * inverse
+    return reading, slope
 
 
 @inlined
 def charge_residual(block: Record, i: int, expected: float) -> tuple[float, float, float]:
-    """Return a pixel's deviance, its excess over the expected reading, and V."""
-    fano, spread = block.fano[i], block.relative_variance[i]
-    per_fano, k = f32(1) / fano, fano / spread
-    background = block.width[i] * block.width[i] * per_fano
-    count = larger(block.measured[i] + background, f32(1e-9))
+    """Compare one pixel's measured charge with its expected reading.
+
+    The expectation is first limited to the pixel's ``floor`` and ``ceiling``. So a zero-suppressed
+    pixel acts as an upper limit, and a saturated pixel as a lower limit.
+
+    Parameters
+    ----------
+    block
+        A block of charges.
+    i
+        The pixel's place in the block.
+    expected
+        m, the expected reading, in p.e.
+
+    Returns
+    -------
+    deviance
+        D, which is about the square of the residual in standard deviations.
+    excess
+        The measured minus the expected charge, in p.e.
+    variance
+        V, in p.e.².
+    """
+    fano = block.fano[i]
+    relative_variance = block.relative_variance[i]
+    inverse_fano = f32(1) / fano
+    k = fano / relative_variance
+    background = block.width[i] * block.width[i] * inverse_fano
+    count = larger(block.measured[i] + background, _MIN_COUNT)
     mean = clip(expected, block.floor[i], block.ceiling[i]) + background
-    deviance = count * log(count / mean) - (count + k) * log((count + k) / (mean + k))
-    return larger(f32(2) * deviance * per_fano, f32(0)), count - mean, mean * (fano + mean * spread)
+    log_ratio = count * log(count / mean) - (count + k) * log((count + k) / (mean + k))
+    # Rounding can make a deviance slightly negative.
+    deviance = larger(f32(2) * log_ratio * inverse_fano, f32(0))
+    excess = count - mean
+    variance = mean * (fano + mean * relative_variance)
+    return deviance, excess, variance
 
 
 @subroutine
-def compare(degrees: float, block: Record, work: Record, point: Record) -> None:
-    """Add a block's -ln L to a point, and fill in each pixel's slope and curvature."""
-    gain, stretch, tail = work.scratch[0], work.scratch[1], cast_like(degrees, work.u)
-    light = total = cast_like(0.0, work.u)
+def add_negative_binomial_cost(
+    degrees_of_freedom: float, block: Record, workspace: Record, point: Record
+) -> None:
+    """Add -ln L of one block's charges to a point, and compute each pixel's derivatives.
+
+    Parameters
+    ----------
+    degrees_of_freedom
+        ν of the Student-t tails.
+    block
+        A block of charges. Its row ``expected`` receives the expected reading m, in p.e.
+    workspace
+        Holds μ in ``light``. It receives the ``slope`` and the ``curvature`` by μ.
+    point
+        The record of ``POINT_DTYPE`` whose ``value`` and ``light`` are increased.
+    """
+    reading_slope = workspace.scratch[_ROW_READING_SLOPE]
+    outlier_factor = workspace.scratch[_ROW_OUTLIER_FACTOR]
+    nu = cast_like(degrees_of_freedom, workspace.u)
+    total_charge = total_log = cast_like(0.0, workspace.u)
     for i in pixel_indices(block.count):
-        block.expected[i], gain[i] = reading(work.light[i], block.fading[i])
-        light += block.expected[i]
+        block.expected[i], reading_slope[i] = mean_reading(workspace.light[i], block.fading[i])
+        total_charge += block.expected[i]
 
     for i in pixel_indices(block.count):
         expected = block.expected[i]
         deviance, excess, variance = charge_residual(block, i, expected)
-        stretch[i] = f32(1) + deviance / tail
-        free = (expected < block.ceiling[i]) & (expected >= block.floor[i])
-        weight = (block.weight[i] if free else f32(0)) * gain[i] / (variance * stretch[i])
-        work.slope[i], work.curvature[i] = -weight * excess, weight * gain[i]
+        outlier_factor[i] = f32(1) + deviance / nu
+        # Outside these limits, the likelihood of the pixel does not depend on the prediction.
+        is_within_limits = (expected < block.ceiling[i]) & (expected >= block.floor[i])
+        pixel_weight = block.weight[i] if is_within_limits else f32(0)
+        weight = pixel_weight * reading_slope[i] / (variance * outlier_factor[i])
+        slope = -weight * excess
+        curvature = weight * reading_slope[i]
+        workspace.slope[i] = slope
+        workspace.curvature[i] = curvature
 
     for i in pixel_indices(block.count):
-        total += block.weight[i] * log(stretch[i])
-    point.value += f32(0.5) * degrees * total
-    point.light += light
+        total_log += block.weight[i] * log(outlier_factor[i])
+    point.value += f32(0.5) * degrees_of_freedom * total_log
+    point.light += total_charge
 
 
 @subroutine
 def no_trigger_cost(
-    log_light: float, log_level: float, softness: float
+    log_light: float, log_threshold: float, softness: float
 ) -> tuple[float, float, float]:
-    """Return -ln of the chance not to trigger, with its slope and curvature by ln light."""
-    quiet = 1 / (1 + math.exp(min((log_light - log_level) / softness, 30.0)))
-    chance = _DEAD_TIME + (1 - _DEAD_TIME) * quiet
-    slope = (1 - _DEAD_TIME) * quiet * (1 - quiet) / (chance * softness)
-    return -math.log(chance), slope, slope * quiet / softness + slope * slope * 0.25
+    """Compute -ln of the probability that a telescope does not trigger.
+
+    The trigger efficiency is a logistic function of ln(light), reduced by the dead time.
+
+    Parameters
+    ----------
+    log_light
+        ln of the charge in p.e. that the telescope should see around the shower maximum.
+    log_threshold
+        ln of the charge at which half of the showers trigger.
+    softness
+        The width of the logistic step, in ln(light).
+
+    Returns
+    -------
+    cost
+        -ln of the probability.
+    slope
+        Its derivative by ln(light).
+    curvature
+        An approximation of the second derivative that is never negative.
+    """
+    log_odds = min((log_light - log_threshold) / softness, _MAX_TRIGGER_LOG_ODDS)
+    below_threshold = 1 / (1 + math.exp(log_odds))
+    live_fraction = 1 - _DEAD_TIME_FRACTION
+    probability = _DEAD_TIME_FRACTION + live_fraction * below_threshold
+    slope = live_fraction * below_threshold * (1 - below_threshold) / (probability * softness)
+    cost = -math.log(probability)
+    curvature = slope * below_threshold / softness + slope * slope * _TRIGGER_SLOPE2_WEIGHT
+    return cost, slope, curvature
 
 
 @subroutine
-def compare_non_triggered(block: Record, work: Record, point: Record) -> None:
-    """Do as `compare` does, for telescopes that did not trigger."""
+def add_no_trigger_cost(block: Record, workspace: Record, point: Record) -> None:
+    """Add -ln L of the non-triggered telescopes to a point, and compute their derivatives.
+
+    Parameters
+    ----------
+    block
+        A block in which each "pixel" is a non-triggered telescope that looks at the shower
+        maximum. ``measured`` is ln of its trigger threshold, and ``width`` is the softness of that
+        threshold. ``expected`` receives ln of the predicted charge.
+    workspace
+        Holds the predicted charge in ``light``. It receives the ``slope`` and the ``curvature``.
+    point
+        The record of ``POINT_DTYPE`` whose ``value`` is increased.
+    """
     for i in pixel_indices(block.count):
-        light = work.light[i] + 0.01
-        block.expected[i] = math.log(light)
-        value, slope, curvature = no_trigger_cost(
-            math.log(light), block.measured[i], block.width[i]
-        )
-        point.value += block.weight[i] * value
-        work.slope[i] = block.weight[i] * slope / light
-        work.curvature[i] = block.weight[i] * curvature / (light * light)
+        light = workspace.light[i] + _TRIGGER_LIGHT_FLOOR
+        log_light = math.log(light)
+        block.expected[i] = log_light
+        cost, slope, curvature = no_trigger_cost(log_light, block.measured[i], block.width[i])
+        point.value += block.weight[i] * cost
+        workspace.slope[i] = block.weight[i] * slope / light
+        workspace.curvature[i] = block.weight[i] * curvature / (light * light)

@@ -1,4 +1,10 @@
-"""The refined light, times, likelihood and prior, joined for a minimiser."""
+"""The refined light model: its constants, and -ln L of an event.
+
+-ln L is the sum of the costs of the charges, the pulse times and the non-triggered telescopes, and
+of the priors. The first five shower parameters are those of the paper's model. The last three are
+the length and the width, in standard deviations of gamma rays, and the size, which is about
+15 + ln(E / TeV). ``fitting/objective.py`` describes the interface that the minimisers use.
+"""
 
 import math
 from typing import NamedTuple
@@ -8,91 +14,127 @@ import numpy as np
 from ..camera.cleaning import REFINED_CLEANING, CleaningRule
 from ..camera.fit_pixels import FitRegion
 from ..camera.pixel_blocks import ROLE_CHARGES, ROLE_TIMES, pixel_indices
-from ..fitting.line_of_sight import accumulate, chain, project_lines_of_sight, reset
-from ..fitting.objective import evaluates
+from ..fitting.line_of_sight import (
+    accumulate_derivatives,
+    fill_geometry_jacobian,
+    project_lines_of_sight,
+    reset_point,
+)
+from ..fitting.objective import register_evaluator
 from ..geometry.atmosphere_table import AtmosphereTable
 from ..geometry.parameters import N_PARAMETERS
 from ..numerics.compiled import Record, subroutine
 from .arrival_times import (
     TimingParameters,
-    compare_times,
+    add_time_cost,
     predict_arrival_times,
     refractivity_along_axis,
 )
-from .component_charge import chain_features, expected_charge
+from .component_charge import add_feature_jacobian, predict_charges
 from .geomagnetism import GEOMAGNETIC_TERMS
-from .likelihood import compare, compare_non_triggered
-from .prior import add_field_of_view, add_prior
-from .shape import find_features
+from .likelihood import add_negative_binomial_cost, add_no_trigger_cost
+from .prior import add_direction_prior, add_shower_prior
+from .shape import compute_features
 
-# Length and width count standard deviations of gamma rays; the size is about 15 + ln(E/TeV).
-_LOWER = np.array([-1, -1, -1, -1, np.log(1000), -30, -30, 7])
-_UPPER = np.array([1, 1, 1, 1, np.log(3e5), 30, 30, 25])
+#: The lower and the upper bound of each parameter, chosen well outside the range of gamma rays.
+_BOUNDS = np.array(
+    [
+        (-1.0, 1.0),  # the x slope of the axis
+        (-1.0, 1.0),  # the y slope of the axis
+        (-1.0, 1.0),  # the x slope of the barycentre
+        (-1.0, 1.0),  # the y slope of the barycentre
+        np.log([1000, 3e5]),  # the distance of the barycentre, in m
+        (-30.0, 30.0),  # the length, in standard deviations
+        (-30.0, 30.0),  # the width, in standard deviations
+        (7.0, 25.0),  # the size
+    ]
+)
 
 
 class RefinedModel(NamedTuple):
-    """The constants of the refined fit."""
+    """The constants of the refined fit. Most of them come from a calibration."""
 
-    shape: np.ndarray  # (component, property, feature)
-    tail: float  # the likelihood's ν
+    #: The coefficients of the components, (n_components, n_properties, n_features); see `shape`.
+    shape: np.ndarray
+    #: ν, the degrees of freedom of the Student-t tails in the likelihood of the charges.
+    tail: float
+    #: The table of the Gaussian priors, shape (3, 4), or (0, 4) for none; see `prior`.
     prior: np.ndarray
+    #: The atmosphere above the site.
     air: AtmosphereTable
+    #: The constants of the arrival times.
     delay: TimingParameters = TimingParameters()
+    #: The constants of the geomagnetic stretch, in the order of `GEOMAGNETIC_TERMS`.
     geomagnetism: np.ndarray = np.zeros(len(GEOMAGNETIC_TERMS))
-    #: Whether directions beyond the cameras' edge are held to be unlikely.
+    #: Whether a prior makes directions beyond the edge of the cameras unlikely.
     bounded_field: bool = True
-    lower: np.ndarray = _LOWER
-    upper: np.ndarray = _UPPER
-    #: The cleaned image and three rings around it, all with their measured charges.
+    #: The lower bounds of the eight parameters.
+    lower: np.ndarray = _BOUNDS[:, 0].copy()
+    #: The upper bounds of the eight parameters.
+    upper: np.ndarray = _BOUNDS[:, 1].copy()
+    #: The fit uses the cleaned image and three rings of neighbours, with their measured charges.
     region: FitRegion = FitRegion(
-        rings=3, cleared=False, times=True, non_triggered=True, limits=True
+        rings=3,
+        cleared=False,
+        times=True,
+        non_triggered=True,
+        limits=True,
     )
+    #: The image cleaning.
     cleaning: CleaningRule = REFINED_CLEANING
+    #: The number of extra descents that start beside the best minimum.
     kicks: int = 0
 
     def tabulate(self, blocks: np.ndarray) -> np.ndarray:
-        """Return nothing for each block: this likelihood needs no tables."""
+        """Return an empty table for each block, since this likelihood precomputes nothing.
+
+        Parameters
+        ----------
+        blocks
+            The pixel blocks of any number of events.
+        """
         return np.empty((len(blocks), 0))
 
 
 @subroutine
-def _keep_jacobian(work: Record, block: Record) -> None:
+def _copy_jacobian_to_block(workspace: Record, block: Record) -> None:
+    """Keep the Jacobian beyond the next block. The pixel network reads it after the fit."""
     for k in range(N_PARAMETERS):
         for i in pixel_indices(block.count):
-            block.jacobian[k, i] = work.jacobian[k, i]
+            block.jacobian[k, i] = workspace.jacobian[k, i]
 
 
-@evaluates(RefinedModel)
-def _evaluate(
+@register_evaluator(RefinedModel)
+def _evaluate_refined_model(
     model: RefinedModel,
     fit_frame: Record,
     blocks: np.ndarray,
     tables: np.ndarray,
-    work: Record,
+    workspace: Record,
     point: Record,
 ) -> None:
-    reset(point)
-    find_features(model.air, fit_frame, point.parameters, work.features)
-    refraction = refractivity_along_axis(model.air, fit_frame)
+    """Sum -ln L and its derivatives over the blocks of one event; see ``evaluate_event``."""
+    reset_point(point)
+    compute_features(model.air, fit_frame, point.parameters, workspace.features)
+    refractivity_profile = refractivity_along_axis(model.air, fit_frame)
     for block in blocks:
-        project_lines_of_sight(point.parameters, block, work)
+        project_lines_of_sight(point.parameters, block, workspace)
         if block.role == ROLE_TIMES:
-            predict_arrival_times(model.delay, refraction, block, work)
+            predict_arrival_times(model.delay, refractivity_profile, block, workspace)
+            fill_geometry_jacobian(point.parameters, block, workspace)
+            image_weight = model.delay.weight / math.sqrt(fit_frame.n_used_images)
+            add_time_cost(image_weight, block, workspace, point)
         else:
-            expected_charge(model.shape, block, work)
-        chain(point.parameters, block, work)
-        if block.role == ROLE_TIMES:
-            compare_times(
-                model.delay.weight / math.sqrt(fit_frame.n_used_images), block, work, point
-            )
-        else:
-            chain_features(block.count, work)
+            predict_charges(model.shape, block, workspace)
+            fill_geometry_jacobian(point.parameters, block, workspace)
+            add_feature_jacobian(block.count, workspace)
             if block.role == ROLE_CHARGES:
-                compare(model.tail, block, work, point)
+                add_negative_binomial_cost(model.tail, block, workspace, point)
             else:
-                compare_non_triggered(block, work, point)
-        accumulate(block.count, work, point)
-        _keep_jacobian(work, block)
-    add_prior(model.prior, work.features, point)
+                add_no_trigger_cost(block, workspace, point)
+        accumulate_derivatives(block.count, workspace, point)
+        _copy_jacobian_to_block(workspace, block)
+
+    add_shower_prior(model.prior, workspace.features, point)
     if model.bounded_field:
-        add_field_of_view(fit_frame, point)
+        add_direction_prior(fit_frame, point)

@@ -1,4 +1,12 @@
-"""What gamma rays of a given size usually look like."""
+"""The priors of the refined fit, which make it a maximum a posteriori estimate.
+
+- The depth of the maximum, the length and the width each have a Gaussian prior. Its mean and the
+  logarithm of its standard deviation are linear in the size, and are fitted to gamma rays.
+- The size has the prior of an E⁻² spectrum.
+- The direction has a prior that is flat in the field of view, and falls as a Gaussian beyond it.
+
+The NumPy twin of the first two is ``prior_cost`` in `equations`.
+"""
 
 import math
 
@@ -6,50 +14,92 @@ import numpy as np
 
 from ..geometry.parameters import LOG_SIZE, N_PARAMETERS, SOURCE_X, SOURCE_Y
 from ..numerics.compiled import Record, subroutine
-from . import shape as s
+from .shape import DEPTH, FEATURE_VALUE, LENGTH, SIZE, WIDTH
 
-#: The features that have a Gaussian prior, one row of the table each.
-CONSTRAINED = (s.DEPTH, s.LENGTH, s.WIDTH)
-#: Each row: the mean and ln of the width for a typical size, and their slopes with size.
+#: The features that have a Gaussian prior. The table of the prior has one row for each.
+CONSTRAINED = (DEPTH, LENGTH, WIDTH)
+#: The columns of that table. Like the features, they have no unit.
 COLUMNS = ("mean", "mean_slope", "log_spread", "spread_slope")
-MEAN, MEAN_SLOPE, LOG_SPREAD, SPREAD_SLOPE = range(len(COLUMNS))
-#: Of a near, faint shower and a far, bright one, the first is more common: E^-2.
-SPECTRAL_SLOPE = 1.0
-#: Beyond the cameras' edge a direction becomes unlikely over this angle: with one image,
-#: which says little else of it, and with more.
-_EDGE_SINGLE, _EDGE_STEREO = math.radians(0.4), math.radians(1.5)
+#: The mean of the feature, for a shower of the typical size.
+MEAN = COLUMNS.index("mean")
+#: The derivative of the mean by the size.
+MEAN_SLOPE = COLUMNS.index("mean_slope")
+#: ln of the feature's standard deviation, for a shower of the typical size.
+LOG_SPREAD = COLUMNS.index("log_spread")
+#: The derivative of that logarithm by the size.
+SPREAD_SLOPE = COLUMNS.index("spread_slope")
+
+#: The derivative of -ln(prior) by the size, which is 1 for an E⁻² spectrum. A faint shower nearby
+#: and a bright one far away can give similar images, and the faint one is the more common.
+_SPECTRAL_SLOPE = 1.0
+#: The standard deviation of the direction's prior beyond the edge of the cameras, in rad, for a
+#: single image. A chosen value, which is small because one image says little about the direction.
+_EDGE_WIDTH_SINGLE_IMAGE = math.radians(0.4)
+#: The same standard deviation for an event with several images, in rad.
+_EDGE_WIDTH_STEREO = math.radians(1.5)
 
 
 @subroutine
-def add_prior(table: np.ndarray, features: np.ndarray, point: Record) -> None:
-    """Add -ln of the prior, and its derivatives, to a point. An empty table is no prior."""
-    size = features[s.SIZE, N_PARAMETERS]
-    if len(table):
-        point.value += SPECTRAL_SLOPE * size
-        point.gradient[LOG_SIZE] += SPECTRAL_SLOPE
+def add_shower_prior(table: np.ndarray, features: np.ndarray, point: Record) -> None:
+    """Add -ln of the priors on size, depth, length and width to a point, with the derivatives.
+
+    Parameters
+    ----------
+    table
+        The constants of the Gaussian priors, shape (3, 4). A table without rows switches off all
+        four priors.
+    features
+        The output of ``compute_features``.
+    point
+        The record of ``POINT_DTYPE`` whose value, gradient and information are increased.
+    """
+    if len(table) == 0:
+        return
+    size = features[SIZE, FEATURE_VALUE]
+    point.value += _SPECTRAL_SLOPE * size
+    point.gradient[LOG_SIZE] += _SPECTRAL_SLOPE
+
+    dsize = features[SIZE]
     for index in range(len(table)):
-        row, feature = table[index], features[CONSTRAINED[index]]
-        precision = math.exp(-row[LOG_SPREAD] - row[SPREAD_SLOPE] * size)
-        pull = (feature[N_PARAMETERS] - row[MEAN] - row[MEAN_SLOPE] * size) * precision
-        by_size = row[MEAN_SLOPE] * precision + row[SPREAD_SLOPE] * pull
+        constants = table[index]
+        feature = features[CONSTRAINED[index]]
+        inverse_spread = math.exp(-constants[LOG_SPREAD] - constants[SPREAD_SLOPE] * size)
+        deviation = feature[FEATURE_VALUE] - constants[MEAN] - constants[MEAN_SLOPE] * size
+        pull = deviation * inverse_spread
+        # The pull falls at this rate as the size moves the mean and the spread.
+        size_effect = constants[MEAN_SLOPE] * inverse_spread + constants[SPREAD_SLOPE] * pull
         point.value += 0.5 * pull * pull
-        for k in range(N_PARAMETERS):
-            slope = precision * feature[k] - by_size * (k == LOG_SIZE)
-            point.gradient[k] += pull * slope
-            for other in range(N_PARAMETERS):
-                cross = precision * feature[other] - by_size * (other == LOG_SIZE)
-                point.information[k, other] += slope * cross
+        for row in range(N_PARAMETERS):
+            dpull_row = inverse_spread * feature[row] - size_effect * dsize[row]
+            point.gradient[row] += pull * dpull_row
+            for column in range(N_PARAMETERS):
+                dpull_column = inverse_spread * feature[column] - size_effect * dsize[column]
+                point.information[row, column] += dpull_row * dpull_column
 
 
 @subroutine
-def add_field_of_view(fit_frame: Record, point: Record) -> None:
-    """Add the prior on the direction, which is flat wherever a camera looks."""
-    where = point.parameters
-    offset = math.sqrt(where[SOURCE_X] ** 2 + where[SOURCE_Y] ** 2)
-    if offset > fit_frame.radius:
-        precision = (_EDGE_SINGLE if fit_frame.n_used_images == 1 else _EDGE_STEREO) ** -2
-        point.value += 0.5 * precision * (offset - fit_frame.radius) ** 2
-        for row in (SOURCE_X, SOURCE_Y):
-            point.gradient[row] += precision * (offset - fit_frame.radius) * where[row] / offset
-            for k in (SOURCE_X, SOURCE_Y):
-                point.information[row, k] += precision * where[row] * where[k] / offset**2
+def add_direction_prior(fit_frame: Record, point: Record) -> None:
+    """Add -ln of the prior on the direction to a point, with the derivatives.
+
+    Parameters
+    ----------
+    fit_frame
+        The event's record of ``FIT_FRAME_DTYPE``. The prior is flat within its ``radius``.
+    point
+        The record of ``POINT_DTYPE`` whose value, gradient and information are increased.
+    """
+    parameters = point.parameters
+    offset = math.sqrt(parameters[SOURCE_X] ** 2 + parameters[SOURCE_Y] ** 2)
+    if not offset > fit_frame.radius:
+        return
+
+    is_single_image = fit_frame.n_used_images == 1
+    edge_width = _EDGE_WIDTH_SINGLE_IMAGE if is_single_image else _EDGE_WIDTH_STEREO
+    precision = edge_width**-2
+    point.value += 0.5 * precision * (offset - fit_frame.radius) ** 2
+    for row in (SOURCE_X, SOURCE_Y):
+        point.gradient[row] += precision * (offset - fit_frame.radius) * parameters[row] / offset
+        for column in (SOURCE_X, SOURCE_Y):
+            point.information[row, column] += (
+                precision * parameters[row] * parameters[column] / offset**2
+            )
