@@ -217,18 +217,18 @@ def _fit_time_offset(block: Record, workspace: Record) -> tuple[float, float]:
 def _profile_jacobian(total_weight: float, block: Record, workspace: Record) -> None:
     """Subtract from each derivative its weighted mean, which the time offset absorbs."""
     weights = workspace.curvature
-    for k in range(LOG_DISTANCE + 1):
+    for k in range(N_PARAMETERS):
         derivatives = workspace.jacobian[k]
-        weighted_sum = cast_like(0.0, workspace.u)
-        for i in pixel_indices(block.count):
-            weighted_sum += weights[i] * derivatives[i]
-        for i in pixel_indices(block.count):
-            derivatives[i] -= weighted_sum / total_weight
-
-    # The times do not depend on the length, the width and the size of the shower.
-    for k in range(LOG_DISTANCE + 1, N_PARAMETERS):
-        for i in pixel_indices(block.count):
-            workspace.jacobian[k, i] = f32(0)
+        if k <= LOG_DISTANCE:
+            weighted_sum = cast_like(0.0, workspace.u)
+            for i in pixel_indices(block.count):
+                weighted_sum += weights[i] * derivatives[i]
+            for i in pixel_indices(block.count):
+                derivatives[i] -= weighted_sum / total_weight
+        else:
+            # The times do not depend on the length, the width and the size of the shower.
+            for i in pixel_indices(block.count):
+                derivatives[i] = f32(0)
 
 
 @subroutine

@@ -100,8 +100,6 @@ _SUMS_DTYPE = np.dtype(
         ("expected_charge", "f8"),  # in p.e.
         ("measured_charge", "f8"),  # in p.e.
         ("peak_charge", "f8"),  # Σ of the brightest pixel of each image, in p.e.
-        ("brightness_chi2", "f8"),  # Σ over the images
-        ("shape_chi2", "f8"),  # Σ over the images and the modes of their shape
         ("neighbour_products", "f8"),  # Σ pull × pull over pairs of neighbours
         ("n_neighbour_pairs", "f8"),  # the number of pairs in which both have a pull
         ("far_excess", "f8"),  # the number of far pixels that are bright and in time, minus chance
@@ -185,6 +183,7 @@ def _add_image_residuals(
     sin_psi = math.sin(moments.psi)
     score = sums.mode_score
     information = sums.mode_information
+    # The information starts from a pseudo-count, which is a unit Gaussian prior on the amplitude.
     for mode in range(_N_MODES):
         score[mode] = 0.0
         information[mode] = 1.0
@@ -194,16 +193,25 @@ def _add_image_residuals(
         block = blocks[(first_place + index) // BLOCK_SIZE]
         i = (first_place + index) % BLOCK_SIZE
         expected = min(block.expected[i], block.ceiling[i])
+        measured = block.measured[i]
         sums.expected_charge += expected
-        peak_charge = max(peak_charge, block.measured[i])
+        peak_charge = max(peak_charge, measured)
         # An upper limit that the model stays below says nothing, and counts as measured correctly.
-        sums.measured_charge += block.measured[i] if expected >= block.floor[i] else expected
+        sums.measured_charge += measured if expected >= block.floor[i] else expected
         if expected < block.floor[i]:
             continue
 
         deviance, excess, variance = charge_residual(block, i, expected)
         inside = expected / (expected + _HALF_INSIDE_CHARGE)
         precision = 1 / variance
+        pull = excess * math.sqrt(precision)
+        pulls[camera_pixels[index]] = clip(pull, -_MAX_CHARGE_PULL, _MAX_CHARGE_PULL)
+
+        modes = _image_modes(moments, cos_psi, sin_psi, block, i)
+        for mode in range(_N_MODES):
+            score[mode] += modes[mode] * excess * expected * precision
+            information[mode] += (modes[mode] * expected) ** 2 * precision
+
         sums.n_compared += 1
         sums.deviance += deviance
         sums.inside_deviance += inside * deviance
@@ -211,21 +219,9 @@ def _add_image_residuals(
         if excess > 0:
             sums.worst_deviance = max(sums.worst_deviance, deviance)
         sums.stray_charge += max(excess - _STRAY_SIGMAS * math.sqrt(variance), 0.0)
-        sums.dark_excess += (1 - inside) * (block.measured[i] - expected) * precision
+        sums.dark_excess += (1 - inside) * (measured - expected) * precision
         sums.dark_variance += (1 - inside) ** 2 * precision
-
-        pull = excess * math.sqrt(precision)
-        pulls[camera_pixels[index]] = clip(pull, -_MAX_CHARGE_PULL, _MAX_CHARGE_PULL)
-        modes = _image_modes(moments, cos_psi, sin_psi, block, i)
-        for mode in range(_N_MODES):
-            score[mode] += modes[mode] * excess * expected * precision
-            information[mode] += (modes[mode] * expected) ** 2 * precision
-
-    # A score test for each mode: score² / information follows χ² with one degree of freedom.
     sums.peak_charge += peak_charge
-    sums.brightness_chi2 += score[_BRIGHTNESS_MODE] ** 2 / information[_BRIGHTNESS_MODE]
-    for mode in range(_BRIGHTNESS_MODE + 1, _N_MODES):
-        sums.shape_chi2 += score[mode] ** 2 / information[mode]
 
 
 @subroutine
@@ -326,8 +322,6 @@ def _store_charge_statistics(sums: Record, fit_frame: Record, goodness: Record) 
     goodness.stray = sums.stray_charge / fit_frame.intensity
     goodness.dark_excess = sums.dark_excess / math.sqrt(sums.dark_variance + 1)
     goodness.surplus = log((max(sums.measured_charge, 0.0) + 1) / (sums.expected_charge + 1))
-    goodness.imbalance = sums.brightness_chi2 / fit_frame.n_used_images
-    goodness.distortion = sums.shape_chi2 / fit_frame.n_used_images
     goodness.n_compared = sums.n_compared
     goodness.light = sums.expected_charge
     goodness.lumpiness = sums.neighbour_products / math.sqrt(sums.n_neighbour_pairs + 1)
@@ -395,14 +389,23 @@ def _assess_events(
         fit_frame = fit_frames.events[event]
         blocks = pixels.blocks[pixels.first_block[event] : pixels.first_block[event + 1]]
         sums = all_sums[event]
+        score = sums.mode_score
+        information = sums.mode_information
+        brightness_chi2 = 0.0
+        shape_chi2 = 0.0
         first_place = 0
         for index in range(fit_frame.n_used_images):
             moments = fit_frames.image_moments[fit_frame.first_moments + index]
             fitted_pixels = _image_pixels(prepared, moments, n_rings)
             _add_image_residuals(moments, fitted_pixels, blocks, first_place, pulls, sums)
             first_place += len(fitted_pixels)
-            _add_neighbour_correlation(prepared, moments, pulls, sums)
 
+            # A score test for each mode: score² / information is a χ² of one degree of freedom.
+            brightness_chi2 += score[_BRIGHTNESS_MODE] ** 2 / information[_BRIGHTNESS_MODE]
+            for mode in range(_BRIGHTNESS_MODE + 1, _N_MODES):
+                shape_chi2 += score[mode] ** 2 / information[mode]
+
+            _add_neighbour_correlation(prepared, moments, pulls, sums)
             conditions = prepared.pedestals.images[moments.image]
             if conditions.timed and not conditions.suppressed:
                 _add_far_light(prepared, moments, pulls, sums)
@@ -412,6 +415,8 @@ def _assess_events(
             for pixel in _image_pixels(prepared, moments, N_RINGS):
                 pulls[pixel] = 0.0
 
+        goodness[event].imbalance = brightness_chi2 / fit_frame.n_used_images
+        goodness[event].distortion = shape_chi2 / fit_frame.n_used_images
         _store_charge_statistics(sums, fit_frame, goodness[event])
         _store_time_statistics(blocks, goodness[event])
         _store_trigger_statistics(blocks, goodness[event])

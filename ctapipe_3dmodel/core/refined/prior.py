@@ -2,6 +2,7 @@
 
 - The depth of the maximum, the length and the width each have a Gaussian prior. Its mean and the
   logarithm of its standard deviation are linear in the size, and are fitted to gamma rays.
+  The normalisation of the Gaussian is left out.
 - The size has the prior of an E⁻² spectrum.
 - The direction has a prior that is flat in the field of view, and falls as a Gaussian beyond it.
 

@@ -44,7 +44,7 @@ N_FEATURES = len(FEATURES)
 ONE = FEATURES.index("one")
 #: ln(ρ / TYPICAL_DENSITY). It sets the Molière radius, and the Cherenkov angle and threshold.
 DENSITY = FEATURES.index("density")
-#: ln(X / TYPICAL_DEPTH). It sets how fast the shower ages along its axis.
+#: ln(X / TYPICAL_DEPTH). It stands for the shower's age along the axis.
 DEPTH = FEATURES.index("depth")
 #: The slant depth between the maximum and the ground, over 1000 g/cm², minus 1: the extinction.
 AIR_BELOW = FEATURES.index("air_below")
