@@ -1,4 +1,15 @@
-"""From a batch of images to fitted showers: the one fitter behind every tool."""
+"""The maximum-likelihood fit of a batch of events, from camera images to showers.
+
+The event loop, the table-wise tool and the training all call `fit_batch`. Its steps are:
+
+1. Apply the instrument corrections, measure the pedestals, and mask bad pixels and stars.
+2. Clean the images, and choose the coordinate frame of each event's fit.
+3. Fit the paper's model. Where the minimum is an impossible shower, try further start values.
+4. If the refined model is configured, fit it too: first a quick search from several start
+   values, and then a precise fit from the best of them.
+
+Energy and gammaness come afterwards, from `estimates`.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -26,23 +37,32 @@ from .refined.starts import refined_starts
 from .shower.quantities import Showers, describe_showers
 from .status import SKIPPED, Status
 
-# Neither likelihood knows that a shower's fluctuations move many pixels together, so
-# its covariance is too small. With these factors on the standard deviations, 68 % of
-# the H.E.S.S. training gamma rays lie within their stated radius.
-PAPER_WIDENING, REFINED_WIDENING = 1.95, 1.38
-#: Fewer pixels, and a coarse tolerance, are enough to tell which start leads lowest.
-SEARCH_RINGS = 1
-#: By status: whether a minimum lies where no shower can be. Another within this χ² will do.
-_IMPOSSIBLE = np.isin(
-    range(SKIPPED + 1), (Status.UNPHYSICAL, Status.OUTSIDE_ATMOSPHERE, Status.OUTSIDE_FIELD)
+#: Factor on the standard deviations of the paper's fit. The likelihood ignores that a shower's
+#: fluctuations move many pixels together, so its covariance is too small. With this factor, the
+#: uncertainty of the direction has a coverage of 68 % on the H.E.S.S. training gamma rays.
+PAPER_WIDENING = 1.95
+#: The corresponding factor for the refined fit, found in the same way.
+REFINED_WIDENING = 1.38
+
+#: Rings of pixels around the cleaned image while the refined fit compares its start values.
+#: Fewer pixels than in the final fit are enough to tell which start leads to the lowest minimum.
+_SEARCH_RINGS = 1
+#: A possible shower replaces an impossible one if its χ² is higher by less than this: two
+#: standard deviations. It is a chosen value; a larger one rescues more events, with worse fits.
+_MAX_CHI2_INCREASE = 4.0
+#: Largest ln(measured charge / expected charge) of a valid refined fit. It is a chosen value: a
+#: fit that explains less than a fifth of the light has not found the shower.
+_MAX_LOG_CHARGE_RATIO = np.log(5)
+
+#: For each status code, whether it means that the fit converged on an impossible shower.
+_IS_IMPOSSIBLE_SHOWER = np.isin(
+    range(SKIPPED + 1),
+    (Status.UNPHYSICAL, Status.OUTSIDE_ATMOSPHERE, Status.OUTSIDE_FIELD),
 )
-_AS_LOW = 4.0
-#: ln of the measured over the expected charge, beyond which a fit has not found the shower.
-_MOST_SURPLUS = np.log(5)
 
 
-def read_cameras(array: TelescopeArray, batch: Batch) -> Pedestals:
-    """Measure each image's pedestal, and find the pixels that say nothing of the shower."""
+def _measure_pedestals_and_mask_pixels(array: TelescopeArray, batch: Batch) -> Pedestals:
+    """Measure each image's pedestal, and mask the pixels that say nothing about the shower."""
     restore_altered_images(array, batch)
     pedestals = measure_image_conditions(array, batch, inspect=True)
     mask_stars(array, batch, pedestals)
@@ -50,53 +70,150 @@ def read_cameras(array: TelescopeArray, batch: Batch) -> Pedestals:
 
 
 class FitSetup(NamedTuple):
-    """All that the fit depends on, besides the events."""
+    """Everything that the fit depends on, apart from the events."""
 
+    #: The telescopes and their cameras.
     array: TelescopeArray
+    #: The atmosphere of the paper's fit. The refined model carries a table of its own.
     air: AtmosphereTable
+    #: The constants of the paper's model, which is always fitted.
     paper: PaperModel
-    refined: RefinedModel | None  # the second stage, if any
+    #: The constants of the refined model, or None to fit only the paper's model.
+    refined: RefinedModel | None
+    #: The minimiser of all fits.
     minimise: Minimiser
-    limits: StoppingCriteria  # of the paper's fit
-    search_limits: StoppingCriteria  # of the refined fit, while it compares its starts
-    final_limits: StoppingCriteria  # and after that
+    #: When the paper's fit stops.
+    limits: StoppingCriteria
+    #: When the refined fit stops while it compares its start values. A coarse tolerance is enough.
+    search_limits: StoppingCriteria
+    #: When the final refined fit stops.
+    final_limits: StoppingCriteria
+    #: Events with more pixels to fit than this are not fitted.
     max_pixels: int
+    #: Whether the cleaning uses the image mask that came with the event.
     use_mask: bool
-    min_images: int  # of the final fit
-    measure: Callable[[TelescopeArray, Batch], Pedestals] = read_cameras
+    #: Minimum number of cleaned images for the final fit.
+    min_images: int
+    #: The step that measures the pedestals. Calibrations of format 1 need a simpler one.
+    measure: Callable[[TelescopeArray, Batch], Pedestals] = _measure_pedestals_and_mask_pixels
+    #: Corrections of known instrument faults, which are applied to the images first.
     corrections: ImageCorrections | None = None
 
 
 class FitStage(NamedTuple):
-    """The outcome of one model's fit."""
+    """The result of fitting one light model to a batch."""
 
+    #: The batch with its pedestals, cleaned images and fit frames.
     prepared: PreparedBatch
-    fits: np.ndarray  # FIT
+    #: Status, parameters and covariance of each event, as `FIT_DTYPE`.
+    fits: np.ndarray
+    #: Direction, core position and the other physical quantities of each event.
     showers: Showers
-    goodness: np.ndarray  # the paper's deviance per degree of freedom, or GOODNESS
+    #: For each event: the deviance per degree of freedom of the paper's model, or the
+    #: `GOODNESS_DTYPE` record of the refined model.
+    goodness: np.ndarray
 
 
 class FittedBatch(NamedTuple):
-    """A batch after the fit. With the paper's model alone, both stages are the same."""
+    """A batch after all its fits."""
 
+    #: The fit of the paper's model.
     paper: FitStage
+    #: The refined fit if there is one, and otherwise the same object as ``paper``.
     final: FitStage
-    pixels: PixelBlocks  # of the final stage, at its minimum for the refined model
+    #: The pixels of the final fit. After a refined fit they also hold the model's prediction and
+    #: its derivatives at the minimum.
+    pixels: PixelBlocks
 
     def valid(self) -> np.ndarray:
-        """Tell which events have a reconstruction."""
+        """Return for each event whether its final fit has the status ``OK``."""
         return self.final.fits["status"] == Status.OK.value
 
 
+def fit_batch(setup: FitSetup, batch: Batch) -> FittedBatch:
+    """Fit the paper's model to a batch of events, and then the refined model if there is one.
+
+    Parameters
+    ----------
+    setup
+        The instrument, the light models and the settings of the fit.
+    batch
+        The events. Images that were altered after their extraction may be restored in place.
+
+    Returns
+    -------
+    FittedBatch
+        One result for each event, in the order of the batch. An event that could not be fitted
+        has a status other than ``OK``. No result depends on the other events of the batch.
+    """
+    if setup.corrections is not None:
+        batch = setup.corrections(setup.array, batch)
+    pedestals = setup.measure(setup.array, batch)
+
+    refined_model = setup.refined
+    final_model = setup.paper if refined_model is None else refined_model
+    prepared = clean_and_prepare(setup, batch, pedestals, final_model.cleaning, setup.min_images)
+    if refined_model is None:
+        return _fit_paper_model(setup, prepared)
+
+    paper_fit = _fit_paper_model(setup, _prepare_for_paper_model(setup, prepared)).paper
+    return _fit_refined_model(setup, refined_model, prepared, paper_fit)
+
+
 def clean_and_prepare(
-    setup: FitSetup, batch: Batch, pedestals: Pedestals, rule: CleaningRule, least: int
+    setup: FitSetup,
+    batch: Batch,
+    pedestals: Pedestals,
+    rule: CleaningRule,
+    min_images: int,
 ) -> PreparedBatch:
-    """Clean the images, and find the events that can be fitted."""
+    """Clean the images of a batch, and find the events that can be fitted.
+
+    Parameters
+    ----------
+    setup
+        The instrument and the settings of the fit.
+    batch
+        The events.
+    pedestals
+        The pedestals that were measured in this batch.
+    rule
+        The image cleaning of the light model that will be fitted.
+    min_images
+        Minimum number of images that must be left after cleaning.
+
+    Returns
+    -------
+    PreparedBatch
+        The batch with its cleaned images, and with a status and a fit frame for each event.
+    """
     cleaned = clean_images(setup.array, batch, pedestals, rule, setup.use_mask)
-    return prepare_batch(setup.array, batch, pedestals, cleaned, least, setup.max_pixels)
+    return prepare_batch(setup.array, batch, pedestals, cleaned, min_images, setup.max_pixels)
 
 
-def _descend(
+def _prepare_for_paper_model(setup: FitSetup, refined: PreparedBatch) -> PreparedBatch:
+    """Clean a batch a second time, with the paper's cleaning.
+
+    An event that this cleaning leaves with too few images falls back on the refined cleaning.
+    """
+    batch = refined.batch
+    pedestals = refined.pedestals
+    cleaned = clean_images(setup.array, batch, pedestals, setup.paper.cleaning, setup.use_mask)
+    use_fallback_cleaning(batch, cleaned, refined.cleaned)
+    return prepare_batch(
+        setup.array, batch, pedestals, cleaned, MIN_STEREO_IMAGES, setup.max_pixels
+    )
+
+
+def _fit_paper_model(setup: FitSetup, prepared: PreparedBatch) -> FittedBatch:
+    seeds = compute_seeds(prepared.batch, prepared.fit_frames)
+    pixels = collect_fit_pixels(prepared, setup.paper.region)
+    stage = _minimise_paper_model(setup, setup.paper, prepared, pixels, seeds)
+    _retry_impossible_showers(setup, stage, pixels, seeds)
+    return FittedBatch(paper=stage, final=stage, pixels=pixels)
+
+
+def _minimise_paper_model(
     setup: FitSetup,
     model: PaperModel,
     prepared: PreparedBatch,
@@ -104,80 +221,109 @@ def _descend(
     starts: np.ndarray,
 ) -> FitStage:
     fits = setup.minimise(model, prepared.fit_frames, pixels, starts, setup.limits)
-    deviance = 2 * fits["value"] / np.maximum(fits["n_pixels"] - N_PARAMETERS, 1)
-    fits["covariance"] *= PAPER_WIDENING**2 * np.maximum(deviance, 1)[:, None, None]
-    return FitStage(prepared, fits, describe_showers(prepared, setup.air, fits), deviance)
+    degrees_of_freedom = np.maximum(fits["n_pixels"] - N_PARAMETERS, 1)
+    reduced_deviance = 2 * fits["value"] / degrees_of_freedom
+    # A poor fit gets larger uncertainties, but a good fit does not get smaller ones.
+    variance_scale = PAPER_WIDENING**2 * np.maximum(reduced_deviance, 1)
+    fits["covariance"] *= variance_scale[:, None, None]
+    showers = describe_showers(prepared, setup.air, fits)
+    return FitStage(prepared, fits, showers, goodness=reduced_deviance)
 
 
-def _fit_paper(setup: FitSetup, prepared: PreparedBatch) -> FittedBatch:
-    """Fit the paper's model. A minimum where no shower can be gives way to one nearly as low."""
-    seeds, pixels = (
-        compute_seeds(prepared.batch, prepared.fit_frames),
-        collect_fit_pixels(prepared, setup.paper.region),
-    )
-    best = _descend(setup, setup.paper, prepared, pixels, seeds)
-    if not (lost := _IMPOSSIBLE[best.fits["status"]]).any():
-        return FittedBatch(best, best, pixels)
-    events, lowest = prepared.fit_frames.events.copy(), best.fits["value"].copy()
-    bar = np.full(len(events), _AS_LOW)
-    events["status"][~lost] = SKIPPED
-    again = prepared._replace(fit_frames=prepared.fit_frames._replace(events=events))
+def _retry_impossible_showers(
+    setup: FitSetup,
+    stage: FitStage,
+    pixels: PixelBlocks,
+    seeds: np.ndarray,
+) -> None:
+    """Replace each impossible shower by a possible one that fits nearly as well, if one is found.
+
+    A shower is impossible if it lies outside the atmosphere or the field of view.
+    """
+    is_impossible = _IS_IMPOSSIBLE_SHOWER[stage.fits["status"]]
+    if not is_impossible.any():
+        return
+
+    to_retry = _select_events(stage.prepared, is_impossible)
+    # A retry must stay in the local minimum that it finds, and not search for the global one.
+    local_model = setup.paper._replace(kicks=0)
+    global_minimum = stage.fits["value"].copy()
+    increase_to_beat = np.full(len(stage.fits), _MAX_CHI2_INCREASE)
+
     for starts in short_shower_seeds(seeds)[: setup.paper.retries]:
-        other = _descend(setup, setup.paper._replace(kicks=0), again, pixels, starts)
-        rise = (
-            2 * (other.fits["value"] - lowest) / PAPER_WIDENING**2 / np.maximum(other.goodness, 1)
-        )
-        better = (other.fits["status"] == Status.OK.value) & (rise < bar)
-        bar, images = np.where(better, rise, bar), better[prepared.batch.event_indices()]
-        best.fits[better], best.goodness[better] = other.fits[better], other.goodness[better]
-        best.fits["on_bound"][better] = True  # only the atmosphere and the field keep it here
-        best.showers.events[better] = other.showers.events[better]
-        best.showers.impacts[images] = other.showers.impacts[images]
-    return FittedBatch(best, best, pixels)
+        retry = _minimise_paper_model(setup, local_model, to_retry, pixels, starts)
+        # The χ² is scaled like the covariance, so that it counts the reported standard deviations.
+        unscaled_increase = 2 * (retry.fits["value"] - global_minimum)
+        chi2_increase = unscaled_increase / PAPER_WIDENING**2 / np.maximum(retry.goodness, 1)
+        is_accepted = (retry.fits["status"] == Status.OK.value) & (chi2_increase < increase_to_beat)
+        increase_to_beat = np.where(is_accepted, chi2_increase, increase_to_beat)
+        _copy_events(retry, stage, is_accepted)
+        # Only the limits of the atmosphere and of the field of view keep the fit at this minimum.
+        # It therefore counts as a fit on a bound, which is valid but not ``is_physical``.
+        stage.fits["on_bound"][is_accepted] = True
 
 
-def _fit_refined(
-    setup: FitSetup, model: RefinedModel, prepared: PreparedBatch, paper: FitStage
-) -> FittedBatch:
+def _select_events(prepared: PreparedBatch, is_selected: np.ndarray) -> PreparedBatch:
+    """Return a batch in which the minimiser skips all events but the selected ones."""
+    events = prepared.fit_frames.events.copy()
+    events["status"][~is_selected] = SKIPPED
+    return prepared._replace(fit_frames=prepared.fit_frames._replace(events=events))
+
+
+def _copy_events(source: FitStage, target: FitStage, is_selected: np.ndarray) -> None:
+    """Overwrite the results of the selected events with those of another fit."""
+    target.fits[is_selected] = source.fits[is_selected]
+    target.goodness[is_selected] = source.goodness[is_selected]
+    target.showers.events[is_selected] = source.showers.events[is_selected]
+    is_selected_image = is_selected[target.prepared.batch.event_indices()]
+    target.showers.impacts[is_selected_image] = source.showers.impacts[is_selected_image]
+
+
+def _search_refined_minimum(
+    setup: FitSetup,
+    model: RefinedModel,
+    prepared: PreparedBatch,
+    paper_fit: FitStage,
+) -> np.ndarray:
+    """Fit the refined model roughly, starting from the paper's minimum and from the seeds."""
     fit_frames = prepared.fit_frames
     seeds = compute_seeds(prepared.batch, fit_frames)
-    starts = refined_starts(model.air, fit_frames, seeds, paper.prepared.fit_frames, paper.fits)
-    pixels = collect_fit_pixels(
-        prepared, model.region._replace(rings=SEARCH_RINGS, non_triggered=False)
+    starts = refined_starts(
+        model.air, fit_frames, seeds, paper_fit.prepared.fit_frames, paper_fit.fits
     )
-    search = setup.minimise(model, fit_frames, pixels, starts, setup.search_limits)
+    search_region = model.region._replace(rings=_SEARCH_RINGS, non_triggered=False)
+    pixels = collect_fit_pixels(prepared, search_region)
+    return setup.minimise(model, fit_frames, pixels, starts, setup.search_limits)
 
-    # Of a single image both ends go on: its faint outskirts help to tell the head.
-    best, single = search["parameters"].copy(), fit_frames.events["n_used_images"] == 1
-    starts = np.stack(
-        [best, np.where(single[:, None], search["second_parameters"], np.nan)], axis=1
-    )
-    pixels = collect_fit_pixels(prepared, model.region, best)
-    apply_geomagnetic_stretch(model.geomagnetism, model.air, fit_frames.events, best, pixels)
+
+def _fit_refined_model(
+    setup: FitSetup,
+    model: RefinedModel,
+    prepared: PreparedBatch,
+    paper_fit: FitStage,
+) -> FittedBatch:
+    fit_frames = prepared.fit_frames
+    search = _search_refined_minimum(setup, model, prepared, paper_fit)
+
+    # A single image has a minimum with the source at either of its ends. Both go on to the final
+    # fit, because the faint outer rings help to tell head from tail. A NaN start is not used.
+    is_single_image = fit_frames.events["n_used_images"] == 1
+    best_start = search["parameters"].copy()
+    second_start = np.where(is_single_image[:, None], search["second_parameters"], np.nan)
+    starts = np.stack([best_start, second_start], axis=1)
+
+    pixels = collect_fit_pixels(prepared, model.region, best_start)
+    apply_geomagnetic_stretch(model.geomagnetism, model.air, fit_frames.events, best_start, pixels)
     fits = setup.minimise(model, fit_frames, pixels, starts, setup.final_limits)
-    fits["second_minimum"] = np.where(single, fits["second_minimum"], search["second_minimum"])
+    # With several images the final fit has one start, so only the search can find a second minimum.
+    fits["second_minimum"] = np.where(
+        is_single_image, fits["second_minimum"], search["second_minimum"]
+    )
     fits["covariance"] *= REFINED_WIDENING**2
+
     showers = describe_showers(prepared, model.air, fits)
     goodness = goodness_of_fit(prepared, model.region.rings, pixels, fits)
-    fits["status"][goodness["surplus"] > _MOST_SURPLUS] = Status.UNEXPLAINED.value
-    return FittedBatch(paper, FitStage(prepared, fits, showers, goodness), pixels)
-
-
-def fit_batch(setup: FitSetup, batch: Batch) -> FittedBatch:
-    """Fit the paper's model, and after it the refined one if there is one."""
-    array, model = setup.array, setup.refined
-    batch = setup.corrections(array, batch) if setup.corrections else batch
-    pedestals = setup.measure(array, batch)
-    if model is None:
-        return _fit_paper(
-            setup,
-            clean_and_prepare(setup, batch, pedestals, setup.paper.cleaning, setup.min_images),
-        )
-
-    prepared = clean_and_prepare(setup, batch, pedestals, model.cleaning, setup.min_images)
-    cleaned = clean_images(array, batch, pedestals, setup.paper.cleaning, setup.use_mask)
-    use_fallback_cleaning(batch, cleaned, prepared.cleaned)
-    paper = _fit_paper(
-        setup, prepare_batch(array, batch, pedestals, cleaned, MIN_STEREO_IMAGES, setup.max_pixels)
-    ).paper
-    return _fit_refined(setup, model, prepared, paper)
+    is_unexplained = goodness["surplus"] > _MAX_LOG_CHARGE_RATIO
+    fits["status"][is_unexplained] = Status.UNEXPLAINED.value
+    refined_fit = FitStage(prepared, fits, showers, goodness)
+    return FittedBatch(paper=paper_fit, final=refined_fit, pixels=pixels)

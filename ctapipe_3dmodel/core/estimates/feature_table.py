@@ -1,156 +1,365 @@
-"""One row of numbers for each event: what the networks read of its fit, and what they return.
+"""The feature table: for each event, the inputs of the neural networks and their results.
 
-A name keeps its meaning for good, since stored calibrations refer to it.
+Calibration files refer to the features by name, so a name and its definition must never change.
+To change a definition, add a feature with a new name. Offsets and scale factors in the
+definitions are chosen values. They keep a logarithm finite or bring a feature to order 1.
+
+All columns are float64, and start as 0. The comments give the unit of each column that has one.
+"Images" are always the cleaned images that entered the fit. NSB is the night sky background.
 """
 
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
 from ..numerics.neural_network import Features
 
-#: Means over the images, of which each counts alike.
+#: The observing conditions and the kind of charge extraction, as `camera.image_conditions` finds
+#: them in each image. Each is the unweighted mean over the event's images.
 OBSERVING_FEATURES = (
-    *("log_noise", "lift", "noise_skew", "suppressed", "timed", "windowed", "own_peak"),
-    *("time_spread", "time_correlation", "cleaned"),
+    # ln(pedestal width / p.e.), which measures the NSB.
+    "log_noise",
+    # Pedestal level over pedestal width, clipped to -1 … 3. A peak-finding extractor raises it.
+    "lift",
+    # Third cumulant over variance of the pedestal, in p.e., clipped to 0 … 1.5. It tells the kind
+    # of extractor where there are no times. Timed and zero-suppressed images get a fixed value.
+    "noise_skew",
+    # 1 for a zero-suppressed image, in which most pixels are stored as 0.
+    "suppressed",
+    # 1 for an image with usable peak times.
+    "timed",
+    # 1 if the charges were integrated in a window around a peak.
+    "windowed",
+    # 1 if that window lies on each pixel's own highest peak, and not on that of its neighbours.
+    "own_peak",
+    # Mean difference between the times of distant pixels, in units of 8 ns, at most 1. It is 0
+    # without times and for zero-suppressed images.
+    "time_spread",
+    # The fraction of neighbouring pixels whose times agree within 2 ns, minus that fraction for
+    # distant pixels. It is 0 without times and for zero-suppressed images.
+    "time_correlation",
+    # 1 if only the pixels that passed an earlier image cleaning are stored.
+    "cleaned",
 )
-TELESCOPE_FEATURES = ("log_area", "log_pixel_size")
-#: These weigh each image by its light. Odd moments are signed away from the source.
+
+#: The kind of telescope. Each is the unweighted mean over the event's images.
+TELESCOPE_FEATURES = (
+    # ln(mirror area × relative optical efficiency / 100 m²).
+    "log_area",
+    # ln(√(solid angle of a pixel) / mrad).
+    "log_pixel_size",
+)
+
+#: Hillas parameters and their like. Each is the mean over the images, weighted by intensity.
+#: "Outwards" is along an image's major axis, away from the fitted source. The sign for that is
+#: the cosine of the angle between the major axis and the line from the source to the centroid.
 IMAGE_FEATURES = (
+    # ln(Hillas length / mrad).
     "image_length",
+    # ln(Hillas width / mrad).
     "image_width",
+    # Skewness along the major axis, counted outwards.
     "skewness",
+    # Gradient of the peak times along the major axis, counted outwards, in ns/mrad.
     "time_slope",
+    # ln(1 + standard deviation of the peak times / ns).
     "duration",
+    # Angle between the source and the image's centroid, in units of 10 mrad.
     "displacement",
 )
+
+#: The features that `condition_features` computes, for both light models.
 CONDITION_FEATURES = (
-    *(
-        *OBSERVING_FEATURES,
-        *TELESCOPE_FEATURES,
-        *IMAGE_FEATURES,
-        "faintest",
-        "alignment",
-        "askew",
-        "field_across",
-    ),
-    # The least certain direction of the source, pointing away from the images.
-    *("away_x", "away_y", "away_error"),
-    *("inverse_images", "log_cos_zenith"),
+    *OBSERVING_FEATURES,
+    *TELESCOPE_FEATURES,
+    *IMAGE_FEATURES,
+    # ln(intensity of the faintest image / mean intensity of the images).
+    "faintest",
+    # |cos| of the angle on the sky between the major axis of the direction's error ellipse and the
+    # line from the shower maximum to the source.
+    "alignment",
+    # |sin| of the angle between an image's major axis and the line from the source to its
+    # centroid (the Hillas α). It is averaged like the `IMAGE_FEATURES`.
+    "askew",
+    # The geomagnetic field perpendicular to the pointing, in units of 30 µT.
+    "field_across",
+    # The unit vector along the major axis of the direction's error ellipse, in the fit frame. Of
+    # its two signs, it has the one that leads away from the shower maximum.
+    "away_x",
+    "away_y",
+    # The standard deviation of the direction along that vector, in rad.
+    "away_error",
+    # 1 / number of images.
+    "inverse_images",
+    # ln cos of the fitted direction's zenith angle.
+    "log_cos_zenith",
 )
+
+#: The features that `paper_energy` adds for the paper's model.
 PAPER_FEATURES = (
+    # 1 / number of triggered telescopes, the paper's 1 / n_T.
     "inverse_multiplicity",
+    # Angle between the fitted direction and the pointing, in rad.
     "offset",
+    # Distance between the shower axis and the array's centre, the paper's d_T, in m.
     "centre_impact",
+    # ln N_c, with the number of Cherenkov photons N_c in photoelectron equivalents.
     "log_photons",
+    # ln of the relative uncertainty of N_c.
     "log_photons_error",
 )
 
-#: What tells gamma rays from hadrons. None of it knows the direction in the field of view.
+#: The features for gamma/hadron separation with the refined model. None depends on the position
+#: in the field of view, so the gammaness also serves extended sources. Their order is that of the
+#: outputs of the stored network ``gamma_features``. The measures of the goodness of fit are
+#: defined in `refined.goodness`. Features of the paper's fit are 0 where there is no such fit.
 SEPARATION_FEATURES = (
-    *("misfit", "misfit_inside", "misfit_outside", "worst", "stray", "dark_excess"),
-    *("surplus", "imbalance", "distortion", "paper_misfit", "log_pixels"),
-    *("depth", "length", "width", "log_omega", "size", "mean_angle"),
-    *("lumpiness", "image_length", "image_width", "skewness", "askew", "paper_size"),
-    *(
-        "time_misfit",
-        "time_pace",
-        "early",
-        "far_light",
-        "duration",
-        "no_trigger_cost",
-        "ring_light",
-        "concentration",
-    ),
+    # ln(mean deviance of the pixels) × √(number of pixels / 2). For gamma rays of any size, it
+    # scatters by about 1.
+    "misfit",
+    # ln(mean deviance of the pixels in which the model is bright).
+    "misfit_inside",
+    # ln(mean deviance of the pixels in which the model is dark).
+    "misfit_outside",
+    # ln(1 + largest deviance of a pixel with more charge than expected).
+    "worst",
+    # ln(0.01 + fraction of the cleaned charge that the model cannot explain).
+    "stray",
+    # Excess of charge where the model is dark, in standard deviations.
+    "dark_excess",
+    # ln(measured charge / expected charge).
+    "surplus",
+    # ln(0.3 + χ² per image of the images' intensities against the model).
+    "imbalance",
+    # ln(0.5 + χ² per image of the images' position, tilt, length and width against the model).
+    "distortion",
+    # ln(deviance per degree of freedom of the paper's fit), with a deviance of at least 0.1.
+    "paper_misfit",
+    # ln(number of compared pixels / 100).
+    "log_pixels",
+    # ln(slant depth of the maximum / 300 g/cm²).
+    "depth",
+    # The fitted length of the shower, in standard deviations from the mean gamma ray.
+    "length",
+    # The fitted width of the shower, in standard deviations from the mean gamma ray.
+    "width",
+    # ln(1000 ω), with the reduced width ω of the paper's fit.
+    "log_omega",
+    # The fitted size of the shower minus 15, which is about ln(energy / TeV).
+    "size",
+    # Intensity-weighted mean impact distance over the distance to the shower maximum, in rad.
+    "mean_angle",
+    # Correlation between the residuals of neighbouring pixels, in standard deviations.
+    "lumpiness",
+    # The next four are defined with the `CONDITION_FEATURES`.
+    "image_length",
+    "image_width",
+    "skewness",
+    "askew",
+    # ln N_c of the paper's fit minus the fitted size of the refined model.
+    "paper_size",
+    # ln(mean misfit of the peak times), where a pixel's misfit is ln(1 + pull² / 4).
+    "time_misfit",
+    # By how many standard deviations the measured time gradients are steeper than the model's.
+    "time_pace",
+    # ln(0.3 + significance of the light that arrives earlier than the model's).
+    "early",
+    # Excess of bright pixels far from the images but in time with them, in standard deviations.
+    "far_light",
+    # Defined with the `IMAGE_FEATURES`.
+    "duration",
+    # ln(0.3 + the -ln L of the telescopes that did not trigger).
+    "no_trigger_cost",
+    # Mean charge of the outer rings' pixels that are in time with the image, in pedestal widths.
+    "ring_light",
+    # ln(fraction of the cleaned charge that lies in the brightest pixel of each image).
+    "concentration",
 )
+
+#: The features that `fit_features` adds for the refined model.
 REFINED_FEATURES = (
     *(name for name in SEPARATION_FEATURES if name not in CONDITION_FEATURES),
-    *(
-        "misfit_all",
-        "log_timed",
-        "log_intensity",
-        "log_light",
-        "log_cos_pointing",
-        "n_non_triggered",
-    ),
-    *("log_size_error", "log_distance_error", "log_radius", "disagreement", "second_minimum"),
-    *("nearest_angle", "edge_fraction", "roundness"),
+    # ln(mean deviance of the pixels).
+    "misfit_all",
+    # ln(1 + number of pixels whose time was fitted).
+    "log_timed",
+    # ln(cleaned charge of all images / p.e.).
+    "log_intensity",
+    # ln(1 + expected charge per image / p.e.). Unlike the cleaned charge, it hardly depends on
+    # the NSB.
+    "log_light",
+    # ln cos of the mean pointing's zenith angle.
+    "log_cos_pointing",
+    # Number of non-triggered telescopes in the fit, at most 4.
+    "n_non_triggered",
+    # ln(standard deviation of the fitted size).
+    "log_size_error",
+    # ln(relative uncertainty of the distance to the shower maximum).
+    "log_distance_error",
+    # ln(68 % containment radius of the direction / rad), from the fit's covariance.
+    "log_radius",
+    # ln(0.5 + angle between the directions of the two fits / that radius).
+    "disagreement",
+    # √(difference in -ln L between the second-best and the best local minimum), at most √20.
+    "second_minimum",
+    # Smallest impact distance over the distance to the shower maximum, in rad.
+    "nearest_angle",
+    # Fraction of the cleaned charge in the cameras' outermost pixels (the leakage).
+    "edge_fraction",
+    # Minor over major axis of the direction's error ellipse.
+    "roundness",
 )
-#: How far those features lie from those of gamma rays, with their tails drawn in.
-STANDARDISED = tuple(f"{name}_standardised" for name in SEPARATION_FEATURES)
-#: The pixel network's last units, averaged over an event's pixels.
-POOLED_FEATURES = tuple(f"pooled_{k}" for k in range(16))
-#: By how much the pixel network moves each parameter.
-STEP = ("step_x", "step_y", *(f"step_{k}" for k in range(2, 7)), "step_size")
-ESTIMATES = (
-    "log_energy",  # in TeV
-    "energy_spread",  # relative
-    "log_odds",  # of a gamma ray, as learned
-    "gammaness",
-    "goodness",
-    "widening",  # factor on the uncertainties of the axis
-    "widened",  # 1 if that allows for features beyond those that were learned from
-    "head",  # the chance that a single image's head is the end that was chosen
-    "shift",  # of the direction towards ``away``, in standard deviations
-)
-#: 1 if the fit has converged, and if the calibration holds at its zenith.
-_STATE = ("converged", "holds")
 
-NAMES = (
+#: For each of the `SEPARATION_FEATURES`: asinh(z / 2), where z = (feature - mean) / scale, with
+#: the mean and the scale of similar gamma rays. The asinh compresses the tails. The value is 0
+#: for an event that lacks the feature.
+STANDARDISED_FEATURES = tuple(f"{name}_standardised" for name in SEPARATION_FEATURES)
+
+#: The 16 units of the pixel network's last hidden layer, each averaged over the event's pixels.
+POOLED_FEATURES = tuple(f"pooled_{unit}" for unit in range(16))
+
+#: The pixel network's correction to each fit parameter, in the order and the units of
+#: `geometry.parameters`. These are no inputs of any network.
+PARAMETER_STEP_COLUMNS = (
+    "step_source_x",
+    "step_source_y",
+    "step_centre_x",
+    "step_centre_y",
+    "step_log_distance",
+    "step_log_length",
+    "step_log_width",
+    "step_size",
+)
+
+#: The results of the neural networks. The paper's model has no shift and no gammaness here.
+ESTIMATE_COLUMNS = (
+    # ln(energy / TeV).
+    "log_energy",
+    # Relative uncertainty of the energy: it bounds |ln(energy / true energy)| for 68 % of events.
+    "energy_spread",
+    # ln of the odds that the event is a gamma ray, before any shift for conditions or outliers.
+    "log_odds",
+    # The score of gamma/hadron separation, 0 to 1; NaN where the calibration gives none.
+    "gammaness",
+    # The DL2 ``goodness_of_fit``: the deviance per degree of freedom for the paper's model, and
+    # ``misfit`` in standard deviations of similar gamma rays for the refined model.
+    "goodness",
+    # Factor on the fit's uncertainties of direction, core and impact distances.
+    "widening",
+    # 1 if that factor includes a part for an event that is unlike the training sample.
+    "widened",
+    # Probability that the source lies at the chosen end of a single image; 1 for several images.
+    "head",
+    # How far to move the direction along (``away_x``, ``away_y``), in units of ``away_error``.
+    "shift",
+)
+
+#: Flags, 0 or 1, that say which steps apply to an event.
+_FLAG_COLUMNS = (
+    # The fit has the status OK.
+    "converged",
+    # The fit has the status OK, and the calibration applies to this instrument and zenith angle.
+    "calibration_applies",
+)
+
+#: All columns of the table, in their order.
+COLUMN_NAMES = (
     *CONDITION_FEATURES,
     *PAPER_FEATURES,
     *REFINED_FEATURES,
-    *STANDARDISED,
+    *STANDARDISED_FEATURES,
     *POOLED_FEATURES,
-    *STEP,
-    *ESTIMATES,
-    *_STATE,
+    *PARAMETER_STEP_COLUMNS,
+    *ESTIMATE_COLUMNS,
+    *_FLAG_COLUMNS,
 )
-FEATURE_DTYPE = np.dtype([(name, "f8") for name in NAMES])
-_COLUMN = {name: index for index, name in enumerate(NAMES)}
+#: One row of the table.
+FEATURE_DTYPE = np.dtype([(name, "f8") for name in COLUMN_NAMES])
 
 
 class FeatureTable(NamedTuple):
-    """The same memory twice: by name, and as (event, column)."""
+    """The features and estimates of a batch of events, as two views of the same memory."""
 
+    #: One `FEATURE_DTYPE` record for each event, for access by name.
     records: np.ndarray
+    #: The same values with shape (n_events, n_columns), for access by index into `COLUMN_NAMES`.
     numbers: np.ndarray
 
     @classmethod
     def blank(cls, n_events: int) -> "FeatureTable":
-        """Return rows of zeros."""
-        numbers = np.zeros((n_events, len(NAMES)))
-        return cls(np.ndarray(n_events, FEATURE_DTYPE, numbers), numbers)
+        """Create a table of zeros.
+
+        Parameters
+        ----------
+        n_events
+            The number of rows.
+        """
+        numbers = np.zeros((n_events, len(COLUMN_NAMES)))
+        records = np.ndarray(n_events, FEATURE_DTYPE, buffer=numbers)
+        return cls(records, numbers)
 
     @classmethod
-    def of(cls, features: Features) -> "FeatureTable":
-        """Return the rows of events that have converged, and for which a calibration holds."""
-        rows = cls.blank(len(next(iter(features.values()))))
-        for name in _COLUMN.keys() & features.keys():
-            rows.records[name] = features[name]
-        rows.records["converged"] = rows.records["holds"] = 1
-        return rows
+    def from_features(cls, features: Features) -> "FeatureTable":
+        """Create a table of events whose fits have converged, and to which a calibration applies.
+
+        Parameters
+        ----------
+        features
+            Columns of shape (n_events,). Those that the table does not have are ignored.
+        """
+        first_column = next(iter(features.values()))
+        table = cls.blank(len(first_column))
+        for name in COLUMN_NAMES:
+            if name in features:
+                table.records[name] = features[name]
+        table.records["converged"] = 1
+        table.records["calibration_applies"] = 1
+        return table
 
     def columns(self, *groups: tuple[str, ...]) -> dict[str, np.ndarray]:
-        """Return some groups of columns, by name."""
-        return {name: self.records[name].copy() for names in groups for name in names}
+        """Copy some columns out of the table.
+
+        Parameters
+        ----------
+        *groups
+            Tuples of column names, such as `CONDITION_FEATURES`.
+
+        Returns
+        -------
+        dict
+            An array of shape (n_events,) for each name.
+        """
+        return {name: self.records[name].copy() for name in chain(*groups)}
 
 
 class CalibrationScope(NamedTuple):
-    """How far a calibration holds for an instrument. Each range is the least and the greatest."""
+    """Which results of a calibration are valid for the present instrument, and in which ranges.
 
+    The defaults put no limit on any result. Each range is a pair (minimum, maximum).
+    """
+
+    #: Whether the calibration applies to this instrument at all.
     applies: bool = True
-    #: Whether the telescopes are of its own types, so that what rests on images' details holds.
+    #: Whether the gammaness and the other results that depend on details of the images are valid.
+    #: They need a calibration for these types of telescope, or a general one.
     classifies: bool = True
-    #: Whether their light yield is known, which the energy needs.
+    #: Whether the telescopes' optical efficiency is known. The energy needs it.
     has_yield: bool = True
-    #: Whether it serves other layouts too. Its impact then counts from the nearest telescope,
-    #: and not from the array's centre.
+    #: Whether the calibration also serves other layouts. If so, ``impact_m`` refers to the nearest
+    #: telescope, and otherwise to ``centre``.
     transfers: bool = True
+    #: The array's centre in ground coordinates, in metres.
     centre: tuple[float, ...] = (0.0, 0.0, 0.0)
+    #: Range of the pointing's zenith angle in which the calibration applies, in degrees.
     zenith_deg: tuple[float, ...] = (0.0, np.inf)
+    #: Range of the offset from the pointing in which the energy is valid, in degrees.
     offset_deg: tuple[float, ...] = (0.0, np.inf)
+    #: Range of the impact distance in which the energy is valid, in metres.
     impact_m: tuple[float, ...] = (0.0, np.inf)
+    #: Range in which the energy is valid, in TeV.
     energy_tev: tuple[float, ...] = (0.0, np.inf)
-    #: The least factor on a single image's uncertainties, and what a unit of `excess` adds to any.
+    #: The two constants of the extra factor on the uncertainties of events that are unlike the
+    #: training sample. The first is the factor's minimum for single images. The second is its
+    #: growth for any event, per unit of `distance_from_training_range`; 1.5 is a chosen value.
     distrust: tuple[float, float] = (1.0, 1.5)

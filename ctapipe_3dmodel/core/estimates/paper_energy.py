@@ -1,7 +1,13 @@
-"""The paper's calorimetric energy (section 4.5).
+"""The calorimetric energy estimate of the paper's model (section 4.5 of the paper).
 
-For fixed observing conditions ⟨ln N_c⟩ = a ln E + b. A network gives a and b as smooth
-functions of n_T, ζ, the offset and d_T, and the line is inverted for each event.
+Under fixed conditions, the mean number of Cherenkov photons N_c follows a straight line,
+
+    ⟨ln N_c⟩ = a ln E + b,
+
+which is inverted for each event. The slope a and the intercept b depend on the number of
+triggered telescopes, the zenith angle, the offset, and the distance between the shower axis and
+the array's centre. The paper interpolates them in tables. Here the neural network ``line`` gives
+them, and the network ``energy_spread`` gives the uncertainty of the energy.
 """
 
 import math
@@ -10,62 +16,136 @@ from collections.abc import Mapping
 import numpy as np
 
 from ..numerics.compiled import kernel
-from ..numerics.neural_network import Features, NeuralNetwork, PackedNetworks, pack, run
+from ..numerics.neural_network import Features, NeuralNetwork, PackedNetworks, evaluate_network
 from ..shower.quantities import distance_to_axis
-from .feature_table import ESTIMATES, NAMES, FeatureTable
+from .feature_table import COLUMN_NAMES, ESTIMATE_COLUMNS, FeatureTable
 
-#: Each network's inputs and number of outputs.
-CONDITIONS: tuple[str, ...] = ("inverse_multiplicity", "log_cos_zenith", "offset", "centre_impact")
-#: The paper knows one camera. These carry its line over to other NSB levels and extractors.
-CONDITIONS += ("log_noise", "lift", "windowed")
-NETWORK_LAYOUTS = {
-    "line": (CONDITIONS, 2),
-    "energy_spread": ((*CONDITIONS, "log_photons", "log_photons_error"), 1),
-}
-_LINE, _SPREAD = range(len(NETWORK_LAYOUTS))
-#: Every feature that a stored network may read.
-ALLOWED_INPUTS = set(NETWORK_LAYOUTS["energy_spread"][0])
-#: b is learned relative to this, the ln N_c of 1 TeV at the zenith.
+#: About the ln N_c of a 1 TeV gamma ray from the zenith. The intercept is stored relative to it.
 TYPICAL_LOG_PHOTONS = 15.0
+
+#: The features on which the slope and the intercept depend.
+_LINE_INPUTS = (
+    "inverse_multiplicity",
+    "log_cos_zenith",
+    "offset",
+    "centre_impact",
+    # The paper treats one camera. These carry its line over to other NSB levels and extractors.
+    "log_noise",
+    "lift",
+    "windowed",
+)
+_ENERGY_SPREAD_INPUTS = (*_LINE_INPUTS, "log_photons", "log_photons_error")
+
+#: The inputs and the number of outputs of each network, by its name in a calibration file.
+NETWORK_LAYOUTS: dict[str, tuple[tuple[str, ...], int]] = {
+    # Returns b - TYPICAL_LOG_PHOTONS and ln a, for E in TeV.
+    "line": (_LINE_INPUTS, 2),
+    # Returns ln of the energy's relative uncertainty.
+    "energy_spread": (_ENERGY_SPREAD_INPUTS, 1),
+}
+#: Every feature that a network in a calibration file may read.
+ALLOWED_INPUTS = set(_ENERGY_SPREAD_INPUTS)
+
+# The indices of the networks after packing.
+_LINE = list(NETWORK_LAYOUTS).index("line")
+_ENERGY_SPREAD = list(NETWORK_LAYOUTS).index("energy_spread")
+#: The index of ln a among the outputs of the network ``line``.
+_LOG_SLOPE_OUTPUT = 1
 
 
 @kernel
 def add_features(
-    showers: np.ndarray, events: np.ndarray, centre: tuple[float, ...], rows: np.ndarray
+    showers: np.ndarray,
+    events: np.ndarray,
+    centre: tuple[float, ...],
+    rows: np.ndarray,
 ) -> None:
-    """Fill in the PAPER columns of ROWs, from SHOWERs and EVENTs."""
+    """Fill in the `PAPER_FEATURES`.
+
+    Parameters
+    ----------
+    showers
+        One `SHOWER_DTYPE` record for each event, from the paper's fit.
+    events
+        One `EVENT_DTYPE` record for each event. Only its number of triggered telescopes is read.
+    centre
+        The x, y and z of the array's centre in ground coordinates, in metres.
+    rows
+        The ``records`` of the feature table. They are changed in place.
+    """
     for index in range(len(rows)):
-        shower, out = showers[index], rows[index]
-        out.inverse_multiplicity, out.offset = 1 / events[index].n_triggered, shower.offset
-        out.centre_impact = distance_to_axis(shower, centre)
-        out.log_photons = math.log(shower.n_cherenkov)
-        out.log_photons_error = math.log(shower.n_cherenkov_uncert / shower.n_cherenkov)
-
-
-@kernel
-def _estimate(
-    networks: PackedNetworks, rows: FeatureTable, deviance: np.ndarray, work: np.ndarray
-) -> None:
-    for event in range(len(deviance)):
-        out, numbers = rows.records[event], rows.numbers[event]
-        intercept = run(networks, _LINE, numbers, work)
-        out.log_energy = (out.log_photons - TYPICAL_LOG_PHOTONS - intercept) * math.exp(-work[1])
-        out.energy_spread = math.exp(run(networks, _SPREAD, numbers, work))
-        out.goodness, out.widening, out.head = deviance[event], 1.0, 1.0
+        shower = showers[index]
+        row = rows[index]
+        row.inverse_multiplicity = 1 / events[index].n_triggered
+        row.offset = shower.offset
+        row.centre_impact = distance_to_axis(shower, centre)
+        row.log_photons = math.log(shower.n_cherenkov)
+        row.log_photons_error = math.log(shower.n_cherenkov_uncert / shower.n_cherenkov)
 
 
 def pack_networks(networks: Mapping[str, NeuralNetwork]) -> PackedNetworks:
-    """Return a calibration's networks as `estimate` takes them."""
-    return pack([networks.get(name) for name in NETWORK_LAYOUTS], NAMES)
+    """Pack the networks of a calibration for compiled code.
+
+    Parameters
+    ----------
+    networks
+        The networks by their names in `NETWORK_LAYOUTS`. Some may be missing during the training.
+    """
+    in_order = [networks.get(name) for name in NETWORK_LAYOUTS]
+    return PackedNetworks.from_networks(in_order, COLUMN_NAMES)
 
 
-def estimate(networks: PackedNetworks, rows: FeatureTable, deviance: np.ndarray) -> None:
-    """Fill in the ESTIMATES that this model has."""
-    _estimate(networks, rows, deviance, np.empty(networks.workspace_size))
+def estimate(networks: PackedNetworks, table: FeatureTable, reduced_deviance: np.ndarray) -> None:
+    """Fill in the energy, its uncertainty, and the other estimates that the DL2 rows need.
+
+    Parameters
+    ----------
+    networks
+        The packed networks of a calibration for the paper's model.
+    table
+        A table with the `CONDITION_FEATURES` and the `PAPER_FEATURES`. It is changed in place.
+    reduced_deviance
+        The deviance per degree of freedom of each fit, shape (n_events,).
+    """
+    _fill_estimates(networks, table, reduced_deviance, np.empty(networks.workspace_size))
 
 
 def predict(networks: Mapping[str, NeuralNetwork], features: Features) -> dict[str, np.ndarray]:
-    """Return what the networks that are there so far make of simulated events."""
-    rows = FeatureTable.of(features)
-    estimate(pack_networks(networks), rows, np.zeros(len(rows.numbers)))
-    return rows.columns(ESTIMATES)
+    """Apply the networks that have been trained so far to simulated events.
+
+    Parameters
+    ----------
+    networks
+        The networks by name. A missing one counts as returning 0.
+    features
+        The events' features by name, each of shape (n_events,).
+
+    Returns
+    -------
+    dict
+        The `ESTIMATE_COLUMNS` by name, each of shape (n_events,).
+    """
+    table = FeatureTable.from_features(features)
+    estimate(pack_networks(networks), table, np.zeros(len(table.records)))
+    return table.columns(ESTIMATE_COLUMNS)
+
+
+@kernel
+def _fill_estimates(
+    networks: PackedNetworks,
+    table: FeatureTable,
+    reduced_deviance: np.ndarray,
+    outputs: np.ndarray,
+) -> None:
+    for event in range(len(reduced_deviance)):
+        row = table.records[event]
+        values = table.numbers[event]
+        intercept = evaluate_network(networks, _LINE, values, outputs)
+        photons_above_intercept = row.log_photons - TYPICAL_LOG_PHOTONS - intercept
+        inverse_slope = math.exp(-outputs[_LOG_SLOPE_OUTPUT])
+        row.log_energy = photons_above_intercept * inverse_slope
+        row.energy_spread = math.exp(evaluate_network(networks, _ENERGY_SPREAD, values, outputs))
+        row.goodness = reduced_deviance[event]
+        # This model keeps the fit's uncertainties, and its several images leave no head-tail doubt.
+        row.widening = 1.0
+        row.head = 1.0

@@ -1,1 +1,8 @@
-"""Compilation, vector maths and linear algebra. Nothing here knows of showers."""
+"""Numerical building blocks, which know nothing about showers.
+
+- `compiled` has the decorators that mark functions for compilation with numba.
+- `cache` finds the folder for the compiled code, and lets parallel jobs share it.
+- `vector_math` has exp, log and the normal distribution in a form that vectorises.
+- `algebra` solves small linear systems and searches arrays, inside compiled code.
+- `neural_network` evaluates the small neural networks of a calibration.
+"""

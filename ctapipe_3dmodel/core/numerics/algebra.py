@@ -1,4 +1,7 @@
-"""Linear equations and searches that are too small to be worth a call to a library."""
+"""A linear solver and an array search for compiled code. Neither allocates memory.
+
+The problems are so small that a call to a library would not be worth its overhead.
+"""
 
 import numpy as np
 
@@ -7,31 +10,63 @@ from .compiled import f32, subroutine, unsigned_indices
 
 @subroutine
 def solve_symmetric(matrix: np.ndarray, vector: np.ndarray) -> bool:
-    """Overwrite a vector with a symmetric matrix's inverse times it, by Gaussian elimination.
+    """Solve a symmetric, positive definite linear system in place, by Gaussian elimination.
 
-    Returns whether the matrix, which is spoilt, was positive definite.
+    Such a matrix needs no pivoting, and all its pivots are positive.
+
+    Parameters
+    ----------
+    matrix
+        The coefficients, shape (n, n). They are overwritten with intermediate results.
+    vector
+        The right-hand side, shape (n,). It is overwritten with the solution.
+
+    Returns
+    -------
+    bool
+        Whether the matrix was positive definite. If not, ``vector`` holds no solution.
     """
-    n = len(vector)
-    for k in range(n):
-        if not 0 < matrix[k, k] < np.inf:
+    size = len(vector)
+    for pivot in range(size):
+        if not 0 < matrix[pivot, pivot] < np.inf:
             return False
-        for row in range(k + 1, n):
-            factor = matrix[row, k] / matrix[k, k]
+        for row in range(pivot + 1, size):
+            factor = matrix[row, pivot] / matrix[pivot, pivot]
             for column in unsigned_indices(vector):
-                matrix[row, column] -= factor * matrix[k, column]
-            vector[row] -= factor * vector[k]
-    for k in range(n - 1, -1, -1):
-        vector[k] /= matrix[k, k]
-        for row in range(k):
-            vector[row] -= matrix[row, k] * vector[k]
+                matrix[row, column] -= factor * matrix[pivot, column]
+            vector[row] -= factor * vector[pivot]
+
+    # The matrix is now upper triangular, and back substitution gives the solution.
+    for pivot in range(size - 1, -1, -1):
+        vector[pivot] /= matrix[pivot, pivot]
+        for row in range(pivot):
+            vector[row] -= matrix[row, pivot] * vector[pivot]
     return True
 
 
 @subroutine
-def find_at_least(values: np.ndarray, least: float, out: np.ndarray) -> int:
-    """List the places of the float32 values that reach a limit, and return how many they are."""
-    count, limit = 0, f32(least)
-    for place in unsigned_indices(values):
-        if values[place] >= limit:
-            out[count], count = place, count + 1
-    return count
+def find_at_least(values: np.ndarray, threshold: float, out: np.ndarray) -> int:
+    """Find the values that reach a threshold, like ``np.flatnonzero(values >= threshold)``.
+
+    Parameters
+    ----------
+    values
+        The float32 values to search, shape (n,).
+    threshold
+        The smallest value that counts. It is rounded to float32.
+    out
+        An integer array of at least n elements. The indices that were found are written to its
+        start, in increasing order.
+
+    Returns
+    -------
+    int
+        The number of indices that were found.
+    """
+    n_found = 0
+    single_threshold = f32(threshold)
+    for index in unsigned_indices(values):
+        if values[index] >= single_threshold:
+            out[n_found] = index
+            n_found += 1
+    return n_found

@@ -1,8 +1,12 @@
-"""Where machine code is kept, and how jobs share that place.
+"""The folder that holds the compiled code, and the lock with which parallel jobs share it.
 
-numba's own disk cache notices a change only in the file of the outermost function, and
-gives up where no folder is writable. Our code is filed under a hash of the whole core,
-the compiler and the processor instead, in the first folder that is safe and writable.
+numba's disk cache notices a change only in the file of the outermost function, and it gives up
+where its folder is not writable. This module therefore chooses the folder itself. The folder's
+name is a hash of the whole core, of the compiler and of the processor, and it lies in the first
+of several places that is safe and writable.
+
+A task, such as compiling one light model, leaves an empty file ``<task>.done`` in that folder
+when it has been completed once.
 """
 
 import getpass
@@ -10,119 +14,66 @@ import hashlib
 import logging
 import os
 import shutil
+import stat
 import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
-from stat import S_ISVTX
 
 import numba
 from llvmlite import binding
 
-_CORE, _LOG = Path(__file__).parents[1], logging.getLogger(__name__)
-#: How many of this process's callers hold the lock; a second flock would wait for the first.
-_holders = [0]
+_LOG = logging.getLogger(__name__)
+_CORE_FOLDER = Path(__file__).parents[1]
 
+#: The suffix of the files that mark a task as completed.
+_DONE_SUFFIX = ".done"
+#: The permission bits that let users other than the owner write to a file or folder.
+_WRITABLE_BY_OTHERS = stat.S_IWGRP | stat.S_IWOTH
+#: The permission bits that let users other than the owner enter a folder.
+_ENTERABLE_BY_OTHERS = stat.S_IXGRP | stat.S_IXOTH
+#: Permissions of a new folder that all users may read, and only its owner may change.
+_READABLE_FOLDER_MODE = 0o755
+#: Permissions of a new folder that only its owner may enter.
+_PRIVATE_FOLDER_MODE = 0o700
+_ROOT_USER_ID = 0
 
-def _candidate_folders() -> Iterator[Path]:
-    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
-        yield Path(chosen) / "ctapipe_3dmodel"
-    yield _CORE / "__pycache__"
-    with suppress(RuntimeError):
-        home = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
-        yield Path(home) / "ctapipe_3dmodel"
-    with suppress(OSError, KeyError):
-        yield Path(tempfile.gettempdir()) / f"ctapipe_3dmodel-{getpass.getuser()}"
-
-
-def _version() -> str:
-    """Return a name for all that the machine code depends on."""
-    digest = hashlib.sha256(str(_CORE).encode())  # numba files code under its source's folder
-    for source in sorted(_CORE.rglob("*.py")):
-        digest.update(source.read_bytes())
-    processor = [os.environ.get(f"NUMBA_CPU_{name}") for name in ("NAME", "FEATURES")]
-    if processor[0] is None:
-        with suppress(RuntimeError):
-            processor = [binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten()]
-    digest.update(f"{processor} {numba.__version__} {sys.version_info[:2]}".encode())
-    return f"kernels-{digest.hexdigest()[:16]}"
-
-
-def _exposed(folder: Path) -> Path | None:
-    """Return a part of a cache that another user could fill with code of their own."""
-    if os.name != "posix":
-        return None
-    import grp
-
-    # Whoever can change the package's source gains nothing from its cache.
-    package, own_group = _CORE.stat(), None
-    with suppress(KeyError, OSError):  # many systems give each user a group of their own
-        own_group = group.gr_gid if not (group := grp.getgrnam(getpass.getuser())).gr_mem else None
-    groups = own_group, package.st_gid if package.st_mode & 0o020 else None
-    is_open = os.path.isdir(folder) and folder.stat().st_mode & 0o011
-    for path in (folder.parents[1], folder.parent, folder, *(folder.rglob("*") if is_open else ())):
-        with suppress(OSError):
-            status = path.stat()
-            others = status.st_mode & (0o002 if status.st_gid in groups else 0o022)
-            like_tmp = status.st_mode & S_ISVTX and path in folder.parents
-            if status.st_uid not in (0, os.getuid(), package.st_uid) or (others and not like_tmp):
-                return path
-    return None
-
-
-@contextmanager
-def _exclusive(folder: Path | None) -> Iterator[None]:
-    """Hold a folder's lock. Without locks, numba's atomic renames keep each file whole."""
-    with ExitStack() as stack:
-        if folder is not None and not _holders[0]:
-            with suppress(ImportError, OSError):
-                import fcntl
-
-                fcntl.flock(stack.enter_context(open(folder / "lock", "w")), fcntl.LOCK_EX)
-        _holders[0] += 1
-        try:
-            yield
-        finally:
-            _holders[0] -= 1
-
-
-def _adopt(source: Path, folder: Path) -> None:
-    """Copy what was compiled ahead into a read-only place: numba reads only where it can write."""
-    if not all((folder / stamp.name).exists() for stamp in source.glob("*.done")):
-        with _exclusive(folder), suppress(OSError):
-            for path in sorted(source.rglob("*.*"), key=lambda path: path.suffix == ".done"):
-                if path.is_file():
-                    (target := folder / path.relative_to(source)).parent.mkdir(exist_ok=True)
-                    shutil.copyfile(path, target)
+#: How many callers in this process hold the lock. Only the first of them may call ``flock``,
+#: because a second call would wait for the first forever.
+_n_lock_holders = 0
 
 
 @cache
 def cache_folder() -> Path | None:
-    """Return the folder of this version's machine code, if any can be written."""
-    os.umask(umask := os.umask(0o022))
-    name, read_only, mode = _version(), [], 0o755 if umask & 0o022 == 0o022 else 0o700
-    for folder in (base / name for base in _candidate_folders()):
-        with suppress(OSError):
-            for path in (folder.parents[1], folder.parent, folder):
-                path.mkdir(mode, parents=True, exist_ok=True)
-        if (exposed := _exposed(folder)) is not None:
+    """Return the folder for the compiled code of this version of the core, and create it.
+
+    Returns
+    -------
+    Path or None
+        The first candidate that is safe and writable. If there is none, a warning is logged.
+    """
+    name = _make_folder_name()
+    read_only_folders: list[Path] = []
+    for parent in _candidate_parent_folders():
+        folder = parent / name
+        _try_to_create(folder)
+        unsafe_path = _find_unsafe_path(folder)
+        if unsafe_path is not None:
             _LOG.warning(
                 "Other users can write to %s, so no compiled code is loaded from there, and a "
                 "private folder is used. Run chmod -R go-w on it, or set NUMBA_CACHE_DIR to a "
                 "folder of your own.",
-                exposed,
+                unsafe_path,
             )
-            continue
-        try:
-            tempfile.TemporaryFile(dir=folder).close()
-        except OSError:
-            read_only.append(folder)
+        elif not _is_writable(folder):
+            read_only_folders.append(folder)
         else:
-            for source in filter(os.path.isdir, read_only):
-                _adopt(source, folder)
+            for source in filter(os.path.isdir, read_only_folders):
+                _copy_compiled_code(source, folder)
             return folder
+
     _LOG.warning(
         "No folder for compiled code is writable, so every job compiles anew. "
         "Set NUMBA_CACHE_DIR to a writable folder."
@@ -130,22 +81,166 @@ def cache_folder() -> Path | None:
     return None
 
 
-def is_done(task: str) -> bool:
-    """Tell whether some job has completed a task with this cache."""
+def is_task_done(task: str) -> bool:
+    """Tell whether any job has completed the named task with the present cache folder."""
     folder = cache_folder()
-    return folder is not None and (folder / f"{task}.done").exists()
+    return folder is not None and (folder / f"{task}{_DONE_SUFFIX}").exists()
 
 
 @contextmanager
 def first_job_alone(task: str) -> Iterator[None]:
-    """Let one job at a time into the block until one has come through; then all at once."""
+    """Let only one job at a time run a ``with`` block, until one job has completed it.
+
+    After that, all jobs run the block in parallel. Use this around code that fills a cache.
+
+    Parameters
+    ----------
+    task
+        The name of what the block does. It becomes part of a file name.
+    """
     folder = cache_folder()
-    with ExitStack() as stack:
-        if not is_done(task):
-            stack.enter_context(_exclusive(folder))
-        if is_done(task):
-            stack.close()
+    with ExitStack() as lock:
+        if not is_task_done(task):
+            lock.enter_context(_lock_folder(folder))
+        # Another job may have completed the task while this job waited for the lock.
+        if is_task_done(task):
+            lock.close()
         yield
-        if folder is not None and not is_done(task):
+        if folder is not None and not is_task_done(task):
             with suppress(OSError):
-                (folder / f"{task}.done").touch()
+                (folder / f"{task}{_DONE_SUFFIX}").touch()
+
+
+def _candidate_parent_folders() -> Iterator[Path]:
+    """Yield the places for the cache folder, in order of preference."""
+    if configured_folder := os.environ.get("NUMBA_CACHE_DIR"):
+        yield Path(configured_folder) / "ctapipe_3dmodel"
+    yield _CORE_FOLDER / "__pycache__"
+    with suppress(RuntimeError):  # The user may have no home folder.
+        user_cache = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
+        yield Path(user_cache) / "ctapipe_3dmodel"
+    with suppress(OSError, KeyError):  # The user may have no name.
+        yield Path(tempfile.gettempdir()) / f"ctapipe_3dmodel-{getpass.getuser()}"
+
+
+def _make_folder_name() -> str:
+    """Return a name that changes whenever the compiled code would change."""
+    # The path is part of the hash, because numba files compiled code under its source's folder.
+    digest = hashlib.sha256(str(_CORE_FOLDER).encode())
+    for source in sorted(_CORE_FOLDER.rglob("*.py")):
+        digest.update(source.read_bytes())
+    python_version = sys.version_info[:2]
+    digest.update(f"{_describe_processor()} {numba.__version__} {python_version}".encode())
+    return f"kernels-{digest.hexdigest()[:16]}"
+
+
+def _describe_processor() -> list[str | None]:
+    """Return the name and the features of the processor that numba compiles for."""
+    configured_name = os.environ.get("NUMBA_CPU_NAME")
+    if configured_name is None:
+        with suppress(RuntimeError):
+            return [binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten()]
+    return [configured_name, os.environ.get("NUMBA_CPU_FEATURES")]
+
+
+def _with_two_parents(folder: Path) -> tuple[Path, Path, Path]:
+    """Return the three levels of a cache folder's path that this module creates and checks."""
+    return folder.parent.parent, folder.parent, folder
+
+
+def _try_to_create(folder: Path) -> None:
+    # The only way to read the umask is to set it.
+    umask = os.umask(_WRITABLE_BY_OTHERS)
+    os.umask(umask)
+    # If the umask lets others write to the files that numba creates, the folder must keep them out.
+    new_files_are_protected = (umask & _WRITABLE_BY_OTHERS) == _WRITABLE_BY_OTHERS
+    mode = _READABLE_FOLDER_MODE if new_files_are_protected else _PRIVATE_FOLDER_MODE
+    with suppress(OSError):
+        for path in _with_two_parents(folder):
+            path.mkdir(mode, parents=True, exist_ok=True)
+
+
+def _is_writable(folder: Path) -> bool:
+    try:
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError:
+        return False
+    return True
+
+
+def _find_unsafe_path(folder: Path) -> Path | None:
+    """Return a part of a cache into which another user could put code that we would then run."""
+    if os.name != "posix":
+        return None
+
+    # Whoever can change the package's source gains nothing from changing its cache.
+    package_status = _CORE_FOLDER.stat()
+    trusted_users = (_ROOT_USER_ID, os.getuid(), package_status.st_uid)
+    trusted_groups = [_find_private_group()]
+    if package_status.st_mode & stat.S_IWGRP:
+        trusted_groups.append(package_status.st_gid)
+
+    paths = list(_with_two_parents(folder))
+    if os.path.isdir(folder) and folder.stat().st_mode & _ENTERABLE_BY_OTHERS:
+        paths.extend(folder.rglob("*"))
+
+    for path in paths:
+        try:
+            status = path.stat()
+        except OSError:
+            continue
+        if status.st_uid not in trusted_users:
+            return path
+        unsafe_bits = stat.S_IWOTH if status.st_gid in trusted_groups else _WRITABLE_BY_OTHERS
+        # In a folder with the sticky bit, such as /tmp, nobody can replace another user's entries.
+        is_sticky_parent = status.st_mode & stat.S_ISVTX and path in folder.parents
+        if status.st_mode & unsafe_bits and not is_sticky_parent:
+            return path
+    return None
+
+
+def _find_private_group() -> int | None:
+    """Return the id of the group that holds only this user. Many systems have such groups."""
+    import grp  # This module exists only on POSIX systems.
+
+    try:
+        group = grp.getgrnam(getpass.getuser())
+    except (KeyError, OSError):
+        return None
+    return None if group.gr_mem else group.gr_gid
+
+
+@contextmanager
+def _lock_folder(folder: Path | None) -> Iterator[None]:
+    """Hold a folder's lock, where the system has locks.
+
+    Without locks, jobs may repeat each other's work, but numba's atomic renames keep files whole.
+    """
+    global _n_lock_holders
+    with ExitStack() as open_files:
+        if folder is not None and _n_lock_holders == 0:
+            with suppress(ImportError, OSError):
+                import fcntl
+
+                lock_file = open_files.enter_context(open(folder / "lock", "w"))
+                fcntl.flock(lock_file, fcntl.LOCK_EX)
+        _n_lock_holders += 1
+        try:
+            yield
+        finally:
+            _n_lock_holders -= 1
+
+
+def _copy_compiled_code(source: Path, target: Path) -> None:
+    """Copy a read-only cache to a writable folder, because numba reads only where it can write."""
+    markers = source.glob(f"*{_DONE_SUFFIX}")
+    if all((target / marker.name).exists() for marker in markers):
+        return
+    with _lock_folder(target), suppress(OSError):
+        # The markers are copied last, so that no task counts as done before its code is there.
+        paths = sorted(source.rglob("*.*"), key=lambda path: path.suffix == _DONE_SUFFIX)
+        for path in paths:
+            if path.is_file():
+                copy = target / path.relative_to(source)
+                copy.parent.mkdir(exist_ok=True)
+                shutil.copyfile(path, copy)

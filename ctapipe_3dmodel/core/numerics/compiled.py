@@ -1,10 +1,21 @@
-"""How the core's functions are marked for numba, and how their machine code is cached."""
+"""The decorators that mark the core's functions for just-in-time compilation with numba.
+
+There are three kinds of compiled function:
+
+- A `kernel` is called from Python. Its compiled code is stored in the folder that `cache`
+  chooses. By convention, a Python function beside it allocates all the arrays that it fills.
+- A `subroutine` is called from a kernel or from another subroutine.
+- An `inlined` function is a subroutine inside a loop over pixels that must vectorise.
+
+With ``NUMBA_DISABLE_JIT=1`` all three run as plain Python, which helps with debugging.
+"""
 
 import logging
 import pickle
 import sys
 import threading
 from collections.abc import Callable
+from contextlib import suppress
 from functools import wraps
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -13,112 +24,198 @@ import numba
 import numpy as np
 from numba.extending import register_jitable
 
-from .cache import cache_folder, first_job_alone, is_done
+from .cache import cache_folder, first_job_alone, is_task_done
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-#: One element of a structured array. In compiled code its fields read as attributes.
+#: One element of a structured array. Compiled code reads and writes its fields as attributes.
 Record = Any
-#: Pixel loops run in single precision, where a bare literal would widen the result.
+#: Short for ``np.float32``. Loops over pixels run in single precision, and write their numbers
+#: as ``f32(0.5)``, because a bare literal would promote the result to double precision.
 f32: Any = np.float32
-#: Sums may be reordered, which lets them vectorise. NaN and infinity keep their meaning.
-JIT_OPTIONS: Any = {"fastmath": {"contract", "reassoc", "arcp", "nsz"}, "error_model": "numpy"}
-#: Said on stderr before the first compilation of a process. A quiet tool empties it.
+
+#: The options of all compiled code. The fast-math flags let the compiler fuse a multiplication
+#: with an addition, reorder sums and products, multiply by reciprocals, and ignore the sign of
+#: zero. Sums cannot vectorise without reordering. NaN and infinity keep their meaning, and a
+#: division by zero gives one of them, as in NumPy.
+JIT_OPTIONS: Any = {
+    "fastmath": {"contract", "reassoc", "arcp", "nsz"},
+    "error_model": "numpy",
+}
+#: The message that is printed on stderr before the first compilation of a process. Printing
+#: removes it from this list, and a tool that must be quiet clears the list in advance.
 COMPILE_NOTICE = [
     "Compiling the fit for this machine. That takes about a minute, and is done only once."
 ]
 
-_CONFIG: Any = numba.config
-_BUILDING = threading.RLock()
-#: What numba raises for a cache file that is cut short, or that it cannot write.
-_CACHE_ERRORS = OSError, EOFError, pickle.UnpicklingError
-
-
-def subroutine(function: Function) -> Function:
-    """Mark a function that compiled code calls. From Python it runs as Python."""
-    return cast(Function, register_jitable(**JIT_OPTIONS)(function))
-
-
-def inlined(function: Function) -> Function:
-    """Mark a formula that must be merged into the loop that calls it, so that this vectorises."""
-    return cast(Function, register_jitable(forceinline=True, **JIT_OPTIONS)(function))
-
-
-@subroutine
-def unsigned_indices(array: np.ndarray) -> range:
-    """Return an array's indices as unsigned numbers, which spares each use a test of its sign."""
-    return range(np.uint64(len(array)))
-
-
-def _jit(function: Callable[..., Any], folder: Path | None) -> Any:
-    previous, _CONFIG.CACHE_DIR = _CONFIG.CACHE_DIR, str(folder or _CONFIG.CACHE_DIR)
-    try:
-        return numba.njit(cache=folder is not None, nogil=True, **JIT_OPTIONS)(function)
-    finally:
-        _CONFIG.CACHE_DIR = previous
-
-
-def _recover(function: Callable[..., Any], dispatcher: Any, args: Any, error: Exception) -> Any:
-    """Return a dispatcher that can run these arguments, after its cache has failed."""
-    signature, folder = tuple(map(numba.typeof, args)), cache_folder()
-    if signature in dispatcher.signatures or folder is None:
-        logging.getLogger(__name__).info("Compiled code was not stored in %s: %s", folder, error)
-        return dispatcher
-    name = f"{function.__module__.rpartition('.')[2]}.{function.__name__}-*.nb[ic]"
-    try:
-        for path in folder.rglob(name):
-            path.unlink(missing_ok=True)
-        dispatcher.compile(signature)
-    except _CACHE_ERRORS:
-        pass
-    return dispatcher if signature in dispatcher.signatures else _jit(function, None)
-
-
-class _Fields(np.void):  # type: ignore[misc]  # numpy.record subclasses it too
-    """A record whose fields are attributes, as they are in compiled code."""
-
-    def __getattribute__(self, name: str) -> Any:
-        fields = super().__getattribute__("dtype").names
-        return self[name] if name in fields else super().__getattribute__(name)
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        self[name] = value
-
-
-def _interpreted(value: Any) -> Any:
-    """Return a kernel's argument as it must be for ``NUMBA_DISABLE_JIT=1``."""
-    if isinstance(value, tuple):
-        return getattr(value, "_make", tuple)(map(_interpreted, value))
-    is_table = isinstance(value, np.ndarray) and value.dtype.names
-    return value.view((_Fields, value.dtype)) if is_table else value
+_LOG = logging.getLogger(__name__)
+_NUMBA_CONFIG: Any = numba.config
+#: Held while a dispatcher is created, since that changes numba's global configuration.
+_DISPATCHER_LOCK = threading.RLock()
+#: What numba raises for a cache file that is truncated, or that it cannot write.
+_CACHE_ERRORS = (OSError, EOFError, pickle.UnpicklingError)
 
 
 def kernel(function: Function) -> Function:
-    """Mark a function through which Python enters compiled code. It releases the GIL."""
+    """Mark a function through which Python enters compiled code.
+
+    Parameters
+    ----------
+    function
+        A function that numba can compile without Python objects.
+
+    Returns
+    -------
+    callable
+        A function that takes the same arguments, by position only. Its first call compiles the
+        code, or loads it from the cache. It releases the GIL, so threads can run it in parallel.
+    """
+    # numba's dispatcher holds the compiled code. It is created on the first call, not on import.
     dispatcher: Any = None
 
     @wraps(function)
     def call(*args: Any) -> Any:
         nonlocal dispatcher
-        if _CONFIG.DISABLE_JIT:
-            return function(*_interpreted(args))
+        if _NUMBA_CONFIG.DISABLE_JIT:
+            return function(*_add_attribute_access(args))
         if dispatcher is None:
-            with _BUILDING:
-                dispatcher = dispatcher or _jit(function, cache_folder())
+            with _DISPATCHER_LOCK:
+                if dispatcher is None:  # Another thread may have been faster.
+                    dispatcher = _create_dispatcher(function, cache_folder())
         try:
             return dispatcher(*args)
         except _CACHE_ERRORS as error:
-            with _BUILDING:
-                dispatcher = _recover(function, dispatcher, args, error)
+            with _DISPATCHER_LOCK:
+                dispatcher = _recover_from_cache_error(function, dispatcher, args, error)
             return dispatcher(*args)
 
     return cast(Function, call)
 
 
+def subroutine(function: Function) -> Function:
+    """Mark a function that compiled code calls.
+
+    Parameters
+    ----------
+    function
+        A function that numba can compile without Python objects.
+
+    Returns
+    -------
+    callable
+        The same function. When Python calls it, it runs as plain Python.
+    """
+    return cast(Function, register_jitable(**JIT_OPTIONS)(function))
+
+
+def inlined(function: Function) -> Function:
+    """Mark a subroutine that the compiler must merge into the calling loop.
+
+    Parameters
+    ----------
+    function
+        A short formula for one pixel. A loop that contained a call to it would not vectorise.
+
+    Returns
+    -------
+    callable
+        The same function. When Python calls it, it runs as plain Python.
+    """
+    return cast(Function, register_jitable(forceinline=True, **JIT_OPTIONS)(function))
+
+
+@subroutine
+def unsigned_indices(array: np.ndarray) -> range:
+    """Return ``range(len(array))`` with unsigned integers.
+
+    numba tests each signed index for being negative, which slows a loop down.
+
+    Parameters
+    ----------
+    array
+        The array whose first axis the loop runs over.
+    """
+    return range(np.uint64(len(array)))
+
+
 def compile_once(task: str, first_run: Callable[[], object]) -> None:
-    """Make a first call of some kernels. Jobs that start together wait for one of them."""
-    if _CONFIG.DISABLE_JIT or is_done(task):
+    """Compile a set of kernels, unless some job has already done so.
+
+    Of several jobs that start together, one compiles while the others wait for its result.
+
+    Parameters
+    ----------
+    task
+        The name under which the cache records that these kernels are compiled.
+    first_run
+        A function that calls each of the kernels.
+    """
+    if _NUMBA_CONFIG.DISABLE_JIT or is_task_done(task):
         return
     while COMPILE_NOTICE:
         print(COMPILE_NOTICE.pop(), file=sys.stderr, flush=True)
     with first_job_alone(task):
         first_run()
+
+
+def _create_dispatcher(function: Callable[..., Any], folder: Path | None) -> Any:
+    """Return a numba dispatcher that caches its code in a folder, or nowhere for None."""
+    # numba takes the folder only from its global configuration, which other packages use too.
+    previous_folder = _NUMBA_CONFIG.CACHE_DIR
+    if folder is not None:
+        _NUMBA_CONFIG.CACHE_DIR = str(folder)
+    try:
+        return numba.njit(cache=folder is not None, nogil=True, **JIT_OPTIONS)(function)
+    finally:
+        _NUMBA_CONFIG.CACHE_DIR = previous_folder
+
+
+def _recover_from_cache_error(
+    function: Callable[..., Any],
+    dispatcher: Any,
+    args: tuple[Any, ...],
+    error: Exception,
+) -> Any:
+    """Return a dispatcher that can run with these arguments, although the cache has failed."""
+    signature = tuple(numba.typeof(argument) for argument in args)
+    folder = cache_folder()
+    if signature in dispatcher.signatures or folder is None:
+        # The code was compiled, and only writing it failed, as on a full disk.
+        _LOG.info("Compiled code was not stored in %s: %s", folder, error)
+        return dispatcher
+
+    # Reading failed, so the function's index (.nbi) and code (.nbc) files are made again.
+    module_name = function.__module__.split(".")[-1]
+    with suppress(*_CACHE_ERRORS):
+        for path in folder.rglob(f"{module_name}.{function.__name__}-*.nb[ic]"):
+            path.unlink(missing_ok=True)
+        dispatcher.compile(signature)
+    if signature in dispatcher.signatures:
+        return dispatcher
+    return _create_dispatcher(function, None)
+
+
+class _AttributeRecord(np.void):  # type: ignore[misc]  # numpy.record subclasses np.void too.
+    """A record whose fields are attributes, as they are in compiled code.
+
+    Unlike in ``numpy.record``, a field such as ``size`` hides NumPy's attribute of that name.
+    """
+
+    def __getattribute__(self, name: str) -> Any:
+        field_names = super().__getattribute__("dtype").names
+        if name in field_names:
+            return self[name]
+        return super().__getattribute__(name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        self[name] = value
+
+
+def _add_attribute_access(argument: Any) -> Any:
+    """Prepare a kernel's argument for plain Python, by giving its records attribute access."""
+    if isinstance(argument, tuple):
+        # A named tuple keeps its class.
+        make_tuple = getattr(argument, "_make", tuple)
+        return make_tuple(_add_attribute_access(item) for item in argument)
+    if isinstance(argument, np.ndarray) and argument.dtype.names:
+        return argument.view((_AttributeRecord, argument.dtype))
+    return argument

@@ -1,4 +1,13 @@
-"""A smooth function of a few features: linear terms plus one layer of tanh units."""
+"""The small neural networks of a calibration: one hidden layer of tanh units, plus linear terms.
+
+Each input is mapped linearly from its training range onto -1 ≤ x ≤ 1, and clipped beyond it, so
+that a network never extrapolates. With the weight matrices ``hidden`` and ``output``,
+
+    h = tanh(hidden · [1, x]),    result = output · [1, x, h].
+
+`NeuralNetwork` evaluates this in plain NumPy, for many events. `evaluate_network` does the same
+in compiled code, for one event.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -8,98 +17,224 @@ import numpy as np
 from .compiled import f32, subroutine, unsigned_indices
 from .vector_math import exp
 
+#: Named columns, each with one value for each event.
 Features = Mapping[str, np.ndarray]
-#: Degrees of freedom of the Student distributions that make training robust.
+#: Degrees of freedom of the Student-t losses with which the networks are trained. It is a chosen
+#: value: fewer degrees reduce the influence of outliers, and use Gaussian data less efficiently.
 STUDENT_T_DEGREES = 4.0
 
-_LAYOUT = np.dtype(
-    [(name, "i8") for name in ("n_inputs", "n_units", "n_outputs", "first_column", "first_weight")]
+#: The size of one network, and where it lies in the arrays of `PackedNetworks`.
+_LAYOUT_DTYPE = np.dtype(
+    [
+        ("n_inputs", "i8"),  # Number of features that the network reads.
+        ("n_units", "i8"),  # Number of hidden units.
+        ("n_outputs", "i8"),  # Number of results; 0 if the network is absent.
+        ("first_column", "i8"),  # Index of its first entry in ``columns``.
+        ("first_weight", "i8"),  # Index of its first entry in ``weights``.
+    ]
 )
 
 
 class NeuralNetwork(NamedTuple):
-    """Inputs are held to the range they were learned on, which is mapped onto ±1."""
+    """One trained network. The field names are the keys in a calibration file."""
 
+    #: The names of the features that the network reads.
     inputs: tuple[str, ...]
+    #: The lower end of each input's training range, shape (n_inputs,).
     lower: np.ndarray
+    #: The upper end of each input's training range, shape (n_inputs,).
     upper: np.ndarray
-    hidden: np.ndarray  # (unit, [1, inputs])
-    output: np.ndarray  # (output, [1, inputs, units])
+    #: Bias and weights of the hidden units, shape (n_units, 1 + n_inputs).
+    hidden: np.ndarray
+    #: Bias and weights of the outputs, shape (n_outputs, 1 + n_inputs + n_units).
+    output: np.ndarray
 
     def __call__(self, features: Features) -> np.ndarray:
-        """Return one row for each output, one column for each event. `run` is the kernel."""
+        """Evaluate the network for many events.
+
+        Parameters
+        ----------
+        features
+            A column of shape (n_events,) for each name in ``inputs``.
+
+        Returns
+        -------
+        np.ndarray
+            The results, shape (n_outputs, n_events).
+        """
         values = np.array([features[name] for name in self.inputs], float).T
-        x = np.clip((2 * values - self.lower - self.upper) / (self.upper - self.lower), -1, 1).T
-        terms = np.vstack([np.ones(len(values)), x])
-        return self.output @ np.vstack([terms, np.tanh(self.hidden @ terms)])
+        scaled = (2 * values - self.lower - self.upper) / (self.upper - self.lower)
+        clipped = np.clip(scaled, -1, 1)
+        linear_terms = np.vstack([np.ones(len(values)), clipped.T])
+        activations = np.tanh(self.hidden @ linear_terms)
+        return self.output @ np.vstack([linear_terms, activations])
 
 
 class PackedNetworks(NamedTuple):
-    """Several networks, as compiled code reads them."""
+    """Several networks in a few flat arrays, which is a form that compiled code can take."""
 
-    layouts: np.ndarray  # one for each; all 0 if it is absent
-    columns: np.ndarray  # where their inputs stand among an event's numbers
+    #: One `_LAYOUT_DTYPE` record for each network.
+    layouts: np.ndarray
+    #: For each input of each network, its index among an event's feature values.
+    columns: np.ndarray
+    #: For each network in turn: ``lower``, ``upper``, ``hidden`` and ``output``, row by row.
     weights: np.ndarray
-    workspace_size: int  # the numbers that any of them needs to work in
+    #: The length of a workspace with which `evaluate_network` can evaluate any of the networks.
+    workspace_size: int
 
+    @classmethod
+    def from_networks(
+        cls,
+        networks: Sequence[NeuralNetwork | None],
+        feature_names: Sequence[str],
+    ) -> "PackedNetworks":
+        """Pack a list of networks. Compiled code refers to each by its index in this list.
 
-def pack(networks: Sequence[NeuralNetwork | None], names: Sequence[str]) -> PackedNetworks:
-    """Join networks whose inputs are among numbers of the given names."""
-    layouts, columns, weights = np.zeros(len(networks), _LAYOUT), list[int](), [np.empty(0)]
-    for index, network in enumerate(networks):
-        if network is not None:
-            sizes = len(network.inputs), len(network.hidden), len(network.output)
-            layouts[index] = *sizes, len(columns), sum(map(len, weights))
-            columns += map(names.index, network.inputs)
-            weights += [part.ravel() for part in network[1:]]
-    workspace_size = 1 + (layouts["n_inputs"] + layouts["n_units"] + layouts["n_outputs"]).max()
-    return PackedNetworks(
-        layouts, np.array(columns, np.int64), np.concatenate(weights), int(workspace_size)
-    )
+        Parameters
+        ----------
+        networks
+            The networks, with None for one that the calibration does not have.
+        feature_names
+            The names of an event's feature values, in their order. They must include the inputs
+            of all networks.
+        """
+        layouts = np.zeros(len(networks), _LAYOUT_DTYPE)
+        columns: list[int] = []
+        weights = np.empty(0)
+        for layout, network in zip(layouts, networks, strict=True):
+            if network is None:
+                continue
+            layout["n_inputs"] = len(network.inputs)
+            layout["n_units"] = len(network.hidden)
+            layout["n_outputs"] = len(network.output)
+            layout["first_column"] = len(columns)
+            layout["first_weight"] = len(weights)
+            columns.extend(feature_names.index(name) for name in network.inputs)
+            parts = (weights, network.lower, network.upper, network.hidden, network.output)
+            weights = np.concatenate([part.ravel() for part in parts])
+
+        workspace_sizes = layouts["n_outputs"] + 1 + layouts["n_inputs"] + layouts["n_units"]
+        return cls(layouts, np.array(columns, np.int64), weights, int(workspace_sizes.max()))
 
 
 @subroutine
-def _multiply(matrix: np.ndarray, vector: np.ndarray, out: np.ndarray) -> None:
-    for row in range(len(out)):
-        total, weights = 0.0, matrix[row * len(vector) :]
-        for k in unsigned_indices(vector):
-            total += weights[k] * vector[k]
-        out[row] = total
+def has_network(networks: PackedNetworks, index: int) -> bool:
+    """Tell whether one of the packed networks is present.
 
-
-@subroutine
-def run(packed: PackedNetworks, index: int, numbers: np.ndarray, work: np.ndarray) -> float:
-    """Put one network's outputs for an event at the start of ``work``, and return the first.
-
-    That of an absent network is 0.
+    Parameters
+    ----------
+    networks
+        The packed networks.
+    index
+        The index of the network.
     """
-    layout = packed.layouts[index]
+    return networks.layouts[index].n_outputs > 0
+
+
+@subroutine
+def evaluate_network(
+    networks: PackedNetworks,
+    index: int,
+    feature_values: np.ndarray,
+    workspace: np.ndarray,
+) -> float:
+    """Evaluate one network for one event. The twin in plain NumPy is `NeuralNetwork.__call__`.
+
+    Parameters
+    ----------
+    networks
+        The packed networks.
+    index
+        The index of the network.
+    feature_values
+        The event's features, in the order of the names with which the networks were packed.
+    workspace
+        An array of length ``networks.workspace_size``. All outputs are written to its start.
+
+    Returns
+    -------
+    float
+        The first output. An absent network gives 0, and leaves the workspace as it is.
+    """
+    layout = networks.layouts[index]
     if layout.n_outputs == 0:
         return 0.0
-    n, weights = layout.n_inputs, packed.weights[layout.first_weight :]
-    terms = work[layout.n_outputs :][: 1 + n + layout.n_units]
-    terms[0], units = 1.0, terms[1 + n :]
-    for k in range(n):
-        lower, upper = weights[k], weights[n + k]
-        x = (2 * numbers[packed.columns[layout.first_column + k]] - lower - upper) / (upper - lower)
-        terms[k + 1] = -1.0 if x < -1 else 1.0 if x > 1 else x
-    _multiply(weights[2 * n :], terms[: 1 + n], units)
-    for unit in unsigned_indices(units):
-        units[unit] = 1 - 2 / (1 + exp(f32(2 * units[unit])))  # tanh
-    _multiply(weights[2 * n + len(units) * (1 + n) :], terms, work[: layout.n_outputs])
-    return work[0]
+    n_inputs = layout.n_inputs
+    weights = networks.weights[layout.first_weight :]
+
+    # Behind the outputs, the workspace holds the vector [1, x, h] of the module's docstring.
+    terms = workspace[layout.n_outputs :][: 1 + n_inputs + layout.n_units]
+    terms[0] = 1.0
+    hidden_units = terms[1 + n_inputs :]
+    for i in range(n_inputs):
+        lower = weights[i]
+        upper = weights[n_inputs + i]
+        value = feature_values[networks.columns[layout.first_column + i]]
+        terms[1 + i] = _clip_to_unit_range((2 * value - lower - upper) / (upper - lower))
+
+    first_hidden_weight = 2 * n_inputs
+    _multiply_flat_matrix(weights[first_hidden_weight:], terms[: 1 + n_inputs], hidden_units)
+    for unit in unsigned_indices(hidden_units):
+        # This is tanh, written with the float32 exp so that the loop vectorises.
+        hidden_units[unit] = 1 - 2 / (1 + exp(f32(2 * hidden_units[unit])))
+
+    first_output_weight = first_hidden_weight + len(hidden_units) * (1 + n_inputs)
+    _multiply_flat_matrix(weights[first_output_weight:], terms, workspace[: layout.n_outputs])
+    return workspace[0]
 
 
 @subroutine
-def excess(packed: PackedNetworks, index: int, numbers: np.ndarray) -> float:
-    """Return how far an event's inputs lie beyond a network's range, in units of that range."""
-    layout, total = packed.layouts[index], 0.0
-    n, weights = layout.n_inputs, packed.weights[layout.first_weight :]
-    for k in range(n):
-        x, lower, upper = (
-            numbers[packed.columns[layout.first_column + k]],
-            weights[k],
-            weights[n + k],
-        )
-        total += (max(lower - x, x - upper, 0.0) / (upper - lower)) ** 2
-    return total**0.5
+def distance_from_training_range(
+    networks: PackedNetworks,
+    index: int,
+    feature_values: np.ndarray,
+) -> float:
+    """Compute how far an event's features lie outside the training range of one network.
+
+    Parameters
+    ----------
+    networks
+        The packed networks.
+    index
+        The index of the network.
+    feature_values
+        The event's features, in the order of the names with which the networks were packed.
+
+    Returns
+    -------
+    float
+        The Euclidean distance from the box of the training ranges, with each input in units of
+        the width of its range. It is 0 inside the box, and for an absent network.
+    """
+    layout = networks.layouts[index]
+    n_inputs = layout.n_inputs
+    weights = networks.weights[layout.first_weight :]
+    squared_distance = 0.0
+    for i in range(n_inputs):
+        value = feature_values[networks.columns[layout.first_column + i]]
+        lower = weights[i]
+        upper = weights[n_inputs + i]
+        overshoot = max(lower - value, value - upper, 0.0)
+        squared_distance += (overshoot / (upper - lower)) ** 2
+    return squared_distance**0.5
+
+
+@subroutine
+def _clip_to_unit_range(value: float) -> float:
+    """Clip to ±1. Unlike `vector_math.clip` this keeps NaN, which must reach the result."""
+    if value < -1:
+        return -1.0
+    if value > 1:
+        return 1.0
+    return value
+
+
+@subroutine
+def _multiply_flat_matrix(matrix: np.ndarray, vector: np.ndarray, out: np.ndarray) -> None:
+    """Set ``out`` to matrix · vector, for a matrix that is stored row by row in a flat array."""
+    for row in range(len(out)):
+        total = 0.0
+        matrix_row = matrix[row * len(vector) :]
+        for column in unsigned_indices(vector):
+            total += matrix_row[column] * vector[column]
+        out[row] = total

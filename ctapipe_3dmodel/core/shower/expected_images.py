@@ -1,4 +1,9 @@
-"""What a fitted shower is expected to leave in whole cameras."""
+"""The camera images that a fitted shower predicts, for display and for users' own comparisons.
+
+The fit evaluates its light model only on the pixels around each cleaned image. This module
+evaluates the same model on all pixels of a camera. To do so, it builds an artificial event in
+which that camera is the only one, and in which the cleaning has kept every pixel.
+"""
 
 from typing import NamedTuple
 
@@ -12,7 +17,7 @@ from ..camera.fit_frame import (
     update_frame_coordinates,
 )
 from ..camera.fit_pixels import FitRegion, collect_fit_pixels
-from ..camera.pixel_blocks import ROLE_TIMES
+from ..camera.pixel_blocks import ROLE_TIMES, PixelBlocks
 from ..fitting.objective import LightModel, evaluate_all
 from ..geometry.parameters import shower_axis
 from ..refined.geomagnetism import apply_geomagnetic_stretch
@@ -20,57 +25,124 @@ from ..refined.model import RefinedModel
 
 
 class ExpectedCamera(NamedTuple):
-    """One camera, as the model has it."""
+    """The prediction of the fitted model for one camera."""
 
-    charge: np.ndarray  # photoelectrons of the shower in every pixel
-    level: np.ndarray  # of the pedestal that the fit allowed for beneath them
-    #: Of the pixels that were timed: angle to the axis, measured time, expected time and error.
+    #: The expected charge from the shower alone, in p.e., shape (n_pixels,).
+    charge: np.ndarray
+    #: The pedestal level that the fit assumed below that charge, in p.e., shape (n_pixels,).
+    level: np.ndarray
+    #: The pixels whose arrival times were fitted, shape (4, n_timed_pixels). The rows are the
+    #: angle between line of sight and shower axis in radians, and then in nanoseconds the
+    #: measured time, the expected time and the uncertainty of the measured time.
     times: np.ndarray
 
 
-def _whole_camera(prepared: PreparedBatch, image: int) -> PreparedBatch:
-    """Return an event in which one image is all there is, and every pixel of it is kept."""
-    row, pedestals = prepared.batch.images[image], prepared.pedestals
-    n_pixels = prepared.array.telescopes["n_pixels"][row["telescope"]]
-    images, conditions = row[None].copy(), pedestals.images[image : image + 1].copy()
-    images["first_charge"], conditions["windowed"], conditions["own_peak"] = 0, 0, 0
-    zeros, flags = np.zeros(n_pixels, np.float32), np.zeros(n_pixels, np.uint8)
-    fit_frames = FitFrames(
-        prepared.fit_frames.events.copy(), np.zeros(1, IMAGE_MOMENTS_DTYPE), np.ones(1, bool)
+def expected_cameras(
+    prepared: PreparedBatch,
+    model: LightModel,
+    parameters: np.ndarray,
+) -> dict[int, ExpectedCamera]:
+    """Compute the expected charges and times in all cameras of one fitted event.
+
+    Parameters
+    ----------
+    prepared
+        A batch that holds only this event.
+    model
+        The light model that was fitted.
+    parameters
+        The fitted parameters, shape (n_parameters,).
+
+    Returns
+    -------
+    dict
+        The prediction for each of the event's telescopes that has a known pointing, whether its
+        image was fitted or not. The key is the index into ``TelescopeArray.telescopes``.
+    """
+    batch_parameters = parameters[np.newaxis]
+    fitted_pixels = collect_fit_pixels(prepared, model.region, batch_parameters)
+    evaluate_all(model, prepared.fit_frames.events, fitted_pixels, batch_parameters)
+
+    images = prepared.batch.images
+    has_pointing = np.isfinite(images["altitude"] + images["azimuth"])
+    cameras = {}
+    for image in np.flatnonzero(has_pointing).tolist():
+        charge = _predict_charges(prepared, image, model, batch_parameters)
+        cameras[int(images["telescope"][image])] = ExpectedCamera(
+            charge=charge,
+            level=_get_pedestal_levels(prepared, image, len(charge)),
+            times=_collect_times(fitted_pixels, image, parameters),
+        )
+    return cameras
+
+
+def _predict_charges(
+    prepared: PreparedBatch,
+    image: int,
+    model: LightModel,
+    batch_parameters: np.ndarray,
+) -> np.ndarray:
+    fit_frames = prepared.fit_frames.events
+    whole_camera = _make_whole_camera_event(prepared, image)
+    pixels = collect_fit_pixels(whole_camera, FitRegion(rings=0, cleared=model.region.cleared))
+    if isinstance(model, RefinedModel):
+        apply_geomagnetic_stretch(
+            model.geomagnetism, model.air, fit_frames, batch_parameters, pixels
+        )
+    evaluate_all(model, fit_frames, pixels, batch_parameters)
+    return pixels.blocks["expected"][pixels.in_use()].astype(float)
+
+
+def _make_whole_camera_event(prepared: PreparedBatch, image: int) -> PreparedBatch:
+    """Return a copy of an event with only one image, which is empty and has all its pixels kept."""
+    images = prepared.batch.images[image : image + 1].copy()
+    images["first_charge"] = 0
+    n_pixels = prepared.array.telescopes["n_pixels"][images["telescope"][0]]
+    zeros = np.zeros(n_pixels, np.float32)
+    no_flags = np.zeros(n_pixels, np.uint8)
+    batch = prepared.batch._replace(images=images, charge=zeros, flags=no_flags)
+
+    # The prediction is the shower's true charge, without the biases of a charge extractor.
+    conditions = prepared.pedestals.images[image : image + 1].copy()
+    conditions["windowed"] = 0
+    conditions["own_peak"] = 0
+    pedestals = prepared.pedestals._replace(
+        images=conditions,
+        level=zeros,
+        width=np.ones(n_pixels, np.float32),
+        state=no_flags,
     )
-    fit_frames.events["first_moments"], fit_frames.events["n_used_images"] = 0, 1
-    batch = prepared.batch._replace(images=images, charge=zeros, flags=flags)
-    update_frame_coordinates(prepared.array, batch, fit_frames)
+
     cleaned = prepared.cleaned._replace(
-        pixel=np.arange(n_pixels, dtype=np.int32), length=np.full((1, N_RINGS + 1), n_pixels)
+        pixel=np.arange(n_pixels, dtype=np.int32),
+        length=np.full((1, N_RINGS + 1), n_pixels),
     )
-    pedestals = pedestals._replace(images=conditions, level=zeros, width=zeros + 1, state=flags)
+
+    # The fit frame must stay the original event's, because the parameters refer to it.
+    events = prepared.fit_frames.events.copy()
+    events["first_moments"] = 0
+    events["n_used_images"] = 1
+    fit_frames = FitFrames(events, np.zeros(1, IMAGE_MOMENTS_DTYPE), np.ones(1, bool))
+    update_frame_coordinates(prepared.array, batch, fit_frames)
     return PreparedBatch(prepared.array, batch, pedestals, cleaned, fit_frames)
 
 
-def expected_cameras(
-    prepared: PreparedBatch, model: LightModel, parameters: np.ndarray
-) -> dict[int, ExpectedCamera]:
-    """Return each camera by its telescope's index, for a batch of one fitted event."""
-    fit_frames, where, out = prepared.fit_frames.events, parameters[None], {}
-    fitted = collect_fit_pixels(prepared, model.region, where)
-    evaluate_all(model, fit_frames, fitted, where)
-    images = prepared.batch.images
-    for image in np.flatnonzero(np.isfinite(images["altitude"] + images["azimuth"])):
-        pixels = collect_fit_pixels(
-            _whole_camera(prepared, int(image)), FitRegion(0, model.region.cleared)
-        )
-        if isinstance(model, RefinedModel):
-            apply_geomagnetic_stretch(model.geomagnetism, model.air, fit_frames, where, pixels)
-        evaluate_all(model, fit_frames, pixels, where)
-        charge = pixels.blocks["expected"][pixels.in_use()].astype(float)
-        first, level = images["first_charge"][image], np.zeros(len(charge))
-        if first >= 0:
-            level[:] = prepared.pedestals.level[first : first + len(charge)]
-        timed = fitted.in_use(ROLE_TIMES) & (fitted.blocks["image"] == image)
-        rows = ("x", "y", "z", "measured", "expected", "width")
-        *sight, measured, expected, error = (fitted.blocks[row][timed] for row in rows)
-        angle = np.linalg.norm(np.transpose(sight) - shower_axis(parameters), axis=1)
-        times = np.array([angle, measured, expected, error])
-        out[int(images["telescope"][image])] = ExpectedCamera(charge, level, times)
-    return out
+def _get_pedestal_levels(prepared: PreparedBatch, image: int, n_pixels: int) -> np.ndarray:
+    """Return the pedestal level of each pixel, or zeros for a telescope without charges."""
+    first = prepared.batch.images["first_charge"][image]
+    if first < 0:
+        return np.zeros(n_pixels)
+    return prepared.pedestals.level[first : first + n_pixels].astype(float)
+
+
+def _collect_times(pixels: PixelBlocks, image: int, parameters: np.ndarray) -> np.ndarray:
+    """Return `ExpectedCamera.times`, from pixels on which the model has been evaluated."""
+    blocks = pixels.blocks
+    is_timed = pixels.in_use(ROLE_TIMES) & (blocks["image"] == image)
+    lines_of_sight = np.transpose([blocks[name][is_timed] for name in ("x", "y", "z")])
+    # For such small angles, the distance between two unit vectors is the angle between them.
+    angle_to_axis = np.linalg.norm(lines_of_sight - shower_axis(parameters), axis=1)
+    measured_time = blocks["measured"][is_timed]
+    expected_time = blocks["expected"][is_timed]
+    time_uncertainty = blocks["width"][is_timed]
+    return np.array([angle_to_axis, measured_time, expected_time, time_uncertainty])

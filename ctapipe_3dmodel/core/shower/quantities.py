@@ -1,4 +1,9 @@
-"""From fitted parameters to what an astronomer reads: direction, core, depth and ω."""
+"""The physical quantities of fitted showers: direction, core position, depth and reduced width.
+
+`describe_showers` corrects the fitted parameters for atmospheric refraction, transforms them from
+the fit frame to the ground, and propagates their covariance. It also computes each telescope's
+impact distance, and changes the status of fits that cannot be showers.
+"""
 
 import math
 from collections.abc import Sequence
@@ -7,11 +12,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import i0e
 
-from ..camera.fit_frame import PreparedBatch
+from ..camera.fit_frame import FitFrames, PreparedBatch
 from ..geometry.atmosphere_table import (
     MIN_COS_ZENITH,
     AtmosphereTable,
-    interpolate_table,
     locate_maximum,
     refraction_angles,
 )
@@ -21,245 +25,359 @@ from ..geometry.parameters import (
     LOG_SIZE,
     LOG_WIDTH,
     N_PARAMETERS,
-    PARAMETER_STEP_SCALES,
     SOURCE_X,
     Vector,
     shower_axis,
-    shower_barycentre,
 )
-from ..geometry.vectors import (
-    Rotation,
-    add_scaled,
-    altitude_azimuth,
-    as_vector,
-    dot,
-    from_frame,
-    tilted_axes,
-    to_frame,
-)
+from ..geometry.vectors import Rotation, add_scaled, altitude_azimuth, as_vector, dot, tilted_axes
 from ..numerics.compiled import Record, kernel, subroutine
 from ..numerics.vector_math import is_finite
 from ..status import Status
+from .error_propagation import (
+    ALTITUDE_OF_MAXIMUM,
+    DIRECTION_X,
+    DIRECTION_Y,
+    GROUND_CORE_X,
+    GROUND_CORE_Y,
+    LOG_OMEGA,
+    LOG_SLANT_DEPTH,
+    SHOWER_FRAME_CORE_X,
+    SHOWER_FRAME_CORE_Y,
+    TILTED_CORE_X,
+    TILTED_CORE_Y,
+    DerivedQuantities,
+    find_axis_and_core,
+    propagate_covariance,
+    propagate_uncertainties,
+)
+from .plausibility import check_plausibility
 
-#: A shower further than this from the pointing cannot have made the images.
-MAX_OFFSET = math.radians(30)
-#: Nor has one from beyond this many radii of the cameras, or this far beyond their edge:
-#: with several images, and with one.
-_RADII_OUT, _BEYOND_STEREO, _BEYOND_SINGLE = 2.7, math.radians(5), math.radians(1)
-#: No shower has its maximum higher than this, at any zenith angle.
-HIGHEST_MAXIMUM = 30_000.0
+#: The fraction of events that an uncertainty is meant to contain: the usual "one sigma".
 CONTAINMENT = 0.68
 
-_NAMES = (
-    *("alt", "alt_uncert", "az", "az_uncert", "ang_distance_uncert"),
-    *("core_x", "core_uncert_x", "core_y", "core_uncert_y"),
-    *("core_tilted_x", "core_tilted_uncert_x", "core_tilted_y", "core_tilted_uncert_y"),
-    *("h_max", "h_max_uncert", "slant_depth", "slant_depth_uncert"),
-    *("omega", "omega_uncert", "sigma_t", "sigma_t_uncert", "sigma_l", "sigma_l_uncert"),
-    *("n_cherenkov", "n_cherenkov_uncert"),
-    "offset",  # of the axis from the pointing
-    "roundness",  # of the direction's error ellipse
-    "nearest_impact",  # of the telescopes with an image
-    "mean_impact",  # weighted by intensity
-    "edge_fraction",  # of all cleaned light
-)
-#: NaN where the event has no fit. The names of DL2 columns mean what they mean there.
-SHOWER_DTYPE = np.dtype([(name, "f8") for name in _NAMES])
-IMPACT_DTYPE = np.dtype([("distance", "f8"), ("distance_uncert", "f8")])
+#: The table of containment radii divides the axis ratios from 0 to 1 into this many steps.
+_N_AXIS_RATIO_STEPS = 100
+#: Thinner error ellipses are computed with this axis ratio, which keeps their density finite.
+_MIN_AXIS_RATIO = 0.02
+#: Added to a denominator that may be exactly 0. It is too small to change any other value.
+_TINY = 1e-300
 
-# The quantities whose errors are propagated. _SKY and _PLANE are pairs across the axis.
-_SKY, _PLANE, _CORE, _TILTED, _ALTITUDE, _LOG_DEPTH, _LOG_OMEGA = 0, 2, 4, 6, 8, 9, 10
-_N_QUANTITIES = 11
-_NUDGE = 1e-5  # of a stride, for the derivatives
+#: The description of one shower. All fields are NaN for an event without fitted parameters. A
+#: field ``…_uncert`` is a standard deviation, unless its comment says otherwise. The fields before
+#: ``offset`` become DL2 columns of the same names, and `estimates.dl2_columns` relies on that.
+SHOWER_DTYPE = np.dtype(
+    [
+        ("alt", "f8"),  # Altitude of the direction from which the shower came, in rad.
+        ("alt_uncert", "f8"),  # In rad.
+        ("az", "f8"),  # Azimuth of that direction, from north towards east, 0 to 2π rad.
+        ("az_uncert", "f8"),  # In rad of azimuth, so it grows towards the zenith; at most π.
+        ("ang_distance_uncert", "f8"),  # 68 % containment radius of the direction, in rad.
+        ("core_x", "f8"),  # Where the axis meets the ground at z = 0, towards north, in m.
+        ("core_uncert_x", "f8"),  # In m.
+        ("core_y", "f8"),  # Where the axis meets the ground, towards west, in m.
+        ("core_uncert_y", "f8"),  # In m.
+        ("core_tilted_x", "f8"),  # The core's x in the tilted frame of the array's pointing, in m.
+        ("core_tilted_uncert_x", "f8"),  # In m.
+        ("core_tilted_y", "f8"),  # The core's y in that frame, in m.
+        ("core_tilted_uncert_y", "f8"),  # In m.
+        ("h_max", "f8"),  # Altitude of the shower maximum above sea level, in m.
+        ("h_max_uncert", "f8"),  # In m.
+        ("slant_depth", "f8"),  # The air along the axis above the maximum, in g/cm².
+        ("slant_depth_uncert", "f8"),  # In g/cm².
+        # ω, σ_T, σ_L and N_c have the following meanings only for the paper's model. For the
+        # refined model they are computed alike from its parameters, and are not reported.
+        ("omega", "f8"),  # Reduced width ω = σ_T × air density / slant depth; no unit.
+        ("omega_uncert", "f8"),  # No unit.
+        ("sigma_t", "f8"),  # Transverse standard deviation σ_T of the photosphere, in m.
+        ("sigma_t_uncert", "f8"),  # In m.
+        ("sigma_l", "f8"),  # Longitudinal standard deviation σ_L of the photosphere, in m.
+        ("sigma_l_uncert", "f8"),  # In m.
+        ("n_cherenkov", "f8"),  # Number N_c of Cherenkov photons, in photoelectron equivalents.
+        ("n_cherenkov_uncert", "f8"),  # In photoelectron equivalents.
+        ("offset", "f8"),  # Angle between the direction and the mean pointing, in rad.
+        ("roundness", "f8"),  # Minor over major axis of the direction's error ellipse, 0 to 1.
+        ("nearest_impact", "f8"),  # Smallest impact distance among the fitted images, in m.
+        ("mean_impact", "f8"),  # Their mean impact distance, weighted by intensity, in m.
+        ("edge_fraction", "f8"),  # Fraction of all cleaned charge in the cameras' outermost pixels.
+    ]
+)
+
+#: How far the shower axis passes from one telescope.
+IMPACT_DTYPE = np.dtype(
+    [
+        ("distance", "f8"),  # Impact distance, perpendicular to the axis, in m.
+        ("distance_uncert", "f8"),  # Its standard deviation, in m.
+    ]
+)
 
 
 class Showers(NamedTuple):
-    """A batch of reconstructed events."""
+    """The showers of a batch of events."""
 
-    events: np.ndarray  # SHOWER
-    impacts: np.ndarray  # IMPACT, one for each of Batch.images
-
-
-def _containment_radii(roundness: np.ndarray) -> np.ndarray:
-    """Return the radius that holds 68 % of a Gaussian with axes 1 and ``roundness``."""
-    r, minor = np.linspace(0, 2, 2001)[:, None], np.maximum(roundness, 0.02)
-    density = r / minor * np.exp(-0.5 * r * r) * i0e(0.25 * r * r * (minor**-2 - 1))
-    contained = (np.cumsum(density, axis=0) - 0.5 * density) * r[1]
-    return np.array([np.interp(CONTAINMENT, column, r[:, 0]) for column in contained.T])
+    #: One `SHOWER_DTYPE` record for each event.
+    events: np.ndarray
+    #: One `IMPACT_DTYPE` record for each row of ``Batch.images``, whether it was fitted or not.
+    impacts: np.ndarray
 
 
-_RADII = _containment_radii(np.linspace(0, 1, 101))
+def describe_showers(
+    prepared: PreparedBatch,
+    atmosphere: AtmosphereTable,
+    fits: np.ndarray,
+) -> Showers:
+    """Compute the physical quantities of all fitted showers, and reject impossible ones.
 
+    Parameters
+    ----------
+    prepared
+        The batch that was fitted.
+    atmosphere
+        The atmosphere of the light model that was fitted.
+    fits
+        One `FIT_DTYPE` record for each event. Where a converged fit cannot be a shower, its
+        status is changed in place.
 
-@subroutine
-def _axis_on_ground(fit_frame: Record, parameters: np.ndarray) -> tuple[Vector, Vector]:
-    """Return the direction and the core in ground coordinates."""
-    frame = tilted_axes(fit_frame.altitude, fit_frame.azimuth)
-    axis = from_frame(frame, shower_axis(parameters))
-    centre = add_scaled(
-        as_vector(fit_frame.origin), 1.0, from_frame(frame, shower_barycentre(parameters))
+    Returns
+    -------
+    Showers
+        The quantities of every fit that has parameters, whatever its status, and NaN for others.
+    """
+    showers = Showers(
+        events=_allocate_nan_records(len(fits), SHOWER_DTYPE),
+        impacts=_allocate_nan_records(len(prepared.batch.images), IMPACT_DTYPE),
     )
-    return axis, add_scaled(centre, -centre[2] / axis[2], axis)
-
-
-@subroutine
-def _observe(
-    air: AtmosphereTable,
-    fit_frame: Record,
-    parameters: np.ndarray,
-    own: Rotation,
-    tilted: Rotation,
-    out: np.ndarray,
-) -> None:
-    """Fill in the quantities whose errors are propagated."""
-    axis, core = _axis_on_ground(fit_frame, parameters)
-    out[_SKY], out[_SKY + 1], _ = to_frame(own, axis)
-    out[_PLANE], out[_PLANE + 1], _ = to_frame(own, core)
-    out[_CORE], out[_CORE + 1], _ = core
-    out[_TILTED], out[_TILTED + 1], _ = to_frame(tilted, core)
-    altitude, cos_zenith = locate_maximum(air, fit_frame, parameters)
-    log_depth = interpolate_table(air.log_depth, altitude)[0] - math.log(cos_zenith)
-    out[_ALTITUDE], out[_LOG_DEPTH] = altitude, log_depth
-    # Section 3.2.2: ω = σ_T ρ(z_max) / D_s.
-    out[_LOG_OMEGA] = (
-        parameters[LOG_WIDTH] + interpolate_table(air.log_density, altitude)[0] - log_depth
-    )
-
-
-@subroutine
-def _covariance(slopes: np.ndarray, fit: Record, one: int, other: int) -> float:
-    total = 0.0
-    for row in range(N_PARAMETERS):
-        for column in range(N_PARAMETERS):
-            total += slopes[row, one] * fit.covariance[row, column] * slopes[column, other]
-    return total
-
-
-@subroutine
-def _fill(shower: Record, fit: Record, value: np.ndarray, error: np.ndarray, cross: float) -> None:
-    """Name the quantities and their errors. ``cross`` is the direction's covariance."""
-    mean = 0.5 * (error[_SKY] ** 2 + error[_SKY + 1] ** 2)
-    split = math.hypot(error[_SKY] ** 2 - mean, cross)
-    shower.roundness = math.sqrt(max(mean - split, 0.0) / (mean + split + 1e-300))
-    node = int(shower.roundness * 100 + 0.5) if shower.roundness <= 1 else 0
-    shower.ang_distance_uncert = math.sqrt(mean + split) * _RADII[node]
-    shower.alt_uncert = error[_SKY]
-    shower.az_uncert = min(error[_SKY + 1] / math.cos(shower.alt), math.pi)
-    shower.core_x, shower.core_uncert_x = value[_CORE], error[_CORE]
-    shower.core_y, shower.core_uncert_y = value[_CORE + 1], error[_CORE + 1]
-    shower.core_tilted_x, shower.core_tilted_uncert_x = value[_TILTED], error[_TILTED]
-    shower.core_tilted_y, shower.core_tilted_uncert_y = value[_TILTED + 1], error[_TILTED + 1]
-    shower.h_max, shower.h_max_uncert = value[_ALTITUDE], error[_ALTITUDE]
-    shower.slant_depth, shower.slant_depth_uncert = _unlog(
-        value[_LOG_DEPTH], error[_LOG_DEPTH] ** 2
-    )
-    shower.omega, shower.omega_uncert = _unlog(value[_LOG_OMEGA], error[_LOG_OMEGA] ** 2)
-    log, spread = fit.parameters, fit.covariance
-    shower.sigma_l, shower.sigma_l_uncert = _unlog(log[LOG_LENGTH], spread[LOG_LENGTH, LOG_LENGTH])
-    shower.sigma_t, shower.sigma_t_uncert = _unlog(log[LOG_WIDTH], spread[LOG_WIDTH, LOG_WIDTH])
-    shower.n_cherenkov, shower.n_cherenkov_uncert = _unlog(
-        log[LOG_SIZE], spread[LOG_SIZE, LOG_SIZE]
-    )
-
-
-@subroutine
-def _unlog(log: float, variance: float) -> tuple[float, float]:
-    value = math.exp(log)
-    return value, value * math.sqrt(variance)
-
-
-@subroutine
-def _verdict(
-    air: AtmosphereTable, fit_frame: Record, offset: float, axis: Vector, altitude: float
-) -> int:
-    """Return the status of a fit that has converged."""
-    if offset > MAX_OFFSET or axis[2] < MIN_COS_ZENITH:
-        return Status.UNPHYSICAL.value
-    beyond = _BEYOND_SINGLE if fit_frame.n_used_images == 1 else _BEYOND_STEREO
-    if offset > min(_RADII_OUT * fit_frame.radius, fit_frame.radius + beyond):
-        return Status.OUTSIDE_FIELD.value
-    if not air.ground < altitude < HIGHEST_MAXIMUM:
-        return Status.OUTSIDE_ATMOSPHERE.value
-    return Status.OK.value
-
-
-@kernel
-def _describe(
-    prepared: PreparedBatch, air: AtmosphereTable, fits: np.ndarray, work: np.ndarray, out: Showers
-) -> None:
-    array, batch, fit_frames = prepared.array, prepared.batch, prepared.fit_frames
-    slopes, value, error = work, work[N_PARAMETERS], work[N_PARAMETERS + 1]
-    true, nudged = work[-2], work[-1]
-    for index in range(len(fits)):
-        event, fit_frame, fit = batch.events[index], fit_frames.events[index], fits[index]
-        if fit.n_pixels == 0:
-            continue
-        for k in range(N_PARAMETERS):
-            true[k] = fit.parameters[k]
-        altitude = locate_maximum(air, fit_frame, true)[0]
-        lifts = refraction_angles(air, altitude, max(math.sin(fit_frame.altitude), MIN_COS_ZENITH))
-        true[SOURCE_X] += lifts[0]  # the frame's x axis points downwards
-        true[CENTRE_X] += lifts[1]
-
-        shower = out.events[index]
-        axis, core = _axis_on_ground(fit_frame, true)
-        shower.alt, shower.az = altitude_azimuth(axis)
-        shower.offset = math.acos(shower_axis(true)[2])
-        if fit.status == Status.OK.value:
-            fit.status = _verdict(air, fit_frame, shower.offset, axis, altitude)
-
-        own = tilted_axes(shower.alt, shower.az)
-        tilted = tilted_axes(fit_frame.altitude, fit_frame.azimuth)
-        if is_finite(event.altitude + event.azimuth):
-            tilted = tilted_axes(event.altitude, event.azimuth)
-        _observe(air, fit_frame, true, own, tilted, value)
-        for k in range(N_PARAMETERS):
-            for other in range(N_PARAMETERS):
-                nudged[other] = true[other] + (other == k) * _NUDGE * PARAMETER_STEP_SCALES[k]
-            _observe(air, fit_frame, nudged, own, tilted, slopes[k])
-            for q in range(_N_QUANTITIES):
-                slopes[k, q] = (slopes[k, q] - value[q]) / (_NUDGE * PARAMETER_STEP_SCALES[k])
-        for q in range(_N_QUANTITIES):
-            error[q] = math.sqrt(abs(_covariance(slopes, fit, q, q)))
-        _fill(shower, fit, value, error, _covariance(slopes, fit, _SKY, _SKY + 1))
-
-        cross = _covariance(slopes, fit, _PLANE, _PLANE + 1)
-        for image in range(event.first_image, event.first_image + event.n_images):
-            away = add_scaled(
-                as_vector(array.telescopes[batch.images[image].telescope].position), -1.0, core
-            )
-            x, y = dot(own[0], away), dot(own[1], away)
-            spread = (x * error[_PLANE]) ** 2 + (y * error[_PLANE + 1]) ** 2 + 2 * x * y * cross
-            out.impacts[image].distance = math.hypot(x, y)
-            out.impacts[image].distance_uncert = math.sqrt(abs(spread) / (x * x + y * y + 1e-300))
-
-        shower.nearest_impact, shower.mean_impact, shower.edge_fraction = math.inf, 0.0, 0.0
-        for view in fit_frames.image_moments[
-            fit_frame.first_moments : fit_frame.first_moments + fit_frame.n_used_images
-        ]:
-            distance, share = out.impacts[view.image].distance, view.intensity / fit_frame.intensity
-            shower.nearest_impact = min(shower.nearest_impact, distance)
-            shower.mean_impact += share * distance
-            shower.edge_fraction += share * view.edge_fraction
-
-
-def describe_showers(prepared: PreparedBatch, air: AtmosphereTable, fits: np.ndarray) -> Showers:
-    """Describe every FIT that has parameters, and mark those that cannot be showers."""
-    out = Showers(
-        np.full(len(fits) * len(_NAMES), np.nan).view(SHOWER_DTYPE),
-        np.full(len(prepared.batch.images) * 2, np.nan).view(IMPACT_DTYPE),
-    )
-    _describe(prepared, air, fits, np.empty((N_PARAMETERS + 4, _N_QUANTITIES)), out)
-    return out
+    parameters = np.empty(N_PARAMETERS)
+    _describe_showers(prepared, atmosphere, fits, parameters, DerivedQuantities.allocate(), showers)
+    return showers
 
 
 @subroutine
 def distance_to_axis(showers: Record, point: np.ndarray | Sequence[float]) -> np.ndarray:
-    """Return how far each shower's axis passes from a point on the ground.
+    """Compute the perpendicular distance between a point and the axis of each shower.
 
-    It takes one SHOWER in compiled code, and an object with their columns from Python.
+    Parameters
+    ----------
+    showers
+        In compiled code, one `SHOWER_DTYPE` record. From Python, any object whose attributes
+        ``alt`` and ``az`` (in radians) and ``core_x`` and ``core_y`` (in metres) are arrays.
+    point
+        The point's x, y and z in ground coordinates, in metres.
+
+    Returns
+    -------
+    np.ndarray or float
+        The distance for each shower, in metres.
     """
-    x, y, z = showers.core_x - point[0], showers.core_y - point[1], -point[2]
-    alt, az = showers.alt, showers.az
-    along = np.cos(alt) * (x * np.cos(az) - y * np.sin(az)) + z * np.sin(alt)
-    return np.sqrt(np.abs(x * x + y * y + z * z - along * along))
+    # This vector leads from the point to the core.
+    x = showers.core_x - point[0]
+    y = showers.core_y - point[1]
+    z = -point[2]
+    alt = showers.alt
+    az = showers.az
+    along_axis = np.cos(alt) * (x * np.cos(az) - y * np.sin(az)) + z * np.sin(alt)
+    # Rounding can make the difference slightly negative for a point on the axis.
+    return np.sqrt(np.abs(x * x + y * y + z * z - along_axis * along_axis))
+
+
+def _allocate_nan_records(n_records: int, dtype: np.dtype) -> np.ndarray:
+    """Return records whose fields, all of them float64, are NaN."""
+    return np.full(n_records * len(dtype), np.nan).view(dtype)
+
+
+def _tabulate_containment_radii() -> np.ndarray:
+    """Return the 68 % containment radius of a 2D Gaussian, for axis ratios from 0 to 1.
+
+    The radii are in units of the major axis. With the axis ratio b, the distance r from the
+    centre follows the Hoyt distribution, whose density is integrated numerically:
+
+        p(r) = (r / b) exp(-r² (1/b² + 1) / 4) I₀(r² (1/b² - 1) / 4).
+    """
+    b = np.maximum(np.linspace(0, 1, _N_AXIS_RATIO_STEPS + 1), _MIN_AXIS_RATIO)
+    # The radius is about 1 for a line and 1.5 for a circle, so the grid can end at 2.
+    radii = np.linspace(0, 2, 2001)
+    grid_step = radii[1]
+    r = radii[:, None]
+    # i0e(x) is I₀(x) exp(-x), which does not overflow.
+    density = r / b * np.exp(-0.5 * r * r) * i0e(0.25 * r * r * (b**-2 - 1))
+    cumulative = (np.cumsum(density, axis=0) - 0.5 * density) * grid_step  # trapezoidal rule
+    return np.array([np.interp(CONTAINMENT, column, radii) for column in cumulative.T])
+
+
+_CONTAINMENT_RADII = _tabulate_containment_radii()
+
+
+@kernel
+def _describe_showers(
+    prepared: PreparedBatch,
+    atmosphere: AtmosphereTable,
+    fits: np.ndarray,
+    parameters: np.ndarray,
+    derived: DerivedQuantities,
+    out: Showers,
+) -> None:
+    """Fill in ``out``. ``parameters`` and ``derived`` are workspaces for one event."""
+    for index in range(len(fits)):
+        event = prepared.batch.events[index]
+        fit_frame = prepared.fit_frames.events[index]
+        fit = fits[index]
+        if fit.n_pixels == 0:  # The event was not fitted.
+            continue
+        for k in range(N_PARAMETERS):
+            parameters[k] = fit.parameters[k]
+        altitude_of_maximum, _ = locate_maximum(atmosphere, fit_frame, parameters)
+        _correct_for_refraction(atmosphere, fit_frame, altitude_of_maximum, parameters)
+
+        shower = out.events[index]
+        axis, core = find_axis_and_core(fit_frame, parameters)
+        shower.alt, shower.az = altitude_azimuth(axis)
+        shower.offset = math.acos(shower_axis(parameters)[2])
+        if fit.status == Status.OK.value:
+            cos_zenith = axis[2]
+            fit.status = check_plausibility(
+                atmosphere, fit_frame, shower.offset, cos_zenith, altitude_of_maximum
+            )
+
+        shower_frame = tilted_axes(shower.alt, shower.az)
+        pointing_frame = _find_pointing_frame(event, fit_frame)
+        propagate_uncertainties(
+            atmosphere, fit_frame, parameters, fit, shower_frame, pointing_frame, derived
+        )
+        _fill_direction_uncertainty(derived, fit, shower)
+        _fill_core_and_maximum(derived, shower)
+        _fill_photosphere(derived, fit, shower)
+        _fill_impacts(prepared, event, core, shower_frame, derived, fit, out.impacts)
+        _summarise_images(prepared.fit_frames, fit_frame, out.impacts, shower)
+
+
+@subroutine
+def _correct_for_refraction(
+    atmosphere: AtmosphereTable,
+    fit_frame: Record,
+    altitude_of_maximum: float,
+    parameters: np.ndarray,
+) -> None:
+    """Lower the direction and the maximum by the angles by which refraction has lifted them."""
+    cos_zenith = max(math.sin(fit_frame.altitude), MIN_COS_ZENITH)
+    direction_lift, maximum_lift = refraction_angles(atmosphere, altitude_of_maximum, cos_zenith)
+    # The fit frame's x axis points towards lower altitude.
+    parameters[SOURCE_X] += direction_lift
+    parameters[CENTRE_X] += maximum_lift
+
+
+@subroutine
+def _find_pointing_frame(event: Record, fit_frame: Record) -> Rotation:
+    """Return the tilted frame of the array's pointing, or the fit frame if that is unknown."""
+    if is_finite(event.altitude + event.azimuth):
+        return tilted_axes(event.altitude, event.azimuth)
+    return tilted_axes(fit_frame.altitude, fit_frame.azimuth)
+
+
+@subroutine
+def _fill_direction_uncertainty(derived: DerivedQuantities, fit: Record, shower: Record) -> None:
+    covariance_xy = propagate_covariance(derived.jacobian, fit, DIRECTION_X, DIRECTION_Y)
+    sigma_x = derived.uncertainties[DIRECTION_X]
+    sigma_y = derived.uncertainties[DIRECTION_Y]
+
+    # The squared axes of the error ellipse are the eigenvalues of the 2 × 2 covariance matrix.
+    mean_variance = 0.5 * (sigma_x**2 + sigma_y**2)
+    half_difference = math.hypot(sigma_x**2 - mean_variance, covariance_xy)
+    minor_variance = max(mean_variance - half_difference, 0.0)
+    major_variance = mean_variance + half_difference
+    shower.roundness = math.sqrt(minor_variance / (major_variance + _TINY))
+
+    # A failed fit can have a roundness of NaN, which must not become an index.
+    nearest_entry = 0
+    if shower.roundness <= 1:
+        nearest_entry = int(shower.roundness * _N_AXIS_RATIO_STEPS + 0.5)
+    shower.ang_distance_uncert = math.sqrt(major_variance) * _CONTAINMENT_RADII[nearest_entry]
+    shower.alt_uncert = sigma_x
+    shower.az_uncert = min(sigma_y / math.cos(shower.alt), math.pi)
+
+
+@subroutine
+def _fill_core_and_maximum(derived: DerivedQuantities, shower: Record) -> None:
+    values = derived.values
+    uncertainties = derived.uncertainties
+    shower.core_x = values[GROUND_CORE_X]
+    shower.core_uncert_x = uncertainties[GROUND_CORE_X]
+    shower.core_y = values[GROUND_CORE_Y]
+    shower.core_uncert_y = uncertainties[GROUND_CORE_Y]
+    shower.core_tilted_x = values[TILTED_CORE_X]
+    shower.core_tilted_uncert_x = uncertainties[TILTED_CORE_X]
+    shower.core_tilted_y = values[TILTED_CORE_Y]
+    shower.core_tilted_uncert_y = uncertainties[TILTED_CORE_Y]
+    shower.h_max = values[ALTITUDE_OF_MAXIMUM]
+    shower.h_max_uncert = uncertainties[ALTITUDE_OF_MAXIMUM]
+    shower.slant_depth, shower.slant_depth_uncert = _exp_with_uncertainty(
+        values[LOG_SLANT_DEPTH], uncertainties[LOG_SLANT_DEPTH] ** 2
+    )
+
+
+@subroutine
+def _fill_photosphere(derived: DerivedQuantities, fit: Record, shower: Record) -> None:
+    """Fill in the size and the brightness of the cloud from which the light is emitted."""
+    shower.omega, shower.omega_uncert = _exp_with_uncertainty(
+        derived.values[LOG_OMEGA], derived.uncertainties[LOG_OMEGA] ** 2
+    )
+    shower.sigma_l, shower.sigma_l_uncert = _exp_with_uncertainty(
+        fit.parameters[LOG_LENGTH], fit.covariance[LOG_LENGTH, LOG_LENGTH]
+    )
+    shower.sigma_t, shower.sigma_t_uncert = _exp_with_uncertainty(
+        fit.parameters[LOG_WIDTH], fit.covariance[LOG_WIDTH, LOG_WIDTH]
+    )
+    shower.n_cherenkov, shower.n_cherenkov_uncert = _exp_with_uncertainty(
+        fit.parameters[LOG_SIZE], fit.covariance[LOG_SIZE, LOG_SIZE]
+    )
+
+
+@subroutine
+def _exp_with_uncertainty(logarithm: float, variance_of_logarithm: float) -> tuple[float, float]:
+    value = math.exp(logarithm)
+    return value, value * math.sqrt(variance_of_logarithm)
+
+
+@subroutine
+def _fill_impacts(
+    prepared: PreparedBatch,
+    event: Record,
+    core: Vector,
+    shower_frame: Rotation,
+    derived: DerivedQuantities,
+    fit: Record,
+    impacts: np.ndarray,
+) -> None:
+    """Fill in the impact distances of an event's telescopes, with the core's radial uncertainty."""
+    covariance_xy = propagate_covariance(
+        derived.jacobian, fit, SHOWER_FRAME_CORE_X, SHOWER_FRAME_CORE_Y
+    )
+    x_axis, y_axis, _ = shower_frame
+    for image in range(event.first_image, event.first_image + event.n_images):
+        telescope = prepared.array.telescopes[prepared.batch.images[image].telescope]
+        core_to_telescope = add_scaled(as_vector(telescope.position), -1.0, core)
+        x = dot(x_axis, core_to_telescope)
+        y = dot(y_axis, core_to_telescope)
+        x_term = (x * derived.uncertainties[SHOWER_FRAME_CORE_X]) ** 2
+        y_term = (y * derived.uncertainties[SHOWER_FRAME_CORE_Y]) ** 2
+        quadratic_form = x_term + y_term + 2 * x * y * covariance_xy
+        impacts[image].distance = math.hypot(x, y)
+        impacts[image].distance_uncert = math.sqrt(abs(quadratic_form) / (x * x + y * y + _TINY))
+
+
+@subroutine
+def _summarise_images(
+    fit_frames: FitFrames,
+    fit_frame: Record,
+    impacts: np.ndarray,
+    shower: Record,
+) -> None:
+    """Fill in the nearest and the mean impact distance, and the leakage, of the fitted images."""
+    shower.nearest_impact = math.inf
+    shower.mean_impact = 0.0
+    shower.edge_fraction = 0.0
+    first = fit_frame.first_moments
+    for moments in fit_frames.image_moments[first : first + fit_frame.n_used_images]:
+        distance = impacts[moments.image].distance
+        weight = moments.intensity / fit_frame.intensity
+        shower.nearest_impact = min(shower.nearest_impact, distance)
+        shower.mean_impact += weight * distance
+        shower.edge_fraction += weight * moments.edge_fraction
