@@ -1,14 +1,19 @@
-"""A small network that looks at every pixel's residual, after the refined fit.
+"""The pixel network: a neural network that corrects the refined fit from its pixels' residuals.
 
-The likelihood treats each pixel by itself, and alike wherever it lies. Real showers
-fluctuate together in neighbouring pixels, and more in some parts than in others. The
-network learns how much harder or softer each charge and each time should have pulled:
+The likelihood treats all pixels as independent, and alike wherever they lie in the image. Real
+showers fluctuate together in neighbouring pixels, and more in some parts than in others. A small
+multilayer perceptron is therefore applied to each pixel. Its four outputs y say how much more or
+less the pixel's charge and time should have pulled on the fit. They give one more step,
 
-    step = C Σ (y₀ + y₁ pull) lever + (y₂ + y₃ time_pull) time_lever,
+    step = C Σ [(y₀ + y₁ p) ∇m / σ + (y₂ + y₃ p_t) ∇t / σ_t].
 
-which is one more step of the fit, with its covariance C. So it needs to know no direction,
-and cannot learn where a source lies. The mean of its last units over an event's pixels
-tells of the energy and of the particle.
+The sum runs over the pixels, and C is the covariance of the fit. m and t are the expected charge
+and time, and σ and σ_t the standard deviations of the measured ones. p and p_t are the inputs
+``pull`` and ``time_pull``. In this form the network needs to know no direction, so it cannot learn
+where a source lies.
+
+The units of the last hidden layer are also averaged over the event's pixels (mean pooling). These
+means give a correction to the energy and a second estimate of the gammaness.
 """
 
 import math
@@ -24,114 +29,178 @@ from ..numerics.compiled import Record, f32, kernel, subroutine
 from ..numerics.vector_math import clip, larger
 from ..pipeline import FittedBatch
 from ..refined.model import RefinedModel
-from .feature_table import NAMES, POOLED_FEATURES, STEP, FeatureTable
+from .feature_table import COLUMN_NAMES, PARAMETER_STEP_COLUMNS, POOLED_FEATURES, FeatureTable
 from .pixel_inputs import (
     N_GEOMETRY_PARAMETERS,
     N_INPUTS,
     PULL,
     TIME_PULL,
     PixelInputBuffers,
-    read_pixels,
+    fill_pixel_inputs,
 )
 
-#: The inputs, the rectified units of two layers, and the y.
-LAYER_SIZES = N_INPUTS, 32, len(POOLED_FEATURES), 4
-#: A step is no longer than this many standard deviations.
-_LONGEST = 3.0
+#: Rectified linear units in the first hidden layer. A wider network gave no better direction.
+_N_FIRST_UNITS = 32
+#: Rectified linear units in the second hidden layer, which are the ones that are pooled.
+_N_SECOND_UNITS = len(POOLED_FEATURES)
+#: The outputs y₀ to y₃.
+_N_OUTPUTS = 4
+#: The number of values at each stage of the network, from its inputs to its outputs.
+LAYER_SIZES = (N_INPUTS, _N_FIRST_UNITS, _N_SECOND_UNITS, _N_OUTPUTS)
 
-_WEIGHTS = np.dtype(
-    [(name, "f4", N_INPUTS) for name in ("lower", "upper")]
-    + [(name, "f4", (LAYER_SIZES[k + 1], 1 + LAYER_SIZES[k])) for k, name in enumerate("abc")]
-    + [("present", "i4")]
+#: The longest step, in standard deviations of the fit (the Mahalanobis distance). It is a chosen
+#: value, which limits the harm that the network can do to an unusual event.
+_MAX_STEP_LENGTH = 3.0
+
+# The indices of the two packed networks.
+_STEREO_NETWORK = 0
+_SINGLE_IMAGE_NETWORK = 1
+
+_FIRST_POOLED_COLUMN = COLUMN_NAMES.index(POOLED_FEATURES[0])
+_FIRST_STEP_COLUMN = COLUMN_NAMES.index(PARAMETER_STEP_COLUMNS[0])
+
+#: A `PixelNetwork` for compiled code, in single precision. See that class for the shared fields.
+_PACKED_NETWORK_DTYPE = np.dtype(
+    [
+        ("lower", "f4", N_INPUTS),
+        ("upper", "f4", N_INPUTS),
+        ("first", "f4", (_N_FIRST_UNITS, 1 + N_INPUTS)),
+        ("second", "f4", (_N_SECOND_UNITS, 1 + _N_FIRST_UNITS)),
+        ("last", "f4", (_N_OUTPUTS, 1 + _N_SECOND_UNITS)),
+        ("is_present", "i4"),  # 0 if the calibration does not have this network.
+    ]
 )
-#: Each layer's rows follow those of the one before.
-_WORK = np.dtype(
-    [(name, "f4", (size, BLOCK_SIZE)) for name, size in zip("xaby", LAYER_SIZES, strict=True)]
-    + [("force", "f8", N_PARAMETERS)]
-)
-_FIRST_POOLED, _FIRST_STEP, _N_POOLED = (
-    NAMES.index(POOLED_FEATURES[0]),
-    NAMES.index(STEP[0]),
-    len(POOLED_FEATURES),
+
+#: The intermediate results for one block of pixels. None has a unit, except for the score.
+_WORKSPACE_DTYPE = np.dtype(
+    [
+        ("inputs", "f4", (N_INPUTS, BLOCK_SIZE)),  # The inputs, clipped to the training range.
+        ("first_units", "f4", (_N_FIRST_UNITS, BLOCK_SIZE)),  # The first hidden layer.
+        ("second_units", "f4", (_N_SECOND_UNITS, BLOCK_SIZE)),  # The second hidden layer.
+        ("y", "f4", (_N_OUTPUTS, BLOCK_SIZE)),  # The outputs.
+        ("charge_weight", "f4", BLOCK_SIZE),  # y₀ + y₁ p.
+        ("time_weight", "f4", BLOCK_SIZE),  # y₂ + y₃ p_t.
+        ("is_pixel", "f4", BLOCK_SIZE),  # 1 for a pixel, and 0 for the padding behind the last.
+        # The sum Σ over all of an event's blocks so far, per unit of each parameter. It takes the
+        # place of the score, the gradient of ln L, in a step of Fisher scoring.
+        ("score", "f8", N_PARAMETERS),
+    ]
 )
 
 
 class PixelNetwork(NamedTuple):
-    """Inputs are held to the range they were learned on. A layer is (unit, [1, inputs])."""
+    """A trained pixel network. The field names are the keys in a calibration file.
 
+    Each layer has one row for each of its units, with the bias followed by the weights.
+    """
+
+    #: The lower end of each input's training range, to which it is clipped; shape (28,).
     lower: np.ndarray
+    #: The upper end of that range, shape (28,).
     upper: np.ndarray
+    #: The first hidden layer, shape (32, 1 + 28).
     first: np.ndarray
+    #: The second hidden layer, shape (16, 1 + 32).
     second: np.ndarray
+    #: The linear output layer, shape (4, 1 + 16).
     last: np.ndarray
 
 
 def pack_networks(networks: Sequence[PixelNetwork | None]) -> np.ndarray:
-    """Return the networks for several images and for one, as `apply_network` takes them."""
-    out = np.zeros(len(networks), _WEIGHTS)
-    for index, network in enumerate(networks):
+    """Pack the pixel networks of a calibration for compiled code.
+
+    Parameters
+    ----------
+    networks
+        The network for events with several images, and then the one for single images. None
+        stands for a network that the calibration does not have.
+
+    Returns
+    -------
+    np.ndarray
+        One record for each network, for `apply_pixel_network`.
+    """
+    packed = np.zeros(len(networks), _PACKED_NETWORK_DTYPE)
+    for record, network in zip(packed, networks, strict=True):
         if network is not None:
-            out[index] = *network, True
-    return out
+            for name, values in network._asdict().items():
+                record[name] = values
+            record["is_present"] = True
+    return packed
 
 
-@subroutine
-def _layer(weights: np.ndarray, count: int, least: Any, x: np.ndarray, out: np.ndarray) -> None:
-    """Set ``out`` to max(weights · [1, x], least), for each pixel."""
-    for unit in range(len(out)):
-        for i in pixel_indices(count):
-            out[unit, i] = weights[unit, 0]
-        for k in range(len(x)):
-            weight = weights[unit, 1 + k]
-            for i in pixel_indices(count):
-                out[unit, i] += weight * x[k, i]
-        for i in pixel_indices(count):
-            out[unit, i] = larger(out[unit, i], least)
+def apply_pixel_network(
+    model: RefinedModel,
+    networks: np.ndarray,
+    fitted: FittedBatch,
+    table: FeatureTable,
+) -> None:
+    """Fill in the `POOLED_FEATURES` and the `PARAMETER_STEP_COLUMNS`.
+
+    They stay 0 for events without a valid fit, without a network, or outside the calibration's
+    range. The step also stays 0 for events without times.
+
+    Parameters
+    ----------
+    model
+        The refined model that was fitted.
+    networks
+        The two packed pixel networks.
+    fitted
+        The fitted batch, whose parameters must still be those of the likelihood's maximum.
+    table
+        The batch's feature table, with its `CONDITION_FEATURES`. It is changed in place.
+    """
+    prepared = fitted.final.prepared
+    buffers = PixelInputBuffers.for_events(prepared, fitted.pixels)
+    workspaces = np.zeros(1, _WORKSPACE_DTYPE)
+    _apply_network(
+        model, networks, prepared, fitted.pixels, fitted.final.fits, buffers, workspaces, table
+    )
 
 
-@subroutine
-def _weigh(weights: Record, n_pixels: int, page: Record, work: Record, numbers: np.ndarray) -> None:
-    """Add a page's pixels to the force on the parameters, and to the pooled units."""
-    count, y = n_pixels + VECTOR_WIDTH - 1, work.y
-    for k in range(N_INPUTS):
-        lower, upper = weights.lower[k], weights.upper[k]
-        for i in pixel_indices(count):
-            work.x[k, i] = clip(page.inputs[k, i], lower, upper)
-    # As slices, the layers are of one type, and compile once.
-    _layer(weights.a[:], count, f32(0), work.x[:], work.a[:])
-    _layer(weights.b[:], count, f32(0), work.a[:], work.b[:])
-    _layer(weights.c[:], count, -f32(math.inf), work.b[:], y[:])
-    for i in pixel_indices(count):
-        y[0, i] += y[1, i] * work.x[PULL, i]
-        y[2, i] += y[3, i] * work.x[TIME_PULL, i]
-        y[1, i] = f32(1) if i < np.uint64(n_pixels) else f32(0)
-    for k in range(N_PARAMETERS):
-        work.force[k] += _sum(count, y[0], page.levers[k])
-        work.force[k] += (
-            _sum(count, y[2], page.time_levers[k]) if k < N_GEOMETRY_PARAMETERS else f32(0)
-        )
-    for k in range(_N_POOLED):
-        numbers[_FIRST_POOLED + k] += _sum(count, y[1], work.b[k])
+def evaluate_pixel_network(
+    network: PixelNetwork,
+    inputs: np.ndarray,
+    charge_gradients: np.ndarray,
+    time_gradients: np.ndarray,
+    covariance: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Evaluate the module's equation for one event in plain NumPy, as a reference for the kernel.
 
+    Parameters
+    ----------
+    network
+        The pixel network.
+    inputs
+        The inputs of the event's pixels, shape (n_inputs, n_pixels).
+    charge_gradients
+        ∇m / σ, shape (n_parameters, n_pixels).
+    time_gradients
+        ∇t / σ_t, shape (n_geometry_parameters, n_pixels).
+    covariance
+        The covariance C of the fit, shape (n_parameters, n_parameters).
 
-@subroutine
-def _sum(count: int, a: np.ndarray, b: np.ndarray) -> float:
-    total = f32(0)
-    for i in pixel_indices(count):
-        total += a[i] * b[i]
-    return total
+    Returns
+    -------
+    step : np.ndarray
+        The correction to the parameters, shape (n_parameters,).
+    pooled : np.ndarray
+        The mean of each unit of the second hidden layer, shape (16,).
+    """
+    ones = np.ones(inputs.shape[1])
+    clipped = np.clip(inputs, network.lower[:, None], network.upper[:, None])
+    first_units = np.maximum(network.first @ np.vstack([ones, clipped]), 0)
+    second_units = np.maximum(network.second @ np.vstack([ones, first_units]), 0)
+    y = network.last @ np.vstack([ones, second_units])
 
-
-@subroutine
-def _step(covariance: np.ndarray, force: np.ndarray, share: float, out: np.ndarray) -> None:
-    length2 = 0.0
-    for k in range(N_PARAMETERS):
-        for other in range(N_PARAMETERS):
-            out[k] += covariance[k, other] * force[other]
-        length2 += out[k] * force[k]
-    for k in range(N_PARAMETERS):
-        out[k] *= share * _LONGEST / math.sqrt(max(length2, _LONGEST**2))
-        force[k] = 0.0
+    score = charge_gradients @ (y[0] + y[1] * clipped[PULL])
+    score[:N_GEOMETRY_PARAMETERS] += time_gradients @ (y[2] + y[3] * clipped[TIME_PULL])
+    step = covariance @ score
+    length = math.sqrt(step @ score)
+    if length > _MAX_STEP_LENGTH:
+        step *= _MAX_STEP_LENGTH / length
+    return step, second_units.mean(axis=1)
 
 
 @kernel
@@ -142,28 +211,128 @@ def _apply_network(
     pixels: PixelBlocks,
     fits: np.ndarray,
     buffers: PixelInputBuffers,
-    works: np.ndarray,
-    rows: FeatureTable,
+    workspaces: np.ndarray,
+    table: FeatureTable,
 ) -> None:
+    """Do what the twin `evaluate_pixel_network` does, for all events and block by block."""
+    workspace = workspaces[0]
     for event in range(len(fits)):
-        numbers, row, work = rows.numbers[event], rows.records[event], works[0]
-        weights = networks[int(prepared.fit_frames.events[event].n_used_images == 1)]
-        if not (row.converged and row.holds and weights.present):
+        values = table.numbers[event]
+        row = table.records[event]
+        is_single_image = prepared.fit_frames.events[event].n_used_images == 1
+        network = networks[_SINGLE_IMAGE_NETWORK if is_single_image else _STEREO_NETWORK]
+        if not (row.converged and row.calibration_applies and network.is_present):
             continue
-        n_pixels = read_pixels(model, prepared, pixels, event, fits[event].parameters, buffers)
-        for place in range(0, n_pixels, BLOCK_SIZE):
-            count = min(n_pixels - place, BLOCK_SIZE)
-            _weigh(weights, count, buffers.pages[place // BLOCK_SIZE], work, numbers)
-        for k in range(_N_POOLED):
-            numbers[_FIRST_POOLED + k] /= n_pixels
-        # Without times the step gains nothing, and only makes the row follow the noise.
-        _step(fits[event].covariance, work.force, 1.0 * (row.timed > 0), numbers[_FIRST_STEP:])
+
+        fit = fits[event]
+        n_pixels = fill_pixel_inputs(model, prepared, pixels, event, fit.parameters, buffers)
+        for first_pixel in range(0, n_pixels, BLOCK_SIZE):
+            n_in_block = min(n_pixels - first_pixel, BLOCK_SIZE)
+            input_block = buffers.pages[first_pixel // BLOCK_SIZE]
+            _add_block(network, n_in_block, input_block, workspace, values)
+        for unit in range(_N_SECOND_UNITS):
+            values[_FIRST_POOLED_COLUMN + unit] /= n_pixels
+
+        # Without times the step gains nothing, and would only make the result follow the noise.
+        step_fraction = 1.0 if row.timed > 0 else 0.0
+        _fill_step(fit.covariance, workspace.score, step_fraction, values[_FIRST_STEP_COLUMN:])
+        for k in range(N_PARAMETERS):
+            workspace.score[k] = 0.0
 
 
-def apply_pixel_network(
-    model: RefinedModel, networks: np.ndarray, fitted: FittedBatch, rows: FeatureTable
+@subroutine
+def _add_block(
+    network: Record,
+    n_pixels: int,
+    input_block: Record,
+    workspace: Record,
+    values: np.ndarray,
 ) -> None:
-    """Fill in the POOLED and STEP columns."""
-    prepared, pixels, fits = fitted.final.prepared, fitted.pixels, fitted.final.fits
-    work = PixelInputBuffers.for_events(prepared, pixels), np.zeros(1, _WORK)
-    _apply_network(model, networks, prepared, pixels, fits, *work, rows)
+    """Add the pixels of one block to the score, and to the pooled columns among ``values``."""
+    # `pixel_indices` rounds down to whole vectors, so this makes it round the pixels up.
+    count = n_pixels + VECTOR_WIDTH - 1
+    _evaluate_layers(network, count, input_block, workspace)
+
+    y = workspace.y
+    for i in pixel_indices(count):
+        workspace.charge_weight[i] = y[0, i] + y[1, i] * workspace.inputs[PULL, i]
+        workspace.time_weight[i] = y[2, i] + y[3, i] * workspace.inputs[TIME_PULL, i]
+        workspace.is_pixel[i] = f32(1) if i < np.uint64(n_pixels) else f32(0)
+
+    # The padding behind the last pixel has gradients of 0, so it adds nothing to the score.
+    for k in range(N_PARAMETERS):
+        workspace.score[k] += _sum_products(count, workspace.charge_weight, input_block.levers[k])
+    for k in range(N_GEOMETRY_PARAMETERS):
+        time_gradients = input_block.time_levers[k]
+        workspace.score[k] += _sum_products(count, workspace.time_weight, time_gradients)
+    for unit in range(_N_SECOND_UNITS):
+        unit_sum = _sum_products(count, workspace.is_pixel, workspace.second_units[unit])
+        values[_FIRST_POOLED_COLUMN + unit] += unit_sum
+
+
+@subroutine
+def _evaluate_layers(network: Record, count: int, input_block: Record, workspace: Record) -> None:
+    for k in range(N_INPUTS):
+        lower = network.lower[k]
+        upper = network.upper[k]
+        for i in pixel_indices(count):
+            workspace.inputs[k, i] = clip(input_block.inputs[k, i], lower, upper)
+
+    # With [:], arrays of different shapes have the same numba type, so the layer compiles once.
+    inputs = workspace.inputs[:]
+    first_units = workspace.first_units[:]
+    second_units = workspace.second_units[:]
+    _evaluate_layer(network.first[:], count, f32(0), inputs, first_units)
+    _evaluate_layer(network.second[:], count, f32(0), first_units, second_units)
+    _evaluate_layer(network.last[:], count, -f32(math.inf), second_units, workspace.y[:])
+
+
+@subroutine
+def _evaluate_layer(
+    weights: np.ndarray,
+    count: int,
+    minimum: Any,
+    inputs: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Set ``out`` to max(weights · [1, inputs], minimum) for each pixel.
+
+    The innermost loops run over the pixels, so that they vectorise.
+    """
+    for unit in range(len(out)):
+        for i in pixel_indices(count):
+            out[unit, i] = weights[unit, 0]
+        for k in range(len(inputs)):
+            weight = weights[unit, 1 + k]
+            for i in pixel_indices(count):
+                out[unit, i] += weight * inputs[k, i]
+        for i in pixel_indices(count):
+            out[unit, i] = larger(out[unit, i], minimum)
+
+
+@subroutine
+def _sum_products(count: int, first: np.ndarray, second: np.ndarray) -> float:
+    total = f32(0)
+    for i in pixel_indices(count):
+        total += first[i] * second[i]
+    return total
+
+
+@subroutine
+def _fill_step(
+    covariance: np.ndarray,
+    score: np.ndarray,
+    step_fraction: float,
+    step: np.ndarray,
+) -> None:
+    """Fill in a fraction of the step C · score, after limiting its length. ``step`` starts as 0."""
+    # The squared Mahalanobis length is step · C⁻¹ · step, which equals step · score.
+    squared_length = 0.0
+    for k in range(N_PARAMETERS):
+        for j in range(N_PARAMETERS):
+            step[k] += covariance[k, j] * score[j]
+        squared_length += step[k] * score[k]
+
+    length_or_limit = math.sqrt(max(squared_length, _MAX_STEP_LENGTH**2))
+    for k in range(N_PARAMETERS):
+        step[k] *= step_fraction * _MAX_STEP_LENGTH / length_or_limit

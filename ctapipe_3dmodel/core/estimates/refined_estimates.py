@@ -144,8 +144,8 @@ NETWORK_LAYOUTS = {
     # trained.
     "familiar": (_EVENT_INPUTS, 1),
 }
-#: Every feature that a network in a calibration file may read. The last two are in no layout
-#: above, and are accepted as well.
+#: Every feature that a network in a calibration file may read. The last two are read by
+#: calibrations of format 1.
 ALLOWED_INPUTS = {
     *chain.from_iterable(inputs for inputs, _ in NETWORK_LAYOUTS.values()),
     "log_intensity",
