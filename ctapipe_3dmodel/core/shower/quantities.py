@@ -181,7 +181,8 @@ def distance_to_axis(showers: Record, point: np.ndarray | Sequence[float]) -> np
 
 def _allocate_nan_records(n_records: int, dtype: np.dtype) -> np.ndarray:
     """Return records whose fields, all of them float64, are NaN."""
-    return np.full(n_records * len(dtype), np.nan).view(dtype)
+    n_fields = len(dtype.names or ())
+    return np.full(n_records * n_fields, np.nan).view(dtype)
 
 
 def _tabulate_containment_radii() -> np.ndarray:
