@@ -328,18 +328,13 @@ def _reset_times(count: int, workspace: Record, out: Record) -> None:
 
 
 @subroutine
-def _locate_pixel(input_blocks: np.ndarray, pixel: int) -> tuple[Record, int]:
-    """Return the input block of one of an event's pixels, and its index within that block."""
-    return input_blocks[pixel // BLOCK_SIZE], pixel % BLOCK_SIZE
-
-
-@subroutine
 def _fill_fitted_times(time_block: Record, input_blocks: np.ndarray, first: int) -> float:
     """Fill in pull and gradient of the fitted times, and return the image's time offset in ns."""
     time_offset = 0.0
     for j in range(time_block.count):
         if time_block.weight[j] > 0:
-            out, i = _locate_pixel(input_blocks, first + time_block.place[j])
+            block_index, i = divmod(first + time_block.place[j], BLOCK_SIZE)
+            out = input_blocks[block_index]
             inverse_sigma = 1 / time_block.width[j]
             # The fit's expected times include the offset, which is the same for all pixels.
             time_offset = time_block.expected[j] - out.model_time[i]
@@ -367,7 +362,8 @@ def _fill_time_inputs(
     peak_times = prepared.batch.time[first_charge:]
     pixel_ids = prepared.cleaned.pixel[first_charge:]
     for n in range(count):
-        out, i = _locate_pixel(buffers.pages, first + n)
+        block_index, i = divmod(first + n, BLOCK_SIZE)
+        out = buffers.pages[block_index]
         inputs = out.inputs
         peak_time = peak_times[pixel_ids[n]]
         residual = f32(peak_time - moments.time - time_offset - out.model_time[i])
@@ -416,7 +412,8 @@ def _fill_neighbour_inputs(
             coincident_sum += neighbour.height * coincidence
             max_height = larger(neighbour.height, max_height)
 
-        out, i = _locate_pixel(buffers.pages, first + n)
+        block_index, i = divmod(first + n, BLOCK_SIZE)
+        out = buffers.pages[block_index]
         scale = 1.5 / larger(n_neighbours, 1.0)
         out.inputs[_PULL_AROUND, i] = 2 * pull_sum * scale
         out.inputs[_LATE_AROUND, i] = 4 * delay_sum * scale
@@ -454,7 +451,8 @@ def _fill_image_inputs(
     size = 0.7 * (parameters[LOG_SIZE] - TYPICAL_SIZE)
     inverse_images = 4 / fit_frame.n_used_images - 1.5
     for n in range(count):
-        out, i = _locate_pixel(input_blocks, first + n)
+        block_index, i = divmod(first + n, BLOCK_SIZE)
+        out = input_blocks[block_index]
         out.inputs[_AT_EDGE, i] = 2.0 if camera_pixels[pixel_ids[n]].at_edge else 0.0
         out.inputs[_CLEANED, i] = 1.0 if n < n_cleaned else 0.0
         out.inputs[_NOISE, i] = noise

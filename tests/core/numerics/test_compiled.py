@@ -1,3 +1,5 @@
+"""The cache of compiled code, tested with jobs that compile one tiny kernel in a copied core."""
+
 import os
 import resource
 import shutil
@@ -10,74 +12,141 @@ import pytest
 import ctapipe_3dmodel.core
 
 CORE = Path(ctapipe_3dmodel.core.__file__).parent
+KERNEL_MODULE = """
+from .numerics.compiled import kernel
+
+@kernel
+def double(x):
+    return 2 * x
+"""
 JOB = """
-import numba.core.event, numpy as np
+import numba.core.event
 from core.doubling import double
 from core.numerics.compiled import compile_once
-with numba.core.event.install_recorder("numba:compile") as compiled:
+
+with numba.core.event.install_recorder("numba:compile") as compilations:
     compile_once("double", lambda: double(0.0))
-    print(double(1.0), bool(compiled.buffer))
+    print(double(1.0), "compiled" if compilations.buffer else "loaded")
 """
-KERNEL = "from .numerics.compiled import kernel\n@kernel\ndef double(x):\n    return 2 * x\n"
-COMPILED, LOADED = ["2.0 True"], ["2.0 False"]
+COMPILED = "2.0 compiled"
+LOADED = "2.0 loaded"
+
+
+def install_core(folder):
+    """Make a copy of the core beside which nothing can be written, even by root."""
+    shutil.copytree(CORE, folder / "core", ignore=shutil.ignore_patterns("__pycache__"))
+    (folder / "core" / "__pycache__").write_text("")
+    (folder / "core" / "doubling.py").write_text(KERNEL_MODULE)
+    return folder
+
+
+def start_job(installation, cache, temporary_folder=None, **options):
+    environment = dict(os.environ)
+    environment.pop("NUMBA_CACHE_DIR", None)
+    environment["XDG_CACHE_HOME"] = str(cache)
+    environment["TMPDIR"] = str(temporary_folder or cache.parent)
+    return subprocess.Popen(
+        [sys.executable, "-c", JOB],
+        cwd=installation,
+        env=environment,
+        stdout=subprocess.PIPE,
+        text=True,
+        **options,
+    )
+
+
+def wait_for_output(job):
+    stdout, _ = job.communicate()
+    return stdout.strip()
+
+
+def run_job(installation, cache, **options):
+    return wait_for_output(start_job(installation, cache, **options))
+
+
+def assert_compiles_once(installation, cache, **options):
+    assert run_job(installation, cache, **options) == COMPILED
+    assert run_job(installation, cache, **options) == LOADED
+
+
+@pytest.fixture(scope="module")
+def installation(tmp_path_factory):
+    return install_core(tmp_path_factory.mktemp("installation"))
+
+
+@pytest.fixture(scope="module")
+def first_jobs(installation, tmp_path_factory):
+    """The cache and the outputs of four jobs that started together."""
+    cache = tmp_path_factory.mktemp("first_jobs") / "cache"
+    jobs = [start_job(installation, cache) for _ in range(4)]
+    return cache, [wait_for_output(job) for job in jobs]
 
 
 @pytest.fixture
-def installation(tmp_path):
-    """A copy of the core beside which nothing can be written, even by root."""
-    shutil.copytree(CORE, tmp_path / "core", ignore=shutil.ignore_patterns("__pycache__"))
-    (tmp_path / "core" / "__pycache__").write_text("")
-    (tmp_path / "core" / "doubling.py").write_text(KERNEL)
-    return tmp_path
+def filled_cache(first_jobs, tmp_path):
+    cache, _ = first_jobs
+    return shutil.copytree(cache, tmp_path / "cache")
 
 
-def run_jobs(folder, n_jobs=1, cache="cache", **options):
-    environment = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
-    environment |= {"XDG_CACHE_HOME": str(folder / cache), "TMPDIR": str(folder)}
-    options |= {"cwd": folder, "env": environment, "stdout": subprocess.PIPE, "text": True}
-    jobs = [subprocess.Popen([sys.executable, "-c", JOB], **options) for _ in range(n_jobs)]
-    return sorted(job.communicate()[0].strip() for job in jobs)
+def test_jobs_that_start_together_from_a_read_only_installation_compile_once(first_jobs):
+    _, outputs = first_jobs
+    assert sorted(outputs) == [COMPILED, LOADED, LOADED, LOADED]
 
 
-def test_jobs_that_start_together_from_a_read_only_installation_compile_once(installation):
-    assert run_jobs(installation, 4) == LOADED * 3 + COMPILED
+def test_a_copied_cache_is_used(installation, filled_cache):
+    assert run_job(installation, filled_cache) == LOADED
 
 
-def test_without_a_home_the_temporary_folder_serves(installation):
-    blocked = "core/__pycache__/home"
-    assert [run_jobs(installation, 1, blocked) for _ in range(2)] == [COMPILED, LOADED]
+def test_without_a_home_the_temporary_folder_serves(installation, tmp_path):
+    impossible_folder = installation / "core" / "__pycache__" / "home"
+    assert_compiles_once(installation, impossible_folder, temporary_folder=tmp_path)
 
 
-def test_a_change_in_any_file_of_the_core_compiles_anew_and_a_new_date_does_not(installation):
-    run_jobs(installation)
+def test_a_change_in_any_file_of_the_core_compiles_anew_and_a_new_date_does_not(tmp_path):
+    installation = install_core(tmp_path)
+    cache = tmp_path / "cache"
+    run_job(installation, cache)
     for path in installation.rglob("*"):
         os.utime(path, (10**9, 10**9))
-    assert run_jobs(installation) == LOADED
+    assert run_job(installation, cache) == LOADED
     with open(installation / "core" / "status.py", "a") as file:
         file.write("\n")
-    assert run_jobs(installation) == COMPILED
+    assert run_job(installation, cache) == COMPILED
 
 
-@pytest.mark.parametrize(("suffix", "share"), [("nbi", 0), ("nbi", 0.7), ("nbc", 0.5)])
-def test_a_file_that_was_cut_short_is_compiled_again(installation, suffix, share):
-    run_jobs(installation)
-    (path,) = installation.rglob(f"*.{suffix}")
-    os.truncate(path, int(share * path.stat().st_size))
-    assert [run_jobs(installation) for _ in range(2)] == [COMPILED, LOADED]
+@pytest.mark.parametrize(
+    ("suffix", "kept_fraction"),
+    [
+        ("nbi", 0),
+        pytest.param("nbi", 0.7, marks=pytest.mark.slow),
+        ("nbc", 0.5),
+    ],
+)
+def test_a_truncated_file_is_compiled_again(installation, filled_cache, suffix, kept_fraction):
+    (path,) = filled_cache.rglob(f"*.{suffix}")
+    os.truncate(path, int(kept_fraction * path.stat().st_size))
+    assert_compiles_once(installation, filled_cache)
 
 
-def test_a_full_disk_stops_no_job(installation):
-    def fill_up():
+def test_a_full_disk_stops_no_job(installation, tmp_path):
+    def limit_file_size():
         resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000))
 
-    assert run_jobs(installation, preexec_fn=fill_up) == COMPILED
-    assert [run_jobs(installation) for _ in range(2)] == [COMPILED, LOADED]
+    cache = tmp_path / "cache"
+    assert run_job(installation, cache, preexec_fn=limit_file_size) == COMPILED
+    assert_compiles_once(installation, cache)
 
 
-@pytest.mark.parametrize("pattern", ["cache", "cache/*/kernels-*", "cache/**/*.nbc"])
-def test_a_cache_that_others_can_write_is_refused(installation, pattern, capfd):
-    run_jobs(installation)
-    (path,) = installation.glob(pattern)
+@pytest.mark.parametrize(
+    "pattern",
+    [
+        pytest.param("cache", marks=pytest.mark.slow),
+        pytest.param("cache/*/kernels-*", marks=pytest.mark.slow),
+        "cache/**/*.nbc",
+    ],
+)
+def test_a_cache_that_others_can_write_is_refused(installation, filled_cache, pattern, capfd):
+    (path,) = filled_cache.parent.glob(pattern)
     path.chmod(0o777)
-    assert [run_jobs(installation) for _ in range(2)] == [COMPILED, LOADED]
+    assert_compiles_once(installation, filled_cache)
     assert f"Other users can write to {path}" in capfd.readouterr().err
