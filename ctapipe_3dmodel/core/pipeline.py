@@ -74,7 +74,7 @@ class FitSetup(NamedTuple):
 
     #: The telescopes and their cameras.
     array: TelescopeArray
-    #: The atmosphere of the paper's fit. The refined model carries a table of its own.
+    #: The atmosphere of the paper's fit. The refined model has a separate table.
     air: AtmosphereTable
     #: The constants of the paper's model, which is always fitted.
     paper: PaperModel

@@ -28,9 +28,11 @@ _FIELD_UNIT = 30
 _DEFAULT_FIELD = 20.0
 #: The number of units of ``displacement``, 10 mrad each, in one radian.
 _DISPLACEMENT_UNITS_PER_RAD = 100
+#: The image moments are in radians, and the features in milliradians.
 _MRAD_PER_RAD = 1e3
 #: An angle far below any resolution, in radians. It avoids a division by zero.
 _TINY_ANGLE = 1e-9
+#: Its square, for use under a square root.
 _TINY_ANGLE_SQUARED = 1e-18
 
 
@@ -136,7 +138,7 @@ def _add_image_moments(moments: Record, fit_frame: Record, fit: Record, row: Rec
     row.image_length += weight * math.log(_MRAD_PER_RAD * moments.length)
     row.image_width += weight * math.log(_MRAD_PER_RAD * moments.width)
     row.skewness += weight * cos_alpha * moments.skewness
-    # The image's own time slope is given per image length.
+    # The moments give the time slope in nanoseconds per image length.
     row.time_slope += weight * cos_alpha * moments.time_slope / (_MRAD_PER_RAD * moments.length)
     row.duration += weight * math.log(1 + moments.duration)
     row.displacement += weight * _DISPLACEMENT_UNITS_PER_RAD * distance

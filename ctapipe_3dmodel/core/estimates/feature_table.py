@@ -24,6 +24,7 @@ OBSERVING_FEATURES = (
     "lift",
     # Third cumulant over variance of the pedestal, in p.e., clipped to 0 … 1.5. It tells the kind
     # of extractor where there are no times. Timed and zero-suppressed images get a fixed value.
+    # A mean that is too small to tell anything is replaced, see `informative_skew`.
     "noise_skew",
     # 1 for a zero-suppressed image, in which most pixels are stored as 0.
     "suppressed",

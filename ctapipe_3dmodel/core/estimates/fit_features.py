@@ -19,7 +19,7 @@ from .feature_table import FeatureTable
 #: A second local minimum that is higher by this much in -ln L counts the same as none at all.
 #: It is a chosen value, at which the likelihood ratio is already negligible.
 _MAX_SECOND_MINIMUM = 20.0
-#: ``n_non_triggered`` stops at this number, so that it has the same range in arrays of any size.
+#: ``n_non_triggered`` stops at this number. It is a chosen value, and part of the definition.
 _MAX_NON_TRIGGERED = 4.0
 
 

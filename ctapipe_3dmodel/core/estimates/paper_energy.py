@@ -146,6 +146,6 @@ def _fill_estimates(
         row.log_energy = photons_above_intercept * inverse_slope
         row.energy_spread = math.exp(evaluate_network(networks, _ENERGY_SPREAD, values, outputs))
         row.goodness = reduced_deviance[event]
-        # This model keeps the fit's uncertainties, and its several images leave no head-tail doubt.
+        # The fit's uncertainties stay as they are. Several images have no head-tail ambiguity.
         row.widening = 1.0
         row.head = 1.0

@@ -2,7 +2,8 @@
 
 They describe the residuals of the pixel's charge and time, those of its neighbours, the part of
 the shower that it sees, and the observing conditions. None of them tells a direction on the sky.
-A *pull* is a residual in units of its standard deviation.
+A *pull* is a residual in units of its standard deviation. A *lever* is the derivative of the
+expected charge or time by a fit parameter, in the same units.
 
 The geometry uses the symbols of `fitting.line_of_sight`. Seen from the telescope, the shower
 maximum lies at the distance H along the axis, and at the impact distance D from it. ε is the angle
@@ -28,7 +29,7 @@ from ..refined.shape import TYPICAL_SIZE
 
 #: The inputs and their definitions. Calibration files list these names, so an input's name, place
 #: and definition must never change. No input has a unit. The factors and offsets are chosen so
-#: that each scatters by about 1, and the code below writes them as they stand here.
+#: that each scatters by about 1. The same numbers appear in the formulas below.
 PIXEL_INPUT_NAMES = (
     # The pixel's charge:
     "expected",  # 0.6 ln(0.3 + expected charge / p.e.) - 0.5.
@@ -43,7 +44,8 @@ PIXEL_INPUT_NAMES = (
     "along",  # asinh(200 × angle from the source along the image's axis / rad) - 1.5.
     "across",  # 1.5 asinh(300 × angle from the image's axis / rad) - 1.5.
     "distance",  # 2.5 ln(H / 10 km), with H at least 100 m.
-    # Its time. Δt is the measured minus the expected time. All four are 0 without times.
+    # Its time. Δt is the measured minus the expected time. Without times, these four inputs and
+    # all that contain w or a time below are 0.
     "late",  # 0.7 asinh(Δt / 2 ns).
     "in_time",  # 2 w, with the weight w = max(1 - |Δt| / 6 ns, 0).
     "timely_pull",  # in_time × pull.
@@ -179,7 +181,7 @@ def fill_pixel_inputs(
     parameters: np.ndarray,
     buffers: PixelInputBuffers,
 ) -> int:
-    """Compute the inputs and the gradients of all fitted pixels of one event.
+    """Compute the inputs and the levers of all fitted pixels of one event.
 
     Parameters
     ----------
@@ -258,7 +260,7 @@ def _triangular_weight(time_difference: Any, window: Any) -> Any:
 
 @subroutine
 def _fill_charge_inputs(block: Record, workspace: Record, out: Record) -> None:
-    """Fill in the inputs and the gradients that come from the charges of one block."""
+    """Fill in the inputs and the levers that come from the charges of one block."""
     inputs = out.inputs
     # This row of the workspace is free once the fit has ended.
     inverse_sigma = workspace.slope
@@ -329,7 +331,7 @@ def _reset_times(count: int, workspace: Record, out: Record) -> None:
 
 @subroutine
 def _fill_fitted_times(time_block: Record, input_blocks: np.ndarray, first: int) -> float:
-    """Fill in pull and gradient of the fitted times, and return the image's time offset in ns."""
+    """Fill in pull and levers of the fitted times, and return the image's time offset in ns."""
     time_offset = 0.0
     for j in range(time_block.count):
         if time_block.weight[j] > 0:

@@ -9,8 +9,8 @@ less the pixel's charge and time should have pulled on the fit. They give one mo
 
 The sum runs over the pixels, and C is the covariance of the fit. m and t are the expected charge
 and time, and σ and σ_t the standard deviations of the measured ones. p and p_t are the inputs
-``pull`` and ``time_pull``. In this form the network needs to know no direction, so it cannot learn
-where a source lies.
+``pull`` and ``time_pull``. The two scaled gradients are called the pixel's *levers*. In this form
+the network needs to know no direction, so it cannot learn where a source lies.
 
 The units of the last hidden layer are also averaged over the event's pixels (mean pooling). These
 means give a correction to the energy and a second estimate of the gammaness.
@@ -162,8 +162,8 @@ def apply_pixel_network(
 def evaluate_pixel_network(
     network: PixelNetwork,
     inputs: np.ndarray,
-    charge_gradients: np.ndarray,
-    time_gradients: np.ndarray,
+    levers: np.ndarray,
+    time_levers: np.ndarray,
     covariance: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Evaluate the module's equation for one event in plain NumPy, as a reference for the kernel.
@@ -174,9 +174,9 @@ def evaluate_pixel_network(
         The pixel network.
     inputs
         The inputs of the event's pixels, shape (n_inputs, n_pixels).
-    charge_gradients
+    levers
         ∇m / σ, shape (n_parameters, n_pixels).
-    time_gradients
+    time_levers
         ∇t / σ_t, shape (n_geometry_parameters, n_pixels).
     covariance
         The covariance C of the fit, shape (n_parameters, n_parameters).
@@ -194,8 +194,8 @@ def evaluate_pixel_network(
     second_units = np.maximum(network.second @ np.vstack([ones, first_units]), 0)
     y = network.last @ np.vstack([ones, second_units])
 
-    score = charge_gradients @ (y[0] + y[1] * clipped[PULL])
-    score[:N_GEOMETRY_PARAMETERS] += time_gradients @ (y[2] + y[3] * clipped[TIME_PULL])
+    score = levers @ (y[0] + y[1] * clipped[PULL])
+    score[:N_GEOMETRY_PARAMETERS] += time_levers @ (y[2] + y[3] * clipped[TIME_PULL])
     step = covariance @ score
     length = math.sqrt(step @ score)
     if length > _MAX_STEP_LENGTH:
@@ -259,12 +259,12 @@ def _add_block(
         workspace.time_weight[i] = y[2, i] + y[3, i] * workspace.inputs[TIME_PULL, i]
         workspace.is_pixel[i] = f32(1) if i < np.uint64(n_pixels) else f32(0)
 
-    # The padding behind the last pixel has gradients of 0, so it adds nothing to the score.
+    # The padding behind the last pixel has levers of 0, so it adds nothing to the score.
     for k in range(N_PARAMETERS):
         workspace.score[k] += _sum_products(count, workspace.charge_weight, input_block.levers[k])
     for k in range(N_GEOMETRY_PARAMETERS):
-        time_gradients = input_block.time_levers[k]
-        workspace.score[k] += _sum_products(count, workspace.time_weight, time_gradients)
+        time_levers = input_block.time_levers[k]
+        workspace.score[k] += _sum_products(count, workspace.time_weight, time_levers)
     for unit in range(_N_SECOND_UNITS):
         unit_sum = _sum_products(count, workspace.is_pixel, workspace.second_units[unit])
         values[_FIRST_POOLED_COLUMN + unit] += unit_sum

@@ -59,7 +59,7 @@ _OUTLIER_PENALTY = 3
 #: An event may lie this far outside the training range before its uncertainties are increased, in
 #: widths of that range. It is a chosen value, which spares events just beyond the edge.
 _RANGE_TOLERANCE = 0.05
-#: The largest factor by which uncertainties are increased outside the training range; chosen.
+#: Outside the training range, uncertainties grow by at most this factor. It is a chosen value.
 _MAX_EXTRAPOLATION_FACTOR = 3.0
 #: Half the width of the central 68 % interval of the Student-t distribution, in units of its
 #: scale. It converts the scales of ``gamma_features`` to the equivalent of standard deviations.
@@ -396,8 +396,8 @@ def _fill_uncertainties(
 ) -> None:
     """Fill in the uncertainties of energy and direction, and the head-tail probability."""
     energy_spread = math.exp(evaluate_network(networks, first + _ENERGY_SPREAD, values, outputs))
-    # The direction's factor is relative to the fit's own covariance. It therefore serves even an
-    # instrument to which the calibration does not apply better than the bare covariance would.
+    # The direction's factor is relative to the fit's own covariance. So it is better than no
+    # factor, even for an instrument to which the calibration does not apply.
     widening = 1.0
     if row.calibration_applies > 0 or scope.transfers:
         widening = math.exp(evaluate_network(networks, first + _DIRECTION_SPREAD, values, outputs))

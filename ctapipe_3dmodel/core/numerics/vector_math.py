@@ -1,8 +1,8 @@
 """Elementary functions without calls or branches, so that loops over float32 pixels vectorise.
 
-`exp` and `log` use range reduction and a short polynomial. They have a relative error of about
-2e-7 beyond that of their argument, and `normal_cdf` has one of about 1e-5. With the C library's
-exp and log in their place, the refined fit takes 40 % longer.
+`exp` and `log` use range reduction and a short polynomial. Their relative error is about 2e-7,
+and that of `exp` grows to at most 1e-5 for the largest arguments. `normal_cdf` has a relative error
+of about 1e-5. With the C library's exp and log in their place, the refined fit takes 40 % longer.
 
 In double precision, and when Python calls them, `exp` and `log` are NumPy's functions.
 """

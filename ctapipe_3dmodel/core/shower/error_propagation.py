@@ -48,6 +48,7 @@ ALTITUDE_OF_MAXIMUM = 8
 LOG_SLANT_DEPTH = 9
 #: ln of the reduced width ω, which has no unit.
 LOG_OMEGA = 10
+#: The number of derived quantities.
 _N_QUANTITIES = 11
 
 #: The step of the finite differences, in units of `PARAMETER_STEP_SCALES`. It is a chosen value,

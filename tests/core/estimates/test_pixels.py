@@ -29,7 +29,7 @@ def refined_model(refined_context):
 
 @pytest.fixture(scope="module")
 def pixels_by_event(refined_model, fitted_gammas):
-    """For each valid event: its inputs, charge gradients and time gradients, pixel by pixel."""
+    """For each valid event: its inputs, levers and time levers, pixel by pixel."""
     prepared = fitted_gammas.final.prepared
     buffers = PixelInputBuffers.for_events(prepared, fitted_gammas.pixels)
     result = {}
