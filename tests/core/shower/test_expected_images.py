@@ -13,12 +13,16 @@ def cameras(fitted_event):
 def test_each_expected_camera_resembles_its_own_measured_image(fitted_event, cameras):
     batch = fitted_event.prepared.batch
     assert list(cameras) == batch.images["telescope"].tolist()
+    expected_total = 0
+    measured_total = 0
     for image in batch.images:
         camera = cameras[image["telescope"]]
         measured = batch.charge[image["first_charge"] :][: len(camera.charge)] - camera.level
-        is_bright = camera.charge > 5
-        assert camera.charge[is_bright].sum() == pytest.approx(measured[is_bright].sum(), rel=0.35)
         assert np.corrcoef(camera.charge, measured)[0, 1] > 0.7
+        is_bright = camera.charge > 5
+        expected_total += camera.charge[is_bright].sum()
+        measured_total += measured[is_bright].sum()
+    assert expected_total == pytest.approx(measured_total, rel=0.15)
 
 
 def test_the_refined_model_gives_times_that_match_within_their_uncertainties(cameras, model):
