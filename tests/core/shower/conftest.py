@@ -19,7 +19,6 @@ def fitted_event(reconstructor, bright):
         prepared=fitted.final.prepared,
         fits=fitted.final.fits,
         showers=fitted.final.showers,
-        pixels=fitted.pixels,
         model=setup.refined or setup.paper,
         atmosphere=setup.refined.air if setup.refined else setup.air,
     )
