@@ -1,1 +1,25 @@
-"""Reading and writing: ctapipe's events, and the tables of its DL1 files."""
+"""Reading and writing: from ctapipe's events and files to the fit, and back to DL2.
+
+There are two ways to reconstruct a file, and they give the same DL2 rows, bit for bit.
+Both hand the images to the fit as a ``Batch``, which is a set of plain arrays.
+
+rules
+    What both ways share: pairing of table rows, pointing, pixel flags and the DL2 layout.
+events
+    The event loop, as in ``ctapipe-process``: one ``ArrayEventContainer`` at a time.
+tables
+    The table-wise way, as in ``ctapipe-3dmodel-apply``: many rows of a DL1 file at a time.
+workarounds
+    Every change that this package makes to the behaviour of ctapipe's objects.
+
+The other modules serve the tools.
+
+simulated_events
+    The Monte Carlo truth of a file, for the training, the IRFs and the performance report.
+config_file
+    Configuration files in YAML, TOML or JSON.
+atomic
+    Output files that are either complete or absent.
+html_page
+    The building blocks of the HTML reports.
+"""

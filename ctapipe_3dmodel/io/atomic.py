@@ -1,4 +1,8 @@
-"""Output that appears under its name only when it is whole."""
+"""Atomic output: a file appears under its name only when it is complete.
+
+The content goes to a hidden file in the same folder, which is then renamed. An error or an
+interruption therefore never leaves a partial file that looks finished.
+"""
 
 import gzip
 import io
@@ -9,30 +13,71 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+#: Characters of the final name that the temporary name repeats. The value is chosen to keep the
+#: temporary name below the limit of common file systems, which is 255 bytes.
+_MAX_NAME_LENGTH = 100
+#: Random hexadecimal digits in the temporary name, so that parallel jobs use different files.
+_N_RANDOM_DIGITS = 8
+
 
 @contextmanager
 def atomic_output(path: Path) -> Iterator[Path]:
-    """Yield a hidden path beside ``path``, and move it there if the block succeeds."""
+    """Provide a temporary path, and rename it to ``path`` if the ``with`` block succeeds.
+
+    If the block raises, the temporary file is removed and an existing ``path`` is unchanged.
+
+    Parameters
+    ----------
+    path
+        The final name of the file. Its folder is created if necessary.
+
+    Yields
+    ------
+    pathlib.Path
+        A hidden name in the same folder. The block must write this file and close it.
+    """
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{path.name[:100]}.{uuid.uuid4().hex[:8]}.partial")
+    random_digits = uuid.uuid4().hex[:_N_RANDOM_DIGITS]
+    temporary_path = path.with_name(f".{path.name[:_MAX_NAME_LENGTH]}.{random_digits}.partial")
     try:
-        yield partial
-        with open(partial, "rb+") as written:
-            os.fsync(written.fileno())
-        os.replace(partial, path)
+        yield temporary_path
+        # The content must reach the disk before the new name does, in case the machine fails.
+        with open(temporary_path, "rb+") as written_file:
+            os.fsync(written_file.fileno())
+        os.replace(temporary_path, path)
     finally:
-        partial.unlink(missing_ok=True)
+        temporary_path.unlink(missing_ok=True)
 
 
 def write_text(path: Path, text: str) -> None:
-    """Write a text file in UTF-8, whole or not at all."""
-    with atomic_output(path) as partial:
-        partial.write_text(text, encoding="utf-8")
+    """Write a text file atomically, in UTF-8.
+
+    Parameters
+    ----------
+    path
+        The file. An existing one is replaced.
+    text
+        Its content.
+    """
+    with atomic_output(path) as temporary_path:
+        temporary_path.write_text(text, encoding="utf-8")
 
 
 def write_fits(path: Path, hdus: Any) -> None:
-    """Write an ``HDUList``, compressed if the name says so, whole or not at all."""
-    hdus.writeto(data := io.BytesIO())
-    with atomic_output(path) as partial:
-        content = data.getvalue()
-        partial.write_bytes(gzip.compress(content) if path.suffix == ".gz" else content)
+    """Write a FITS file atomically.
+
+    Parameters
+    ----------
+    path
+        The file. An existing one is replaced. It is compressed if its name ends in ``.gz``.
+    hdus
+        Its content, as an `astropy.io.fits.HDUList`.
+    """
+    buffer = io.BytesIO()
+    hdus.writeto(buffer)
+    content = buffer.getvalue()
+    # astropy would decide on compression by the suffix, which the temporary name does not have.
+    if path.suffix == ".gz":
+        content = gzip.compress(content)
+    with atomic_output(path) as temporary_path:
+        temporary_path.write_bytes(content)

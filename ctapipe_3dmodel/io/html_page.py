@@ -1,4 +1,4 @@
-"""Self-contained HTML pages with figures."""
+"""Building blocks of HTML reports. A report is one file, with its style and figures embedded."""
 
 import base64
 import io
@@ -8,11 +8,21 @@ from typing import Any
 
 import numpy as np
 
-_STYLE = """
+#: Resolution of embedded figures, in dots per inch. The chosen value trades sharpness against
+#: the size of the page.
+_FIGURE_DPI = 90
+
+#: The style sheet of all reports. The class ``verdict`` makes a green box around a conclusion;
+#: with ``bad`` the box is red, and with ``unsure`` it is amber.
+_STYLE_SHEET = """
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 68rem; margin: 2rem auto;
   padding: 0 1rem; color: #222; background: #fff }
-img { max-width: 100% } h2 { margin-top: 2.5rem } li { overflow-wrap: anywhere }
-.left-out { color: #8a4b00 } .files { color: #666; font-size: 0.85rem } .table { overflow-x: auto }
+img { max-width: 100% }
+h2 { margin-top: 2.5rem }
+li { overflow-wrap: anywhere }
+.left-out { color: #8a4b00 }
+.files { color: #666; font-size: 0.85rem }
+.table { overflow-x: auto }
 table { border-collapse: collapse }
 th, td { padding: 0.2rem 0.7rem; text-align: right; border-bottom: 1px solid #ddd }
 .verdict { padding: 0.3rem 1rem; border-left: 0.4rem solid #2b7a3d; background: #eef7f0 }
@@ -23,34 +33,96 @@ td.bad { color: #b3261e; font-weight: 600 }
 
 
 def html_figure(figure: Any, title: str) -> str:
-    """Return an element that holds a matplotlib figure."""
-    figure.savefig(data := io.BytesIO(), format="png", dpi=90)
-    encoded = base64.b64encode(data.getvalue()).decode()
-    return f'<img alt="{escape(title)}" src="data:image/png;base64,{encoded}">'
+    """Embed a figure as a PNG image.
+
+    Parameters
+    ----------
+    figure
+        A `matplotlib.figure.Figure`.
+    title
+        Plain text that describes the figure, for readers who cannot see it.
+
+    Returns
+    -------
+    str
+        An ``<img>`` element.
+    """
+    png = io.BytesIO()
+    figure.savefig(png, format="png", dpi=_FIGURE_DPI)
+    encoded_png = base64.b64encode(png.getvalue()).decode()
+    return f'<img alt="{escape(title)}" src="data:image/png;base64,{encoded_png}">'
 
 
 def html_table(rows: Iterable[str]) -> str:
-    """Return a table, given the cells of each row."""
-    return f"<div class=table><table>{''.join(f'<tr>{row}</tr>' for row in rows)}</table></div>"
+    """Join rows into a table that scrolls sideways if the window is too narrow.
+
+    Parameters
+    ----------
+    rows
+        For each row, the HTML of its ``<th>`` or ``<td>`` cells. It is not escaped here.
+
+    Returns
+    -------
+    str
+        The HTML of the table.
+    """
+    table_rows = "".join(f"<tr>{cells}</tr>" for cells in rows)
+    return f"<div class=table><table>{table_rows}</table></div>"
 
 
 def html_document(title: str, body: Iterable[str]) -> str:
-    """Return a whole page."""
-    text = (
-        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
+    """Assemble a complete page.
+
+    Parameters
+    ----------
+    title
+        Plain text for the title of the browser's tab.
+    body
+        The HTML elements of the page, from top to bottom. They are not escaped here.
+
+    Returns
+    -------
+    str
+        The page, which can always be encoded as UTF-8.
+    """
+    head = (
+        '<meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        f"<title>{escape(title)}</title><style>{_STYLE}</style></head>\n<body>\n"
-        + "\n".join(body)
-        + "\n</body></html>\n"
+        f"<title>{escape(title)}</title><style>{_STYLE_SHEET}</style>"
     )
-    return text.encode(errors="replace").decode()  # a file's name may be no Unicode
+    elements = "\n".join(body)
+    page = (
+        f'<!doctype html>\n<html lang="en"><head>{head}</head>\n'
+        f"<body>\n{elements}\n</body></html>\n"
+    )
+    # A file name on the page may contain bytes that are not valid Unicode. They become "?".
+    return page.encode(errors="replace").decode()
 
 
 def format_with_error(value: float, error: float) -> str:
-    """Return a figure rounded to the second digit of its error."""
+    """Format a measurement, rounded to two significant digits of its uncertainty.
+
+    Parameters
+    ----------
+    value
+        The measured value.
+    error
+        Its uncertainty, in the same unit.
+
+    Returns
+    -------
+    str
+        Text such as ``1.235 ± 0.012``. Without a positive, finite uncertainty it is the value
+        alone, with three significant digits. Without a finite value it is a dash.
+    """
     if not np.isfinite(value):
         return "–"
     if not 0 < error < np.inf:
         return f"{value:.3g}"
-    digits = 1 - int(np.floor(np.log10(error)))
-    return " ± ".join(f"{round(float(x), digits):.{max(digits, 0)}f}" for x in (value, error))
+    error_exponent = int(np.floor(np.log10(error)))
+    # A negative number of decimals rounds to tens, hundreds and so on.
+    n_decimals = 1 - error_exponent
+    rounded_value = round(float(value), n_decimals)
+    rounded_error = round(float(error), n_decimals)
+    number_format = f".{max(n_decimals, 0)}f"
+    return f"{rounded_value:{number_format}} ± {rounded_error:{number_format}}"

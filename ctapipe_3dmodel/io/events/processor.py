@@ -1,49 +1,103 @@
-"""Our part in a run of ``ctapipe-process``."""
+"""Connect the reconstructor to a running ``ctapipe-process``, or to a bare event source.
 
-from typing import Any
+ctapipe gives a reconstructor only the subarray, the atmosphere and the events. The fit also
+needs the altitude and the geomagnetic field of simulations, which only the event source knows.
+"""
 
-from ctapipe.io import HDF5MonitoringSource
+from ctapipe.core import Tool
+from ctapipe.io import EventSource, HDF5MonitoringSource
 
 from ...core.numerics.compiled import COMPILE_NOTICE
 from ...engine.engine import InputMetadata
 from ...instrument.site import simulated_altitude, simulated_field
 from .. import workarounds
-from ..rules.drive_log import extrapolates
+from ..rules.drive_log import is_extrapolation_enabled
 from .reader import EventReader
 
 
-def read_source_metadata(source: Any) -> InputMetadata:
-    """Return what an event source says besides its subarray."""
+def read_source_metadata(source: EventSource) -> InputMetadata:
+    """Collect what an event source knows about the site.
+
+    Parameters
+    ----------
+    source
+        Any ctapipe event source.
+
+    Returns
+    -------
+    InputMetadata
+        Its atmosphere, the altitude of its simulation runs, and whether it is a simulation.
+    """
     runs = [run for run in source.simulation_config.values() if run is not None]
     altitude = simulated_altitude(run.prod_site_alt for run in runs)
     return InputMetadata(source.atmosphere_density_profile, altitude, source.is_simulation)
 
 
-def pass_geomagnetic_fields(reader: EventReader, source: Any) -> None:
-    """Give a reader the geomagnetic fields of an event source's simulation runs."""
+def pass_geomagnetic_fields(reader: EventReader, source: EventSource) -> None:
+    """Give a reader the geomagnetic field of each simulation run of an event source.
+
+    Parameters
+    ----------
+    reader
+        The reader that will get the source's events.
+    source
+        Any ctapipe event source. One with observed data has no fields to give.
+    """
     for obs_id, run in source.simulation_config.items():
         if run is not None:
-            parts = run.prod_site_B_total, run.prod_site_B_inclination, run.prod_site_B_declination
-            reader.fields[int(obs_id)] = simulated_field(*parts)
+            reader.simulated_fields[int(obs_id)] = simulated_field(
+                run.prod_site_B_total, run.prod_site_B_inclination, run.prod_site_B_declination
+            )
 
 
 class ProcessorIntegration:
-    """Prepares the tool's event source and monitoring sources."""
+    """Prepares ``ctapipe-process`` for the 3D model, before the tool reads its first event.
 
-    def __init__(self, tool: Any, reader: EventReader) -> None:
-        engine, source = reader.context.engine, tool.event_source
+    It applies the workarounds to the tool's event source and monitoring sources, and compiles the
+    fit if no earlier job has.
+
+    Parameters
+    ----------
+    tool
+        The ``ProcessorTool``, during its setup.
+    reader
+        The reconstructor's reader.
+
+    Attributes
+    ----------
+    monitoring : list
+        The tool's monitoring sources.
+    input_is_empty : bool
+        Whether the input is a ctapipe HDF5 file without events.
+    """
+
+    def __init__(self, tool: Tool, reader: EventReader) -> None:
+        engine = reader.context.engine
+
+        source = tool.event_source
         pass_geomagnetic_fields(reader, source)
         workarounds.allow_short_drive_log(source)
-        origin = reader.origin_file(source.input_url)
-        if origin is not None and origin.has_surplus_images:
-            workarounds.pair_images(source, origin.mend_images, engine.warn)
-        self.monitoring = workarounds.monitoring_sources(tool, engine.warn)
-        for one in self.monitoring:
-            if isinstance(one, HDF5MonitoringSource):
-                logs = workarounds.tidy_drive_logs(one, extrapolates(tool.config), engine.warn)
-                reader.trusts_pointing |= bool(logs)
-                workarounds.allow_any_time(one, engine.warn)
+        source_file = reader.get_source_file(source.input_url)
+        if source_file is not None and source_file.has_surplus_images:
+            workarounds.correct_image_pairing(source, source_file.correct_images, engine.warn)
+        self.input_is_empty = source_file is not None and len(source_file.index) == 0
+
+        self.monitoring = workarounds.get_monitoring_sources(tool, engine.warn)
+        for monitoring_source in self.monitoring:
+            if isinstance(monitoring_source, HDF5MonitoringSource):
+                extrapolate = is_extrapolation_enabled(tool.config)
+                _prepare_monitoring_source(monitoring_source, reader, extrapolate)
+
         if tool.quiet:
             COMPILE_NOTICE.clear()
         engine.prepare()
-        self.input_is_empty = origin is not None and not len(origin.index)
+
+
+def _prepare_monitoring_source(
+    source: HDF5MonitoringSource, reader: EventReader, extrapolate: bool
+) -> None:
+    warn = reader.context.engine.warn
+    drive_logs = workarounds.use_cleaned_drive_logs(source, extrapolate, warn)
+    if drive_logs:
+        reader.has_monitoring_pointing = True
+    workarounds.allow_events_outside_monitoring(source, warn)

@@ -1,6 +1,6 @@
-"""Where our results are stored, and what an event without a reconstruction holds."""
+"""The three array-level DL2 results of the 3D model: where they are stored, and in what."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,35 +16,67 @@ from ...engine.containers import (
 )
 from ...engine.engine import Engine
 
-#: The attribute of the geometry table that records the fit's settings, as JSON.
+#: The attribute of the geometry table that records the settings of the fit, as JSON.
 SETTINGS_KEY = "SHOWERMODEL3D_SETTINGS"
 
+#: The values of a container's fields, by name.
+FieldValues = dict[str, Any]
 
-class Layout(NamedTuple):
-    """Where one of our array-level results is stored."""
+
+class ResultLayout(NamedTuple):
+    """Where one array-level result is stored.
+
+    In an event it is ``event.dl2.stereo.<group>[<prefix>]``, and in a file it is the table
+    ``/dl2/event/subarray/<group>/<prefix>``.
+    """
 
     group: str
     prefix: str
     container: type[Container]
 
 
-#: In the order of Tables.of_events.
+#: Geometry, energy and particle type, in the order in which ``DL2Rows.of_events`` returns them.
 TABLES = (
-    Layout("geometry", GEOMETRY_PREFIX, ShowerModel3DContainer),
-    Layout("energy", ENERGY_PREFIX, ReconstructedEnergyContainer),
-    Layout(PARTICLE_TYPE, GAMMANESS_PREFIX, ParticleClassificationContainer),
+    ResultLayout("geometry", GEOMETRY_PREFIX, ShowerModel3DContainer),
+    ResultLayout("energy", ENERGY_PREFIX, ReconstructedEnergyContainer),
+    ResultLayout(PARTICLE_TYPE, GAMMANESS_PREFIX, ParticleClassificationContainer),
 )
 
 
-def containers_with(
-    engine: Engine, statuses: tuple[int, int], fields: Sequence[dict[str, Any]] = ({}, {}, {})
-) -> list[Container]:
-    """Return an event's containers in the order of TABLES. One without fields is invalid."""
-    own = [given or {"telescopes": []} for given in fields]
-    status = {"status": np.int8(statuses[0]), "paper_status": np.int8(statuses[1])}
-    own[0] = own[0] | status | engine.provenance._asdict()
-    containers = [
-        t.container(prefix=t.prefix, **given) for t, given in zip(TABLES, own, strict=True)
-    ]
-    containers[0].meta[SETTINGS_KEY] = engine.instrument.settings_json
+def make_array_containers(
+    engine: Engine,
+    valid_results: Mapping[str, FieldValues],
+    status: int,
+    paper_status: int,
+) -> dict[str, Container]:
+    """Make the three array-level containers of one event.
+
+    ctapipe's writer needs every container in every event, so invalid results get one too. The
+    geometry always holds the status codes and the provenance columns.
+
+    Parameters
+    ----------
+    engine
+        The source of the provenance columns and of the settings.
+    valid_results
+        The fields of each valid result, by prefix. The other results get their default values.
+    status
+        The ``Status`` of the event.
+    paper_status
+        The ``Status`` of the fit of the paper's model.
+
+    Returns
+    -------
+    dict
+        The containers by prefix.
+    """
+    containers = {}
+    for layout in TABLES:
+        # With its default of None, ctapipe's writer would drop the column "telescopes".
+        fields = valid_results.get(layout.prefix, {"telescopes": []})
+        if layout.prefix == GEOMETRY_PREFIX:
+            status_fields = {"status": np.int8(status), "paper_status": np.int8(paper_status)}
+            fields = fields | status_fields | engine.provenance._asdict()
+        containers[layout.prefix] = layout.container(prefix=layout.prefix, **fields)
+    containers[GEOMETRY_PREFIX].meta[SETTINGS_KEY] = engine.instrument.settings_json
     return containers

@@ -1,4 +1,11 @@
-"""Drive logs and fixed pointings: what is believed of them, and what is not."""
+"""Telescope pointing, from a drive log or from a fixed position for each run.
+
+A drive log lists a telescope's altitude and azimuth against time. Real logs have lost, repeated
+and jumping readings, and gaps. `DriveLog` removes the bad readings and interpolates linearly
+between the others, with ctapipe's interpolator. It does not interpolate across a gap.
+
+Simulations have no drive log. They store one fixed pointing for each telescope and run.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -13,103 +20,247 @@ from ctapipe.core import ToolConfigurationError
 from ctapipe.io import read_table
 from ctapipe.monitoring.interpolation import PointingInterpolator
 
+#: One drive log for each telescope.
 DRIVE_LOG_GROUP = "/dl0/monitoring/telescope/pointing"
+#: One table for each telescope, with its fixed pointing in each run.
 FIXED_POINTING_GROUP = "/configuration/telescope/pointing"
+#: One row for each run, with the pointing of the array.
 OBSERVATION_BLOCK_TABLE = "/configuration/observation/observation_block"
-NO_POINTING = (
+
+NO_POINTING_WARNING = (
     "Some images have no pointing, and are left out: the input has no drive log, or none for "
     "their time. If the log is in another file, give that to ctapipe-3dmodel-apply with "
     "--monitoring, or to ctapipe-process with --monitoring-source HDF5MonitoringSource."
 )
-#: A log has a gap where it pauses for this many of its usual steps, and this many seconds.
-_GAP_STEPS, _GAP_SECONDS = 4.5, 5.0
-#: A reading is a glitch if it lies this far from both of its neighbours, and this many
-#: times as far as they lie from each other.
-_GLITCH, _GLITCH_RATIO = np.radians(0.2), 5.0
-_DAY = 86_400.0
 
+#: A gap is longer than this many median intervals between readings. With this chosen value, up to
+#: three lost readings in a row are bridged.
+_MIN_GAP_INTERVALS = 4.5
+#: A gap is also longer than this, in seconds. The value is chosen so that a log with a high rate
+#: of readings may pause briefly.
+_MIN_GAP_SECONDS = 5.0
+#: A glitch is a single reading that jumps away and back. It lies at least this far from both of
+#: its neighbours, in radians. The chosen value leaves ordinary tracking errors in the log.
+_MIN_GLITCH_DISTANCE = np.radians(0.2)
+#: A glitch also lies this many times as far from its neighbours as they lie from each other. The
+#: chosen value keeps the readings of a telescope that moves quickly to another target.
+_MIN_GLITCH_RATIO = 5.0
+#: Two fixed pointings count as equal within this angle, in radians. It only allows for rounding.
+_SAME_POINTING_TOLERANCE = 1e-6
 
-def angles_in_radians(table: Table, *names: str) -> np.ndarray:
-    """Return some columns of angles side by side."""
-    return np.stack([table[name].quantity.to_value(u.rad) for name in names], axis=-1)
-
-
-def extrapolates(config: Mapping[str, Any]) -> bool:
-    """Tell whether the configuration lets a drive log be continued beyond its ends."""
-    value = False
-    for section in (config, config.get("EventSource", {}), config.get("HDF5EventSource", {})):
-        for name in ("LinearInterpolator", "PointingInterpolator"):
-            value = section.get(name, {}).get("extrapolate", value)
-    return str(value).lower() in ("true", "1")
-
-
-def _believable(days: np.ndarray, altitude: np.ndarray, azimuth: np.ndarray) -> np.ndarray:
-    """Return the readings to keep, in the order of time."""
-    rows = np.flatnonzero(np.isfinite(days + azimuth) & (altitude > 0) & (altitude < np.pi))
-    rows = rows[np.unique(days[rows], return_index=True)[1]]
-
-    def apart(one: np.ndarray, other: np.ndarray) -> np.ndarray:
-        return angular_separation(azimuth[one], altitude[one], azimuth[other], altitude[other])
-
-    before, at, after = rows[:-2], rows[1:-1], rows[2:]
-    away = np.minimum(apart(at, before), apart(at, after))
-    glitches = at[away > np.maximum(_GLITCH, _GLITCH_RATIO * apart(before, after))]
-    return rows[~np.isin(rows, glitches)]
+_SECONDS_PER_DAY = 86_400.0
+#: ctapipe's interpolator keeps its tables by telescope id. Each `DriveLog` has an interpolator
+#: with a single table, so any id serves.
+_INTERPOLATOR_TEL_ID = 0
 
 
 class DriveLog:
-    """One telescope's readings, tidied. Between them it is interpolated as ctapipe would."""
+    """The pointing of one telescope as a function of time.
+
+    Parameters
+    ----------
+    table
+        The readings, in any order, with the columns ``time``, ``altitude`` and ``azimuth``.
+    extrapolate
+        Whether to continue the track before the first reading and after the last.
+
+    Attributes
+    ----------
+    is_flawless : bool
+        Whether the log has at least two readings, none of them bad, and no gap. ctapipe's event
+        source then finds the same pointing as this class.
+    """
 
     def __init__(self, table: Table, extrapolate: bool) -> None:
-        days = table["time"].tai.mjd if len(table) else np.empty(0)
-        rows = _believable(days, *angles_in_radians(table, "altitude", "azimuth").T)
-        self._gaps, self._interpolator = np.empty(0), None
-        if len(rows) > 1:
-            usual = np.median(np.diff(np.unique(days[np.isfinite(days)])))
-            long = np.diff(days[rows]) > max(_GAP_STEPS * usual, _GAP_SECONDS / _DAY)
-            self._gaps = np.c_[days[rows[:-1][long]], days[rows[1:][long]]].ravel()
+        mjd = table["time"].tai.mjd if len(table) else np.empty(0)
+        altitude, azimuth = angles_in_radians(table, "altitude", "azimuth").T
+        good_rows = _select_good_readings(mjd, altitude, azimuth)
+
+        self._gap_edges = np.empty(0)
+        self._interpolator = None
+        can_interpolate = len(good_rows) > 1
+        if can_interpolate:
+            self._gap_edges = _find_gap_edges(mjd, good_rows)
             self._interpolator = PointingInterpolator(bounds_error=False, extrapolate=extrapolate)
-            self._interpolator.add_table(0, table[rows])
-        #: Whether ctapipe's own reading of the log is right too.
-        self.is_sound = len(rows) == len(table) > 1 and not len(self._gaps)
+            self._interpolator.add_table(_INTERPOLATOR_TEL_ID, table[good_rows])
+        has_bad_readings = len(good_rows) < len(table)
+        has_gaps = len(self._gap_edges) > 0
+        self.is_flawless = can_interpolate and not has_bad_readings and not has_gaps
 
     def __call__(self, times: Time) -> np.ndarray:
-        """Return altitude and azimuth in radians; NaN where the log does not tell."""
+        """Interpolate the pointing.
+
+        Parameters
+        ----------
+        times
+            One time, or an array of times.
+
+        Returns
+        -------
+        numpy.ndarray
+            Altitude and azimuth in radians, shape ``(*times.shape, 2)``. They are NaN in a gap
+            and, unless the log is extrapolated, beyond its ends.
+        """
         if self._interpolator is None:
             return np.full((*times.shape, 2), np.nan)
-        angles = np.stack([angle.to_value(u.rad) for angle in self._interpolator(0, times)], -1)
-        days = times.tai.mjd
-        in_gap = np.searchsorted(self._gaps, days) & np.searchsorted(self._gaps, days, "right") & 1
-        return np.where(np.asarray(in_gap)[..., None], np.nan, angles)
+        altitude, azimuth = self._interpolator(_INTERPOLATOR_TEL_ID, times)
+        pointing = np.stack([altitude.to_value(u.rad), azimuth.to_value(u.rad)], axis=-1)
+        is_in_gap = self._is_in_gap(times.tai.mjd)
+        return np.where(is_in_gap[..., np.newaxis], np.nan, pointing)
+
+    def _is_in_gap(self, mjd: np.ndarray) -> np.ndarray:
+        # Starts and ends of gaps alternate, so an odd number of edges precedes a time in a gap.
+        # Counting in both ways keeps the readings at the two ends of a gap outside it.
+        n_edges_before = np.searchsorted(self._gap_edges, mjd, side="left")
+        n_edges_before_or_at = np.searchsorted(self._gap_edges, mjd, side="right")
+        return np.asarray((n_edges_before % 2 == 1) & (n_edges_before_or_at % 2 == 1))
+
+
+def _select_good_readings(mjd: np.ndarray, altitude: np.ndarray, azimuth: np.ndarray) -> np.ndarray:
+    """Return the rows of a log that are not lost, repeated or glitches, sorted by time."""
+    is_finite = np.isfinite(mjd) & np.isfinite(azimuth)
+    is_above_horizon = (altitude > 0) & (altitude < np.pi)
+    rows = np.flatnonzero(is_finite & is_above_horizon)
+    # This sorts the rows, and keeps the first of several readings with the same time.
+    _, first_at_each_time = np.unique(mjd[rows], return_index=True)
+    rows = rows[first_at_each_time]
+
+    def separation(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return angular_separation(
+            azimuth[first], altitude[first], azimuth[second], altitude[second]
+        )
+
+    previous = rows[:-2]
+    current = rows[1:-1]
+    following = rows[2:]
+    jump = np.minimum(separation(current, previous), separation(current, following))
+    max_jump = np.maximum(_MIN_GLITCH_DISTANCE, _MIN_GLITCH_RATIO * separation(previous, following))
+    glitches = current[jump > max_jump]
+    return rows[~np.isin(rows, glitches)]
+
+
+def _find_gap_edges(mjd: np.ndarray, good_rows: np.ndarray) -> np.ndarray:
+    """Return the times at which the gaps start and end: start, end, start, end and so on."""
+    # The bad readings count here, because they also show at which rate the log was written.
+    all_times = np.unique(mjd[np.isfinite(mjd)])
+    median_interval = np.median(np.diff(all_times))
+    max_interval = max(_MIN_GAP_INTERVALS * median_interval, _MIN_GAP_SECONDS / _SECONDS_PER_DAY)
+
+    good_times = mjd[good_rows]
+    is_gap = np.diff(good_times) > max_interval
+    gap_starts = good_times[:-1][is_gap]
+    gap_ends = good_times[1:][is_gap]
+    return np.column_stack([gap_starts, gap_ends]).ravel()
+
+
+def is_extrapolation_enabled(config: Mapping[str, Any]) -> bool:
+    """Tell whether a configuration sets ``extrapolate`` for ctapipe's pointing interpolator."""
+    # The most specific setting wins, as in traitlets, so the loops go from general to specific.
+    parent_sections = (config, config.get("EventSource", {}), config.get("HDF5EventSource", {}))
+    extrapolate = False
+    for section in parent_sections:
+        for class_name in ("LinearInterpolator", "PointingInterpolator"):
+            extrapolate = section.get(class_name, {}).get("extrapolate", extrapolate)
+    # A value from the command line is still a string.
+    return str(extrapolate).lower() in ("true", "1")
+
+
+def angles_in_radians(table: Table, *names: str) -> np.ndarray:
+    """Convert columns of angles to a plain array.
+
+    Parameters
+    ----------
+    table
+        A table whose columns have units.
+    *names
+        The names of the columns.
+
+    Returns
+    -------
+    numpy.ndarray
+        The angles in radians, shape (n_rows, n_names).
+    """
+    return np.stack([table[name].quantity.to_value(u.rad) for name in names], axis=-1)
 
 
 def tables_by_telescope(h5file: tables.File, group: str) -> dict[int, Table]:
-    """Return a group's tables by their telescope's id."""
-    nodes = h5file.get_node(group) if group in h5file else []
-    return {
-        int(node.name[4:]): read_table(h5file, node._v_pathname)
-        for node in nodes
-        if node.name[4:].isdigit()
-    }
+    """Read the tables ``tel_001``, ``tel_002`` and so on of a group.
+
+    Parameters
+    ----------
+    h5file
+        An open ctapipe file.
+    group
+        The HDF5 path of the group.
+
+    Returns
+    -------
+    dict
+        The tables by telescope id. It is empty if the file does not have the group.
+    """
+    if group not in h5file:
+        return {}
+    telescope_tables = {}
+    for node in h5file.get_node(group):
+        tel_id = node.name[len("tel_") :]
+        if tel_id.isdigit():
+            telescope_tables[int(tel_id)] = read_table(h5file, node._v_pathname)
+    return telescope_tables
 
 
-def by_run(table: Table, name: str, *columns: str) -> dict[int, np.ndarray]:
-    """Return two angles for each run, and refuse a run that has two pointings."""
-    out: dict[int, np.ndarray] = {}
-    for run, angles in zip(
-        table["obs_id"].tolist(), angles_in_radians(table, *columns), strict=True
-    ):
-        if not np.allclose(out.setdefault(run, angles), angles, 0, 1e-6, equal_nan=True):
-            raise ToolConfigurationError(
-                f"{name} holds two different pointings under the obs_id {run}, so nothing tells "
-                "which one an event had. Reconstruct the files one by one before merging them, or "
-                "give each run an obs_id of its own."
-            )
-    return out
+def read_drive_logs(h5file: tables.File, extrapolate: bool) -> dict[int, DriveLog]:
+    """Read the drive logs of a file, by telescope id."""
+    log_tables = tables_by_telescope(h5file, DRIVE_LOG_GROUP)
+    return {tel_id: DriveLog(table, extrapolate) for tel_id, table in log_tables.items()}
 
 
 def fixed_pointings(h5file: tables.File) -> dict[int, dict[int, np.ndarray]]:
-    """Return altitude and azimuth by telescope and run, where the telescopes stood still."""
-    names = "telescope_pointing_altitude", "telescope_pointing_azimuth"
-    found = tables_by_telescope(h5file, FIXED_POINTING_GROUP).items()
-    return {tel_id: by_run(table, h5file.filename, *names) for tel_id, table in found}
+    """Read the pointings of telescopes that stood still during each run, as in simulations.
+
+    Parameters
+    ----------
+    h5file
+        An open ctapipe file.
+
+    Returns
+    -------
+    dict
+        ``result[tel_id][obs_id]`` is an array of altitude and azimuth, in radians. The result is
+        empty if the file has no fixed pointings.
+
+    Raises
+    ------
+    ctapipe.core.ToolConfigurationError
+        If a telescope has two different pointings in one run.
+    """
+    pointings = {}
+    for tel_id, table in tables_by_telescope(h5file, FIXED_POINTING_GROUP).items():
+        pointings[tel_id] = collect_run_pointings(
+            table,
+            altitude_column="telescope_pointing_altitude",
+            azimuth_column="telescope_pointing_azimuth",
+            filename=h5file.filename,
+        )
+    return pointings
+
+
+def collect_run_pointings(
+    table: Table, altitude_column: str, azimuth_column: str, filename: str
+) -> dict[int, np.ndarray]:
+    """Return altitude and azimuth in radians by ``obs_id``, and refuse a run with two pointings.
+
+    A merged file may list a run several times, which is accepted if the pointings agree.
+    """
+    pointings = angles_in_radians(table, altitude_column, azimuth_column)
+    pointing_of_run: dict[int, np.ndarray] = {}
+    for obs_id, pointing in zip(table["obs_id"].tolist(), pointings, strict=True):
+        first_pointing = pointing_of_run.setdefault(obs_id, pointing)
+        if not np.allclose(
+            first_pointing, pointing, rtol=0, atol=_SAME_POINTING_TOLERANCE, equal_nan=True
+        ):
+            raise ToolConfigurationError(
+                f"{filename} holds two different pointings under the obs_id {obs_id}, so the "
+                "pointing of its events is ambiguous. Reconstruct the files one by one before "
+                "merging them, or give each run its own obs_id."
+            )
+    return pointing_of_run

@@ -1,4 +1,4 @@
-"""Where things lie in a ctapipe file, and why one cannot be read."""
+"""Basic access to a ctapipe HDF5 file: paths of tables, read errors and the simulated site."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,62 +10,96 @@ from ctapipe.io import read_table
 
 from ...instrument.site import GeomagneticField, simulated_altitude, simulated_field
 
+#: One row for each array event. This package calls it "the trigger table".
 TRIGGER_TABLE = "/dl1/event/subarray/trigger"
+#: All DL1 data of single telescopes.
+DL1_TELESCOPE_GROUP = "/dl1/event/telescope"
+#: One row for each triggered telescope of each event, with the telescope's trigger time.
 TELESCOPE_TRIGGER_TABLE = "/dl1/event/telescope/trigger"
+#: One table of images for each telescope.
 IMAGES_GROUP = "/dl1/event/telescope/images"
+#: One table of image parameters for each telescope.
 PARAMETERS_GROUP = "/dl1/event/telescope/parameters"
+#: One table of R1 data for each telescope. Only the pixel status and the selected gain are used.
 WAVEFORMS_GROUP = "/r1/event/telescope"
+#: One table of shower geometries for each reconstructor.
 GEOMETRY_GROUP = "/dl2/event/subarray/geometry"
+#: One row for each telescope, in the order that the file's telescope masks use.
 LAYOUT_TABLE = "/configuration/instrument/subarray/layout"
+#: One row for each simulation run. Observed files do not have this table.
 SIMULATION_RUN_TABLE = "/configuration/simulation/run"
-#: HDF5's cache for each table. Tables are passed once, so its default only wastes memory.
+
+#: Size of HDF5's chunk cache for each table, in bytes. It is chosen smaller than the default,
+#: which would only waste memory, because a table is read once from start to end.
 CACHE_BYTES = 1_000_000
-_HELD = ("unable to lock", "already open")
+
+#: What HDF5 says if another process has a file open for writing, and what PyTables says if this
+#: process has.
+_FILE_IN_USE_MESSAGES = ("unable to lock", "already open")
 
 
-def of_telescope(group: str, tel_id: int) -> str:
-    """Return the path of a telescope's table in a group."""
+def telescope_table_path(group: str, tel_id: int) -> str:
+    """Return the HDF5 path of a telescope's table in a group, such as ``<group>/tel_001``."""
     return f"{group}/tel_{tel_id:03d}"
+
+
+def summarise_error(error: Exception) -> str:
+    """Return the last line of an error's message. HDF5 puts its long back trace before it."""
+    return str(error).strip().splitlines()[-1]
 
 
 @contextmanager
 def explain_read_errors(path: Path) -> Iterator[None]:
-    """Turn HDF5's complaints about a file into an error that names it."""
+    """Replace the low-level errors of a ``with`` block by one that names the file and a remedy.
+
+    Parameters
+    ----------
+    path
+        The HDF5 file that the block reads. It is only used in the message.
+
+    Raises
+    ------
+    ctapipe.core.ToolConfigurationError
+        If the file is in use, unreadable, missing, damaged or not in ctapipe's format.
+    """
     try:
         yield
     except (tables.HDF5ExtError, tables.NoSuchNodeError, OSError, ValueError) as error:
-        if any(sign in str(error).lower() for sign in _HELD):
+        message = str(error).lower()
+        if any(phrase in message for phrase in _FILE_IN_USE_MESSAGES):
             raise ToolConfigurationError(
                 f"{path} is in use: another program holds it open for writing. Let that finish, "
                 "or close the file there."
             ) from error
+        # PyTables reports an open file as a ValueError. Other ValueErrors have other causes.
         if isinstance(error, ValueError):
             raise
         if isinstance(error, PermissionError):
             raise ToolConfigurationError(f"Cannot read {path}. Check its permissions.") from error
-        cause = str(error).strip().splitlines()[-1]
         raise ToolConfigurationError(
-            f"Cannot read {path}: it is missing, truncated, damaged or no ctapipe HDF5 file "
-            f"({cause}). Copy or make it again; for raw data, run ctapipe-process --write-images "
-            "first."
+            f"Cannot read {path}: it is missing, truncated, damaged or not a ctapipe HDF5 file "
+            f"({summarise_error(error)}). Copy or make it again; for raw data, run "
+            "ctapipe-process --write-images first."
         ) from error
 
 
-def simulated_fields(h5file: tables.File) -> dict[int, GeomagneticField]:
-    """Return the geomagnetic field of each simulated run."""
+def read_simulated_fields(h5file: tables.File) -> dict[int, GeomagneticField]:
+    """Read the geomagnetic field of each simulation run by ``obs_id``: north, west, up, in µT."""
     if SIMULATION_RUN_TABLE not in h5file:
         return {}
     runs = read_table(h5file, SIMULATION_RUN_TABLE)
-    parts = [
-        runs[f"prod_site_B_{name}"].quantity for name in ("total", "inclination", "declination")
-    ]
+    total = runs["prod_site_B_total"].quantity
+    inclination = runs["prod_site_B_inclination"].quantity
+    declination = runs["prod_site_B_declination"].quantity
     return {
-        int(run): simulated_field(*row) for run, *row in zip(runs["obs_id"], *parts, strict=True)
+        int(obs_id): simulated_field(total[row], inclination[row], declination[row])
+        for row, obs_id in enumerate(runs["obs_id"])
     }
 
 
-def altitude_of(h5file: tables.File) -> float | None:
-    """Return the ground's altitude in a file's simulations, if it holds any."""
+def read_simulated_altitude(h5file: tables.File) -> float | None:
+    """Read the site's altitude in metres. It is None unless all simulation runs agree on one."""
     if SIMULATION_RUN_TABLE not in h5file:
         return None
-    return simulated_altitude(read_table(h5file, SIMULATION_RUN_TABLE)["prod_site_alt"].quantity)
+    runs = read_table(h5file, SIMULATION_RUN_TABLE)
+    return simulated_altitude(runs["prod_site_alt"].quantity)

@@ -1,36 +1,75 @@
-"""When a telescope was observing, as far as a file's triggers show it.
+"""Infer from the trigger pattern when each telescope was observing.
 
-A non-triggered telescope bounds a shower only if it could have triggered. No table of a DL1 file
-says that it could: the subarray and the pointing also list those that were switched off.
+The refined model uses the fact that a telescope did not trigger as an upper limit on the light
+that reached it. The limit holds only if the telescope could have triggered. No table of a DL1
+file says so: the subarray and the pointing also list telescopes that were switched off.
+
+The method is outlier rejection on the lengths of a telescope's pauses. A pause is a series of
+consecutive array events in which the telescope did not trigger. If a working telescope takes
+part in each event with a constant probability, the length of a pause follows a geometric
+distribution. A pause that is too long for this distribution counts as time switched off.
 """
 
 import numpy as np
 
-#: A telescope that triggered less often than this in a run has not shown that it took part.
-_FEWEST = 5
-#: A pause is taken as time off if a working telescope makes one this rarely.
-_CHANCE = 1e-4
+#: A telescope with fewer triggers in a run counts as switched off for the whole run. The value is
+#: chosen: a few triggers neither show that it took part nor give the mean length of its pauses.
+_MIN_TRIGGERS = 5
+#: A pause counts as time switched off if a working telescope makes such a long one with less than
+#: this probability. A lower value would reject fewer normal pauses, but miss more short outages.
+_PAUSE_P_VALUE = 1e-4
+#: Chosen lower limit on the mean length of a pause, in events. Without it, a telescope that
+#: nearly always triggers would count as switched off whenever it misses an event.
+_MIN_MEAN_PAUSE = 0.5
+#: How often the mean is estimated, each time without the outliers found so far. A chosen value.
+_N_ITERATIONS = 3
 
 
-def _at_work(triggered: np.ndarray) -> np.ndarray:
-    """Tell for the consecutive events of one run whether a telescope was at work."""
-    hits = np.flatnonzero(triggered)
-    if len(hits) < _FEWEST:
-        return np.zeros(len(triggered), bool)
-    pauses = np.diff(hits, prepend=-1, append=len(triggered)) - 1
-    off = np.zeros(len(pauses), bool)
-    off[pauses.argmax()] = True  # so that a long absence cannot make itself look usual
-    for _ in range(3):
-        mean = max(float(pauses[~off].mean()), 0.5)
-        off = pauses > np.log(_CHANCE) / np.log(mean / (1 + mean))
-    return ~off[np.cumsum(triggered)]
+def find_observing_telescopes(obs_id: np.ndarray, triggered: np.ndarray) -> np.ndarray:
+    """Tell for each event which telescopes were observing at its time.
 
+    Parameters
+    ----------
+    obs_id
+        The run of each event, shape (n_events,). Within a run, events are in the order of time.
+    triggered
+        Whether each telescope triggered on an air shower, shape (n_events, n_telescopes).
 
-def observing(obs_id: np.ndarray, triggered: np.ndarray) -> np.ndarray:
-    """Return (event, telescope): whether it triggered on showers around then, in that run."""
-    out, order = np.zeros_like(triggered), np.argsort(obs_id, kind="stable")
-    for run in np.split(order, np.flatnonzero(np.diff(obs_id[order])) + 1):
-        run = run[triggered[run].any(axis=1)]
+    Returns
+    -------
+    numpy.ndarray
+        Booleans of the shape of ``triggered``. They are meant for the entries in which the
+        telescope did not trigger, and are false for an event in which no telescope triggered.
+    """
+    is_observing = np.zeros_like(triggered)
+    events_by_run = np.argsort(obs_id, kind="stable")
+    run_starts = np.flatnonzero(np.diff(obs_id[events_by_run])) + 1
+    for run_events in np.split(events_by_run, run_starts):
+        # Events without any trigger, such as calibration events, must not lengthen the pauses.
+        showers = run_events[triggered[run_events].any(axis=1)]
         for telescope in range(triggered.shape[1]):
-            out[run, telescope] = _at_work(triggered[run, telescope])
-    return out
+            is_observing[showers, telescope] = _find_observing_time(triggered[showers, telescope])
+    return is_observing
+
+
+def _find_observing_time(triggered: np.ndarray) -> np.ndarray:
+    """Tell for the consecutive events of one run whether one telescope was observing."""
+    trigger_positions = np.flatnonzero(triggered)
+    if len(trigger_positions) < _MIN_TRIGGERS:
+        return np.zeros(len(triggered), bool)
+
+    # There is one pause before the first trigger and one after each trigger. It may be empty.
+    pause_lengths = np.diff(trigger_positions, prepend=-1, append=len(triggered)) - 1
+    # The first estimate leaves out the longest pause. A long outage would otherwise raise the
+    # mean so much that the outage itself looks normal.
+    is_outage = np.zeros(len(pause_lengths), bool)
+    is_outage[pause_lengths.argmax()] = True
+    for _ in range(_N_ITERATIONS):
+        mean_length = max(float(pause_lengths[~is_outage].mean()), _MIN_MEAN_PAUSE)
+        # For a geometric distribution, P(length >= n) = miss_probability**n.
+        miss_probability = mean_length / (1 + mean_length)
+        max_normal_length = np.log(_PAUSE_P_VALUE) / np.log(miss_probability)
+        is_outage = pause_lengths > max_normal_length
+
+    pause_of_event = np.cumsum(triggered)
+    return ~is_outage[pause_of_event]

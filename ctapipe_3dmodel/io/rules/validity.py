@@ -1,21 +1,32 @@
-"""Whether an image's ``is_valid`` means anything. ctapipe's default for it is false."""
+"""Decide whether the ``is_valid`` flags of a file's images carry information.
+
+An image whose flag is false is not fitted. But false is also ctapipe's default, so a program
+that never sets the flag writes only invalid images. The flags of such a file are ignored.
+"""
 
 import tables
 
 from .files import IMAGES_GROUP
 
-#: So many images of each telescope are looked at.
-_PEEK = 100
-NEVER_SET = (
-    "None of the input's first images has is_valid set, so that flag is ignored and all are "
-    "fitted. Set it where the file is made."
+#: The number of images that are inspected at the start of each telescope's table. The value is
+#: chosen so that a few invalid images do not mislead, and the whole file need not be read.
+_N_INSPECTED_IMAGES = 100
+
+IS_VALID_UNSET_WARNING = (
+    "None of the input's first images has is_valid set, so that flag is ignored and all images "
+    "are fitted. Set it in the program that writes the file."
 )
 
 
-def sets_is_valid(h5file: tables.File) -> bool:
-    """Tell whether the writer of a file has set the flag: whether any early image has it."""
-    nodes = list(h5file.get_node(IMAGES_GROUP)) if IMAGES_GROUP in h5file else []
-    return not nodes or any(
-        "is_valid" in table.colnames and table.read(0, _PEEK, field="is_valid").any()
-        for table in nodes
-    )
+def file_sets_is_valid(h5file: tables.File) -> bool:
+    """Tell whether any early image of a file is valid. A file without images also passes."""
+    image_tables = list(h5file.get_node(IMAGES_GROUP)) if IMAGES_GROUP in h5file else []
+    if not image_tables:
+        return True
+    return any(_has_early_valid_image(table) for table in image_tables)
+
+
+def _has_early_valid_image(table: tables.Table) -> bool:
+    if "is_valid" not in table.colnames:
+        return False
+    return bool(table.read(0, _N_INSPECTED_IMAGES, field="is_valid").any())

@@ -1,1 +1,35 @@
-"""The table-wise reader and writer: whole DL1 files in, DL2 files out."""
+"""The table-wise reader and writer: from a DL1 file to a DL2 file, many events at a time.
+
+This way never builds an ``ArrayEventContainer``, which makes it much faster than the event loop.
+
+Reading:
+
+input_metadata
+    The subarray and the atmosphere, from which the reconstructor is built.
+dl1_file
+    Checks the input, and divides its events into chunks.
+batch_builder
+    Makes the batch of one chunk, with the help of the next three modules.
+aligned
+    Reads the rows of a telescope's table that belong to given events.
+event_pointing
+    The pointing of the array and of each telescope.
+monitoring
+    Pointing, outlier masks and pedestals from monitoring files.
+
+Fitting:
+
+chunks
+    Fits the chunks on several threads, and converts the results to columns.
+
+Writing:
+
+dl2_file
+    Writes the results, with the help of the next three modules.
+copying
+    Copies the other tables of the input.
+output_selection
+    Restricts the copy to ``allowed_tels`` and ``max_events``.
+data_model
+    The version of the data model, and the other attributes of the output file.
+"""

@@ -1,6 +1,6 @@
-"""Telescope tables read in step with the trigger table."""
+"""Read the rows of a telescope's table that belong to given events of the trigger table."""
 
-from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import tables
@@ -8,72 +8,134 @@ from astropy.table import Table
 from ctapipe.io import read_table
 from ctapipe.io.hdf5tableio import get_column_attrs, get_column_transforms
 
-from ..rules.event_index import EventIndex
+from ..rules.context import Warn
+from ..rules.event_index import MISSING_ROW, EventIndex
 from ..rules.table_reader import read_rows
 
 
+class _RowRange(NamedTuple):
+    """Where the rows of some events are in a telescope's table."""
+
+    #: The range of the table that contains them.
+    start: int
+    stop: int
+    #: Their positions within the range, which may also contain rows of other events.
+    offsets: np.ndarray
+    #: Whether each of the events has a row.
+    has_row: np.ndarray
+
+
 class AlignedTable:
-    """One telescope's table, asked by event."""
+    """A table of one telescope, such as its images, that is accessed by event.
 
-    def __init__(
-        self, table: tables.Table, index: EventIndex, tel_id: int, warn: Callable[[str, str], None]
-    ) -> None:
-        self.table, self._index, self._tel_id, self._warn = table, index, tel_id, warn
-        self.columns = set(table.colnames)
-        self._events = index.events_of(tel_id)
+    Pairing rows by their ids needs a pass over the whole table, which would double the reading.
+    So a table with the expected number of rows is first taken to match the events one for one,
+    and the ids of the rows are verified as they are read. A mismatch starts the full pairing.
+
+    Parameters
+    ----------
+    table
+        The telescope's table.
+    index
+        The events of the same file.
+    tel_id
+        The telescope.
+    warn
+        Is called if rows are missing.
+    """
+
+    def __init__(self, table: tables.Table, index: EventIndex, tel_id: int, warn: Warn) -> None:
+        self.column_names = set(table.colnames)
+        self._table = table
+        self._index = index
+        self._tel_id = tel_id
+        self._warn = warn
         self._transforms = get_column_transforms(get_column_attrs(table))
-        # To read the ids is to read the table, so one of the right length is checked as it comes.
-        self._rows: np.ndarray | None = None
-        if table.nrows != len(self._events):
-            self._pair()
+        self._telescope_events = index.events_with_telescope(tel_id)
+        #: The table row of each of these events. None as long as they seem to match one for one.
+        self._paired_rows: np.ndarray | None = None
+        if table.nrows != len(self._telescope_events):
+            self._pair_by_ids()
 
-    def _pair(self) -> None:
-        pairing, path = self._index.pair_table(self.table, self._tel_id), self.table._v_pathname
-        self._rows = pairing.rows
-        if pairing.n_missing:
-            self._warn(path, missing_rows(self._tel_id, path, pairing.n_missing, len(self._events)))
+    def read_raw(self, event_rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Read the rows of some events as they are stored. See `decode_column` for their values.
 
-    def _locate(self, events: np.ndarray) -> tuple[int, int, np.ndarray, np.ndarray]:
-        """Return the span that holds some events' rows, those within it, and who has one."""
-        rows = np.searchsorted(self._events, events)
-        rows = rows if self._rows is None else self._rows[rows]
-        present = np.flatnonzero(rows >= 0)
-        start, stop = (rows[present[0]], rows[present[-1]] + 1) if len(present) else (0, 0)
-        return start, stop, rows[present] - start, present
+        Parameters
+        ----------
+        event_rows
+            Ascending rows of the trigger table in which the telescope triggered.
 
-    def _is_right(self, rows: np.ndarray | Table, events: np.ndarray) -> bool:
-        found = self._index.code(rows["obs_id"], rows["event_id"])
-        if self._rows is None and not np.array_equal(found, self._index.codes[events]):
-            self._pair()
-            return False
-        return True
+        Returns
+        -------
+        rows : numpy.ndarray
+            A structured array with the rows that exist.
+        has_row : numpy.ndarray
+            Whether each of the events has a row.
+        """
+        row_range = self._locate(event_rows)
+        rows = read_rows(self._table, row_range.start, row_range.stop)
+        # Usually all rows are wanted, and the selection would be a needless copy of the images.
+        if len(row_range.offsets) != len(rows):
+            rows = rows[row_range.offsets]
+        if self._is_mispaired(rows, event_rows[row_range.has_row]):
+            self._pair_by_ids()
+            return self.read_raw(event_rows)
+        return rows, row_range.has_row
 
-    def take(self, events: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the stored rows of some rising events, and the places of those that have one."""
-        start, stop, chosen, present = self._locate(events)
-        rows = read_rows(self.table, start, stop)
-        rows = rows if len(chosen) == len(rows) else rows[chosen]
-        return (rows, present) if self._is_right(rows, events[present]) else self.take(events)
+    def read_with_units(self, event_rows: np.ndarray) -> tuple[Table, np.ndarray]:
+        """Read the rows of some events like `read_raw`, but as an astropy table with units."""
+        row_range = self._locate(event_rows)
+        rows = read_table(
+            self._table._v_file, self._table._v_pathname, start=row_range.start, stop=row_range.stop
+        )
+        rows = rows[row_range.offsets]
+        if self._is_mispaired(rows, event_rows[row_range.has_row]):
+            self._pair_by_ids()
+            return self.read_with_units(event_rows)
+        return rows, row_range.has_row
 
-    def take_table(self, events: np.ndarray) -> tuple[Table, np.ndarray]:
-        """Do as `take` does, with the columns' units."""
-        start, stop, chosen, present = self._locate(events)
-        rows = read_table(self.table._v_file, self.table._v_pathname, start=start, stop=stop)[
-            chosen
-        ]
-        return (rows, present) if self._is_right(rows, events[present]) else self.take_table(events)
+    def decode_column(self, rows: np.ndarray, name: str, out: np.ndarray) -> None:
+        """Write the values of a column of raw rows into the float32 array ``out``.
 
-    def decode(self, rows: np.ndarray, name: str, out: np.ndarray) -> None:
-        """Write a column's values into a float32 array. Any thread may do this."""
-        stored, transform = rows[name], self._transforms.get(name)
+        This undoes ctapipe's column transform, such as the storage of charges as scaled integers.
+        It does not access the file, so any thread may call it.
+        """
+        transform = self._transforms.get(name)
+        # A value beyond the range of float32 becomes infinite, which needs no warning.
         with np.errstate(over="ignore"):
-            out[:] = transform.inverse(stored) if transform else stored
+            out[:] = rows[name] if transform is None else transform.inverse(rows[name])
+
+    def _locate(self, event_rows: np.ndarray) -> _RowRange:
+        table_rows = np.searchsorted(self._telescope_events, event_rows)
+        if self._paired_rows is not None:
+            table_rows = self._paired_rows[table_rows]
+        has_row = table_rows != MISSING_ROW
+        table_rows = table_rows[has_row]
+        if len(table_rows) == 0:
+            return _RowRange(start=0, stop=0, offsets=table_rows, has_row=has_row)
+        start = table_rows[0]
+        return _RowRange(start, table_rows[-1] + 1, table_rows - start, has_row)
+
+    def _is_mispaired(self, rows: np.ndarray | Table, event_rows: np.ndarray) -> bool:
+        """Tell whether rows that were taken by position belong to other events."""
+        if self._paired_rows is not None:
+            return False
+        row_keys = self._index.make_keys(rows["obs_id"], rows["event_id"])
+        return not np.array_equal(row_keys, self._index.keys[event_rows])
+
+    def _pair_by_ids(self) -> None:
+        pairing = self._index.pair_table(self._table, self._tel_id)
+        self._paired_rows = pairing.rows
+        if pairing.n_missing:
+            path = self._table._v_pathname
+            n_events = len(self._telescope_events)
+            self._warn(path, describe_missing_rows(self._tel_id, path, pairing.n_missing, n_events))
 
 
-def missing_rows(tel_id: int, path: str, n_missing: int, n_events: int) -> str:
-    """Return the warning for a table that lacks rows."""
+def describe_missing_rows(tel_id: int, table_path: str, n_missing: int, n_events: int) -> str:
+    """Return the warning for a telescope's table that lacks rows."""
     return (
         f"Telescope {tel_id} triggered on {n_events} events, and {n_missing} of their rows are "
-        f"missing from {path}. Those events are fitted without it. If the file was cut short, "
-        "make it again."
+        f"missing from {table_path}. Those events are fitted without these rows. If the file was "
+        "truncated, make it again."
     )

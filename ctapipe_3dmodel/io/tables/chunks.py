@@ -1,4 +1,8 @@
-"""Whole files through the fitter, chunk by chunk, on several threads."""
+"""Fit the chunks of a file in a thread pool, and convert the results to DL2 columns.
+
+The compiled fit releases Python's global interpreter lock, so threads run in parallel. HDF5 is
+not thread-safe, so only the calling thread reads and writes files.
+"""
 
 import os
 from collections import deque
@@ -19,68 +23,106 @@ from ..rules.context import ReaderContext
 from ..rules.dl2_layout import TABLES
 from .dl1_file import Chunk, DL1File, open_dl1
 
-Outcome = TypeVar("Outcome")
+ChunkResult = TypeVar("ChunkResult")
 
 
 def count_threads(n_jobs: int | None) -> int:
-    """Return the threads to use: those asked for, or else the cores that the job was given."""
+    """Decide how many threads to use.
+
+    Parameters
+    ----------
+    n_jobs
+        The number that the user asked for. None, zero or a negative number leaves it open.
+
+    Returns
+    -------
+    int
+        ``n_jobs`` if it is positive, and otherwise the number of cores given to this job.
+    """
     if n_jobs is not None and n_jobs > 0:
         return n_jobs
-    given = joblib.cpu_count()  # heeds affinity and control groups
-    allotted = os.environ.get("SLURM_CPUS_PER_TASK", "")
-    return max(min(given, int(allotted)), 1) if allotted.isdigit() else given
+    # joblib respects the CPU affinity and the limits of control groups, but not Slurm's variable.
+    n_cores = joblib.cpu_count()
+    slurm_cores = os.environ.get("SLURM_CPUS_PER_TASK", "")
+    if slurm_cores.isdigit():
+        return max(min(n_cores, int(slurm_cores)), 1)
+    return n_cores
 
 
 def map_chunks(
-    work: Callable[[Batch, np.ndarray], Outcome], chunks: Iterable[Chunk], n_jobs: int | None
-) -> Iterator[Outcome]:
-    """Yield the outcome of each chunk's batch and rows, in order.
+    work: Callable[[Batch, np.ndarray], ChunkResult], chunks: Iterable[Chunk], n_jobs: int | None
+) -> Iterator[ChunkResult]:
+    """Apply a function to each chunk, on several threads.
 
-    Only the calling thread touches files, and it reads no further ahead than keeps
-    the others busy.
+    To limit the memory, chunks are read only as far ahead as is needed to keep the threads busy.
+
+    Parameters
+    ----------
+    work
+        Is called with a chunk's batch and its rows in the trigger table. It must be thread-safe,
+        and must not access HDF5 files.
+    chunks
+        Usually from `DL1File.chunks`. Only the calling thread iterates over them.
+    n_jobs
+        The number of threads; see `count_threads`.
+
+    Yields
+    ------
+    object
+        What ``work`` returns, in the order of the chunks.
     """
 
-    def run(chunk: Chunk) -> Outcome:
+    def process_chunk(chunk: Chunk) -> ChunkResult:
         return work(chunk.complete(), chunk.rows)
 
     n_threads = count_threads(n_jobs)
     if n_threads == 1:
-        yield from map(run, chunks)
+        yield from map(process_chunk, chunks)
         return
-    pending: deque[Future[Outcome]] = deque()
+
+    # One chunk waits in the queue, so that a thread which finishes finds more work at once.
+    max_pending = n_threads + 1
+    pending: deque[Future[ChunkResult]] = deque()
     pool = ThreadPoolExecutor(n_threads)
     try:
         for chunk in chunks:
-            pending.append(pool.submit(run, chunk))
-            if len(pending) > n_threads + 1:
+            pending.append(pool.submit(process_chunk, chunk))
+            if len(pending) > max_pending:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
     finally:
+        # After an error or an interruption, the chunks in the queue are not started.
         pool.shutdown(cancel_futures=True)
 
 
 def reconstruct_chunks(
     dl1: DL1File, n_jobs: int | None
 ) -> Iterator[tuple[np.ndarray, Batch, Results]]:
-    """Yield each chunk's rows in the trigger table, its batch and its results."""
-    fit = dl1.context.engine.reconstruct
-    return map_chunks(lambda batch, rows: (rows, batch, fit(batch)), dl1.chunks(), n_jobs)
+    """Fit the events of a file, a chunk at a time.
 
+    Parameters
+    ----------
+    dl1
+        The open file.
+    n_jobs
+        The number of threads; see `count_threads`.
 
-def array_columns(engine: Engine, batch: Batch, results: Results) -> dict[str, Columns]:
-    """Return the complete columns of the three array-level tables, by their prefix."""
-    n_events = len(batch.events)
-    used = np.zeros((n_events, len(engine.tel_ids)), bool)
-    used[batch.event_indices(), batch.images["telescope"]] = results.rows.used
-    used = used[:, np.searchsorted(engine.tel_ids, engine.subarray.tel_ids)]
-    out = {
-        table.prefix: columns_by_name(rows) | {"telescopes": used & rows["is_valid"][:, None]}
-        for table, rows in zip(TABLES, results.rows.of_events(), strict=True)
-    }
-    for name, value in engine.provenance._asdict().items():
-        out[GEOMETRY_PREFIX][name] = np.broadcast_to(value, n_events)
-    return out
+    Yields
+    ------
+    event_rows : numpy.ndarray
+        The rows of the next events in the trigger table.
+    batch : Batch
+        Their input to the fit.
+    results : Results
+        Their results.
+    """
+    engine = dl1.context.engine
+
+    def reconstruct(batch: Batch, event_rows: np.ndarray) -> tuple[np.ndarray, Batch, Results]:
+        return event_rows, batch, engine.reconstruct(batch)
+
+    return map_chunks(reconstruct, dl1.chunks(), n_jobs)
 
 
 def reconstruct_to_table(
@@ -89,20 +131,60 @@ def reconstruct_to_table(
     n_jobs: int | None,
     on_batch: Callable[[Batch, Results], None],
 ) -> Table:
-    """Return the DL2 rows of a file's events."""
+    """Fit the events of a file, and return the array-level results in memory.
+
+    Parameters
+    ----------
+    context
+        The reconstructor.
+    path
+        A DL1 file with images.
+    n_jobs
+        The number of threads; see `count_threads`.
+    on_batch
+        Is called with each batch and its results, in order and in the calling thread.
+
+    Returns
+    -------
+    astropy.table.Table
+        One row for each event, with ``obs_id``, ``event_id`` and the columns of geometry, energy
+        and particle type. Names, units and descriptions are those of a DL2 file.
+    """
     engine = context.engine
     with open_dl1(path, context) as dl1:
-        index, blank = dl1.index, engine.blank_batch()
-        out = Table({"obs_id": index.obs_id[dl1.rows], "event_id": index.event_id[dl1.rows]})
-        # The blank row gives the columns their types, even if the file has no events.
-        parts = [array_columns(engine, blank, engine.reconstruct(blank))]
+        table = Table(
+            {"obs_id": dl1.index.obs_id[dl1.rows], "event_id": dl1.index.event_id[dl1.rows]}
+        )
+        # A dummy event gives the columns their types even if the file has no events. Its row is
+        # removed below.
+        dummy_batch = engine.blank_batch()
+        parts = [make_array_columns(engine, dummy_batch, engine.reconstruct(dummy_batch))]
         for _, batch, results in reconstruct_chunks(dl1, n_jobs):
-            parts.append(array_columns(engine, batch, results))
+            parts.append(make_array_columns(engine, batch, results))
             on_batch(batch, results)
-    for table in TABLES:
-        for name, field in table.container.fields.items():
-            values = np.concatenate([part[table.prefix][name] for part in parts])[1:]
-            out[f"{table.prefix}_{name}"] = Column(
-                values, unit=field.unit, description=field.description
+
+    for layout in TABLES:
+        for name, field in layout.container.fields.items():
+            values_with_dummy = np.concatenate([part[layout.prefix][name] for part in parts])
+            table[f"{layout.prefix}_{name}"] = Column(
+                values_with_dummy[1:], unit=field.unit, description=field.description
             )
-    return out
+    return table
+
+
+def make_array_columns(engine: Engine, batch: Batch, results: Results) -> dict[str, Columns]:
+    """Return all columns of the three array-level DL2 tables, as ``result[prefix][field]``."""
+    n_events = len(batch.events)
+    is_used = np.zeros((n_events, len(engine.tel_ids)), bool)
+    is_used[batch.event_indices(), batch.images["telescope"]] = results.rows.used
+    # The engine sorts its telescopes by id, but a stored mask has the order of the subarray.
+    is_used = is_used[:, np.searchsorted(engine.tel_ids, engine.subarray.tel_ids)]
+
+    columns_by_prefix = {}
+    for layout, rows in zip(TABLES, results.rows.of_events(), strict=True):
+        # An invalid result lists no telescopes.
+        telescope_mask = is_used & rows["is_valid"][:, np.newaxis]
+        columns_by_prefix[layout.prefix] = columns_by_name(rows) | {"telescopes": telescope_mask}
+    for name, value in engine.provenance._asdict().items():
+        columns_by_prefix[GEOMETRY_PREFIX][name] = np.broadcast_to(value, n_events)
+    return columns_by_prefix

@@ -1,7 +1,7 @@
-"""An input's tables, copied a piece at a time.
+"""Copy the nodes of an HDF5 file, a piece of each table at a time.
 
-ctapipe's merger reads a table whole to drop a column, and leaves out the atmosphere and
-any node that it does not know.
+ctapipe's ``HDF5Merger`` does not serve here. It reads a whole table into memory to drop a column,
+and it leaves out the atmosphere and any node that it does not know.
 """
 
 import re
@@ -13,30 +13,47 @@ import numpy as np
 import tables
 
 from ..rules.files import explain_read_errors
-from ..rules.table_reader import read_rows
+from ..rules.table_reader import read_rows, rows_per_piece
 from .output_selection import OutputSelection
 
-#: Tables are copied in pieces of this many bytes.
-_PIECE = 4_000_000
-#: ctapipe's compression at a lower level: its own would take a fifth of the whole run.
-FILTERS = tables.Filters(complevel=2, complib="blosc:zstd", fletcher32=True)
-_COLUMN_ATTRIBUTE = re.compile(r"CTAFIELD_(\d+)_(.*)")
+#: The compression of all written tables. It is ctapipe's, but at a lower level, because ctapipe's
+#: default level would take a fifth of the time of a whole table-wise run.
+OUTPUT_FILTERS = tables.Filters(complevel=2, complib="blosc:zstd", fletcher32=True)
 
-
-def rows_per_piece(table: tables.Table) -> int:
-    """Return how many rows may be held in memory at once."""
-    return max(_PIECE // int(table.rowsize), 1)
+#: ctapipe stores a column's name, unit and description in attributes of the table, such as
+#: ``CTAFIELD_3_UNIT`` for the column at position 3.
+_COLUMN_ATTRIBUTE_NAME = re.compile(r"CTAFIELD_(?P<position>\d+)_(?P<property>.*)")
 
 
 @dataclass
-class _Copy:
+class _TableCopy:
+    """A table that is being copied."""
+
     source: tables.Table
     target: tables.Table
-    done: int = 0  # rows of the source
+    #: The first row of the source that has not been handled yet.
+    next_row: int = 0
 
 
 class Copier:
-    """Lays out a copy of a file at once, and fills its tables as the work goes on."""
+    """Copies a file in steps, so that the copying can overlap with the fit.
+
+    The groups, the attributes and the empty tables are created at once. `advance` fills the tables.
+
+    Parameters
+    ----------
+    source
+        The open input.
+    target
+        The output, open for writing.
+    rename
+        Is called with each node of the input. It returns None to leave the node out, and otherwise
+        its name in the copy. Only groups can get another name.
+    dropped
+        The names of columns that are left out of all tables.
+    selection
+        The telescopes and events to copy. By default all are copied.
+    """
 
     def __init__(
         self,
@@ -46,63 +63,96 @@ class Copier:
         dropped: set[str],
         selection: OutputSelection | None = None,
     ) -> None:
-        """``rename`` gives each node's name in the copy, or None to leave it out."""
-        self._path, self._copies = Path(source.filename), list[_Copy]()
-        self._rename, self._dropped, self._selection = rename, dropped, selection
-        self._lay_out(source.root, target.root)
-
-    def _lay_out(self, group: tables.Group, copy: tables.Group) -> None:
-        group._v_attrs._f_copy(copy)
-        for node in group:
-            name = self._rename(node)
-            if name is None or (self._selection and self._selection.skips(node._v_pathname)):
-                continue
-            if isinstance(node, tables.Group):
-                inner = copy[name] if name in copy else copy._v_file.create_group(copy, name)
-                self._lay_out(node, inner)
-            elif isinstance(node, tables.Table):
-                self._copies.append(_Copy(node, self._empty_copy(node, copy)))
-            else:
-                node._f_copy(copy)
-
-    def _empty_copy(self, table: tables.Table, parent: tables.Group) -> tables.Table:
-        """Create a table like another, less some columns and their attributes."""
-        kept = {
-            name: self._selection.type_of(table, name) if self._selection else table.dtype[name]
-            for name in table.dtype.names
-            if name not in self._dropped
-        }
-        copy = parent._v_file.create_table(
-            parent,
-            table.name,
-            np.dtype(list(kept.items())),
-            title=table.title,
-            filters=FILTERS,
-            expectedrows=max(table.nrows, 1),
-        )
-        for key in table.attrs._v_attrnamesuser:
-            new_key = key
-            if match := _COLUMN_ATTRIBUTE.fullmatch(key):
-                column = table.dtype.names[int(match[1])]
-                if column not in kept:
-                    continue
-                new_key = f"CTAFIELD_{list(kept).index(column)}_{match[2]}"
-            copy.attrs[new_key] = table.attrs[key]
-        return copy
+        self._source_path = Path(source.filename)
+        self._rename = rename
+        self._dropped_columns = dropped
+        self._selection = selection
+        self._table_copies: list[_TableCopy] = []
+        self._copy_structure(source.root, target.root)
 
     def advance(self, fraction: float) -> None:
-        """Copy the whole pieces within a fraction of each table; at 1, all that is left."""
-        selection = self._selection
-        for copy in self._copies:
-            table, piece = copy.source, rows_per_piece(copy.source)
-            while int(fraction * table.nrows) - copy.done >= (1 if fraction >= 1 else piece):
-                with explain_read_errors(self._path):
-                    rows = read_rows(table, copy.done, copy.done + piece)
-                stop, more = copy.done + len(rows), True
-                if selection is not None:
-                    rows, more = selection.keep(table, rows, copy.done)
-                out = np.empty(len(rows), copy.target.dtype)
-                for name in copy.target.colnames:
-                    out[name] = selection.column(table, rows, name) if selection else rows[name]
-                copy.target.append(out)
-                copy.done = stop if more else table.nrows
+        """Continue to copy, up to a fraction of each table.
+
+        Parameters
+        ----------
+        fraction
+            From 0 to 1. Below 1 only whole pieces are copied, to avoid many small reads. A call
+            with 1 completes the copy.
+        """
+        for copy in self._table_copies:
+            n_rows_due = int(fraction * copy.source.nrows)
+            min_rows = 1 if fraction >= 1 else rows_per_piece(copy.source)
+            while n_rows_due - copy.next_row >= min_rows:
+                self._copy_next_piece(copy)
+
+    def _copy_structure(self, source_group: tables.Group, target_group: tables.Group) -> None:
+        """Copy a group recursively, but leave its tables empty."""
+        source_group._v_attrs._f_copy(target_group)
+        for node in source_group:
+            name = self._rename(node)
+            if name is None:
+                continue
+            if self._selection is not None and self._selection.skips_node(node._v_pathname):
+                continue
+            if isinstance(node, tables.Group):
+                # Two groups may be given the same name, which merges them.
+                if name not in target_group:
+                    target_group._v_file.create_group(target_group, name)
+                self._copy_structure(node, target_group[name])
+            elif isinstance(node, tables.Table):
+                empty_table = self._create_empty_table(node, target_group)
+                self._table_copies.append(_TableCopy(node, empty_table))
+            else:
+                node._f_copy(target_group)
+
+    def _create_empty_table(self, source: tables.Table, parent: tables.Group) -> tables.Table:
+        columns = []
+        for name in source.dtype.names:
+            if name in self._dropped_columns:
+                continue
+            if self._selection is None:
+                columns.append((name, source.dtype[name]))
+            else:
+                columns.append((name, self._selection.get_column_dtype(source, name)))
+        target = parent._v_file.create_table(
+            parent,
+            source.name,
+            np.dtype(columns),
+            title=source.title,
+            filters=OUTPUT_FILTERS,
+            expectedrows=max(source.nrows, 1),
+        )
+        _copy_table_attributes(source, target)
+        return target
+
+    def _copy_next_piece(self, copy: _TableCopy) -> None:
+        source = copy.source
+        start = copy.next_row
+        with explain_read_errors(self._source_path):
+            rows = read_rows(source, start, start + rows_per_piece(source))
+        copy.next_row = start + len(rows)
+        if self._selection is not None:
+            rows, is_last = self._selection.select_rows(source, rows, start)
+            if is_last:
+                copy.next_row = source.nrows
+
+        target_rows = np.empty(len(rows), copy.target.dtype)
+        for name in copy.target.colnames:
+            if self._selection is None:
+                target_rows[name] = rows[name]
+            else:
+                target_rows[name] = self._selection.convert_column(source, rows, name)
+        copy.target.append(target_rows)
+
+
+def _copy_table_attributes(source: tables.Table, target: tables.Table) -> None:
+    """Copy the attributes, and renumber those of columns whose position has changed."""
+    for attribute in source.attrs._v_attrnamesuser:
+        match = _COLUMN_ATTRIBUTE_NAME.fullmatch(attribute)
+        if match is None:
+            target.attrs[attribute] = source.attrs[attribute]
+            continue
+        column = source.dtype.names[int(match["position"])]
+        if column in target.dtype.names:
+            position = target.dtype.names.index(column)
+            target.attrs[f"CTAFIELD_{position}_{match['property']}"] = source.attrs[attribute]

@@ -1,4 +1,4 @@
-"""A DL1 file, read in chunks as the core's batches."""
+"""Open a DL1 file, check that it suits the reconstructor, and read its events in chunks."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -18,98 +18,162 @@ from ..rules.files import (
     IMAGES_GROUP,
     PARAMETERS_GROUP,
     explain_read_errors,
-    of_telescope,
+    telescope_table_path,
 )
 from .batch_builder import BatchBuilder
-from .input_metadata import source_setting
+from .input_metadata import get_source_setting
 
-#: A chunk ends at this many events or camera pixels, which bounds the memory.
-_CHUNK_EVENTS, _CHUNK_PIXELS = 4096, 1_500_000
+#: The maximum number of events in a chunk. This and the next limit are chosen values, which trade
+#: memory against the overhead of each chunk. No DL2 row depends on them.
+_MAX_CHUNK_EVENTS = 4096
+#: A chunk has fewer camera pixels than this in all its images, unless it is a single event.
+_MAX_CHUNK_PIXELS = 1_500_000
 
 
 class Chunk(NamedTuple):
-    """Consecutive events of a file."""
+    """Some successive events that have been read from a file."""
 
-    rows: np.ndarray  # in the trigger table
-    complete: Callable[[], Batch]  # returns their batch, once
+    #: Their rows in the trigger table.
+    rows: np.ndarray
+    #: Decodes their images and returns their batch. Any thread may call it, but only once.
+    complete: Callable[[], Batch]
 
 
 class DL1File:
-    """A file that has what the reconstructor needs."""
+    """A DL1 file that has all that the reconstructor needs. Open it with `open_dl1`.
+
+    Attributes
+    ----------
+    path : pathlib.Path
+        The file.
+    h5file : tables.File
+        The open file.
+    context : ReaderContext
+        The reconstructor for which it is read.
+    index : EventIndex
+        All events of the file.
+    rows : numpy.ndarray
+        The ascending rows of the trigger table that `chunks` reads. At first these are the events
+        that ctapipe's event source would yield, given ``allowed_tels`` and ``max_events``. A
+        caller may replace them by a subset.
+    """
 
     def __init__(self, path: Path, h5file: tables.File, context: ReaderContext) -> None:
-        self.path, self.h5file, self.context = path, h5file, context
+        self.path = path
+        self.h5file = h5file
+        self.context = context
         with explain_read_errors(path):
             self.index = EventIndex(h5file)
-            self._check()
+            self._check_contents()
             self._builder = BatchBuilder(h5file, self.index, context)
-        limit = int(source_setting(context.component.config, "max_events") or len(self.index))
-        #: The events that ctapipe's event source would yield.
-        self.rows = np.flatnonzero(self.index.triggered[:, self._builder.columns].any(1))[:limit]
-        if self.index.has_repeats:
+
+        self.rows = self.index.events_with_any_telescope(context.engine.tel_ids.tolist())
+        max_events = get_source_setting(context.component.config, "max_events")
+        if max_events:
+            self.rows = self.rows[: int(max_events)]
+        if self.index.has_repeated_ids:
             context.engine.warn(
                 "repeats",
-                f"In {path}, an event_id occurs more than once in a run. Our rows follow the "
-                "trigger table, but whatever joins tables by their ids, as TableLoader does, will "
-                "mix those events up. Give each event an event_id of its own.",
+                f"In {path}, an event_id occurs more than once in a run. The DL2 rows follow the "
+                "trigger table, but a reader that joins tables by their ids, such as TableLoader, "
+                "will mix those events up. Give each event a unique event_id.",
             )
-
-    def _check(self) -> None:
-        h5file, engine = self.h5file, self.context.engine
-        paths = {tel_id: of_telescope(IMAGES_GROUP, tel_id) for tel_id in engine.tel_ids.tolist()}
-        images = {t: h5file.get_node(path) for t, path in paths.items() if path in h5file}
-        shapes = [
-            (table.coldtypes["image"].shape, engine.subarray.tel[t].camera.geometry.n_pixels)
-            for t, table in images.items()
-        ]
-        start_from, problem = engine.settings.start_from, None
-        if not set(paths) <= set(self.index.tel_ids):
-            problem = "has other telescopes than the reconstructor. Build that with from_file"
-        elif not len(self.index):
-            return
-        elif IMAGES_GROUP not in h5file or not list(h5file.get_node(IMAGES_GROUP)):
-            problem = (
-                "holds no camera images, which the 3D model is fitted to. Make it again with "
-                "--write-images"
-            )
-        elif any(len(shape) != 1 for shape, _ in shapes):
-            problem = "holds images of several gain channels. Make it again with a gain selector"
-        elif any(shape != (n_pixels,) for shape, n_pixels in shapes):
-            problem = "has other cameras than the reconstructor. Build that with from_file"
-        elif engine.setup.use_mask and any("image_mask" not in t.colnames for t in images.values()):
-            problem = (
-                "holds no cleaning masks. Unset use_event_mask, or use ctapipe-process, which "
-                "makes them"
-            )
-        elif engine.settings.quality_criteria and PARAMETERS_GROUP not in h5file:
-            problem = (
-                "holds no image parameters. Remove the quality criteria, or use ctapipe-process, "
-                "which computes them"
-            )
-        elif start_from is not None and f"{GEOMETRY_GROUP}/{start_from}" not in h5file:
-            problem = (
-                f"holds no geometry of {start_from}. Unset start_from, or run that reconstructor "
-                "first"
-            )
-        if problem:
-            raise ToolConfigurationError(f"{self.path} {problem}.")
 
     def chunks(self) -> Iterator[Chunk]:
-        """Yield the events, once."""
-        start, builder = 0, self._builder
+        """Read the events in `rows`, a chunk at a time.
+
+        Yields
+        ------
+        Chunk
+            The next events. Reading them adds their images to the quality query's statistics.
+        """
+        start = 0
         while start < len(self.rows):
-            rows = self.rows[start : start + _CHUNK_EVENTS]
-            sizes = np.cumsum(self.index.triggered[rows][:, builder.columns] @ builder.n_pixels)
-            rows = rows[: max(int(np.searchsorted(sizes, _CHUNK_PIXELS)), 1)]
+            event_rows = self.rows[start : start + _MAX_CHUNK_EVENTS]
+            total_pixels = np.cumsum(self._builder.count_pixels(event_rows))
+            n_events_within_limit = int(np.searchsorted(total_pixels, _MAX_CHUNK_PIXELS))
+            event_rows = event_rows[: max(n_events_within_limit, 1)]
             with explain_read_errors(self.path):
-                complete = builder(rows)
-            yield Chunk(rows, complete)
-            start += len(rows)
+                pending_batch = self._builder.read(event_rows)
+            yield Chunk(event_rows, pending_batch.complete)
+            start += len(event_rows)
+
+    def _check_contents(self) -> None:
+        """Refuse a file that lacks something which the reconstructor's settings need."""
+        engine = self.context.engine
+        if not set(engine.tel_ids.tolist()) <= set(self.index.tel_ids):
+            raise ToolConfigurationError(
+                f"{self.path} has other telescopes than the reconstructor. Build the "
+                "reconstructor with from_file."
+            )
+        # A run without events has none of the tables below, and gives an empty output.
+        if len(self.index) == 0:
+            return
+
+        self._check_images()
+        if engine.settings.quality_criteria and PARAMETERS_GROUP not in self.h5file:
+            raise ToolConfigurationError(
+                f"{self.path} holds no image parameters. Remove the quality criteria, or use "
+                "ctapipe-process, which computes them."
+            )
+        start_from = engine.settings.start_from
+        if start_from is not None and f"{GEOMETRY_GROUP}/{start_from}" not in self.h5file:
+            raise ToolConfigurationError(
+                f"{self.path} holds no geometry of {start_from}. Unset start_from, or run that "
+                "reconstructor first."
+            )
+
+    def _check_images(self) -> None:
+        engine = self.context.engine
+        if IMAGES_GROUP not in self.h5file or not list(self.h5file.get_node(IMAGES_GROUP)):
+            raise ToolConfigurationError(
+                f"{self.path} holds no camera images, which the 3D model is fitted to. Make it "
+                "again with --write-images."
+            )
+        for tel_id in engine.tel_ids.tolist():
+            table_path = telescope_table_path(IMAGES_GROUP, tel_id)
+            if table_path not in self.h5file:
+                continue
+            table = self.h5file.get_node(table_path)
+            image_shape = table.coldtypes["image"].shape
+            if len(image_shape) != 1:
+                raise ToolConfigurationError(
+                    f"{self.path} holds images of several gain channels. Make it again with a "
+                    "gain selector."
+                )
+            if image_shape != (engine.subarray.tel[tel_id].camera.geometry.n_pixels,):
+                raise ToolConfigurationError(
+                    f"{self.path} has other cameras than the reconstructor. Build the "
+                    "reconstructor with from_file."
+                )
+            if engine.setup.use_mask and "image_mask" not in table.colnames:
+                raise ToolConfigurationError(
+                    f"{self.path} holds no cleaning masks. Unset use_event_mask, or use "
+                    "ctapipe-process, which makes them."
+                )
 
 
 @contextmanager
 def open_dl1(path: Path, context: ReaderContext) -> Iterator[DL1File]:
-    """Open a file for reading."""
+    """Open a DL1 file for table-wise reading, for the duration of a ``with`` block.
+
+    Parameters
+    ----------
+    path
+        A ctapipe HDF5 file with images.
+    context
+        The reconstructor for which the file is read.
+
+    Yields
+    ------
+    DL1File
+        The checked file.
+
+    Raises
+    ------
+    ctapipe.core.ToolConfigurationError
+        If the file cannot be read, or lacks something that the reconstructor needs.
+    """
     with explain_read_errors(path):
         h5file = tables.open_file(path, chunk_cache_size=CACHE_BYTES)
     with h5file:

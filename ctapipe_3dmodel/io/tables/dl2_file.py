@@ -1,4 +1,9 @@
-"""A DL2 file written table-wise, with the very tables that ctapipe's writer would make."""
+"""Write a DL2 file table-wise, with the same DL2 tables that ctapipe's ``DataWriter`` would make.
+
+ctapipe's ``HDF5TableWriter`` creates each table from one dummy row, which fixes the columns with
+their types, units and descriptions. The dummy row is removed, and the results are appended as
+whole arrays. The other tables are copied from the input while the fit proceeds.
+"""
 
 import warnings
 from collections.abc import Iterator
@@ -8,11 +13,12 @@ from pathlib import Path
 import numpy as np
 import tables
 from ctapipe.containers import EventIndexContainer, TelEventIndexContainer, TriggerContainer
-from ctapipe.core import Container, Provenance, QualityQuery
-from ctapipe.io import HDF5TableWriter, metadata, write_table
+from ctapipe.core import Container, QualityQuery
+from ctapipe.io import HDF5TableWriter, write_table
 from ctapipe.io.tableio import TelListToMaskTransform
 
 from ...core.camera.inputs import Batch
+from ...core.status import Status
 from ...engine.containers import (
     GEOMETRY_PREFIX,
     IMPACT_PREFIX,
@@ -21,17 +27,30 @@ from ...engine.containers import (
 )
 from ...engine.results import Columns, Results, columns_by_name
 from ..atomic import atomic_output
-from ..rules.dl2_layout import TABLES, containers_with
-from ..rules.files import CACHE_BYTES, IMAGES_GROUP, TRIGGER_TABLE
-from ..rules.table_reader import read_rows
-from .chunks import array_columns
-from .copying import FILTERS, Copier, rows_per_piece
-from .data_model import NEW_GROUP, OLD_GROUP, VERSION_KEY, data_model_for
+from ..rules.dl2_layout import TABLES, make_array_containers
+from ..rules.files import (
+    CACHE_BYTES,
+    IMAGES_GROUP,
+    TRIGGER_TABLE,
+    summarise_error,
+    telescope_table_path,
+)
+from ..rules.table_reader import read_in_pieces
+from .chunks import make_array_columns
+from .copying import OUTPUT_FILTERS, Copier
+from .data_model import (
+    CLASSIFICATION_GROUP,
+    PARTICLE_TYPE_GROUP,
+    choose_data_model,
+    update_file_header,
+)
 from .dl1_file import DL1File
 from .output_selection import OutputSelection
 
-_STATISTICS = f"/dl2/service/tel_event_statistics/{GEOMETRY_PREFIX}"
-_LEVELS = "CTA PRODUCT DATA LEVELS"
+#: One table for each telescope, with the impact distance and the measurements of each image.
+_IMPACT_GROUP = f"/dl2/event/telescope/impact/{GEOMETRY_PREFIX}"
+#: How many images passed each quality criterion.
+_QUALITY_STATISTICS_TABLE = f"/dl2/service/tel_event_statistics/{GEOMETRY_PREFIX}"
 
 
 class OutputError(OSError):
@@ -39,144 +58,195 @@ class OutputError(OSError):
 
 
 class DL2File:
-    """Holds a copy of the input's tables, and takes our rows chunk by chunk."""
+    """An output file that is being written. Create it with `create_dl2`."""
 
     def __init__(self, writer: HDF5TableWriter, dl1: DL1File, keep_images: bool) -> None:
-        engine = self._engine = dl1.context.engine
-        self._writer, self._keep_images = writer, keep_images
-        self._tables: dict[str, tables.Table] = {}
-        self._ids = {"obs_id": dl1.index.obs_id, "event_id": dl1.index.event_id}
-        self._index = {name: values.dtype.type(0) for name, values in self._ids.items()}
-        self._model, selection = data_model_for(dl1.h5file), OutputSelection(dl1)
-        dropped = set() if keep_images else {"true_image"}
-        self._copier = Copier(dl1.h5file, writer.h5file, self._name_of, dropped, selection)
-        if selection.other_subarray:
-            engine.subarray.to_hdf(writer.h5file)
-        if not len(dl1.index):
-            # ctapipe writes none for an empty run, and its TableLoader then cannot read it.
-            writer.exclude(TRIGGER_TABLE[1:], "tel")
-            trigger = TriggerContainer(tels_with_trigger=np.zeros(engine.subarray.n_tels, bool))
-            if TRIGGER_TABLE not in writer.h5file:
-                self._create(TRIGGER_TABLE[1:], EventIndexContainer(**self._index), trigger)
+        self._writer = writer
+        self._engine = dl1.context.engine
+        self._index = dl1.index
+        self._keep_images = keep_images
+        self._data_model = choose_data_model(dl1.h5file)
+        #: The ids of the dummy rows. They give the id columns the types that the input has.
+        self._dummy_ids = {
+            "obs_id": dl1.index.obs_id.dtype.type(0),
+            "event_id": dl1.index.event_id.dtype.type(0),
+        }
 
-        writer.add_column_transform_regexp(
-            "dl2/event/subarray/.*", ".*telescopes", TelListToMaskTransform(engine.subarray)
+        selection = OutputSelection(dl1)
+        dropped_columns = set() if keep_images else {"true_image"}
+        self._copier = Copier(
+            dl1.h5file, writer.h5file, self._choose_node_name, dropped_columns, selection
         )
-        for table, container in zip(TABLES, containers_with(engine, (0, 0)), strict=True):
-            group = self._model.particle_group if table.group == PARTICLE_TYPE else table.group
-            path = f"dl2/event/subarray/{group}/{container.prefix}"
-            self._tables[container.prefix] = self._create(
-                path, EventIndexContainer(**self._index), container
-            )
+        if selection.changes_subarray:
+            self._engine.subarray.to_hdf(writer.h5file)
+        if len(dl1.index) == 0 and TRIGGER_TABLE not in writer.h5file:
+            self._create_empty_trigger_table()
 
-    def _name_of(self, node: tables.Node) -> str | None:
-        """Return a node's name in the copy. Images and our own earlier results have none."""
-        path, name = node._v_pathname, node._v_name
-        if path.startswith("/dl2/") and name in (OLD_GROUP, NEW_GROUP):
-            return self._model.particle_group
-        ours = path.startswith("/dl2/") and name in [table.prefix for table in TABLES]
-        return None if ours or (path == IMAGES_GROUP and not self._keep_images) else name
+        self._array_tables = self._create_array_tables()
+        #: By telescope id. As with ctapipe's writer, a telescope without events gets no table.
+        self._impact_tables: dict[int, tables.Table] = {}
 
-    def _create(self, path: str, *containers: Container) -> tables.Table:
-        """Let ctapipe lay out a table from one row, and empty it again."""
-        self._writer.write(path, list(containers))
-        table = self._writer.h5file.get_node(f"/{path}")
+    def write(self, rows: np.ndarray, batch: Batch, results: Results) -> None:
+        """Append the results of one chunk, and copy the input's tables up to the same point.
+
+        Parameters
+        ----------
+        rows
+            The rows of the chunk's events in the trigger table of the input.
+        batch
+            The input of the fit.
+        results
+            Its results.
+        """
+        event_ids = {"obs_id": self._index.obs_id[rows], "event_id": self._index.event_id[rows]}
+        for prefix, columns in make_array_columns(self._engine, batch, results).items():
+            _append_rows(self._array_tables[prefix], event_ids, prefix, columns)
+        self._write_impacts(event_ids, batch, results)
+        fraction_done = (rows[-1] + 1) / len(self._index)
+        self._copier.advance(fraction_done)
+
+    def finish(self, quality_query: QualityQuery) -> dict[str, int]:
+        """Complete the file, and return the number of rows of each table, by its path."""
+        h5file = self._writer.h5file
+        self._copier.advance(1)
+        write_table(quality_query.to_table(functions=True), h5file, _QUALITY_STATISTICS_TABLE)
+        update_file_header(h5file, self._data_model, self._keep_images)
+        return {table._v_pathname: table.nrows for table in h5file.walk_nodes("/", "Table")}
+
+    def _choose_node_name(self, node: tables.Node) -> str | None:
+        """Return the name that a node of the input has in the output, or None to leave it out."""
+        path = node._v_pathname
+        name = node._v_name
+        if path == IMAGES_GROUP and not self._keep_images:
+            return None
+        if path.startswith("/dl2/"):
+            if name in (CLASSIFICATION_GROUP, PARTICLE_TYPE_GROUP):
+                return self._data_model.particle_group
+            # Earlier results of the 3D model are replaced.
+            if any(name == layout.prefix for layout in TABLES):
+                return None
+        return name
+
+    def _create_empty_trigger_table(self) -> None:
+        """Add the table that ctapipe omits for an empty run, but that its TableLoader needs."""
+        # The telescope triggers are a map of containers, which cannot be a column.
+        self._writer.exclude(TRIGGER_TABLE.removeprefix("/"), "tel")
+        trigger = TriggerContainer(tels_with_trigger=np.zeros(self._engine.subarray.n_tels, bool))
+        self._create_table(TRIGGER_TABLE, [EventIndexContainer(**self._dummy_ids), trigger])
+
+    def _create_array_tables(self) -> dict[str, tables.Table]:
+        """Create the tables of geometry, energy and particle type, and return them by prefix."""
+        self._writer.add_column_transform_regexp(
+            "dl2/event/subarray/.*", ".*telescopes", TelListToMaskTransform(self._engine.subarray)
+        )
+        dummy_results = make_array_containers(
+            self._engine, {}, status=Status.OK, paper_status=Status.OK
+        )
+        array_tables = {}
+        for layout in TABLES:
+            group = layout.group
+            if group == PARTICLE_TYPE:
+                group = self._data_model.particle_group
+            path = f"/dl2/event/subarray/{group}/{layout.prefix}"
+            dummy_row = [EventIndexContainer(**self._dummy_ids), dummy_results[layout.prefix]]
+            array_tables[layout.prefix] = self._create_table(path, dummy_row)
+        return array_tables
+
+    def _create_impact_table(self, tel_id: int) -> tables.Table:
+        ids = TelEventIndexContainer(**self._dummy_ids, tel_id=np.int16(tel_id))
+        path = telescope_table_path(_IMPACT_GROUP, tel_id)
+        return self._create_table(path, [ids, ShowerModel3DTelescopeContainer()])
+
+    def _create_table(self, path: str, dummy_row: list[Container]) -> tables.Table:
+        """Let ctapipe's writer create a table from one row, and remove that row again."""
+        self._writer.write(path.removeprefix("/"), dummy_row)
+        table = self._writer.h5file.get_node(path)
         table.flush()
         table.truncate(0)
-        # If it differed from that of the copied tables, every reader would warn.
+        # The copied tables may come from another version of ctapipe. Joining tables whose
+        # attributes differ would give every reader a warning.
         del table.attrs["CTAPIPE_VERSION"]
         return table
 
-    def _impact_table(self, tel_id: int) -> tables.Table:
-        path = f"dl2/event/telescope/impact/{GEOMETRY_PREFIX}/tel_{tel_id:03d}"
-        if path not in self._tables:
-            index = TelEventIndexContainer(**self._index, tel_id=np.int16(tel_id))
-            self._tables[path] = self._create(path, index, ShowerModel3DTelescopeContainer())
-        return self._tables[path]
-
-    @staticmethod
-    def _append(table: tables.Table, index: Columns, prefix: str, columns: Columns) -> None:
-        named = index | {f"{prefix}_{name}": values for name, values in columns.items()}
-        rows = np.empty(len(index["obs_id"]), table.dtype)
-        for name in table.colnames:
-            rows[name] = named[name]
-        table.append(rows)
-
-    def write(self, rows: np.ndarray, batch: Batch, results: Results) -> None:
-        """Append the results of some events, and the same share of the input's tables."""
-        index = {name: values[rows] for name, values in self._ids.items()}
-        for prefix, columns in array_columns(self._engine, batch, results).items():
-            self._append(self._tables[prefix], index, prefix, columns)
-        owners, tel_ids = batch.event_indices(), self._engine.tel_ids[batch.images["telescope"]]
-        for tel_id in np.unique(tel_ids).tolist():
-            own = tel_ids == tel_id
-            keys = {name: values[owners[own]] for name, values in index.items()} | {
-                "tel_id": tel_ids[own]
+    def _write_impacts(self, event_ids: Columns, batch: Batch, results: Results) -> None:
+        """Append one row for each image to the table of its telescope."""
+        event_of_image = batch.event_indices()
+        tel_id_of_image = self._engine.tel_ids[batch.images["telescope"]]
+        for tel_id in np.unique(tel_id_of_image).tolist():
+            if tel_id not in self._impact_tables:
+                self._impact_tables[tel_id] = self._create_impact_table(tel_id)
+            is_of_telescope = tel_id_of_image == tel_id
+            events = event_of_image[is_of_telescope]
+            image_ids = {
+                "obs_id": event_ids["obs_id"][events],
+                "event_id": event_ids["event_id"][events],
+                "tel_id": tel_id_of_image[is_of_telescope],
             }
-            impacts = columns_by_name(results.rows.telescope[own])
-            self._append(self._impact_table(tel_id), keys, IMPACT_PREFIX, impacts)
-        self._copier.advance((rows[-1] + 1) / len(self._ids["obs_id"]))
-
-    def finish(self, quality_query: QualityQuery) -> dict[str, int]:
-        """Complete the file, and return the rows that each of its tables must have."""
-        self._copier.advance(1)
-        h5file = self._writer.h5file
-        write_table(quality_query.to_table(functions=True), h5file, _STATISTICS)
-
-        attributes = h5file.root._v_attrs
-        levels = set(str(getattr(attributes, _LEVELS, "")).split(",")) - {""} | {"DL2"}
-        product = metadata.Product()
-        headers = {
-            _LEVELS: ",".join(sorted(levels if self._keep_images else levels - {"DL1_IMAGES"})),
-            VERSION_KEY: self._model.version,
-            "CTA PRODUCT ID": product.id_,
-            "CTA PRODUCT CREATION TIME": product.creation_time.iso,
-        }
-        if (running := Provenance().current_activity) is not None:
-            activity = metadata.Activity.from_provenance(running.provenance)
-            reference = metadata.Reference(
-                contact=metadata.Contact(),
-                product=product,
-                process=metadata.Process(),
-                activity=activity,
-                instrument=metadata.Instrument(),
-            )
-            headers |= {
-                k: v for k, v in reference.to_dict().items() if k.startswith("CTA ACTIVITY")
-            }
-        metadata.write_to_hdf5(headers, h5file)
-        return {table._v_pathname: table.nrows for table in h5file.walk_nodes("/", "Table")}
-
-
-def _verify(path: Path, lengths: dict[str, int]) -> None:
-    """Read a closed file back: PyTables does not report every write that failed."""
-    with tables.open_file(path, chunk_cache_size=CACHE_BYTES) as h5file:
-        for name, length in lengths.items():
-            table = h5file.get_node(name)
-            piece = rows_per_piece(table)
-            if (
-                sum(len(read_rows(table, row, row + piece)) for row in range(0, table.nrows, piece))
-                != length
-            ):
-                raise OSError(f"{name} is incomplete")
+            impacts = columns_by_name(results.rows.telescope[is_of_telescope])
+            _append_rows(self._impact_tables[tel_id], image_ids, IMPACT_PREFIX, impacts)
 
 
 @contextmanager
 def create_dl2(path: Path, dl1: DL1File, keep_images: bool) -> Iterator[DL2File]:
-    """Yield a file to write to, which takes its name once it is complete and reads back."""
+    """Create a DL2 file, to be filled in a ``with`` block.
+
+    The file gets its name only after the block has succeeded and the file has been read back.
+
+    Parameters
+    ----------
+    path
+        The output. An existing file is replaced.
+    dl1
+        The input, whose other tables are copied.
+    keep_images
+        Whether the measured and the true images are copied too.
+
+    Yields
+    ------
+    DL2File
+        Call its ``write`` for each chunk of the input, in order.
+
+    Raises
+    ------
+    OutputError
+        If the file cannot be written, for example because the disk is full.
+    """
     try:
-        with atomic_output(path) as partial, warnings.catch_warnings():
+        with atomic_output(path) as temporary_path, warnings.catch_warnings():
+            # PyTables warns of each name that is not a Python identifier, as in ctapipe's header.
             warnings.simplefilter("ignore", tables.NaturalNameWarning)
             with HDF5TableWriter(
-                partial, add_prefix=True, filters=FILTERS, chunk_cache_size=CACHE_BYTES
+                temporary_path,
+                add_prefix=True,
+                filters=OUTPUT_FILTERS,
+                chunk_cache_size=CACHE_BYTES,
             ) as writer:
                 dl2 = DL2File(writer, dl1, keep_images)
                 yield dl2
-                lengths = dl2.finish(dl1.context.quality_query)
-            _verify(partial, lengths)
+                expected_lengths = dl2.finish(dl1.context.quality_query)
+            _verify_tables(temporary_path, expected_lengths)
     except (tables.HDF5ExtError, tables.NoSuchNodeError, OSError) as error:
         raise OutputError(
-            f"Could not write {path} ({str(error).strip().splitlines()[-1]}). Check that its disk "
-            "has space and that its folder is writable. No output was left, and the input is "
-            "unchanged."
+            f"Could not write {path} ({summarise_error(error)}). Check that its disk has space "
+            "and that its folder is writable. No output was left, and the input is unchanged."
         ) from error
+
+
+def _append_rows(table: tables.Table, ids: Columns, prefix: str, columns: Columns) -> None:
+    """Append rows that consist of the id columns and of other columns, which get a prefix."""
+    prefixed_columns = {f"{prefix}_{name}": values for name, values in columns.items()}
+    all_columns = ids | prefixed_columns
+    rows = np.empty(len(ids["obs_id"]), table.dtype)
+    for name in table.colnames:
+        rows[name] = all_columns[name]
+    table.append(rows)
+
+
+def _verify_tables(path: Path, expected_lengths: dict[str, int]) -> None:
+    """Read all rows of a closed file, because PyTables does not report every failed write."""
+    with tables.open_file(path, chunk_cache_size=CACHE_BYTES) as h5file:
+        for table_path, expected_length in expected_lengths.items():
+            table = h5file.get_node(table_path)
+            n_rows = sum(len(piece) for piece in read_in_pieces(table))
+            if n_rows != expected_length:
+                raise OSError(f"{table_path} is incomplete")

@@ -1,80 +1,130 @@
-"""Pointing for many events at once, from where ctapipe's event source takes it."""
+"""The pointing of many events at once, from the tables that ctapipe's event source would use.
+
+A file gives the pointing of its telescopes in one of three ways. The first that it has is used:
+
+1. drive logs, which are interpolated to each telescope's trigger time;
+2. a fixed pointing for each run, as in simulations;
+3. the tables of files written before ctapipe 0.21, of which the row nearest in time counts.
+"""
 
 from functools import cached_property
 
 import numpy as np
 import tables
+from astropy.table import Table
 from astropy.time import Time
 from ctapipe.containers import CoordinateFrameType
 from ctapipe.io import read_table
 
 from ..rules.drive_log import (
-    DRIVE_LOG_GROUP,
     OBSERVATION_BLOCK_TABLE,
-    DriveLog,
     angles_in_radians,
-    by_run,
+    collect_run_pointings,
     fixed_pointings,
+    read_drive_logs,
     tables_by_telescope,
 )
-from ..rules.event_index import EventIndex
+from ..rules.event_index import MISSING_ROW, EventIndex
 from ..rules.files import TELESCOPE_TRIGGER_TABLE, TRIGGER_TABLE
 
-_LEGACY = "/dl1/monitoring/telescope/pointing"
+#: Where ctapipe stored the pointing of each telescope before its version 0.21.
+_LEGACY_POINTING_GROUP = "/dl1/monitoring/telescope/pointing"
 
 
-def of_runs(known: dict[int, np.ndarray], obs_ids: np.ndarray, size: int = 2) -> np.ndarray:
-    """Return each event's row of values, or NaN if its run has none."""
-    runs, inverse = np.unique(obs_ids, return_inverse=True)
-    rows = [known.get(run, [np.nan] * size) for run in runs.tolist()]
-    return np.array(rows, float).reshape(-1, size)[inverse]
+class PointingReader:
+    """Reads pointings for rows of the trigger table.
 
+    A pointing is an array of shape (n_events, 2), with altitude and azimuth in radians. They are
+    NaN where the file does not give them.
 
-class Pointing:
-    """Reads altitude and azimuth, in radians; NaN where a file has none."""
+    Parameters
+    ----------
+    h5file
+        An open ctapipe file.
+    index
+        The events of that file.
+    extrapolate
+        Whether to continue the drive logs beyond their ends.
+    """
 
     def __init__(self, h5file: tables.File, index: EventIndex, extrapolate: bool) -> None:
-        self._h5file, self._index = h5file, index
-        self._logs = {
-            t: DriveLog(log, extrapolate)
-            for t, log in tables_by_telescope(h5file, DRIVE_LOG_GROUP).items()
-        }
-        self._fixed = {} if self._logs else fixed_pointings(h5file)
-        self._legacy = {} if self._logs or self._fixed else tables_by_telescope(h5file, _LEGACY)
-        triggers = index.pair_triggers(h5file)
-        self._triggers = triggers if self._logs else {}
+        self._h5file = h5file
+        self._index = index
+        self._drive_logs = read_drive_logs(h5file, extrapolate)
+        self._fixed_pointings = {} if self._drive_logs else fixed_pointings(h5file)
+        self._legacy_tables = {}
+        if not self._drive_logs and not self._fixed_pointings:
+            self._legacy_tables = tables_by_telescope(h5file, _LEGACY_POINTING_GROUP)
+
+        # Only drive logs need the pairing, but it also refuses files that were merged wrongly.
+        trigger_pairings = index.pair_telescope_triggers(h5file)
+        self._trigger_pairings = trigger_pairings if self._drive_logs else {}
+
+        # As in ctapipe's event source, an array that tracks a source has no altitude and azimuth.
         blocks = read_table(h5file, OBSERVATION_BLOCK_TABLE)
-        blocks = blocks[blocks["subarray_pointing_frame"] == CoordinateFrameType.ALTAZ.value]
-        self._array = by_run(blocks, index.name, "subarray_pointing_lat", "subarray_pointing_lon")
+        is_horizontal = blocks["subarray_pointing_frame"] == CoordinateFrameType.ALTAZ.value
+        self._array_pointings = collect_run_pointings(
+            blocks[is_horizontal],
+            altitude_column="subarray_pointing_lat",
+            azimuth_column="subarray_pointing_lon",
+            filename=h5file.filename,
+        )
 
     @cached_property
     def event_times(self) -> Time:
-        """The time of every event of the file."""
+        """The time of every event in the trigger table."""
         return read_table(self._h5file, TRIGGER_TABLE)["time"]
 
     @cached_property
-    def _telescope_times(self) -> Time:
+    def _telescope_trigger_times(self) -> Time:
         return read_table(self._h5file, TELESCOPE_TRIGGER_TABLE)["time"]
 
-    def of_array(self, events: np.ndarray) -> np.ndarray:
-        """Return the array's pointing for some rows of the trigger table."""
-        return of_runs(self._array, self._index.obs_id[events])
+    def read_array_pointing(self, event_rows: np.ndarray) -> np.ndarray:
+        """Return the pointing of the array."""
+        return look_up_by_run(self._array_pointings, self._index.obs_id[event_rows], n_values=2)
 
-    def of_telescope(self, tel_id: int, events: np.ndarray) -> np.ndarray:
-        """Return a telescope's pointing, for some of the events that list it."""
-        if tel_id in self._logs:
-            rows, out = np.full(len(events), -1), np.empty((len(events), 2))
-            if tel_id in self._triggers:
-                slots = np.searchsorted(self._index.events_of(tel_id), events)
-                rows = self._triggers[tel_id].rows[slots]
-            if (own := rows >= 0).any():
-                out[own] = self._logs[tel_id](self._telescope_times[rows[own]])
-            if not own.all():
-                out[~own] = self._logs[tel_id](self.event_times[events[~own]])
-            return out
-        if (table := self._legacy.get(tel_id)) is not None:
-            order = np.argsort(table["time"].mjd)
-            known = table["time"].mjd[order]
-            nearest = np.searchsorted(0.5 * (known[1:] + known[:-1]), self.event_times[events].mjd)
-            return angles_in_radians(table, "altitude", "azimuth")[order[nearest]]
-        return of_runs(self._fixed.get(tel_id, {}), self._index.obs_id[events])
+    def read_telescope_pointing(self, tel_id: int, event_rows: np.ndarray) -> np.ndarray:
+        """Return the pointing of a telescope, for events in which it triggered."""
+        if tel_id in self._drive_logs:
+            return self._interpolate_drive_log(tel_id, event_rows)
+        if tel_id in self._legacy_tables:
+            return _find_nearest_pointing(self._legacy_tables[tel_id], self.event_times[event_rows])
+        pointing_of_run = self._fixed_pointings.get(tel_id, {})
+        return look_up_by_run(pointing_of_run, self._index.obs_id[event_rows], n_values=2)
+
+    def _interpolate_drive_log(self, tel_id: int, event_rows: np.ndarray) -> np.ndarray:
+        """Interpolate to the telescope's trigger times or, where it has none, the event times."""
+        trigger_rows = np.full(len(event_rows), MISSING_ROW)
+        if tel_id in self._trigger_pairings:
+            positions = np.searchsorted(self._index.events_with_telescope(tel_id), event_rows)
+            trigger_rows = self._trigger_pairings[tel_id].rows[positions]
+        has_time = trigger_rows != MISSING_ROW
+
+        drive_log = self._drive_logs[tel_id]
+        pointing = np.empty((len(event_rows), 2))
+        if has_time.any():
+            pointing[has_time] = drive_log(self._telescope_trigger_times[trigger_rows[has_time]])
+        if not has_time.all():
+            pointing[~has_time] = drive_log(self.event_times[event_rows[~has_time]])
+        return pointing
+
+
+def look_up_by_run(
+    values_of_run: dict[int, np.ndarray], obs_id: np.ndarray, n_values: int
+) -> np.ndarray:
+    """Give each event the values of its run, shape (n_events, n_values); NaN for an unknown run."""
+    runs, run_of_event = np.unique(obs_id, return_inverse=True)
+    values = np.full((len(runs), n_values), np.nan)
+    for position, run in enumerate(runs.tolist()):
+        if run in values_of_run:
+            values[position] = values_of_run[run]
+    return values[run_of_event]
+
+
+def _find_nearest_pointing(table: Table, times: Time) -> np.ndarray:
+    """Return for each time the pointing in the table's row that is nearest to it."""
+    rows_by_time = np.argsort(table["time"].mjd)
+    sorted_mjd = table["time"].mjd[rows_by_time]
+    midpoints = 0.5 * (sorted_mjd[1:] + sorted_mjd[:-1])
+    nearest_rows = rows_by_time[np.searchsorted(midpoints, times.mjd)]
+    return angles_in_radians(table, "altitude", "azimuth")[nearest_rows]

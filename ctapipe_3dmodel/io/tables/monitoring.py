@@ -1,4 +1,8 @@
-"""A ctapipe monitoring source, asked once for each span of time in which it is constant."""
+"""Pointing, outlier masks and pedestals from monitoring files, for many events at once.
+
+The event loop asks ctapipe's ``HDF5MonitoringSource`` for every event. The camera monitoring is
+piecewise constant in time, so this module asks once for each interval and gets the same values.
+"""
 
 from collections.abc import Iterator
 from typing import Any
@@ -6,89 +10,145 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 from astropy.time import Time
+from ctapipe.containers import CameraMonitoringContainer
 from ctapipe.core import ToolConfigurationError
+from ctapipe.instrument import SubarrayDescription
 
 from ...engine.config_checks import configured_value
 from .. import workarounds
 from ..rules.context import ReaderContext
-from ..rules.drive_log import extrapolates
+from ..rules.drive_log import is_extrapolation_enabled
 from ..rules.files import explain_read_errors
-from ..rules.pixel_flags import outlier_flags, pedestals
+from ..rules.flat_buffer import NO_VALUES, FlatBuffer
+from ..rules.pixel_state import calibrate_pedestals, flags_from_outlier_mask
 
 
-def _mjd(times: Any) -> np.ndarray:
-    return np.asarray(getattr(times, "mjd", times), float)
+class MonitoringReader:
+    """Reads the files that are configured in ``HDF5MonitoringSource.input_files``.
 
-
-class Monitoring:
-    """Outliers, pedestals and pointing from the configured ``HDF5MonitoringSource``."""
+    Attributes
+    ----------
+    drive_logs : dict
+        The drive logs of these files by telescope id. They override the pointing of the DL1 file.
+    """
 
     def __init__(self, context: ReaderContext) -> None:
-        engine, component = context.engine, context.component
-        with explain_read_errors(
-            configured_value(component.config, "HDF5MonitoringSource", "input_files")
-        ):
-            source = self._source = workarounds.open_monitoring(component, engine.warn)
-        for tel_id in engine.tel_ids.tolist():
-            ours, theirs = engine.subarray.tel[tel_id], source.subarray.tel.get(tel_id)
-            if theirs is None or theirs.camera.geometry.n_pixels != ours.camera.geometry.n_pixels:
-                raise ToolConfigurationError(
-                    f"The monitoring {source.input_files[0]} is not this array's: it lacks "
-                    f"telescope {tel_id}, or has another camera there. Give this run's."
-                )
-        workarounds.allow_any_time(source, engine.warn)
-        extrapolate = extrapolates(component.config)
-        self._logs = workarounds.tidy_drive_logs(source, extrapolate, engine.warn)
-
-    @classmethod
-    def configured(cls, context: ReaderContext) -> "Monitoring | None":
-        """Return the monitoring that ``ctapipe-process`` would use with this configuration."""
+        warn = context.engine.warn
         config = context.component.config
-        names = list(configured_value(config, "ProcessorTool", "monitoring_source_list", []))
-        if names not in ([], ["HDF5MonitoringSource"]):
-            raise ToolConfigurationError(
-                f"Table-wise, only HDF5MonitoringSource can be read, not {names}. Use "
-                "ctapipe-process."
-            )
-        return cls(context) if names else None
+        with explain_read_errors(configured_value(config, "HDF5MonitoringSource", "input_files")):
+            self._source = workarounds.open_monitoring_source(context.component, warn)
+        self._check_cameras(context.engine.subarray)
+        workarounds.allow_events_outside_monitoring(self._source, warn)
+        extrapolate = is_extrapolation_enabled(config)
+        self.drive_logs = workarounds.use_cleaned_drive_logs(self._source, extrapolate, warn)
 
-    def pointing(self, tel_id: int, times: Time) -> np.ndarray | None:
-        """Return altitude and azimuth, if the monitoring has a drive log."""
-        return self._logs[tel_id](times) if tel_id in self._logs else None
-
-    def amend(
+    def apply(
         self,
         tel_id: int,
         times: Time,
         gain: np.ndarray | None,
         flags: np.ndarray,
-        given: list[np.ndarray],
+        pedestal_buffer: FlatBuffer,
     ) -> np.ndarray:
-        """Flag one telescope's outliers, append its pedestals, and return each image's place."""
-        places, n_pixels = np.full(len(times), -1), flags.shape[1]
-        for during, camera in self._cameras(tel_id, times):
-            own = None if gain is None else gain[during]
-            if (outliers := outlier_flags(camera, n_pixels, own)) is not None:
-                flags[during] |= outliers
-            if (values := pedestals(camera, n_pixels, own)) is not None:
-                each = 0 if own is None else 2 * n_pixels * np.arange(len(own))
-                places[during] = sum(map(len, given)) + each
-                given.append(values.ravel())
-        return places
+        """Flag the outlier pixels in one telescope's images, and store their pedestals.
 
-    def _cameras(self, tel_id: int, times: Time) -> Iterator[tuple[np.ndarray, Any]]:
-        """Yield which of the times share a ``CameraMonitoringContainer``, and that container."""
-        source = self._source
-        if source.is_simulation:
-            yield np.ones(len(times), bool), source.get_camera_monitoring_container(tel_id)
+        Parameters
+        ----------
+        tel_id
+            The telescope.
+        times
+            The event time of each image, shape (n_images,).
+        gain
+            The selected gain channels, shape (n_images, n_pixels), or None if unknown.
+        flags
+            The pixel flags, shape (n_images, n_pixels). They are changed in place.
+        pedestal_buffer
+            The pedestals are appended to it.
+
+        Returns
+        -------
+        numpy.ndarray
+            For each image, where its pedestals start in the buffer, or `NO_VALUES`.
+        """
+        n_images, n_pixels = flags.shape
+        first_pedestal = np.full(n_images, NO_VALUES)
+        for in_interval, camera in self._split_into_intervals(tel_id, times):
+            interval_gain = None if gain is None else gain[in_interval]
+            outlier_flags = flags_from_outlier_mask(camera, n_pixels, interval_gain)
+            if outlier_flags is not None:
+                flags[in_interval] |= outlier_flags
+
+            pedestals = calibrate_pedestals(camera, n_pixels, interval_gain)
+            if pedestals is None:
+                continue
+            if interval_gain is None:
+                # All images of the interval share one set of pedestals.
+                first_pedestal[in_interval] = pedestal_buffer.append(pedestals)
+            else:
+                # The gain selection differs from image to image, and the pedestals with it.
+                first_pedestal[in_interval] = [pedestal_buffer.append(row) for row in pedestals]
+        return first_pedestal
+
+    def _check_cameras(self, subarray: SubarrayDescription) -> None:
+        """Refuse monitoring that lacks a telescope, or has another number of pixels for it."""
+        for tel_id in sorted(subarray.tel_ids.tolist()):
+            n_pixels = subarray.tel[tel_id].camera.geometry.n_pixels
+            monitored = self._source.subarray.tel.get(tel_id)
+            if monitored is None or monitored.camera.geometry.n_pixels != n_pixels:
+                raise ToolConfigurationError(
+                    f"The monitoring file {self._source.input_files[0]} belongs to another array: "
+                    f"it lacks telescope {tel_id}, or has another camera there. Give the "
+                    "monitoring of this run."
+                )
+
+    def _split_into_intervals(
+        self, tel_id: int, times: Time
+    ) -> Iterator[tuple[np.ndarray, CameraMonitoringContainer]]:
+        """Yield, for each interval of constant monitoring, a mask of its times and its values."""
+        get_camera_monitoring = self._source.get_camera_monitoring_container
+        if self._source.is_simulation:
+            # The monitoring of a simulation does not depend on time.
+            yield np.ones(len(times), bool), get_camera_monitoring(tel_id)
             return
-        changes = [np.empty(0)]
+        edges = self._find_interval_edges(tel_id)
+        # With the sum of both searches, a time exactly on an edge is an interval by itself. So it
+        # does not matter to which side ctapipe assigns it.
+        n_edges_before = np.searchsorted(edges, times.mjd, side="left")
+        n_edges_before_or_at = np.searchsorted(edges, times.mjd, side="right")
+        interval_of_time = n_edges_before + n_edges_before_or_at
+        intervals, first_positions = np.unique(interval_of_time, return_index=True)
+        for interval, position in zip(intervals, first_positions, strict=True):
+            yield interval_of_time == interval, get_camera_monitoring(tel_id, times[position])
+
+    def _find_interval_edges(self, tel_id: int) -> np.ndarray:
+        """Return the sorted times, as MJD, at which a camera's monitoring may change."""
+        source = self._source
+        time_columns = [np.empty(0)]
         if tel_id in source.camera_coefficients:
-            changes.append(_mjd(source.camera_coefficients[tel_id]["time"]))
-        for table in source.pixel_statistics.get(tel_id, {}).values():
-            changes += [_mjd(table["time_start"]), _mjd(table["time_end"])]
-        slack = getattr(source, "timestamp_tolerance", 0 * u.s).to_value(u.day)
-        edges = np.sort((np.concatenate(changes)[:, None] + [-slack, 0, slack]).ravel())
-        spans = np.searchsorted(edges, times.mjd) + np.searchsorted(edges, times.mjd, "right")
-        for span, first in zip(*np.unique(spans, return_index=True), strict=True):
-            yield spans == span, source.get_camera_monitoring_container(tel_id, times[first])
+            time_columns.append(_to_mjd(source.camera_coefficients[tel_id]["time"]))
+        for statistics in source.pixel_statistics.get(tel_id, {}).values():
+            time_columns.append(_to_mjd(statistics["time_start"]))
+            time_columns.append(_to_mjd(statistics["time_end"]))
+        changes = np.concatenate(time_columns)
+        # From ctapipe 0.32, a source also applies its values slightly outside their time range.
+        tolerance = getattr(source, "timestamp_tolerance", 0 * u.s).to_value(u.day)
+        return np.sort(np.concatenate([changes - tolerance, changes, changes + tolerance]))
+
+
+def open_monitoring(context: ReaderContext) -> MonitoringReader | None:
+    """Open the monitoring that ``ctapipe-process`` would use with the same configuration."""
+    config = context.component.config
+    source_names = list(configured_value(config, "ProcessorTool", "monitoring_source_list", []))
+    if not source_names:
+        return None
+    if source_names != ["HDF5MonitoringSource"]:
+        raise ToolConfigurationError(
+            f"The table-wise reconstruction can read only HDF5MonitoringSource, not "
+            f"{source_names}. Use ctapipe-process."
+        )
+    return MonitoringReader(context)
+
+
+def _to_mjd(times: Any) -> np.ndarray:
+    """Convert a time column, which ctapipe's source keeps either as `Time` or already as MJD."""
+    return np.asarray(getattr(times, "mjd", times), float)
