@@ -2,21 +2,24 @@ import pytest
 from ctapipe.core import ToolConfigurationError
 from support.data import CONFIGS, GAMMAS, GEOMETRY, apply, ours
 
-TEXT = "# Réglages\n" + CONFIGS["refined"].read_text()
+from ctapipe_3dmodel.io.config_file import read_config
+
+CONFIG_TEXT = "# Réglages\n" + CONFIGS["refined"].read_text()
 
 
 @pytest.mark.parametrize(
     "content",
     [
-        TEXT.encode("utf-16"),
-        TEXT.encode("utf-8-sig"),
-        TEXT.encode("latin-1"),
-        (TEXT + "EventSource:\nShowerModel3DReconstructor:\n").encode(),
+        CONFIG_TEXT.encode("utf-16"),
+        CONFIG_TEXT.encode("utf-8-sig"),
+        CONFIG_TEXT.encode("latin-1"),
+        (CONFIG_TEXT + "EventSource:\nShowerModel3DReconstructor:\n").encode(),
     ],
     ids=["utf-16", "bom", "latin-1", "empty sections"],
 )
-def test_it_is_read_however_it_was_saved(tmp_path, content):
-    (path := tmp_path / "mine.yaml").write_bytes(content)
+def test_a_configuration_is_read_however_it_was_saved(tmp_path, content):
+    path = tmp_path / "mine.yaml"
+    path.write_bytes(content)
     events = ours(apply(GAMMAS, tmp_path / "out.h5", path, "-m", 2))
     assert set(events[f"{GEOMETRY}_model"]) == {"refined"}
 
@@ -32,7 +35,14 @@ def test_it_is_read_however_it_was_saved(tmp_path, content):
         (f"{GEOMETRY}:\n  calibration_file: été.json".encode("latin-1"), "Save it as UTF-8"),
     ],
 )
-def test_otherwise_the_message_names_the_file_and_the_remedy(tmp_path, content, message):
-    (path := tmp_path / "mine.yaml").write_bytes(content)
+def test_an_error_names_the_file_and_the_remedy(tmp_path, content, message):
+    path = tmp_path / "mine.yaml"
+    path.write_bytes(content)
     with pytest.raises(ToolConfigurationError, match=rf"(?s)mine\.yaml.*{message}"):
         apply(GAMMAS, tmp_path / "out.h5", path)
+
+
+def test_only_an_empty_class_name_becomes_a_section(tmp_path):
+    path = tmp_path / "mine.yaml"
+    path.write_text("Outer:\n  Inner:\n  start_from:\n")
+    assert read_config(path) == {"Outer": {"Inner": {}, "start_from": None}}

@@ -1,4 +1,6 @@
-"""Files as observers have them: no simulation, no atmosphere, and tracking."""
+"""Files as observers have them: no simulation, no atmosphere, and telescopes that track."""
+
+import shutil
 
 import astropy.units as u
 import numpy as np
@@ -13,72 +15,93 @@ from support.files import INTERVAL, add_camera_monitoring, track, write_observed
 
 from ctapipe_3dmodel import Status
 
-N_EVENTS, N_TRACKED, PEDESTAL_EVENT = 30, 27, 1
+N_EVENTS = 30
+#: The drive log ends after this many events.
+N_TRACKED = 27
+PEDESTAL_EVENT_ID = 1
+#: Altitude and azimuth of the telescopes in the simulation that the images come from.
+SIMULATED_POINTING = (69.5 * u.deg, 180 * u.deg)
+PEDESTAL_WIDTH = 0.875
 
 
-def in_camera(alt, az, pointing):
-    frame = TelescopeFrame(
-        telescope_pointing=SkyCoord(alt=pointing[0], az=pointing[1], frame=AltAz())
-    )
-    place = SkyCoord(alt=alt, az=az, frame=AltAz()).transform_to(frame)
-    return place.fov_lon.deg + 1j * place.fov_lat.deg
+def position_in_camera(alt, az, pointing):
+    """Return a direction in the telescope frame, as a complex number in degrees."""
+    pointing_alt, pointing_az = pointing
+    telescope_pointing = SkyCoord(alt=pointing_alt, az=pointing_az, frame=AltAz())
+    direction = SkyCoord(alt=alt, az=az, frame=AltAz())
+    position = direction.transform_to(TelescopeFrame(telescope_pointing=telescope_pointing))
+    return position.fov_lon.deg + 1j * position.fov_lat.deg
 
 
-@pytest.fixture
-def run(tmp_path, subarray, bright):
-    def first_is_a_pedestal(event):
-        if event.index.event_id == PEDESTAL_EVENT:
+@pytest.fixture(scope="module")
+def observed_run(tmp_path_factory, subarray, bright):
+    def make_first_event_a_pedestal(event):
+        if event.index.event_id == PEDESTAL_EVENT_ID:
             event.trigger.event_type = EventType.SKY_PEDESTAL
 
-    return write_observed(
-        tmp_path / "run.h5", subarray, bright[:N_EVENTS], N_TRACKED, first_is_a_pedestal
-    )
+    path = tmp_path_factory.mktemp("observed") / "run.h5"
+    return write_observed(path, subarray, bright[:N_EVENTS], N_TRACKED, make_first_event_a_pedestal)
 
 
-def test_directions_follow_the_tracking(run, reconstructor, model, bright, tmp_path):
-    events = ours(process(run, tmp_path / "process.h5", model))
-    assert_same_rows(events, ours(apply(run, tmp_path / "apply.h5", model)))
-    untracked = [Status.NO_POINTING] * (N_EVENTS - N_TRACKED)
-    assert (
-        events[f"{GEOMETRY}_status"].tolist()
-        == [Status.NOT_A_SHOWER] + [Status.OK] * (N_TRACKED - 1) + untracked
-    )
+@pytest.fixture(scope="module")
+def events_without_monitoring(observed_run):
+    pedestal = [
+        f"--{GEOMETRY}.pedestal_width_pe={PEDESTAL_WIDTH}",
+        f"--{GEOMETRY}.pedestal_level_pe=0",
+    ]
+    return ours(apply(observed_run, observed_run.with_name("plain.h5"), "refined", *pedestal))
+
+
+def test_directions_follow_the_tracking(observed_run, reconstructor, model, bright, tmp_path):
+    events = ours(process(observed_run, tmp_path / "process.h5", model))
+    assert_same_rows(events, ours(apply(observed_run, tmp_path / "apply.h5", model)))
+    expected_status = [Status.NOT_A_SHOWER]
+    expected_status += [Status.OK] * (N_TRACKED - 1)
+    expected_status += [Status.NO_POINTING] * (N_EVENTS - N_TRACKED)
+    assert events[f"{GEOMETRY}_status"].tolist() == expected_status
 
     tracked = events[1:N_TRACKED]
     assert tracked[f"{ENERGY}_is_valid"].all()
     assert np.isfinite(tracked[f"{GEOMETRY}_core_tilted_x"]).all()
-    angles = tracked[f"{GEOMETRY}_alt"].quantity, tracked[f"{GEOMETRY}_az"].quantity
-    found = in_camera(*angles, track(np.arange(1, N_TRACKED) * INTERVAL))
-    still = [fit(reconstructor, fresh(event)) for event in bright[1:N_TRACKED]]
-    expected = in_camera(
-        *(u.Quantity([s[name] for s in still]) for name in ("alt", "az")),
-        (69.5 * u.deg, 180 * u.deg),
+
+    # The same images must give the same position in the camera, wherever the telescopes point.
+    positions = position_in_camera(
+        tracked[f"{GEOMETRY}_alt"].quantity,
+        tracked[f"{GEOMETRY}_az"].quantity,
+        pointing=track(np.arange(1, N_TRACKED) * INTERVAL),
     )
-    assert np.median(np.abs(found - expected)) < 0.01
+    showers = [fit(reconstructor, fresh(event)) for event in bright[1:N_TRACKED]]
+    expected_positions = position_in_camera(
+        u.Quantity([shower.alt for shower in showers]),
+        u.Quantity([shower.az for shower in showers]),
+        pointing=SIMULATED_POINTING,
+    )
+    assert np.median(np.abs(positions - expected_positions)) < 0.01
 
 
-@pytest.mark.parametrize("factor", [1.0, 0.02])
-def test_monitoring_gives_both_tools_outliers_and_pedestals(run, subarray, tmp_path, factor):
-    stated = f"--{GEOMETRY}.pedestal_width_pe=0.875", f"--{GEOMETRY}.pedestal_level_pe=0"
-    plain, rng = (
-        ours(apply(run, tmp_path / "plain.h5", "refined", *stated)),
-        np.random.default_rng(0),
-    )
-    outliers, widths = rng.random((3, 1, 960)) < 0.1, np.full((3, 1, 960), 0.875)
-    outliers[[0, 2]], widths[2] = False, 2.0
-    add_camera_monitoring(
-        run, subarray, [(0, 10), (10, 20), (20, N_EVENTS)], outliers, widths, factor
-    )
-    (monitoring := tmp_path / "monitoring.h5").write_bytes(run.read_bytes())
+@pytest.mark.parametrize("calibration_factor", [1.0, 0.02])
+def test_monitoring_gives_both_tools_outliers_and_pedestals(
+    observed_run, events_without_monitoring, subarray, tmp_path, calibration_factor
+):
+    # The first interval is nominal, the second has outliers, and the third has wider pedestals.
+    intervals = [(0, 10), (10, 20), (20, N_EVENTS)]
+    outliers = np.random.default_rng(0).random((3, 1, 960)) < 0.1
+    outliers[[0, 2]] = False
+    widths = np.full((3, 1, 960), PEDESTAL_WIDTH)
+    widths[2] = 2.0
+    path = shutil.copyfile(observed_run, tmp_path / "run.h5")
+    add_camera_monitoring(path, subarray, intervals, outliers, widths, calibration_factor)
+    monitoring = shutil.copyfile(path, tmp_path / "monitoring.h5")
     with tables.open_file(monitoring, "a") as h5file:
         h5file.remove_node("/dl0", recursive=True)
 
-    options = (
+    events = ours(apply(path, tmp_path / "apply.h5", "refined", "--monitoring", monitoring))
+    options = [
         "--monitoring-source=HDF5MonitoringSource",
         f"--HDF5MonitoringSource.input_files={monitoring}",
-    )
-    events = ours(apply(run, tmp_path / "apply.h5", "refined", "--monitoring", monitoring))
-    assert_same_rows(events, ours(process(run, tmp_path / "process.h5", "refined", *options)))
-    moved = np.abs(events[f"{GEOMETRY}_alt"] - plain[f"{GEOMETRY}_alt"]) > 1e-5
-    assert not moved[:10].any()
-    assert moved[10:N_TRACKED].all()
+    ]
+    assert_same_rows(events, ours(process(path, tmp_path / "process.h5", "refined", *options)))
+    altitude_change = events[f"{GEOMETRY}_alt"] - events_without_monitoring[f"{GEOMETRY}_alt"]
+    has_moved = np.abs(altitude_change) > 1e-5
+    assert not has_moved[:10].any()
+    assert has_moved[10:N_TRACKED].all()

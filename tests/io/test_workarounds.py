@@ -1,4 +1,7 @@
-"""ctapipe still does what each workaround answers. Once a test here fails, remove that one."""
+"""ctapipe still has each behaviour that we work around.
+
+If one of these tests fails with a new ctapipe, that version no longer needs the workaround.
+"""
 
 from types import SimpleNamespace
 
@@ -13,90 +16,99 @@ from support.files import INTERVAL, START, add_camera_monitoring, write_observed
 from ctapipe_3dmodel.io import workarounds
 from ctapipe_3dmodel.io.workarounds import Workaround
 
-LATE = START + 1000 * INTERVAL
+BEFORE_THE_RUN = START - 1000 * INTERVAL
+AFTER_THE_RUN = START + 1000 * INTERVAL
 
 
 @pytest.fixture(scope="module")
-def sound(tmp_path_factory, subarray, gammas):
+def nominal_run(tmp_path_factory, subarray, gammas):
     path = write_observed(tmp_path_factory.mktemp("run") / "run.h5", subarray, gammas[:14])
-    shape = 1, 1, 960
+    shape = (1, 1, 960)
     add_camera_monitoring(path, subarray, [(0, 14)], np.zeros(shape, bool), np.ones(shape))
     return path
 
 
-def images(path):
+def read_images_of_telescope_1(path):
     with EventSource(path) as source:
         return [event.dl1.tel[1].image for event in source if 1 in event.dl1.tel]
 
 
-def test_surplus_images(sound, tmp_path):
-    spoilt = faults.spoilt(sound, tmp_path / "in.h5", faults.surplus_image)
-    assert not np.array_equal(images(spoilt), images(sound))
+def test_surplus_images(nominal_run, tmp_path):
+    path = faults.spoilt(nominal_run, tmp_path / "in.h5", faults.surplus_image)
+    expected = read_images_of_telescope_1(nominal_run)
+    assert not np.array_equal(read_images_of_telescope_1(path), expected)
 
 
-def test_short_drive_log(sound, tmp_path):
+def test_short_drive_log(nominal_run, tmp_path):
+    path = faults.spoilt(nominal_run, tmp_path / "in.h5", faults.short_log)
     with pytest.raises(ValueError, match="interpolation range"):
-        images(faults.spoilt(sound, tmp_path / "in.h5", faults.short_log))
+        read_images_of_telescope_1(path)
 
 
 def test_stored_masks(tmp_path):
-    options = "-m", 5, "--write-showers", "--write-images"
+    options = ["-m", 5, "--write-showers", "--write-images"]
     run(ProcessorTool, "-i", GAMMAS, "-o", "first.h5", *options, cwd=tmp_path)
-    other = "--recompute-dl2", "--reconstructor=HillasIntersection"
+    options += ["--recompute-dl2", "--reconstructor=HillasIntersection"]
     with pytest.raises(IndexError):
-        run(ProcessorTool, "-i", "first.h5", "-o", "second.h5", *options, *other, cwd=tmp_path)
+        run(ProcessorTool, "-i", "first.h5", "-o", "second.h5", *options, cwd=tmp_path)
 
 
-def test_dl1_monitoring(sound, tmp_path, monkeypatch):
-    filled = []
-    monkeypatch.setattr(HDF5MonitoringSource, "fill_monitoring_container", filled.append)
-    options = "--monitoring-source=HDF5MonitoringSource", "--HDF5MonitoringSource.input_files"
-    run(ProcessorTool, "-i", sound, "-o", "out.h5", "-m", 2, *options, sound, cwd=tmp_path)
-    assert bool(filled) == workarounds.FILLS_DL1_MONITORING
+def test_dl1_monitoring(nominal_run, tmp_path, monkeypatch):
+    filled_events = []
+    monkeypatch.setattr(HDF5MonitoringSource, "fill_monitoring_container", filled_events.append)
+    options = [
+        "--monitoring-source=HDF5MonitoringSource",
+        f"--HDF5MonitoringSource.input_files={nominal_run}",
+    ]
+    run(ProcessorTool, "-i", nominal_run, "-o", "out.h5", "-m", 2, *options, cwd=tmp_path)
+    assert bool(filled_events) == workarounds.PROCESS_FILLS_DL1_MONITORING
 
 
-def test_monitoring_drive_log(sound):
+def test_monitoring_drive_log(nominal_run):
+    source = HDF5MonitoringSource(input_files=[nominal_run])
     with pytest.raises(ValueError, match="interpolation range"):
-        HDF5MonitoringSource(input_files=[sound]).get_telescope_pointing_container(1, LATE)
+        source.get_telescope_pointing_container(1, AFTER_THE_RUN)
 
 
-def test_monitoring_range(sound):
-    early = START - 1000 * INTERVAL
+def test_monitoring_range(nominal_run):
+    source = HDF5MonitoringSource(input_files=[nominal_run])
     with pytest.raises(ValueError, match=r"(?i)bounds"):
-        HDF5MonitoringSource(input_files=[sound]).get_camera_monitoring_container(1, early)
+        source.get_camera_monitoring_container(1, BEFORE_THE_RUN)
 
 
-def test_monitoring_subarray(sound, tmp_path):
-    path = faults.spoilt(sound, tmp_path / "in.h5", faults.no_effective_focal_length)
+def test_monitoring_subarray(nominal_run, tmp_path):
+    path = faults.spoilt(nominal_run, tmp_path / "in.h5", faults.no_effective_focal_length)
     with pytest.raises(RuntimeError, match=r"(?i)focal"):
         HDF5MonitoringSource(input_files=[path])
 
 
-def test_each_has_its_test_and_its_line_in_the_manual():
+def test_each_workaround_has_a_test_and_a_line_in_the_manual():
     manual = (ROOT / "docs" / "architecture.md").read_text("utf-8")
-    assert all(f"test_{one.name.lower()}" in globals() for one in Workaround)
-    assert all(f"`{one.name}`" in manual for one in Workaround)
+    for workaround in Workaround:
+        assert f"test_{workaround.name.lower()}" in globals()
+        assert f"`{workaround.name}`" in manual
 
 
-def test_each_switches_itself_off_if_ctapipe_changes(sound, subarray, monkeypatch):
+def test_each_workaround_switches_itself_off_if_ctapipe_changes(monkeypatch):
     topics = []
 
     def warn(topic, message):
         assert "Upgrade ctapipe_3dmodel" in message
         topics.append(topic)
 
-    bare = SimpleNamespace(
+    # This stands for a tool or a source that has lost the attributes which the workarounds use.
+    changed = SimpleNamespace(
         monitoring_source_list=["x"],
         is_simulation=False,
         has_pointings=True,
         telescope_pointings={},
     )
-    before = dict(vars(bare))
-    workarounds.pair_images(bare, print, warn)
-    assert workarounds.monitoring_sources(bare, warn) == []
-    workarounds.tidy_drive_logs(bare, False, warn)
-    workarounds.allow_any_time(bare, warn)
+    attributes_before = dict(vars(changed))
+    workarounds.correct_image_pairing(changed, print, warn)
+    assert workarounds.get_monitoring_sources(changed, warn) == []
+    workarounds.use_cleaned_drive_logs(changed, False, warn)
+    workarounds.allow_events_outside_monitoring(changed, warn)
     monkeypatch.setattr(workarounds, "HDF5MonitoringSource", SimpleNamespace)
-    assert vars(workarounds.open_monitoring(None, warn)) == {"parent": None}
-    assert vars(bare) == before
+    assert vars(workarounds.open_monitoring_source(None, warn)) == {"parent": None}
+    assert vars(changed) == attributes_before
     assert len(set(topics)) == 5

@@ -167,7 +167,7 @@ class BatchBuilder:
             flags=np.zeros(self.count_pixels(event_rows).sum(), np.uint8),
             use_times=self._engine.settings.use_times,
         )
-        for telescope in np.flatnonzero(triggered.any(axis=0)):
+        for telescope in np.flatnonzero(triggered.any(axis=0)).tolist():
             self._add_pointing(batch, telescope, event_rows)
             self._add_images(batch, telescope, event_rows)
         return batch
