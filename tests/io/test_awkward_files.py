@@ -39,6 +39,10 @@ input()
 """
 
 with_both_tools = pytest.mark.parametrize("tool", [process, apply])
+#: For a rule that both tools share, the quick suite runs only the faster tool.
+with_apply_and_slow_process = pytest.mark.parametrize(
+    "tool", [apply, pytest.param(process, marks=pytest.mark.slow)]
+)
 
 
 class Output(NamedTuple):
@@ -79,13 +83,14 @@ def assert_same_showers(events, expected):
         np.testing.assert_allclose(events[angle], expected[angle], atol=1e-3)
 
 
+@pytest.mark.slow
 @with_both_tools
 @pytest.mark.parametrize("fault", [faults.lost_reading, faults.surplus_image, faults.repeated_ids])
 def test_a_correctable_fault_changes_nothing(run_with_faults, nominal_events, tool, fault):
     assert_same_showers(run_with_faults(tool, [fault]).events, nominal_events)
 
 
-@with_both_tools
+@with_apply_and_slow_process
 def test_a_drive_log_in_another_file(run_with_faults, nominal_run, nominal_events, tool):
     events, log = run_with_faults(tool, [faults.no_log])
     assert set(events[f"{GEOMETRY}_status"]) <= {Status.NO_POINTING, Status.TOO_FEW_IMAGES}
@@ -113,7 +118,7 @@ def test_a_table_that_ends_early_is_named(run_with_faults, nominal_events):
     assert not events[f"{GEOMETRY}_telescopes"][-3:, 1].any()
 
 
-@with_both_tools
+@with_apply_and_slow_process
 def test_repeated_ids_with_a_missing_image_are_refused(run_with_faults, tool, tmp_path):
     with pytest.raises(ToolConfigurationError, match="event_id"):
         run_with_faults(tool, [faults.short_table, faults.repeated_ids])
@@ -161,6 +166,7 @@ def test_without_an_effective_focal_length_the_equivalent_one_is_used(
     assert_same_showers(events, nominal_events)
 
 
+@pytest.mark.slow
 @with_both_tools
 def test_a_file_without_a_location_takes_the_simulated_altitude(run_with_faults, dl2, tool):
     simulated = run_with_faults(tool, [faults.no_location], "-m", 8, source=GAMMAS).events
@@ -175,7 +181,7 @@ def test_a_file_without_a_location_takes_the_simulated_altitude(run_with_faults,
     assert observed[f"{GEOMETRY}_is_valid"].any()
 
 
-@with_both_tools
+@with_apply_and_slow_process
 def test_a_lost_atmosphere_is_named_and_recorded(run_with_faults, dl2, tool):
     def remove_atmosphere(h5file):
         h5file.remove_node("/simulation/service/atmosphere_density_profile")
@@ -189,6 +195,7 @@ def test_a_lost_atmosphere_is_named_and_recorded(run_with_faults, dl2, tool):
     assert get_atmosphere_name(events) != get_atmosphere_name(ours(dl2["refined", "gamma"]))
 
 
+@pytest.mark.slow
 def test_criteria_on_parameters_in_the_camera_frame(tmp_path):
     options = ["--write-images", "--camera-frame", "-m", 20]
     without_cut = process(GAMMAS, tmp_path / "first.h5", "paper", *options)
@@ -205,6 +212,7 @@ def test_criteria_on_parameters_in_the_camera_frame(tmp_path):
     assert 0 < n_images_with_cut < n_images_without_cut
 
 
+@pytest.mark.slow
 def test_the_provenance_of_each_row_survives_a_merge(dl2, tmp_path):
     option = f"--{GEOMETRY}.optical_efficiency=0.7"
     protons = apply(PROTONS, tmp_path / "dim.h5", "paper", option)

@@ -1,4 +1,5 @@
 import pytest
+import yaml
 from ctapipe.core import ToolConfigurationError
 from support.data import CONFIGS, GAMMAS, GEOMETRY, apply, ours
 
@@ -6,8 +7,7 @@ from ctapipe_3dmodel.io.config_file import read_config
 
 CONFIG_TEXT = "# Réglages\n" + CONFIGS["refined"].read_text()
 
-
-@pytest.mark.parametrize(
+with_each_way_of_saving = pytest.mark.parametrize(
     "content",
     [
         CONFIG_TEXT.encode("utf-16"),
@@ -17,7 +17,19 @@ CONFIG_TEXT = "# Réglages\n" + CONFIGS["refined"].read_text()
     ],
     ids=["utf-16", "bom", "latin-1", "empty sections"],
 )
-def test_a_configuration_is_read_however_it_was_saved(tmp_path, content):
+
+
+@with_each_way_of_saving
+def test_the_settings_do_not_depend_on_how_they_were_saved(tmp_path, content):
+    path = tmp_path / "mine.yaml"
+    path.write_bytes(content)
+    expected = yaml.safe_load(CONFIG_TEXT)
+    assert read_config(path)["ShowerProcessor"] == expected["ShowerProcessor"]
+
+
+@pytest.mark.slow
+@with_each_way_of_saving
+def test_a_tool_reads_its_configuration_however_it_was_saved(tmp_path, content):
     path = tmp_path / "mine.yaml"
     path.write_bytes(content)
     events = ours(apply(GAMMAS, tmp_path / "out.h5", path, "-m", 2))

@@ -52,7 +52,8 @@ def events_without_monitoring(observed_run):
     return ours(apply(observed_run, observed_run.with_name("plain.h5"), "refined", *pedestal))
 
 
-def test_directions_follow_the_tracking(observed_run, reconstructor, model, bright, tmp_path):
+@pytest.mark.parametrize("model", ["refined", pytest.param("paper", marks=pytest.mark.slow)])
+def test_directions_follow_the_tracking(observed_run, build, model, bright, tmp_path):
     events = ours(process(observed_run, tmp_path / "process.h5", model))
     assert_same_rows(events, ours(apply(observed_run, tmp_path / "apply.h5", model)))
     expected_status = [Status.NOT_A_SHOWER]
@@ -70,6 +71,7 @@ def test_directions_follow_the_tracking(observed_run, reconstructor, model, brig
         tracked[f"{GEOMETRY}_az"].quantity,
         pointing=track(np.arange(1, N_TRACKED) * INTERVAL),
     )
+    reconstructor = build(model=model)
     showers = [fit(reconstructor, fresh(event)) for event in bright[1:N_TRACKED]]
     expected_positions = position_in_camera(
         u.Quantity([shower.alt for shower in showers]),
@@ -79,6 +81,7 @@ def test_directions_follow_the_tracking(observed_run, reconstructor, model, brig
     assert np.median(np.abs(positions - expected_positions)) < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("calibration_factor", [1.0, 0.02])
 def test_monitoring_gives_both_tools_outliers_and_pedestals(
     observed_run, events_without_monitoring, subarray, tmp_path, calibration_factor

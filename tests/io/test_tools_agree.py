@@ -83,11 +83,11 @@ def write_config(path, model, setting_names, monitoring_file):
     return path
 
 
-def compare_tools(files, folder, model, source, fault_names, setting_names, monitored):
+def compare_tools(files, folder, model, run_name, fault_names, setting_names, monitored):
     monitoring_file = files["monitoring"] if monitored else None
     config = write_config(folder / "config.yaml", model, setting_names, monitoring_file)
     fault_functions = [getattr(faults, name) for name in FAULTS if name in fault_names]
-    path = faults.spoilt(files[source], folder / "in.h5", *fault_functions)
+    path = faults.spoilt(files[run_name], folder / "in.h5", *fault_functions)
 
     def run_with(tool):
         return tool(path, folder / f"{tool.__name__}.h5", config, "--overwrite")
@@ -100,7 +100,7 @@ def compare_tools(files, folder, model, source, fault_names, setting_names, moni
         with pytest.raises(OSError, match="Incompatible subarray"):
             run_with(process)
         assert load(run_with(apply))[f"{GEOMETRY}_telescopes"].shape[1] == 3
-    elif source == "shuffled" and "allowed_tels" in setting_names:
+    elif run_name == "shuffled" and "allowed_tels" in setting_names:
         # ctapipe's event source would mix up the images, so the plain file is the reference.
         with pytest.raises(ToolConfigurationError, match="Use ctapipe-3dmodel-apply"):
             run_with(process)
@@ -112,23 +112,30 @@ def compare_tools(files, folder, model, source, fault_names, setting_names, moni
 
 
 @pytest.mark.parametrize(
-    ("model", "source", "fault_names", "setting_names", "monitored"),
+    ("model", "run_name", "fault_names", "setting_names", "monitored"),
     [
         ("refined", "gains", set(), {"query under the processor"}, True),
-        ("refined", "shuffled", {"short_log"}, {"extrapolate", "allowed_tels"}, False),
-        ("paper", "shuffled", {"gap_in_log"}, {"max_events", "event mask"}, False),
+        pytest.param(
+            "refined",
+            "shuffled",
+            {"short_log"},
+            {"extrapolate", "allowed_tels"},
+            False,
+            marks=pytest.mark.slow,
+        ),
+        ("paper", "shuffled", {"gap_in_log", "short_log"}, {"extrapolate", "event mask"}, False),
         ("paper", "plain", {"repeated_ids"}, {"max_events"}, False),
     ],
 )
-def test_a_few_cases(files, tmp_path, model, source, fault_names, setting_names, monitored):
-    compare_tools(files, tmp_path, model, source, fault_names, setting_names, monitored)
+def test_a_few_cases(files, tmp_path, model, run_name, fault_names, setting_names, monitored):
+    compare_tools(files, tmp_path, model, run_name, fault_names, setting_names, monitored)
 
 
 @pytest.mark.slow
 @settings(max_examples=40)
 @given(
     model=st.sampled_from(["refined", "paper"]),
-    source=st.sampled_from(["plain", "gains", "shuffled"]),
+    run_name=st.sampled_from(["plain", "gains", "shuffled"]),
     # Together, these two faults make the images ambiguous, and both tools refuse the file.
     fault_names=st.sets(st.sampled_from(FAULTS), max_size=2).filter(
         lambda names: names != {"surplus_image", "repeated_ids"}
@@ -136,5 +143,5 @@ def test_a_few_cases(files, tmp_path, model, source, fault_names, setting_names,
     setting_names=st.sets(st.sampled_from(sorted(SETTINGS)), max_size=3),
     monitored=st.booleans(),
 )
-def test_many_cases(files, tmp_path, model, source, fault_names, setting_names, monitored):
-    compare_tools(files, tmp_path, model, source, fault_names, setting_names, monitored)
+def test_many_cases(files, tmp_path, model, run_name, fault_names, setting_names, monitored):
+    compare_tools(files, tmp_path, model, run_name, fault_names, setting_names, monitored)

@@ -1,6 +1,5 @@
 import astropy.units as u
 import numpy as np
-import pytest
 import tables
 from astropy.table import Table
 from ctapipe.io import read_table, write_table
@@ -10,12 +9,9 @@ from ctapipe_3dmodel.io.rules import table_reader
 from ctapipe_3dmodel.io.tables.copying import Copier
 
 
-@pytest.fixture
-def small_pieces(monkeypatch):
+def test_units_stay_with_their_columns_when_one_is_dropped(tmp_path, monkeypatch):
+    # A piece is then ten rows of three float64 columns.
     monkeypatch.setattr(table_reader, "_PIECE_BYTES", 240)
-
-
-def test_units_stay_with_their_columns_when_one_is_dropped(tmp_path, small_pieces):
     values = np.arange(25.0)
     table = Table({"energy": values * u.TeV, "height": values * u.m, "time": values * u.ns})
     write_table(table, tmp_path / "in.h5", "/events/rows")
@@ -33,7 +29,9 @@ def test_units_stay_with_their_columns_when_one_is_dropped(tmp_path, small_piece
     assert (copy["time"].quantity == values * u.ns).all()
 
 
-def test_the_copy_has_only_the_allowed_telescopes_and_the_first_events(tmp_path, small_pieces):
+def test_the_copy_has_only_the_allowed_telescopes_and_the_first_events(tmp_path, monkeypatch):
+    # The selected events then span several pieces of the trigger tables.
+    monkeypatch.setattr(table_reader, "_PIECE_BYTES", 400)
     output = apply(GAMMAS, tmp_path / "out.h5", "paper", "-t", 2, "-t", 4, "-m", 25)
 
     trigger = read_table(GAMMAS, "/dl1/event/subarray/trigger")

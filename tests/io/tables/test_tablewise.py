@@ -43,10 +43,12 @@ def small_chunks(monkeypatch):
     monkeypatch.setattr(dl1_file, "_MAX_CHUNK_EVENTS", 37)
 
 
+@pytest.mark.slow
 def test_rows_equal_those_of_process(dl2, model, tmp_path):
     assert_same_dl2(dl2[model, "proton"], process(PROTONS, tmp_path / "process.h5", model))
 
 
+@pytest.mark.slow
 def test_rows_are_equal_with_masks_quality_criteria_and_a_start_geometry(tmp_path):
     options = [
         "--write-images",
@@ -67,12 +69,21 @@ def test_rows_are_equal_with_masks_quality_criteria_and_a_start_geometry(tmp_pat
         assert_same_rows(read_table(by_event, table_path), read_table(by_table, table_path))
 
 
-@pytest.mark.parametrize("n_jobs", [1, 3])
+@pytest.mark.parametrize(
+    ("model", "n_jobs"),
+    [
+        ("refined", 3),
+        pytest.param("refined", 1, marks=pytest.mark.slow),
+        pytest.param("paper", 3, marks=pytest.mark.slow),
+        pytest.param("paper", 1, marks=pytest.mark.slow),
+    ],
+)
 def test_threads_and_chunks_change_nothing(dl2, model, tmp_path, small_chunks, n_jobs):
     output = apply(GAMMAS, tmp_path / "out.h5", model, "--n-jobs", n_jobs)
     assert_same_dl2(dl2[model, "gamma"], output)
 
 
+@pytest.mark.parametrize("model", ["paper", pytest.param("refined", marks=pytest.mark.slow)])
 def test_python_call_returns_the_same_table(dl2, model):
     table = ShowerModel3DReconstructor.from_file(GAMMAS, model=model).reconstruct_file(GAMMAS)
     stored = load(dl2[model, "gamma"])
@@ -81,6 +92,7 @@ def test_python_call_returns_the_same_table(dl2, model):
     assert_same_rows(table, stored[table.colnames])
 
 
+@pytest.mark.slow
 def test_merged_files(dl2, tmp_path, small_chunks):
     # Only parts are merged: ctapipe takes half a minute to compress the whole demo files as
     # tightly as they are.
@@ -113,11 +125,13 @@ def test_other_tables_are_kept_and_images_dropped(dl2):
         assert GEOMETRY in next(iter(source)).dl2.stereo.geometry
 
 
+@pytest.mark.slow
 def test_with_its_images_an_output_can_be_fitted_again(dl2, tmp_path):
     first = apply(PROTONS, tmp_path / "first.h5", "paper", "--write-images")
     assert_same_dl2(dl2["refined", "proton"], apply(first, tmp_path / "second.h5", "refined"))
 
 
+@pytest.mark.slow
 def test_a_triggered_telescope_without_an_image_is_left_out(dl2, tmp_path, small_chunks):
     path = shutil.copyfile(GAMMAS, tmp_path / "gap.h5")
     with tables.open_file(path, "a") as h5file:
@@ -132,6 +146,7 @@ def test_a_triggered_telescope_without_an_image_is_left_out(dl2, tmp_path, small
     assert not events[f"{GEOMETRY}_telescopes"][lacks_image][0, 1]
 
 
+@pytest.mark.slow
 def test_images_out_of_order_are_refused(tmp_path, small_chunks):
     path = shutil.copyfile(GAMMAS, tmp_path / "shuffled.h5")
     with tables.open_file(path, "a") as h5file:
@@ -140,6 +155,12 @@ def test_images_out_of_order_are_refused(tmp_path, small_chunks):
     with pytest.raises(ToolConfigurationError, match="do not follow the trigger table"):
         apply(path, tmp_path / "out.h5", "paper")
     assert not (tmp_path / "out.h5").exists()
+
+
+def test_earlier_results_are_replaced(dl2, tmp_path):
+    first = apply(PROTONS, tmp_path / "first.h5", "paper", "--write-images", "-m", 5)
+    second = apply(first, tmp_path / "second.h5", "refined")
+    assert_same_rows(ours(second), ours(dl2["refined", "proton"])[:5])
 
 
 def test_a_slurm_job_uses_only_its_cores(monkeypatch):
