@@ -33,7 +33,7 @@ from .rules.drive_log import DriveLog
 #: The major and minor version of the installed ctapipe.
 _CTAPIPE_VERSION = tuple(int(part) for part in ctapipe.__version__.split(".")[:2])
 #: Whether ``ctapipe-process`` itself fills the monitoring of events that are already calibrated.
-PROCESS_FILLS_DL1_MONITORING = _CTAPIPE_VERSION >= (0, 32)
+PROCESS_FILLS_DL1_MONITORING = _CTAPIPE_VERSION >= (0, 29)
 
 
 class Workaround(Enum):
@@ -44,7 +44,7 @@ class Workaround(Enum):
     STORED_MASKS = (
         "The event source reads a result's telescopes as a mask, which the writer refuses"
     )
-    DL1_MONITORING = "ctapipe-process before 0.32 fills the monitoring only for raw data"
+    DL1_MONITORING = "ctapipe-process before 0.29 fills the monitoring only for raw data"
     MONITORING_DRIVE_LOG = (
         "A monitoring source raises an error beyond its drive log, and keeps bad readings"
     )
@@ -151,11 +151,11 @@ def get_monitoring_sources(tool: Tool, warn: Warn) -> list[Any]:
 
 
 def fill_monitoring(event: ArrayEventContainer, sources: list[Any]) -> None:
-    """Fill the monitoring of an event from a DL1 file (``DL1_MONITORING``, ctapipe before 0.32).
+    """Fill the monitoring of an event from a DL1 file (``DL1_MONITORING``, ctapipe 0.28 only).
 
-    There, ``ctapipe-process`` asks its monitoring sources only when it calibrates waveforms. The
-    fit of DL1 images needs their pointing, outlier masks and pedestals too. With a later ctapipe
-    this function does nothing.
+    In that version, ``ctapipe-process`` asks its monitoring sources only when it calibrates
+    waveforms. The fit of DL1 images needs their pointing, outlier masks and pedestals too. From
+    0.29 on the tool asks them for every event, and this function does nothing.
 
     Parameters
     ----------
