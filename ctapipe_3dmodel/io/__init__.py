@@ -1,7 +1,8 @@
 """Reading and writing: from ctapipe's events and files to the fit, and back to DL2.
 
 There are two ways to reconstruct a file, and they give the same DL2 rows, bit for bit.
-Both hand the images to the fit as a ``Batch``, which is a set of plain arrays.
+Both hand the images to the fit as a ``Batch``: plain arrays that hold any number of events, as
+defined in ``core.camera.inputs``.
 
 rules
     What both ways share: pairing of table rows, pointing, pixel flags and the DL2 layout.

@@ -294,7 +294,7 @@ class EventReader:
     def _find_non_triggered(
         self, event: ArrayEventContainer, images: np.ndarray, source_file: SourceFile | None
     ) -> np.ndarray:
-        """Return ``Batch.non_triggered``. Only a file shows it, and only the refined model asks."""
+        """Return ``Batch.non_triggered``. It needs a file, and only the refined model uses it."""
         non_triggered = np.zeros((1, len(self._telescope_index)), bool)
         if source_file is not None and self._engine.setup.refined is not None:
             non_triggered[0] = source_file.find_non_triggered(event)

@@ -180,7 +180,10 @@ class SourceFile:
             )
 
     def _check_telescope_tables(self, h5file: tables.File) -> dict[int, np.ndarray]:
-        """Refuse missing and surplus rows, except surplus images, for which return the pairing."""
+        """Refuse missing or surplus rows. Surplus images are the exception: they can be corrected.
+
+        Return, for each telescope with surplus images, the image row of each of its events.
+        """
         image_rows = {}
         for group in (IMAGES_GROUP, PARAMETERS_GROUP, WAVEFORMS_GROUP):
             if group not in h5file:

@@ -27,6 +27,7 @@ FIXED_POINTING_GROUP = "/configuration/telescope/pointing"
 #: One row for each run, with the pointing of the array.
 OBSERVATION_BLOCK_TABLE = "/configuration/observation/observation_block"
 
+#: The warning of both tools for images whose pointing is NaN.
 NO_POINTING_WARNING = (
     "Some images have no pointing, and are left out: the input has no drive log, or none for "
     "their time. If the log is in another file, give that to ctapipe-3dmodel-apply with "

@@ -17,7 +17,9 @@ from ...core.camera.inputs import FLAG_BROKEN, FLAG_SATURATED
 _CHANNEL_STORED_BITS = np.array(
     [PixelStatus.HIGH_GAIN_STORED, PixelStatus.LOW_GAIN_STORED], np.uint8
 )
+#: The bits of both channels.
 _ANY_CHANNEL_STORED_BITS = np.uint8(PixelStatus.HIGH_GAIN_STORED | PixelStatus.LOW_GAIN_STORED)
+#: The bit of the pixel status that marks a saturated pixel.
 _SATURATED_BIT = np.uint8(PixelStatus.SATURATED)
 
 
@@ -133,7 +135,7 @@ def _flag_where(condition: np.ndarray, flag: int) -> np.ndarray:
 
 
 def _as_channel_array(values: Any, n_pixels: int, dtype: type) -> np.ndarray | None:
-    """Return values in the shape (n_channels, n_pixels), or None if they are unset or misfit."""
+    """Return values in the shape (n_channels, n_pixels), or None if they do not have it."""
     if values is None:
         return None
     array = np.atleast_2d(np.asarray(values, dtype))

@@ -12,6 +12,7 @@ from .files import IMAGES_GROUP
 #: chosen so that a few invalid images do not mislead, and the whole file need not be read.
 _N_INSPECTED_IMAGES = 100
 
+#: The warning of both tools for a file whose flags are ignored.
 IS_VALID_UNSET_WARNING = (
     "None of the input's first images has is_valid set, so that flag is ignored and all images "
     "are fitted. Set it in the program that writes the file."

@@ -239,7 +239,7 @@ class BatchBuilder:
         table = self._image_tables.get(tel_id)
         if table is None:
             return
-        # "positions" number the events within the batch, and "event rows" within the file.
+        # A "position" is an event's index in the batch. An "event row" is its index in the file.
         triggered_positions = np.flatnonzero(batch.triggered[:, telescope])
         images, has_image = table.read_raw(event_rows[triggered_positions])
         positions = triggered_positions[has_image]

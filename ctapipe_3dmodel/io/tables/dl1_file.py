@@ -24,7 +24,8 @@ from .batch_builder import BatchBuilder
 from .input_metadata import get_source_setting
 
 #: The maximum number of events in a chunk. This and the next limit are chosen values, which trade
-#: memory against the overhead of each chunk. No DL2 row depends on them.
+#: memory against the overhead of each chunk. No DL2 row depends on them. A newly trained
+#: calibration does, because the training draws its random numbers chunk by chunk.
 _MAX_CHUNK_EVENTS = 4096
 #: A chunk has fewer camera pixels than this in all its images, unless it is a single event.
 _MAX_CHUNK_PIXELS = 1_500_000
