@@ -1,187 +1,163 @@
-"""The same simulated events as other cameras, files and parts of the array would give them.
+"""Data augmentation: the same simulated events, as other cameras and arrays would record them.
 
-One calibration has to serve all of these, and nobody simulates them all.
+One calibration has to serve many observing conditions, file formats and subarrays, and nobody
+simulates them all. So the neural networks are also trained on randomly altered copies of each
+event, its variants. This module puts the variants together and switches telescopes off.
+`camera_augmentation` and `misalignment_augmentation` alter the images.
+
+All probabilities and sizes of the changes are chosen values. More change makes a calibration
+more robust, and costs a little precision on unaltered events.
 """
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from ..core.camera.cleaning import PAPER_CLEANING, clean_images
-from ..core.camera.image_conditions import measure_image_conditions
+from ..core.camera.fit_frame import MIN_STEREO_IMAGES
 from ..core.camera.inputs import Batch
 from ..core.pipeline import FitSetup
 from ..core.status import SKIPPED
+from .camera_augmentation import draw_picture_threshold, keep_cleaned_pixels, vary_cameras
+from .misalignment_augmentation import misalign_instrument
 
-#: The share of the varied events that meets each change.
-_NO_TIMES, _NO_TRIGGER_RECORD, _PART = 0.3, 0.4, 0.35
-_OFFSET, _NOISE, _STAR, _SUPPRESSED = 0.25, 0.25, 0.45, 0.25
-#: The most that an offset or noise adds to every pixel, and a star to a few, in pedestal widths.
-_MOST_OFFSET, _MOST_NOISE, _BRIGHTEST_STAR = 2.5, 2.2, 12.0
-#: The place, among an event's variants, of the one in a misaligned instrument; its share.
-MISALIGNED, _MISALIGNED_SHARE = 3, 0.6
-#: Its greatest faults: the share of the light that strays into the neighbours, and standard
-#: deviations of the pointing, of a telescope's yield, a pixel's gain, and a pixel's delay in ns.
-_MOST_BLUR, _MOST_POINTING, _MOST_YIELD, _MOST_GAIN, _MOST_DELAY = 0.3, 3e-4, 0.08, 0.06, 0.6
-#: Of a small telescope, in m².
-_SMALL_AREA = 60.0
+#: The value of the column ``variant`` for the events as they were simulated.
+ORIGINAL_VARIANT = 0
+#: Its value for the events in a misaligned instrument: their place in `augment_batch`'s result.
+MISALIGNED_VARIANT = 3
+
+#: Probability that an event of the subarray variant has some telescopes switched off.
+_SUBARRAY_PROBABILITY = 0.35
+#: Probability that these are all telescopes of one type, if the array has several types.
+_WHOLE_TYPE_PROBABILITY = 0.6
+#: Otherwise, each telescope is switched off with this probability.
+_TELESCOPE_OFF_PROBABILITY = 0.35
+#: Probability that an event loses the record of which telescopes observed without triggering.
+_NO_TRIGGER_RECORD_PROBABILITY = 0.4
+
+#: A telescope supplies the single image with a probability proportional to its collection area
+#: to this power. Large telescopes are few, and are the ones that most often observe alone.
+_SINGLE_IMAGE_AREA_POWER = 1.5
+#: Factor on the probabilities of the camera effects, for the single images.
+_SINGLE_IMAGE_EFFECT_FACTOR = 0.5
+#: The same factor for a general calibration.
+_GENERAL_SINGLE_IMAGE_EFFECT_FACTOR = 1.6
+#: Fraction of the single images that is skipped in a file without peak times. They add little
+#: to what the subarray variant provides.
+_UNTIMED_SKIP_FRACTION = 0.7
+
+#: Factor on the misalignment for a general calibration.
+_GENERAL_MISALIGNMENT_STRENGTH = 2.0
+#: A telescope with less collection area than this, in m², counts as small.
+_SMALL_TELESCOPE_AREA = 60.0
+#: Further variants for a general calibration, if all telescopes of the array are small.
+_N_SMALL_TELESCOPE_VARIANTS = 4
 
 
 def no_augmentation(batch: Batch, _rng: np.random.Generator) -> Sequence[Batch]:
-    """Return no variant but the events themselves."""
+    """Return the batch as its only variant.
+
+    Parameters
+    ----------
+    batch
+        The simulated events.
+    _rng
+        Not used. It makes the signature that of any other augmentation.
+    """
     return [batch]
-
-
-def with_images(batch: Batch, keep: np.ndarray) -> Batch:
-    """Return the events with some of their images only, as if the rest had been switched off."""
-    events = batch.events.copy()
-    counts = np.bincount(batch.event_indices()[keep], minlength=len(events))
-    events["n_images"], events["n_triggered"] = counts, counts
-    events["first_image"] = np.cumsum(counts) - counts
-    return batch._replace(events=events, images=batch.images[keep])
-
-
-def _part_of_the_array(setup: FitSetup, batch: Batch, rng: np.random.Generator) -> Batch:
-    """Switch off one type of telescope, or some at random."""
-    n_events, owners, telescopes = len(batch.events), batch.event_indices(), setup.array.telescopes
-    kinds = np.unique(telescopes["n_pixels"] * telescopes["solid_angle"], return_inverse=True)[1]
-    by_type = (rng.random((n_events, 1)) < 0.6) & (kinds.max() > 0)
-    off = np.where(
-        by_type,
-        kinds == rng.integers(kinds.max() + 1, size=(n_events, 1)),
-        rng.random(batch.non_triggered.shape) < 0.35,
-    )
-    off &= rng.random((n_events, 1)) < _PART
-    left = np.bincount(owners[~off[owners, batch.images["telescope"]]], minlength=n_events)
-    off[left < np.minimum(batch.events["n_images"], 2)] = False
-    unknown = rng.random((n_events, 1)) < _NO_TRIGGER_RECORD
-    part = with_images(batch, ~off[owners, batch.images["telescope"]])
-    return part._replace(non_triggered=batch.non_triggered & ~off & ~unknown)
-
-
-def _only_cleaned(setup: FitSetup, batch: Batch, rng: np.random.Generator) -> Batch:
-    """Keep only the charges that pass a cleaning, which in such files was often a hard one."""
-    hard = PAPER_CLEANING._replace(picture=(level := rng.uniform(5.5, 15)), boundary=level / 2)
-    pedestals = measure_image_conditions(setup.array, batch, inspect=False)
-    cleaned = clean_images(setup.array, batch, pedestals, hard, setup.use_mask)
-    charge = np.zeros_like(batch.charge)
-    for first, length in zip(batch.images["first_charge"], cleaned.length[:, 0], strict=True):
-        kept = first + cleaned.pixel[first : first + length]
-        charge[kept] = batch.charge[kept]
-    return batch._replace(charge=charge, time=np.zeros_like(batch.time))
-
-
-def _other_cameras(setup: FitSetup, batch: Batch, rng: np.random.Generator, share: float) -> Batch:
-    """Lose the times, raise the pedestal, add noise or a star, or suppress the empty pixels."""
-    array, n_events = setup.array, len(batch.events)
-    chances = share * np.array([_NO_TIMES, _OFFSET, _NOISE, _STAR, _SUPPRESSED])
-    untimed, raised, noisy, starry, suppressed = (
-        rng.random((len(chances), n_events)) < chances[:, None]
-    )
-    offsets, rings = _MOST_OFFSET * rng.random(n_events), rng.choice([0, 1, 1, 1, 2], n_events)
-    # A star lights the same place in each camera, and a patch of faulty pixels does not.
-    places, shared = rng.random(n_events), rng.random(n_events) < 0.6
-    brightness = _BRIGHTEST_STAR * rng.uniform(0.2, 1, n_events)
-    # Without times, more noise would hide which extractor made an image.
-    noise = _MOST_NOISE * rng.random(n_events) * (noisy & ~(untimed & batch.time.any()))
-    pedestals = measure_image_conditions(array, batch, inspect=False)
-    cleaned = clean_images(
-        array, batch, pedestals, PAPER_CLEANING._replace(rings=2), setup.use_mask
-    )
-    bare = _only_cleaned(setup, batch, rng) if (suppressed & (rings == 0)).any() else batch
-    slopes = rng.uniform(-0.8, 0.8, n_events) * (rng.random(n_events) < 0.4)
-    charges, times = batch.charge.copy(), batch.time.copy()
-    for index, (image, event) in enumerate(zip(batch.images, batch.event_indices(), strict=True)):
-        if (first := image["first_charge"]) < 0:
-            continue
-        telescope, width = array.telescopes[image["telescope"]], pedestals.images["width"][index]
-        span = slice(first, first + telescope["n_pixels"])
-        charge, time = charges[span], times[span]
-        if untimed[event]:
-            time[:] = 0
-        if suppressed[event]:
-            empty = (bare.charge[span] == 0) | (rings[event] > 0)
-            empty[
-                cleaned.pixel[span][: cleaned.length[index, rings[event]] * (rings[event] > 0)]
-            ] = False
-            charge[empty] = time[empty] = 0
-            continue
-        if raised[event]:
-            x = array.pixels["direction"][telescope["first_pixel"] :][: len(charge), 0]
-            charge += (charge != 0) * width * (offsets[event] + slopes[event] * x / x.max())
-        if noise[event]:
-            charge += (charge != 0) * rng.normal(0, noise[event] * width, len(charge))
-        if starry[event]:
-            centre = int((places[event] if shared[event] else rng.random()) * len(charge))
-            beside = rng.permutation(array.pixels["neighbours"][telescope["first_pixel"] + centre])
-            star, level = [centre, *beside[beside >= 0][:2]], brightness[event] * width
-            charge[star] += rng.normal(level, 0.5 * level, len(star))
-    return batch._replace(charge=charges, time=times)
-
-
-def _misaligned(setup: FitSetup, batch: Batch, rng: np.random.Generator, strength: float) -> Batch:
-    """Blur the images, and spoil pointing, yield, gains and delays a little."""
-    events, images, array = batch.events.copy(), batch.images.copy(), setup.array
-    events["status"][rng.random(len(events)) > _MISALIGNED_SHARE] = SKIPPED
-    blur = _MOST_BLUR * rng.uniform(0.25, 1, len(events)) * (rng.random(len(events)) < 0.8)
-    pointing, gains, delays, excess = strength * rng.random((4, len(events))) ** 2
-    owners, charges, times = batch.event_indices(), batch.charge.copy(), batch.time.copy()
-    off = _MOST_POINTING * pointing[owners] * rng.normal(size=(2, len(images)))
-    images["azimuth"] += off[1] / np.maximum(np.cos(images["altitude"]), 0.1)
-    images["altitude"] += off[0]
-    pedestals = measure_image_conditions(array, batch._replace(events=events), inspect=False)
-    for image, event, condition in zip(images, owners, pedestals.images, strict=True):
-        if not np.isfinite(condition["level"]):
-            continue
-        telescope = array.telescopes[image["telescope"]]
-        span = slice(image["first_charge"], image["first_charge"] + telescope["n_pixels"])
-        charge, time = charges[span], times[span]
-        height = np.nan_to_num(charge - condition["level"])
-        lit = np.flatnonzero(height > 2.5 * condition["width"])
-        moved = rng.binomial(np.minimum(height[lit], 1e6).astype(int), blur[event])
-        beside = array.pixels["neighbours"][telescope["first_pixel"] + lit]
-        parts = (beside >= 0) * (moved / np.maximum((beside >= 0).sum(axis=1), 6))[:, None]
-        mean, timed = (
-            np.bincount(np.maximum(beside, 0).ravel(), (parts * w).ravel(), len(charge))
-            for w in (1, time[lit, None])
-        )
-        charge[lit] -= moved
-        gained, own = rng.poisson(mean), np.maximum(charge, 0.5)
-        time[:] = (own * time + gained * timed / np.maximum(mean, 1e-9)) / (own + gained)
-        charge += gained
-        noise = rng.normal(size=(3, len(lit)))
-        if strength > 1:  # an unknown phototube
-            charge[lit] += 0.4 * excess[event] * np.sqrt(height[lit]) * noise[2]
-        charge[lit] *= np.exp(gains[event] * (_MOST_GAIN * noise[0] + _MOST_YIELD * rng.normal()))
-        time[lit] += _MOST_DELAY * delays[event] * noise[1] * time.any()
-    return batch._replace(events=events, images=images, charge=charges, time=times)
-
-
-def _one_image(setup: FitSetup, batch: Batch, rng: np.random.Generator) -> Batch:
-    """Keep one image of each event, as a telescope that observes alone would have it."""
-    # Large telescopes are few, and the ones that most often stand alone.
-    area = setup.array.telescopes["collection_area"][batch.images["telescope"]]
-    owners = batch.event_indices()
-    order = np.lexsort((rng.exponential(size=len(area)) / area**1.5, owners))
-    keep = np.zeros(len(area), bool)
-    keep[order[np.unique(owners[order], return_index=True)[1]]] = True
-    return with_images(batch, keep)._replace(non_triggered=np.zeros_like(batch.non_triggered))
 
 
 def augment_batch(
     setup: FitSetup, batch: Batch, rng: np.random.Generator, general: bool = False
 ) -> Sequence[Batch]:
-    """Return the events as they are, varied, seen by one telescope, and misaligned.
+    """Return the variants of a batch on which the refined model's networks are trained.
 
-    Those for a ``general`` calibration are changed more. Small telescopes often stand alone and
-    store only cleaned pixels, so theirs are also given thus.
+    Parameters
+    ----------
+    setup
+        Describes the array.
+    batch
+        The simulated events. They are not changed.
+    rng
+        Draws the changes.
+    general
+        Whether the calibration is for telescopes of any kind. The changes are then stronger.
+
+    Returns
+    -------
+    Sequence[Batch]
+        Batches of the same events: (0) the originals, (1) in a subarray with altered cameras,
+        (2) with a single image in an altered camera, and (3) in a misaligned instrument. For a
+        general calibration, an array of small telescopes gives further variants.
     """
-    varied = _other_cameras(setup, _part_of_the_array(setup, batch, rng), rng, 1.0)
-    single = _other_cameras(setup, _one_image(setup, batch, rng), rng, 1.6 if general else 0.5)
-    # Single images without any times add little that the varied ones do not.
+    in_subarray = _switch_off_telescopes(setup, batch, rng)
+    in_subarray = vary_cameras(setup, in_subarray, rng, probability_factor=1.0)
+
+    effect_factor = _GENERAL_SINGLE_IMAGE_EFFECT_FACTOR if general else _SINGLE_IMAGE_EFFECT_FACTOR
+    single_image = _keep_one_image(setup, batch, rng)
+    single_image = vary_cameras(setup, single_image, rng, effect_factor)
     if not batch.time.any():
-        single.events["status"][rng.random(len(single.events)) < 0.7] = SKIPPED
-    out = [batch, varied, single, _misaligned(setup, batch, rng, 2.0 if general else 1.0)]
-    if general and setup.array.telescopes["collection_area"].max() < _SMALL_AREA:
-        out += [_only_cleaned(setup, _one_image(setup, batch, rng), rng) for _ in range(4)]
-    return out
+        is_skipped = rng.random(len(batch.events)) < _UNTIMED_SKIP_FRACTION
+        single_image.events["status"][is_skipped] = SKIPPED
+
+    strength = _GENERAL_MISALIGNMENT_STRENGTH if general else 1.0
+    misaligned = misalign_instrument(setup, batch, rng, strength)
+
+    variants = [batch, in_subarray, single_image, misaligned]
+    if general and setup.array.telescopes["collection_area"].max() < _SMALL_TELESCOPE_AREA:
+        # Small telescopes often stand alone, and store only the pixels that pass a cleaning.
+        for _ in range(_N_SMALL_TELESCOPE_VARIANTS):
+            alone = _keep_one_image(setup, batch, rng)
+            variants.append(keep_cleaned_pixels(setup, alone, draw_picture_threshold(rng)))
+    return variants
+
+
+def _switch_off_telescopes(setup: FitSetup, batch: Batch, rng: np.random.Generator) -> Batch:
+    """Switch off one type of telescope, or some telescopes at random, in some of the events."""
+    n_events = len(batch.events)
+    telescopes = setup.array.telescopes
+    camera_solid_angle = telescopes["n_pixels"] * telescopes["solid_angle"]
+    distinct_cameras, telescope_types = np.unique(camera_solid_angle, return_inverse=True)
+    n_types = len(distinct_cameras)
+
+    # The masks broadcast to the shape (n_events, n_telescopes).
+    by_type = (rng.random((n_events, 1)) < _WHOLE_TYPE_PROBABILITY) & (n_types > 1)
+    off_by_type = telescope_types == rng.integers(n_types, size=(n_events, 1))
+    off_at_random = rng.random(batch.non_triggered.shape) < _TELESCOPE_OFF_PROBABILITY
+    is_off = np.where(by_type, off_by_type, off_at_random)
+    is_off &= rng.random((n_events, 1)) < _SUBARRAY_PROBABILITY
+
+    # A stereo event must remain one, and an event with a single image must keep it.
+    event_of_image = batch.event_indices()
+    image_is_off = is_off[event_of_image, batch.images["telescope"]]
+    n_images_left = np.bincount(event_of_image[~image_is_off], minlength=n_events)
+    is_off[n_images_left < np.minimum(batch.events["n_images"], MIN_STEREO_IMAGES)] = False
+
+    lacks_trigger_record = rng.random((n_events, 1)) < _NO_TRIGGER_RECORD_PROBABILITY
+    subarray_batch = _select_images(batch, ~is_off[event_of_image, batch.images["telescope"]])
+    non_triggered = batch.non_triggered & ~is_off & ~lacks_trigger_record
+    return subarray_batch._replace(non_triggered=non_triggered)
+
+
+def _keep_one_image(setup: FitSetup, batch: Batch, rng: np.random.Generator) -> Batch:
+    """Keep one image of each event, as a telescope that observes alone would record it."""
+    area = setup.array.telescopes["collection_area"][batch.images["telescope"]]
+    event_of_image = batch.event_indices()
+    # Among exponential random numbers that are divided by weights, each is the smallest with a
+    # probability proportional to its weight.
+    sort_key = rng.exponential(size=len(area)) / area**_SINGLE_IMAGE_AREA_POWER
+    order = np.lexsort((sort_key, event_of_image))
+    _, first_of_event = np.unique(event_of_image[order], return_index=True)
+
+    keep = np.zeros(len(area), bool)
+    keep[order[first_of_event]] = True
+    return _select_images(batch, keep)._replace(non_triggered=np.zeros_like(batch.non_triggered))
+
+
+def _select_images(batch: Batch, keep: np.ndarray) -> Batch:
+    """Return the events with only some of their images, as if the others had not triggered."""
+    events = batch.events.copy()
+    n_images = np.bincount(batch.event_indices()[keep], minlength=len(events))
+    events["n_images"] = n_images
+    events["n_triggered"] = n_images
+    events["first_image"] = np.cumsum(n_images) - n_images
+    return batch._replace(events=events, images=batch.images[keep])

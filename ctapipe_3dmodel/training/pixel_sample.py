@@ -1,4 +1,20 @@
-"""The pixels of simulated events, kept compactly for the pixel network to learn from."""
+"""The pixels of simulated events, stored compactly for the training of the pixel network.
+
+The pixel network changes how strongly each pixel pulls on the fit, and so corrects five targets:
+the direction, the core and the size. Two columns of the training events serve it. For each
+event, both hold an array with one row for each pixel, or ``None`` if the pixels were not kept.
+
+``pixel_inputs``
+    The inputs of the network, quantised to one byte each.
+``pixel_levers``
+    How far a unit pull of the pixel moves each target, in standard deviations of that target.
+    There are five columns for the pixel's charge, followed by five for its time. Protons have
+    none.
+"""
+
+import math
+from enum import IntEnum
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,58 +24,156 @@ from ..core.estimates.pixel_inputs import (
     PixelInputBuffers,
     read_event_pixels,
 )
-from ..core.geometry.parameters import CENTRE_X, LOG_DISTANCE, LOG_SIZE, N_PARAMETERS, SOURCE_X
+from ..core.geometry.parameters import (
+    CENTRE_X,
+    CENTRE_Y,
+    LOG_DISTANCE,
+    LOG_SIZE,
+    N_PARAMETERS,
+    SOURCE_X,
+    SOURCE_Y,
+)
+from ..core.numerics.neural_network import Features
 from ..core.pipeline import FittedBatch
 from ..core.refined.model import RefinedModel
+from .event_columns import EventColumns, select_rows
 
-#: An input is stored in one byte, as so many times its value.
-STEPS = 24
+#: An input is stored as the integer nearest to this many times its value. Inputs scatter by about
+#: 1, and with this chosen value one byte reaches ±5.3 in steps of 0.04.
+QUANTISATION_SCALE = 24
+#: The largest stored input.
+_MAX_QUANTISED_INPUT = np.iinfo(np.int8).max
+#: Levers are clipped at this many standard deviations, well within half precision. Chosen.
+_MAX_LEVER = 100
 
 
-def spreads(fits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return how direction, core (x and y of each) and size follow a force on the parameters.
+class Target(IntEnum):
+    """The index of each quantity that the pixel network corrects. x and y are in the fit frame."""
 
-    The second is the standard deviation of each of the five; x and y share their mean one.
+    DIRECTION_X = 0
+    DIRECTION_Y = 1
+    CORE_X = 2
+    CORE_Y = 3
+    #: ln of the shower's size, which is ln E up to a constant.
+    SIZE = 4
+
+
+#: For each target, the other component of the same vector. The size is paired with itself.
+PARTNER_TARGETS = np.array(
+    [Target.DIRECTION_Y, Target.DIRECTION_X, Target.CORE_Y, Target.CORE_X, Target.SIZE]
+)
+
+
+class TargetCovariance(NamedTuple):
+    """The uncertainties of the targets, from the covariance of the fit."""
+
+    #: Covariance of each target with each fit parameter, shape (n_events, 5, N_PARAMETERS).
+    with_parameters: np.ndarray
+    #: Standard deviations, shape (n_events, 5). x and y share the root of their mean variance.
+    std: np.ndarray
+
+
+def propagate_covariance(fits: np.ndarray) -> TargetCovariance:
+    """Propagate the covariance of the fit parameters linearly to the targets.
+
+    Parameters
+    ----------
+    fits
+        The minimiser's record of each event.
     """
-    where, slopes = fits["parameters"], np.zeros((len(fits), 5, N_PARAMETERS))
-    distance, slopes[:, 4, LOG_SIZE] = np.exp(where[:, LOG_DISTANCE]), 1
-    for k in (0, 1):
-        source, centre, core = SOURCE_X + k, CENTRE_X + k, slopes[:, 2 + k]
-        slopes[:, k, source], core[:, source], core[:, centre] = 1, -distance, distance
-        core[:, LOG_DISTANCE] = (where[:, centre] - where[:, source]) * distance
-    response = slopes @ fits["covariance"]
-    variance = (response * slopes).sum(axis=2)
-    return response, np.sqrt(0.5 * (variance + variance[:, [1, 0, 3, 2, 4]]))
+    parameters = fits["parameters"]
+    distance = np.exp(parameters[:, LOG_DISTANCE])
+    jacobian = np.zeros((len(fits), len(Target), N_PARAMETERS))
+    jacobian[:, Target.SIZE, LOG_SIZE] = 1
+    for direction, core, source, centre in (
+        (Target.DIRECTION_X, Target.CORE_X, SOURCE_X, CENTRE_X),
+        (Target.DIRECTION_Y, Target.CORE_Y, SOURCE_Y, CENTRE_Y),
+    ):
+        jacobian[:, direction, source] = 1
+        # The axis crosses the plane z = 0 at core = (centre - source) * distance.
+        jacobian[:, core, source] = -distance
+        jacobian[:, core, centre] = distance
+        jacobian[:, core, LOG_DISTANCE] = (parameters[:, centre] - parameters[:, source]) * distance
+
+    with_parameters = jacobian @ fits["covariance"]
+    variance = (with_parameters * jacobian).sum(axis=2)
+    mean_variance = 0.5 * (variance + variance[:, PARTNER_TARGETS])
+    return TargetCovariance(with_parameters, np.sqrt(mean_variance))
 
 
-def pixels_of(
-    model: RefinedModel, fitted: FittedBatch, chosen: np.ndarray, response: np.ndarray | None
-) -> dict[str, np.ndarray]:
-    """Return two columns that hold an array (pixel, …) for each chosen event, and else None.
+def stack_target_stds(events: Features) -> np.ndarray:
+    """Return the standard deviation of each target, shape (5, n_events)."""
+    direction = events["direction_std"]
+    core = events["core_std"]
+    return np.array([direction, direction, core, core, events["size_std"]])
 
-    The levers need the ``response`` in standard deviations, which protons lack. They say how
-    far each of the five quantities moves: five for the charge, then five for the time.
+
+def select_events_with_pixels(events: Features) -> EventColumns:
+    """Return the events whose pixels were kept."""
+    has_pixels = np.array([inputs is not None for inputs in events["pixel_inputs"]], bool)
+    return select_rows(events, has_pixels)
+
+
+def collect_pixel_columns(
+    model: RefinedModel,
+    fitted: FittedBatch,
+    keep_pixels: np.ndarray,
+    covariance: TargetCovariance | None,
+) -> EventColumns:
+    """Return the columns ``pixel_inputs`` and ``pixel_levers`` for a batch.
+
+    Parameters
+    ----------
+    model
+        The model with which the batch was fitted.
+    fitted
+        The result of the fit.
+    keep_pixels
+        For each event, whether its pixels are wanted. Invalid events never keep them.
+    covariance
+        The uncertainties of the targets. Without them, no levers are computed.
     """
-    prepared, fits, pixels = fitted.final.prepared, fitted.final.fits, fitted.pixels
-    buffers, (inputs, levers) = (
-        PixelInputBuffers.for_events(prepared, pixels),
-        np.full((2, len(fits)), None),
-    )
-    timed = np.isin(
-        np.arange(len(fits)), pixels.event_indices()[pixels.blocks["role"] == ROLE_TIMES]
-    )
-    for event in np.flatnonzero(chosen & fitted.valid()).tolist():
-        n_pixels = read_event_pixels(
-            model, prepared, pixels, event, fits["parameters"][event], buffers
-        )
-        own = buffers.pages[: -(-n_pixels // BLOCK_SIZE)]
-        values, charges, times = (
-            own[name].transpose(0, 2, 1).reshape(len(own) * BLOCK_SIZE, -1)[:n_pixels]
-            for name in ("inputs", "levers", "time_levers")
-        )
-        inputs[event] = np.clip(np.rint(STEPS * values), -127, 127).astype(np.int8)
-        if response is not None:
-            scaled = response[event].T * timed[event]
-            both = np.hstack([charges @ scaled, times @ scaled[:N_GEOMETRY_PARAMETERS]])
-            levers[event] = np.clip(np.nan_to_num(both), -100, 100).astype(np.float16)
+    prepared = fitted.final.prepared
+    parameters = fitted.final.fits["parameters"]
+    pixels = fitted.pixels
+    n_events = len(parameters)
+    has_times = np.zeros(n_events, bool)
+    has_times[pixels.event_indices()[pixels.blocks["role"] == ROLE_TIMES]] = True
+
+    buffers = PixelInputBuffers.for_events(prepared, pixels)
+    inputs = np.full(n_events, None)
+    levers = np.full(n_events, None)
+    for event in np.flatnonzero(keep_pixels & fitted.valid()).tolist():
+        n_pixels = read_event_pixels(model, prepared, pixels, event, parameters[event], buffers)
+        pages = buffers.pages[: math.ceil(n_pixels / BLOCK_SIZE)]
+        inputs[event] = _quantise(_rows_by_pixel(pages["inputs"], n_pixels))
+        if covariance is None:
+            continue
+        if has_times[event]:
+            sensitivity = covariance.with_parameters[event] / covariance.std[event, :, None]
+            levers[event] = _compute_levers(pages, n_pixels, sensitivity.T)
+        else:
+            # The reconstruction does not correct the fit of an event without times.
+            levers[event] = np.zeros((n_pixels, 2 * len(Target)), np.float16)
     return {"pixel_inputs": inputs, "pixel_levers": levers}
+
+
+def _rows_by_pixel(pages: np.ndarray, n_pixels: int) -> np.ndarray:
+    """Rearrange (n_pages, n_values, BLOCK_SIZE) as (n_pixels, n_values)."""
+    return pages.transpose(0, 2, 1).reshape(len(pages) * BLOCK_SIZE, -1)[:n_pixels]
+
+
+def _quantise(inputs: np.ndarray) -> np.ndarray:
+    rounded = np.rint(QUANTISATION_SCALE * inputs)
+    return np.clip(rounded, -_MAX_QUANTISED_INPUT, _MAX_QUANTISED_INPUT).astype(np.int8)
+
+
+def _compute_levers(pages: np.ndarray, n_pixels: int, sensitivity: np.ndarray) -> np.ndarray:
+    """Convert levers on the fit parameters to levers on the targets.
+
+    ``sensitivity`` is the covariance over each target's standard deviation, (N_PARAMETERS, 5).
+    """
+    of_charges = _rows_by_pixel(pages["levers"], n_pixels) @ sensitivity
+    of_times = _rows_by_pixel(pages["time_levers"], n_pixels) @ sensitivity[:N_GEOMETRY_PARAMETERS]
+    levers = np.nan_to_num(np.hstack([of_charges, of_times]))
+    return np.clip(levers, -_MAX_LEVER, _MAX_LEVER).astype(np.float16)
