@@ -1,170 +1,227 @@
-"""What a calibration says of itself: its figures on held-out showers, and its sample's limits."""
+"""The report in a calibration file: its performance, and warnings about its simulations.
 
-from collections.abc import Callable, Sequence
+The performance is measured by hold-out validation, split by shower. Trial networks are trained on
+three quarters of the showers, and are evaluated on the other quarter. The stored networks are then
+trained on all showers. The statistical errors come from a bootstrap over showers.
+"""
+
 from typing import Any
 
 import numpy as np
 
-from ..calibration.calibration_file import Calibration
-from ..calibration.match import telescope_type_indices
+from ..core.estimates import paper_energy
 from ..core.numerics.neural_network import Features
-from ..core.paper.gamma_cuts import GammaCuts
-from ..io.html_page import format_with_error
+from ..core.shower.quantities import CONTAINMENT
 from ..performance.event_sample import EventSample
 from ..performance.statistics import bootstrap, half_central_68, has_enough_events, one_minus_auc
-from .training_events import count_showers
+from .augmentation import ORIGINAL_VARIANT
+from .estimator_training import has_single_image, train_networks
+from .event_columns import EventColumns, count_events, count_showers, is_held_out, select_rows
+from .paper_training import train_paper
+from .trained_networks import TrainedNetworks
+from .training_options import TrainingOptions
 
-#: The paper's ε_s for two or more telescopes, from its third table.
-PAPERS_SHARE = 0.86
-#: With fewer showers the figures fall clearly short of a large sample's.
-_FEW_GAMMAS, _FEW_PROTONS = 150, 250
-#: A sample is narrow within these spans: a factor in energy, and degrees of offset and zenith.
-_ENERGY_SPAN, _OFFSET_SPAN, _ZENITH_SPAN = 30.0, 0.5, 5.0
-#: Energy figures leave out this share of the lowest energies, where the trigger selects.
-_THRESHOLD = 0.4
-_LABELS = {
-    "r68_deg": "68 % radius / deg",
-    "direction_coverage": "direction covered (0.68 is right)",
-    "energy_resolution": "energy resolution",
-    "energy_bias": "energy bias",
-    "energy_coverage": "energy covered (0.68 is right)",
-    "one_minus_auc": "1 - AUC",
-}
+# The numbers below are chosen values.
+
+#: Bootstrap samples for each statistical error.
+_N_BOOTSTRAP_SAMPLES = 100
+#: The energy bias and resolution leave out this fraction of the events, at the lowest energies.
+#: There the trigger selects showers that are brighter than most.
+_LOW_ENERGY_FRACTION = 0.4
+#: Minimum number of held-out protons for a figure of the gamma/hadron separation.
+_MIN_PROTON_EVENTS = 20
+#: If more than this fraction of the events has a single image, the report is about those events.
+_SINGLE_IMAGE_FRACTION = 0.9
+
+#: With fewer gamma-ray showers, the performance falls clearly short of that of a large sample.
+_RECOMMENDED_GAMMA_SHOWERS = 150
+#: The same for proton showers.
+_RECOMMENDED_PROTON_SHOWERS = 250
+#: The quantiles that count as the lowest and the highest simulated energy.
+_ENERGY_RANGE_QUANTILES = (0.005, 0.995)
+#: A sample gets a warning if the ratio of these energies is smaller than this.
+_MIN_ENERGY_RATIO = 30.0
+#: It also gets one if its offsets in the field of view span less than this, in degrees.
+_MIN_OFFSET_SPAN_DEG = 0.5
+
+#: The columns of the gamma rays from which the direction's and the energy's figures are computed.
+_FIGURE_COLUMNS = ("shower", "true_log_energy", "theta", "radius", "energy_miss", "energy_spread")
 
 
-def is_held_out(showers: np.ndarray) -> np.ndarray:
-    """Tell which showers are in the quarter that the figures are measured on."""
-    return (showers % 1_000_003 * 0.6180339887 % 1) < 0.25
+def validate_paper(gammas: Features) -> dict[str, Any]:
+    """Measure the performance of the paper's model on held-out showers that pass its cuts.
+
+    Parameters
+    ----------
+    gammas
+        All simulated gamma rays.
+
+    Returns
+    -------
+    dict
+        The report's entry ``held_out``.
+    """
+    held_out = is_held_out(gammas["shower"])
+    trial_networks = train_paper(select_rows(gammas, ~held_out))
+    test_events = select_rows(gammas, held_out & gammas["gamma_like"])
+    test_events |= paper_energy.predict(trial_networks, test_events)
+    test_events["theta"] = test_events["fit_theta"]
+    test_events["energy_miss"] = test_events["true_log_energy"] - test_events["log_energy"]
+    return {"held_out": held_out_figures(test_events, None)}
+
+
+def is_mostly_single_image(gammas: Features) -> bool:
+    """Tell whether the simulations are, in effect, those of a telescope that observes alone."""
+    is_original = gammas["variant"] == ORIGINAL_VARIANT
+    return bool(np.mean(has_single_image(gammas)[is_original]) > _SINGLE_IMAGE_FRACTION)
+
+
+def validate_refined(
+    gammas: EventColumns, protons: EventColumns | None, single_image: bool, options: TrainingOptions
+) -> dict[str, Any]:
+    """Measure the performance of the refined model on held-out showers, without augmentation.
+
+    Parameters
+    ----------
+    gammas, protons
+        All simulated events, with their variants.
+    single_image
+        Whether to measure on events with a single image, or else on stereo events.
+    options
+        How the stored networks will be trained. The trial networks get no new pixel network.
+
+    Returns
+    -------
+    dict
+        The report's entry ``held_out`` and, for a fine-tuning, ``held_out_at_start`` with the
+        figures of the pretrained networks. It is empty if no gamma ray is held out.
+    """
+
+    def select_training_events(events: EventColumns) -> EventColumns:
+        return select_rows(events, ~is_held_out(events["shower"]))
+
+    def predict_test_events(
+        events: EventColumns | None, trained: TrainedNetworks
+    ) -> EventColumns | None:
+        if events is None:
+            return None
+        is_test_event = is_held_out(events["shower"]) & (events["variant"] == ORIGINAL_VARIANT)
+        is_test_event &= has_single_image(events) == single_image
+        test_events = select_rows(events, is_test_event)
+        return trained.predicted(test_events) if count_events(test_events) else None
+
+    trial_networks = train_networks(
+        select_training_events(gammas),
+        None if protons is None else select_training_events(protons),
+        single_image,
+        options._replace(pixels=False),
+    )
+    report = {}
+    for entry, trained in (("held_out", trial_networks), ("held_out_at_start", options.pretrained)):
+        if not trained.networks:
+            continue
+        test_gammas = predict_test_events(gammas, trained)
+        if test_gammas is not None:
+            report[entry] = held_out_figures(test_gammas, predict_test_events(protons, trained))
+    return report
 
 
 def held_out_figures(gammas: Features, protons: Features | None) -> dict[str, Any]:
-    """Return each figure with its error, from events as they were recorded."""
-    names = "shower", "true_log_energy", "theta", "radius", "energy_miss", "energy_spread"
-    sample = EventSample({name: gammas[name] for name in names})
+    """Compute the figures of merit, with their statistical errors.
+
+    Parameters
+    ----------
+    gammas, protons
+        Events that the networks were not trained on, from `TrainedNetworks.predicted`.
+
+    Returns
+    -------
+    dict
+        ``showers``, the number of gamma-ray showers; ``energies_from_tev``, the threshold of the
+        energy bias and resolution; and [value, error] for each of ``r68_deg``,
+        ``direction_coverage``, ``energy_resolution``, ``energy_bias``, ``energy_coverage`` and,
+        with enough protons, ``one_minus_auc``. Bias and resolution are those of ln E. The
+        dictionary is empty if there are too few gamma rays.
+    """
+    sample = EventSample({name: gammas[name] for name in _FIGURE_COLUMNS})
     if not has_enough_events(sample):
         return {}
-    least = np.quantile(sample["true_log_energy"], _THRESHOLD)
+    min_log_energy = np.quantile(sample["true_log_energy"], _LOW_ENERGY_FRACTION)
 
-    def errors(own: EventSample) -> np.ndarray:
-        return -own["energy_miss"][own["true_log_energy"] >= least]
+    def energy_errors(events: EventSample) -> np.ndarray:
+        """Return ln of the reconstructed over the true energy, above the threshold."""
+        return -events["energy_miss"][events["true_log_energy"] >= min_log_energy]
 
-    statistics: dict[str, Callable[[EventSample], Any]] = {
-        "r68_deg": lambda s: np.degrees(np.quantile(s["theta"], 0.68)),
-        "direction_coverage": lambda s: np.mean(s["theta"] < s["radius"]),
-        "energy_resolution": lambda s: half_central_68(errors(s)),
-        "energy_bias": lambda s: np.median(errors(s)),
-        "energy_coverage": lambda s: np.mean(np.abs(s["energy_miss"]) < s["energy_spread"]),
+    statistics = {
+        "r68_deg": lambda events: np.degrees(np.quantile(events["theta"], CONTAINMENT)),
+        "direction_coverage": lambda events: np.mean(events["theta"] < events["radius"]),
+        "energy_resolution": lambda events: half_central_68(energy_errors(events)),
+        "energy_bias": lambda events: np.median(energy_errors(events)),
+        "energy_coverage": _energy_coverage,
     }
-    found = {name: bootstrap(statistic, [sample], 100) for name, statistic in statistics.items()}
-    if protons is not None and np.isfinite(protons["gammaness"]).sum() >= 20:
-        pair = [
-            EventSample({k: own[k] for k in ("shower", "gammaness")}) for own in (gammas, protons)
+    estimates = {
+        name: bootstrap(statistic, [sample], _N_BOOTSTRAP_SAMPLES)
+        for name, statistic in statistics.items()
+    }
+    if protons is not None and np.isfinite(protons["gammaness"]).sum() >= _MIN_PROTON_EVENTS:
+        samples = [
+            EventSample({"shower": events["shower"], "gammaness": events["gammaness"]})
+            for events in (gammas, protons)
         ]
-        found["one_minus_auc"] = bootstrap(
-            lambda g, p: one_minus_auc(g["gammaness"], p["gammaness"]), pair, 100
-        )
-    return {
-        "showers": len(np.unique(sample["shower"])),
-        "energies_from_tev": float(np.exp(least)),
-        **{name: np.nan_to_num(pair).tolist() for name, pair in found.items()},
+        estimates["one_minus_auc"] = bootstrap(_one_minus_auc, samples, _N_BOOTSTRAP_SAMPLES)
+
+    figures: dict[str, Any] = {
+        "showers": count_showers(gammas),
+        "energies_from_tev": float(np.exp(min_log_energy)),
     }
+    for name, value_and_error in estimates.items():
+        figures[name] = np.nan_to_num(value_and_error).tolist()  # JSON has no NaN.
+    return figures
 
 
-def omega_limits(gammas: Features, cuts: GammaCuts) -> dict[str, float]:
-    """Return limits on ω, in the published ratio, that keep the paper's share of gamma rays."""
-    published, omega = GammaCuts(), gammas["omega"][gammas["physical"]]
+def _energy_coverage(events: EventSample) -> float:
+    return float(np.mean(np.abs(events["energy_miss"]) < events["energy_spread"]))
 
-    def kept(low: Any, high: Any) -> Any:
-        return ((low < omega[:, None]) & (omega[:, None] < high)).sum(0) / len(gammas["omega"])
 
-    factors = np.geomspace(0.5, 3, 200)
-    shares = kept(factors * published.omega_min, factors * published.omega_max)
-    # Where that ratio is too narrow, the lower limit stays at its best and the upper one rises.
-    low = factors[min(np.argmax(shares), np.argmax(np.append(shares, 1) >= PAPERS_SHARE))]
-    highs = published.omega_max * np.geomspace(low, 2 * low, 200)
-    low = (
-        min(low, 1.0) * published.omega_min
-        if shares.max() < PAPERS_SHARE
-        else low * published.omega_min
-    )
-    shares = kept(low, highs)
-    best = int(np.argmax(shares >= min(PAPERS_SHARE, shares.max() - 0.01)))
-    return {
-        "omega_min": float(f"{low:.3g}"),
-        "omega_max": float(f"{highs[best]:.3g}"),
-        "share_kept": float(shares[best]),
-        "share_kept_now": float(kept(cuts.omega_min, cuts.omega_max)[0]),
-        "share_physical": float(gammas["physical"].mean()),
-    }
+def _one_minus_auc(gammas: EventSample, protons: EventSample) -> float:
+    return one_minus_auc(gammas["gammaness"], protons["gammaness"])
 
 
 def statistics_warnings(gammas: Features, protons: Features | None, model: str) -> list[str]:
-    """Return a warning for each way in which the sample is too small or too narrow."""
-    n_gammas, out = count_showers(gammas), []
-    if n_gammas < _FEW_GAMMAS:
-        out.append(
-            f"Only {n_gammas} gamma-ray showers were reconstructed, so the figures are rough and "
-            f"the calibration stays near its start. Give {_FEW_GAMMAS - n_gammas} more at least."
+    """Return a warning for each way in which the simulations are too few or too narrow.
+
+    Parameters
+    ----------
+    gammas, protons
+        The reconstructed training events.
+    model
+        ``"paper"`` or ``"refined"``. Only the refined model needs protons.
+    """
+    warnings = []
+    n_gammas = count_showers(gammas)
+    if n_gammas < _RECOMMENDED_GAMMA_SHOWERS:
+        warnings.append(
+            f"Only {n_gammas} gamma-ray showers were reconstructed, so the performance figures are "
+            "rough, and a fine-tuned calibration stays close to the one that it started from. "
+            f"Give at least {_RECOMMENDED_GAMMA_SHOWERS - n_gammas} more showers."
         )
     n_protons = count_showers(protons)
-    if model == "refined" and n_protons < _FEW_PROTONS:
-        out.append(
-            f"With {n_protons} proton showers, the gammaness rests mostly on the calibration that "
-            f"this one started from. Give {_FEW_PROTONS - n_protons} more at least, with --proton."
+    if model == "refined" and n_protons < _RECOMMENDED_PROTON_SHOWERS:
+        warnings.append(
+            f"With {n_protons} proton showers, the gamma/hadron separation rests mostly on the "
+            "calibration that this one started from, if any. Give at least "
+            f"{_RECOMMENDED_PROTON_SHOWERS - n_protons} more showers with --proton."
         )
-    low, high = np.exp(np.quantile(gammas["true_log_energy"], [0.005, 0.995]))
-    if high < _ENERGY_SPAN * low:
-        out.append(
-            f"The gamma rays span only {low:.3g} to {high:.3g} TeV, and energies are drawn towards "
-            "that range. Simulate a power law over two decades or more."
+    lowest, highest = np.exp(np.quantile(gammas["true_log_energy"], _ENERGY_RANGE_QUANTILES))
+    if highest < _MIN_ENERGY_RATIO * lowest:
+        warnings.append(
+            f"The gamma rays span only {lowest:.3g} to {highest:.3g} TeV, and reconstructed "
+            "energies will be biased towards that range. Simulate a power law over two decades "
+            "or more."
         )
-    if np.degrees(np.ptp(gammas["true_offset"])) < _OFFSET_SPAN:
-        out.append(
+    if np.degrees(np.ptp(gammas["true_offset"])) < _MIN_OFFSET_SPAN_DEG:
+        warnings.append(
             "All gamma rays lie at one offset in the field of view, and the calibration may not "
-            "hold for other sources. Simulate diffuse gamma rays."
+            "be valid for sources at other offsets. Simulate diffuse gamma rays."
         )
-    return out
-
-
-def _telescope_lines(calibration: Calibration) -> Sequence[str]:
-    kinds, lines = telescope_type_indices(calibration.instrument), []
-    for kind, first in enumerate(np.unique(kinds, return_index=True)[1]):
-        telescope = calibration.instrument.telescopes[first]
-        own, trigger = telescope.response, telescope.response["trigger_level"]
-        blur = max(1e6 * telescope.settings["optical_blur"] ** 2 + own["extra_blur2"], 0) ** 0.5
-        lines.append(
-            f"{np.sum(kinds == kind)} telescopes of {telescope.mirror_area_m2:.0f} m² and "
-            f"{telescope.n_pixels} pixels: light yield {own['light_yield']:.2f}, blur {blur:.2f} "
-            f"mrad, pedestal width {own['typical_width']:.2f} p.e., time resolution "
-            f"{own['time_floor']:.2f} ns, trigger "
-            + (f"at {trigger:.0f} p.e." if trigger else "not learned")
-        )
-    return lines
-
-
-def report_text(calibration: Calibration) -> str:
-    """Return the lines that ``ctapipe-3dmodel-calibrate`` ends with, but for the warnings."""
-    report = calibration.report
-    own, start = report.get("held_out", {}), report.get("held_out_at_start", {})
-    lines = ["Too few showers could be held out to measure this calibration."]
-    if own:
-        lines = [
-            f"On {own['showers']} held-out gamma-ray showers (energies above "
-            f"{own['energies_from_tev']:.2g} TeV), with errors by shower:"
-        ]
-    for name in (name for name in _LABELS if name in own):
-        before = f"  (at the start: {format_with_error(*start[name])})" if name in start else ""
-        lines.append(f"  {_LABELS[name]:<36}{format_with_error(*own[name])}{before}")
-    if calibration.light is not None:
-        lines += _telescope_lines(calibration)
-    if limits := report.get("omega_limits"):
-        lines.append(
-            "The limits on ω keep {share_kept_now:.0%} of the reconstructed gamma rays, and the "
-            "depth condition alone {share_physical:.0%}. omega_min: {omega_min} and omega_max: "
-            "{omega_max} keep {share_kept:.0%}".format(**limits)
-            + f", against the paper's {PAPERS_SHARE:.0%}."
-        )
-    low, high = calibration.range.zenith_deg
-    narrow = " For others, add simulations there." * (high - low < 6 + _ZENITH_SPAN)
-    lines.append(f"It holds for zenith angles from {low:.0f}° to {high:.0f}°.{narrow}")
-    return "\n".join(lines)
+    return warnings

@@ -1,194 +1,224 @@
-"""Fitting the pixel network, to what the other networks have left unexplained."""
+"""Training of the pixel network, on the residuals that the other neural networks leave.
 
+The network is trained for two tasks at once: it corrects the direction, core and energy of gamma
+rays, and it separates gamma rays from protons. Each mini-batch has equally many events of both
+particle types. `pixel_backpropagation` describes the network and its loss; the optimiser is Adam,
+with weight decay.
+"""
+
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit
 from threadpoolctl import threadpool_limits
 
 from ..core.estimates.feature_table import POOLED_FEATURES
-from ..core.estimates.pixel_inputs import PULL, TIME_PULL
 from ..core.estimates.pixel_network import LAYER_SIZES, PixelNetwork
-from ..core.numerics.neural_network import Features, NeuralNetwork
-from .adam import descend, draws
-from .pixel_sample import STEPS
+from ..core.numerics.neural_network import NeuralNetwork
+from .adam import draw_weighted_rows, minimise_with_adam
+from .event_columns import count_showers
+from .pixel_backpropagation import (
+    ENERGY_OUTPUT_SCALE,
+    PACKET_SIZE,
+    POOLED_SCALE,
+    PixelWeights,
+    TrainingSet,
+    compute_gradients,
+    evaluate_pixel_network,
+)
+from .pixel_sample import QUANTISATION_SCALE
 
-#: A step takes so many packets of each particle, of so many events: these stay in the cache.
-_PACKETS, _PACKET = 4, 16
-#: The fit passes the gamma rays about this often, unless that makes more pixels than this.
-_PASSES, _MOST_PIXELS = 40, 70e6
-#: The step is taken this far. On held-out showers, the rest is only noise.
-_TRUST = 0.8
-_RATE, _HEAD_UNITS = 0.012, 16
-#: What the particle's -ln L counts for beside the others, and the precision of the weights'
-#: prior, against which each shower counts once.
-_OF_PARTICLE, _DECAY = 8.0, 2.0
-#: Factors that bring the y, the pooled units and the energy's term to the size of the weights.
-_Y, _POOL, _ENERGY = 0.6, 4.0, 0.05
+# The numbers below are chosen values.
 
+#: A mini-batch has this many packets of each particle type. Threads work on one packet each.
+_PACKETS_PER_BATCH = 4
+#: Events of each particle type in a mini-batch.
+_BATCH_SIZE = _PACKETS_PER_BATCH * PACKET_SIZE
+#: Passes over the gamma rays, as far as the next limit allows.
+_N_EPOCHS = 40
+#: The training ends after about this many pixels of each particle type, which bounds its time.
+_MAX_PIXELS = 70e6
+#: Adam's learning rate.
+_LEARNING_RATE = 0.012
+#: Precision of the Gaussian prior on all weights. Against it, each gamma-ray shower counts once.
+_WEIGHT_DECAY = 2.0
+#: Weight of the cross-entropy against the regression loss. Each particle type has half of it.
+_CLASSIFICATION_WEIGHT = 8.0
 
-class TrainingSet(NamedTuple):
-    """Events of one particle. The last two are (quantity, event), for gamma rays only."""
+#: Hidden units of the head.
+_N_HEAD_UNITS = 16
+#: Standard deviation of the first weights of the two ReLU layers, times √(number of inputs).
+_INITIAL_LAYER_GAIN = 0.7
+#: The same for the hidden units of the head.
+_INITIAL_HEAD_GAIN = 0.5
+#: Factor on the last layer during the training, which makes its weights as large as the others.
+_LAST_LAYER_SCALE = 0.6
+#: Shrinkage of the stored network's step. On held-out showers, the rest of the step is only noise.
+_STEP_SHRINKAGE = 0.8
 
-    events: Features
-    weights: np.ndarray  # by which they are drawn
-    scales: np.ndarray | None = None  # the standard deviations of direction, core and size
-    misses: np.ndarray | None = None  # what is left to correct, in those
-
-
-class _Pass(NamedTuple):
-    """Some events' way through the network. Each layer is (1 + unit, pixel)."""
-
-    layers: list[np.ndarray]
-    counts: np.ndarray
-    pooled: np.ndarray  # (unit, event)
-    levers: np.ndarray  # (charge or time, quantity, pixel)
-    steps: np.ndarray  # (quantity, event)
-
-
-def _forward(weights: list[np.ndarray], events: Features, rows: np.ndarray) -> _Pass:
-    """Apply three layers, of which the first takes the inputs as they are stored."""
-    stored = events["pixel_inputs"][rows]
-    counts = np.array([len(own) for own in stored])
-    starts, n_pixels = np.cumsum(counts) - counts, counts.sum()
-    layers = [np.empty((n_pixels, 1 + LAYER_SIZES[0]), np.float32).T]
-    layers += [np.empty((1 + size, n_pixels), np.float32) for size in LAYER_SIZES[1:3]]
-    layers[0][1:] = np.concatenate(list(stored)).T
-    for layer in layers:
-        layer[0] = 1
-    for matrix, (below, above) in zip(weights, pairwise(layers), strict=False):
-        np.maximum(np.matmul(matrix, below, out=above[1:]), 0, out=above[1:])
-    pooled = np.add.reduceat(layers[2][1:], starts, axis=1) / counts.astype(np.float32)
-    if events["pixel_levers"][rows[0]] is None:
-        return _Pass(layers, counts, pooled, np.empty(0), np.empty(0))
-    levers = np.concatenate(list(events["pixel_levers"][rows])).T
-    levers, y = levers.astype(np.float32, order="C").reshape(2, 5, -1), weights[2] @ layers[2]
-    forces = y[::2] + y[1::2] * _pulls(layers)
-    steps = np.add.reduceat(levers[0] * forces[0] + levers[1] * forces[1], starts, axis=1)
-    return _Pass(layers, counts, pooled, levers, steps)
+#: The inputs' ranges are taken from at most this many events of each particle type.
+_MAX_EVENTS_FOR_STATISTICS = 3000
+#: Their means and standard deviations are taken from one in this many of those events' pixels.
+_PIXEL_STRIDE = 7
+#: Lower limit on the standard deviation by which an input is divided, before quantisation.
+_MIN_INPUT_STD = 0.3
+#: Added to the largest value of a pooled unit, so that a unit that is always zero has a range.
+_POOLED_RANGE_MARGIN = 0.01
 
 
-def _pulls(layers: list[np.ndarray]) -> np.ndarray:
-    return layers[0][[1 + PULL, 1 + TIME_PULL]] / np.float32(STEPS)
+class _InputStatistics(NamedTuple):
+    """Properties of the quantised inputs, from a subsample of the events."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+    #: The matrix that turns [1, inputs] into [1, standardised inputs].
+    standardisation: np.ndarray
+    n_events: int
+    n_pixels: int
 
 
-def _miss_slopes(misses: np.ndarray, scales: np.ndarray) -> np.ndarray:
-    """Return the derivatives of Student's -ln L by a correction to the five quantities."""
-    squares = misses * misses
-    # Errors far below 0.03°, 5 m and 8 % are not worth more effort than those.
-    floors = 2 + (np.array([5e-4, 5e-4, 5, 5, 0.08])[:, None] / scales) ** 2
-    spans = floors + np.vstack([squares[:4] + squares[[1, 0, 3, 2]], squares[4]])
-    return (-np.array([2, 2, 2, 2, 4])[:, None] * misses / spans).astype(np.float32)
-
-
-def _gradients(
-    weights: list[np.ndarray], of_particle: float, training_set: TrainingSet, rows: np.ndarray
-) -> list[np.ndarray]:
-    """Return the sums over some events, for three layers and the two of the head."""
-    layers, counts, pooled, levers, steps = _forward(weights, training_set.events, rows)
-    terms = np.vstack([np.ones_like(pooled[0]), _POOL * pooled])
-    units = np.tanh(weights[3] @ terms)
-    odds, energy = weights[4] @ (both := np.vstack([terms, units]))
-    is_gamma = training_set.misses is not None
-    by_out = np.array([of_particle * (expit(odds) - is_gamma), 0 * energy], np.float32)
-
-    by_y = None
-    if training_set.misses is not None and training_set.scales is not None:
-        scales = training_set.scales[:, rows]
-        steps[4] += _ENERGY * energy / scales[4]
-        by_step = _miss_slopes(training_set.misses[:, rows] - steps, scales)
-        by_out[1] = by_step[4] * _ENERGY / scales[4]
-        by_y = (levers * by_step.repeat(counts, axis=1)).sum(axis=1).repeat(2, axis=0)
-        by_y[1::2] *= _pulls(layers)
-
-    by_both = weights[4].T @ by_out
-    by_units = by_both[len(terms) :] * (1 - units * units)
-    by_pooled = _POOL * (by_both[: len(terms)] + weights[3].T @ by_units)[1:]
-    second = (by_pooled / counts.astype(np.float32)).repeat(counts, axis=1)
-    if by_y is not None:
-        second += weights[2][:, 1:].T @ by_y
-    second *= layers[2][1:] > 0
-    first = weights[1][:, 1:].T @ second
-    first *= layers[1][1:] > 0
-    last = 0 * weights[2] if by_y is None else by_y @ layers[2].T
-    return [first @ layers[0].T, second @ layers[1].T, last, by_units @ terms.T, by_out @ both.T]
-
-
-def look(network: PixelNetwork, events: Features) -> tuple[np.ndarray, np.ndarray]:
-    """Return the pooled units and, of gamma rays, the steps in standard deviations."""
-    weights = [layer.astype(np.float32) for layer in network[2:]]
-    weights[0][:, 1:] /= STEPS
-    n_events = len(events["pixel_inputs"])
-    packets = np.array_split(np.arange(n_events), 1 + n_events // _PACKET)
-    found = [_forward(weights, events, rows)[2::2] for rows in packets]
-    return np.hstack([pooled for pooled, _ in found]), np.hstack([steps for _, steps in found])
-
-
-def train_pixels(
+def train_pixel_network(
     gammas: TrainingSet, protons: TrainingSet | None, n_threads: int
 ) -> tuple[PixelNetwork, dict[str, NeuralNetwork]]:
-    """Return the pixel network, and the networks that read its pooled units."""
-    training_sets, rng = (
-        [gammas] if protons is None else [gammas, protons],
-        np.random.default_rng(0),
+    """Train the pixel network and its head.
+
+    Parameters
+    ----------
+    gammas
+        Gamma rays, with their residuals.
+    protons
+        Without protons, the network is not trained to separate the particle types.
+    n_threads
+        The result does not depend on the number of threads.
+
+    Returns
+    -------
+    network : PixelNetwork
+        The layers that each pixel passes.
+    heads : dict
+        The neural networks that read the pooled units: ``pixel_energy`` and, if there are
+        protons, ``pixel_gammaness``.
+    """
+    training_sets = [gammas] if protons is None else [gammas, protons]
+    statistics = _measure_inputs(training_sets)
+    weights = _fit_weights(training_sets, statistics, n_threads)
+
+    # The stored network takes inputs that are not quantised.
+    weights.first[:, 1:] *= QUANTISATION_SCALE
+    network = PixelNetwork(
+        lower=statistics.lower / QUANTISATION_SCALE,
+        upper=statistics.upper / QUANTISATION_SCALE,
+        first=weights.first,
+        second=weights.second,
+        last=_STEP_SHRINKAGE * weights.last,
     )
-    some = [own.events["pixel_inputs"][:: 1 + len(own.weights) // 3000] for own in training_sets]
-    stored = np.concatenate([inputs for own in some for inputs in own])
-    lower, upper = stored.min(axis=0), stored.max(axis=0)
-    mean, spread = stored[::7].mean(axis=0), np.maximum(stored[::7].std(axis=0), 0.3 * STEPS)
-    # The first layer is learned on standardised inputs, which this matrix makes.
-    standard = np.diag(np.append(1, (upper > lower) / spread)).astype(np.float32)
-    standard[1:, 0] = -mean * standard.diagonal()[1:]
-
-    shapes = [
-        *pairwise(LAYER_SIZES),
-        (LAYER_SIZES[2], _HEAD_UNITS),
-        (LAYER_SIZES[2] + _HEAD_UNITS, 2),
-    ]
-    layers = [
-        (rng.normal(size=(units, 1 + inputs)) * start / np.sqrt(inputs)).astype(np.float32)
-        for (inputs, units), start in zip(shapes, (0.7, 0.7, 0, 0.5, 0), strict=True)
-    ]
-    size = _PACKETS * _PACKET
-    n_drawn = min(_PASSES * len(gammas.weights), _MOST_PIXELS * sum(map(len, some)) / len(stored))
-    n_steps = 1 + int(n_drawn) // size
-    rows = [
-        draws(own.weights, n_steps * size, rng).reshape(n_steps, _PACKETS, -1)
-        for own in training_sets
-    ]
-    of_particle = _OF_PARTICLE / 2 * (protons is not None)
-
-    def in_use() -> list[np.ndarray]:
-        return [layers[0] @ standard, layers[1], _Y * layers[2], *layers[3:]]
-
-    def gradients(step: int) -> list[np.ndarray]:
-        weights = in_use()
-        packets = [
-            (own, p) for own, drawn in zip(training_sets, rows, strict=True) for p in drawn[step]
-        ]
-        parts = pool.map(lambda packet: _gradients(weights, of_particle, *packet), packets)
-        out = [np.sum(own, axis=0) / size for own in zip(*parts, strict=True)]
-        return [out[0] @ standard.T, out[1], _Y * out[2], *out[3:]]
-
-    tie = _DECAY / len(np.unique(gammas.events["shower"]))
-    # The matrices are too small for the threads of BLAS, so ours take a packet each.
-    with threadpool_limits(1), ThreadPoolExecutor(n_threads) as pool:
-        descend(layers, [tie] * len(layers), gradients, n_steps, _RATE)
-
-    first, second, last, hidden, output = (layer.astype(float) for layer in in_use())
-    first[:, 1:] *= STEPS
-    network = PixelNetwork(lower / STEPS, upper / STEPS, first, second, _TRUST * last)
-    # A Network maps its inputs' range, which is from 0 to twice the greatest, onto ±1.
-    half = 0.01 + np.hstack([look(network, o.events)[0] for o in training_sets]).max(axis=1)
-    for layer in (hidden, output):
-        layer[:, 1 : 1 + len(half)] *= _POOL * half
-        layer[:, 0] += layer[:, 1 : 1 + len(half)].sum(axis=1)
-    outputs = {"pixel_energy": _ENERGY * output[1:]}
-    outputs |= {} if protons is None else {"pixel_gammaness": output[:1]}
-    heads = {
-        name: NeuralNetwork(POOLED_FEATURES, 0 * half, 2 * half, hidden, o)
-        for name, o in outputs.items()
-    }
+    heads = _export_heads(weights, network, training_sets)
+    if protons is None:
+        del heads["pixel_gammaness"]
     return network, heads
+
+
+def _measure_inputs(training_sets: Sequence[TrainingSet]) -> _InputStatistics:
+    events: list[np.ndarray] = []
+    for training_set in training_sets:
+        stride = 1 + len(training_set.weights) // _MAX_EVENTS_FOR_STATISTICS
+        events.extend(training_set.events["pixel_inputs"][::stride])
+    pixels = np.concatenate(events)
+    lower = pixels.min(axis=0)
+    upper = pixels.max(axis=0)
+    mean = pixels[::_PIXEL_STRIDE].mean(axis=0)
+    std = np.maximum(pixels[::_PIXEL_STRIDE].std(axis=0), _MIN_INPUT_STD * QUANTISATION_SCALE)
+
+    # An input that never varies is switched off.
+    factors = np.where(upper > lower, 1 / std, 0.0)
+    standardisation = np.diag(np.append(1, factors)).astype(np.float32)
+    standardisation[1:, 0] = -mean * standardisation.diagonal()[1:]
+    return _InputStatistics(lower, upper, standardisation, len(events), len(pixels))
+
+
+def _initialise_weights(rng: np.random.Generator) -> PixelWeights:
+    """Return random hidden layers, and output layers of zero, which correct nothing."""
+
+    def draw_layer(n_inputs: int, n_units: int, gain: float) -> np.ndarray:
+        matrix = rng.normal(size=(n_units, 1 + n_inputs)) * gain / np.sqrt(n_inputs)
+        return matrix.astype(np.float32)
+
+    n_inputs, n_first, n_second, n_y = LAYER_SIZES
+    return PixelWeights(
+        first=draw_layer(n_inputs, n_first, _INITIAL_LAYER_GAIN),
+        second=draw_layer(n_first, n_second, _INITIAL_LAYER_GAIN),
+        last=draw_layer(n_second, n_y, gain=0),
+        head_hidden=draw_layer(n_second, _N_HEAD_UNITS, _INITIAL_HEAD_GAIN),
+        head_output=draw_layer(n_second + _N_HEAD_UNITS, n_units=2, gain=0),
+    )
+
+
+def _fit_weights(
+    training_sets: Sequence[TrainingSet], statistics: _InputStatistics, n_threads: int
+) -> PixelWeights:
+    """Run the optimiser on the gamma rays and, if there is a second set, the protons."""
+    gammas = training_sets[0]
+    classification_weight = _CLASSIFICATION_WEIGHT / 2 if len(training_sets) > 1 else 0.0
+    max_events = _MAX_PIXELS * statistics.n_events / statistics.n_pixels
+    n_steps = 1 + int(min(_N_EPOCHS * len(gammas.weights), max_events)) // _BATCH_SIZE
+
+    rng = np.random.default_rng(0)
+    # The optimiser works on rescaled weights, in which the first layer takes standardised inputs.
+    rescaled = _initialise_weights(rng)
+    drawn_rows = []
+    for training_set in training_sets:
+        rows = draw_weighted_rows(training_set.weights, n_steps * _BATCH_SIZE, rng)
+        drawn_rows.append(rows.reshape(n_steps, _PACKETS_PER_BATCH, PACKET_SIZE))
+
+    def actual_weights() -> PixelWeights:
+        return rescaled._replace(
+            first=rescaled.first @ statistics.standardisation,
+            last=_LAST_LAYER_SCALE * rescaled.last,
+        )
+
+    def batch_gradients(step: int) -> PixelWeights:
+        weights = actual_weights()
+        jobs = []
+        for training_set, rows in zip(training_sets, drawn_rows, strict=True):
+            for packet in rows[step]:
+                arguments = (weights, classification_weight, training_set, packet)
+                jobs.append(pool.submit(compute_gradients, *arguments))
+        by_layer = zip(*(job.result() for job in jobs), strict=True)
+        mean = PixelWeights._make(np.sum(packets, axis=0) / _BATCH_SIZE for packets in by_layer)
+        # The chain rule, from the actual to the rescaled weights.
+        return mean._replace(
+            first=mean.first @ statistics.standardisation.T,
+            last=_LAST_LAYER_SCALE * mean.last,
+        )
+
+    weight_decays = [_WEIGHT_DECAY / count_showers(gammas.events)] * len(rescaled)
+    # The matrices are too small to gain from the threads of BLAS.
+    with threadpool_limits(1), ThreadPoolExecutor(n_threads) as pool:
+        minimise_with_adam(rescaled, weight_decays, batch_gradients, n_steps, _LEARNING_RATE)
+    return PixelWeights._make(matrix.astype(float) for matrix in actual_weights())
+
+
+def _export_heads(
+    weights: PixelWeights, network: PixelNetwork, training_sets: Sequence[TrainingSet]
+) -> dict[str, NeuralNetwork]:
+    """Return the head as two ordinary neural networks, one for each of its outputs."""
+    pooled = [evaluate_pixel_network(network, part.events).pooled for part in training_sets]
+    half_range = _POOLED_RANGE_MARGIN + np.hstack(pooled).max(axis=1)
+    lower = np.zeros_like(half_range)
+    upper = 2 * half_range
+
+    # A NeuralNetwork maps each input onto x in [-1, 1], so pooled = half_range * (x + 1).
+    pooled_columns = slice(1, 1 + len(half_range))
+    hidden = weights.head_hidden.copy()
+    output = weights.head_output.copy()
+    for matrix in (hidden, output):
+        matrix[:, pooled_columns] *= POOLED_SCALE * half_range
+        matrix[:, 0] += matrix[:, pooled_columns].sum(axis=1)
+
+    log_odds_output, energy_output = np.split(output, 2)
+    energy_output = ENERGY_OUTPUT_SCALE * energy_output
+    return {
+        "pixel_energy": NeuralNetwork(POOLED_FEATURES, lower, upper, hidden, energy_output),
+        "pixel_gammaness": NeuralNetwork(POOLED_FEATURES, lower, upper, hidden, log_odds_output),
+    }
