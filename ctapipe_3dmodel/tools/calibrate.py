@@ -1,13 +1,15 @@
-"""Make a calibration for the 3D model from your own simulations.
+"""Make a calibration for the 3D model from your own Monte Carlo simulations.
 
-For the paper's model it holds the energy; give gamma-ray DL2 files, or DL1 files with
-images. For the refined model it also holds the light model, each type of telescope,
-the uncertainties and, if you give protons, the gammaness; these need files with images.
+For the paper's model, the calibration holds the energy estimator. Give gamma-ray DL2 files,
+or DL1 files with images.
+
+For the refined model, it also holds the light model, the response of each telescope type, the
+uncertainties and, if you give protons, the gamma/hadron separation. These need files with images.
 """
 
+import pathlib
 import sys
 from collections.abc import Iterable
-from dataclasses import replace
 from typing import Any
 
 from ctapipe.core import Provenance
@@ -18,8 +20,14 @@ from tqdm.auto import tqdm
 from ..calibration.calibration_file import dump_calibration
 from ..io.atomic import write_text
 from ..reconstructor import ShowerModel3DReconstructor, get_reader_context
-from ..training.calibration_report import report_text
-from ..training.recipe import MIN_EVENTS, RECIPES, Recipe
+from ..training.event_columns import MIN_TRAINING_EVENTS
+from ..training.recipe import (
+    DEFAULT_LIGHT_EVENTS,
+    DEFAULT_LIGHT_ROUNDS,
+    DEFAULT_MAX_EVENTS,
+    Recipe,
+)
+from ..training.report_text import format_report
 from ..training.training_events import TrainingFile
 from .base import Model3DTool
 
@@ -35,25 +43,47 @@ class CalibrateTool(Model3DTool):
         "    -c 3dmodel_refined.yaml -o refined.json"
     )
 
-    gamma_files = List(Path(exists=True, directory_ok=False), help="Simulated gamma rays.").tag(
-        config=True
-    )
-    proton_files = List(
-        Path(exists=True, directory_ok=False), help="Simulated hadrons, for the refined gammaness."
+    gamma_files = List(
+        Path(exists=True, directory_ok=False),
+        help="Files of simulated gamma rays.",
     ).tag(config=True)
-    output_path = Path(directory_ok=False, help="JSON file to write.").tag(config=True)
-    note = Unicode("", help="Text to store as the calibration's description.").tag(config=True)
+    proton_files = List(
+        Path(exists=True, directory_ok=False),
+        help="Refined model: files of simulated hadrons, for the gamma/hadron separation.",
+    ).tag(config=True)
+    output_path = Path(
+        directory_ok=False,
+        help="The calibration file to write, in JSON.",
+    ).tag(config=True)
+    note = Unicode(
+        "",
+        help="Text to store as the calibration's description.",
+    ).tag(config=True)
     fit_light = Bool(
-        True, help="Refined model: adjust the light model, or keep that of calibration_file."
+        True,
+        help="Refined model: fit the light model. If false, keep that of calibration_file, or of "
+        "the shipped calibration that applies to the array.",
     ).tag(config=True)
     from_scratch = Bool(
-        False, help="Refined model: take nothing over from the calibration that applies so far."
+        False,
+        help="Refined model: train from scratch. If false, fine-tune calibration_file, or the "
+        "shipped calibration that applies to the array.",
     ).tag(config=True)
-    max_events = Int(100_000, min=MIN_EVENTS, help="Most events of each particle.").tag(config=True)
+    max_events = Int(
+        DEFAULT_MAX_EVENTS,
+        min=MIN_TRAINING_EVENTS,
+        help="Use at most about this many events of each particle type. This bounds the memory.",
+    ).tag(config=True)
     light_events = Int(
-        15_000, min=MIN_EVENTS, help="Most gamma rays to learn the light model from."
+        DEFAULT_LIGHT_EVENTS,
+        min=MIN_TRAINING_EVENTS,
+        help="Refined model: fit the light model to at most about this many gamma rays.",
     ).tag(config=True)
-    light_rounds = Int(20, min=1, help="Gauss-Newton steps for the light model.").tag(config=True)
+    light_rounds = Int(
+        DEFAULT_LIGHT_ROUNDS,
+        min=1,
+        help="Refined model: number of Gauss-Newton steps in the fit of the light model.",
+    ).tag(config=True)
 
     aliases = {
         ("g", "gamma"): "CalibrateTool.gamma_files",
@@ -64,55 +94,63 @@ class CalibrateTool(Model3DTool):
         "n-jobs": "ShowerModel3DReconstructor.n_jobs",
     }
     flags = {
-        **flag("fit-light", "CalibrateTool.fit_light", "Fit the light model.", "Keep it."),
-        **flag("from-scratch", "CalibrateTool.from_scratch", "Learn all anew.", "Start from ours."),
+        **flag(
+            "fit-light",
+            "CalibrateTool.fit_light",
+            "Fit the light model.",
+            "Keep the light model of the calibration that applies so far.",
+        ),
+        **flag(
+            "from-scratch",
+            "CalibrateTool.from_scratch",
+            "Train from scratch.",
+            "Fine-tune the calibration that applies so far.",
+        ),
     }
     listing_options = ("-g", "--gamma", "-p", "--proton", "-t", "--allowed-tels")
     classes = [ShowerModel3DReconstructor, EventSource]
 
     def setup(self) -> None:
-        """Check that all files are simulations of one instrument."""
+        """Open the files, and check that they are simulations of one instrument."""
         self.require(gamma=self.gamma_files, output=self.output_path)
         self.check_target(self.output_path, [*self.gamma_files, *self.proton_files])
-        gammas = [self._simulation(path, gammas=True) for path in self.gamma_files]
-        self.model = gammas[0].context.engine.settings.model
-        if self.proton_files and self.model == "paper":
-            self.log.warning("The paper's model learns nothing from protons; they are not read.")
+        gammas = [self._open_simulation(path, gammas=True) for path in self.gamma_files]
+        if self.proton_files and gammas[0].context.engine.settings.model == "paper":
+            self.log.warning("The paper's model is calibrated without protons; they are not read.")
             self.proton_files = []
-        protons = [self._simulation(path, gammas=False) for path in self.proton_files]
+        protons = [self._open_simulation(path, gammas=False) for path in self.proton_files]
         self.recipe = Recipe(
             gammas,
             protons,
-            self.fit_light,
-            self.light_events,
-            self.light_rounds,
-            self._progress,
+            fit_light=self.fit_light,
+            light_events=self.light_events,
+            light_rounds=self.light_rounds,
+            progress=self._show_progress,
             from_scratch=self.from_scratch,
             max_events=self.max_events,
         )
 
-    def _simulation(self, path: Any, gammas: bool) -> TrainingFile:
+    def start(self) -> None:
+        """Make the calibration."""
+        self.calibration = self.recipe.make_calibration(description=self.note)
+
+    def finish(self) -> None:
+        """Write the file, and print its report."""
+        write_text(self.output_path, dump_calibration(self.calibration))
+        Provenance().add_output_file(self.output_path, role="3D model calibration", add_meta=False)
+        report = format_report(self.calibration)
+        self.log.info(report)
+        if not self.quiet:
+            print(report, file=sys.stderr)
+        for warning in self.calibration.report["warnings"]:
+            self.log.warning(warning)
+
+    def _open_simulation(self, path: pathlib.Path, gammas: bool) -> TrainingFile:
         reconstructor = self.reconstructor_for(path)
-        reconstructor.corrections_file = None  # they are an observed run's, not the simulation's
+        # Corrections describe the faults of an observed run, which a simulation does not have.
+        reconstructor.corrections_file = None
         Provenance().add_input_file(path, role="simulation")
         return TrainingFile(path, get_reader_context(reconstructor), gammas, reconstructor.n_jobs)
 
-    def _progress(self, steps: Iterable[Any], what: str) -> Iterable[Any]:
-        return tqdm(steps, desc=what, disable=self.quiet)
-
-    def start(self) -> None:
-        """Learn the calibration."""
-        files = *self.recipe.gammas, *self.recipe.protons
-        inputs = [{"file": file.path.name, "events": len(file)} for file in files]
-        learned = RECIPES[self.model](self.recipe)
-        self.calibration = replace(learned, description=self.note, inputs=inputs)
-
-    def finish(self) -> None:
-        """Write the file, and say how good it is."""
-        write_text(self.output_path, dump_calibration(self.calibration))
-        Provenance().add_output_file(self.output_path, role="3D model calibration", add_meta=False)
-        self.log.info(text := report_text(self.calibration))
-        if not self.quiet:
-            print(text, file=sys.stderr)
-        for warning in self.calibration.report["warnings"]:
-            self.log.warning(warning)
+    def _show_progress(self, steps: Iterable[Any], description: str) -> Iterable[Any]:
+        return tqdm(steps, desc=description, disable=self.quiet)

@@ -167,14 +167,12 @@ def train_refined(
         networks["gamma_features"] = train_standardisation(
             _select_nominal(gammas, options), options
         )
-    predicted_gammas = TrainedNetworks(networks).predicted(gammas)
+    trained = TrainedNetworks(dict(networks))
+    predicted = trained.predicted(gammas)
     if protons is not None:
-        predicted_protons = TrainedNetworks(networks).predicted(protons)
-        networks["gammaness"] = train_classifier(predicted_gammas, predicted_protons, options)
-        del predicted_protons  # It is large, and the next stages need the memory.
+        networks["gammaness"] = train_classifier(predicted, trained.predicted(protons), options)
 
-    trained = _add_pixel_network(networks, predicted_gammas, protons, options)
-    del predicted_gammas
+    trained = _add_pixel_network(networks, predicted, protons, options)
 
     # These corrections need a large sample, and pretrained networks already contain them.
     if not (options.general or options.single_image or pretrained):
@@ -183,10 +181,10 @@ def train_refined(
             robust_classifier = make_classifier_robust(trained, gammas, protons, options)
             trained.networks["gammaness"] = robust_classifier
 
-    predicted_nominal = trained.predicted(_select_nominal(gammas, options))
-    trained.networks.update(_train_uncertainties(predicted_nominal, options))
+    predicted = trained.predicted(_select_nominal(gammas, options))
+    trained.networks.update(_train_uncertainties(predicted, options))
     if "gammaness" in trained.networks:
-        trained.networks["gammaness_cut"] = train_cut_shift(predicted_nominal, options)
+        trained.networks["gammaness_cut"] = train_cut_shift(predicted, options)
     return trained
 
 

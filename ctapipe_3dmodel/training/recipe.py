@@ -1,4 +1,17 @@
-"""The steps that turn simulations of one instrument into a calibration, for each model."""
+"""The steps that turn Monte Carlo simulations of one instrument into a calibration.
+
+The paper's model needs only its energy estimator. The refined model has four steps:
+
+1. Fit the light model and the telescopes' response to gamma rays on their true axes.
+2. Reconstruct all events with these, in several variants (data augmentation).
+3. Train the neural networks on the results: first on a part of the showers, to measure the
+   performance on the rest, and then on all of them.
+4. Measure what cosmic rays look like in the nominal instrument, for the data check.
+
+By default the refined model is fine-tuned: it starts from the calibration that the reconstructor
+has chosen for the array, here called the current calibration. A calibration that is still being
+made is called a draft.
+"""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -14,7 +27,6 @@ from ..calibration.light_model_parameters import LightModelParameters
 from ..calibration.match import compare_instruments, telescope_type_indices
 from ..calibration.scope import validity_range
 from ..core.camera.fit_frame import MIN_STEREO_IMAGES
-from ..core.estimates import paper_energy
 from ..core.geometry.atmosphere_table import AtmosphereTable
 from ..core.status import SKIPPED
 from ..datacheck.cosmic_ray_reference import measure_cosmic_ray_reference
@@ -22,98 +34,227 @@ from ..engine.engine import Engine
 from ..engine.fit_setup import build_fit_setup
 from ..instrument.array import build_telescope_array
 from ..io.tables.chunks import count_threads
-from .augmentation import augment_batch, no_augmentation
-from .calibration_report import held_out_figures, is_held_out, omega_limits, statistics_warnings
-from .estimator_training import (
-    MANY_SHOWERS,
-    TrainedNetworks,
-    TrainingOptions,
-    train_paper,
-    train_refined,
+from .augmentation import ORIGINAL_VARIANT, augment_batch, no_augmentation
+from .calibration_report import (
+    is_mostly_single_image,
+    statistics_warnings,
+    validate_paper,
+    validate_refined,
+)
+from .estimator_training import train_networks
+from .event_columns import (
+    HELD_OUT_FRACTION,
+    MIN_TRAINING_EVENTS,
+    EventColumns,
+    concatenate_events,
+    is_held_out,
 )
 from .initial_shape import initial_light_model
-from .light_model_fit import train_light
-from .light_sample import LightSample, join, on_true_axis
-from .training_events import EventColumns, TrainingFile, concatenate_events, select_rows
+from .light_model_fit import fit_light_model
+from .light_sample import LightSample, concatenate_light_samples, make_light_sample
+from .omega_limits import find_omega_limits
+from .paper_training import train_paper
+from .trained_networks import TrainedNetworks
+from .training_events import TrainingFile
+from .training_options import TrainingOptions, small_sample_factor
 
-#: With fewer reconstructed events of a kind, a calibration would be mostly noise.
-MIN_EVENTS = 100
-#: A light model that was learned before is tied so much harder than the first guess, and
-#: harder still if the showers are few.
-_STIFFNESS = 30.0
+# The numbers below are chosen values.
+
+#: Default limit on the events of each particle type. It bounds the memory at a few GB.
+DEFAULT_MAX_EVENTS = 100_000
+#: Default limit on the gamma rays to which the light model is fitted.
+DEFAULT_LIGHT_EVENTS = 15_000
+#: Default number of rounds in the fit of the light model.
+DEFAULT_LIGHT_ROUNDS = 20
+
+#: Number of rounds if only the telescopes' response is fitted.
+_RESPONSE_ONLY_ROUNDS = 6
+#: In a fine-tuning, the prior that holds the light model near its start is stronger by this ...
+_FINE_TUNING_PRIOR_STRENGTH = 30.0
+#: ... and by `small_sample_factor` to this power.
+_SMALL_SAMPLE_PRIOR_POWER = 3
 
 
-def _enough(n_events: int, what: str) -> None:
-    if n_events < MIN_EVENTS:
-        raise ToolConfigurationError(
-            f"Only {n_events} {what} are usable, and a calibration needs {MIN_EVENTS} at the very "
-            "least. Give more simulations."
-        )
+def _no_progress(steps: Iterable[Any], _description: str) -> Iterable[Any]:
+    return steps
 
 
 @dataclass
 class Recipe:
-    """Learns from files of one array, or of parts of it."""
+    """Makes a calibration from simulations of one array, or of parts of it.
+
+    Parameters
+    ----------
+    gammas, protons
+        The simulations. The paper's model needs no protons.
+    fit_light
+        If false, the refined model keeps the light model of the current calibration.
+    light_events
+        The light model is fitted to at most about this many gamma rays.
+    light_rounds
+        Number of steps in that fit.
+    progress
+        Takes an iterable and a few words that describe it, and returns the same items. It may
+        show a progress bar.
+    pixel_events
+        At most about this many events of each particle type train the pixel network.
+    from_scratch
+        If true, nothing is fine-tuned: the training ignores the current calibration.
+    max_events
+        At most about this many events of each particle type are used. The files are subsampled
+        in place.
+
+    Attributes
+    ----------
+    engine
+        The engine of the file with the most telescopes. Its array is the one that is calibrated.
+    """
 
     gammas: Sequence[TrainingFile]
     protons: Sequence[TrainingFile]
     fit_light: bool = True
-    light_events: int = 15_000
-    light_rounds: int = 20
-    #: Wraps what takes long, given a few words on it.
-    progress: Callable[[Iterable[Any], str], Iterable[Any]] = lambda steps, _: steps
-    #: Of each particle, at most about so many events keep their pixels for the pixel network.
+    light_events: int = DEFAULT_LIGHT_EVENTS
+    light_rounds: int = DEFAULT_LIGHT_ROUNDS
+    progress: Callable[[Iterable[Any], str], Iterable[Any]] = _no_progress
     pixel_events: int = 40_000
-    #: Whether nothing is taken over from the calibration that the array has so far.
     from_scratch: bool = False
-    #: Of each particle, at most about so many events are used, which bounds the memory.
-    max_events: int = 100_000
+    max_events: int = DEFAULT_MAX_EVENTS
 
     def __post_init__(self) -> None:
-        files = [*self.gammas, *self.protons]
-        widest = max(files, key=lambda file: len(file.context.engine.tel_ids))
-        self.engine = widest.context.engine
+        reference = max(self._all_files, key=lambda file: len(file.context.engine.tel_ids))
+        self.engine = reference.context.engine
         self.engine.prepare()
-        for own in (self.gammas, self.protons):
-            share = self.max_events / max(sum(map(len, own)), 1)
-            for file in own:
-                file.thin(share)
-        for file in files:
+        for files in (self.gammas, self.protons):
+            fraction = _fraction_within(self.max_events, files)
+            for file in files:
+                file.subsample(fraction)
+        for file in self._all_files:
             match = compare_instruments(file.context.engine.instrument, self.engine.instrument)
             if match.obstacle or match.first_look:
                 raise ToolConfigurationError(
-                    f"{file.path} describes another instrument than {widest.path}. Calibrate each "
-                    "by itself."
+                    f"{file.path} describes another instrument than {reference.path}. Make a "
+                    "separate calibration for each instrument."
                 )
 
-    def engine_for(self, file: TrainingFile, draft: Calibration) -> Engine:
-        """Return a file's engine as it will be with the calibration that is being made."""
-        engine = file.context.engine
-        match = compare_instruments(engine.instrument, draft.instrument)
-        array = build_telescope_array(engine.subarray, engine.settings.telescopes, engine.warn.log)
-        setup = build_fit_setup(array, engine.setup.air, engine.settings, draft, match)
-        setup = setup._replace(
-            min_images=1 if draft.light else max(setup.min_images, MIN_STEREO_IMAGES)
-        )
-        estimator = ESTIMATORS[draft.instrument.model](draft, match, engine.warn)
-        return replace(engine, setup=setup, estimator=estimator)
+    @property
+    def _all_files(self) -> list[TrainingFile]:
+        return [*self.gammas, *self.protons]
 
-    def events(self, files: Sequence[TrainingFile], draft: Calibration) -> EventColumns:
-        """Return the valid events of some files, with their variants for the refined model."""
-        parts, share = [], self.pixel_events / max(sum(map(len, files)), 1)
-        for file in self.progress(files, "Gamma rays" if files[0].gammas else "Protons"):
-            engine = self.engine_for(file, draft)
-            variants = partial(augment_batch, engine.setup) if draft.light else no_augmentation
-            parts.append(
-                file.fit(engine, variants, share) if file.has_images else file.stored(engine)
-            )
-        return concatenate_events(parts)
+    @property
+    def _current_calibration(self) -> Calibration:
+        return self.engine.estimator.calibration
+
+    def make_calibration(self, description: str) -> Calibration:
+        """Run all steps for the configured model.
+
+        Parameters
+        ----------
+        description
+            Free text, which is stored in the calibration.
+
+        Raises
+        ------
+        ctapipe.core.ToolConfigurationError
+            If the simulations are too few, or lack what the model needs.
+        """
+        if self.engine.settings.model == "paper":
+            calibration = self._calibrate_paper_model()
+        else:
+            calibration = self._calibrate_refined_model()
+        inputs = [{"file": file.path.name, "events": len(file)} for file in self._all_files]
+        return replace(calibration, description=description, inputs=inputs)
+
+    def _calibrate_paper_model(self) -> Calibration:
+        draft = self.draft(light=None)
+        gammas = self.events(self.gammas, draft)
+        _require_enough(int(gammas["gamma_like"].sum()), "gamma rays that pass the paper's cuts")
+        report = validate_paper(gammas)
+        report["omega_limits"] = find_omega_limits(gammas, self.engine.settings.cuts)
+        report["warnings"] = statistics_warnings(gammas, None, "paper")
+        networks = train_paper(gammas)
+        return replace(draft, range=validity_range(gammas), networks=networks, report=report)
+
+    def _calibrate_refined_model(self) -> Calibration:
+        for file in self._all_files:
+            if not file.has_images:
+                raise ToolConfigurationError(
+                    f"{file.path} holds no images, from which the refined model is calibrated. "
+                    "Give the DL1 file, or make the DL2 file with --write-images."
+                )
+        draft = self._fit_light_and_telescopes()
+
+        gammas = self.events(self.gammas, draft)
+        protons = self.events(self.protons, draft) if self.protons else None
+        _require_enough(int(np.sum(gammas["variant"] == ORIGINAL_VARIANT)), "gamma rays")
+
+        mostly_single = is_mostly_single_image(gammas)
+        report = validate_refined(gammas, protons, mostly_single, self._options(mostly_single))
+        report["warnings"] = statistics_warnings(gammas, protons, "refined")
+        network_sets = [
+            train_networks(gammas, protons, single_image, self._options(single_image))
+            for single_image in self.progress((False, True), "Neural networks")
+        ]
+        calibration = complete_calibration(draft, gammas, network_sets)
+
+        valid_range = calibration.range
+        if self._options(single_image=False).pretrained.networks:
+            # A small sample has no high energies, but the pretrained networks know them.
+            valid_range = valid_range.reaching(self._current_calibration.range)
+        calibration = replace(calibration, range=valid_range, report=report)
+        return replace(calibration, cosmic_rays=self._measure_cosmic_rays(calibration))
+
+    def _fit_light_and_telescopes(self) -> Calibration:
+        """Return a draft with the final light model and the telescopes' response."""
+        start = self._current_calibration.light
+        light_from_scratch = self.from_scratch and self.fit_light
+        if light_from_scratch or start is None:
+            start = initial_light_model()
+        sample = self.light_sample(self.draft(start))
+
+        prior_strength = 1.0
+        if not light_from_scratch:
+            shortage = small_sample_factor(sum(file.n_showers for file in self.gammas))
+            prior_strength = _FINE_TUNING_PRIOR_STRENGTH * shortage**_SMALL_SAMPLE_PRIOR_POWER
+        return self.with_light(sample, start, self.engine.setup.air, prior_strength=prior_strength)
+
+    def _options(self, single_image: bool) -> TrainingOptions:
+        """Return the options for one set of networks, with those that can be fine-tuned."""
+        options = TrainingOptions(n_threads=count_threads(self.gammas[0].n_jobs))
+        current = self._current_calibration
+        # The networks of a calibration in format 1 do not transfer to other fit settings.
+        if self.from_scratch or not current.transfers:
+            return options
+
+        stereo_name, single_name = PIXEL_NETWORKS
+        networks = current.single_networks if single_image else current.networks
+        pixel_network = current.pixel_networks.get(single_name if single_image else stereo_name)
+        if not self.engine.estimator.match.classifies:
+            # The gamma/hadron separation and the pixel network do not hold for these telescopes.
+            networks = {name: networks[name] for name in networks if "gammaness" not in name}
+            pixel_network = None
+        return options._replace(pretrained=TrainedNetworks(networks, pixel_network))
+
+    def _measure_cosmic_rays(self, calibration: Calibration) -> dict[str, list[float]]:
+        """Return the reference for ``ctapipe-3dmodel-check``, from protons in the whole array."""
+        files = []
+        for file in self.protons:
+            if np.array_equal(file.context.engine.tel_ids, self.engine.tel_ids):
+                context = replace(file.context, engine=self.engine_for(file, calibration))
+                files.append((file.path, context))
+        return measure_cosmic_ray_reference(files, self.gammas[0].n_jobs)
 
     def draft(self, light: LightModelParameters | None) -> Calibration:
-        """Return a calibration that has a light model, and knows nothing of the telescopes."""
-        present = self.engine.estimator.calibration
+        """Return a draft for this instrument, whose telescopes have no fitted response yet.
+
+        Its neural networks and its range are still those of the current calibration.
+
+        Parameters
+        ----------
+        light
+            The light model, or ``None`` for the paper's model.
+        """
         return replace(
-            present,
+            self._current_calibration,
             instrument=self.engine.instrument,
             light=light,
             version=VERSION,
@@ -124,167 +265,150 @@ class Recipe:
             transfers=light is not None,
         )
 
+    def engine_for(self, file: TrainingFile, draft: Calibration) -> Engine:
+        """Return an engine that reconstructs a file with a draft calibration.
+
+        Parameters
+        ----------
+        file
+            One of the simulations.
+        draft
+            Replaces the current calibration.
+        """
+        engine = file.context.engine
+        match = compare_instruments(engine.instrument, draft.instrument)
+        array = build_telescope_array(engine.subarray, engine.settings.telescopes, engine.warn.log)
+        setup = build_fit_setup(array, engine.setup.air, engine.settings, draft, match)
+        # The refined model is always trained on single images too. The paper's cannot fit them.
+        min_images = 1 if draft.light else max(setup.min_images, MIN_STEREO_IMAGES)
+        estimator = ESTIMATORS[draft.instrument.model](draft, match, engine.warn)
+        return replace(engine, setup=setup._replace(min_images=min_images), estimator=estimator)
+
+    def events(self, files: Sequence[TrainingFile], draft: Calibration) -> EventColumns:
+        """Reconstruct some files, and return the features and labels of their valid events.
+
+        Parameters
+        ----------
+        files
+            Simulations of one particle type.
+        draft
+            The calibration to fit with. If it is for the refined model, the events are augmented.
+        """
+        pixel_fraction = _fraction_within(self.pixel_events, files)
+        parts = []
+        for file in self.progress(files, "Gamma rays" if files[0].gammas else "Protons"):
+            engine = self.engine_for(file, draft)
+            if file.has_images:
+                variants = partial(augment_batch, engine.setup) if draft.light else no_augmentation
+                parts.append(file.fit(engine, variants, pixel_fraction))
+            else:
+                parts.append(file.read_stored_results(engine))
+        return concatenate_events(parts)
+
     def light_sample(self, draft: Calibration) -> LightSample:
-        """Return a share of the gamma rays that are not held out, on their true axes."""
-        share, rng = (
-            self.light_events / max(sum(map(len, self.gammas)), 1),
-            np.random.default_rng(0),
-        )
-        samples, positions = [], self.engine.instrument.positions
+        """Return a random subsample of the gamma rays for the fit of the light model.
+
+        The held-out showers are left out, so that the report is not measured on training data.
+
+        Parameters
+        ----------
+        draft
+            A draft for the refined model.
+        """
+        training_fraction = 1 - HELD_OUT_FRACTION
+        probability = _fraction_within(self.light_events, self.gammas) / training_fraction
+        min_images = min(len(self.engine.instrument.telescopes), MIN_STEREO_IMAGES)
+        rng = np.random.default_rng(0)
+        samples = []
         for file in self.progress(self.gammas, "Images"):
             engine = self.engine_for(file, draft)
-            # Any telescope of the same type stands for another, so a turned array is no matter.
+            setup = engine.setup
+            if setup.refined is None:
+                continue
+            # Each telescope counts as its twin, one of the same type in the calibrated instrument.
+            # So the file's array may be a part of that instrument, or be rotated.
             twins = engine.estimator.match.twins
-            ids = np.array([draft.instrument.telescopes.index(twin) for twin in twins if twin])
+            indices = np.array([draft.instrument.telescopes.index(twin) for twin in twins if twin])
             for batch, truth in file.batches():
-                unused = (rng.random(len(batch.events)) >= share / 0.75) | is_held_out(
-                    truth["shower"]
+                is_drawn = rng.random(len(batch.events)) < probability
+                batch.events["status"][~is_drawn | is_held_out(truth["shower"])] = SKIPPED
+                samples.append(
+                    make_light_sample(setup, setup.refined, batch, truth, indices, min_images)
                 )
-                batch.events["status"][unused] = SKIPPED
-                if (model := engine.setup.refined) is not None:
-                    least = min(len(positions), MIN_STEREO_IMAGES)
-                    samples.append(on_true_axis(engine.setup, model, batch, truth, ids, least))
-        _enough(
-            sum(len(sample.fit_frames) for sample in samples) * 4 // 3,
-            "gamma rays with a true X_max",
-        )
-        return join(samples)
+
+        n_events = sum(len(sample.fit_frames) for sample in samples)
+        _require_enough(int(n_events / training_fraction), "gamma rays with a true X_max")
+        return concatenate_light_samples(samples)
 
     def with_light(
-        self, sample: LightSample, start: LightModelParameters, air: AtmosphereTable, **options: Any
+        self,
+        sample: LightSample,
+        start: LightModelParameters,
+        air: AtmosphereTable,
+        frozen: np.ndarray | None = None,
+        prior_strength: float = 1.0,
     ) -> Calibration:
-        """Return a draft that has learned its light model and its telescopes."""
+        """Fit the light model and the telescopes' response, and return a draft that has both.
+
+        Parameters
+        ----------
+        sample, start, air, frozen, prior_strength
+            As for `fit_light_model`.
+        """
         instrument = self.engine.instrument
-        kinds, n_rounds = (
-            telescope_type_indices(instrument),
-            self.light_rounds if self.fit_light else 6,
-        )
+        telescope_types = telescope_type_indices(instrument)
+        n_rounds = self.light_rounds if self.fit_light else _RESPONSE_ONLY_ROUNDS
         rounds = self.progress(range(1, n_rounds + 1), "Light model")
-        light, responses = train_light(sample, kinds, start, air, rounds, self.fit_light, **options)
+        light, responses = fit_light_model(
+            sample, telescope_types, start, air, rounds, self.fit_light, frozen, prior_strength
+        )
         telescopes = [
-            telescope._replace(response=responses.of_kind(kind))
-            for telescope, kind in zip(instrument.telescopes, kinds, strict=True)
+            telescope._replace(response=responses.export_response(telescope_type))
+            for telescope, telescope_type in zip(
+                instrument.telescopes, telescope_types, strict=True
+            )
         ]
         return replace(self.draft(light), instrument=replace(instrument, telescopes=telescopes))
 
-    def paper(self) -> Calibration:
-        """Learn the energy of the paper's model."""
-        draft = self.draft(None)
-        gammas = self.events(self.gammas, draft)
-        _enough(int(gammas["gamma_like"].sum()), "gamma rays that pass the paper's cuts")
-        held = is_held_out(gammas["shower"])
-        test, trial = select_rows(gammas, held & gammas["gamma_like"]), select_rows(gammas, ~held)
-        test |= paper_energy.predict(train_paper(trial), test) | {"theta": test["true_error"]}
-        test["energy_miss"] = test["true_log_energy"] - test["log_energy"]
-        report = {
-            "held_out": held_out_figures(test, None),
-            "omega_limits": omega_limits(gammas, self.engine.settings.cuts),
-            "warnings": statistics_warnings(gammas, None, "paper"),
-        }
-        return replace(
-            draft, range=validity_range(gammas), networks=train_paper(gammas), report=report
-        )
-
-    def refined(self) -> Calibration:
-        """Learn the light model, the telescopes, and the networks for one image and for more."""
-        for file in (*self.gammas, *self.protons):
-            if not file.has_images:
-                raise ToolConfigurationError(
-                    f"{file.path} holds no images, from which the refined model is calibrated. "
-                    "Give the DL1 file, or make the DL2 file with --write-images."
-                )
-        present = self.engine.estimator.calibration
-        anew = self.from_scratch and self.fit_light
-        start = initial_light_model() if anew or present.light is None else present.light
-        sample, air = self.light_sample(self.draft(start)), self.engine.setup.air
-        few = max(MANY_SHOWERS / sum(file.n_showers for file in self.gammas), 1)
-        draft = self.with_light(sample, start, air, stiffness=1.0 if anew else _STIFFNESS * few**3)
-        del sample
-        gammas = self.events(self.gammas, draft)
-        protons = self.events(self.protons, draft) if self.protons else None
-        _enough(int((gammas["variant"] == 0).sum()), "gamma rays")
-        report = self._held_out(gammas, protons) | {
-            "warnings": statistics_warnings(gammas, protons, "refined")
-        }
-        kinds = self.progress((False, True), "Networks")
-        both = [train_networks(gammas, protons, single, self._plan(single)) for single in kinds]
-        out = replace(complete_calibration(draft, gammas, both), report=report)
-        if self._plan(single=False).start.networks:  # a small sample has no high energies
-            out = replace(out, range=out.range.reaching(present.range))
-        return self.with_cosmic_rays(out)
-
-    def with_cosmic_rays(self, calibration: Calibration) -> Calibration:
-        """Return a calibration that knows its protons, for ``ctapipe-3dmodel-check``."""
-        files = [
-            (file.path, replace(file.context, engine=self.engine_for(file, calibration)))
-            for file in self.protons
-            if np.array_equal(file.context.engine.tel_ids, self.engine.tel_ids)
-        ]
-        return replace(
-            calibration, cosmic_rays=measure_cosmic_ray_reference(files, self.gammas[0].n_jobs)
-        )
-
-    def _plan(self, single: bool) -> TrainingOptions:
-        """Return the plan that starts from the present calibration, unless that is of format 1."""
-        present, plan = (
-            self.engine.estimator.calibration,
-            TrainingOptions(n_threads=count_threads(self.gammas[0].n_jobs)),
-        )
-        if self.from_scratch or not present.transfers:
-            return plan
-        networks = present.single_networks if single else present.networks
-        pixels = present.pixel_networks.get(PIXEL_NETWORKS[single])
-        if not self.engine.estimator.match.classifies:
-            networks, pixels = {k: v for k, v in networks.items() if "gammaness" not in k}, None
-        return plan._replace(start=TrainedNetworks(networks, pixels))
-
-    def _held_out(self, gammas: EventColumns, protons: EventColumns | None) -> dict[str, Any]:
-        """Return the figures of networks that have not seen a quarter of the showers."""
-        single = bool(np.mean(gammas["inverse_images"][gammas["variant"] == 0] == 1) > 0.9)
-        plan = self._plan(single)._replace(pixels=False)
-
-        def training(own: EventColumns) -> EventColumns:
-            return select_rows(own, ~is_held_out(own["shower"]))
-
-        def test(own: EventColumns, learned: TrainedNetworks) -> EventColumns:
-            usual = (own["variant"] == 0) & ((own["inverse_images"] == 1) == single)
-            held = select_rows(own, usual & is_held_out(own["shower"]))
-            return learned.predicted(held) if len(held["shower"]) else {}
-
-        trial, out = (
-            train_networks(training(gammas), protons and training(protons), single, plan),
-            {},
-        )
-        for name, learned in (("held_out", trial), ("held_out_at_start", plan.start)):
-            if learned.networks and (held := test(gammas, learned)):
-                out[name] = held_out_figures(held, (protons and test(protons, learned)) or None)
-        return out
-
-
-def train_networks(
-    gammas: EventColumns, protons: EventColumns | None, single: bool, plan: TrainingOptions
-) -> TrainedNetworks:
-    """Return the networks for events of one image, or of several; the start's if those are few."""
-    own = select_rows(gammas, (gammas["inverse_images"] == 1) == single)
-    others = protons and select_rows(protons, (protons["inverse_images"] == 1) == single)
-    if len(own["shower"]) < MIN_EVENTS:
-        return plan.start
-    enough = others and len(others["shower"]) >= MIN_EVENTS
-    return train_refined(own, others if enough else None, plan._replace(single=single))
-
 
 def complete_calibration(
-    draft: Calibration, gammas: EventColumns, both: Sequence[TrainedNetworks]
+    draft: Calibration, gammas: EventColumns, network_sets: Sequence[TrainedNetworks]
 ) -> Calibration:
-    """Return a draft of the refined model with its networks for several images, and for one."""
-    pixels = {k: own.pixels for k, own in zip(PIXEL_NETWORKS, both, strict=True) if own.pixels}
+    """Return a draft of the refined model with its neural networks and its range of validity.
+
+    Parameters
+    ----------
+    draft
+        Has the light model and the telescopes' response.
+    gammas
+        The training events, which define the range.
+    network_sets
+        The networks for stereo events, and those for single images.
+    """
+    stereo, single_image = network_sets
+    pixel_networks = {
+        name: trained.pixel_network
+        for name, trained in zip(PIXEL_NETWORKS, network_sets, strict=True)
+        if trained.pixel_network is not None
+    }
     return replace(
         draft,
         range=validity_range(gammas),
-        networks=both[0].networks,
-        single_networks=both[1].networks,
-        pixel_networks=pixels,
+        networks=stereo.networks,
+        single_networks=single_image.networks,
+        pixel_networks=pixel_networks,
     )
 
 
-RECIPES = {"paper": Recipe.paper, "refined": Recipe.refined}
+def _fraction_within(max_events: int, files: Sequence[TrainingFile]) -> float:
+    """Return the fraction of the files' events that makes ``max_events``. It may exceed 1."""
+    n_events = sum(len(file) for file in files)
+    return max_events / max(n_events, 1)
+
+
+def _require_enough(n_events: int, description: str) -> None:
+    if n_events < MIN_TRAINING_EVENTS:
+        raise ToolConfigurationError(
+            f"Only {n_events} {description} are usable, and a calibration needs at least "
+            f"{MIN_TRAINING_EVENTS}. Give more simulations."
+        )
