@@ -115,7 +115,8 @@ def forward_pass(
     unit_sums = np.add.reduceat(second_units[1:], first_pixels, axis=1)
     pooled = unit_sums / pixel_counts.astype(np.float32)
 
-    levers = steps = np.empty(0)
+    levers: np.ndarray = np.empty(0)
+    steps: np.ndarray = np.empty(0)
     if events["pixel_levers"][rows[0]] is not None:
         levers = np.concatenate(list(events["pixel_levers"][rows])).T
         levers = levers.astype(np.float32, order="C").reshape(2, len(Target), -1)

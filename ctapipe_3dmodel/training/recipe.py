@@ -221,7 +221,7 @@ class Recipe:
         """Return the options for one set of networks, with those that can be fine-tuned."""
         options = TrainingOptions(n_threads=count_threads(self.gammas[0].n_jobs))
         current = self._current_calibration
-        # The networks of a calibration in format 1 do not transfer to other fit settings.
+        # Only a calibration in format 1 does not transfer. It cannot be fine-tuned.
         if self.from_scratch or not current.transfers:
             return options
 

@@ -15,7 +15,7 @@ from scipy.optimize import least_squares, minimize
 
 from ..core.camera.pixel_blocks import ROLE_TIMES, PixelBlocks
 from ..core.fitting.objective import evaluate_all
-from ..core.refined.arrival_times import TIME_STUDENT_T_DEGREES, TimingParameters
+from ..core.refined.arrival_times import TIME_STUDENT_T_DEGREES
 from ..core.refined.model import RefinedModel
 from .shower_parameters import ShowerFits
 from .telescope_response import MIN_RESPONSE_PIXELS, TelescopeResponses
@@ -134,8 +134,7 @@ def _fit_delays(times: _TimedPixels, model: RefinedModel) -> RefinedModel:
 
     def with_constants(values: np.ndarray) -> RefinedModel:
         constants = dict(zip(_DELAY_SCALES, values.tolist(), strict=True))
-        delay: TimingParameters = model.delay._replace(**constants)
-        return model._replace(delay=delay)
+        return model._replace(delay=model.delay._replace(**constants))
 
     def pulls(values: np.ndarray) -> np.ndarray:
         return times.residuals(with_constants(values)) / widths

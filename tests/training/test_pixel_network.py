@@ -11,34 +11,43 @@ from ctapipe_3dmodel.performance.statistics import one_minus_auc
 from ctapipe_3dmodel.reconstructor import get_reader_context
 from ctapipe_3dmodel.training import pixel_network_training
 from ctapipe_3dmodel.training.augmentation import no_augmentation
-from ctapipe_3dmodel.training.estimator_training import TrainedNetworks
-from ctapipe_3dmodel.training.training_events import TrainingFile, select_rows
+from ctapipe_3dmodel.training.event_columns import count_events, select_rows
+from ctapipe_3dmodel.training.pixel_backpropagation import (
+    ENERGY_OUTPUT_SCALE,
+    POOLED_SCALE,
+    PixelWeights,
+    TrainingSet,
+    compute_gradients,
+    evaluate_pixel_network,
+    forward_pass,
+)
+from ctapipe_3dmodel.training.pixel_network_training import train_pixel_network
+from ctapipe_3dmodel.training.pixel_sample import Target
+from ctapipe_3dmodel.training.trained_networks import TrainedNetworks
+from ctapipe_3dmodel.training.training_events import TrainingFile
 
 
-def fitted(path, **traits):
-    context = get_reader_context(
-        ShowerModel3DReconstructor.from_file(path, model="refined", **traits)
-    )
-    events = TrainingFile(path, context, path == GAMMAS, 1).fit(
-        context.engine, no_augmentation, 1.0
-    )
+def predict_with_shipped_networks(path, **traits):
+    reconstructor = ShowerModel3DReconstructor.from_file(path, model="refined", **traits)
+    context = get_reader_context(reconstructor)
+    file = TrainingFile(path, context, gammas=path == GAMMAS, n_jobs=1)
+    events = file.fit(context.engine, no_augmentation, pixel_share=1.0)
     calibration = context.engine.estimator.calibration
-    return TrainedNetworks(calibration.networks, calibration.pixel_networks["stereo"]).predicted(
-        events
-    )
+    networks = TrainedNetworks(calibration.networks, calibration.pixel_networks["stereo"])
+    return networks.predicted(events)
 
 
 @pytest.fixture(scope="module")
 def events():
-    return fitted(GAMMAS)
+    return predict_with_shipped_networks(GAMMAS)
 
 
 def test_training_sees_the_rows_that_users_get(events, dl2):
     rows = ours(dl2["refined", "gamma"])
     valid = np.asarray(rows[f"{GEOMETRY}_is_valid"])
-    # Training keeps each input in a byte.
-    apart = table_miss(rows, truth(GAMMAS))[valid] - np.degrees(np.abs(events["miss"]))
-    assert np.quantile(np.abs(apart), 0.95) < 0.001
+    # The results differ a little, because the training stores each input in one byte.
+    difference = table_miss(rows, truth(GAMMAS))[valid] - np.degrees(events["theta"])
+    assert np.quantile(np.abs(difference), 0.95) < 0.001
     assert np.median(np.abs(events["step_size"])) > 0.003
     for column, expected in (
         (np.log(rows[f"{ENERGY}_energy"]), events["log_energy"]),
@@ -47,57 +56,70 @@ def test_training_sees_the_rows_that_users_get(events, dl2):
         assert np.nanquantile(np.abs(np.asarray(column)[valid] - expected), 0.9) < 0.01
 
 
+def test_the_core_residual_is_that_of_the_rows_that_users_get(events, dl2):
+    rows = ours(dl2["refined", "gamma"])
+    valid = np.asarray(rows[f"{GEOMETRY}_is_valid"])
+    north = np.asarray(truth(GAMMAS)["true_core_x"] - rows[f"{GEOMETRY}_core_x"])[valid]
+    west = np.asarray(truth(GAMMAS)["true_core_y"] - rows[f"{GEOMETRY}_core_y"])[valid]
+    # The array points south, 20° from the zenith.
+    expected = -north * np.cos(np.radians(20)) - 1j * west
+    assert np.median(np.abs(events["core_miss"] - expected) / np.abs(expected)) < 0.02
+
+
 def test_without_times_there_is_no_step():
-    assert not fitted(GAMMAS, use_times=False)["step_size"].any()
+    assert not predict_with_shipped_networks(GAMMAS, use_times=False)["step_size"].any()
 
 
-def test_its_gradients_are_those_of_its_loss(events):
-    rng, rows = np.random.default_rng(0), np.arange(5)
-    shapes = [*pairwise(LAYER_SIZES), (LAYER_SIZES[2], 3), (LAYER_SIZES[2] + 3, 2)]
-    weights = [rng.normal(0, 0.1, (units, 1 + inputs)) for inputs, units in shapes]
-    weights[0] /= 10
-    scales, misses = np.tile([[1e-3], [1e-3], [9], [9], [0.1]], 5), rng.normal(size=(5, 5))
+def test_the_gradients_agree_with_finite_differences_of_the_loss(events):
+    rng = np.random.default_rng(0)
+    rows = np.arange(5)
+    n_pooled = LAYER_SIZES[2]
+    sizes = [*pairwise(LAYER_SIZES), (n_pooled, 3), (n_pooled + 3, 2)]
+    weights = PixelWeights._make(
+        rng.normal(0, 0.1, (n_units, 1 + n_inputs)) for n_inputs, n_units in sizes
+    )
+    weights.first[:] /= 10
+    stds = np.tile([[1e-3], [1e-3], [9], [9], [0.1]], len(rows))
+    residuals = rng.normal(size=stds.shape)
 
     def loss(weights):
-        _, _, pooled, _, steps = pixel_network_training._forward(weights, events, rows)
-        terms = np.vstack([np.ones(5), pixel_network_training._POOL * pooled])
-        odds, energy = weights[4] @ np.vstack([terms, np.tanh(weights[3] @ terms)])
-        steps[4] += pixel_network_training._ENERGY * energy / scales[4]
-        x, y, core_x, core_y, size = (misses - steps) ** 2
-        spans = x + y + 2.25, core_x + core_y + 2 + 25 / 81, (size + 2.64) ** 2
-        return np.log(spans).sum() + 3 * np.logaddexp(0, -odds).sum()
+        forward = forward_pass(weights, events, rows)
+        inputs = np.vstack([np.ones(len(rows)), POOLED_SCALE * forward.pooled])
+        units = np.tanh(weights.head_hidden @ inputs)
+        log_odds, energy = weights.head_output @ np.vstack([inputs, units])
+        steps = forward.steps
+        steps[Target.SIZE] += ENERGY_OUTPUT_SCALE * energy / stds[Target.SIZE]
+        x, y, core_x, core_y, size = (residuals - steps) ** 2
+        regression = np.log([x + y + 2.25, core_x + core_y + 2 + 25 / 81, (size + 2.64) ** 2])
+        return regression.sum() + 3 * np.logaddexp(0, -log_odds).sum()
 
-    training_set = pixel_network_training.TrainingSet(events, np.ones(5), scales, misses)
-    for index, gradient in enumerate(
-        pixel_network_training._gradients(weights, 3.0, training_set, rows)
-    ):
+    training_set = TrainingSet(events, np.ones(len(rows)), stds, residuals)
+    gradients = compute_gradients(weights, 3.0, training_set, rows)
+    for name, gradient in gradients._asdict().items():
+        # This step changes the loss by 1e-3 if the gradient is right.
         step = 1e-3 * gradient / np.square(gradient).sum()
-        up, down = (
-            loss([w + sign * step if k == index else w for k, w in enumerate(weights)])
-            for sign in (1, -1)
-        )
-        assert up - down == pytest.approx(2e-3, rel=0.03), index
+        higher = loss(weights._replace(**{name: getattr(weights, name) + step}))
+        lower = loss(weights._replace(**{name: getattr(weights, name) - step}))
+        assert higher - lower == pytest.approx(2e-3, rel=0.03), name
 
 
-def test_it_learns_the_particle_from_pixels_alone(events, monkeypatch):
-    monkeypatch.setattr(pixel_network_training, "_PASSES", 25)
-    both = events, fitted(PROTONS)
-    teach = [select_rows(own, own["shower"] % 3 > 0) for own in both]
-    judge = [select_rows(own, own["shower"] % 3 == 0) for own in both]
-    count = len(teach[0]["shower"])
-    training_sets = (
-        pixel_network_training.TrainingSet(
-            teach[0], np.ones(count), np.ones((5, count)), np.zeros((5, count))
-        ),
-        pixel_network_training.TrainingSet(teach[1], np.ones(len(teach[1]["shower"]))),
-    )
-    (network, heads), (again, _) = (
-        pixel_network_training.train_pixels(*training_sets, n) for n in (1, 3)
-    )
-    np.testing.assert_array_equal(network.first, again.first)
+def test_the_particle_type_is_learned_from_pixels_alone(events, monkeypatch):
+    monkeypatch.setattr(pixel_network_training, "_N_EPOCHS", 25)
+    samples = (events, predict_with_shipped_networks(PROTONS))
+    gammas, protons = (select_rows(sample, sample["shower"] % 3 > 0) for sample in samples)
+    n_gammas = count_events(gammas)
+    shape = (len(Target), n_gammas)
+    gamma_set = TrainingSet(gammas, np.ones(n_gammas), np.ones(shape), np.zeros(shape))
+    proton_set = TrainingSet(protons, np.ones(count_events(protons)))
+
+    network, heads = train_pixel_network(gamma_set, proton_set, n_threads=1)
+    with_threads, _ = train_pixel_network(gamma_set, proton_set, n_threads=3)
+    np.testing.assert_array_equal(network.first, with_threads.first)
+
     head = heads["pixel_gammaness"]
-    pooled = [
-        dict(zip(head.inputs, pixel_network_training.look(network, own)[0], strict=True))
-        for own in judge
-    ]
-    assert one_minus_auc(*(head(own)[0] for own in pooled)) < 0.15
+    log_odds = []
+    for sample in samples:
+        held_out = select_rows(sample, sample["shower"] % 3 == 0)
+        pooled = evaluate_pixel_network(network, held_out).pooled
+        log_odds.append(head(dict(zip(head.inputs, pooled, strict=True)))[0])
+    assert one_minus_auc(*log_odds) < 0.15
