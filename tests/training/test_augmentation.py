@@ -50,8 +50,8 @@ def test_the_single_image_is_one_of_its_event(original, variants):
     single = variants[2]
     assert np.all(single.events["n_images"] == 1)
     assert not single.non_triggered.any()
-    rows = np.searchsorted(original.images["first_charge"], single.images["first_charge"])
-    np.testing.assert_array_equal(original.event_indices()[rows], np.arange(len(single.events)))
+    is_kept = np.isin(original.images["first_charge"], single.images["first_charge"])
+    np.testing.assert_array_equal(original.event_indices()[is_kept], np.arange(len(single.events)))
 
 
 def test_zero_suppression_keeps_the_shower(original, variants):

@@ -66,11 +66,12 @@ def test_the_showers_are_fitted_near_their_true_depth_and_energy(sample, fits):
 
 
 def test_a_more_efficient_telescope_type_is_found(light_model, sample, fits):
-    telescope_types = np.array([0, 0, 1, 1])
+    # Every other image comes from a second type, which has a smaller mirror but the same charges.
     blocks = sample.pixels.blocks
-    # The second type records the same charges with a smaller mirror.
-    blocks["acceptance"][sample.pixels.in_use() & (blocks["telescope"] >= 2)] /= 1.25
-    responses = TelescopeResponses(sample, telescope_types)
+    is_second_type = sample.pixels.in_use() & (blocks["image"] % 2 == 1)
+    blocks["telescope"] = np.where(is_second_type, 1, 0)
+    blocks["acceptance"][is_second_type] /= 1.25
+    responses = TelescopeResponses(sample, telescope_types=np.array([0, 1]))
     for _ in range(2):
         responses.update_pixels(light_model, fits.parameters)
         fits = fit_showers(light_model, sample, fits.parameters, 2)
