@@ -1,4 +1,4 @@
-"""Mini-batch gradient descent with the Adam optimiser (Kingma and Ba, 2015).
+"""Mini-batch gradient descent with the Adam optimiser.
 
 Adam keeps running means of each weight's gradient and of its square. It moves the weight by the
 first mean over the square root of the second, so that all weights change at a similar speed.

@@ -2,23 +2,44 @@ import numpy as np
 import pytest
 from ctapipe.core import ToolConfigurationError
 
-from ctapipe_3dmodel.core.estimates.refined_estimates import NETWORK_LAYOUTS
+from ctapipe_3dmodel.core.estimates.feature_table import NAMES
 from ctapipe_3dmodel.core.numerics.neural_network import NeuralNetwork
-from ctapipe_3dmodel.training import calibration_report, network_training
+from ctapipe_3dmodel.training import calibration_report, estimator_training, network_training
+from ctapipe_3dmodel.training.augmentation import MISALIGNED_VARIANT
 from ctapipe_3dmodel.training.calibration_report import held_out_figures, validate_refined
 from ctapipe_3dmodel.training.event_columns import is_held_out, is_in_subsample, make_shower_ids
-from ctapipe_3dmodel.training.gammaness_training import balance_classes
+from ctapipe_3dmodel.training.gammaness_training import (
+    balance_classes,
+    make_classifier_robust,
+    train_cut_shift,
+)
 from ctapipe_3dmodel.training.losses import location_loss
 from ctapipe_3dmodel.training.network_training import Hyperparameters
 from ctapipe_3dmodel.training.trained_networks import TrainedNetworks
 from ctapipe_3dmodel.training.training_options import TrainingOptions
 
 
+class PassThroughNetworks(TrainedNetworks):
+    def predicted(self, events):
+        return events
+
+
+@pytest.fixture(autouse=True)
+def short_training(monkeypatch):
+    monkeypatch.setattr(network_training, "_MIN_STEPS", 200)
+
+
+def toy_events(n_events, **columns):
+    """Return events of different showers, whose features are zero unless they are given."""
+    events = {name: np.zeros(n_events) for name in (*NAMES, "variant", "true_log_energy")}
+    events["shower"] = np.arange(n_events)
+    for name, values in columns.items():
+        events[name] = np.broadcast_to(values, n_events)
+    return events
+
+
 def events_at(*zeniths_deg):
-    log_cos_pointing = np.log(np.cos(np.radians(zeniths_deg)))
-    names = ("shower", "variant", "log_noise", "timed", "suppressed")
-    events = {name: np.zeros(len(zeniths_deg)) for name in names}
-    return events | {"log_cos_pointing": log_cos_pointing}
+    return toy_events(len(zeniths_deg), log_cos_pointing=np.log(np.cos(np.radians(zeniths_deg))))
 
 
 def test_the_splits_by_shower_are_fixed_and_independent():
@@ -42,11 +63,9 @@ def test_both_classes_have_the_same_weight_at_each_zenith_angle():
         balance_classes(events_at(20), events_at(50))
 
 
-def test_fine_tuning_follows_many_showers_but_not_a_few(monkeypatch):
-    monkeypatch.setattr(network_training, "_MIN_STEPS", 300)
-    inputs, _ = NETWORK_LAYOUTS["gammaness_cut"]
+def test_fine_tuning_follows_many_showers_but_not_a_few():
     x = np.random.default_rng(0).uniform(-1, 1, 2000)
-    events = {name: np.zeros(len(x)) for name in inputs} | {"log_noise": x}
+    events = toy_events(len(x), log_noise=x)
     identity = NeuralNetwork(
         ("log_noise",), -np.ones(1), np.ones(1), np.zeros((1, 2)), np.array([[0.0, 1.0, 0.0]])
     )
@@ -61,6 +80,43 @@ def test_fine_tuning_follows_many_showers_but_not_a_few(monkeypatch):
 
     assert fine_tuned_slope(n_showers=2000) == pytest.approx(1.5, abs=0.03)
     assert fine_tuned_slope(n_showers=20) == pytest.approx(1.0, abs=0.08)
+
+
+def test_the_head_tail_odds_are_low_where_the_source_lies_beyond_the_image():
+    # The image lies 20 mrad from the fitted source. The true source is 5 or 40 mrad that way.
+    is_flipped = np.arange(1000) % 2 == 1
+    gammas = toy_events(
+        len(is_flipped),
+        skewness=np.where(is_flipped, 1.0, 0.0),
+        displacement=2.0,
+        away_error=0.002,
+        direction_per_shift=0.002j,
+        fit_direction_residual=np.where(is_flipped, -0.04j, -0.005j),
+    )
+    networks = estimator_training._train_corrections(gammas, TrainingOptions(single_image=True))
+    (log_odds,) = networks["head"](gammas)
+    assert log_odds[is_flipped].max() < -2
+    assert log_odds[~is_flipped].min() > 2
+
+
+def test_the_cut_follows_the_quantile_that_keeps_80_percent():
+    rng = np.random.default_rng(0)
+    log_noise = np.tile([0.0, 1.0], 3000)
+    log_odds = rng.normal(0, 1 + log_noise)
+    gammas = toy_events(6000, log_noise=log_noise, log_odds=log_odds, log_light=6.0)
+    (shift,) = train_cut_shift(gammas, TrainingOptions())(gammas)
+    # The 20 % quantile of a normal distribution lies 0.84 standard deviations below its mean.
+    assert shift[1] - shift[0] == pytest.approx(-0.84, abs=0.15)
+
+
+def test_the_misalignment_penalty_raises_the_odds_of_misaligned_gamma_rays():
+    variant = np.tile([0, MISALIGNED_VARIANT], 500)
+    # Gamma rays and protons are alike, so the cross-entropy alone would give odds of zero.
+    events = toy_events(len(variant), variant=variant, width=variant / 3, log_light=6.0)
+    zero = NeuralNetwork(("width",), np.zeros(1), np.ones(1), np.zeros((1, 2)), np.zeros((1, 3)))
+    trained = PassThroughNetworks({"gammaness": zero})
+    (log_odds,) = make_classifier_robust(trained, events, events, TrainingOptions())(events)
+    assert log_odds[1] > log_odds[0] + 0.5
 
 
 def test_a_general_calibration_reads_no_camera_dependent_feature():
@@ -79,10 +135,9 @@ def test_the_report_is_measured_on_original_events_that_were_not_trained_on(monk
 
     def record_training(gammas, *_):
         seen["training"] = gammas
-        return TrainedNetworks({"energy": None})
+        return PassThroughNetworks({"energy": None})
 
     monkeypatch.setattr(calibration_report, "train_networks", record_training)
-    monkeypatch.setattr(TrainedNetworks, "predicted", lambda _, events: events)
     monkeypatch.setattr(calibration_report, "held_out_figures", lambda gammas, _: gammas)
     tested = validate_refined(events, None, False, TrainingOptions())["held_out"]
 

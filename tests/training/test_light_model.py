@@ -58,6 +58,16 @@ def test_the_light_sample_has_no_held_out_shower(recipe, sample):
     assert not is_held_out(truth["shower"][is_in_sample]).any()
 
 
+def test_a_telescope_that_its_event_needed_is_no_trial_of_the_trigger(sample):
+    in_use = sample.triggers.in_use(ROLE_NON_TRIGGERED)
+    n_successes = np.sum(in_use & sample.triggered, axis=1)
+    n_failures = np.sum(in_use & ~sample.triggered, axis=1)
+    # If two of four telescopes have not triggered, the event needed both of the others.
+    assert np.any(n_failures == 2)
+    assert not n_successes[n_failures == 2].any()
+    assert n_successes.any()
+
+
 def test_the_showers_are_fitted_near_their_true_depth_and_energy(sample, fits):
     depth = shape.TYPICAL_DEPTH * np.exp(fits.features[:, shape.DEPTH])
     assert np.median(np.abs(depth / sample.true_depth - 1)) < 0.12
@@ -92,6 +102,18 @@ def test_a_step_in_the_shape_undoes_a_wrong_width_and_keeps_frozen_values(light_
     assert new_fits.cost.sum() < fits.cost.sum()
     assert np.mean((model.shape - too_wide)[~frozen]) < -0.05
     np.testing.assert_array_equal(model.shape[frozen], too_wide[frozen])
+
+
+def test_one_step_undoes_a_wrong_brightness_that_the_showers_sizes_have_hidden(light_model, sample):
+    too_bright = light_model.shape.copy()
+    too_bright[:, shape.LOG_LIGHT, shape.ONE] += 0.3
+    frozen = np.ones(too_bright.shape, bool)
+    frozen[:, shape.LOG_LIGHT, shape.ONE] = False
+    model = light_model._replace(shape=too_bright)
+    fits = fit_showers(model, sample, sample.initial_parameters, 6)
+
+    model, _ = ShapeFitter(too_bright, frozen, 1.0).take_step(model, sample, fits)
+    assert np.mean((model.shape - too_bright)[~frozen]) == pytest.approx(-0.3, abs=0.1)
 
 
 def test_the_prior_of_a_toy_sample_includes_the_uncertainty_of_latent_variables():
