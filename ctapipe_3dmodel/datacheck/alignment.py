@@ -1,77 +1,165 @@
-"""Each telescope's pointing, camera rotation and plate scale, relative to the others.
+"""Measure each telescope's mispointing, camera rotation and plate scale, relative to the others.
 
-Two telescopes see a shower's centroid displaced along their baseline, by its parallax. Across
-the baseline they must agree, whatever the particle, its direction and its height.
+Parallax displaces the centroids of one shower in two telescopes along the baseline between them.
+Across the baseline the centroids must agree, whatever the particle, its direction and its height.
+The mismatch across the baseline is linear in small misalignments. So all pairs of images enter one
+robust linear fit (`robust_fit`), from which `fault_selection` picks the faulty telescopes.
 """
 
 import numpy as np
 from scipy import sparse
 
-from .findings import Finding, Unknown, robust_system, single_out
-from .image_pairs import ENOUGH_PAIRS, Pairs, pairs_of
+from .fault_selection import FaultEstimates, FaultKind, select_faults
+from .findings import Finding
+from .image_pairs import ImagePairs, pair_images
+from .robust_fit import build_robust_equations
 
-#: In degrees, but for the last. Pointings are the stated less the true ones, on the sky.
-QUANTITIES = ("pointing_altitude", "pointing_azimuth", "rotation", "plate_scale")
+#: One degree, in radians.
 _DEGREE = np.pi / 180
-_UNKNOWNS = (
-    Unknown(2, 0.3 * _DEGREE, 0.005 * _DEGREE, 0.03 * _DEGREE),
-    Unknown(1, 5 * _DEGREE, 0.1 * _DEGREE, 1.0 * _DEGREE),
-    Unknown(1, 0.1, 0.005, 0.03),
+
+#: The measured quantities, in the order of each telescope's parameters in the fit.
+#:
+#: - The mispointing is the stated minus the true pointing, in degrees on the sky.
+#: - The rotation of the images, in degrees, counts from rising altitude towards rising azimuth.
+#: - The plate scale is the apparent size of the images divided by their true size.
+ALIGNMENT_QUANTITIES = ("pointing_altitude", "pointing_azimuth", "rotation", "plate_scale")
+#: Their values for a nominal telescope. The parameters of the fit are deviations from these.
+_NOMINAL_VALUES = np.array([0.0, 0.0, 0.0, 1.0])
+#: The factors that convert them to the units of the fit, whose angles are in radians.
+_TO_FIT_UNITS = np.array([_DEGREE, _DEGREE, _DEGREE, 1.0])
+
+# The sizes of the three faults are chosen values. The priors are wide, so that they matter only
+# where the data say nothing. A smaller min_size would flag and correct smaller faults.
+_MISPOINTING = FaultKind(
+    n_parameters=2,
+    prior_width=0.3 * _DEGREE,
+    systematic_error=0.005 * _DEGREE,
+    min_size=0.03 * _DEGREE,
 )
-#: The camera's edge moves the centroid of an image that has more of its light there.
-_MOST_AT_EDGE = 0.15
+_ROTATION = FaultKind(
+    n_parameters=1,
+    prior_width=5 * _DEGREE,
+    systematic_error=0.1 * _DEGREE,
+    min_size=1.0 * _DEGREE,
+)
+_PLATE_SCALE = FaultKind(n_parameters=1, prior_width=0.1, systematic_error=0.005, min_size=0.03)
+_FAULT_KINDS = (_MISPOINTING, _ROTATION, _PLATE_SCALE)
 
-
-def _scatter(images: np.ndarray, across: np.ndarray) -> np.ndarray:
-    """Return the variance of centroids in one direction, up to a factor."""
-    cos2 = np.cos(images["psi"] - np.angle(across)) ** 2
-    extent2 = images["width"] ** 2 + cos2 * (images["length"] ** 2 - images["width"] ** 2)
-    return extent2 * (1 + 150 / images["intensity"] + 20 * images["edge_fraction"])
-
-
-def _rows(pairs: Pairs, radii: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
-    """Return how each pair's mismatch follows from the faults, and that mismatch."""
-    across = 1j * pairs.baseline()
-    mismatch = ((pairs.first["centroid"] - pairs.second["centroid"]) / across).real
-    # A smaller camera cuts images off towards its centre, which looks like another plate scale.
-    alike = np.isclose(radii[pairs.first["telescope"]], radii[pairs.second["telescope"]], 0.12)
-    entries, columns = [], []
-    for sign, own in zip((1, -1), pairs, strict=True):
-        # Taken halfway between the two, an image's place shares no error with the mismatch.
-        place = own["centroid"] - own["pointing"] - sign * across * mismatch / 2
-        moves = np.array([-own["turn"], -1j * own["turn"], 1j * place, alike * place])
-        entries.append(sign * (moves / across).real)
-        columns.append(len(QUANTITIES) * own["telescope"] + np.arange(len(QUANTITIES))[:, None])
-    scale = np.sqrt(_scatter(pairs.first, across) + _scatter(pairs.second, across))
-    places = np.tile(np.arange(len(scale)), 2 * len(QUANTITIES)), np.ravel(columns)
-    shape = len(scale), len(QUANTITIES) * len(radii)
-    return sparse.csr_array(((np.vstack(entries) / scale).ravel(), places), shape), mismatch / scale
+#: Images with more of their light in the outermost pixels are not used, because the edge of the
+#: camera shifts their centroid. Chosen: a lower value leaves less bias, and fewer pairs.
+_MAX_EDGE_FRACTION = 0.15
+#: Plate scales are compared only between cameras whose radii agree within this chosen fraction.
+#: A smaller camera truncates images towards its centre, which looks like another plate scale.
+_CAMERA_RADIUS_TOLERANCE = 0.12
+#: The intensity, in p.e., at which photon statistics double the variance of a centroid. This and
+#: the next are chosen values, which only set the relative weights of the pairs.
+_FAINT_INTENSITY = 150
+#: The relative growth of the variance of a centroid, per unit of the edge fraction.
+_EDGE_VARIANCE_FACTOR = 20
 
 
 def check_alignment(
-    images: np.ndarray, radii: np.ndarray, applied: np.ndarray | None = None
+    images: np.ndarray, camera_radii: np.ndarray, applied: np.ndarray | None = None
 ) -> list[Finding]:
-    """Return the QUANTITIES, given the cameras' radii.
+    """Measure the `ALIGNMENT_QUANTITIES` of each telescope.
 
-    ``applied`` are those that the images were already corrected for.
+    Parameters
+    ----------
+    images
+        Of ``SAMPLE_IMAGE_DTYPE``, sorted by event.
+    camera_radii
+        The radius of each telescope's field of view, in radians.
+    applied
+        The values that the images are already corrected for, of shape (n_telescopes, 4).
+
+    Returns
+    -------
+    list of Finding
+        Four for each telescope. The values are the whole fault, including the applied part.
     """
-    n_telescopes = len(radii)
-    pairs = pairs_of(images[images["edge_fraction"] < _MOST_AT_EDGE])
-    ends = [own["telescope"] for own in pairs]
-    enough = np.bincount(np.concatenate(ends), minlength=n_telescopes) >= ENOUGH_PAIRS
-    pairs = pairs.where(enough[ends[0]] & enough[ends[1]])
-    values, errors = np.full((2, n_telescopes, len(QUANTITIES)), np.nan)
-    flags, units = np.zeros(values.shape, bool), np.array([_DEGREE] * 3 + [1.0])
-    if len(pairs.first):
-        prior = np.tile([u.prior for u in _UNKNOWNS for _ in range(u.size)], n_telescopes)
-        system = robust_system(*_rows(pairs, radii), pairs.first["event"], prior)
-        if applied is not None:
-            before = ((applied - [0, 0, 0, 1]) * units).ravel()
-            system = system._replace(right=system.right + system.normal @ before)
-        values, errors, flags = single_out(system, _UNKNOWNS)
-    values, errors = values / units + [0, 0, 0, 1], errors / units
-    return [
-        Finding(k, name, values[k, i], errors[k, i], bool(flags[k, i]))
-        for k in range(n_telescopes)
-        for i, name in enumerate(QUANTITIES)
-    ]
+    n_telescopes = len(camera_radii)
+    pairs = pair_images(images[images["edge_fraction"] < _MAX_EDGE_FRACTION])
+    pairs = pairs.select(pairs.have_enough_statistics(n_telescopes))
+    if pairs.n_pairs:
+        estimates = _fit_alignment(pairs, camera_radii, applied)
+    else:
+        estimates = FaultEstimates.unknown(n_telescopes, len(ALIGNMENT_QUANTITIES))
+
+    values = estimates.values / _TO_FIT_UNITS + _NOMINAL_VALUES
+    errors = estimates.errors / _TO_FIT_UNITS
+    findings = []
+    for telescope in range(n_telescopes):
+        for column, quantity in enumerate(ALIGNMENT_QUANTITIES):
+            entry = (telescope, column)
+            flagged = bool(estimates.flagged[entry])
+            findings.append(Finding(telescope, quantity, values[entry], errors[entry], flagged))
+    return findings
+
+
+def _fit_alignment(
+    pairs: ImagePairs, camera_radii: np.ndarray, applied: np.ndarray | None
+) -> FaultEstimates:
+    telescope_priors = np.repeat(
+        [kind.prior_width for kind in _FAULT_KINDS], [kind.n_parameters for kind in _FAULT_KINDS]
+    )
+    prior_widths = np.tile(telescope_priors, len(camera_radii))
+    design, mismatch = _build_linear_model(pairs, camera_radii)
+    equations = build_robust_equations(design, mismatch, pairs.first["event"], prior_widths)
+    if applied is not None:
+        # The images show only what is left of a fault. Shift the solution to the whole fault.
+        applied_parameters = ((applied - _NOMINAL_VALUES) * _TO_FIT_UNITS).ravel()
+        right_side = equations.right_side + equations.matrix @ applied_parameters
+        equations = equations._replace(right_side=right_side)
+    return select_faults(equations, _FAULT_KINDS)
+
+
+def _build_linear_model(
+    pairs: ImagePairs, camera_radii: np.ndarray
+) -> tuple[sparse.csr_array, np.ndarray]:
+    """Return the design matrix and each pair's mismatch, both divided by the expected scatter."""
+    n_quantities = len(ALIGNMENT_QUANTITIES)
+    # The real part of z / across is the component of z across the baseline.
+    across = 1j * pairs.parallax_direction()
+    mismatch = ((pairs.first["centroid"] - pairs.second["centroid"]) / across).real
+    have_equal_cameras = np.isclose(
+        camera_radii[pairs.first["telescope"]],
+        camera_radii[pairs.second["telescope"]],
+        rtol=_CAMERA_RADIUS_TOLERANCE,
+    )
+
+    derivatives = []
+    columns = []
+    for sign, images in ((1, pairs.first), (-1, pairs.second)):
+        # The position in the camera is taken halfway between the two centroids. Otherwise its
+        # error would be correlated with the mismatch, and bias the fit.
+        position = images["centroid"] - images["camera_centre"] - sign * across * mismatch / 2
+        # How far the centroid moves for one unit of each of the ALIGNMENT_QUANTITIES.
+        centroid_shifts = np.array(
+            [
+                -images["camera_x_axis"],
+                -1j * images["camera_x_axis"],
+                1j * position,
+                np.where(have_equal_cameras, position, 0),
+            ]
+        )
+        derivatives.append(sign * (centroid_shifts / across).real)
+        columns.append(n_quantities * images["telescope"] + np.arange(n_quantities)[:, None])
+
+    scatter = np.sqrt(
+        _centroid_variance(pairs.first, across) + _centroid_variance(pairs.second, across)
+    )
+    entries = (np.vstack(derivatives) / scatter).ravel()
+    rows = np.tile(np.arange(pairs.n_pairs), 2 * n_quantities)
+    shape = (pairs.n_pairs, n_quantities * len(camera_radii))
+    design = sparse.csr_array((entries, (rows, np.ravel(columns))), shape)
+    return design, mismatch / scatter
+
+
+def _centroid_variance(images: np.ndarray, direction: np.ndarray) -> np.ndarray:
+    """Return the expected variance of the centroids along a direction, up to a common factor."""
+    cos_squared = np.cos(images["psi"] - np.angle(direction)) ** 2
+    width_squared = images["width"] ** 2
+    extent_squared = width_squared + cos_squared * (images["length"] ** 2 - width_squared)
+    photon_term = _FAINT_INTENSITY / images["intensity"]
+    edge_term = _EDGE_VARIANCE_FACTOR * images["edge_fraction"]
+    return extent_squared * (1 + photon_term + edge_term)
