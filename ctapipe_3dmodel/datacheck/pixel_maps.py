@@ -1,155 +1,247 @@
-"""Each pixel's delay and gain, by least squares with a prior that the run itself sets.
+"""Measure the delay and the gain of each pixel of a camera from shower images.
 
-The prior is Gaussian. Part of it is shared between neighbours, as in a module of the camera.
-Its size is the one that makes the data most likely, so a sound camera's values shrink to nothing.
+A delay shows as a pixel's time residual from a straight line through the times of each image. A
+gain shows as the ratio of a pixel's charge to the mean charge of its neighbours. Both are fitted by
+weighted least squares with Student-t weights, which reduce the influence of outliers. This module
+builds the normal equations, and `pixel_prior` solves them.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, sparse
-from scipy.spatial.distance import cdist
+from scipy import sparse
 
-#: The prior's share that neighbours have in common is the likeliest of these.
-_SHARED = (0.3, 0.9)
-#: They have it in common over about so many pixels.
-_REACH = 2.2
-#: A larger camera is solved in parts, since the work grows with the cube of the pixels.
-_MOST_PIXELS = 1100
-#: With fewer measurements for each pixel, on average, nothing is said.
-_ENOUGH = 2.0
-#: Pixels of one shower fluctuate together. So each time, and each charge over its neighbours',
-#: counts as this share of a measurement.
-_INDEPENDENT, _INDEPENDENT_CHARGE = 0.45, 0.75
-#: Noise and the light of its neighbours dilute a pixel's own fault by up to this share.
-_DILUTION = 0.15
+from .pixel_prior import CameraMap, estimate_camera_map
+from .robust_fit import STUDENT_SCALE_PER_MEDIAN
 
+# The numbers in this module are chosen values. The cuts trade the number of measurements against
+# their quality. The manual's page on the check gives the coverage of the resulting errors.
 
-class CameraMap(NamedTuple):
-    """A quantity for each pixel of a camera; NaN where the run cannot tell."""
+#: A map needs at least so many measurements for each pixel, on average.
+_MIN_MEASUREMENTS_PER_PIXEL = 2.0
+#: The degrees of freedom ν in the Student-t weight c / (ν × variance + residual²).
+_DEGREES_OF_FREEDOM = 4
+#: The numerator c of that weight. It sets only the common scale of the weights.
+_WEIGHT_NUMERATOR = 3
+#: Added to the estimated scale of the residuals, so that a perfect fit has finite weights.
+_TINY_SCALE = 1e-3
 
-    values: np.ndarray
-    errors: np.ndarray
-    rms: float  # of the true values
-    rms_error: float
+#: A peak time is used if its pixel is more than so many pedestal widths high.
+_MIN_TIME_SIGNAL_TO_NOISE = 4
+#: An image is used if it has at least so many of those times.
+_MIN_TIMES_PER_IMAGE = 5
+#: At this signal-to-noise ratio, the noise doubles the variance of a peak time.
+_NOISY_TIME_SIGNAL_TO_NOISE = 8
+#: How often the weights are updated before the delays are solved for.
+_N_REWEIGHTINGS = 3
+#: Squared pulls are capped at this value when the time scatter of an image is estimated.
+_MAX_SQUARED_PULL = 25
+#: In that estimate, the mean of all images counts as so many degrees of freedom.
+_SCATTER_PRIOR_DEGREES_OF_FREEDOM = 5
+#: The parameters of the line through an image's times: offset and slope.
+_N_LINE_PARAMETERS = 2
+#: Added to a squared norm, to avoid a division by zero.
+_TINY_SQUARED_NORM = 1e-30
+#: The pixels of one shower fluctuate together, so each time counts as this fraction of an
+#: independent measurement.
+_EFFECTIVE_TIME_FRACTION = 0.45
 
-    @classmethod
-    def unknown(cls, n_pixels: int) -> "CameraMap":
-        """Return the map of a camera with too few images."""
-        return cls(np.full(n_pixels, np.nan), np.full(n_pixels, np.nan), np.nan, np.nan)
-
-
-def _shrunk_part(normal: np.ndarray, right: np.ndarray, near: np.ndarray) -> CameraMap:
-    sizes, found = np.append(0, np.geomspace(1e-3, 30, 300)), []
-    for shared in _SHARED:
-        root = linalg.cholesky(shared * near + (1 - shared) * np.eye(len(near)), lower=True)
-        root = np.where(np.abs(root) < 1e-7, 0, root).astype(np.float32)  # which is twice as fast
-        strength, modes = linalg.eigh(root.T @ normal @ root, driver="evd")
-        modes, strength = root @ modes, np.maximum(strength, 0)
-        pulls, gain = right @ modes, 1 + sizes[:, None] ** 2 * strength
-        chi2 = np.sum(np.log(gain) - (sizes[:, None] * pulls) ** 2 / gain, axis=1)
-        allowed = sizes[chi2 < chi2.min() + 1]
-        size, error = sizes[chi2.argmin()], max(np.ptp(allowed) / 2, 1e-3)
-        variance = max(size, error) ** 2 / (1 + max(size, error) ** 2 * strength)
-        values = modes @ (pulls * size**2 / gain[chi2.argmin()])
-        found.append((chi2.min(), CameraMap(values, np.sqrt(modes**2 @ variance), size, error)))
-    return min(found, key=lambda pair: pair[0])[1]
+#: A charge ratio is used if its local charge is more than so many pedestal widths high.
+_MIN_CHARGE_SIGNAL_TO_NOISE = 8
+#: At this local charge, in p.e., photon statistics double the variance of ln(charge ratio).
+_NOISY_RATIO_CHARGE = 15
+#: Each charge ratio counts as this fraction of an independent measurement.
+_EFFECTIVE_RATIO_FRACTION = 0.75
 
 
-def _shrunk(
-    normal: sparse.csr_array, right: np.ndarray, camera: np.ndarray, start: np.ndarray
-) -> CameraMap:
-    """Return the posterior of normal equations, given a camera's CAMERA_PIXELs and a guess."""
-    places = camera["direction"][:, :2] / np.sqrt(camera["solid_angle"].mean())
-    sectors = np.argsort(np.arctan2(*places.T), kind="stable")
-    values, errors, sizes = start.copy(), np.zeros(len(camera)), []
-    for part in np.array_split(sectors, 1 + len(camera) // _MOST_PIXELS):
-        near = np.exp(-0.5 * cdist(places[part], places[part], "sqeuclidean") / _REACH**2)
-        near[near < 1e-6] = 0  # subnormal numbers are slow
-        values[part] = 0
-        block, rest = (
-            normal[part][:, part].toarray().astype(np.float32),
-            (right - normal @ values)[part],
+class _TimeLines(NamedTuple):
+    """The straight lines through the times of all images, with one entry for each time."""
+
+    #: The time minus the line of its image, in ns.
+    residuals: np.ndarray
+    #: The constant and the linear basis function, orthonormal within each image under the weights.
+    basis: list[np.ndarray]
+
+
+def measure_pixel_delays(pixels: np.ndarray, camera: np.ndarray, applied: np.ndarray) -> CameraMap:
+    """Measure the delay of each pixel of one camera.
+
+    The model of a peak time is a straight line along the axis of its image, plus the delay of its
+    pixel. The offsets and slopes of the lines are nuisance parameters. The fit is iteratively
+    reweighted least squares.
+
+    Parameters
+    ----------
+    pixels
+        Of ``SAMPLE_PIXEL_DTYPE``, from one telescope. ``pixel`` must be an index into ``camera``.
+    camera
+        The camera's rows of ``TelescopeArray.pixels``.
+    applied
+        The delays that the times are already corrected for, in ns, of shape (n_pixels,).
+
+    Returns
+    -------
+    CameraMap
+        The delays in ns, including the applied ones. A delay common to all pixels is not measured.
+    """
+    is_bright = pixels["signal_to_noise"] > _MIN_TIME_SIGNAL_TO_NOISE
+    pixels = pixels[is_bright & np.isfinite(pixels["time_residual"])]
+    n_times_in_image = np.bincount(pixels["image"])[pixels["image"]]
+    pixels = pixels[n_times_in_image >= _MIN_TIMES_PER_IMAGE]
+    if len(pixels) < _MIN_MEASUREMENTS_PER_PIXEL * len(camera):
+        return CameraMap.unknown(len(camera))
+
+    pixel = pixels["pixel"]
+    _, image = np.unique(pixels["image"], return_inverse=True)
+    uncorrected_times = pixels["time_residual"] + applied[pixel]
+    longitudinal = pixels["longitudinal"].astype(float)
+    signal_to_noise = pixels["signal_to_noise"].astype(float)
+    variances = 1 + (_NOISY_TIME_SIGNAL_TO_NOISE / signal_to_noise) ** 2
+
+    weights = 1 / variances
+    delays = applied
+    # Without a first guess, large delays look like outliers. A second pass restores their weights.
+    n_passes = 1 if applied.any() else 2
+    for _ in range(n_passes):
+        times = uncorrected_times - delays[pixel]
+        lines = _fit_time_lines(times, longitudinal, weights, image)
+        for _ in range(_N_REWEIGHTINGS):
+            image_scatter = _estimate_image_scatter(lines.residuals, variances, image)
+            weights = _student_weights(lines.residuals, variances * image_scatter[image])
+            lines = _fit_time_lines(times, longitudinal, weights, image)
+
+        matrix = _build_delay_matrix(lines, weights, pixel, image, len(camera))
+        right_side = np.bincount(pixel, weights * lines.residuals, len(camera)) + matrix @ delays
+        delay_map = estimate_camera_map(
+            _EFFECTIVE_TIME_FRACTION * matrix, _EFFECTIVE_TIME_FRACTION * right_side, camera, delays
         )
-        values[part], errors[part], *size = _shrunk_part(block, rest, near)
-        sizes.append(size)
-    rms, error = np.mean(sizes, axis=0)
-    errors, error = np.hypot(errors, _DILUTION * values), error / np.sqrt(len(sizes))
-    return CameraMap(values, errors, rms, np.hypot(error, _DILUTION * rms))
+        delays = delay_map.values
+    return delay_map
 
 
-def _student_weights(residual: np.ndarray, variance: np.ndarray) -> np.ndarray:
-    """Return weights that tame outliers, for variances that are known up to a factor."""
-    variance = variance * (1.3 * np.median(np.abs(residual) / np.sqrt(variance)) + 1e-3) ** 2
-    return 3 / (4 * variance + residual**2)
+def _fit_time_lines(
+    times: np.ndarray, longitudinal: np.ndarray, weights: np.ndarray, image: np.ndarray
+) -> _TimeLines:
+    """Fit a line to the times of each image. ``longitudinal`` is centred in place."""
+    # Centring makes the linear basis function orthogonal to the constant one.
+    image_centres = np.bincount(image, weights * longitudinal) / np.bincount(image, weights)
+    longitudinal -= image_centres[image]
+
+    residuals = times.copy()
+    basis = []
+    for function in (np.ones(len(times)), longitudinal):
+        norms = np.sqrt(np.bincount(image, weights * function * function) + _TINY_SQUARED_NORM)
+        normalised = function / norms[image]
+        coefficients = np.bincount(image, weights * normalised * residuals)
+        residuals -= normalised * coefficients[image]
+        basis.append(normalised)
+    return _TimeLines(residuals, basis)
 
 
-def delays(pixels: np.ndarray, camera: np.ndarray, applied: np.ndarray) -> CameraMap:
-    """Return the delays in ns, from a camera's PIXELs that were corrected by ``applied``.
+def _estimate_image_scatter(
+    residuals: np.ndarray, variances: np.ndarray, image: np.ndarray
+) -> np.ndarray:
+    """Return the χ² per degree of freedom of each image, shrunk towards the mean of all images.
 
-    Each image's times are a line along its axis, which is fitted away, plus the delays.
+    The times in the image of a hadron scatter more than those in the image of a gamma ray.
     """
-    pixels = pixels[(pixels["height"] > 4) & np.isfinite(pixels["late"])]
-    pixels = pixels[np.bincount(pixels["image"])[pixels["image"]] >= 5]
-    if len(pixels) < _ENOUGH * len(camera):
-        return CameraMap.unknown(len(camera))
-    place, image = pixels["pixel"], np.unique(pixels["image"], return_inverse=True)[1]
-    late, along = pixels["late"] + applied[place], pixels["along"].astype(float)
-    variance = 1 + (8 / pixels["height"].astype(float)) ** 2
-    weight, values = 1 / variance, applied
-    for round_ in range(4 if applied.any() else 8):
-        along -= (np.bincount(image, weight * along) / np.bincount(image, weight))[image]
-        # Offset and slope of each image, as orthonormal columns.
-        terms = [
-            t / np.sqrt(np.bincount(image, weight * t * t) + 1e-30)[image]
-            for t in (np.ones(len(along)), along)
-        ]
-        residual = late - values[place]
-        for term in terms:
-            residual -= term * np.bincount(image, weight * term * residual)[image]
-        if round_ % 4 < 3:
-            # The times of a hadron's image scatter more than those of a gamma ray's.
-            pulls = np.minimum(residual**2 / variance, 25)
-            scatter = (np.bincount(image, pulls) + 5 * pulls.mean()) / (np.bincount(image) + 3)
-            weight = _student_weights(residual, variance * scatter[image])
-            continue
-        normal = sparse.diags_array(np.bincount(place, weight, len(camera))).tocsr()
-        for term in terms:
-            lines = sparse.csr_array(
-                (weight * term, (place, image)), (len(camera), image.max() + 1)
-            )
-            normal -= lines @ lines.T
-        right = np.bincount(place, weight * residual, len(camera)) + normal @ values
-        values = (
-            found := _shrunk(_INDEPENDENT * normal, _INDEPENDENT * right, camera, values)
-        ).values
-    return found
+    squared_pulls = np.minimum(residuals**2 / variances, _MAX_SQUARED_PULL)
+    chi2 = np.bincount(image, squared_pulls)
+    degrees_of_freedom = np.bincount(image) - _N_LINE_PARAMETERS
+    prior_chi2 = _SCATTER_PRIOR_DEGREES_OF_FREEDOM * squared_pulls.mean()
+    return (chi2 + prior_chi2) / (degrees_of_freedom + _SCATTER_PRIOR_DEGREES_OF_FREEDOM)
 
 
-def gains(pixels: np.ndarray, camera: np.ndarray, applied: np.ndarray) -> CameraMap:
-    """Return ln of the gains, from a camera's PIXELs that were corrected by ``applied``.
+def _build_delay_matrix(
+    lines: _TimeLines, weights: np.ndarray, pixel: np.ndarray, image: np.ndarray, n_pixels: int
+) -> sparse.csr_array:
+    """Return the normal matrix of the delays, with the lines profiled out (a Schur complement)."""
+    matrix = sparse.diags_array(np.bincount(pixel, weights, n_pixels)).tocsr()
+    shape = (n_pixels, image.max() + 1)
+    for function in lines.basis:
+        coupling = sparse.csr_array((weights * function, (pixel, image)), shape)
+        matrix -= coupling @ coupling.T
+    return matrix
 
-    On average a pixel has as much light as its neighbours. A gain that changes slowly across
-    the camera leaves no trace in that.
+
+def measure_pixel_gains(pixels: np.ndarray, camera: np.ndarray, applied: np.ndarray) -> CameraMap:
+    """Measure the relative gain of each pixel of one camera.
+
+    On average, a pixel receives as much light as its neighbours. So the ln of its charge ratio to
+    them measures its ln(gain), minus the mean ln(gain) of the neighbours. A gain that changes
+    slowly across the camera leaves no trace in that ratio.
+
+    Parameters
+    ----------
+    pixels
+        Of ``SAMPLE_PIXEL_DTYPE``, from one telescope. ``pixel`` must be an index into ``camera``.
+    camera
+        The camera's rows of ``TelescopeArray.pixels``.
+    applied
+        The ln(gain) that the charges are already corrected for, of shape (n_pixels,).
+
+    Returns
+    -------
+    CameraMap
+        The ln(gain), including the applied one.
     """
-    beside = camera["neighbours"][pixels["pixel"]]
-    whole = (pixels["n_beside"] == (beside >= 0).sum(axis=1)) & ~camera["at_edge"][pixels["pixel"]]
-    level = (pixels["charge"] + pixels["around"]) / 2
-    chosen = whole & (pixels["around"] > 0) & (pixels["height"] * level > 8 * pixels["charge"])
-    chosen &= (level > 0) & (pixels["charge"] > 0)
-    pixels, beside, level = pixels[chosen], beside[chosen], level[chosen]
-    if len(pixels) < _ENOUGH * len(camera):
+    pixels = pixels[_has_usable_charge_ratio(pixels, camera)]
+    if len(pixels) < _MIN_MEASUREMENTS_PER_PIXEL * len(camera):
         return CameraMap.unknown(len(camera))
-    rows, columns = np.nonzero(beside >= 0)
-    shape, every = (len(pixels), len(camera)), np.arange(len(pixels))
-    design = sparse.csr_array((np.ones(len(pixels)), (every, pixels["pixel"])), shape)
-    design -= sparse.csr_array((1 / pixels["n_beside"][rows], (rows, beside[rows, columns])), shape)
-    excess = np.log(pixels["charge"] / pixels["around"])
-    excess = excess - np.median(excess)
-    weight = _student_weights(excess, 1 + 15 / level)
-    # Tamed outliers make the mean follow a gain by only this share, and scatter less.
-    scores = weight * excess
-    follows = 1 - 2 / 3 * (scores @ scores) / weight.sum()
-    share = _INDEPENDENT_CHARGE * follows * weight.sum() / (scores @ scores)
-    normal = (share * follows * design.T @ (design * weight[:, None])).tocsr()
-    return _shrunk(normal, share * design.T @ scores + normal @ applied, camera, applied)
+
+    log_ratios = np.log(pixels["charge"] / pixels["neighbour_charge"])
+    log_ratios = log_ratios - np.median(log_ratios)
+    weights = _student_weights(log_ratios, 1 + _NOISY_RATIO_CHARGE / _local_charge(pixels))
+
+    # The weights depend on the data, which has two effects. The weighted mean follows a change of
+    # gain only by the fraction `response`, and its variance is that of the scores. Scaling the
+    # equations as below gives the "sandwich" covariance of a robust estimator.
+    scores = weights * log_ratios
+    summed_squared_scores = scores @ scores
+    response = 1 - 2 / _WEIGHT_NUMERATOR * summed_squared_scores / weights.sum()
+    scale = _EFFECTIVE_RATIO_FRACTION * response * weights.sum() / summed_squared_scores
+
+    design = _build_gain_design(pixels, camera)
+    matrix = (scale * response * design.T @ (design * weights[:, None])).tocsr()
+    right_side = scale * design.T @ scores + matrix @ applied
+    return estimate_camera_map(matrix, right_side, camera, applied)
+
+
+def _local_charge(pixels: np.ndarray) -> np.ndarray:
+    """Return the mean of both sides of the charge ratio. A cut on it favours neither side."""
+    return (pixels["charge"] + pixels["neighbour_charge"]) / 2
+
+
+def _has_usable_charge_ratio(pixels: np.ndarray, camera: np.ndarray) -> np.ndarray:
+    """Select bright pixels away from the camera's edge, whose neighbours all work."""
+    n_camera_neighbours = np.count_nonzero(camera["neighbours"] >= 0, axis=1)
+    has_all_neighbours = pixels["n_neighbours"] == n_camera_neighbours[pixels["pixel"]]
+    is_at_edge = camera["at_edge"][pixels["pixel"]]
+    is_positive = (pixels["charge"] > 0) & (pixels["neighbour_charge"] > 0)
+    # The pedestal width is charge / signal_to_noise. Both sides are multiplied by the charge.
+    is_bright = (
+        pixels["signal_to_noise"] * _local_charge(pixels)
+        > _MIN_CHARGE_SIGNAL_TO_NOISE * pixels["charge"]
+    )
+    return has_all_neighbours & ~is_at_edge & is_positive & is_bright
+
+
+def _build_gain_design(pixels: np.ndarray, camera: np.ndarray) -> sparse.csr_array:
+    """Return a row for each ratio: +1 for its pixel, and -1/n for each of the n neighbours."""
+    n_ratios = len(pixels)
+    shape = (n_ratios, len(camera))
+    centre = sparse.csr_array((np.ones(n_ratios), (np.arange(n_ratios), pixels["pixel"])), shape)
+
+    neighbours = camera["neighbours"][pixels["pixel"]]
+    rows, slots = np.nonzero(neighbours >= 0)
+    neighbour_weights = 1 / pixels["n_neighbours"][rows]
+    neighbour_mean = sparse.csr_array((neighbour_weights, (rows, neighbours[rows, slots])), shape)
+    return centre - neighbour_mean
+
+
+def _student_weights(residuals: np.ndarray, relative_variances: np.ndarray) -> np.ndarray:
+    """Return Student-t weights. The common factor of the variances is estimated from the median."""
+    pulls = np.abs(residuals) / np.sqrt(relative_variances)
+    scale = STUDENT_SCALE_PER_MEDIAN * np.median(pulls) + _TINY_SCALE
+    variances = relative_variances * scale**2
+    return _WEIGHT_NUMERATOR / (_DEGREES_OF_FREEDOM * variances + residuals**2)

@@ -1,143 +1,163 @@
-"""Each telescope's light yield relative to the others, and the size of its spot."""
+"""Measure each telescope's optical efficiency relative to the others, by cross-calibration.
 
-from collections.abc import Mapping
+The *light ratio* of an image is its measured charge divided by the charge of the fitted model. In
+a nominal array, two images of the same shower have on average the same light ratio. So the
+differences of ln(light ratio) within pairs of images enter a robust linear fit (`robust_fit`) with
+one parameter for each telescope. `fault_selection` then picks the faulty telescopes.
+
+The output files call the relative optical efficiency ``light_yield``.
+"""
 
 import numpy as np
 from scipy import sparse
 
 from ..core.pipeline import FittedBatch
-from .findings import Finding, System, Unknown, robust_system, single_out
-from .image_pairs import ENOUGH_PAIRS, pairs_of
-from .image_sample import Images
-from .timing import median_by_telescope
+from .fault_selection import FaultEstimates, FaultKind, select_faults
+from .findings import Finding
+from .image_pairs import pair_images
+from .robust_fit import NormalEquations, build_robust_equations
 
-#: What a calibration knows of the cosmic rays in each of its telescopes, by name.
-Reference = Mapping[str, np.ndarray]
-
-#: In ln of the yield.
-_YIELD = Unknown(1, 0.5, 0.02, 0.1)
-#: The terms in which a sound image's roughness is given.
-N_TERMS = 8
-#: ln of the roughness falls by so much for each unit of `blur`; and how far the roughness of
-#: other cosmic rays may differ from that of the calibration's protons.
-_SMOOTHING, _ROUGHNESS_SCATTER = 1.1, 0.045
-_LEAST_BLUR, _ENOUGH_IMAGES = 0.1, 60
-
-
-def surplus_of(fitted: FittedBatch) -> np.ndarray:
-    """Return ln of measured over fitted light, for each image of a batch; NaN without a fit."""
-    blocks, n_images = fitted.pixels.blocks, len(fitted.final.prepared.batch.images)
-    used = fitted.pixels.in_use() & fitted.valid()[fitted.pixels.event_indices(), None]
-    image, measured, expected = (blocks[name][used] for name in ("image", "measured", "expected"))
-    # Far from the model, light is a hadron's sub-shower or noise.
-    share = expected / (expected + 2) * (expected < blocks["ceiling"][used])
-    sums = [np.bincount(image, share * light, n_images) for light in (measured, expected)]
-    return np.log(np.where(np.minimum(*sums) > 10, sums[0], np.nan) / sums[1])
+#: In ln(efficiency). These are chosen values; a fault of less than about 10 % is not flagged.
+_EFFICIENCY_FAULT = FaultKind(n_parameters=1, prior_width=0.5, systematic_error=0.02, min_size=0.1)
+#: A pixel for which the model expects this charge, in p.e., counts half in the light ratio.
+#: Chosen: light where the model expects almost none is noise, or a sub-shower of a hadron.
+_HALF_WEIGHT_CHARGE = 2
+#: A light ratio needs more than this weighted charge, in p.e., both measured and fitted. Chosen.
+_MIN_WEIGHTED_CHARGE = 10
+#: The intensity, in p.e., at which photon statistics double the variance of ln(light ratio). This
+#: and the next are chosen values, which only set the relative weights of the pairs.
+_FAINT_INTENSITY = 150
+#: The relative growth of that variance, per unit of the edge fraction.
+_EDGE_VARIANCE_FACTOR = 10
 
 
-def yield_system(images: np.ndarray, kinds: np.ndarray, usual: np.ndarray) -> System | None:
-    """Return the equations for the telescopes' mean surplus.
+def compute_log_light_ratios(fitted: FittedBatch) -> np.ndarray:
+    """Compute ln(measured charge / fitted charge) for each image of a batch.
 
-    The model misses a hadron's light differently in each kind of telescope. So different
-    ``kinds`` are only compared if their ``usual`` surplus is known.
+    Parameters
+    ----------
+    fitted
+        A batch after the fit of the refined model.
+
+    Returns
+    -------
+    numpy.ndarray
+        One value for each row of ``Batch.images``. It is NaN for a faint image, and for an event
+        without a valid fit.
     """
-    pairs = pairs_of(images[np.isfinite(images["surplus"])])
-    one, other = (own["telescope"] for own in pairs)
-    enough = np.bincount(np.append(one, other), minlength=len(kinds)) >= ENOUGH_PAIRS
-    alike = (kinds[one] == kinds[other]) | np.isfinite(usual[one] + usual[other])
-    pairs = pairs.where(alike & enough[one] & enough[other])
-    if not (n_pairs := len(pairs.first)):
+    blocks = fitted.pixels.blocks
+    is_used = fitted.pixels.in_use() & fitted.valid()[fitted.pixels.event_indices(), None]
+    image = blocks["image"][is_used]
+    measured = blocks["measured"][is_used]
+    expected = blocks["expected"][is_used]
+
+    # A saturated pixel for which the model expects even more light does not measure the ratio.
+    is_below_saturation = expected < blocks["ceiling"][is_used]
+    weights = np.where(is_below_saturation, expected / (expected + _HALF_WEIGHT_CHARGE), 0)
+    n_images = len(fitted.final.prepared.batch.images)
+    measured_sum = np.bincount(image, weights * measured, n_images)
+    expected_sum = np.bincount(image, weights * expected, n_images)
+    is_bright = np.minimum(measured_sum, expected_sum) > _MIN_WEIGHTED_CHARGE
+    return np.log(np.where(is_bright, measured_sum, np.nan) / expected_sum)
+
+
+def build_light_ratio_equations(
+    images: np.ndarray, telescope_types: np.ndarray, nominal_log_ratios: np.ndarray
+) -> NormalEquations | None:
+    """Fit how far each telescope's mean ln(light ratio) is from its nominal value.
+
+    Parameters
+    ----------
+    images
+        Of ``SAMPLE_IMAGE_DTYPE``, sorted by event, with ``log_light_ratio`` filled in.
+    telescope_types
+        The index of each telescope's type.
+    nominal_log_ratios
+        Each telescope's mean ln(light ratio) in a nominal array; NaN if it is unknown. The model
+        misses a different part of a hadron's light in each type of telescope. So different types
+        are compared only if both of their nominal values are known.
+
+    Returns
+    -------
+    NormalEquations or None
+        With one parameter for each telescope. None if no two telescopes can be compared.
+    """
+    n_telescopes = len(telescope_types)
+    pairs = pair_images(images[np.isfinite(images["log_light_ratio"])])
+    first = pairs.first["telescope"]
+    second = pairs.second["telescope"]
+    nominal_difference = nominal_log_ratios[first] - nominal_log_ratios[second]
+    is_same_type = telescope_types[first] == telescope_types[second]
+    is_comparable = is_same_type | np.isfinite(nominal_difference)
+    is_usable = is_comparable & pairs.have_enough_statistics(n_telescopes)
+    if not is_usable.any():
         return None
-    one, other = (own["telescope"] for own in pairs)
-    scale = np.sqrt(sum(1 + 150 / own["intensity"] + 10 * own["edge_fraction"] for own in pairs))
-    places = np.tile(np.arange(n_pairs), 2), np.append(one, other)
-    design = sparse.csr_array((np.append(1 / scale, -1 / scale), places), (n_pairs, len(kinds)))
-    measured = pairs.first["surplus"] - pairs.second["surplus"]
-    measured -= np.nan_to_num(usual[one] - usual[other])
-    prior = np.full(len(kinds), _YIELD.prior)
-    return robust_system(design, measured / scale, pairs.first["event"], prior)
+    pairs = pairs.select(is_usable)
+
+    difference = pairs.first["log_light_ratio"] - pairs.second["log_light_ratio"]
+    difference -= np.nan_to_num(nominal_difference[is_usable])
+    scatter = np.sqrt(_log_ratio_variance(pairs.first) + _log_ratio_variance(pairs.second))
+
+    # Each row of the design matrix is +1 for the first telescope, and -1 for the second.
+    entries = np.append(1 / scatter, -1 / scatter)
+    rows = np.tile(np.arange(pairs.n_pairs), 2)
+    columns = np.append(pairs.first["telescope"], pairs.second["telescope"])
+    design = sparse.csr_array((entries, (rows, columns)), (pairs.n_pairs, n_telescopes))
+    prior_widths = np.full(n_telescopes, _EFFICIENCY_FAULT.prior_width)
+    return build_robust_equations(design, difference / scatter, pairs.first["event"], prior_widths)
 
 
-def mean_surplus(system: System) -> np.ndarray:
-    """Return each telescope's surplus over the mean of all."""
-    n_telescopes = len(system.right)
-    return system.solve(np.ones(n_telescopes, bool), np.full(n_telescopes, _YIELD.prior))[0]
+def _log_ratio_variance(images: np.ndarray) -> np.ndarray:
+    """Return the expected variance of ln(light ratio), up to a common factor."""
+    photon_term = _FAINT_INTENSITY / images["intensity"]
+    edge_term = _EDGE_VARIANCE_FACTOR * images["edge_fraction"]
+    return 1 + photon_term + edge_term
 
 
-def check_yield(system: System | None, response: float, applied: np.ndarray) -> list[Finding]:
-    """Return the light yields, if the images were fitted with the ``applied`` ones.
-
-    The fit hides part of a wrong yield by moving the core. ``response`` is the share that shows.
-    """
-    values, errors = np.full((2, len(applied), 1), np.nan)
-    flags = np.zeros(values.shape, bool)
-    if system is not None:
-        normal = response**2 * system.normal
-        right = response * system.right + normal @ np.log(applied)
-        scaled = System(normal, right, response**2 * system.covariance)
-        values, errors, flags = single_out(scaled, [_YIELD])
-    rows = zip(np.exp(values[:, 0]), errors[:, 0], flags[:, 0].tolist(), strict=True)
-    return [
-        Finding(k, "light_yield", y, y * error, flag) for k, (y, error, flag) in enumerate(rows)
-    ]
+def solve_mean_log_ratios(equations: NormalEquations) -> np.ndarray:
+    """Return each telescope's mean ln(light ratio), minus the mean of all telescopes."""
+    n_telescopes = len(equations.right_side)
+    all_free = np.ones(n_telescopes, bool)
+    values, _ = equations.solve(all_free, np.full(n_telescopes, _EFFICIENCY_FAULT.prior_width))
+    return values
 
 
-def roughness(
-    sample: Images, pixel_sizes: np.ndarray, yields: np.ndarray
-) -> tuple[np.ndarray, ...]:
-    """Return telescope, ln roughness and the N_TERMS that it is compared by, of bright images.
-
-    The roughness is the variance of a pixel about its neighbours, beyond its photons' own.
-    """
-    pixels, images = sample.pixels, sample.images
-    level = (pixels["charge"] + pixels["n_beside"] * pixels["around"]) / (1.0 + pixels["n_beside"])
-    usual = np.zeros(len(pixel_sizes), int)
-    np.maximum.at(usual, images["telescope"][pixels["image"]], pixels["n_beside"])
-    inner = pixels["n_beside"] == usual[images["telescope"][pixels["image"]]]
-    photons = level / yields[images["telescope"][pixels["image"]]]
-    chosen = inner & (photons > 10) & (photons < 300)
-    pixels, level, photons = pixels[chosen], level[chosen], photons[chosen]
-    squares = np.minimum(((pixels["charge"] - pixels["around"]) / level) ** 2, 2) - 1.4 / level
-    count, total, light = (
-        np.bincount(pixels["image"], values, len(images))
-        for values in (None, squares, np.log(photons))
-    )
-    chosen = (count >= 5) & (images["edge_fraction"] < 0.15)
-    images, count, total, light = images[chosen], count[chosen], total[chosen], light[chosen]
-    width, length = (
-        np.log(images[k] / pixel_sizes[images["telescope"]]) for k in ("width", "length")
-    )
-    size = np.log(count)
-    terms = [size * 0 + 1, width, length, size, light / count, width**2, size**2, width * size]
-    return images["telescope"], np.log(np.maximum(total / count, 0) + 0.03), np.transpose(terms)
-
-
-def check_blur(
-    sample: Images, pixel_sizes: np.ndarray, yields: np.ndarray, kinds: np.ndarray, usual: Reference
+def check_relative_efficiency(
+    equations: NormalEquations | None, sensitivity: float, applied: np.ndarray
 ) -> list[Finding]:
-    """Return the share of a pixel's light that goes to its neighbours, beyond the calibration's.
+    """Measure each telescope's optical efficiency relative to the others.
 
-    Noise and extractor change the roughness too, so both must be as in the calibration.
-    Telescopes of one kind share their value, unless one clearly differs.
+    Parameters
+    ----------
+    equations
+        From `build_light_ratio_equations`.
+    sensitivity
+        The change of ln(light ratio) per unit of ln(efficiency). It is below 1, because the fit
+        hides a part of a wrong efficiency by moving the shower core.
+    applied
+        The relative efficiencies with which the images were fitted, one for each telescope.
+
+    Returns
+    -------
+    list of Finding
+        A ``light_yield`` for each telescope, which includes the applied efficiency.
     """
-    telescope, rough, terms = roughness(sample, pixel_sizes, yields)
-    model = np.transpose([usual[f"roughness_{k}"] for k in range(N_TERMS)])
-    blur = (np.sum(terms * model[telescope], axis=1) - rough) / _SMOOTHING
-    noise, spread = (
-        median_by_telescope(sample.images, name, len(kinds)) / usual[name]
-        for name in ("pedestal_width", "time_spread")
-    )
-    comparable = (
-        (np.abs(np.log(noise)) < 0.2) & ~(np.abs(np.log(spread)) > 0.2) & np.isfinite(model[:, 0])
-    )
-    out = []
-    for k, kind in enumerate(kinds):
-        value = error = np.nan
-        own, all_alike = blur[telescope == k], blur[((kinds == kind) & comparable)[telescope]]
-        if comparable[k] and len(own) > 1 and len(all_alike) >= _ENOUGH_IMAGES:
-            differs = abs(own.mean() - all_alike.mean()) > 3 * all_alike.std() / np.sqrt(len(own))
-            own = own if differs else all_alike
-            value = own.mean()
-            error = np.hypot(all_alike.std() / np.sqrt(len(own)), _ROUGHNESS_SCATTER / _SMOOTHING)
-        out.append(Finding(k, "blur", value, error, bool(value > max(_LEAST_BLUR, 2.5 * error))))
-    return out
+    if equations is None:
+        estimates = FaultEstimates.unknown(len(applied), n_parameters=1)
+    else:
+        # Change the parameters: ln(light ratio) = sensitivity × (ln(efficiency) - ln(applied)).
+        matrix = sensitivity**2 * equations.matrix
+        efficiency_equations = NormalEquations(
+            matrix=matrix,
+            right_side=sensitivity * equations.right_side + matrix @ np.log(applied),
+            right_side_covariance=sensitivity**2 * equations.right_side_covariance,
+        )
+        estimates = select_faults(efficiency_equations, [_EFFICIENCY_FAULT])
+
+    efficiencies = np.exp(estimates.values.ravel())
+    errors = efficiencies * estimates.errors.ravel()
+    flagged = estimates.flagged.ravel().tolist()
+    return [
+        Finding(telescope, "light_yield", efficiency, errors[telescope], flagged[telescope])
+        for telescope, efficiency in enumerate(efficiencies)
+    ]

@@ -1,7 +1,10 @@
-"""An even sample of the events of some runs, fitted as often as a check needs."""
+"""Fit an evenly spaced subset of the events of some DL1 files (systematic sampling).
+
+The full check fits the same events several times, each time with other corrections.
+"""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -9,54 +12,94 @@ import numpy as np
 from ..calibration.corrections import TelescopeCorrection, apply_corrections
 from ..core.camera.inputs import Batch
 from ..core.pipeline import FitSetup, fit_batch
+from ..engine.engine import Engine
 from ..io.rules.context import ReaderContext
 from ..io.tables.chunks import map_chunks
 from ..io.tables.dl1_file import open_dl1
-from .image_sample import Images, images_of, joined
-from .light_yield import surplus_of
+from .image_sample import ImageSample, concatenate_samples, extract_image_sample
+from .relative_efficiency import compute_log_light_ratios
 
-Files = Sequence[tuple[Path, ReaderContext]]
+#: DL1 files of one array, each with the reader context of a reconstructor that was built for it.
+RunFiles = Sequence[tuple[Path, ReaderContext]]
 
 
-@dataclass
-class Runs:
-    """DL1 files of one array, each with the context of a reconstructor for it."""
+class RunSampler:
+    """Fits the same subset of the events of some runs, as often as it is asked to.
 
-    files: Files
-    most_images: int
-    n_jobs: int | None = None
+    Parameters
+    ----------
+    files
+        At least one file.
+    max_images
+        If the files have more triggered images, they are thinned to about this number.
+    n_jobs
+        The number of threads; None for all available cores.
+    """
 
-    def __post_init__(self) -> None:
-        self.n_events = n_images = 0
-        for path, context in self.files:
+    def __init__(self, files: RunFiles, max_images: int, n_jobs: int | None = None) -> None:
+        self._files = files
+        self._n_jobs = n_jobs
+        n_images = 0
+        for path, context in files:
             with open_dl1(path, context) as dl1:
-                self.n_events += len(dl1.rows)
-                n_images += int(dl1.index.triggered.sum(axis=1)[dl1.rows].sum())
-        #: Of the events, so many are fitted.
-        self.share = min(self.most_images / max(n_images, 1), 1.0)
+                images_per_event = dl1.index.triggered.sum(axis=1)
+                n_images += int(images_per_event[dl1.rows].sum())
+        self._event_fraction = min(max_images / max(n_images, 1), 1.0)
 
-    def sample(self, corrections: Sequence[TelescopeCorrection] | None = None) -> Images:
-        """Fit the events, and return their images."""
-        parts, n_before = [], 0
-        for path, context in self.files:
+    @property
+    def engine(self) -> Engine:
+        """The engine of the first file, which describes the array of all files."""
+        _, context = self._files[0]
+        return context.engine
+
+    @property
+    def file_names(self) -> list[str]:
+        """The names of the files, without their folders."""
+        return [path.name for path, _ in self._files]
+
+    def fit_sample(self, corrections: Sequence[TelescopeCorrection] | None = None) -> ImageSample:
+        """Fit the events, and return their images.
+
+        Parameters
+        ----------
+        corrections
+            The corrections to fit with, one for each telescope.
+
+        Returns
+        -------
+        ImageSample
+            With the pixels of all images, and with ``log_light_ratio`` filled in.
+        """
+        parts = []
+        n_earlier_events = 0
+        for path, context in self._files:
             context.engine.prepare()
             setup = context.engine.setup
-            setup = apply_corrections(setup, corrections) if corrections else setup
-
-            def work(batch: Batch, rows: np.ndarray, setup: FitSetup = setup) -> Images:
-                with np.errstate(all="ignore"):
-                    fitted = fit_batch(setup, batch)
-                    part = images_of(
-                        fitted.final.prepared, fitted.paper, setup.air, np.ones(len(rows), bool)
-                    )
-                    part.images["surplus"] = surplus_of(fitted)[part.images["index"]]
-                part.images["event"] = rows[part.images["event"]]
-                return part
-
+            if corrections:
+                setup = apply_corrections(setup, corrections)
             with open_dl1(path, context) as dl1:
-                dl1.rows = dl1.rows[np.diff(np.arange(len(dl1.rows) + 1) * self.share // 1) > 0]
-                for part in map_chunks(work, dl1.chunks(), self.n_jobs):
-                    part.images["event"] += n_before
+                dl1.rows = _thin_evenly(dl1.rows, self._event_fraction)
+                for part in map_chunks(partial(_fit_chunk, setup), dl1.chunks(), self._n_jobs):
+                    part.images["event"] += n_earlier_events
                     parts.append(part)
-                n_before += len(dl1.index)
-        return joined(parts)
+                n_earlier_events += len(dl1.index)
+        return concatenate_samples(parts)
+
+
+def _thin_evenly(rows: np.ndarray, fraction: float) -> np.ndarray:
+    """Keep a fraction of the rows: those at which ``fraction × count`` passes a whole number."""
+    n_kept_so_far = np.floor(np.arange(len(rows) + 1) * fraction)
+    return rows[np.diff(n_kept_so_far) > 0]
+
+
+def _fit_chunk(setup: FitSetup, batch: Batch, trigger_rows: np.ndarray) -> ImageSample:
+    """Fit a batch. The events of the result are numbered by their rows in the trigger table."""
+    # Events without a valid fit are carried along as NaN.
+    with np.errstate(all="ignore"):
+        fitted = fit_batch(setup, batch)
+        all_events = np.ones(len(trigger_rows), bool)
+        sample = extract_image_sample(fitted.final.prepared, fitted.paper, setup.air, all_events)
+        log_light_ratios = compute_log_light_ratios(fitted)
+    sample.images["log_light_ratio"] = log_light_ratios[sample.images["index_in_batch"]]
+    sample.images["event"] = trigger_rows[sample.images["event"]]
+    return sample
