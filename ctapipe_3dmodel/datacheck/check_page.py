@@ -1,143 +1,281 @@
-"""The page of a check: its verdict, then the numbers, plots and camera maps."""
+"""The HTML page of the full check: the verdict, plots and a table of findings, and camera maps."""
 
+import math
 from collections.abc import Sequence
 from html import escape
+from typing import NamedTuple
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.collections import EllipseCollection
 from matplotlib.figure import Figure
 
 from .. import __version__
+from ..calibration.corrections import Corrections
+from ..core.camera.inputs import TelescopeArray
 from ..engine.engine import Engine
-from ..io import html_page
-from ..io.html_page import format_with_error
+from ..io.html_page import format_with_error, html_document, html_figure, html_table
 from .findings import Finding
-from .full_check import Measured
+from .full_check import CheckMeasurements
+from .pixel_prior import CameraMap
 
-#: Each quantity's label, its value in a sound instrument, and the least half height of its plot.
-_SHOWN = {
-    "agreement": ("Agreement with the others", 0.85, 0.25),
-    "pointing_altitude": ("Pointing error in altitude / deg", 0, 0.1),
-    "pointing_azimuth": ("Pointing error in azimuth / deg", 0, 0.1),
-    "rotation": ("Camera rotation / deg", 0, 3),
-    "plate_scale": ("Plate scale", 1, 0.06),
-    "light_yield": ("Light yield", 1, 0.3),
-    "time_scale": ("Time scale", 1, 0.4),
-    "delay_rms": ("Pixel delays, rms / ns", 0, 1),
-    "gain_rms": ("Pixel gains, rms", 0, 0.2),
-    "blur": ("Extra light in neighbours", 0, 0.2),
+
+class _Panel(NamedTuple):
+    """How one quantity is shown."""
+
+    label: str
+    #: The value for a nominal instrument.
+    nominal: float
+    #: The y axis reaches at least so far from the nominal value, so that noise looks small.
+    min_range: float
+
+
+class _MapStyle(NamedTuple):
+    """How one kind of camera map is shown."""
+
+    heading: str
+    colour_label: str
+    #: The colour scale reaches at least so far from zero, so that noise looks pale.
+    min_range: float
+
+
+#: The quantities in the plots and in the table, in their order on the page.
+_PANELS = {
+    "agreement": _Panel("Stereo agreement", nominal=0.85, min_range=0.25),
+    "pointing_altitude": _Panel("Mispointing in altitude / deg", nominal=0, min_range=0.1),
+    "pointing_azimuth": _Panel("Mispointing in azimuth / deg", nominal=0, min_range=0.1),
+    "rotation": _Panel("Camera rotation / deg", nominal=0, min_range=3),
+    "plate_scale": _Panel("Plate scale", nominal=1, min_range=0.06),
+    "light_yield": _Panel("Relative optical efficiency", nominal=1, min_range=0.3),
+    "time_scale": _Panel("Time scale", nominal=1, min_range=0.4),
+    "delay_rms": _Panel("Pixel delays, rms / ns", nominal=0, min_range=1),
+    "gain_rms": _Panel("Pixel gains, rms", nominal=0, min_range=0.2),
+    "blur": _Panel("Optical PSF: extra blur", nominal=0, min_range=0.2),
 }
-#: Each map's heading, the label of its colours, and their least range.
-_MAPS = {
-    "delay": ("Pixel delays", "Delay / ns", 1.5),
-    "gain": ("Pixel gains", "ln of the gain", 0.2),
-}
-_RED, _BLUE = "#b3261e", "#1f5fa8"
-Found = dict[tuple[int, str], Finding]
+_DELAY_MAP_STYLE = _MapStyle("Pixel delays", "Delay / ns", min_range=1.5)
+_GAIN_MAP_STYLE = _MapStyle("Pixel gains", "ln(gain)", min_range=0.2)
+
+#: The red of the page's style sheet, for flagged findings.
+_FLAGGED_COLOUR = "#b3261e"
+#: A blue, for the other findings.
+_UNFLAGGED_COLOUR = "#1f5fa8"
+#: Of titles and axis labels, in points.
+_FONT_SIZE = 10
+#: The y axis reaches this factor beyond the farthest error bar.
+_AXIS_MARGIN = 1.15
+#: An axis has at most so many labelled telescopes.
+_MAX_TICKS = 8
+#: A row has at most so many camera maps, unless the array has just one more.
+_MAPS_PER_ROW = 4
+#: The colour scale covers this quantile of the absolute values in each camera.
+_COLOUR_QUANTILE = 0.99
+#: The diameter of a pixel's dot, relative to √(solid angle). Such dots just fill the camera.
+_DOT_SIZE_FACTOR = 1.1
+#: The axes of a camera map reach this factor beyond the outermost pixel centre.
+_CAMERA_MARGIN = 1.08
+
+_TELESCOPES_INTRODUCTION = (
+    "The grey line marks a nominal instrument. Red squares are flagged as faults, and only these "
+    "are corrected. The mispointing is the stated minus the true pointing. The extra blur is the "
+    "fraction of a pixel's light that a wider optical PSF moves to the neighbouring pixels."
+)
+_MAPS_INTRODUCTION = (
+    "Where the statistics are low, the values are shrunk towards those of the neighbouring pixels "
+    "and towards 0. A nominal camera is therefore almost uniformly grey."
+)
 
 
-def _table(found: Found, tel_ids: Sequence[int]) -> str:
-    rows = ["<th>Telescope</th>" + "".join(f"<th>{tel_id}</th>" for tel_id in tel_ids)]
-    for name, (label, _, _) in _SHOWN.items():
-        cells = (
-            f"<td{' class=bad' * own.flagged}>"
-            f"{format_with_error(own.value, own.error) if np.isfinite(own.value) else '–'}</td>"
-            for own in (found[k, name] for k in range(len(tel_ids)))
-        )
-        rows.append(f"<th>{label}</th>{''.join(cells)}")
-    return html_page.html_table(rows)
-
-
-def _plots(found: Found, tel_ids: Sequence[int]) -> Figure:
-    figure = Figure(figsize=(12, 5), layout="constrained")
-    for axes, (name, (label, sound, reach)) in zip(
-        figure.subplots(2, 5).flat, _SHOWN.items(), strict=True
-    ):
-        known = [own for k in range(len(tel_ids)) if np.isfinite((own := found[k, name]).value)]
-        axes.axhline(sound, color="0.6", linewidth=1)
-        for k, _, value, error, flagged in known:
-            axes.errorbar(
-                k, value, error, fmt="s" if flagged else "o", color=_RED if flagged else _BLUE
-            )
-            reach = max(reach, 1.15 * (abs(value - sound) + error))
-        if not known:
-            axes.text(0.5, 0.6, "not measured", ha="center", transform=axes.transAxes, color="0.4")
-        step = 1 + len(tel_ids) // 8
-        axes.set_xticks(range(0, len(tel_ids), step), map(str, tel_ids[::step]))
-        low = -0.05 * reach if name.endswith("_rms") else sound - reach
-        axes.set(xlim=(-0.6, len(tel_ids) - 0.4), ylim=(low, sound + reach), xlabel="Telescope")
-        axes.set_title(label, fontsize=10)
-    return figure
-
-
-def _cameras(measured: Measured, engine: Engine, name: str) -> Figure | None:
-    maps = {k: own for k, own in enumerate(measured.maps[name]) if np.isfinite(own.rms)}
-    if not maps:
-        return None
-    array, (_, label, reach) = engine.setup.array, _MAPS[name]
-    reach = max(reach, *(np.quantile(np.abs(own.values), 0.99) for own in maps.values()))
-    n_columns = min(len(maps), 4 + (len(maps) == 5))
-    n_rows = -(-len(maps) // n_columns)
-    figure = Figure(figsize=(1.2 + 2.7 * n_columns, 0.3 + 2.9 * n_rows), layout="constrained")
-    for place, (k, own) in enumerate(maps.items()):
-        axes, row = figure.add_subplot(n_rows, n_columns, place + 1), array.telescopes[k]
-        camera = array.pixels[row["first_pixel"] :][: row["n_pixels"]]
-        size, edge = (
-            1.1 * np.degrees(camera["solid_angle"] ** 0.5),
-            1.08 * np.degrees(row["radius"]),
-        )
-        places = -np.degrees(camera["direction"][:, 1::-1])
-        dots = EllipseCollection(
-            size, size, 0, units="xy", offsets=places, offset_transform=axes.transData
-        )
-        dots.set(array=own.values, cmap="coolwarm", clim=(-reach, reach))
-        axes.add_collection(dots)
-        axes.set(xlim=(-edge, edge), ylim=(-edge, edge), aspect=1)
-        axes.set_title(f"Telescope {engine.tel_ids[k]}: rms {own.rms:.2f}", fontsize=10)
-    figure.supxlabel("Towards rising azimuth / deg", fontsize=10)
-    figure.supylabel("Towards the zenith / deg", fontsize=10)
-    figure.colorbar(dots, ax=figure.axes, label=label, shrink=min(0.9, 1.5 / n_rows))
-    return figure
-
-
-def _list(lines: Sequence[str]) -> str:
-    return f"<ul>{''.join(f'<li>{escape(line)}</li>' for line in lines)}</ul>" * bool(lines)
-
-
-def page(
-    measured: Measured, engine: Engine, verdict: str, faults: Sequence[str], limits: Sequence[str]
+def render_check_page(
+    measurements: CheckMeasurements,
+    engine: Engine,
+    verdict: str,
+    faults: Sequence[str],
+    limits: Sequence[str],
+    complete: bool,
 ) -> str:
-    """Return the text of ``index.html``."""
-    found, tel_ids = {own[:2]: own for own in measured.findings}, engine.tel_ids.tolist()
-    title, corrections = f"Check of {engine.subarray.name}", measured.corrections
-    steps = [
-        f"Telescope {own.tel_id} is beyond repair, and the corrections leave it out."
-        for own in corrections.telescopes
-        if own.excluded
-    ]
-    steps += ["Next step: reconstruct with corrections_file set to corrections.json."] * bool(
-        faults
-    )
-    kind = " bad" if faults else " unsure" * ("but" in verdict)
+    """Render the page of a check.
+
+    Parameters
+    ----------
+    measurements
+        The result of the check.
+    engine
+        The engine with which the runs were fitted.
+    verdict, faults, limits
+        The texts of `InstrumentCheck`.
+    complete
+        Whether everything could be checked. Without faults, the verdict is green if so, and amber
+        if not. With faults it is red.
+
+    Returns
+    -------
+    str
+        A self-contained HTML document.
+    """
+    title = f"Check of {engine.subarray.name}"
+    tel_ids = engine.tel_ids.tolist()
+    findings = _group_by_quantity(measurements.findings)
     body = [
         f"<h1>{escape(title)}</h1>",
-        f'<div class="verdict{kind}"><p><b>{escape(verdict)}</b></p>{_list(faults)}',
-        *(f"<p>{step}</p>" for step in steps),
-        f"</div><p class=files>{measured.n_events} events with images, from "
-        f"{escape(', '.join(corrections.inputs))}. ctapipe_3dmodel {__version__}, with "
-        f"{escape(engine.estimator.calibration.name)}. Numbers: findings.ecsv.</p>",
-        "<h2>Telescopes</h2><p>The grey line is a sound instrument. Red squares are flagged, and "
-        "only those are corrected. A pointing error is the stated pointing less the true one.</p>",
-        html_page.html_figure(_plots(found, tel_ids), "The findings of each telescope"),
-        _table(found, tel_ids),
+        _render_verdict(verdict, faults, complete, measurements.corrections),
+        _render_inputs(measurements, engine),
+        f"<h2>Telescopes</h2><p>{_TELESCOPES_INTRODUCTION}</p>",
+        html_figure(_plot_findings(findings, tel_ids), "The findings of each telescope"),
+        _render_findings_table(findings, tel_ids),
+        *_render_camera_maps(measurements.delay_maps, _DELAY_MAP_STYLE, engine),
+        *_render_camera_maps(measurements.gain_maps, _GAIN_MAP_STYLE, engine),
+        "<h2>Limitations of this check</h2>",
+        _render_list(limits),
     ]
-    for name, (heading, _, _) in _MAPS.items():
-        if (figure := _cameras(measured, engine, name)) is not None:
-            body += [
-                f"<h2>{heading}</h2><p>Values are shrunk towards their neighbours and towards 0 as "
-                "far as the statistics demand, so a sound camera is almost evenly grey.</p>",
-                html_page.html_figure(figure, heading),
-            ]
-    return html_page.html_document(
-        title, [*body, "<h2>What this check cannot tell</h2>", _list(limits)]
+    return html_document(title, body)
+
+
+def _group_by_quantity(findings: Sequence[Finding]) -> dict[str, list[Finding]]:
+    """Return for each quantity that is shown one finding per telescope, in their order."""
+    grouped: dict[str, list[Finding]] = {quantity: [] for quantity in _PANELS}
+    for finding in sorted(findings, key=lambda finding: finding.telescope):
+        if finding.quantity in grouped:
+            grouped[finding.quantity].append(finding)
+    return grouped
+
+
+def _render_list(lines: Sequence[str]) -> str:
+    if not lines:
+        return ""
+    items = "".join(f"<li>{escape(line)}</li>" for line in lines)
+    return f"<ul>{items}</ul>"
+
+
+def _render_verdict(
+    verdict: str, faults: Sequence[str], complete: bool, corrections: Corrections
+) -> str:
+    """Return the coloured box at the top of the page."""
+    if faults:
+        css_class = "verdict bad"
+    elif complete:
+        css_class = "verdict"
+    else:
+        css_class = "verdict unsure"
+
+    parts = [f"<p><b>{escape(verdict)}</b></p>", _render_list(faults)]
+    for telescope in corrections.telescopes:
+        if telescope.excluded:
+            parts.append(
+                f"<p>The fault of telescope {telescope.tel_id} cannot be corrected, so the "
+                "corrections exclude this telescope.</p>"
+            )
+    if faults:
+        parts.append("<p>Next step: reconstruct with corrections_file set to corrections.json.</p>")
+    return f'<div class="{css_class}">{"".join(parts)}</div>'
+
+
+def _render_inputs(measurements: CheckMeasurements, engine: Engine) -> str:
+    file_names = escape(", ".join(measurements.corrections.inputs))
+    calibration_name = escape(engine.estimator.calibration.name)
+    return (
+        f"<p class=files>{measurements.n_events} events with images, from {file_names}. "
+        f"Checked by ctapipe_3dmodel {__version__}, with the calibration {calibration_name}. "
+        "All numbers are in findings.ecsv.</p>"
     )
+
+
+def _render_findings_table(findings: dict[str, list[Finding]], tel_ids: Sequence[int]) -> str:
+    header_cells = "".join(f"<th>{tel_id}</th>" for tel_id in tel_ids)
+    rows = [f"<th>Telescope</th>{header_cells}"]
+    for quantity, panel in _PANELS.items():
+        cells = "".join(_render_cell(finding) for finding in findings[quantity])
+        rows.append(f"<th>{panel.label}</th>{cells}")
+    return html_table(rows)
+
+
+def _render_cell(finding: Finding) -> str:
+    opening_tag = "<td class=bad>" if finding.flagged else "<td>"
+    return f"{opening_tag}{format_with_error(finding.value, finding.error)}</td>"
+
+
+def _plot_findings(findings: dict[str, list[Finding]], tel_ids: Sequence[int]) -> Figure:
+    """Plot each quantity against the telescope, in one panel each."""
+    figure = Figure(figsize=(12, 5), layout="constrained")
+    all_axes = figure.subplots(nrows=2, ncols=len(_PANELS) // 2)
+    for axes, quantity in zip(all_axes.flat, _PANELS, strict=True):
+        _plot_quantity(axes, quantity, findings[quantity], tel_ids)
+    return figure
+
+
+def _plot_quantity(
+    axes: Axes, quantity: str, findings: Sequence[Finding], tel_ids: Sequence[int]
+) -> None:
+    panel = _PANELS[quantity]
+    axes.axhline(panel.nominal, color="0.6", linewidth=1)
+    measured = [finding for finding in findings if np.isfinite(finding.value)]
+    y_range = panel.min_range
+    for finding in measured:
+        marker = "s" if finding.flagged else "o"
+        colour = _FLAGGED_COLOUR if finding.flagged else _UNFLAGGED_COLOUR
+        axes.errorbar(finding.telescope, finding.value, finding.error, fmt=marker, color=colour)
+        end_of_error_bar = abs(finding.value - panel.nominal) + finding.error
+        y_range = max(y_range, _AXIS_MARGIN * end_of_error_bar)
+    if not measured:
+        axes.text(0.5, 0.6, "not measured", ha="center", transform=axes.transAxes, color="0.4")
+
+    # An rms cannot be negative, so its axis starts just below zero.
+    y_min = -0.05 * y_range if quantity.endswith("_rms") else panel.nominal - y_range
+    tick_step = 1 + len(tel_ids) // _MAX_TICKS
+    tick_labels = [str(tel_id) for tel_id in tel_ids[::tick_step]]
+    axes.set_xticks(range(0, len(tel_ids), tick_step), tick_labels)
+    axes.set_xlim(-0.6, len(tel_ids) - 0.4)
+    axes.set_ylim(y_min, panel.nominal + y_range)
+    axes.set_xlabel("Telescope")
+    axes.set_title(panel.label, fontsize=_FONT_SIZE)
+
+
+def _render_camera_maps(maps: Sequence[CameraMap], style: _MapStyle, engine: Engine) -> list[str]:
+    """Return the section with one kind of map, or nothing if no camera has been measured."""
+    measured = {
+        telescope: camera_map for telescope, camera_map in enumerate(maps) if camera_map.is_measured
+    }
+    if not measured:
+        return []
+    return [
+        f"<h2>{style.heading}</h2><p>{_MAPS_INTRODUCTION}</p>",
+        html_figure(_plot_camera_maps(measured, style, engine), style.heading),
+    ]
+
+
+def _plot_camera_maps(maps: dict[int, CameraMap], style: _MapStyle, engine: Engine) -> Figure:
+    """Draw maps, given by telescope index, side by side on one colour scale."""
+    colour_range = style.min_range
+    for camera_map in maps.values():
+        colour_range = max(colour_range, np.quantile(np.abs(camera_map.values), _COLOUR_QUANTILE))
+
+    n_columns = len(maps) if len(maps) <= _MAPS_PER_ROW + 1 else _MAPS_PER_ROW
+    n_rows = math.ceil(len(maps) / n_columns)
+    figure = Figure(figsize=(1.2 + 2.7 * n_columns, 0.3 + 2.9 * n_rows), layout="constrained")
+    for position, (telescope, camera_map) in enumerate(maps.items(), start=1):
+        axes = figure.add_subplot(n_rows, n_columns, position)
+        dots = _draw_camera(axes, engine.setup.array, telescope)
+        dots.set(array=camera_map.values, cmap="coolwarm", clim=(-colour_range, colour_range))
+        title = f"Telescope {engine.tel_ids[telescope]}: rms {camera_map.rms:.2f}"
+        axes.set_title(title, fontsize=_FONT_SIZE)
+    figure.supxlabel("Offset in azimuth / deg", fontsize=_FONT_SIZE)
+    figure.supylabel("Offset in altitude / deg", fontsize=_FONT_SIZE)
+    figure.colorbar(dots, ax=figure.axes, label=style.colour_label, shrink=min(0.9, 1.5 / n_rows))
+    return figure
+
+
+def _draw_camera(axes: Axes, array: TelescopeArray, telescope: int) -> EllipseCollection:
+    """Draw a dot for each pixel as it lies on the sky, and return the dots to be coloured."""
+    description = array.telescopes[telescope]
+    first_pixel = description["first_pixel"]
+    camera = array.pixels[first_pixel : first_pixel + description["n_pixels"]]
+    # A pixel's x points towards lower altitude, and its y towards lower azimuth.
+    x, y, _ = camera["direction"].T
+    offsets = np.degrees(np.column_stack([-y, -x]))
+    diameters = _DOT_SIZE_FACTOR * np.degrees(np.sqrt(camera["solid_angle"]))
+    dots = EllipseCollection(
+        diameters, diameters, 0, units="xy", offsets=offsets, offset_transform=axes.transData
+    )
+    axes.add_collection(dots)
+    edge = _CAMERA_MARGIN * np.degrees(description["radius"])
+    axes.set(xlim=(-edge, edge), ylim=(-edge, edge), aspect=1)
+    return dots

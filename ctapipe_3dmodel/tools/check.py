@@ -1,10 +1,11 @@
 """Measure an instrument's faults from the cosmic rays of ordinary observed runs.
 
-It needs no truth and no source. It writes index.html with a verdict, findings.ecsv, and
-corrections.json for the trait corrections_file.
+The check needs no source and no Monte Carlo truth. It writes index.html with the verdict and plots,
+findings.ecsv with all measurements, and corrections.json for the trait corrections_file.
 """
 
 import sys
+from functools import partial
 
 from ctapipe.core import Provenance
 from ctapipe.core.traits import Int, List, Path
@@ -12,13 +13,7 @@ from ctapipe.io import EventSource
 from tqdm.auto import tqdm
 
 from ..checking import open_runs
-from ..datacheck.instrument_check import (
-    CORRECTIONS_FILE,
-    FINDINGS_FILE,
-    MAX_IMAGES,
-    PAGE_FILE,
-    check_runs,
-)
+from ..datacheck.instrument_check import DEFAULT_MAX_IMAGES, OUTPUT_FILES, PAGE_FILE, check_runs
 from ..reconstructor import ShowerModel3DReconstructor
 from .base import Model3DTool
 
@@ -31,11 +26,14 @@ class CheckTool(Model3DTool):
     examples = "ctapipe-3dmodel-check -i run_*.dl1.h5 -c 3dmodel_refined.yaml -o check"
 
     input_files = List(
-        Path(exists=True, directory_ok=False), help="DL1 files with images, of one array."
+        Path(exists=True, directory_ok=False),
+        help="DL1 files with images. All must be of the same array, in the same state.",
     ).tag(config=True)
-    output_path = Path(file_ok=False, help="Folder to write into.").tag(config=True)
+    output_path = Path(file_ok=False, help="Folder for the three output files.").tag(config=True)
     max_images = Int(
-        MAX_IMAGES, min=1, help="Longer runs are thinned evenly to about so many images."
+        DEFAULT_MAX_IMAGES,
+        min=1,
+        help="Longer runs are thinned evenly to about this number of images.",
     ).tag(config=True)
     monitoring_files = List(
         Path(exists=True, directory_ok=False),
@@ -54,31 +52,31 @@ class CheckTool(Model3DTool):
     classes = [ShowerModel3DReconstructor, EventSource]
 
     def setup(self) -> None:
-        """Check that the files are of one array."""
+        """Check the options, and open the input files."""
         self.require(input=self.input_files, output=self.output_path)
         self.require_plots()
-        for name in (PAGE_FILE, FINDINGS_FILE, CORRECTIONS_FILE):
-            self.check_target(self.output_path / name, self.input_files)
+        for file_name in OUTPUT_FILES:
+            self.check_target(self.output_path / file_name, self.input_files)
         self.use_monitoring(self.monitoring_files)
-        # The run may be checked with the configuration that is to apply the result.
+        # The configuration may already name the corrections file that this check is to write.
         self.config.ShowerModel3DReconstructor.pop("corrections_file", None)
         self.runs = open_runs(self.input_files, self.max_images, parent=self)
         for path in self.input_files:
             Provenance().add_input_file(path, role="DL1/Event")
 
     def start(self) -> None:
-        """Measure."""
-        self.outcome = check_runs(
-            self.runs, lambda rounds: tqdm(rounds, "Rounds", disable=self.quiet)
-        )
+        """Run the check."""
+        progress_bar = partial(tqdm, desc="Checking", unit="step", disable=self.quiet)
+        self.result = check_runs(self.runs, progress_bar)
 
     def finish(self) -> None:
-        """Write the files, and give the verdict."""
-        self.outcome.write(self.output_path)
-        for name in (PAGE_FILE, FINDINGS_FILE, CORRECTIONS_FILE):
-            Provenance().add_output_file(self.output_path / name, role="check", add_meta=False)
-        for fault in self.outcome.faults:
+        """Write the output files, and report the faults and the verdict."""
+        self.result.write(self.output_path)
+        for file_name in OUTPUT_FILES:
+            Provenance().add_output_file(self.output_path / file_name, role="check", add_meta=False)
+        for fault in self.result.faults:
             self.log.warning(fault)
-        self.log.info(text := f"{self.outcome.verdict} See {self.output_path / PAGE_FILE}.")
+        message = f"{self.result.verdict} See {self.output_path / PAGE_FILE}."
+        self.log.info(message)
         if not self.quiet:
-            print(text, file=sys.stderr)
+            print(message, file=sys.stderr)
