@@ -38,7 +38,7 @@ LIMITS = {
     "pixel_delay_ns": (-100.0, 100.0),
     "pixel_gain": (0.1, 10.0),
 }
-#: The limits of the other numbers, which identify a telescope. They mainly exclude NaN and infinity.
+#: The limits of the other numbers, which identify a telescope. They exclude NaN and infinity.
 _DEFAULT_LIMITS = (-1e7, 1e7)
 #: The entries that every telescope in a file must have.
 _REQUIRED_ENTRIES = ("tel_id", "position_m", "mirror_area_m2", "n_pixels")

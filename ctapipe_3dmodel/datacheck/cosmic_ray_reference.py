@@ -146,7 +146,7 @@ def _select_lowest_nsb_files(files: RunFiles, n_jobs: int | None) -> RunFiles:
         return np.isclose(values, values[best], rtol=_CONDITIONS_TOLERANCE, equal_nan=True)
 
     is_selected = is_like_best(pedestal_widths) & is_like_best(time_spreads)
-    return [files[index] for index in np.flatnonzero(is_selected)]
+    return [file for file, selected in zip(files, is_selected, strict=True) if selected]
 
 
 def _measure_light_ratios(images: np.ndarray, telescope_types: np.ndarray) -> np.ndarray:
@@ -169,7 +169,7 @@ def _measure_light_ratios(images: np.ndarray, telescope_types: np.ndarray) -> np
 def _fit_roughness_coefficients(
     sample: ImageSample, pixel_sizes: np.ndarray, telescope_types: np.ndarray
 ) -> np.ndarray:
-    """Fit ln(roughness) by ordinary least squares for each type; return a row for each telescope."""
+    """Fit ln(roughness) of each type by ordinary least squares; return a row per telescope."""
     n_telescopes = len(telescope_types)
     roughness = measure_roughness(sample, pixel_sizes, efficiencies=np.ones(n_telescopes))
     coefficients = np.zeros((n_telescopes, N_ROUGHNESS_PREDICTORS))

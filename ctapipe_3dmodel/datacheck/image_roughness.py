@@ -17,7 +17,7 @@ N_ROUGHNESS_PREDICTORS = 8
 
 # The values below are chosen. The stored coefficients depend on them, so a change needs new
 # calibrations.
-#: Pixels are used above this local charge, in p.e. at nominal efficiency. Below it, noise dominates.
+#: Pixels are used above this local charge, in p.e. at nominal efficiency. Fainter ones are noisy.
 _MIN_LOCAL_CHARGE = 10
 #: Pixels are used below this local charge, in the same unit, which keeps clear of saturation.
 _MAX_LOCAL_CHARGE = 300

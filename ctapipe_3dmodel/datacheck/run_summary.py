@@ -139,7 +139,7 @@ class RunSummary:
             self._status_counts += np.bincount(batch.events["status"], minlength=len(Status))
             return
         self._status_counts += np.bincount(results.rows.geometry["status"], minlength=len(Status))
-        self._n_with_energy += np.count_nonzero(results.rows.energy["is_valid"])
+        self._n_with_energy += int(results.rows.energy["is_valid"].sum())
         self._sampler.add(results.prepared, results.paper)
 
         image_rows = _tabulate_images(results)

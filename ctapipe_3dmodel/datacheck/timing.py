@@ -228,7 +228,7 @@ def _estimate_delay_variance(pixels: np.ndarray) -> tuple[float, float]:
     sums_of_squares = np.bincount(pixel, residuals**2)
 
     # (Σ r)² - Σ r² is the sum of the products of all n (n - 1) ordered pairs.
-    n_pairs = max(counts @ (counts - 1), 1)
+    n_pairs = max(int(counts @ (counts - 1)), 1)
     variance = np.sum(sums**2 - sums_of_squares) / n_pairs
     variance_error = np.mean(residuals**2) * np.sqrt(2 / n_pairs)
     return variance, variance_error
