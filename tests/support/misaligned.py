@@ -1,4 +1,4 @@
-"""The demo showers in an instrument with faults."""
+"""Copies of the demo showers, as an instrument with faults would have recorded them."""
 
 import shutil
 
@@ -10,31 +10,60 @@ from ctapipe_3dmodel.mock_run import mock_run
 
 from .data import GAMMAS, PROTONS
 
+#: Width, in m, of the kernel that resamples a rotated image: about half a pixel of H.E.S.S. I.
+RESAMPLING_WIDTH = 0.022
+
 
 def with_faults(source, folder, *faults):
-    """Return a copy with faults, and what was drawn for them."""
+    """Return a copy with faults of benchmarks/misalign.py, and the values that were injected."""
     target = folder / f"{'_'.join(faults)}_{source.name}"
-    return target, misalign(source, target, faults, 0)
+    injected = misalign(source, target, faults, 0)
+    return target, injected
 
 
 def faulty_run(folder, *faults):
-    """Return an observed run of both demo files, and what was drawn."""
-    parts = [with_faults(path, folder, *faults) for path in (PROTONS, GAMMAS)]
-    mock_run([path for path, _ in parts], target := folder / f"{'_'.join(faults)}_run.h5")
-    return target, parts[0][1]
+    """Return an observed run made of both demo files, and the values that were injected."""
+    protons, injected = with_faults(PROTONS, folder, *faults)
+    gammas, _ = with_faults(GAMMAS, folder, *faults)
+    target = folder / f"{'_'.join(faults)}_run.h5"
+    mock_run([protons, gammas], target)
+    return target, injected
 
 
 def with_camera_turned(source, target, degrees, factor=1.0):
-    """Return a copy whose telescope 2 has its images turned and magnified."""
+    """Return a copy in which the images of telescope 2 are rotated and magnified.
+
+    A positive angle rotates the images from the camera geometry's pix_x towards its pix_y.
+    """
     shutil.copyfile(source, target)
     with tables.open_file(target, "a") as h5file:
         geometry = h5file.root.configuration.instrument.telescope.camera.geometry_0
-        places = geometry.col("pix_x") + 1j * geometry.col("pix_y")
-        origin = places * np.exp(-1j * np.radians(degrees)) / factor
-        weights = np.exp(-((np.abs(origin[:, None] - places) / 0.022) ** 2)) + 1e-30
+        positions = geometry.col("pix_x") + 1j * geometry.col("pix_y")
+        # Each pixel takes the light from where it was before the rotation.
+        origins = positions * np.exp(-1j * np.radians(degrees)) / factor
+        distances = np.abs(origins[:, None] - positions)
+        weights = np.exp(-((distances / RESAMPLING_WIDTH) ** 2)) + 1e-30
         table = h5file.root.dl1.event.telescope.images.tel_002
         rows = table.read()
         rows["image"] = rows["image"] @ (weights / weights.sum(axis=1, keepdims=True)).T
         rows["peak_time"] = rows["peak_time"][:, weights.argmax(axis=1)]
         table[:] = rows
     return target
+
+
+def with_pixel_gains(source, target, log_rms):
+    """Return a copy whose pixels have log-normal gains, and those gains by tel_id.
+
+    Every file gets the same gains.
+    """
+    shutil.copyfile(source, target)
+    gains = {}
+    with tables.open_file(target, "a") as h5file:
+        for table in h5file.root.dl1.event.telescope.images:
+            tel_id = int(table.name.removeprefix("tel_"))
+            rows = table.read()
+            n_pixels = rows["image"].shape[1]
+            gains[tel_id] = np.random.default_rng(tel_id).lognormal(0, log_rms, n_pixels)
+            rows["image"] = np.round(rows["image"] * gains[tel_id])
+            table[:] = rows
+    return target, gains
