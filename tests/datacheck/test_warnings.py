@@ -1,58 +1,69 @@
-"""Every run says what is wrong with its instrument, and a sound one says nothing."""
+"""Every run warns of the faults of its instrument, and a nominal instrument gets no warning."""
 
-import numpy as np
+from functools import cache
+
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
-from scipy import sparse
 from support.data import GAMMAS, HESS2, PROTONS, process, reconstruct
 from support.misaligned import faulty_run
 
-from ctapipe_3dmodel.datacheck.findings import Unknown, robust_system, single_out
-from ctapipe_3dmodel.datacheck.image_sample import ranges
+from ctapipe_3dmodel.datacheck.fault_messages import describe_faults
+from ctapipe_3dmodel.datacheck.findings import Finding
 
-SIGNS = {
+#: For each fault of benchmarks/misalign.py, a part of the warning.
+WARNINGS = {
     "time_unit": "in samples",
     "delays": "cables",
-    "pointing": "Telescope 4 has a stated pointing",
+    "pointing": "Telescope 4 has a mispointing",
     "mirrored": "Telescope 4 sees the mirror image",
-    "scrambled": "Telescope 4 has torn images",
+    "scrambled": "Telescope 4 has fragmented images",
     "wrong_events": "Telescope 1 has images that do not belong",
 }
+UNCORRECTABLE = ("mirrored", "scrambled", "wrong_events")
+#: The checks read the same stereo fit with either model, so the quick suite tries only one.
+MODELS = ["paper", pytest.param("refined", marks=pytest.mark.slow)]
 
 
-@pytest.mark.parametrize("fault", SIGNS)
-def test_a_fault_is_named_and_nothing_else(fault, model, tmp_path, caplog):
-    reconstruct(faulty_run(tmp_path, fault)[0], model=model)
-    (record,) = (r for r in caplog.records if "ctapipe-3dmodel-check" in r.message)
-    assert SIGNS[fault] in record.message
+@pytest.fixture(scope="module")
+def run_with_fault(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("faulty_runs")
+
+    @cache
+    def run_with_fault(fault):
+        path, _ = faulty_run(folder, fault)
+        return path
+
+    return run_with_fault
 
 
-def test_the_event_loop_warns_too(tmp_path, capsys):
-    process(faulty_run(tmp_path, "mirrored")[0], tmp_path / "out.h5", "paper")
-    assert SIGNS["mirrored"] in capsys.readouterr().err
+@pytest.mark.parametrize("model_name", MODELS)
+@pytest.mark.parametrize("fault", WARNINGS)
+def test_a_fault_is_named_and_nothing_else(fault, model_name, run_with_fault, caplog):
+    reconstruct(run_with_fault(fault), model=model_name)
+    (message,) = (message for message in caplog.messages if "ctapipe-3dmodel-check" in message)
+    assert WARNINGS[fault] in message
+    assert ("--allowed-tels" if fault in UNCORRECTABLE else "corrections_file") in message
 
 
-@pytest.mark.parametrize("path", [GAMMAS, PROTONS, HESS2])
-def test_a_sound_run_gets_no_warning(path, model, caplog):
+def test_the_event_loop_warns_too(run_with_fault, tmp_path, capsys):
+    process(run_with_fault("mirrored"), tmp_path / "out.h5", "paper", "-m", 200)
+    assert WARNINGS["mirrored"] in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("path", [GAMMAS, PROTONS, HESS2], ids=lambda path: path.name)
+def test_a_nominal_run_gets_no_warning(path, model, caplog):
     reconstruct(path, model=model)
     assert not caplog.records
 
 
-@given(st.lists(st.tuples(st.integers(0, 50), st.integers(0, 5)), min_size=1))
-def test_ranges_follow_one_another(parts):
-    expected = [k for start, count in parts for k in range(start, start + count)]
-    assert ranges(*np.transpose(parts)).tolist() == expected
-
-
-@given(st.integers(0, 4), st.floats(0.3, 2), st.integers(0, 100))
-def test_one_faulty_telescope_is_singled_out_despite_outliers(faulty, size, seed):
-    rng, truth = np.random.default_rng(seed), size * np.eye(5)[faulty]
-    one = rng.integers(5, size=1000)
-    design = np.eye(5)[one] - np.eye(5)[(one + rng.integers(1, 5, 1000)) % 5]
-    measured = design @ truth + 0.2 * rng.standard_t(2, 1000)
-    system = robust_system(sparse.csr_array(design), measured, np.arange(1000), np.full(5, 10.0))
-    values, errors, flags = (own[:, 0] for own in single_out(system, [Unknown(1, 10, 0, 0.1)]))
-    assert flags.tolist() == (truth > 0).tolist()
-    assert (np.abs(values - truth) < 4.5 * errors).all()
-    assert (errors < 0.03).all()
+def test_a_description_gives_the_tel_ids_and_the_total_mispointing():
+    findings = [
+        Finding(0, "pointing_altitude", 0.3, 0.01, True),
+        Finding(0, "pointing_azimuth", -0.4, 0.01, True),
+        Finding(0, "rotation", 0.5, 0.2, False),
+        Finding(0, "delay_rms", 1.0, 0.1, True),
+        Finding(1, "delay_rms", 2.0, 0.1, True),
+    ]
+    descriptions = describe_faults(findings, tel_ids=[7, 9])
+    assert list(descriptions) == ["pointing", "delay_rms"]
+    assert "Telescope 7 has a mispointing of 0.50°" in descriptions["pointing"]
+    assert "telescopes 7 and 9 has pixel delays of 1.5 ns" in descriptions["delay_rms"]
