@@ -18,8 +18,8 @@ from ..core.status import Status
 
 #: The speed of light in vacuum, in m/ns.
 _METRES_PER_NS = 0.299792458
-#: A neighbour is dark if a pixel has more than this many times its charge. Chosen so high that
-#: the smooth image of a shower rarely has such a step.
+#: A neighbour is dark if a pixel has more than this many times its charge. Chosen: with a lower
+#: ratio, the steep edges of ordinary images would count more often.
 _DARK_NEIGHBOUR_RATIO = 30
 #: `ThinningSampler` extracts the pixels of one image in so many. Chosen: the pixels take most of
 #: the time that the quick checks add to a run.

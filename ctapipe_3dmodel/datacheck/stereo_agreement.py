@@ -141,7 +141,7 @@ def drop_uncorrectable_telescopes(sample: ImageSample, findings: Sequence[Findin
 def _measure_dark_neighbour_fraction(sample: ImageSample, n_telescopes: int) -> np.ndarray:
     """Return for each telescope the fraction of its bright pixels' neighbours that are dark.
 
-    Shower images are smooth, so the fraction is large only if the pixels are in the wrong order.
+    Shower images are smooth, so a large fraction suggests that the pixels are in the wrong order.
     """
     is_bright = sample.pixels["signal_to_noise"] > _BRIGHT_PIXEL_SIGNAL_TO_NOISE
     is_bright &= sample.pixels["charge"] > _BRIGHT_PIXEL_CHARGE

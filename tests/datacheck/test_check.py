@@ -36,6 +36,8 @@ from ctapipe_3dmodel.datacheck.limitations import Limitations
 from ctapipe_3dmodel.tools.check import CheckTool
 
 FAULTS = ("time_unit", "delays", "pointing", "efficiency")
+#: An angle between two directions in AltAz depends neither on the site nor on the time.
+NO_SITE_NEEDED = pytest.mark.filterwarnings("ignore:AltAz coordinate has no")
 
 
 def skip_pixel_maps(monkeypatch):
@@ -129,6 +131,7 @@ def full_check(tmp_path_factory):
     return SimpleNamespace(output=run_check_tool(path, folder), injected=injected)
 
 
+@NO_SITE_NEEDED
 def test_the_tool_measures_several_faults_at_once(quick_check, subarray):
     findings = Table.read(quick_check.output / "findings.ecsv")
     expected = true_values(quick_check.injected)
@@ -260,6 +263,7 @@ def test_an_uncorrectable_fault_excludes_the_telescope(monkeypatch, tmp_path):
 
 
 @pytest.mark.slow
+@NO_SITE_NEEDED
 def test_a_rotated_and_magnified_camera_is_measured(subarray, tmp_path):
     paths = [with_camera_turned(path, tmp_path / path.name, 6, 1.08) for path in (GAMMAS, PROTONS)]
     findings = check_instrument(paths).findings

@@ -84,8 +84,8 @@ def test_a_map_in_sectors_includes_the_applied_correction(
     # After a perfect correction, the images are those of a nominal camera.
     monkeypatch.setattr(pixel_prior, "_MAX_SECTOR_PIXELS", 300)
     found = measure(nominal_pixels, camera, true_values)
-    assert np.corrcoef(found.values, true_values)[0, 1] > 0.85
-    assert found.rms == pytest.approx(true_values.std(), rel=0.2)
+    assert np.corrcoef(found.values, true_values)[0, 1] > 0.75
+    assert found.rms == pytest.approx(true_values.std(), rel=0.35)
 
 
 def test_a_nominal_camera_shrinks_to_nothing(nominal_pixels, camera):

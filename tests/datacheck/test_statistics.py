@@ -112,7 +112,8 @@ def test_the_cause_of_a_low_stereo_agreement_is_named(cause, distort):
     images["centroid"][:, 0] = distort(images["centroid"][:, 0])
 
     sample = ImageSample(images.ravel(), np.zeros(0, SAMPLE_PIXEL_DTYPE))
-    findings = check_stereo_agreement(sample, len(positions))
+    with np.errstate(invalid="ignore"):  # An excluded telescope's means are NaN.
+        findings = check_stereo_agreement(sample, len(positions))
     flagged = [(finding.telescope, finding.quantity) for finding in findings if finding.flagged]
     assert flagged == ([(0, "agreement"), (0, cause)] if cause else [])
 

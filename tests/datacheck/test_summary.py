@@ -7,7 +7,8 @@ import pytest
 import tables
 from support.data import GAMMAS, GEOMETRY, apply, process
 
-SHORT_RUN = ("-m", 20, "--log-file=run.log")
+N_EVENTS = 20
+SHORT_RUN = ("-m", N_EVENTS, "--log-file=run.log")
 
 
 def log_of_short_run(source, folder, *traits):
@@ -44,6 +45,8 @@ def test_a_raised_pedestal_without_times_gets_a_warning(tmp_path, traits, warns)
     with tables.open_file(raised, "a") as h5file:
         for table in h5file.root.dl1.event.telescope.images:
             # The charges are stored in tenths of a photoelectron.
-            table.modify_column(colname="image", column=table.col("image") + 15)
+            rows = table[:N_EVENTS]
+            rows["image"] += 15
+            table[:N_EVENTS] = rows
     log = log_of_short_run(raised, tmp_path, *traits)
     assert ("how its charges were extracted" in log) == warns
