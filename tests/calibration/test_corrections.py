@@ -166,6 +166,18 @@ def test_a_plate_scale_shrinks_the_pixels_with_their_distances(engine, nominal):
     np.testing.assert_array_equal(before.pixels[960:], after.pixels[960:])
 
 
+def test_a_corrected_time_is_the_stored_time_in_ns_minus_the_delay(engine, nominal):
+    delays = np.linspace(-3, 3, 960)
+    corrections = changed(nominal, time_scale=2.0, pixel_delay_ns=delays.tolist())
+    setup = apply_corrections(engine.setup, corrections.telescopes)
+    true_times = np.linspace(10, 20, 960)
+    batch = engine.blank_batch()._replace(
+        charge=np.ones(960, np.float32), time=(2 * (true_times + delays)).astype(np.float32)
+    )
+    batch.images["first_charge"] = 0
+    np.testing.assert_allclose(setup.corrections(setup.array, batch).time, true_times, rtol=1e-5)
+
+
 def test_the_gain_correction_restores_resolution_and_gamma_efficiency(nominal, dl2, path, tmp_path):
     gammas, gains = with_pixel_gains(GAMMAS, tmp_path / "gains.h5", log_rms=0.3)
     telescopes = [
