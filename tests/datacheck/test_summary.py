@@ -1,11 +1,11 @@
 """The summary at the end of a run, and the warnings about the run as a whole."""
 
 import re
-import shutil
 
 import pytest
 import tables
 from support.data import GAMMAS, GEOMETRY, apply, process
+from support.misaligned import editable_copy
 
 N_EVENTS = 20
 SHORT_RUN = ("-m", N_EVENTS, "--log-file=run.log")
@@ -41,7 +41,7 @@ def test_a_doubtful_run_gets_a_warning(tmp_path, trait, message):
 
 @pytest.mark.parametrize(("traits", "warns"), [((), False), (("use_times=False",), True)])
 def test_a_raised_pedestal_without_times_gets_a_warning(tmp_path, traits, warns):
-    raised = shutil.copyfile(GAMMAS, tmp_path / "raised.h5")
+    raised = editable_copy(GAMMAS, tmp_path / "raised.h5")
     with tables.open_file(raised, "a") as h5file:
         for table in h5file.root.dl1.event.telescope.images:
             # The charges are stored in tenths of a photoelectron.

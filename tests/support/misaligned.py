@@ -14,10 +14,22 @@ from .data import GAMMAS, PROTONS
 RESAMPLING_WIDTH = 0.022
 
 
+def editable_copy(source, target):
+    """Return a copy with uncompressed images. Rewriting the compressed ones takes many seconds."""
+    shutil.copyfile(source, target)
+    with tables.open_file(target, "a") as h5file:
+        for table in list(h5file.root.dl1.event.telescope.images):
+            uncompressed = table.copy(newname="uncompressed", filters=tables.Filters(complevel=0))
+            uncompressed.move(newname=table.name, overwrite=True)
+    return target
+
+
 def with_faults(source, folder, *faults):
     """Return a copy with faults of benchmarks/misalign.py, and the values that were injected."""
     target = folder / f"{'_'.join(faults)}_{source.name}"
-    injected = misalign(source, target, faults, 0)
+    editable = editable_copy(source, folder / f"editable_{source.name}")
+    injected = misalign(editable, target, faults, 0)
+    editable.unlink()
     return target, injected
 
 
@@ -35,7 +47,7 @@ def with_camera_turned(source, target, degrees, factor=1.0):
 
     A positive angle rotates the images from the camera geometry's pix_x towards its pix_y.
     """
-    shutil.copyfile(source, target)
+    editable_copy(source, target)
     with tables.open_file(target, "a") as h5file:
         geometry = h5file.root.configuration.instrument.telescope.camera.geometry_0
         positions = geometry.col("pix_x") + 1j * geometry.col("pix_y")
@@ -56,7 +68,7 @@ def with_pixel_gains(source, target, log_rms):
 
     Every file gets the same gains.
     """
-    shutil.copyfile(source, target)
+    editable_copy(source, target)
     gains = {}
     with tables.open_file(target, "a") as h5file:
         for table in h5file.root.dl1.event.telescope.images:
