@@ -1,12 +1,29 @@
-"""Air-shower reconstruction with a 3D model of the Cherenkov photosphere, for ctapipe."""
+"""Air-shower reconstruction with a 3D model of the Cherenkov photosphere, for ctapipe.
+
+Start reading at ``reconstructor``, the ctapipe plugin. ``display`` draws an event and its fit,
+``checking`` measures the faults of an instrument, and ``mock_run`` makes an observed run from
+simulations. The subpackages are internal. Each imports only those listed before it:
+
+- ``core``: the light models, the likelihoods and the fit, on plain arrays.
+- ``resources``: the files that ship with the package.
+- ``instrument``: ctapipe's subarray and atmosphere, converted to the core's arrays.
+- ``calibration``: the file of all that was trained on Monte Carlo simulations, and its use.
+- ``engine``: the settings, and the object that turns images into DL2 rows.
+- ``io``: the readers and writers, event by event and table-wise.
+- ``datacheck``: the summary of a run, and the search for instrument faults.
+- ``performance``, ``irf``, ``dl3``: the performance report, the IRFs and the DL3 data store.
+- ``training``: the making of a calibration.
+- ``tools``: the command-line tools.
+"""
 
 from importlib.metadata import version
 
 from .core.numerics.cache import first_job_alone
 from .engine.ctapipe_import import import_ctapipe
 
-# Importing ctapipe compiles some of its functions into a cache that has no lock, and two
-# jobs that fill it at once can leave it crashing.
+# The first import of ctapipe compiles some of its functions into a cache that has no lock. If two
+# jobs fill that cache at the same time, later imports can crash. So everything that imports
+# ctapipe stands in this block, which only one job may enter until the cache is filled.
 with first_job_alone(f"ctapipe-{version('ctapipe')}"):
     import_ctapipe()
     from .core.status import Status

@@ -1,9 +1,16 @@
-"""Settings, and mistakes in them, that ctapipe would ignore."""
+"""Read a configuration as ``ctapipe-process`` does, and find the mistakes that ctapipe ignores.
 
-from collections.abc import Iterator, Mapping
+A traitlets configuration is a tree of sections, each named after a class. A nested section
+reaches its component only if that component is a child of the one around it, and a section that
+reaches nothing is ignored in silence. The functions here make one file work for
+``ctapipe-process``, for this package's tools and in Python, and they report misspelt names.
+"""
+
+import logging
+from collections.abc import Iterator, Mapping, Sequence
 from copy import deepcopy
 from difflib import get_close_matches
-from typing import Any
+from typing import Any, NamedTuple
 
 from ctapipe.core import Component, ToolConfigurationError
 from traitlets.config import Config
@@ -11,123 +18,215 @@ from traitlets.config.loader import DeferredConfig
 
 from .containers import GEOMETRY_PREFIX
 
-#: The sections in which traitlets looks for ours.
-_PARENTS = ("ShowerProcessor", "ProcessorTool", "ApplyTool", "CalibrateTool")
-_QUERIES = ("ShowerModel3DQualityQuery", "StereoQualityQuery", "QualityQuery")
-#: For each section of ``ctapipe-process``, those that are not its children's.
-_OUT_OF_REACH = {
-    "ProcessorTool": (*_QUERIES, GEOMETRY_PREFIX, "Reconstructor", "PointingInterpolator"),
-    "ShowerProcessor": _QUERIES,
+#: The name of the reconstructor's section.
+_RECONSTRUCTOR_SECTION = GEOMETRY_PREFIX
+#: The sections in which the reconstructor's section may be nested.
+_PARENT_SECTIONS = ("ShowerProcessor", "ProcessorTool", "ApplyTool", "CalibrateTool")
+#: The sections that configure the reconstructor's quality query: its class and its base classes.
+_QUALITY_QUERY_SECTIONS = ("ShowerModel3DQualityQuery", "StereoQualityQuery", "QualityQuery")
+#: For two sections of ``ctapipe-process``, the subsections that have no effect there, because
+#: their components are not direct children.
+_IGNORED_SUBSECTIONS = {
+    "ProcessorTool": (
+        *_QUALITY_QUERY_SECTIONS,
+        _RECONSTRUCTOR_SECTION,
+        "Reconstructor",
+        "PointingInterpolator",
+    ),
+    "ShowerProcessor": _QUALITY_QUERY_SECTIONS,
 }
+#: A name counts as a misspelling of the reconstructor's section from this similarity on, on
+#: difflib's scale of 0 to 1. It is a chosen value: a lower one finds more typing errors, but
+#: may refuse the section of another component.
+_MIN_SIMILARITY_TO_RECONSTRUCTOR = 0.85
+#: The same limit for a misspelling of one of the parent sections.
+_MIN_SIMILARITY_TO_PARENT = 0.8
 
 
-def _entries(section: Mapping[str, Any], path: tuple[str, ...] = ()) -> Iterator[tuple[str, ...]]:
-    """Yield the path of every section and value of a configuration."""
-    for key, value in section.items():
-        if isinstance(value, Mapping) and not value:
-            continue  # traitlets makes these by looking
-        yield (*path, str(key))
-        if isinstance(value, Mapping):
-            yield from _entries(value, (*path, str(key)))
+class _Entry(NamedTuple):
+    """The place of a section or of a value in a configuration."""
 
+    #: The sections around it, from the top level inwards.
+    sections: tuple[str, ...]
+    name: str
 
-def check_spelling(reconstructor: Component) -> None:
-    """Refuse settings that were meant for the reconstructor and would not reach it."""
-    traits = reconstructor.trait_names(config=True)
-    for *above, key in _entries(reconstructor.config):
-        place = ".".join([*above, key])
-        inside = above[-1:] == [GEOMETRY_PREFIX]
-        if inside and key not in (*traits, *_QUERIES):
-            guess = get_close_matches(key.lower(), traits, n=1)
-            remedy = f"Did you mean {guess[0]}?" if guess else f"There are: {', '.join(traits)}."
-            raise ToolConfigurationError(f"{place} is no setting of the reconstructor. {remedy}")
-        if key != GEOMETRY_PREFIX and get_close_matches(
-            key.lower(), [GEOMETRY_PREFIX.lower()], 1, 0.85
-        ):
-            raise ToolConfigurationError(
-                f"The config section {place} would be ignored. Did you mean {GEOMETRY_PREFIX}?"
-            )
-        if above and key in _OUT_OF_REACH.get(above[-1], ()):
-            reconstructor.log.warning(
-                "ctapipe ignores the config section %s, and so do we. Move it to the top level, or "
-                "under the component that it belongs to.",
-                place,
-            )
-        strange_parent = key == GEOMETRY_PREFIX and above and above[-1] not in _PARENTS
-        if strange_parent and (guess := get_close_matches(above[-1], _PARENTS, n=1, cutoff=0.8)):
-            raise ToolConfigurationError(
-                f"The config section {place} would be ignored. Did you mean {guess[0]}?"
-            )
+    @property
+    def parent(self) -> str | None:
+        """The section directly around it; None at the top level."""
+        return self.sections[-1] if self.sections else None
+
+    @property
+    def dotted_name(self) -> str:
+        return ".".join([*self.sections, self.name])
 
 
 def configured_value(
     config: Mapping[str, Any], section: str, name: str, default: Any = None
 ) -> Any:
-    """Return what a configuration for ``ctapipe-process`` says of one trait."""
-    nested = config.get("ProcessorTool", {}).get(section, {})
-    return nested.get(name, config.get(section, {}).get(name, default))
+    """Look up one trait in a configuration for ``ctapipe-process``, without building its component.
+
+    Parameters
+    ----------
+    config
+        The whole configuration.
+    section
+        The class name of the component, such as ``"DataWriter"``. Its section may stand at the
+        top level or under ``ProcessorTool``. The nested one takes precedence.
+    name
+        The name of the trait.
+    default
+        What to return if the configuration does not set the trait.
+
+    Returns
+    -------
+    Any
+        The value, not yet validated. One from the command line may still be text.
+    """
+    nested_section = config.get("ProcessorTool", {}).get(section, {})
+    if name in nested_section:
+        return nested_section[name]
+    return config.get(section, {}).get(name, default)
 
 
 def flatten_config(config: Config) -> Config:
-    """Return a configuration whose nested sections count as they do in ``ctapipe-process``.
+    """Make a configuration for ``ctapipe-process`` work outside that tool.
 
-    There a nested section reaches the component that it names only if that is a child
-    of the one around it. A quality query under ``ShowerProcessor`` reaches nobody.
+    There the reconstructor has no ``ProcessorTool`` or ``ShowerProcessor`` as its parent, so their
+    subsections would be ignored. They are copied to the top level, except those that have no
+    effect in ``ctapipe-process`` either, such as a quality query under ``ShowerProcessor``.
+
+    Parameters
+    ----------
+    config
+        The configuration. It is not modified.
+
+    Returns
+    -------
+    traitlets.config.Config
+        A copy, in which the nested values have replaced those of the top level.
     """
-    out = deepcopy(config)
-    for section, skipped in _OUT_OF_REACH.items():
-        nested = out.get(section, {}).items()
-        children = {k: deepcopy(v) for k, v in nested if isinstance(v, Config) and k not in skipped}
-        out.merge(Config(children))
-    return out
+    flattened = deepcopy(config)
+    # ProcessorTool comes first, since it may hold the section ShowerProcessor.
+    for section, ignored_subsections in _IGNORED_SUBSECTIONS.items():
+        subsections = {
+            name: deepcopy(value)
+            for name, value in flattened.get(section, {}).items()
+            if isinstance(value, Config) and name not in ignored_subsections
+        }
+        flattened.merge(Config(subsections))
+    return flattened
 
 
 def apply_command_line(reconstructor: Component) -> None:
-    """Let ``--ShowerModel3DReconstructor.trait`` win over a file, which nests it deeper."""
-    root = reconstructor
-    while root.parent is not None:
-        root = root.parent
+    """Give options such as ``--ShowerModel3DReconstructor.model`` precedence over a config file.
+
+    traitlets prefers the more deeply nested value, and a file usually nests the reconstructor
+    under ``ShowerProcessor``. Without this step, the file would override the command line.
+
+    Parameters
+    ----------
+    reconstructor
+        The reconstructor whose traits are set. Nothing happens unless it is part of a tool.
+    """
+    tool = reconstructor
+    while tool.parent is not None:
+        tool = tool.parent
+    options = getattr(tool, "cli_config", {}).get(_RECONSTRUCTOR_SECTION, {})
     traits = reconstructor.traits(config=True)
-    for name, value in getattr(root, "cli_config", {}).get(GEOMETRY_PREFIX, {}).items():
-        if name in traits:
-            deferred = isinstance(value, DeferredConfig)
-            setattr(reconstructor, name, value.get_value(traits[name]) if deferred else value)
+    for name, value in options.items():
+        if name not in traits:
+            continue
+        if isinstance(value, DeferredConfig):
+            # traitlets keeps an option as text until it knows the type of the trait.
+            value = value.get_value(traits[name])
+        setattr(reconstructor, name, value)
 
 
-def processor_tool(reconstructor: Component) -> Any:
-    """Return the ``ctapipe-process`` that a reconstructor is part of, or None."""
-    tool = getattr(reconstructor.parent, "parent", None)
-    return tool if hasattr(tool, "force_recompute_dl2") else None
+def check_spelling(reconstructor: Component) -> None:
+    """Refuse settings that were meant for the reconstructor, but would not reach it.
+
+    A section that is spelt correctly and nested in the wrong place gets a warning.
+
+    Parameters
+    ----------
+    reconstructor
+        The reconstructor whose configuration is checked.
+
+    Raises
+    ------
+    ctapipe.core.ToolConfigurationError
+        If a trait, the reconstructor's section or the section around it is misspelt.
+    """
+    trait_names = reconstructor.trait_names(config=True)
+    for entry in _walk_config(reconstructor.config):
+        _refuse_unknown_trait(entry, trait_names)
+        _refuse_misspelt_section(entry)
+        _warn_of_ignored_section(entry, reconstructor.log)
+        _refuse_misspelt_parent(entry)
 
 
-def check_processor(reconstructor: Component) -> None:
-    """Within ``ctapipe-process``, refuse a run that has no images or would not call us."""
-    processor, tool = reconstructor.parent, processor_tool(reconstructor)
-    if tool is None:
+def _walk_config(config: Mapping[str, Any], sections: tuple[str, ...] = ()) -> Iterator[_Entry]:
+    """Yield every section and every value of a configuration, at any depth."""
+    for name, value in config.items():
+        is_section = isinstance(value, Mapping)
+        if is_section and not value:
+            continue  # traitlets creates an empty section whenever it looks one up.
+        yield _Entry(sections, str(name))
+        if is_section:
+            yield from _walk_config(value, (*sections, str(name)))
+
+
+def _refuse_unknown_trait(entry: _Entry, trait_names: Sequence[str]) -> None:
+    if entry.parent != _RECONSTRUCTOR_SECTION:
         return
-    write_dl2 = str(configured_value(tool.config, "DataWriter", "write_dl2")).lower() in (
-        "true",
-        "1",
+    if entry.name in trait_names or entry.name in _QUALITY_QUERY_SECTIONS:
+        return
+    similar_names = get_close_matches(entry.name.lower(), trait_names, n=1)
+    if similar_names:
+        remedy = f"Did you mean {similar_names[0]}?"
+    else:
+        remedy = f"Its settings are: {', '.join(trait_names)}."
+    raise ToolConfigurationError(
+        f"{entry.dotted_name} is not a setting of the reconstructor. {remedy}"
     )
-    if not (write_dl2 or tool.force_recompute_dl2):
+
+
+def _refuse_misspelt_section(entry: _Entry) -> None:
+    if entry.name == _RECONSTRUCTOR_SECTION:
+        return
+    similar_names = get_close_matches(
+        entry.name.lower(),
+        [_RECONSTRUCTOR_SECTION.lower()],
+        cutoff=_MIN_SIMILARITY_TO_RECONSTRUCTOR,
+    )
+    if similar_names:
         raise ToolConfigurationError(
-            f"{GEOMETRY_PREFIX} is configured but would never run. Add --write-showers, or set "
-            "DataWriter.write_dl2 to true."
+            f"The config section {entry.dotted_name} would be ignored. Did you mean "
+            f"{_RECONSTRUCTOR_SECTION}?"
         )
 
-    levels = {level.name for level in tool.event_source.datalevels}
-    calibrates = "DL1_PARAMETERS" not in levels or tool.force_recompute_dl1
-    if "DL1_IMAGES" not in levels and not (levels & {"R1", "DL0"} and calibrates):
-        raise ToolConfigurationError(
-            f"{tool.event_source.input_url} holds no camera images, which the 3D model is fitted "
-            "to. Make the DL1 file again with --write-images, or start from the raw file."
+
+def _warn_of_ignored_section(entry: _Entry, log: logging.Logger) -> None:
+    if entry.parent is not None and entry.name in _IGNORED_SUBSECTIONS.get(entry.parent, ()):
+        log.warning(
+            "ctapipe ignores the config section %s, and so does the 3D model. Move it to the top "
+            "level, or under the component that it belongs to.",
+            entry.dotted_name,
         )
 
-    order, earlier = list(processor.reconstructor_types), reconstructor.start_from
-    if earlier is not None and "DL2" not in levels:
-        position = order.index(type(reconstructor).__name__)
-        if earlier not in order[:position]:
-            raise ToolConfigurationError(
-                f"start_from names {earlier}, which does not run first. List it before "
-                f"{GEOMETRY_PREFIX} in ShowerProcessor.reconstructor_types."
-            )
+
+def _refuse_misspelt_parent(entry: _Entry) -> None:
+    """Refuse the reconstructor's section under a name that only resembles a known parent's."""
+    if entry.name != _RECONSTRUCTOR_SECTION:
+        return
+    if entry.parent is None or entry.parent in _PARENT_SECTIONS:
+        return
+    # A name that resembles none is accepted, since it may be the user's own tool.
+    similar_names = get_close_matches(
+        entry.parent, _PARENT_SECTIONS, n=1, cutoff=_MIN_SIMILARITY_TO_PARENT
+    )
+    if similar_names:
+        raise ToolConfigurationError(
+            f"The config section {entry.dotted_name} would be ignored. Did you mean "
+            f"{similar_names[0]}?"
+        )

@@ -1,4 +1,7 @@
-"""The DL2 containers, and the names under which they are stored."""
+"""The DL2 containers of the 3D model, and the prefixes under which the results are stored.
+
+The field names and their descriptions are written to every DL2 file.
+"""
 
 import astropy.units as u
 import numpy as np
@@ -11,31 +14,44 @@ from ctapipe.core import Field
 
 from ..core.status import Status
 
+#: The prefix of the geometry's columns, and its key in ``event.dl2.stereo.geometry``. It is also
+#: the reconstructor's class name, and so the name of its section in a configuration.
 GEOMETRY_PREFIX = "ShowerModel3DReconstructor"
+#: The prefix of the energy's columns, and its key in ``event.dl2.stereo.energy``.
 ENERGY_PREFIX = "ShowerModel3DEnergy"
+#: The prefix of the gammaness's columns, and its key among the event's particle types.
 GAMMANESS_PREFIX = "ShowerModel3DGammaness"
+#: The prefix of the columns that each telescope has.
 IMPACT_PREFIX = f"{GEOMETRY_PREFIX}_tel_impact"
-#: What the installed ctapipe calls the particle type, in events and in files.
+#: The name of the particle type in events and files, which depends on the version of ctapipe.
 PARTICLE_TYPE = (
     "particle_type" if "particle_type" in ReconstructedContainer.fields else "classification"
 )
 
-#: Characters in the columns that name a calibration, an atmosphere or the efficiencies.
+#: The unit of atmospheric depth, in the containers, the traits and the core.
+DEPTH_UNIT = u.g / u.cm**2
+#: The width of the text columns that name a calibration, an atmosphere, the corrections or the
+#: optical efficiencies, in characters. It is a chosen value: every row pays for a wider column.
 TEXT_LENGTH = 48
-_UNMEASURED = np.float32(np.nan)
-_DEPTH = u.g / u.cm**2
-_STATUSES = ", ".join(f"{status.value} {status.name}" for status in Status)
+#: The default of a telescope's measured quantities. Its type makes them 32-bit columns.
+_NOT_MEASURED = np.float32(np.nan)
+#: The status codes with their names, for the description of the column.
+_STATUS_CODES = ", ".join(f"{status.value} {status.name}" for status in Status)
 
 
 class ShowerModel3DContainer(ReconstructedGeometryContainer):
-    """ctapipe's shower geometry, and the quantities of the paper's model.
+    """ctapipe's shower geometry, extended by the quantities of the paper's model.
 
-    With the refined model the standard fields come from its second stage, while the
-    fields from ``omega`` to ``is_gamma_like`` keep the paper's definition.
+    The paper describes a shower by its photosphere: the Gaussian cloud of the points at which
+    its Cherenkov photons are emitted.
+
+    With the refined model, ctapipe's standard fields come from the refined fit. The fields from
+    ``omega`` to ``is_gamma_like`` still come from the paper's fit, so the paper's cuts stay valid.
     """
 
     default_prefix = GEOMETRY_PREFIX
 
+    # The shape of the photosphere, and the paper's gamma/hadron separation.
     omega = Field(np.nan, "Reduced 3D-width: sigma_t times the air's density, over slant_depth")
     omega_uncert = Field(np.nan, "Uncertainty of omega")
     sigma_t = Field(np.nan * u.m, "Transverse standard deviation of the photosphere", unit=u.m)
@@ -44,11 +60,16 @@ class ShowerModel3DContainer(ReconstructedGeometryContainer):
     sigma_l_uncert = Field(np.nan * u.m, "Uncertainty of sigma_l", unit=u.m)
     n_cherenkov = Field(np.nan, "Cherenkov photons of the shower, in photoelectron equivalents")
     n_cherenkov_uncert = Field(np.nan, "Uncertainty of n_cherenkov")
-    slant_depth = Field(np.nan * _DEPTH, "Air along the axis above the barycentre", unit=_DEPTH)
-    slant_depth_uncert = Field(np.nan * _DEPTH, "Uncertainty of slant_depth", unit=_DEPTH)
+    slant_depth = Field(
+        np.nan * DEPTH_UNIT, "Air along the axis above the barycentre", unit=DEPTH_UNIT
+    )
+    slant_depth_uncert = Field(np.nan * DEPTH_UNIT, "Uncertainty of slant_depth", unit=DEPTH_UNIT)
     is_physical = Field(False, "Whether slant_depth suits a gamma ray with n_cherenkov")
     is_gamma_like = Field(False, "Whether is_physical holds and omega is that of a gamma ray")
-    status = Field(np.int8(Status.TOO_FEW_IMAGES), f"Why the event is invalid: {_STATUSES}")
+
+    # The outcome of the fit, and the provenance of the row. The order of the fields is the order
+    # of the stored columns, so a new field goes at the end.
+    status = Field(np.int8(Status.TOO_FEW_IMAGES), f"Why the event is invalid: {_STATUS_CODES}")
     model = Field("paper", "The light model that wrote this row: paper or refined", max_length=16)
     settings_id = Field(np.uint32(0), "Checksum of the settings that a calibration depends on")
     paper_status = Field(
@@ -68,12 +89,12 @@ class ShowerModel3DContainer(ReconstructedGeometryContainer):
 
 
 class ShowerModel3DTelescopeContainer(TelescopeImpactParameterContainer):
-    """ctapipe's impact distance, and what was measured of the image."""
+    """ctapipe's impact distance, extended by the noise and the cleaning thresholds of the image."""
 
     default_prefix = IMPACT_PREFIX
 
-    pedestal_level = Field(_UNMEASURED, "Mean charge of the pixels outside the shower, in p.e.")
-    pedestal_width = Field(_UNMEASURED, "Their standard deviation, in p.e.")
-    picture_threshold = Field(_UNMEASURED, "Upper threshold of the cleaning, in p.e.")
-    boundary_threshold = Field(_UNMEASURED, "Lower threshold of the cleaning, in p.e.")
-    peak_finding = Field(_UNMEASURED, "1 if the charges seem summed around a peak, 0 if not")
+    pedestal_level = Field(_NOT_MEASURED, "Mean charge of the pixels outside the shower, in p.e.")
+    pedestal_width = Field(_NOT_MEASURED, "Their standard deviation, in p.e.")
+    picture_threshold = Field(_NOT_MEASURED, "Upper threshold of the cleaning, in p.e.")
+    boundary_threshold = Field(_NOT_MEASURED, "Lower threshold of the cleaning, in p.e.")
+    peak_finding = Field(_NOT_MEASURED, "1 if the charges seem summed around a peak, 0 if not")

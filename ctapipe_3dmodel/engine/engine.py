@@ -1,7 +1,12 @@
-"""A reconstructor's settings, resolved once for the event loop and the table-wise tool."""
+"""The engine, which turns a batch of camera images into DL2 rows.
+
+An engine is built once from the settings. That step chooses the calibration and the atmosphere,
+and converts the subarray to the core's arrays. The event loop and the table-wise tool then call
+the same `Engine.reconstruct`, the first with batches of one event, so their results agree.
+"""
 
 import logging
-from collections.abc import Sequence
+import math
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -10,6 +15,7 @@ from ctapipe.atmosphere import AtmosphereDensityProfile
 from ctapipe.core import Provenance
 from ctapipe.instrument import SubarrayDescription
 
+from ..calibration.calibration_file import Calibration
 from ..calibration.choice import choose_calibration
 from ..calibration.corrections import apply_corrections, read_corrections, select_corrections
 from ..calibration.estimator import ESTIMATORS, Estimator
@@ -17,61 +23,76 @@ from ..calibration.match import ALTITUDE_TOLERANCE
 from ..calibration.scope import Instrument
 from ..core.camera.inputs import EVENT_DTYPE, IMAGE_DTYPE, Batch
 from ..core.fitting import fisher_scoring
+from ..core.geometry.atmosphere_table import AtmosphereTable
 from ..core.numerics.compiled import compile_once
 from ..core.pipeline import FitSetup, fit_batch
 from ..core.shower.expected_images import ExpectedCamera, expected_cameras
 from ..instrument.array import build_telescope_array
-from ..instrument.atmosphere import build_atmosphere_table
-from ..instrument.site import GeomagneticField, field_at, ground_altitude
+from ..instrument.atmosphere import choose_atmosphere
+from ..instrument.site import GeomagneticField, choose_ground_altitude, look_up_site_field
 from .fit_setup import build_fit_setup
 from .instrument_description import describe_instrument
 from .results import ReconstructionProvenance, Results, describe_provenance
 from .settings import Settings
 
 
+@dataclass(frozen=True)
+class InputMetadata:
+    """What an input file or an event source says about itself, besides its subarray."""
+
+    #: The density profile of the atmosphere, if the input has one.
+    atmosphere: AtmosphereDensityProfile | None
+    #: The observation level of its Monte Carlo simulation, in metres above sea level.
+    simulated_altitude: float | None = None
+    is_simulation: bool = False
+
+
 @dataclass
 class OnceOnlyWarnings:
-    """Warnings that are given once, however many events have cause for them."""
+    """Logs one warning for each topic, however many events give cause for it."""
 
     log: logging.Logger
+    #: Its keys are the topics of the warnings that have been logged.
     given: dict[str, object] = field(default_factory=dict)
 
     def __call__(self, topic: str, message: str) -> None:
-        """Warn, unless the topic has come up before."""
+        """Log a warning, unless one with the same topic has been logged before.
+
+        Parameters
+        ----------
+        topic
+            A short key that stands for the cause of the warning. It is not shown.
+        message
+            The text of the warning.
+        """
+        # setdefault tests and inserts in one atomic step. Of several threads that arrive together,
+        # exactly one gets its own token back.
         token = object()
         if self.given.setdefault(topic, token) is token:
             self.log.warning(message)
 
 
-@dataclass(frozen=True)
-class InputMetadata:
-    """What an input says besides its subarray."""
-
-    atmosphere: AtmosphereDensityProfile | None
-    simulated_altitude: float | None = None
-    is_simulation: bool = False
-
-
-def _record(path: Path, role: str) -> None:
-    if Provenance().current_activity is not None:
-        Provenance().add_input_file(path, role, add_meta=False)
-
-
 @dataclass
 class Engine:
-    """Turns batches of images into DL2 columns. Threads may share one."""
+    """Reconstructs batches of events. Make it with `Engine.build`; threads may share it."""
 
     subarray: SubarrayDescription
-    #: The ids of the core's telescopes. They rise, so that a subarray's order changes no bit.
+    #: The telescope id for each of the core's telescope indices. The ids are in ascending order,
+    #: so that the results do not depend on the order in which the subarray lists them.
     tel_ids: np.ndarray
     settings: Settings
+    #: Everything that the core's fit needs besides the events.
     setup: FitSetup
+    #: The array and the fit settings, in the form that is compared with a calibration's.
     instrument: Instrument
+    #: Applies the calibration to the fitted showers, which gives the energy and the gammaness.
     estimator: Estimator
+    #: The columns that are the same in every row.
     provenance: ReconstructionProvenance
+    #: The geomagnetic field of the site, in µT; NaN if the site is not a known one.
     site_field: GeomagneticField
     warn: OnceOnlyWarnings
-    _is_prepared: bool = False
+    _is_compiled: bool = False
 
     @classmethod
     def build(
@@ -81,113 +102,219 @@ class Engine:
         settings: Settings,
         log: logging.Logger,
     ) -> "Engine":
-        """Resolve the settings for an array, and refuse those that cannot work."""
-        array, warn = (
-            build_telescope_array(subarray, settings.telescopes, log),
-            OnceOnlyWarnings(log),
+        """Build the engine for an array, reading the files that the settings name.
+
+        Parameters
+        ----------
+        subarray
+            The telescopes.
+        input_metadata
+            The atmosphere and the altitude that the input gives. The settings take precedence.
+        settings
+            The user's settings.
+        log
+            The logger for all messages of the engine.
+
+        Returns
+        -------
+        Engine
+
+        Raises
+        ------
+        ctapipe.core.ToolConfigurationError
+            If a file cannot be used, or if the subarray lacks something that the fit needs.
+        """
+        warn = OnceOnlyWarnings(log)
+        tel_ids = list(settings.telescopes)
+        site = subarray.reference_location
+
+        array = build_telescope_array(subarray, settings.telescopes, log)
+        ground_altitude = choose_ground_altitude(
+            site, settings.ground_altitude, input_metadata.simulated_altitude
         )
-        ground = ground_altitude(
-            subarray, settings.ground_altitude, input_metadata.simulated_altitude
+        instrument = describe_instrument(subarray, settings, array, ground_altitude)
+
+        efficiency_is_set = [settings.telescopes[tel_id].efficiency_is_set for tel_id in tel_ids]
+        calibration, match = choose_calibration(
+            instrument, settings.calibration_file, efficiency_is_set
         )
-        instrument = describe_instrument(subarray, settings, array, ground)
-        stated = [own.stated_efficiency for own in settings.telescopes.values()]
-        calibration, match = choose_calibration(instrument, settings.calibration_file, stated)
-        # The shipped ones were made in the built-in air.
-        apart = abs(calibration.instrument.altitude_m - ground)
-        own_site = settings.calibration_file and apart < ALTITUDE_TOLERANCE
-        air, atmosphere = build_atmosphere_table(
-            subarray.reference_location,
-            ground,
-            input_metadata.atmosphere,
-            settings.atmosphere_file,
-            calibration.air if own_site else None,
-            input_metadata.is_simulation,
-            log,
+        atmosphere, atmosphere_name = choose_atmosphere(
+            atmosphere_file=settings.atmosphere_file,
+            input_profile=input_metadata.atmosphere,
+            calibration_table=_get_calibration_atmosphere(calibration, settings, ground_altitude),
+            site=site,
+            ground_altitude=ground_altitude,
+            is_simulation=input_metadata.is_simulation,
+            log=log,
         )
-        log.info("Using the calibration %s and the atmosphere %s", calibration.name, atmosphere)
-        _record(calibration.path, "3D model calibration")
-        setup, corrections = build_fit_setup(array, air, settings, calibration, match), None
+        log.info(
+            "Using the calibration %s and the atmosphere %s", calibration.name, atmosphere_name
+        )
+        _record_input_file(settings.atmosphere_file, "atmosphere")
+        _record_input_file(calibration.path, "3D model calibration")
+
+        setup = build_fit_setup(array, atmosphere, settings, calibration, match)
+        corrections = None
         if settings.corrections_file is not None:
-            corrections = read_corrections(settings.corrections_file)
-            corrections = select_corrections(
-                corrections, instrument, list(settings.telescopes), warn
-            )
+            all_corrections = read_corrections(settings.corrections_file)
+            corrections = select_corrections(all_corrections, instrument, tel_ids, warn)
             setup = apply_corrections(setup, corrections.telescopes)
-            _record(settings.corrections_file, "3D model corrections")
+            _record_input_file(settings.corrections_file, "3D model corrections")
         if setup.min_images > settings.min_images:
-            warn(
-                "single",
-                f"Events of one image stay invalid: the calibration {calibration.name} holds "
-                "nothing for them. Make it again with ctapipe-3dmodel-calibrate."
-                if calibration.light
-                else "The paper's model needs two images. Set model to refined to fit one alone.",
-            )
+            warn("single", _explain_unsupported_single_images(calibration))
+
+        estimator = ESTIMATORS[settings.model](calibration, match, warn)
+        provenance = describe_provenance(
+            settings, instrument, calibration, match, atmosphere_name, atmosphere, corrections
+        )
         return cls(
             subarray=subarray,
-            tel_ids=np.array(list(settings.telescopes)),
+            tel_ids=np.array(tel_ids),
             settings=settings,
             setup=setup,
             instrument=instrument,
-            estimator=ESTIMATORS[settings.model](calibration, match, warn),
-            provenance=describe_provenance(
-                settings, instrument, calibration, match, (atmosphere, air), corrections
-            ),
-            site_field=field_at(subarray.reference_location),
+            estimator=estimator,
+            provenance=provenance,
+            site_field=look_up_site_field(site),
             warn=warn,
         )
 
-    def field_for(self, simulated: GeomagneticField) -> Sequence[float]:
-        """Return the geomagnetic field: the user's, else the simulation's, else the site's."""
-        known = simulated[0] == simulated[0] and simulated[2] == simulated[2]
-        return self.settings.geomagnetic_field or (simulated if known else self.site_field)
-
-    def prepare(self) -> None:
-        """Compile the fit, unless some job has. The first batch would, behind a progress bar."""
-
-        def first_run() -> None:
-            with np.errstate(all="ignore"):
-                setup = self.setup._replace(minimise=fisher_scoring.minimise)
-                self.estimator(setup, fit_batch(setup, self.blank_batch()), self.settings.cuts)
-
-        compile_once(self.settings.model, first_run)
-        self._is_prepared = True
-
     def reconstruct(self, batch: Batch) -> Results:
-        """Return the DL2 columns of a batch."""
-        if not self._is_prepared:
+        """Fit the events of a batch, and estimate their energy and gammaness.
+
+        Parameters
+        ----------
+        batch
+            The images and pointings of any number of events.
+
+        Returns
+        -------
+        Results
+            One DL2 row for each event, valid or not, and one for each image.
+        """
+        if not self._is_compiled:
             self.prepare()
-        # Events without a fit are carried along as NaN.
+        # Events without a fit are carried along as NaN, about which numpy would warn.
         with np.errstate(all="ignore"):
             fitted = fit_batch(self.setup, batch)
             rows = self.estimator(self.setup, fitted, self.settings.cuts)
-        self.estimator.explain(alerts := rows.alerts[0])
+
+        # One record of flags tells which problems occurred anywhere in the batch.
+        alerts = rows.alerts[0]
+        self.estimator.explain(alerts)
         if alerts["odd_times"]:
             self.warn(
                 "times",
-                "The peak times of some images cannot be nanoseconds: those of their empty pixels "
-                "scatter far too little or too much. They are fitted without times. Store "
-                "peak_time in ns, or set use_times to false.",
+                "The peak times of some images cannot be nanoseconds: the times of the pixels "
+                "without signal scatter far too little or too much. These images are fitted "
+                "without times. Store peak_time in ns, or set use_times to false.",
             )
-        return Results(rows, fitted.final.prepared, fitted.paper)
+        return Results(rows=rows, prepared=fitted.final.prepared, paper=fitted.paper)
 
-    def blank_batch(self) -> Batch:
-        """Return an event that has one telescope and no image."""
-        events, images = (
-            np.zeros(1, EVENT_DTYPE),
-            np.array([(0, -1, -1, np.nan, np.nan)], IMAGE_DTYPE),
-        )
-        events["n_images"], nothing = 1, np.empty(0, np.float32)
-        non_triggered = np.zeros((1, len(self.tel_ids)), bool)
-        return Batch(
-            events, images, nothing, nothing, np.empty(0, np.uint8), nothing, non_triggered
-        )
+    def compute_expected_cameras(self, batch: Batch) -> dict[int, ExpectedCamera]:
+        """Fit one event, and compute the charges and times that the fitted model predicts.
 
-    def expected_cameras(self, batch: Batch) -> dict[int, ExpectedCamera]:
-        """Return the fitted model's cameras by telescope id, for a batch of one event."""
+        Parameters
+        ----------
+        batch
+            A batch of one event.
+
+        Returns
+        -------
+        dict
+            The prediction for each camera, by telescope id. It is empty if the fit has failed.
+        """
+        final_model = self.setup.refined or self.setup.paper
         with np.errstate(all="ignore"):
             fitted = fit_batch(self.setup, batch)
             if not fitted.valid()[0]:
                 return {}
-            model, final = self.setup.refined or self.setup.paper, fitted.final
-            cameras = expected_cameras(final.prepared, model, final.fits["parameters"][0])
+            parameters = fitted.final.fits["parameters"][0]
+            cameras = expected_cameras(fitted.final.prepared, final_model, parameters)
         return {int(self.tel_ids[index]): camera for index, camera in cameras.items()}
+
+    def field_for(self, simulated_field: GeomagneticField) -> GeomagneticField:
+        """Choose the geomagnetic field of a run: the user's, the simulation's, or the site's.
+
+        Parameters
+        ----------
+        simulated_field
+            The field in the run's simulation header: north, west and up, in µT. NaN if unknown.
+
+        Returns
+        -------
+        tuple of float
+            The first of the three that is known, in the same form; NaN if none is.
+        """
+        if self.settings.geomagnetic_field is not None:
+            return self.settings.geomagnetic_field
+        north, _west, up = simulated_field
+        if math.isnan(north) or math.isnan(up):
+            return self.site_field
+        return simulated_field
+
+    def prepare(self) -> None:
+        """Compile the fit with numba, unless the cache holds it already.
+
+        The first batch would do this too. A tool calls it earlier, so that the wait does not fall
+        behind its progress bar.
+        """
+        compile_once(self.settings.model, self._reconstruct_blank_batch)
+        self._is_compiled = True
+
+    def blank_batch(self) -> Batch:
+        """Make a batch of one event, which has one telescope but no pixel data.
+
+        Returns
+        -------
+        Batch
+            Its arrays have the types of real data, so it serves to compile the fit and to learn
+            the types of the DL2 columns.
+        """
+        events = np.zeros(1, EVENT_DTYPE)
+        events["n_images"] = 1
+        images = np.zeros(1, IMAGE_DTYPE)
+        # An offset of -1 means that the image has no such data.
+        images["first_charge"] = -1
+        images["first_pedestal"] = -1
+        images["altitude"] = np.nan
+        images["azimuth"] = np.nan
+        charges = np.empty(0, np.float32)
+        times = np.empty(0, np.float32)
+        flags = np.empty(0, np.uint8)
+        pedestals = np.empty(0, np.float32)
+        non_triggered = np.zeros((1, len(self.tel_ids)), bool)
+        return Batch(events, images, charges, times, flags, pedestals, non_triggered)
+
+    def _reconstruct_blank_batch(self) -> None:
+        # The cache is shared with other jobs, so the default minimiser is compiled in any case.
+        setup = self.setup._replace(minimise=fisher_scoring.minimise)
+        with np.errstate(all="ignore"):
+            fitted = fit_batch(setup, self.blank_batch())
+            self.estimator(setup, fitted, self.settings.cuts)
+
+
+def _get_calibration_atmosphere(
+    calibration: Calibration, settings: Settings, ground_altitude: float
+) -> AtmosphereTable | None:
+    """Return the atmosphere that the user's calibration stores, if it is for this altitude."""
+    if settings.calibration_file is None:
+        # The shipped calibrations were made in the built-in atmosphere, which is the last resort.
+        return None
+    altitude_difference = abs(calibration.instrument.altitude_m - ground_altitude)
+    return calibration.air if altitude_difference < ALTITUDE_TOLERANCE else None
+
+
+def _record_input_file(path: Path | None, role: str) -> None:
+    """Add a file to ctapipe's provenance log, if there is a file and a tool is running."""
+    if path is not None and Provenance().current_activity is not None:
+        Provenance().add_input_file(path, role, add_meta=False)
+
+
+def _explain_unsupported_single_images(calibration: Calibration) -> str:
+    if calibration.light:
+        return (
+            f"Events with a single image stay invalid: the calibration {calibration.name} was not "
+            "trained for them. Make it again with ctapipe-3dmodel-calibrate."
+        )
+    return "The paper's model needs two images. Set model to refined to fit single images."

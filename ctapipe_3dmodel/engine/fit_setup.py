@@ -1,4 +1,4 @@
-"""The setup of the fit, from the settings and a calibration."""
+"""Assemble the core's `FitSetup` from the user's settings and a calibration."""
 
 from ..calibration import format1
 from ..calibration.calibration_file import Calibration
@@ -12,54 +12,113 @@ from ..core.paper.model import PaperModel
 from ..core.pipeline import FitSetup
 from .settings import Settings
 
-#: What only a telescope's own type can tell.
-_OWN = ("light_yield", "extra_blur2", "extra_growth2", "trigger_level")
+#: The parts of a telescope's response that do not carry over to another type of telescope:
+#: its optical efficiency, its optical PSF and its trigger threshold.
+_TYPE_SPECIFIC_RESPONSE = ("light_yield", "extra_blur2", "extra_growth2", "trigger_level")
+#: The trigger level that tells the fit to ignore a telescope if it has not triggered.
+_UNKNOWN_TRIGGER_LEVEL = 0.0
 
+# The refined fit first searches for the best of several seeds, and then converges from there.
+# The search may stop early. The next values are chosen: larger ones save iterations, and raise
+# the risk that the search picks the wrong minimum.
 
-def _adapt_array(array: TelescopeArray, calibration: Calibration, match: CalibrationMatch) -> None:
-    """Give each telescope what the calibration has learned of its type."""
-    usual = calibration.instrument.telescopes[0].response
-    for row, twin in zip(array.telescopes, match.twins, strict=True):
-        response = (
-            twin.response if twin else usual | {name: DEFAULT_RESPONSE[name] for name in _OWN}
-        )
-        for name, value in response.items():
-            row[name] = value
-        if match.first_look or match.obstacle:
-            row["trigger_level"] = 0.0  # another array has another trigger
-
-
-def _minimiser(name: str) -> Minimiser:
-    if name == "migrad":
-        from ..core.fitting import migrad  # iminuit is slow to import
-
-        return migrad.minimise
-    return fisher_scoring.minimise
+#: A descent of the search has converged when a step lowers -ln L by less than this.
+_SEARCH_TOLERANCE = 2.0
+#: A descent of the search is given up when it comes this close to the best minimum so far, in χ².
+_SEARCH_SAME_MINIMUM = 8.0
+#: The number of small steps in a row after which either part of the refined fit has converged.
+_REFINED_SMALL_STEPS = 1
 
 
 def build_fit_setup(
     array: TelescopeArray,
-    air: AtmosphereTable,
+    atmosphere: AtmosphereTable,
     settings: Settings,
     calibration: Calibration,
     match: CalibrationMatch,
 ) -> FitSetup:
-    """Return the fit that goes with a calibration. It changes the array's telescopes."""
-    _adapt_array(array, calibration, match)
-    limits = StoppingCriteria(settings.max_iterations)
+    """Assemble everything that the fit needs besides the events.
+
+    Parameters
+    ----------
+    array
+        The telescopes. They are modified in place: each gets its response from the calibration.
+    atmosphere
+        The atmosphere above the site.
+    settings
+        The user's settings.
+    calibration
+        The calibration. If it holds a light model, the refined fit follows the paper's.
+    match
+        How the telescopes compare with those of the calibration.
+
+    Returns
+    -------
+    FitSetup
+        The setup, without corrections of instrument faults.
+    """
+    _set_telescope_responses(array, calibration, match)
+
+    largest_charge_width = float(array.telescopes["charge_width"].max())
+    paper_model = PaperModel(settings.cherenkov_angle, largest_charge_width)
+    refined_model = calibration.light.model(atmosphere) if calibration.light else None
+
+    paper_criteria = StoppingCriteria(settings.max_iterations)
+    search_criteria = paper_criteria._replace(
+        tolerance=_SEARCH_TOLERANCE,
+        calm=_REFINED_SMALL_STEPS,
+        arrived=_SEARCH_SAME_MINIMUM,
+    )
+    final_criteria = paper_criteria._replace(calm=_REFINED_SMALL_STEPS, final=True)
+
+    # A single image can be reconstructed only with neural networks that were trained for it.
+    min_supported_images = 1 if calibration.single_networks else MIN_STEREO_IMAGES
+
     setup = FitSetup(
         array=array,
-        air=air,
-        paper=PaperModel(settings.cherenkov_angle, float(array.telescopes["charge_width"].max())),
-        refined=calibration.light.model(air) if calibration.light else None,
-        minimise=_minimiser(settings.minimizer),
-        limits=limits,
-        search_limits=limits._replace(tolerance=2.0, calm=1, arrived=8.0),
-        final_limits=limits._replace(calm=1, final=True),
+        air=atmosphere,
+        paper=paper_model,
+        refined=refined_model,
+        minimise=_get_minimiser(settings.minimizer),
+        limits=paper_criteria,
+        search_limits=search_criteria,
+        final_limits=final_criteria,
         max_pixels=settings.max_pixels,
         use_mask=settings.use_event_mask,
-        min_images=max(
-            settings.min_images, 1 if calibration.single_networks else MIN_STEREO_IMAGES
-        ),
+        min_images=max(settings.min_images, min_supported_images),
     )
-    return format1.format1_fit_setup(setup) if calibration.version == 1 else setup
+    if calibration.version == 1:
+        # A calibration of the first file format holds only for the fit that it was trained on.
+        return format1.format1_fit_setup(setup)
+    return setup
+
+
+def _set_telescope_responses(
+    array: TelescopeArray, calibration: Calibration, match: CalibrationMatch
+) -> None:
+    """Give each telescope the response that the calibration has measured for its type."""
+    # A telescope of an unknown type takes the noise and the timing of the calibration's first one.
+    unknown_type_response = dict(calibration.instrument.telescopes[0].response)
+    for name in _TYPE_SPECIFIC_RESPONSE:
+        unknown_type_response[name] = DEFAULT_RESPONSE[name]
+
+    for record, similar_telescope in zip(array.telescopes, match.twins, strict=True):
+        if similar_telescope is None:
+            response = unknown_type_response
+        else:
+            response = similar_telescope.response
+        for name, value in response.items():
+            record[name] = value
+
+    if match.first_look or match.obstacle:
+        # The calibration was made for another array, which has another trigger.
+        array.telescopes["trigger_level"] = _UNKNOWN_TRIGGER_LEVEL
+
+
+def _get_minimiser(name: str) -> Minimiser:
+    if name == "migrad":
+        # iminuit is slow to import, so it is imported only when it is needed.
+        from ..core.fitting import migrad
+
+        return migrad.minimise
+    return fisher_scoring.minimise

@@ -1,56 +1,90 @@
-"""The instrument of a reconstructor, in the form that is compared with a calibration's."""
+"""Describe a reconstructor's array and fit settings, for the comparison with a calibration.
+
+A calibration stores the same description of the instrument that it was trained on. The settings
+in it are also written to the DL2 file, and their checksum is the column ``settings_id``. Their
+names and their order must therefore stay as they are.
+"""
 
 import astropy.units as u
-from ctapipe.instrument import SubarrayDescription
+import numpy as np
+from ctapipe.instrument import SubarrayDescription, TelescopeDescription
 
 from ..calibration.scope import Instrument, Telescope
 from ..core.camera.inputs import TelescopeArray
 from .settings import Settings
 
-#: Per-telescope settings that change what a fit returns, by model, and their traits.
-#: Efficiency, pedestals, saturation and broken pixels describe the observation, not the fit.
-_SHARED = {
-    "picture_threshold": "picture_threshold_pe",
-    "boundary_threshold": "boundary_threshold_pe",
-    "stray_distance": "stray_pair_distance",
-    "charge_width": "charge_width_pe",
+#: The per-telescope traits that change the result of the paper's fit, each with its field in the
+#: core's record of a telescope. Optical efficiency, pedestal, saturation and broken pixels are not
+#: listed. They describe the observation, and the fit allows for them without a new calibration.
+_PAPER_FIT_TRAITS = {
+    "picture_threshold_pe": "picture_threshold",
+    "boundary_threshold_pe": "boundary_threshold",
+    "stray_pair_distance": "stray_distance",
+    "charge_width_pe": "charge_width",
 }
-
-
-_PER_TELESCOPE = {
-    "paper": _SHARED,
-    "refined": _SHARED
-    | {
-        "single_pe_width": "single_pe_width_pe",
-        "blur": "optical_blur",
-        "blur_growth": "optical_blur_growth",
-    },
+#: The same for the refined model, which runs the paper's fit first.
+_REFINED_FIT_TRAITS = {
+    **_PAPER_FIT_TRAITS,
+    "single_pe_width_pe": "single_pe_width",
+    "optical_blur": "blur",
+    "optical_blur_growth": "blur_growth",
 }
-
-
-def _rounded(value: float) -> float:
-    return float(f"{value:.6g}")
+#: These traits by the name of the light model.
+_FIT_TRAITS = {"paper": _PAPER_FIT_TRAITS, "refined": _REFINED_FIT_TRAITS}
+#: Numbers are rounded to so many significant digits, because settings are compared for equality
+#: and a conversion of units changes their last digits.
+_SIGNIFICANT_DIGITS = 6
 
 
 def describe_instrument(
-    subarray: SubarrayDescription, settings: Settings, array: TelescopeArray, ground: float
+    subarray: SubarrayDescription,
+    settings: Settings,
+    array: TelescopeArray,
+    ground_altitude: float,
 ) -> Instrument:
-    """Return the instrument of a reconstructor."""
-    names = _PER_TELESCOPE[settings.model]
+    """Describe the array, and the settings that a calibration depends on.
+
+    Parameters
+    ----------
+    subarray
+        ctapipe's description of the telescopes.
+    settings
+        The user's settings.
+    array
+        The core's description of the telescopes, in the order of ``settings.telescopes``.
+    ground_altitude
+        The altitude of z = 0 above sea level, in metres.
+
+    Returns
+    -------
+    Instrument
+        The description, with lengths in metres and angles in radians.
+    """
     telescopes = [
-        Telescope(
-            position_m=[_rounded(x) for x in row["position"]],
-            mirror_area_m2=_rounded(subarray.tel[tel_id].optics.mirror_area.to_value(u.m**2)),
-            n_pixels=int(row["n_pixels"]),
-            pixel_solid_angle_sr=_rounded(row["solid_angle"]),
-            settings={trait: _rounded(row[name]) for name, trait in names.items()},
-            response={},
-        )
-        for tel_id, row in zip(settings.telescopes, array.telescopes, strict=True)
+        _describe_telescope(subarray.tel[tel_id], record, settings.model)
+        for tel_id, record in zip(settings.telescopes, array.telescopes, strict=True)
     ]
-    shared = {
+    shared_settings = {
         "use_event_mask": settings.use_event_mask,
-        "cherenkov_angle": _rounded(settings.cherenkov_angle),
+        "cherenkov_angle": _round_significant(settings.cherenkov_angle),
         "quality_criteria": sorted(settings.quality_criteria),
     }
-    return Instrument(subarray.name, settings.model, ground, telescopes, shared)
+    return Instrument(subarray.name, settings.model, ground_altitude, telescopes, shared_settings)
+
+
+def _describe_telescope(telescope: TelescopeDescription, record: np.void, model: str) -> Telescope:
+    fit_settings = {
+        trait: _round_significant(record[field]) for trait, field in _FIT_TRAITS[model].items()
+    }
+    return Telescope(
+        position_m=[_round_significant(coordinate) for coordinate in record["position"]],
+        mirror_area_m2=_round_significant(telescope.optics.mirror_area.to_value(u.m**2)),
+        n_pixels=int(record["n_pixels"]),
+        pixel_solid_angle_sr=_round_significant(record["solid_angle"]),
+        settings=fit_settings,
+        response={},  # Only a calibration's telescopes have a measured response.
+    )
+
+
+def _round_significant(value: float) -> float:
+    return float(f"{value:.{_SIGNIFICANT_DIGITS}g}")

@@ -1,1 +1,11 @@
-"""ctapipe's descriptions of telescopes and atmospheres, turned into the core's arrays."""
+"""ctapipe's descriptions of telescopes and atmospheres, converted to the core's plain arrays.
+
+In reading order:
+
+- ``telescope_settings``: the user's settings for one telescope.
+- ``array``: the telescopes, and the lines of sight and the neighbours of their pixels.
+- ``site``: the altitude of the ground, the geomagnetic field, and offline sky coordinates.
+- ``atmosphere``, ``atmosphere_file``: the choice of a density profile, and the reader of a table.
+- ``hess``: built-in descriptions of the two H.E.S.S. arrays.
+- ``efficiency``: a telescope's optical efficiency, computed from its mirrors and photosensors.
+"""

@@ -1,20 +1,45 @@
-"""What ``optical_efficiency`` means in absolute terms."""
+"""Compute the trait ``optical_efficiency`` from the properties of a telescope's parts.
+
+The efficiencies of the parts are multiplied at each wavelength, and the product is averaged over
+the spectrum of Cherenkov light at the ground. The result is divided by the same average for the
+reference telescope: the parametrised H.E.S.S. I telescope of the shipped calibrations.
+"""
 
 import astropy.units as u
 import numpy as np
 from numpy.typing import ArrayLike
 
-#: The reference telescope: the share of the light that reaches its phototubes and is collected,
-#: and their quantum efficiency against the wavelength in nm.
-_THROUGHPUT = 0.449
-_BIALKALI = (
-    (290, 320, 350, 400, 450, 500, 550, 600),
-    (0.12, 0.23, 0.26, 0.27, 0.23, 0.16, 0.07, 0.025),
-)
-_NM = np.arange(290.0, 701.0)
-#: Cherenkov light after 600 g/cm² of Rayleigh scattering, and a clear site's aerosols.
-_SPECTRUM = _NM**-2 * np.exp(-600 / 2974 * (400 / _NM) ** 4 - 0.05 * 550 / _NM)
-_REFERENCE = np.interp(_NM, *_BIALKALI, right=0)
+#: The wavelengths over which the average is taken, in nm. The simulated light begins at 290 nm.
+_WAVELENGTHS = np.arange(290.0, 701.0)
+
+# The reference telescope and the extinction are those with which the showers of the shipped
+# calibrations were recorded (benchmarks/collect.py).
+
+#: The fraction of the light on the reference telescope's mirror area that reaches its
+#: photomultipliers and is collected there. It does not depend on the wavelength.
+_REFERENCE_THROUGHPUT = 0.449
+#: The quantum efficiency of its bialkali photocathodes, by the wavelength in nm.
+_REFERENCE_QUANTUM_EFFICIENCY = {
+    290: 0.12,
+    320: 0.23,
+    350: 0.26,
+    400: 0.27,
+    450: 0.23,
+    500: 0.16,
+    550: 0.07,
+    600: 0.025,
+}
+#: The mean free path of light against Rayleigh scattering, in g/cm².
+_RAYLEIGH_MEAN_FREE_PATH = 2974
+#: The wavelength at which that path holds, in nm. The scattering falls with its fourth power.
+_RAYLEIGH_WAVELENGTH = 400
+#: The optical depth of the aerosols at a clear site.
+_AEROSOL_OPTICAL_DEPTH = 0.05
+#: The wavelength at which that depth holds, in nm. The depth falls with its first power.
+_AEROSOL_WAVELENGTH = 550
+#: The air between a shower's maximum and the telescope, in g/cm². It is a typical value, which
+#: affects only the weights of the wavelengths.
+_AIR_BELOW_SHOWER = 600
 
 
 def optical_efficiency(
@@ -24,46 +49,87 @@ def optical_efficiency(
     transmission: ArrayLike = 1.0,
     wavelength: u.Quantity | None = None,
 ) -> float:
-    """Return the trait ``optical_efficiency`` of a telescope, from what is known of its parts.
+    """Compute the trait ``optical_efficiency`` of a telescope from the efficiencies of its parts.
 
-    The value 1 is 0.088 photoelectrons for each Cherenkov photon of 290 to 600 nm that
-    falls on the mirror area.
+    The value 1 means 0.088 photoelectrons for each Cherenkov photon of 290 to 600 nm that falls on
+    the mirror area. Each of the four efficiencies lies from 0 to 1. It is either one number, or a
+    curve with one value for each ``wavelength``.
 
     Parameters
     ----------
     reflectivity
-        Of the mirrors, from 0 to 1. Like the next three, a number or a curve.
+        The reflectivity of the mirrors.
     quantum_efficiency
-        Of the photosensors. One number is the peak of a bialkali cathode's curve.
+        The quantum efficiency of the photosensors. One number is taken as the peak value of a
+        bialkali photocathode, so other sensors need a curve.
     collection_efficiency
-        Of the first dynode.
+        The fraction of the photoelectrons that the first dynode collects.
     transmission
-        All other losses: shadows, window, light guides and the gaps between them.
+        The fraction of the light that survives all other losses: shadows, the camera's window,
+        the light guides and the gaps between them.
     wavelength
-        Where the curves are given, with a unit of length. Beyond them they are taken as 0.
+        The wavelengths at which the curves are given, with a unit of length, in any order.
+        Outside their range, a curve is taken as 0.
 
     Returns
     -------
     float
-        Photoelectrons per photon, over those of the shipped calibrations' H.E.S.S. I.
+        The photoelectrons per photon, relative to the H.E.S.S. I telescopes of the shipped
+        calibrations.
+
+    Raises
+    ------
+    ValueError
+        If an efficiency lies outside 0 to 1, or if a curve lacks its wavelengths.
     """
+    reference_curve = _sample_reference_quantum_efficiency()
+    if np.ndim(quantum_efficiency) == 0:
+        # The number will scale this curve, which has the shape of a bialkali photocathode's.
+        total_efficiency = reference_curve / reference_curve.max()
+    else:
+        total_efficiency = np.ones(len(_WAVELENGTHS))
+
     parts = {
         "reflectivity": reflectivity,
         "quantum_efficiency": quantum_efficiency,
         "collection_efficiency": collection_efficiency,
         "transmission": transmission,
     }
-    total = np.ones(len(_NM)) if np.ndim(quantum_efficiency) else _REFERENCE / _REFERENCE.max()
-    for name, part in parts.items():
-        values = np.asarray(part, float)
-        if not ((values >= 0) & (values <= 1)).all():
-            raise ValueError(f"{name} must lie from 0 to 1. Divide a percentage by 100.")
-        if values.ndim:
-            if not isinstance(wavelength, u.Quantity) or wavelength.shape != values.shape:
-                raise ValueError(
-                    f"The curve {name} needs a wavelength, with a unit, for each value."
-                )
-            nm = wavelength.to_value(u.nm)
-            values = np.interp(_NM, np.sort(nm), values[np.argsort(nm)], left=0, right=0)
-        total = total * values
-    return float(_SPECTRUM @ total / (_THROUGHPUT * _SPECTRUM @ _REFERENCE))
+    for name, efficiency in parts.items():
+        total_efficiency = total_efficiency * _sample_efficiency(name, efficiency, wavelength)
+
+    spectrum = _compute_spectrum_at_ground()
+    photoelectrons = spectrum @ total_efficiency
+    reference_photoelectrons = (_REFERENCE_THROUGHPUT * spectrum) @ reference_curve
+    return float(photoelectrons / reference_photoelectrons)
+
+
+def _compute_spectrum_at_ground() -> np.ndarray:
+    """Return the Cherenkov photons that arrive at each wavelength, in arbitrary units."""
+    emitted = _WAVELENGTHS**-2
+    n_mean_free_paths = _AIR_BELOW_SHOWER / _RAYLEIGH_MEAN_FREE_PATH
+    rayleigh_depth = n_mean_free_paths * (_RAYLEIGH_WAVELENGTH / _WAVELENGTHS) ** 4
+    aerosol_depth = _AEROSOL_OPTICAL_DEPTH * _AEROSOL_WAVELENGTH / _WAVELENGTHS
+    return emitted * np.exp(-rayleigh_depth - aerosol_depth)
+
+
+def _sample_reference_quantum_efficiency() -> np.ndarray:
+    wavelengths = list(_REFERENCE_QUANTUM_EFFICIENCY.keys())
+    efficiencies = list(_REFERENCE_QUANTUM_EFFICIENCY.values())
+    return np.interp(_WAVELENGTHS, wavelengths, efficiencies, right=0)
+
+
+def _sample_efficiency(
+    name: str, efficiency: ArrayLike, wavelength: u.Quantity | None
+) -> np.ndarray:
+    """Check one part's efficiency, and interpolate it to ``_WAVELENGTHS`` if it is a curve."""
+    values = np.asarray(efficiency, float)
+    if not np.all((values >= 0) & (values <= 1)):
+        raise ValueError(f"{name} must lie from 0 to 1. Divide a percentage by 100.")
+    if values.ndim == 0:
+        return values
+    if not isinstance(wavelength, u.Quantity) or wavelength.shape != values.shape:
+        raise ValueError(f"The curve {name} needs a wavelength, with a unit, for each value.")
+    wavelength_nm = wavelength.to_value(u.nm)
+    order = np.argsort(wavelength_nm)
+    return np.interp(_WAVELENGTHS, wavelength_nm[order], values[order], left=0, right=0)

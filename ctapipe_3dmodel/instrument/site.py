@@ -1,8 +1,13 @@
-"""Where an array stands: the ground's altitude, and the Earth's field there."""
+"""The site of an array: its altitude, its geomagnetic field, and its view of the sky.
+
+Altitudes are in metres above sea level. A geomagnetic field is given by its components towards
+north, west and up, which are the axes of ctapipe's ``GroundFrame``, in µT.
+"""
 
 import math
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from typing import NamedTuple
 
 import astropy.units as u
 import numpy as np
@@ -10,82 +15,180 @@ from astropy.coordinates import EarthLocation
 from astropy.coordinates.erfa_astrom import ErfaAstromInterpolator, erfa_astrom
 from astropy.utils import iers
 from ctapipe.core import ToolConfigurationError
-from ctapipe.instrument import SubarrayDescription
 
-from .hess import hess_site
+from .hess import HESS_LATITUDE, HESS_LONGITUDE
 
+#: The components of a geomagnetic field towards north, west and up, in µT.
 GeomagneticField = tuple[float, ...]
-UNKNOWN_FIELD: GeomagneticField = (math.nan,) * 3
-#: Latitude and longitude in degrees, and the field towards north, west and up in µT, as
-#: simulations of each site take it. A few microtesla, or the declination, change nothing.
-_FIELDS = {
-    "H.E.S.S.": (hess_site().lat.deg, hess_site().lon.deg, (12.5, 0.0, 25.9)),
-    "La Palma": (28.76, -17.89, (30.6, 0.0, -23.6)),
-    "Paranal": (-24.68, -70.32, (21.0, 0.0, 9.0)),
-    "Mount Hopkins": (31.68, -110.95, (25.0, 0.0, -41.0)),
+#: The value that stands for a field that is not known.
+UNKNOWN_FIELD: GeomagneticField = (math.nan, math.nan, math.nan)
+
+
+class _KnownSite(NamedTuple):
+    latitude: u.Quantity
+    longitude: u.Quantity
+    field: GeomagneticField
+
+
+#: Observatories, with the field that Monte Carlo simulations of each site use. The declination is
+#: left out: neither it nor an error of a few µT makes a difference to the reconstruction.
+_KNOWN_SITES = {
+    "H.E.S.S.": _KnownSite(HESS_LATITUDE, HESS_LONGITUDE, (12.5, 0.0, 25.9)),
+    "La Palma": _KnownSite(28.76 * u.deg, -17.89 * u.deg, (30.6, 0.0, -23.6)),
+    "Paranal": _KnownSite(-24.68 * u.deg, -70.32 * u.deg, (21.0, 0.0, 9.0)),
+    "Mount Hopkins": _KnownSite(31.68 * u.deg, -110.95 * u.deg, (25.0, 0.0, -41.0)),
 }
-_SAME_SITE = 200 * u.km
+#: Places within this distance are taken to share their atmosphere and their geomagnetic field.
+#: It is a chosen value, far above the size of an array and far below the distance between sites.
+_SAME_SITE_DISTANCE = 200 * u.km
+
+#: ctapipe places a subarray without a location at latitude 0, longitude 0 and height 0. A latitude
+#: or longitude counts as 0 up to this angle, which allows for rounding errors.
+_ZERO_ANGLE_TOLERANCE = 1e-6 * u.deg
+#: The same tolerance for the height.
+_ZERO_HEIGHT_TOLERANCE = 0.01 * u.m
+#: Simulation runs agree on their altitude if they differ by less than this chosen value, in metres.
+_SAME_ALTITUDE_TOLERANCE = 1.0
+#: The interval at which astropy computes the slowly changing terms of a transform to the sky, such
+#: as precession and aberration. It interpolates in between. A shorter one would be slower.
+_ASTROMETRY_INTERVAL = 300 * u.s
 
 
-def is_near(site: EarthLocation, other: EarthLocation) -> bool:
-    """Tell whether two places share their air and their field."""
-    apart = u.Quantity(site.geocentric) - u.Quantity(other.geocentric)
-    return bool(np.linalg.norm(apart) < _SAME_SITE)
+def choose_ground_altitude(
+    site: EarthLocation, user_altitude: float | None, simulation_altitude: float | None
+) -> float:
+    """Choose the altitude of the ground frame's z = 0.
+
+    Parameters
+    ----------
+    site
+        The reference location of the subarray.
+    user_altitude
+        The trait ``ground_altitude`` in metres, or None if it is not set.
+    simulation_altitude
+        The observation level of the simulation in metres, or None if there is none.
+
+    Returns
+    -------
+    float
+        In metres: the user's altitude, else the height of the site, else the simulation's.
+
+    Raises
+    ------
+    ctapipe.core.ToolConfigurationError
+        If none of the three is known.
+    """
+    if user_altitude is not None:
+        return user_altitude
+    if not _is_placeholder(site):
+        # astropy stores a location as geocentric x, y and z, which leaves rounding errors in its
+        # height. Rounding to millimetres removes them.
+        return round(float(site.height.to_value(u.m)), 3)
+    if simulation_altitude is None:
+        raise ToolConfigurationError(
+            "The subarray does not say where it stands (latitude 0, longitude 0, height 0), and "
+            "no simulation header gives the altitude. Set "
+            "ShowerModel3DReconstructor.ground_altitude to the site's altitude, such as '1800 m'."
+        )
+    return simulation_altitude
 
 
-def field_at(site: EarthLocation) -> GeomagneticField:
-    """Return the field of a known site; NaN elsewhere."""
-    for latitude, longitude, field in _FIELDS.values():
-        if is_near(site, EarthLocation(lat=latitude * u.deg, lon=longitude * u.deg)):
-            return field
+def simulated_altitude(altitudes: Iterable[u.Quantity]) -> float | None:
+    """Find the altitude on which the simulation runs of a file agree.
+
+    Parameters
+    ----------
+    altitudes
+        The ``prod_site_alt`` of each run. Those that are NaN are ignored.
+
+    Returns
+    -------
+    float or None
+        The altitude in metres; None if no run gives one, or if the runs disagree.
+    """
+    metres = [altitude.to_value(u.m) for altitude in altitudes]
+    known = [value for value in metres if np.isfinite(value)]
+    if known and np.ptp(known) < _SAME_ALTITUDE_TOLERANCE:
+        return float(known[0])
+    return None
+
+
+def is_same_site(first: EarthLocation, second: EarthLocation) -> bool:
+    """Tell whether two places are near enough to share their atmosphere and geomagnetic field."""
+    separation = u.Quantity(first.geocentric) - u.Quantity(second.geocentric)
+    return bool(np.linalg.norm(separation) < _SAME_SITE_DISTANCE)
+
+
+def look_up_site_field(site: EarthLocation) -> GeomagneticField:
+    """Look up the geomagnetic field of an observatory.
+
+    Parameters
+    ----------
+    site
+        The reference location of the subarray.
+
+    Returns
+    -------
+    tuple of float
+        The field towards north, west and up, in µT; NaN unless the site is near a known one.
+    """
+    for known_site in _KNOWN_SITES.values():
+        location = EarthLocation(lat=known_site.latitude, lon=known_site.longitude)
+        if is_same_site(site, location):
+            return known_site.field
     return UNKNOWN_FIELD
 
 
 def simulated_field(
     total: u.Quantity, inclination: u.Quantity, declination: u.Quantity
 ) -> GeomagneticField:
-    """Return the field of a simulation's header; NaN if that leaves it open."""
-    strength, dip = float(total.to_value(u.uT)), float(inclination.to_value(u.rad))
-    east, level = float(np.nan_to_num(declination.to_value(u.rad))), strength * np.cos(dip)
-    return float(level * np.cos(east)), float(-level * np.sin(east)), float(-strength * np.sin(dip))
+    """Convert the geomagnetic field of a simulation header to its components.
 
+    Parameters
+    ----------
+    total
+        The strength of the field.
+    inclination
+        Its angle to the horizontal plane, positive if it points downwards.
+    declination
+        The angle of its horizontal part from north towards east. NaN is taken as 0.
 
-def _is_placeholder(site: EarthLocation) -> bool:
-    """Tell whether a location is the one that ctapipe gives a file which has none."""
-    return not (max(abs(site.lat.deg), abs(site.lon.deg)) > 1e-6 or abs(site.height) > 0.01 * u.m)
-
-
-def simulated_altitude(altitudes: Iterable[u.Quantity]) -> float | None:
-    """Return the altitude on which a file's simulation runs agree, if there is one."""
-    known = [value for altitude in altitudes if np.isfinite(value := altitude.to_value(u.m))]
-    return float(known[0]) if known and np.ptp(known) < 1 else None
-
-
-def ground_altitude(
-    subarray: SubarrayDescription, stated: float | None, simulated: float | None
-) -> float:
-    """Return the altitude of z = 0: the user's, else the subarray's, else the simulation's."""
-    if stated is not None:
-        return stated
-    if not _is_placeholder(subarray.reference_location):
-        # Geodetic heights carry rounding noise from their way through x, y and z.
-        return round(float(subarray.reference_location.height.to_value(u.m)), 3)
-    if simulated is None:
-        raise ToolConfigurationError(
-            "The subarray does not say where it stands (latitude 0, longitude 0, height 0), and "
-            "no simulation's header does. Set ShowerModel3DReconstructor.ground_altitude to the "
-            "site's altitude, such as '1800 m'."
-        )
-    return simulated
+    Returns
+    -------
+    tuple of float
+        The field towards north, west and up, in µT; NaN if the header lacks one of the first two.
+    """
+    strength = float(total.to_value(u.uT))
+    inclination_rad = float(inclination.to_value(u.rad))
+    declination_rad = float(np.nan_to_num(declination.to_value(u.rad)))
+    horizontal = strength * np.cos(inclination_rad)
+    north = horizontal * np.cos(declination_rad)
+    west = -horizontal * np.sin(declination_rad)
+    up = -strength * np.sin(inclination_rad)
+    return float(north), float(west), float(up)
 
 
 @contextmanager
 def offline_sky() -> Iterator[None]:
-    """Transform coordinates quickly, and with the Earth's rotation as astropy has it installed."""
+    """Make astropy's transforms between ``AltAz`` and the sky fast, and free of downloads.
+
+    Within this context, astropy uses its installed table of the Earth's rotation however old that
+    is, and only warns about times beyond its end.
+    """
     with (
         iers.conf.set_temp("auto_download", False),
         iers.conf.set_temp("auto_max_age", None),
         iers.conf.set_temp("iers_degraded_accuracy", "warn"),
-        erfa_astrom.set(ErfaAstromInterpolator(300 * u.s)),
+        erfa_astrom.set(ErfaAstromInterpolator(_ASTROMETRY_INTERVAL)),
     ):
         yield
+
+
+def _is_placeholder(site: EarthLocation) -> bool:
+    """Tell whether a location is the one that ctapipe gives to a subarray that has none."""
+    is_located = (
+        abs(site.lat) > _ZERO_ANGLE_TOLERANCE
+        or abs(site.lon) > _ZERO_ANGLE_TOLERANCE
+        or abs(site.height) > _ZERO_HEIGHT_TOLERANCE
+    )
+    return not is_located

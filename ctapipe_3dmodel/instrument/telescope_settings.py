@@ -1,23 +1,37 @@
-"""The settings that may differ from one telescope to the next."""
+"""The settings that may differ from one telescope to the next, as plain values."""
 
 from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
 class TelescopeSettings:
-    """What may differ from one telescope to the next."""
+    """The values of the reconstructor's per-telescope traits, for one telescope."""
 
+    #: The upper threshold of the cleaning, in photoelectrons (p.e.).
     picture_threshold: float
+    #: The lower threshold of the cleaning, in p.e.
     boundary_threshold: float
-    fixed_thresholds: bool  # whether the user set either
+    #: Whether the user has set either threshold. If not, both follow the noise of each image.
+    fixed_thresholds: bool
+    #: The cleaning drops a small island that is this far from all larger ones, in radians.
     stray_distance: float
+    #: The charge from which on a pixel is saturated, in p.e.
     saturation_level: float
+    #: Paper's model: the standard deviation of a measured charge around the true one, in p.e.
     charge_width: float
-    pedestal_level: float  # NaN if it is to be measured
-    pedestal_width: float  # likewise
+    #: The mean charge of a pixel without signal, in p.e.; NaN if it is measured in each image.
+    pedestal_level: float
+    #: The standard deviation of that charge, in p.e.; NaN if it is measured in each image.
+    pedestal_width: float
+    #: Refined model: the standard deviation of the single-photoelectron peak, in p.e.
     single_pe_width: float
+    #: Refined model: the standard deviation of the optical PSF on axis, in radians.
     blur: float
+    #: Refined model: the width that is added to it in quadrature, per radian off axis.
     blur_growth: float
+    #: The optical efficiency, relative to the telescopes of the calibration.
     efficiency: float
-    stated_efficiency: bool
+    #: Whether the user has set the efficiency. An unknown type of telescope needs it for an energy.
+    efficiency_is_set: bool
+    #: The indices of the pixels that are left out of every event.
     broken_pixels: tuple[int, ...]

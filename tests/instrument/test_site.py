@@ -7,7 +7,7 @@ from support.data import GAMMAS, GEOMETRY, reconstruct
 from support.events import fit, fresh, rebuilt
 
 from ctapipe_3dmodel.core.geometry.atmosphere_table import refraction_angles
-from ctapipe_3dmodel.instrument.site import field_at, simulated_field
+from ctapipe_3dmodel.instrument.site import look_up_site_field, simulated_field
 from ctapipe_3dmodel.reconstructor import get_engine
 
 NOWHERE = EarthLocation(lon=0 * u.deg, lat=0 * u.deg, height=0 * u.m)
@@ -15,8 +15,8 @@ NOWHERE = EarthLocation(lon=0 * u.deg, lat=0 * u.deg, height=0 * u.m)
 
 def test_the_field_of_a_header_and_of_a_known_site_agree(subarray):
     header = simulated_field(28.76 * u.uT, -64.24 * u.deg, 0 * u.deg)
-    np.testing.assert_allclose(header, field_at(subarray.reference_location), atol=0.05)
-    assert np.isnan(field_at(NOWHERE)).all()
+    np.testing.assert_allclose(header, look_up_site_field(subarray.reference_location), atol=0.05)
+    assert np.isnan(look_up_site_field(NOWHERE)).all()
 
 
 def test_the_field_is_the_simulations_unless_it_is_set():
