@@ -3,9 +3,10 @@
 #   ctapipe-process --config 3dmodel.yaml -i INPUT -o OUTPUT.dl2.h5
 #   ctapipe-3dmodel-apply --config 3dmodel.yaml -i INPUT.dl1.h5 -o OUTPUT.dl2.h5
 #
-# Pedestals and cleaning follow each image, so directions need nothing set. The shipped
-# calibrations are for parametrised H.E.S.S. telescopes. For another instrument's energy, and
-# for science, make your own with ctapipe-3dmodel-calibrate.
+# The pedestal is measured in each image, and the cleaning follows it, so the direction needs no
+# setting for any instrument. The energy needs a calibration. The shipped calibrations were trained
+# on parametrised H.E.S.S. telescopes. For another instrument, and for any scientific result, make
+# your own with ctapipe-3dmodel-calibrate.
 
 ShowerProcessor:
   reconstructor_types:
@@ -13,20 +14,30 @@ ShowerProcessor:
 
   ShowerModel3DReconstructor:
     model: paper
+
+    # Your own calibration, from ctapipe-3dmodel-calibrate:
     # calibration_file: my_calibration.json
+
+    # Corrections of the instrument faults that ctapipe-3dmodel-check has measured:
     # corrections_file: check/corrections.json
+
+    # A table of height and density, for an input that has no atmosphere:
     # atmosphere_file: my_site.ecsv
+
+    # The optical efficiency relative to the calibration's, here 0.7 for telescope 2 and else 0.8:
     # optical_efficiency: [[type, "*", 0.8], [id, 2, 0.7]]
+
+    # Pixels to leave out of every event, here two of telescope 2:
     # broken_pixels: [[id, 2, [17, 18]]]
 
-# Without these two, ctapipe-process may finish without calling any reconstructor.
+# Without these two settings, ctapipe-process may finish without calling any reconstructor.
 DataWriter:
   write_dl2: true
 ProcessorTool:
   force_recompute_dl2: true
 
-# The reconstructor cleans for itself. These published thresholds are for the stored Hillas
-# parameters only.
+# The reconstructor does its own image cleaning. This one, with the paper's thresholds, affects only
+# the Hillas parameters that ctapipe-process stores.
 ImageProcessor:
   TailcutsImageCleaner:
     picture_threshold_pe: 7
@@ -34,6 +45,7 @@ ImageProcessor:
     min_picture_neighbors: 0
     keep_isolated_pixels: false
 
-# An event outside the pointing table gets an invalid row, and does not end the run.
+# An event outside the time range of the pointing table gets an invalid row, and does not stop the
+# processing.
 PointingInterpolator:
   bounds_error: false

@@ -1,42 +1,49 @@
-# The production chain. In this folder, run
+# The settings of the workflow from DL1 to DL3. In this folder, run
 #
 #   snakemake                              on this machine's cores
 #   snakemake --profile profiles/slurm     through Slurm
 #
-# Files may be DL1 with images (*.h5) or sim_telarray. Patterns such as gamma_*.h5 work.
-# Relative paths start at this folder.
+# Input files may be DL1 files with images (*.h5) or sim_telarray files. Patterns such as
+# gamma_*.h5 work. Relative paths start at this folder.
 
+# The configuration of the reconstructor.
 reconstruction: ../3dmodel_refined.yaml
+# The configuration of the cuts and the benchmarks.
 irf: irf.yaml
+# The folder for all results.
 output: results
-# Threads of each job that fits events.
+# The number of threads of each job that fits events.
 threads: 1
-# With more than 1, the events are also split into so many classes by ang_distance_uncert,
-# each with cuts and IRFs of its own. Class 1 holds the best.
+# With a number above 1, the events are also split into that many classes by the uncertainty of
+# their direction (ang_distance_uncert). Each class gets its own cuts and IRFs. Class 1 has the best
+# angular resolution.
 event_classes: 1
 
-# The samples for the IRFs, at one pointing or several. With few protons, the cuts keep a fixed
-# share of gamma rays. With none, there is no background model.
+# The Monte Carlo simulations for the IRFs, at one pointing or several. With few protons, the cuts
+# have a fixed gamma efficiency. Without protons, the IRFs have no background model.
 gammas: [../demo_gamma.dl1.h5]
 protons: []
 electrons: []
 
-# Independent samples on which the cuts are optimised. Where a list is empty the one above
-# is used, which flatters the sensitivity.
+# Independent simulations on which the cuts are optimised. If a list is empty, the sample above is
+# used in its place, which makes the sensitivity look better than it is.
 cut_gammas: []
 cut_protons: []
 cut_electrons: []
 
-# Observed runs. Each is checked in results/check/, reconstructed, and stored in results/dl3/.
+# Observed runs. Each is checked for instrument faults (results/check/), reconstructed, and added
+# to the data store (results/dl3/).
 observations: []
-# Whether a run is reconstructed with the corrections that its check has found.
+# Whether each run is reconstructed with the corrections that its check has found.
 apply_corrections: false
-# For the quick look: right ascension and declination in degrees, such as [83.633, 22.014].
+# The position of the source for the quick-look plots: right ascension and declination in degrees,
+# such as [83.633, 22.014].
 source: null
-# After each event, such as 0.3 ms. Without it, it is estimated from the intervals between events.
+# The dead time after each event, such as 0.3 ms. If it is not set, it is estimated from the
+# intervals between events.
 dead_time: null
 
-# With gamma rays here, a calibration is made first and used for everything else.
-# Never use the same showers here and above.
+# If gamma rays are listed here, a calibration is trained first, and all other steps use it.
+# Never list the same showers here and above.
 calibration_gammas: []
 calibration_protons: []

@@ -1,6 +1,10 @@
-# For ctapipe's tools that optimise the cuts and compute benchmarks.fits.gz. The IRFs get bins that
-# suit the sample, whatever is set here; only events between the reconstructed energies are kept.
+# The configuration of two of ctapipe's tools: ctapipe-optimize-event-selection, which writes
+# cuts.fits, and ctapipe-compute-irf, which writes benchmarks.fits.gz.
+#
+# The bins of the IRFs in irf.fits.gz are not set here; they are chosen to suit the sample. But the
+# IRFs keep only the events between reco_energy_min and reco_energy_max.
 
+# The prefixes of the 3D model's DL2 columns.
 DL2EventPreprocessor:
   geometry_reconstructor: ShowerModel3DReconstructor
   energy_reconstructor: ShowerModel3DEnergy
@@ -12,7 +16,7 @@ DL2EventQualityQuery:
     - [valid energy, ShowerModel3DEnergy_is_valid]
     - [valid gammaness, ShowerModel3DGammaness_is_valid]
 
-# Coarse bins, for a small H.E.S.S. production. Refine them for a large one.
+# These bins are coarse, for a small Monte Carlo production of H.E.S.S. Refine them for a large one.
 DefaultRecoEnergyBins:
   reco_energy_min: 0.1 TeV
   reco_energy_max: 31.62 TeV
@@ -28,8 +32,9 @@ DefaultFoVOffsetBins:
   fov_offset_max: 2 deg
   fov_offset_n_bins: 1
 
-# With under 20 000 triggered protons, the workflow keeps this share of the gamma rays. To optimise
-# for sensitivity all the same, set EventSelectionOptimizer.optimization_algorithm.
+# With fewer than 20 000 triggered protons, the workflow does not optimise the cuts for sensitivity,
+# but cuts at this gamma efficiency, in percent. To optimise them even then, set
+# EventSelectionOptimizer.optimization_algorithm.
 GhPercentileCutCalculator:
   target_percentile: 90
 

@@ -1,5 +1,6 @@
-# Snakemake reads this after any other profile, and gives no job more threads than "cores".
-# On a cluster that must not be the cores of the host that submits the jobs.
+# Snakemake always reads this profile, after any other one. It gives no job more threads than
+# "cores". That limit is set only for a local run: on a cluster, the cores of the submitting host
+# must not limit the jobs. The condition is written in YTE, Snakemake's template language for YAML.
 __use_yte__: true
 __definitions__:
   - import os, sys

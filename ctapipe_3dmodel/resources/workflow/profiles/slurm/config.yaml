@@ -1,6 +1,7 @@
+# The profile for a Slurm cluster. Set your partition and account below. Run times are in minutes.
 executor: slurm
 jobs: 200
-# Of all jobs together. No job gets more threads than this.
+# The cores of all jobs together. No job gets more threads than this, so it is set very high.
 cores: 100000
 latency-wait: 60
 default-resources:
