@@ -10,7 +10,7 @@ from traitlets.config import Config
 
 from ctapipe_3dmodel import ShowerModel3DReconstructor
 
-FEW = "--max-events=3"
+FEW_EVENTS = "--max-events=3"
 TOML = """
 [ShowerProcessor]
 reconstructor_types = ["ShowerModel3DReconstructor"]
@@ -37,19 +37,19 @@ DataWriter: {write_dl2: true}
 
 
 def test_yaml_toml_and_json_say_the_same(tmp_path):
+    def fit_altitudes(config, output_name):
+        output = process(GAMMAS, tmp_path / output_name, config, FEW_EVENTS)
+        return load(output)[f"{GEOMETRY}_alt"].tolist()
+
     texts = {"toml": TOML, "yaml": YAML, "json": json.dumps(yaml.safe_load(YAML))}
-    found = []
+    altitudes = {}
     for suffix, text in texts.items():
-        (config := tmp_path / f"config.{suffix}").write_text(text)
-        found.append(
-            load(process(GAMMAS, tmp_path / f"{suffix}.h5", config, FEW))[
-                f"{GEOMETRY}_alt"
-            ].tolist()
-        )
-    default = load(process(GAMMAS, tmp_path / "default.h5", "refined", FEW))[
-        f"{GEOMETRY}_alt"
-    ].tolist()
-    assert found[0] == found[1] == found[2] != default
+        config = tmp_path / f"config.{suffix}"
+        config.write_text(text)
+        altitudes[suffix] = fit_altitudes(config, f"{suffix}.h5")
+
+    assert altitudes["toml"] == altitudes["yaml"] == altitudes["json"]
+    assert altitudes["json"] != fit_altitudes("refined", "default.h5")
 
 
 @pytest.mark.parametrize(
@@ -68,6 +68,10 @@ def test_yaml_toml_and_json_say_the_same(tmp_path):
         ({"omega_max": 2}, "omega_max must be"),
         ({"broken_pixels": [["id", 2, [960]]]}, "pixel 960 of telescope 2"),
         ({"broken_pixels": [["id", 2, [-1]]]}, "broken_pixels needs lists"),
+        ({"broken_pixels": [["id", 2, [1.5]]]}, "broken_pixels needs lists"),
+        ({"broken_pixels": [["id", 2, [True, False]]]}, "broken_pixels needs lists"),
+        ({"optical_efficiency": True}, "optical_efficiency must be a number"),
+        ({"saturation_level_pe": 7}, "picture_threshold_pe .* < saturation_level_pe"),
         ({"min_images": 0}, "min_images"),
         ({"geomagnetic_field_ut": [12.5, 25.9]}, "geomagnetic_field_ut"),
         ({"geomagnetic_field_ut": [12500, 0, 25900]}, "geomagnetic_field_ut"),
@@ -95,36 +99,40 @@ def test_an_impossible_setting_is_named(subarray, traits, message):
     ],
 )
 def test_a_misspelling_stops_the_run_before_any_output(tmp_path, tool, right, wrong, message):
-    (config := tmp_path / "typo.yaml").write_text(
-        CONFIGS["paper"].read_text().replace(right, wrong)
-    )
+    config = tmp_path / "typo.yaml"
+    config.write_text(CONFIGS["paper"].read_text().replace(right, wrong))
     with pytest.raises((TraitError, ToolConfigurationError), match=message):
         tool(GAMMAS, tmp_path / "out.h5", config)
     assert not (tmp_path / "out.h5").exists()
 
 
-def test_process_does_not_finish_without_running_us(tmp_path):
+def test_process_does_not_finish_without_running_the_reconstructor(tmp_path):
     with pytest.raises(ToolConfigurationError, match="would never run"):
         run(ProcessorTool, "-i", GAMMAS, "-o", "out.h5", "--reconstructor", GEOMETRY, cwd=tmp_path)
 
 
 def test_start_from_must_run_first(tmp_path):
+    option = f"--{GEOMETRY}.start_from=HillasReconstructor"
     with pytest.raises(ToolConfigurationError, match="does not run first"):
-        process(
-            GAMMAS, tmp_path / "out.h5", "paper", f"--{GEOMETRY}.start_from=HillasReconstructor"
-        )
+        process(GAMMAS, tmp_path / "out.h5", "paper", option)
+
+
+@pytest.fixture(scope="module")
+def file_without_images(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("without_images")
+    return process(GAMMAS, folder / "parameters.h5", "paper", FEW_EVENTS)
 
 
 @pytest.mark.parametrize("tool", [process, apply])
-def test_a_file_without_images_is_refused_before_any_output(tmp_path, dl2, tool):
-    parameters = process(GAMMAS, tmp_path / "parameters.h5", "paper", FEW)
+def test_a_file_without_images_is_refused_before_any_output(tmp_path, file_without_images, tool):
     with pytest.raises(ToolConfigurationError, match=r"no camera images.*--write-images"):
-        tool(parameters, tmp_path / "out.h5", "paper")
+        tool(file_without_images, tmp_path / "out.h5", "paper")
     assert not (tmp_path / "out.h5").exists()
 
 
 def test_the_command_line_wins_over_the_file(tmp_path):
-    events = load(process(GAMMAS, tmp_path / "out.h5", "paper", FEW, f"--{GEOMETRY}.model=refined"))
+    option = f"--{GEOMETRY}.model=refined"
+    events = load(process(GAMMAS, tmp_path / "out.h5", "paper", FEW_EVENTS, option))
     assert set(events[f"{GEOMETRY}_model"]) == {"refined"}
 
 
@@ -134,7 +142,5 @@ def test_a_configuration_for_process_also_serves_the_python_api(subarray):
 
 
 def test_every_trait_has_help():
-    assert all(
-        trait.help.strip(". ")
-        for trait in ShowerModel3DReconstructor.class_traits(config=True).values()
-    )
+    for name, trait in ShowerModel3DReconstructor.class_traits(config=True).items():
+        assert trait.help.strip(". "), name

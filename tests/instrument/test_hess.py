@@ -7,24 +7,29 @@ from support.events import fit, fresh, miss
 from ctapipe_3dmodel import ShowerModel3DReconstructor, hess1_subarray, hess2_subarray
 
 
-@pytest.mark.parametrize(("make", "path"), [(hess1_subarray, GAMMAS), (hess2_subarray, HESS2)])
-def test_built_in_arrays_are_those_of_the_simulations(make, path):
-    ours, theirs = make(), SubarrayDescription.from_hdf(path)
-    assert u.allclose(ours.tel_coords.cartesian.xyz, theirs.tel_coords.cartesian.xyz)
-    for tel_id, telescope in theirs.tel.items():
-        one, other = ours.tel[tel_id].camera.geometry, telescope.camera.geometry
+@pytest.mark.parametrize(
+    ("make_subarray", "simulation"), [(hess1_subarray, GAMMAS), (hess2_subarray, HESS2)]
+)
+def test_built_in_arrays_are_those_of_the_simulations(make_subarray, simulation):
+    built_in = make_subarray()
+    simulated = SubarrayDescription.from_hdf(simulation)
+
+    assert u.allclose(built_in.tel_coords.cartesian.xyz, simulated.tel_coords.cartesian.xyz)
+    for tel_id, simulated_telescope in simulated.tel.items():
+        telescope = built_in.tel[tel_id]
         for name in ("pix_x", "pix_y", "pix_area"):
-            assert u.allclose(
-                getattr(one, name), getattr(other, name), atol=1e-9 * getattr(one, name).unit
-            )
+            values = getattr(telescope.camera.geometry, name)
+            expected = getattr(simulated_telescope.camera.geometry, name)
+            assert u.allclose(values, expected, atol=1e-9 * values.unit)
         for name in ("mirror_area", "effective_focal_length"):
-            assert getattr(ours.tel[tel_id].optics, name) == getattr(telescope.optics, name)
+            assert getattr(telescope.optics, name) == getattr(simulated_telescope.optics, name)
 
 
 def test_built_in_array_and_atmosphere_reconstruct_silently(reconstructor, model, event, caplog):
-    ours = fit(ShowerModel3DReconstructor(hess1_subarray(), model=model), event)
+    shower = fit(ShowerModel3DReconstructor(hess1_subarray(), model=model), event)
     expected = fit(reconstructor, fresh(event))
-    assert miss(ours, expected) < 1e-3
-    assert abs(ours.omega / expected.omega - 1) < 1e-3
+
+    assert miss(shower, expected) < 1e-3
+    assert abs(shower.omega / expected.omega - 1) < 1e-3
     assert event.dl2.stereo.energy[ENERGY].is_valid
     assert caplog.text == ""
