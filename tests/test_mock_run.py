@@ -12,6 +12,8 @@ from ctapipe_3dmodel.mock_run import mock_run
 
 TRIGGERS = "/dl1/event/subarray/trigger"
 
+pytestmark = pytest.mark.filterwarnings("ignore::tables.NaturalNameWarning")
+
 
 @pytest.fixture(scope="module")
 def run_path(tmp_path_factory):
@@ -20,7 +22,10 @@ def run_path(tmp_path_factory):
 
 @pytest.fixture(scope="module", autouse=True)
 def point_source(run_path):
-    return mock_run([GAMMAS, PROTONS], run_path)
+    # The run inherits the compression of its first input, and the demo's is slow to write.
+    uncompressed_gammas = run_path.with_name("gammas.dl1.h5")
+    tables.copy_file(str(GAMMAS), str(uncompressed_gammas), filters=tables.Filters(complevel=0))
+    return mock_run([uncompressed_gammas, PROTONS], run_path)
 
 
 def test_all_events_are_kept_in_the_order_of_their_times_and_without_truth(run_path):
