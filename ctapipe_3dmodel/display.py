@@ -262,7 +262,7 @@ def _draw_times(ax: Axes, tel_id: int, expected: ExpectedCamera | None) -> None:
         angle_deg, measured_time, time_uncert, fmt=".", color="black", lw=0.5, label="measured"
     )
     ax.plot(angle_deg, model_time, ".", color="tab:red", zorder=3, label="model")
-    ax.set(xlabel="angle to the fitted direction / deg", ylabel="after the image's mean / ns")
+    ax.set(xlabel="angle to the fitted direction / deg", ylabel="time − image mean / ns")
     ax.set_title(f"Telescope {tel_id}: times", fontsize=10)
     ax.legend(fontsize=8)
 
@@ -344,10 +344,10 @@ def _format_title(event: ArrayEventContainer) -> str:
 
     results = []
     if len(shower.telescopes) == 1:
-        results.append(f"one image, head {100 * shower.head_probability:.0f} % sure")
+        results.append(f"one image, head probability {100 * shower.head_probability:.0f} %")
     else:
         results.append(f"ω = {1e3 * shower.omega:.2f} × 10⁻³")
-        results.append(f"depth {shower.slant_depth.value:.0f} g/cm²")
+        results.append(f"slant depth {shower.slant_depth.value:.0f} g/cm²")
     energy = event.dl2.stereo.energy[ENERGY_PREFIX]
     if energy.is_valid:
         results.append(f"{energy.energy:.3g}")
@@ -358,5 +358,6 @@ def _format_title(event: ArrayEventContainer) -> str:
     if true_shower is not None:
         true_energy = true_shower.energy.to(u.TeV)
         error = angular_separation(true_shower.az, true_shower.alt, shower.az, shower.alt)
-        results.append(f"truth: {true_energy:.3g}, {error.to_value(u.deg):.3f}° away")
+        results.append(f"true energy {true_energy:.3g}")
+        results.append(f"angular error {error.to_value(u.deg):.3f}°")
     return f"{name}\n{', '.join(results)}"
