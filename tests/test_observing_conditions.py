@@ -78,5 +78,6 @@ def test_stray_light_never_looks_like_a_gamma_ray(reconstructor, subarray, event
             kept.append(event.dl2.stereo[PARTICLE_TYPE][GAMMANESS].prediction)
         else:
             assert fit(reconstructor, event).status != Status.OK
+    assert len(kept) >= 3  # Enough of the fits are valid for their gammaness to be tested.
     assert (np.array(kept) < 0.1).all()  # false for NaN
     assert results(reconstructor, map(fresh, bright[:20])).gammaness.mean() > 0.5
