@@ -98,10 +98,10 @@ def is_brighter_than(events: EventColumns | EventSample, intensity_pe: float) ->
 def predict_held_out(networks: TrainedNetworks, events: EventColumns, fold: int) -> EventColumns:
     """Apply the networks of one fold to the other fold's events, without their augmented copies."""
     is_held_out = (events["shower"] % 2 != fold) & (events["variant"] == 0)
-    predicted = networks.predicted(select_rows(events, is_held_out))
+    predicted = networks.predict(select_rows(events, is_held_out))
     columns = {name: values for name, values in predicted.items() if values.dtype != object}
-    columns["core_error"] = np.abs(predicted["core_miss"])
-    columns["energy_error"] = -predicted["energy_miss"]
+    columns["core_error"] = np.abs(predicted["core_residual"])
+    columns["energy_error"] = -predicted["energy_residual"]
     return columns
 
 
@@ -203,8 +203,10 @@ class Ablation:
             start.shape[:, properties, features] = values
             is_fixed[:, properties, features] = True
         recipe = self._recipe
-        sample = recipe.light_sample(recipe.draft(start))
-        return recipe.with_light(sample, start, recipe.engine.setup.air, frozen=is_fixed)
+        sample = recipe.collect_light_sample(recipe.make_draft(start))
+        return recipe.draft_with_fitted_light(
+            sample, start, recipe.engine.setup.air, frozen=is_fixed
+        )
 
     @cached_property
     def _baseline_light_model(self) -> Calibration:
@@ -220,10 +222,10 @@ class Ablation:
 
         parts = []
         for file in filter(is_dark_night, files):
-            engine = self._recipe.engine_for(file, calibration)
+            engine = self._recipe.build_engine(file, calibration)
             engine = replace(engine, setup=variant.change_setup(engine.setup))
-            pixel_share = 1.0 if variant.use_pixel_network else 0.0
-            parts.append(file.fit(engine, without_augmentation, pixel_share=pixel_share))
+            pixel_fraction = 1.0 if variant.use_pixel_network else 0.0
+            parts.append(file.fit(engine, without_augmentation, pixel_fraction=pixel_fraction))
         return concatenate_events(parts)
 
     def _evaluate(self, variant: Variant) -> Particles:

@@ -39,7 +39,7 @@ class FixedCoefficients(NamedTuple):
 
 #: Widths, brightness and Cherenkov angle do not depend on the density or the depth of the air.
 IGNORE_THE_AIR = FixedCoefficients(
-    properties=slice(shape.LOG_SIGMA_T, shape.N_VARYING),
+    properties=slice(shape.LOG_SIGMA_T, shape.N_VARYING_PROPERTIES),
     features=slice(shape.DENSITY, shape.SIZE),
     values=0,
 )

@@ -17,7 +17,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import tables
 from ctapipe.core import Tool, run_tool
 
-from ctapipe_3dmodel.io.tables.copying import Copier
+from ctapipe_3dmodel.io.tables.copying import FileCopier
 from ctapipe_3dmodel.tools.apply import ApplyTool
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -68,7 +68,7 @@ def reconstruct(source: Path, output: Path, *options: object, **traits: object) 
 def copy_file(source: Path, target: Path) -> None:
     """Copy an HDF5 file with light compression, so that the copy is quick to change."""
     with tables.open_file(source) as original, tables.open_file(target, "w") as copy:
-        Copier(original, copy, lambda node: node._v_name, set()).advance(1)
+        FileCopier(original, copy, lambda node: node._v_name, set()).advance(1)
 
 
 def publish(folder: Path, name: str, table: ManualTable) -> None:

@@ -104,7 +104,9 @@ def optical_efficiencies() -> list[tuple[str, str, float]]:
 def with_unknown_telescopes(engine: Engine) -> Engine:
     """Return an engine that fits as if its calibration knew none of the telescopes."""
     estimator = engine.estimator
-    match = estimator.match._replace(twins=[None] * len(engine.tel_ids), first_look="unknown")
+    match = estimator.match._replace(
+        counterparts=[None] * len(engine.tel_ids), first_look="unknown"
+    )
     array = build_telescope_array(engine.subarray, engine.settings.telescopes, engine.warn.log)
     setup = build_fit_setup(array, engine.setup.air, engine.settings, estimator.calibration, match)
     return replace(engine, setup=setup)
@@ -196,8 +198,8 @@ def left_out_table(data: Simulations, families: dict[str, TrainingSample]) -> Ma
     rows = []
     for array, (label, training_family) in LEFT_OUT.items():
         networks = trained_on[training_family]
-        gammas = networks.predicted(fit_test_events(data, "gamma", array))
-        protons = networks.predicted(fit_test_events(data, "proton", array))
+        gammas = networks.predict(fit_test_events(data, "gamma", array))
+        protons = networks.predict(fit_test_events(data, "proton", array))
         figures = held_out_figures(gammas, protons)
         rows.append([label, *(format_with_error(*figures[name]) for name in FIGURES)])
     return ManualTable(["Array left out", *FIGURES.values()], rows)

@@ -148,8 +148,8 @@ def robustness(results: Reconstructions) -> ManualTable:
 
     rows = []
     for model in CONFIGS:
-        nominal = results.ideal(GAMMAS, model).common([THETA])
-        broken = results.ideal(GAMMAS, model, broken_pixels=broken_pixels).common([THETA])
+        nominal = results.ideal(GAMMAS, model).where_finite([THETA])
+        broken = results.ideal(GAMMAS, model, broken_pixels=broken_pixels).where_finite([THETA])
         declared = results.of_file(dim_file, model, optical_efficiency=REDUCED_EFFICIENCY)
         undeclared = results.of_file(dim_file, model)
         rows.append(

@@ -27,7 +27,7 @@ from ctapipe_3dmodel.core.pipeline import fit_batch
 from ctapipe_3dmodel.io.tables.dl1_file import open_dl1
 from ctapipe_3dmodel.performance.angular_resolution import THETA
 from ctapipe_3dmodel.performance.event_sample import EventSample
-from ctapipe_3dmodel.performance.gamma_hadron_separation import selection_figures
+from ctapipe_3dmodel.performance.gamma_hadron_separation import compute_cut_performance
 from ctapipe_3dmodel.performance.statistics import fit_double_gaussian
 from ctapipe_3dmodel.reconstructor import get_reader_context
 
@@ -130,7 +130,7 @@ def factors(results: Reconstructions) -> ManualTable:
     for min_multiplicity, published in PUBLISHED_FACTORS.items():
         gammas = _with_multiplicity(results.ideal(GAMMAS, "paper"), min_multiplicity)
         protons = _with_multiplicity(results.ideal(PROTONS, "paper"), min_multiplicity)
-        measured = cells(selection_figures, gammas, protons)
+        measured = cells(compute_cut_performance, gammas, protons)
         both = [f"{text} ({value})" for text, value in zip(measured, published, strict=True)]
         rows.append([f"≥ {min_multiplicity}", *both])
     return ManualTable(["Telescopes", "ε_s", "ε_g", "R_s", "R_g", "Q_g"], rows)

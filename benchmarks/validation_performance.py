@@ -180,8 +180,8 @@ def uncertainties(results: Reconstructions) -> ManualTable:
         for group_label, in_group in groups.items():
             if not in_group.any():
                 continue
-            with_direction = gammas.where(in_group).common([THETA])
-            with_energy = gammas.where(in_group).common([ENERGY])
+            with_direction = gammas.where(in_group).where_finite([THETA])
+            with_energy = gammas.where(in_group).where_finite([ENERGY])
             rows.append(
                 [
                     label,

@@ -20,7 +20,7 @@ from simulations import VERITAS_OPTICAL_EFFICIENCY, Simulations
 
 from ctapipe_3dmodel.engine.containers import ENERGY_PREFIX, GAMMANESS_PREFIX, GEOMETRY_PREFIX
 from ctapipe_3dmodel.performance.angular_resolution import THETA
-from ctapipe_3dmodel.performance.event_sample import EventSample, read_samples
+from ctapipe_3dmodel.performance.event_sample import EventSample, read_weighted_samples
 from ctapipe_3dmodel.tools.apply import ApplyTool
 from ctapipe_3dmodel.tools.calibrate import CalibrateTool
 
@@ -67,9 +67,9 @@ def peer_results(sample: EventSample) -> EventSample:
 
 def _read_sample(path: Path, is_gamma: bool) -> EventSample:
     if is_gamma:
-        sample, _ = read_samples([path], [], GAMMA_INDEX, PROTON_INDEX)
+        sample, _ = read_weighted_samples([path], [], GAMMA_INDEX, PROTON_INDEX)
     else:
-        _, sample = read_samples([], [path], GAMMA_INDEX, PROTON_INDEX)
+        _, sample = read_weighted_samples([], [path], GAMMA_INDEX, PROTON_INDEX)
     with tables.open_file(path) as h5file:
         geometry = h5file.root.dl2.event.subarray.geometry[GEOMETRY_PREFIX].read()
         energy = h5file.root.dl2.event.subarray.energy[ENERGY_PREFIX].read()

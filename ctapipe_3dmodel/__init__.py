@@ -18,13 +18,13 @@ simulations. The subpackages are internal. Each imports only those listed before
 
 from importlib.metadata import version
 
-from .core.numerics.cache import first_job_alone
+from .core.numerics.cache import lock_until_done
 from .engine.ctapipe_import import import_ctapipe
 
 # The first import of ctapipe compiles some of its functions into a cache that has no lock. If two
 # jobs fill that cache at the same time, later imports can crash. So everything that imports
 # ctapipe stands in this block, which only one job may enter until the cache is filled.
-with first_job_alone(f"ctapipe-{version('ctapipe')}"):
+with lock_until_done(f"ctapipe-{version('ctapipe')}"):
     import_ctapipe()
     from .core.status import Status
     from .engine.containers import ShowerModel3DContainer

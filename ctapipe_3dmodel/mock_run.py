@@ -23,9 +23,9 @@ from ctapipe.instrument import SubarrayDescription
 from ctapipe.io import read_table, write_table
 from ctapipe.time import time_to_ctao_high_res
 
-from .instrument.site import offline_sky
+from .instrument.site import offline_sky_transforms
 from .io.atomic import atomic_output
-from .io.rules.drive_log import DRIVE_LOG_GROUP, FIXED_POINTING_GROUP, fixed_pointings
+from .io.rules.drive_log import DRIVE_LOG_GROUP, FIXED_POINTING_GROUP, read_fixed_pointings
 from .io.rules.files import SIMULATION_RUN_TABLE, TRIGGER_TABLE
 from .io.simulated_events import SHOWER_TABLE
 
@@ -81,7 +81,7 @@ def mock_run(paths: Sequence[str | Path], target: str | Path, obs_id: int = 7) -
     with (
         # ctapipe's attribute names contain spaces, about which PyTables would warn.
         warnings.catch_warnings(action="ignore", category=tables.NaturalNameWarning),
-        offline_sky(),
+        offline_sky_transforms(),
         ExitStack() as stack,
     ):
         inputs = [stack.enter_context(tables.open_file(path)) for path in paths]
@@ -110,7 +110,7 @@ def mock_run(paths: Sequence[str | Path], target: str | Path, obs_id: int = 7) -
 def _read_telescope_pointings(h5file: tables.File) -> dict[int, np.ndarray]:
     """Return the altitude and azimuth of each telescope in the file's first run, in radians."""
     pointings = {}
-    for tel_id, pointing_by_run in fixed_pointings(h5file).items():
+    for tel_id, pointing_by_run in read_fixed_pointings(h5file).items():
         pointings[tel_id] = next(iter(pointing_by_run.values()))
     return pointings
 

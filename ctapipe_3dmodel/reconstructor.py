@@ -14,7 +14,7 @@ This module holds the traits and the public methods, and none of the physics::
 
     traits ── Settings ──┐
                          v
-    event ── Batch ──> Engine ──> Results ── DL2 containers
+    event ── Batch ──> Engine ──> BatchResults ── DL2 containers
 
 A ``Batch`` holds the pixels of one or more events as plain arrays. To follow an event from here,
 read ``engine/engine.py`` and then ``core/pipeline.py``.
@@ -48,7 +48,7 @@ from .engine.containers import DEPTH_UNIT
 from .engine.engine import Engine, InputMetadata
 from .engine.processor_checks import check_processor_tool, find_processor_tool
 from .engine.settings import read_settings
-from .engine.traits import BoundedVector, Measure, Number, PerTelescope, PixelList
+from .engine.traits import BoundedNumber, BoundedQuantity, BoundedVector, PerTelescope, PixelList
 from .io import workarounds
 from .io.events.processor import ProcessorIntegration, pass_geomagnetic_fields, read_source_metadata
 from .io.events.reader import EventReader
@@ -153,7 +153,7 @@ class ShowerModel3DReconstructor(Reconstructor):
 
     # The site.
 
-    ground_altitude = Measure(
+    ground_altitude = BoundedQuantity(
         1800 * u.m,  # This is only the example that error messages show.
         minimum=-500,
         maximum=7000,
@@ -206,7 +206,7 @@ class ShowerModel3DReconstructor(Reconstructor):
     ).tag(config=True)
 
     picture_threshold_pe = PerTelescope(
-        Number(7.0, minimum=0.01, maximum=1e6),
+        BoundedNumber(7.0, minimum=0.01, maximum=1e6),
         help=(
             "The upper threshold of the cleaning. If neither threshold is set, both follow the "
             "noise of each image."
@@ -214,12 +214,12 @@ class ShowerModel3DReconstructor(Reconstructor):
     ).tag(config=True)
 
     boundary_threshold_pe = PerTelescope(
-        Number(5.0, minimum=0.01, maximum=1e6),
+        BoundedNumber(5.0, minimum=0.01, maximum=1e6),
         help="The lower threshold of the cleaning.",
     ).tag(config=True)
 
     stray_pair_distance = PerTelescope(
-        Measure(1.0 * u.deg, minimum=0, maximum=180),
+        BoundedQuantity(1.0 * u.deg, minimum=0, maximum=180),
         help=(
             "The cleaning drops an island of a few pixels if it lies farther than this from every "
             "larger island. The refined model uses half of this distance. 180 deg keeps all "
@@ -239,12 +239,12 @@ class ShowerModel3DReconstructor(Reconstructor):
     ).tag(config=True)
 
     saturation_level_pe = PerTelescope(
-        Number(2000.0, minimum=1),
+        BoundedNumber(2000.0, minimum=1),
         help="A pixel with this charge or more is saturated, and counts only as a lower limit.",
     ).tag(config=True)
 
     optical_efficiency = PerTelescope(
-        Number(1.0, minimum=0.001, maximum=100),
+        BoundedNumber(1.0, minimum=0.001, maximum=100),
         help=(
             "Photoelectrons per photon on the mirror, relative to the calibration's telescopes "
             "(for the shipped calibrations, 1 is 0.088 between 290 and 600 nm). With it, the "
@@ -254,14 +254,14 @@ class ShowerModel3DReconstructor(Reconstructor):
     ).tag(config=True)
 
     charge_width_pe = PerTelescope(
-        Number(CHARGE_WIDTH, minimum=0.05, maximum=4),
+        BoundedNumber(CHARGE_WIDTH, minimum=0.05, maximum=4),
         help=(
             "Paper's model: the standard deviation of a pixel's measured charge around its true "
             "number of photoelectrons."
         ),
     ).tag(config=True)
 
-    cherenkov_angle = Measure(
+    cherenkov_angle = BoundedQuantity(
         1e3 * CHERENKOV_ANGLE * u.mrad,
         minimum=1,
         maximum=100,
@@ -272,7 +272,7 @@ class ShowerModel3DReconstructor(Reconstructor):
     ).tag(config=True)
 
     pedestal_level_pe = PerTelescope(
-        Number(0.0, minimum=-100, maximum=100),
+        BoundedNumber(0.0, minimum=-100, maximum=100),
         help=(
             "The mean charge of a pixel without signal, used where the monitoring data give none. "
             "If it is not set, it is measured in each image."
@@ -280,7 +280,7 @@ class ShowerModel3DReconstructor(Reconstructor):
     ).tag(config=True)
 
     pedestal_width_pe = PerTelescope(
-        Number(1.15, minimum=0.05, maximum=100),
+        BoundedNumber(1.15, minimum=0.05, maximum=100),
         help=(
             "The standard deviation of the charge of a pixel without signal, used where the "
             "monitoring data give none. If it is not set, it is measured in each image."
@@ -288,14 +288,14 @@ class ShowerModel3DReconstructor(Reconstructor):
     ).tag(config=True)
 
     single_pe_width_pe = PerTelescope(
-        Number(0.4, minimum=0, maximum=5),
+        BoundedNumber(0.4, minimum=0, maximum=5),
         help="Refined model: the standard deviation of the single-photoelectron peak.",
     ).tag(config=True)
 
     # The next two defaults are an 80 % containment radius of 0.42 mrad on axis, to which 0.71 mrad
     # are added in quadrature for each degree off axis.
     optical_blur = PerTelescope(
-        Measure(0.234 * u.mrad, minimum=0, maximum=20),
+        BoundedQuantity(0.234 * u.mrad, minimum=0, maximum=20),
         help=(
             "Refined model: the standard deviation of the optical PSF on axis. It is the "
             "80 percent containment radius divided by 1.79."
@@ -303,7 +303,7 @@ class ShowerModel3DReconstructor(Reconstructor):
     ).tag(config=True)
 
     optical_blur_growth = PerTelescope(
-        Number(0.0227, minimum=0, maximum=1),
+        BoundedNumber(0.0227, minimum=0, maximum=1),
         help=(
             "Refined model: the growth of the optical PSF. This fraction of the angle off axis is "
             "added in quadrature to optical_blur."
@@ -317,21 +317,21 @@ class ShowerModel3DReconstructor(Reconstructor):
     #   slant_depth >= depth_slope * (x - depth_shallow_log_photons)
     #   slant_depth <= depth_slope * (x - depth_deep_log_photons) + depth_deep_margin
 
-    omega_min = Number(
+    omega_min = BoundedNumber(
         _PAPER_CUTS.omega_min,
         minimum=0,
         maximum=1,
         help="The lower limit on the reduced width omega of a gamma-like event.",
     ).tag(config=True)
 
-    omega_max = Number(
+    omega_max = BoundedNumber(
         _PAPER_CUTS.omega_max,
         minimum=0,
         maximum=1,
         help="The upper limit on the reduced width omega of a gamma-like event.",
     ).tag(config=True)
 
-    depth_slope = Measure(
+    depth_slope = BoundedQuantity(
         _PAPER_CUTS.depth_slope * DEPTH_UNIT,
         minimum=0,
         maximum=1e4,
@@ -341,28 +341,28 @@ class ShowerModel3DReconstructor(Reconstructor):
         ),
     ).tag(config=True)
 
-    depth_shallow_log_photons = Number(
+    depth_shallow_log_photons = BoundedNumber(
         _PAPER_CUTS.shallow_log_photons,
         minimum=-100,
         maximum=100,
         help="Cut on the slant depth: the value that is subtracted from ln N_c in the lower limit.",
     ).tag(config=True)
 
-    depth_deep_log_photons = Number(
+    depth_deep_log_photons = BoundedNumber(
         _PAPER_CUTS.deep_log_photons,
         minimum=-100,
         maximum=100,
         help="Cut on the slant depth: the value that is subtracted from ln N_c in the upper limit.",
     ).tag(config=True)
 
-    depth_deep_margin = Measure(
+    depth_deep_margin = BoundedQuantity(
         _PAPER_CUTS.deep_margin * DEPTH_UNIT,
         minimum=0,
         maximum=1e5,
         help="Cut on the slant depth: the depth that is added to the upper limit.",
     ).tag(config=True)
 
-    depth_zenith_shift = Number(
+    depth_zenith_shift = BoundedNumber(
         _PAPER_CUTS.zenith_shift,
         minimum=-100,
         maximum=100,
@@ -452,7 +452,7 @@ class ShowerModel3DReconstructor(Reconstructor):
         """
         reader = self._get_reader()
         # Two gaps in ctapipe's handling of input files; io/workarounds.py explains them.
-        workarounds.masks_to_ids(event, self.subarray)
+        workarounds.convert_masks_to_ids(event, self.subarray)
         if self._processor is not None:
             workarounds.fill_monitoring(event, self._processor.monitoring)
 
@@ -578,7 +578,9 @@ def get_reader_context(reconstructor: ShowerModel3DReconstructor) -> ReaderConte
     return reconstructor._get_reader().context
 
 
-def reconstructor_for_source(source: EventSource, parent: Component) -> ShowerModel3DReconstructor:
+def build_reconstructor_for_source(
+    source: EventSource, parent: Component
+) -> ShowerModel3DReconstructor:
     """Build a reconstructor that knows as much of an event source as within ``ctapipe-process``.
 
     Parameters

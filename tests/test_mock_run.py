@@ -7,7 +7,7 @@ from ctapipe.io import read_table
 from scipy.integrate import quad
 from support.data import GAMMAS, PROTONS
 
-from ctapipe_3dmodel.instrument.site import offline_sky
+from ctapipe_3dmodel.instrument.site import offline_sky_transforms
 from ctapipe_3dmodel.mock_run import mock_run
 
 TRIGGERS = "/dl1/event/subarray/trigger"
@@ -43,7 +43,7 @@ def test_all_events_are_kept_in_the_order_of_their_times_and_without_truth(run_p
 def test_the_drive_log_tracks_a_point_beside_the_source(run_path, point_source, subarray):
     drive_log = read_table(run_path, "/dl0/monitoring/telescope/pointing/tel_001")
     frame = AltAz(obstime=drive_log["time"], location=subarray.reference_location)
-    with offline_sky():
+    with offline_sky_transforms():
         track = SkyCoord(alt=drive_log["altitude"], az=drive_log["azimuth"], frame=frame).icrs
     source = SkyCoord(point_source["ra_deg"], point_source["dec_deg"], unit="deg")
 

@@ -7,7 +7,7 @@ import pytest
 from support.data import ENERGY, GAMMANESS, GAMMAS, GEOMETRY, apply, load, process
 
 from ctapipe_3dmodel import Status
-from ctapipe_3dmodel.performance.event_sample import read_samples
+from ctapipe_3dmodel.performance.event_sample import read_weighted_samples
 
 FOLDER = Path(__file__).parent / "released"
 IMAGES = FOLDER / "refined.dl2.h5"
@@ -45,7 +45,7 @@ def test_its_configuration_runs_with_todays_calibration(model, tmp_path):
 
 
 def test_the_report_reads_its_files(model):
-    gammas = read_samples([FOLDER / f"{model}.dl2.h5"], [], 2.4, 2.7)[0]
+    gammas = read_weighted_samples([FOLDER / f"{model}.dl2.h5"], [], 2.4, 2.7)[0]
     assert np.isfinite(gammas["omega"]).sum() > 20
     assert set(gammas["calibration"]) == {"not recorded"}
 
@@ -63,4 +63,6 @@ def test_a_calibration_of_format_2_gives_its_rows(model, tmp_path):
     assert (
         np.nanquantile(np.abs(now[f"{ENERGY}_energy"] / then[f"{ENERGY}_energy"] - 1), 0.9) < 0.03
     )
-    assert len(read_samples([FOLDER / "format2" / f"{model}.dl2.h5"], [], 2.4, 2.7)[0]) == 40
+    assert (
+        len(read_weighted_samples([FOLDER / "format2" / f"{model}.dl2.h5"], [], 2.4, 2.7)[0]) == 40
+    )

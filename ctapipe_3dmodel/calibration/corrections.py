@@ -27,7 +27,7 @@ _VERSION = 1
 
 #: The minimum and the maximum of each correction, in the unit of its name. The ranges are chosen
 #: wide: they are meant to catch typing errors and wrong units.
-LIMITS = {
+CORRECTION_LIMITS = {
     "pointing_altitude_deg": (-3.0, 3.0),
     "pointing_azimuth_deg": (-3.0, 3.0),
     "rotation_deg": (-180.0, 180.0),
@@ -118,7 +118,7 @@ class Corrections:
     name: str = ""
 
     @classmethod
-    def none_for(cls, instrument: Instrument, tel_ids: Sequence[int]) -> "Corrections":
+    def fault_free(cls, instrument: Instrument, tel_ids: Sequence[int]) -> "Corrections":
         """Return corrections that change nothing.
 
         Parameters
@@ -270,7 +270,7 @@ def _parse_list(name: str, value: Any, length: float) -> list[float]:
 
 
 def _parse_number(name: str, value: Any) -> float:
-    lowest, highest = LIMITS.get(name, _DEFAULT_LIMITS)
+    lowest, highest = CORRECTION_LIMITS.get(name, _DEFAULT_LIMITS)
     # In Python, true and false are integers too.
     is_number = isinstance(value, int | float) and not isinstance(value, bool)
     if not (is_number and lowest <= value <= highest):
@@ -359,7 +359,7 @@ def select_corrections(
             "uncorrected",
             f"{corrections.name} has no corrections for the telescopes {missing_ids}.",
         )
-    defaults = Corrections.none_for(instrument, tel_ids).telescopes
+    defaults = Corrections.fault_free(instrument, tel_ids).telescopes
     selected = [stored.get(default.tel_id, default) for default in defaults]
     for correction in selected:
         if correction.excluded:

@@ -49,20 +49,20 @@ def _as_floats(values: list[float] | np.ndarray) -> tuple[float, ...]:
 
 def _make_scope(calibration: Calibration, match: CalibrationMatch) -> CalibrationScope:
     """Express where a calibration is valid in the plain numbers that compiled code can read."""
-    min_single_image_widening, widening_per_excess = CalibrationScope().distrust
-    if not all(match.twins):
+    min_single_image_widening, widening_per_excess = CalibrationScope().extrapolation_constants
+    if not all(match.counterparts):
         min_single_image_widening = _UNKNOWN_TELESCOPE_WIDENING
     return CalibrationScope(
         applies=match.obstacle is None,
         classifies=match.classifies,
-        has_yield=not match.lacks_efficiency,
+        has_optical_efficiency=not match.lacks_efficiency,
         transfers=calibration.transfers,
         centre=_as_floats(match.centre),
         zenith_deg=_as_floats(calibration.range.zenith_deg),
         offset_deg=_as_floats(calibration.range.offset_deg),
         impact_m=_as_floats(calibration.range.impact_m),
         energy_tev=_as_floats(calibration.range.energy_tev),
-        distrust=(min_single_image_widening, widening_per_excess),
+        extrapolation_constants=(min_single_image_widening, widening_per_excess),
     )
 
 
@@ -148,7 +148,7 @@ class Estimator(ABC):
         # lie outside the other ranges in every run, which is no reason for a warning.
         if alerts["out_of_range"] and self.match.obstacle is None:
             self._warn_about_range()
-        elif alerts["no_type"] and self.match.classifies:
+        elif alerts["no_gammaness"] and self.match.classifies:
             self._warn(
                 "protons",
                 f"The calibration {self.calibration.name} was made without enough protons, so the "
@@ -208,12 +208,12 @@ class PaperEstimator(Estimator):
 
     @cached_property
     def _networks(self) -> PackedNetworks:
-        return paper_energy.pack_networks(self.calibration.networks)
+        return paper_energy.pack_paper_networks(self.calibration.networks)
 
     def _compute_features(self, fitted: FittedBatch) -> FeatureTable:
         stage = fitted.final
         features = compute_condition_features(stage, self._scope)
-        paper_energy.add_features(
+        paper_energy.add_paper_features(
             stage.showers.events, stage.prepared.batch.events, self._scope.centre, features.records
         )
         return features
@@ -222,8 +222,10 @@ class PaperEstimator(Estimator):
         """Estimate the energies, apply the cuts, and return the DL2 rows."""
         stage = fitted.final
         features = self._compute_features(fitted)
-        paper_energy.estimate(self._networks, features, stage.goodness)
-        return make_dl2_rows(stage, stage, features.records, cuts, self._scope, by_cuts=True)
+        paper_energy.add_paper_estimates(self._networks, features, stage.goodness)
+        return make_dl2_rows(
+            stage, stage, features.records, cuts, self._scope, gammaness_from_cuts=True
+        )
 
 
 class RefinedEstimator(Estimator):
@@ -235,13 +237,15 @@ class RefinedEstimator(Estimator):
     @cached_property
     def _networks(self) -> PackedNetworks:
         calibration = self.calibration
-        return refined_estimates.pack_networks(calibration.networks, calibration.single_networks)
+        return refined_estimates.pack_refined_networks(
+            calibration.networks, calibration.single_networks
+        )
 
     @cached_property
     def _pixel_networks(self) -> np.ndarray:
         # Like the gammaness, the pixel networks depend on details of the camera.
         usable = self.calibration.pixel_networks if self.match.classifies else {}
-        return pixel_network.pack_networks([usable.get(name) for name in PIXEL_NETWORKS])
+        return pixel_network.pack_pixel_networks([usable.get(name) for name in PIXEL_NETWORKS])
 
     def _compute_features(self, fitted: FittedBatch) -> FeatureTable:
         features = compute_condition_features(fitted.final, self._scope)
@@ -256,14 +260,19 @@ class RefinedEstimator(Estimator):
         model = cast(RefinedModel, setup.refined)
         features = self._compute_features(fitted)
         pixel_network.apply_pixel_network(model, self._pixel_networks, fitted, features)
-        refined_estimates.estimate(self._networks, self._scope, features)
+        refined_estimates.add_refined_estimates(self._networks, self._scope, features)
 
         stage = fitted.final
         refined_estimates.shift_fit_parameters(features, stage.fits)
         corrected_showers = describe_showers(stage.prepared, model.air, stage.fits)
         corrected_stage = stage._replace(showers=corrected_showers)
         return make_dl2_rows(
-            fitted.paper, corrected_stage, features.records, cuts, self._scope, by_cuts=False
+            fitted.paper,
+            corrected_stage,
+            features.records,
+            cuts,
+            self._scope,
+            gammaness_from_cuts=False,
         )
 
 

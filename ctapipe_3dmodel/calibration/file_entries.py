@@ -160,7 +160,7 @@ def parse_light_model(entry: JsonObject) -> LightModelParameters:
         entry["shape"], "light.shape", (None, len(shape.PROPERTIES), shape.N_FEATURES)
     )
     prior_table = parse_array(
-        entry["prior"], "light.prior", (len(prior.CONSTRAINED), len(prior.COLUMNS))
+        entry["prior"], "light.prior", (len(prior.CONSTRAINED_FEATURES), len(prior.PRIOR_COLUMNS))
     )
     tail = _parse_positive_number(entry["noise"]["tail"], "tail")
     timing = [_parse_number(entry["delay"][name], name) for name in TimingParameters._fields]

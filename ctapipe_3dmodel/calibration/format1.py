@@ -23,7 +23,7 @@ from ..core.refined.geomagnetism import GEOMAGNETIC_TERMS
 #: Mean and standard deviation of the pedestal, in photoelectrons.
 FORMAT1_PEDESTAL = {"pedestal_level": 0.0, "pedestal_width": 1.15}
 #: The image cleaning. Only islands of one or two pixels may be dropped as stars or noise.
-_CLEANING = PAPER_CLEANING._replace(stray_size=2)
+_CLEANING = PAPER_CLEANING._replace(max_small_island_size=2)
 #: A fit stops when its steps lower -ln L by less than this.
 _TOLERANCE = 0.004
 #: A descent stops when it comes this close to a known minimum, in units of χ².
@@ -84,19 +84,23 @@ def format1_fit_setup(setup: FitSetup) -> FitSetup:
         refined_model = refined_model._replace(
             air=setup.air,  # flat, and without refraction
             bounded_field=False,
-            region=FitRegion(N_RINGS, cleared=False),
+            region=FitRegion(N_RINGS, clears_rings=False),
             cleaning=_CLEANING._replace(rings=N_RINGS),
         )
 
-    limits = setup.limits._replace(tolerance=_TOLERANCE, arrived=_KNOWN_MINIMUM_DISTANCE)
-    search_limits = limits._replace(
-        tolerance=_SEARCH_TOLERANCE, calm=1, arrived=_SEARCH_KNOWN_MINIMUM_DISTANCE
+    limits = setup.limits._replace(
+        tolerance=_TOLERANCE, abandon_within_chi2=_KNOWN_MINIMUM_DISTANCE
+    )
+    search_criteria = limits._replace(
+        tolerance=_SEARCH_TOLERANCE,
+        n_small_steps=1,
+        abandon_within_chi2=_SEARCH_KNOWN_MINIMUM_DISTANCE,
     )
     return setup._replace(
-        paper=setup.paper._replace(cleaning=_CLEANING, retries=0),
+        paper=setup.paper._replace(cleaning=_CLEANING, n_retries=0),
         refined=refined_model,
         limits=limits,
-        search_limits=search_limits,
-        final_limits=limits._replace(final=True),
+        search_criteria=search_criteria,
+        final_criteria=limits._replace(final=True),
         measure=partial(measure_image_conditions, inspect=False),
     )

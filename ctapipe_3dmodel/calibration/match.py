@@ -49,7 +49,7 @@ class CalibrationMatch(NamedTuple):
     #: The point from which the paper's d_T is measured, in metres, shape (3,).
     centre: np.ndarray
     #: For each telescope, the calibration's most similar one. None if none is similar.
-    twins: list[Telescope | None]
+    counterparts: list[Telescope | None]
     #: Whether the energy is invalid until the user sets ``optical_efficiency``.
     lacks_efficiency: bool = False
     #: Whether the calibration was trained for telescopes of any type.
@@ -57,7 +57,7 @@ class CalibrationMatch(NamedTuple):
 
     @property
     def _covers_telescope_types(self) -> bool:
-        return self.general or all(self.twins)
+        return self.general or all(self.counterparts)
 
     @property
     def classifies(self) -> bool:
@@ -271,7 +271,7 @@ def compare_instruments(
         first_look=first_look,
         is_part=is_part,
         centre=calibrated.centre if is_part else instrument.centre,
-        twins=[pair.counterpart for pair in pairs],
+        counterparts=[pair.counterpart for pair in pairs],
         lacks_efficiency=transfers and not efficiencies_known,
         general=general,
     )

@@ -127,7 +127,7 @@ class ValidityRange(NamedTuple):
     impact_m: list[float]
     energy_tev: list[float]
 
-    def reaching(self, other: "ValidityRange") -> "ValidityRange":
+    def extended_to(self, other: "ValidityRange") -> "ValidityRange":
         """Return this range, extended to the offsets, impacts and energies of another.
 
         The zenith range is not extended.

@@ -33,7 +33,7 @@ from .paper.model import PaperModel
 from .refined.geomagnetism import apply_geomagnetic_stretch
 from .refined.goodness import goodness_of_fit
 from .refined.model import RefinedModel
-from .refined.starts import refined_starts
+from .refined.starts import compute_refined_starts
 from .shower.quantities import Showers, describe_showers
 from .status import SKIPPED, Status
 
@@ -85,9 +85,9 @@ class FitSetup(NamedTuple):
     #: When the paper's fit stops.
     limits: StoppingCriteria
     #: When the refined fit stops while it compares its start values. A coarse tolerance is enough.
-    search_limits: StoppingCriteria
+    search_criteria: StoppingCriteria
     #: When the final refined fit stops.
-    final_limits: StoppingCriteria
+    final_criteria: StoppingCriteria
     #: Events with more pixels to fit than this are not fitted.
     max_pixels: int
     #: Whether the cleaning uses the image mask that came with the event.
@@ -246,11 +246,11 @@ def _retry_impossible_showers(
 
     to_retry = _select_events(stage.prepared, is_impossible)
     # A retry must stay in the local minimum that it finds, and not search for the global one.
-    local_model = setup.paper._replace(kicks=0)
+    local_model = setup.paper._replace(n_restarts=0)
     global_minimum = stage.fits["value"].copy()
     increase_to_beat = np.full(len(stage.fits), _MAX_CHI2_INCREASE)
 
-    for starts in short_shower_seeds(seeds)[: setup.paper.retries]:
+    for starts in short_shower_seeds(seeds)[: setup.paper.n_retries]:
         retry = _minimise_paper_model(setup, local_model, to_retry, pixels, starts)
         # The χ² is scaled like the covariance, so that it counts the reported standard deviations.
         unscaled_increase = 2 * (retry.fits["value"] - global_minimum)
@@ -288,12 +288,12 @@ def _search_refined_minimum(
     """Fit the refined model roughly, starting from the paper's minimum and from the seeds."""
     fit_frames = prepared.fit_frames
     seeds = compute_seeds(prepared.batch, fit_frames)
-    starts = refined_starts(
+    starts = compute_refined_starts(
         model.air, fit_frames, seeds, paper_fit.prepared.fit_frames, paper_fit.fits
     )
     search_region = model.region._replace(rings=_SEARCH_RINGS, non_triggered=False)
     pixels = collect_fit_pixels(prepared, search_region)
-    return setup.minimise(model, fit_frames, pixels, starts, setup.search_limits)
+    return setup.minimise(model, fit_frames, pixels, starts, setup.search_criteria)
 
 
 def _fit_refined_model(
@@ -314,7 +314,7 @@ def _fit_refined_model(
 
     pixels = collect_fit_pixels(prepared, model.region, best_start)
     apply_geomagnetic_stretch(model.geomagnetism, model.air, fit_frames.events, best_start, pixels)
-    fits = setup.minimise(model, fit_frames, pixels, starts, setup.final_limits)
+    fits = setup.minimise(model, fit_frames, pixels, starts, setup.final_criteria)
     # With several images the final fit has one start, so only the search can find a second minimum.
     fits["second_minimum"] = np.where(
         is_single_image, fits["second_minimum"], search["second_minimum"]

@@ -73,10 +73,10 @@ def load_cosmic_ray_reference(engine: Engine) -> CosmicRayReference:
 
     def look_up(key: str) -> np.ndarray:
         stored = calibration.cosmic_rays.get(key, [])
-        values = np.full(len(match.twins), np.nan)
+        values = np.full(len(match.counterparts), np.nan)
         if is_same_instrument and len(stored) == len(calibrated_telescopes):
             # A telescope's twin is the equivalent telescope of the calibration.
-            for telescope, twin in enumerate(match.twins):
+            for telescope, twin in enumerate(match.counterparts):
                 if twin is not None:
                     values[telescope] = stored[calibrated_telescopes.index(twin)]
         return np.where(values == 0, np.nan, values)

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..calibration.corrections import LIMITS, Corrections, TelescopeCorrection
+from ..calibration.corrections import CORRECTION_LIMITS, Corrections, TelescopeCorrection
 from ..calibration.match import telescope_type_indices
 from .alignment import ALIGNMENT_QUANTITIES, check_alignment
 from .cosmic_ray_reference import load_cosmic_ray_reference
@@ -89,7 +89,7 @@ class FullCheck:
         self._array = engine.setup.array
         self._reference = load_cosmic_ray_reference(engine)
         self._telescope_types = telescope_type_indices(engine.instrument)
-        self._no_corrections = Corrections.none_for(engine.instrument, engine.tel_ids.tolist())
+        self._no_corrections = Corrections.fault_free(engine.instrument, engine.tel_ids.tolist())
 
         # The present corrections, and the latest fit with the corrections that it was made with.
         self._corrections = list(self._no_corrections.telescopes)
@@ -304,5 +304,5 @@ def _rms_finding(telescope: int, quantity: str, camera_map: CameraMap, max_rms: 
 
 def _clip_and_round(field: str, value: float | np.ndarray) -> dict[str, Any]:
     """Return a field of a correction as it is stored, so that the check fits with just that."""
-    lowest, highest = LIMITS[field]
+    lowest, highest = CORRECTION_LIMITS[field]
     return {field: np.clip(value, lowest, highest).round(_CORRECTION_DECIMALS).tolist()}

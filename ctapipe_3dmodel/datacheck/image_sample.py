@@ -155,7 +155,7 @@ def extract_image_sample(
     fit_frames = prepared.fit_frames.events
     events = np.flatnonzero(keep_event & (fit_frames["intensity"] > 0))
     n_images = fit_frames["n_used_images"][events]
-    moment_rows = concatenate_ranges(fit_frames["first_moments"][events], n_images)
+    moment_rows = concatenate_ranges(fit_frames["moments_start"][events], n_images)
     moments = prepared.fit_frames.image_moments[moment_rows]
 
     images = np.zeros(len(moments), SAMPLE_IMAGE_DTYPE)

@@ -14,7 +14,7 @@ import numpy as np
 from ..core.camera.inputs import Batch
 from ..core.status import Status
 from ..engine.engine import Engine
-from ..engine.results import Results
+from ..engine.results import BatchResults
 from .fault_messages import describe_faults
 from .findings import UNCORRECTABLE_FAULTS
 from .image_sample import ThinningSampler
@@ -83,7 +83,7 @@ class _TelescopeMeans(NamedTuple):
     boundary_threshold: float
 
 
-def _tabulate_images(results: Results) -> np.ndarray:
+def _tabulate_images(results: BatchResults) -> np.ndarray:
     """Return a row for each image, with the columns in the order of `_TelescopeMeans`."""
     conditions = results.prepared.pedestals.images
     columns = {
@@ -124,7 +124,7 @@ class RunSummary:
         """The number of events so far, of any status."""
         return int(self._status_counts.sum())
 
-    def add(self, batch: Batch, results: Results | None) -> None:
+    def add(self, batch: Batch, results: BatchResults | None) -> None:
         """Count a batch of events.
 
         Parameters

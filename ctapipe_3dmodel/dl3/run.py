@@ -19,7 +19,7 @@ from ..io.rules.drive_log import (
     DRIVE_LOG_GROUP,
     OBSERVATION_BLOCK_TABLE,
     DriveLog,
-    tables_by_telescope,
+    read_telescope_tables,
 )
 from ..io.rules.files import TRIGGER_TABLE, explain_read_errors
 from ..irf.event_selection import read_dl2
@@ -91,7 +91,7 @@ class _Record:
                 triggers.append(own[own["obs_id"] == obs_id]["event_id", "time"])
                 logs += [
                     DriveLog(log, False)
-                    for log in tables_by_telescope(h5file, DRIVE_LOG_GROUP).values()
+                    for log in read_telescope_tables(h5file, DRIVE_LOG_GROUP).values()
                 ]
         events = vstack(triggers, metadata_conflicts="silent")
         if len(np.unique(events["event_id"])) < len(events):

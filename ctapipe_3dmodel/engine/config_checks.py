@@ -60,7 +60,7 @@ class _Entry(NamedTuple):
         return ".".join([*self.sections, self.name])
 
 
-def configured_value(
+def get_configured_value(
     config: Mapping[str, Any], section: str, name: str, default: Any = None
 ) -> Any:
     """Look up one trait in a configuration for ``ctapipe-process``, without building its component.

@@ -26,13 +26,13 @@ from ..core.fitting import fisher_scoring
 from ..core.geometry.atmosphere_table import AtmosphereTable
 from ..core.numerics.compiled import compile_once
 from ..core.pipeline import FitSetup, fit_batch
-from ..core.shower.expected_images import ExpectedCamera, expected_cameras
+from ..core.shower.expected_images import ExpectedCamera, compute_expected_cameras
 from ..instrument.array import build_telescope_array
 from ..instrument.atmosphere import choose_atmosphere
 from ..instrument.site import GeomagneticField, choose_ground_altitude, look_up_site_field
 from .fit_setup import build_fit_setup
 from .instrument_description import describe_instrument
-from .results import ReconstructionProvenance, Results, describe_provenance
+from .results import BatchResults, ReconstructionProvenance, describe_provenance
 from .settings import Settings
 
 
@@ -179,7 +179,7 @@ class Engine:
             warn=warn,
         )
 
-    def reconstruct(self, batch: Batch) -> Results:
+    def reconstruct(self, batch: Batch) -> BatchResults:
         """Fit the events of a batch, and estimate their energy and gammaness.
 
         Parameters
@@ -189,7 +189,7 @@ class Engine:
 
         Returns
         -------
-        Results
+        BatchResults
             One DL2 row for each event, valid or not, and one for each image.
         """
         if not self._is_compiled:
@@ -209,7 +209,7 @@ class Engine:
                 "without signal scatter far too little or too much. These images are fitted "
                 "without times. Store peak_time in ns, or set use_times to false.",
             )
-        return Results(rows=rows, prepared=fitted.final.prepared, paper=fitted.paper)
+        return BatchResults(rows=rows, prepared=fitted.final.prepared, paper=fitted.paper)
 
     def compute_expected_cameras(self, batch: Batch) -> dict[int, ExpectedCamera]:
         """Fit one event, and compute the charges and times that the fitted model predicts.
@@ -230,10 +230,10 @@ class Engine:
             if not fitted.valid()[0]:
                 return {}
             parameters = fitted.final.fits["parameters"][0]
-            cameras = expected_cameras(fitted.final.prepared, final_model, parameters)
+            cameras = compute_expected_cameras(fitted.final.prepared, final_model, parameters)
         return {int(self.tel_ids[index]): camera for index, camera in cameras.items()}
 
-    def field_for(self, simulated_field: GeomagneticField) -> GeomagneticField:
+    def choose_geomagnetic_field(self, simulated_field: GeomagneticField) -> GeomagneticField:
         """Choose the geomagnetic field of a run: the user's, the simulation's, or the site's.
 
         Parameters
@@ -262,7 +262,7 @@ class Engine:
         compile_once(self.settings.model, self._reconstruct_blank_batch)
         self._is_compiled = True
 
-    def blank_batch(self) -> Batch:
+    def make_blank_batch(self) -> Batch:
         """Make a batch of one event, which has one telescope but no pixel data.
 
         Returns
@@ -290,7 +290,7 @@ class Engine:
         # The cache is shared with other jobs, so the default minimiser is compiled in any case.
         setup = self.setup._replace(minimise=fisher_scoring.minimise)
         with np.errstate(all="ignore"):
-            fitted = fit_batch(setup, self.blank_batch())
+            fitted = fit_batch(setup, self.make_blank_batch())
             self.estimator(setup, fitted, self.settings.cuts)
 
 

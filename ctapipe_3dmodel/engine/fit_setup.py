@@ -66,10 +66,10 @@ def build_fit_setup(
     paper_criteria = StoppingCriteria(settings.max_iterations)
     search_criteria = paper_criteria._replace(
         tolerance=_SEARCH_TOLERANCE,
-        calm=_REFINED_SMALL_STEPS,
-        arrived=_SEARCH_SAME_MINIMUM,
+        n_small_steps=_REFINED_SMALL_STEPS,
+        abandon_within_chi2=_SEARCH_SAME_MINIMUM,
     )
-    final_criteria = paper_criteria._replace(calm=_REFINED_SMALL_STEPS, final=True)
+    final_criteria = paper_criteria._replace(n_small_steps=_REFINED_SMALL_STEPS, final=True)
 
     # A single image can be reconstructed only with neural networks that were trained for it.
     min_supported_images = 1 if calibration.single_networks else MIN_STEREO_IMAGES
@@ -81,8 +81,8 @@ def build_fit_setup(
         refined=refined_model,
         minimise=_get_minimiser(settings.minimizer),
         limits=paper_criteria,
-        search_limits=search_criteria,
-        final_limits=final_criteria,
+        search_criteria=search_criteria,
+        final_criteria=final_criteria,
         max_pixels=settings.max_pixels,
         use_mask=settings.use_event_mask,
         min_images=max(settings.min_images, min_supported_images),
@@ -102,7 +102,7 @@ def _set_telescope_responses(
     for name in _TYPE_SPECIFIC_RESPONSE:
         unknown_type_response[name] = DEFAULT_RESPONSE[name]
 
-    for record, similar_telescope in zip(array.telescopes, match.twins, strict=True):
+    for record, similar_telescope in zip(array.telescopes, match.counterparts, strict=True):
         if similar_telescope is None:
             response = unknown_type_response
         else:

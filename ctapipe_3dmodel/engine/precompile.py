@@ -12,7 +12,7 @@ from ctapipe.image import ImageExtractor, ImageProcessor
 from ctapipe.instrument import SubarrayDescription
 from ctapipe.reco import HillasReconstructor, Reconstructor
 
-from ..core.numerics.cache import first_job_alone
+from ..core.numerics.cache import lock_until_done
 
 #: The charge extractors that are compiled for raw data. The first is ctapipe's default.
 _EXTRACTOR_NAMES = ("NeighborPeakWindowSum", "LocalPeakWindowSum")
@@ -36,7 +36,7 @@ def compile_by_running(
     """
     steps = [ImageProcessor(subarray), HillasReconstructor(subarray), *reconstructors]
     # ctapipe's cache has no lock, so no other job may fill it at the same time.
-    with first_job_alone("everything"):
+    with lock_until_done("everything"):
         for step in steps:
             for event in events:
                 step(event)

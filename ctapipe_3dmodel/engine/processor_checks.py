@@ -5,7 +5,7 @@ They are made while the tool sets itself up, so a mistake stops the run before a
 
 from ctapipe.core import Component, Tool, ToolConfigurationError
 
-from .config_checks import configured_value
+from .config_checks import get_configured_value
 from .containers import GEOMETRY_PREFIX
 
 
@@ -52,7 +52,7 @@ def check_processor_tool(tool: Tool, reconstructor: Component) -> None:
 
 def _require_dl2_processing(tool: Tool) -> None:
     # The tool has not built its DataWriter yet, so the configuration must be asked.
-    write_dl2 = configured_value(tool.config, "DataWriter", "write_dl2")
+    write_dl2 = get_configured_value(tool.config, "DataWriter", "write_dl2")
     writes_dl2 = str(write_dl2).lower() in ("true", "1")
     if not (writes_dl2 or tool.force_recompute_dl2):
         raise ToolConfigurationError(

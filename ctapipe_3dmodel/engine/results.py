@@ -27,7 +27,7 @@ _ATMOSPHERE_CHECKSUM_STRIDE = 20
 _ATMOSPHERE_CHECKSUM_SCALE = 1e4
 
 
-class Results(NamedTuple):
+class BatchResults(NamedTuple):
     """The reconstruction of a batch of events."""
 
     #: The DL2 columns of each event and of each image.
@@ -54,7 +54,7 @@ class ReconstructionProvenance(NamedTuple):
     corrections: str
 
 
-def columns_by_name(rows: np.ndarray) -> Columns:
+def split_into_columns(rows: np.ndarray) -> Columns:
     """Split a structured array into its columns.
 
     Parameters

@@ -17,7 +17,7 @@ from ..core.paper.gamma_cuts import GammaCuts
 from ..instrument.site import GeomagneticField
 from ..instrument.telescope_settings import TelescopeSettings
 from .containers import DEPTH_UNIT
-from .traits import PerTelescope, Unset
+from .traits import PerTelescope, UnsetDefault
 
 
 @dataclass(frozen=True)
@@ -167,7 +167,7 @@ def _convert_telescope_traits(tel_id: int, values: dict[str, Any]) -> TelescopeS
 
 def _is_set(value: float) -> bool:
     """Tell whether a trait's value was given by the user, even if it equals the default."""
-    return not isinstance(value, Unset)
+    return not isinstance(value, UnsetDefault)
 
 
 def _nan_unless_set(value: float) -> float:

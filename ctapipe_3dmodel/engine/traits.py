@@ -13,7 +13,7 @@ from ctapipe.core.traits import AstroQuantity, TraitError
 from traitlets import TraitType
 
 
-class Unset(float):
+class UnsetDefault(float):
     """The default value of a numeric trait, which the user has not set.
 
     It behaves as an ordinary float, but ``isinstance`` tells it from the same number given by the
@@ -21,7 +21,7 @@ class Unset(float):
     """
 
 
-class Number(TraitType):  # type: ignore[type-arg]
+class BoundedNumber(TraitType):  # type: ignore[type-arg]
     """A number without a unit, within limits.
 
     Text such as ``"2e-3"`` is accepted, because YAML does not read that notation as a number.
@@ -45,11 +45,11 @@ class Number(TraitType):  # type: ignore[type-arg]
             self.info_text = f"a number from {minimum:g} to {maximum:g}"
         else:
             self.info_text = f"a number of at least {minimum:g}"
-        super().__init__(default_value=Unset(default), **kwargs)
+        super().__init__(default_value=UnsetDefault(default), **kwargs)
 
     def validate(self, obj: Any, value: Any) -> float:
         """Return the value as a float, or raise a ``TraitError``."""
-        if isinstance(value, Unset):
+        if isinstance(value, UnsetDefault):
             return value
         number = _parse_number(value)
         if number is None or not self.minimum <= number <= self.maximum:
@@ -57,7 +57,7 @@ class Number(TraitType):  # type: ignore[type-arg]
         return number
 
 
-class Measure(AstroQuantity):
+class BoundedQuantity(AstroQuantity):
     """A scalar astropy quantity within limits.
 
     Parameters

@@ -93,7 +93,7 @@ def choose_ground_altitude(
     return simulation_altitude
 
 
-def simulated_altitude(altitudes: Iterable[u.Quantity]) -> float | None:
+def find_simulated_altitude(altitudes: Iterable[u.Quantity]) -> float | None:
     """Find the altitude on which the simulation runs of a file agree.
 
     Parameters
@@ -139,7 +139,7 @@ def look_up_site_field(site: EarthLocation) -> GeomagneticField:
     return UNKNOWN_FIELD
 
 
-def simulated_field(
+def convert_header_field(
     total: u.Quantity, inclination: u.Quantity, declination: u.Quantity
 ) -> GeomagneticField:
     """Convert the geomagnetic field of a simulation header to its components.
@@ -169,7 +169,7 @@ def simulated_field(
 
 
 @contextmanager
-def offline_sky() -> Iterator[None]:
+def offline_sky_transforms() -> Iterator[None]:
     """Make astropy's transforms between ``AltAz`` and the sky fast, and free of downloads.
 
     Within this context, astropy uses its installed table of the Earth's rotation however old that

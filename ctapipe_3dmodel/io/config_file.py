@@ -15,7 +15,7 @@ import yaml
 from ctapipe.core import ToolConfigurationError
 
 #: The parser for each file suffix.
-PARSERS: dict[str, Callable[[str], Any]] = {
+CONFIG_PARSERS: dict[str, Callable[[str], Any]] = {
     ".toml": tomllib.loads,
     ".json": json.loads,
     ".yaml": yaml.safe_load,
@@ -42,7 +42,7 @@ def read_config(path: Path) -> dict[str, Any]:
         If the file cannot be parsed, holds no settings, or has a setting in an unknown encoding.
     """
     text = _decode(path.read_bytes())
-    parse = PARSERS.get(path.suffix, yaml.safe_load)
+    parse = CONFIG_PARSERS.get(path.suffix, yaml.safe_load)
     try:
         content = parse(text)
     except (ValueError, yaml.YAMLError) as error:

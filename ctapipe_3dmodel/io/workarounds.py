@@ -104,7 +104,7 @@ def allow_short_drive_log(source: EventSource) -> None:
     source.config.PointingInterpolator.bounds_error = False
 
 
-def masks_to_ids(event: ArrayEventContainer, subarray: SubarrayDescription) -> None:
+def convert_masks_to_ids(event: ArrayEventContainer, subarray: SubarrayDescription) -> None:
     """Convert stored telescope masks to lists of ids (``STORED_MASKS``, ctapipe 0.28 to 0.32).
 
     A file stores the field ``telescopes`` of a DL2 result as a boolean mask. ``HDF5EventSource``

@@ -188,7 +188,7 @@ def make_core_map_section(inputs: ReportInputs) -> Section:
 
 def _select_common_gammas(gammas: EventSample, columns: list[str]) -> EventSample:
     """Return the selected gamma rays that have a direction from every reconstructor."""
-    reconstructed = gammas.common([THETA, *columns])
+    reconstructed = gammas.where_finite([THETA, *columns])
     sample = reconstructed.where(reconstructed["selected"])
     require_enough_events(sample, "selected gamma rays with a direction from every reconstructor")
     return sample

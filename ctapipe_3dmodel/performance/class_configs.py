@@ -16,7 +16,7 @@ from ..io.atomic import write_text
 from ..io.config_file import read_config
 from .class_limits import MIN_EVENTS_PER_CLASS, ClassLimits, find_class_limits
 from .event_columns import RECO_ENERGY
-from .event_sample import read_samples
+from .event_sample import read_weighted_samples
 
 #: The section with which ctapipe's IRF tools preselect DL2 events.
 _QUALITY_QUERY_SECTION = "DL2EventQualityQuery"
@@ -60,8 +60,10 @@ def write_class_configs(
 
 def _find_limits_from_files(gamma_paths: Sequence[Path], n_classes: int) -> ClassLimits:
     # The limits do not use the weights, so the spectral indices do not matter.
-    all_gammas, _ = read_samples(gamma_paths, proton_paths=[], gamma_index=0, proton_index=0)
-    gammas = all_gammas.common([RECO_ENERGY, "radius"])
+    all_gammas, _ = read_weighted_samples(
+        gamma_paths, proton_paths=[], gamma_index=0, proton_index=0
+    )
+    gammas = all_gammas.where_finite([RECO_ENERGY, "radius"])
     min_events = MIN_EVENTS_PER_CLASS * n_classes
     if len(gammas) < min_events:
         raise ToolConfigurationError(

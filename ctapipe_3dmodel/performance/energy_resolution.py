@@ -104,7 +104,7 @@ def make_energy_resolution_section(inputs: ReportInputs) -> Section:
         )
     selected = inputs.gammas.where(inputs.gammas["selected"])
     require_enough_events(selected, "selected gamma rays")
-    sample = selected.common(columns)
+    sample = selected.where_finite(columns)
     require_enough_events(sample, "selected gamma rays with an energy")
     return make_curve_section(
         table_prefix="energy",

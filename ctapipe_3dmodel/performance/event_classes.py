@@ -18,7 +18,7 @@ from .section import InsufficientDataError, ReportInputs, Section
 
 def make_event_class_section(inputs: ReportInputs) -> Section:
     """Show the resolutions and the coverage of each event class against the true energy."""
-    reconstructed = inputs.gammas.common([THETA, RECO_ENERGY])
+    reconstructed = inputs.gammas.where_finite([THETA, RECO_ENERGY])
     sample = reconstructed.only("true_energy", "radius", THETA, RECO_ENERGY)
     min_events = MIN_EVENTS_PER_CLASS * inputs.n_classes
     if len(sample) < min_events:

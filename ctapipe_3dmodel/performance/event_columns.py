@@ -49,7 +49,7 @@ def read_event_columns(simulation: SimulatedSample, is_gamma: bool) -> dict[str,
     Returns
     -------
     dict
-        Arrays of shape (n_events,) by name. `event_sample.read_samples` lists them.
+        Arrays of shape (n_events,) by name. `event_sample.read_weighted_samples` lists them.
     """
     simulation.require_particle(gamma_rays=is_gamma)
     events, subarray, stored_tables = simulation.read_dl2()

@@ -65,7 +65,7 @@ class EventSample:
         """
         return EventSample({name: self.columns[name] for name in ("shower", *names)})
 
-    def common(self, names: Sequence[str]) -> "EventSample":
+    def where_finite(self, names: Sequence[str]) -> "EventSample":
         """Return the events that have a finite value in each of some columns.
 
         Parameters
@@ -96,7 +96,7 @@ class EventSample:
         return of_3d_model + of_others
 
 
-def read_samples(
+def read_weighted_samples(
     gamma_paths: Sequence[Path],
     proton_paths: Sequence[Path],
     gamma_index: float,
@@ -194,7 +194,7 @@ def provenance_warnings(*samples: EventSample) -> list[str]:
     Parameters
     ----------
     *samples
-        Samples from `read_samples`.
+        Samples from `read_weighted_samples`.
     """
     messages = []
     for name in PROVENANCE_COLUMNS:

@@ -64,7 +64,7 @@ _CUT_PERFORMANCE_LABELS = {
 }
 
 
-def selection_figures(gammas: EventSample, protons: EventSample) -> CutPerformance:
+def compute_cut_performance(gammas: EventSample, protons: EventSample) -> CutPerformance:
     """Compute the efficiencies, rejections and quality factor of the paper's cuts.
 
     Parameters
@@ -184,8 +184,8 @@ def make_roc_section(inputs: ReportInputs) -> Section:
     if not columns:
         raise InsufficientDataError("no classifier has valid results for both particles")
 
-    gammas = inputs.gammas.common(["weight", *columns])
-    protons = inputs.protons.common(["weight", *columns])
+    gammas = inputs.gammas.where_finite(["weight", *columns])
+    protons = inputs.protons.where_finite(["weight", *columns])
     # A zenith angle that only one particle was simulated at would bias the comparison.
     gammas = gammas.where(np.isin(gammas["zenith"], protons["zenith"]))
     require_enough_events(gammas, "gamma rays with a spectrum at the protons' zenith angle")
@@ -248,8 +248,8 @@ def _tabulate_cut_performance(inputs: ReportInputs) -> Table:
     """Return a table with one row for each zenith angle and minimum multiplicity."""
     # Runs at a fixed energy have no weights, and are left out.
     shared_columns = ("weight", "is_gamma_like", "zenith", "multiplicity")
-    all_gammas = inputs.gammas.common(["weight"]).only(*shared_columns, "true_offset", THETA)
-    all_protons = inputs.protons.common(["weight"]).only(*shared_columns, "offset")
+    all_gammas = inputs.gammas.where_finite(["weight"]).only(*shared_columns, "true_offset", THETA)
+    all_protons = inputs.protons.where_finite(["weight"]).only(*shared_columns, "offset")
     require_enough_events(all_gammas, "gamma rays simulated with a spectrum")
 
     rows = []
@@ -264,7 +264,7 @@ def _tabulate_cut_performance(inputs: ReportInputs) -> Table:
             if not has_enough_events(protons):
                 # An empty sample makes the rejections NaN, and leaves the gamma efficiencies.
                 protons = protons.where(np.zeros(len(protons), bool))
-            result = bootstrap(selection_figures, [gammas, protons], inputs.n_draws)
+            result = bootstrap(compute_cut_performance, [gammas, protons], inputs.n_draws)
             rows.append((zenith, min_multiplicity, *result.table_cells()))
     if not rows:
         raise InsufficientDataError("no zenith angle has enough gamma rays")

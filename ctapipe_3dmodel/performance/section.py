@@ -31,7 +31,7 @@ class InsufficientDataError(Exception):
 class ReportInputs(NamedTuple):
     """The events and the options from which every section is made."""
 
-    #: All triggered gamma rays, from `event_sample.read_samples`.
+    #: All triggered gamma rays, from `event_sample.read_weighted_samples`.
     gammas: EventSample
     #: All triggered protons. The sample may be empty.
     protons: EventSample

@@ -142,10 +142,10 @@ def make_depth_accuracy_section(inputs: ReportInputs) -> Section:
 
 def _reconstructed_particles(inputs: ReportInputs, column: str) -> list[EventGroup]:
     """Return the gamma rays with a value in the column, and the protons if there are enough."""
-    gammas = inputs.gammas.common([column])
+    gammas = inputs.gammas.where_finite([column])
     require_enough_events(gammas, "reconstructed gamma rays")
     particles = [EventGroup("gamma rays", gammas)]
-    protons = inputs.protons.common([column])
+    protons = inputs.protons.where_finite([column])
     if has_enough_events(protons):
         particles.append(EventGroup("protons", protons))
     return particles

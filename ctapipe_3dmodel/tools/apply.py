@@ -65,16 +65,16 @@ class ApplyTool(Model3DTool):
         ),
         **flag("write-images", "ApplyTool.keep_images", "Keep the images.", "Drop the images."),
     }
-    listing_options = ("--monitoring", "-t", "--allowed-tels")
+    multi_value_options = ("--monitoring", "-t", "--allowed-tels")
     classes = [ShowerModel3DReconstructor, EventSource]
 
     def setup(self) -> None:
         """Check the options and the configuration, and open the input."""
-        self.require(input=self.input_url, output=self.output_path)
-        self.check_target(self.output_path, [self.input_url, *self.monitoring_files])
+        self.require_options(input=self.input_url, output=self.output_path)
+        self.check_output_path(self.output_path, [self.input_url, *self.monitoring_files])
         check_table_wise_config(self.config, self.log)
         self.use_monitoring(self.monitoring_files)
-        self.reconstructor = self.reconstructor_for(self.input_url)
+        self.reconstructor = self.build_reconstructor(self.input_url)
         reader_context = get_reader_context(self.reconstructor)
         self.dl1 = self.enter_context(open_dl1(self.input_url, reader_context))
         Provenance().add_input_file(self.input_url, role="DL1/Event")

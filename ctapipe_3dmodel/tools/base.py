@@ -14,7 +14,7 @@ from traitlets.config import Config
 from .. import __version__
 from ..core.numerics.compiled import COMPILE_NOTICE
 from ..engine.config_checks import flatten_config
-from ..io.config_file import PARSERS, read_config
+from ..io.config_file import CONFIG_PARSERS, read_config
 from ..reconstructor import ShowerModel3DReconstructor
 
 #: The optional libraries that the extras ``plots`` and ``all`` install.
@@ -27,7 +27,7 @@ class Model3DTool(Tool):
     """A ctapipe tool that reads the same configuration files as ``ctapipe-process``."""
 
     #: The options that may be followed by several values, as in ``--gamma a.h5 b.h5``.
-    listing_options: tuple[str, ...] = ()
+    multi_value_options: tuple[str, ...] = ()
 
     def __init__(self, **kwargs: Any) -> None:
         super().__init__(**kwargs)
@@ -51,7 +51,7 @@ class Model3DTool(Tool):
         """
         arguments = sys.argv[1:] if argv is None else argv
         try:
-            super().initialize(_repeat_option_for_each_value(arguments, self.listing_options))
+            super().initialize(_repeat_option_for_each_value(arguments, self.multi_value_options))
         except ToolConfigurationError as error:
             # ctapipe wraps an error from `load_config_file` in a second one, whose message
             # includes the name of the exception class. The first message is clearer.
@@ -74,13 +74,13 @@ class Model3DTool(Tool):
         path
             A YAML, TOML or JSON file. Any other format is left to ctapipe.
         """
-        if Path(path).suffix not in PARSERS:
+        if Path(path).suffix not in CONFIG_PARSERS:
             super().load_config_file(path)
             return
         self.update_config(Config(read_config(Path(path))))
         Provenance().add_input_file(path, role="Tool Configuration", add_meta=False)
 
-    def require(self, **options: object) -> None:
+    def require_options(self, **options: object) -> None:
         """Refuse to run if a required option was not given.
 
         Parameters
@@ -92,7 +92,7 @@ class Model3DTool(Tool):
             if value is None or value == []:
                 raise ToolConfigurationError(f"{self.name} needs --{name.replace('_', '-')}.")
 
-    def require_plots(self) -> None:
+    def require_plot_libraries(self) -> None:
         """Refuse to run if matplotlib or pyirf is not installed."""
         missing = [name for name in _PLOT_LIBRARIES if find_spec(name) is None]
         if missing:
@@ -101,7 +101,7 @@ class Model3DTool(Tool):
                 "extra [all]."
             )
 
-    def check_target(self, output: Path, inputs: Sequence[Path]) -> None:
+    def check_output_path(self, output: Path, inputs: Sequence[Path]) -> None:
         """Refuse an output file that is an input, or that exists without ``--overwrite``.
 
         Parameters
@@ -134,7 +134,7 @@ class Model3DTool(Tool):
             self.config.ProcessorTool.monitoring_source_list = ["HDF5MonitoringSource"]
             self.config.HDF5MonitoringSource.input_files = paths
 
-    def reconstructor_for(self, path: Path, **traits: Any) -> ShowerModel3DReconstructor:
+    def build_reconstructor(self, path: Path, **traits: Any) -> ShowerModel3DReconstructor:
         """Build a reconstructor with the tool's configuration, for the instrument of a file.
 
         Parameters
@@ -152,13 +152,13 @@ class Model3DTool(Tool):
 
 
 def _repeat_option_for_each_value(
-    arguments: Sequence[str], listing_options: Sequence[str]
+    arguments: Sequence[str], multi_value_options: Sequence[str]
 ) -> list[str]:
     """Rewrite ``--gamma a b`` as ``--gamma a --gamma b``, which is what traitlets reads."""
     rewritten: list[str] = []
     open_option = None
     for argument in arguments:
-        if argument in listing_options:
+        if argument in multi_value_options:
             open_option = argument
         elif argument.startswith("-"):
             open_option = None

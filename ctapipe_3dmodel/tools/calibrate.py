@@ -107,13 +107,13 @@ class CalibrateTool(Model3DTool):
             "Fine-tune the calibration that applies so far.",
         ),
     }
-    listing_options = ("-g", "--gamma", "-p", "--proton", "-t", "--allowed-tels")
+    multi_value_options = ("-g", "--gamma", "-p", "--proton", "-t", "--allowed-tels")
     classes = [ShowerModel3DReconstructor, EventSource]
 
     def setup(self) -> None:
         """Open the files, and check that they are simulations of one instrument."""
-        self.require(gamma=self.gamma_files, output=self.output_path)
-        self.check_target(self.output_path, [*self.gamma_files, *self.proton_files])
+        self.require_options(gamma=self.gamma_files, output=self.output_path)
+        self.check_output_path(self.output_path, [*self.gamma_files, *self.proton_files])
         gammas = [self._open_simulation(path, gammas=True) for path in self.gamma_files]
         if self.proton_files and gammas[0].context.engine.settings.model == "paper":
             self.log.warning("The paper's model is calibrated without protons; they are not read.")
@@ -146,7 +146,7 @@ class CalibrateTool(Model3DTool):
             self.log.warning(warning)
 
     def _open_simulation(self, path: pathlib.Path, gammas: bool) -> TrainingFile:
-        reconstructor = self.reconstructor_for(path)
+        reconstructor = self.build_reconstructor(path)
         # Corrections describe the faults of an observed run, which a simulation does not have.
         reconstructor.corrections_file = None
         Provenance().add_input_file(path, role="simulation")

@@ -48,15 +48,15 @@ class CheckTool(Model3DTool):
         "n-jobs": "ShowerModel3DReconstructor.n_jobs",
         "monitoring": "CheckTool.monitoring_files",
     }
-    listing_options = ("-i", "--input", "-t", "--allowed-tels", "--monitoring")
+    multi_value_options = ("-i", "--input", "-t", "--allowed-tels", "--monitoring")
     classes = [ShowerModel3DReconstructor, EventSource]
 
     def setup(self) -> None:
         """Check the options, and open the input files."""
-        self.require(input=self.input_files, output=self.output_path)
-        self.require_plots()
+        self.require_options(input=self.input_files, output=self.output_path)
+        self.require_plot_libraries()
         for file_name in OUTPUT_FILES:
-            self.check_target(self.output_path / file_name, self.input_files)
+            self.check_output_path(self.output_path / file_name, self.input_files)
         self.use_monitoring(self.monitoring_files)
         # The configuration may already name the corrections file that this check is to write.
         self.config.ShowerModel3DReconstructor.pop("corrections_file", None)

@@ -37,19 +37,21 @@ class ClassesTool(Model3DTool):
         "irf-config": "ClassesTool.irf_config",
         "n-classes": "ClassesTool.n_classes",
     }
-    listing_options = ("-g", "--gamma")
+    multi_value_options = ("-g", "--gamma")
 
     def setup(self) -> None:
         """Check the options."""
-        self.require(gamma=self.gamma_files, irf_config=self.irf_config, output=self.output_path)
+        self.require_options(
+            gamma=self.gamma_files, irf_config=self.irf_config, output=self.output_path
+        )
         # The reader of the gamma rays needs pyirf.
-        self.require_plots()
+        self.require_plot_libraries()
         self.class_config_paths = [
             self.output_path / f"class_{class_number}" / "irf.yaml"
             for class_number in range(1, self.n_classes + 1)
         ]
         for path in self.class_config_paths:
-            self.check_target(path, [self.irf_config])
+            self.check_output_path(path, [self.irf_config])
 
     def start(self) -> None:
         """Write a configuration for each class."""

@@ -7,7 +7,7 @@ from ctapipe.io import DataLevel, EventSource
 
 from ..io.atomic import atomic_output
 from ..io.events.event_search import find_event
-from ..reconstructor import ShowerModel3DReconstructor, reconstructor_for_source
+from ..reconstructor import ShowerModel3DReconstructor, build_reconstructor_for_source
 from .base import Model3DTool
 
 
@@ -54,10 +54,10 @@ class DisplayTool(Model3DTool):
 
     def setup(self) -> None:
         """Check the options, and open the input."""
-        self.require(input=self.input_url)
-        self.require_plots()
+        self.require_options(input=self.input_url)
+        self.require_plot_libraries()
         if self.output_path is not None:
-            self.check_target(self.output_path, [self.input_url])
+            self.check_output_path(self.output_path, [self.input_url])
             self._check_picture_format()
         self.source = self.enter_context(EventSource(self.input_url, parent=self))
         if not self.source.has_any_datalevel([DataLevel.DL1_IMAGES, DataLevel.R1, DataLevel.DL0]):
@@ -65,7 +65,7 @@ class DisplayTool(Model3DTool):
                 f"{self.input_url} holds no camera images. Give the DL1 file that was written with "
                 "--write-images."
             )
-        self.reconstructor = reconstructor_for_source(self.source, self)
+        self.reconstructor = build_reconstructor_for_source(self.source, self)
 
     def start(self) -> None:
         """Find the event, and draw it."""

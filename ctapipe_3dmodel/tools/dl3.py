@@ -13,8 +13,8 @@ from ctapipe.core import Provenance, ToolConfigurationError
 from ctapipe.core.traits import Bool, List, Path, Unicode, flag
 from traitlets import validate
 
-from ..engine.traits import Measure
-from ..instrument.site import offline_sky
+from ..engine.traits import BoundedQuantity
+from ..instrument.site import offline_sky_transforms
 from ..io.atomic import write_text
 from .base import Model3DTool
 
@@ -56,7 +56,7 @@ class DL3Tool(Model3DTool):
         help="Right ascension and declination of the source in degrees, for the quick look.",
     ).tag(config=True)
     # The first argument gives the unit, and the next two give the allowed range in that unit.
-    dead_time = Measure(
+    dead_time = BoundedQuantity(
         0 * u.s,
         0,
         10,
@@ -84,7 +84,7 @@ class DL3Tool(Model3DTool):
         "Leave out unusable runs.",
         "Stop at an unusable run.",
     )
-    listing_options = ("-i", "--input", "--irf", "--cuts")
+    multi_value_options = ("-i", "--input", "--irf", "--cuts")
 
     @validate("source")
     def _validate_source(self, proposal: Any) -> str:
@@ -96,12 +96,12 @@ class DL3Tool(Model3DTool):
 
     def setup(self) -> None:
         """Check the options, and read the IRFs."""
-        self.require(input=self.input_files, irf=self.irf_files, output=self.output_path)
-        self.require_plots()
+        self.require_options(input=self.input_files, irf=self.irf_files, output=self.output_path)
+        self.require_plot_libraries()
         from ..dl3.store import INDICES
 
         for name in (*INDICES, _OVERVIEW_PAGE):
-            self.check_target(self.output_path / name, [])
+            self.check_output_path(self.output_path / name, [])
         self.source_position = _parse_sky_position(self.source) if self.source else None
         self.irfs = self._read_irf_files()
         for path in (*self.input_files, *self.irf_files):
@@ -162,7 +162,7 @@ class DL3Tool(Model3DTool):
         dead_time = None if self.dead_time is None else self.dead_time.to_value(u.s)
         runs = []
         skip_reasons = []
-        with offline_sky():
+        with offline_sky_transforms():
             for obs_id, paths in sorted(files_by_run(self.input_files).items()):
                 try:
                     runs.append(read_run(obs_id, paths, self.irfs, dead_time))

@@ -7,16 +7,16 @@ The tool prints the line to put into the configuration.
 from ctapipe.core import ToolConfigurationError
 from ctapipe.core.traits import List, Path
 
-from ..engine.traits import Number, Unset
+from ..engine.traits import BoundedNumber, UnsetDefault
 from ..instrument.efficiency import optical_efficiency
 from ..reconstructor import ShowerModel3DReconstructor
 from ..training.optical_efficiency_fit import fit_optical_efficiency
 from .base import Model3DTool
 
 
-def _efficiency_trait(help: str) -> Number:
+def _efficiency_trait(help: str) -> BoundedNumber:
     """Return the trait for the efficiency of one part: a number from 0.01 to 1, by default 1."""
-    return Number(1, 0.01, 1, help=help).tag(config=True)
+    return BoundedNumber(1, 0.01, 1, help=help).tag(config=True)
 
 
 class EfficiencyTool(Model3DTool):
@@ -48,7 +48,7 @@ class EfficiencyTool(Model3DTool):
         "collection-efficiency": "EfficiencyTool.collection_efficiency",
         "transmission": "EfficiencyTool.transmission",
     }
-    listing_options = ("-g", "--gamma")
+    multi_value_options = ("-g", "--gamma")
     classes = [ShowerModel3DReconstructor]
 
     def setup(self) -> None:
@@ -60,7 +60,9 @@ class EfficiencyTool(Model3DTool):
             "transmission": self.transmission,
         }
         given_parts = {
-            name for name, value in self.part_efficiencies.items() if not isinstance(value, Unset)
+            name
+            for name, value in self.part_efficiencies.items()
+            if not isinstance(value, UnsetDefault)
         }
         if self.gamma_files:
             is_valid = not given_parts
@@ -82,12 +84,12 @@ class EfficiencyTool(Model3DTool):
         """Do nothing. ctapipe requires this method."""
 
     def _print_fitted_efficiencies(self) -> None:
-        subarray = self.reconstructor_for(self.gamma_files[0]).subarray
+        subarray = self.build_reconstructor(self.gamma_files[0]).subarray
         patterns = []
         for telescope_type in sorted(subarray.telescope_types, key=str):
-            # From here on, `reconstructor_for` uses only the telescopes of this type.
+            # From here on, `build_reconstructor` uses only the telescopes of this type.
             self.config.EventSource.allowed_tels = subarray.get_tel_ids_for_type(telescope_type)
-            efficiency, error = fit_optical_efficiency(self.gamma_files, self.reconstructor_for)
+            efficiency, error = fit_optical_efficiency(self.gamma_files, self.build_reconstructor)
             print(f"# {telescope_type}: {efficiency:.2f} ± {error:.2f}")
             patterns.append(f'[type, "{telescope_type}", {efficiency:.2f}]')
         print(f"optical_efficiency: [{', '.join(patterns)}]")

@@ -57,11 +57,13 @@ class IrfTool(Model3DTool):
 
     def setup(self) -> None:
         """Check the options."""
-        self.require(gamma_file=self.gamma_file, cuts=self.cuts_file, output=self.output_path)
-        self.require_plots()
+        self.require_options(
+            gamma_file=self.gamma_file, cuts=self.cuts_file, output=self.output_path
+        )
+        self.require_plot_libraries()
         possible_inputs = [self.gamma_file, self.proton_file, self.electron_file, self.cuts_file]
         inputs = [path for path in possible_inputs if path is not None]
-        self.check_target(self.output_path, inputs)
+        self.check_output_path(self.output_path, inputs)
         for path in inputs:
             Provenance().add_input_file(path, role="simulation or cuts", add_meta=False)
 

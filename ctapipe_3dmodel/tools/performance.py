@@ -6,15 +6,15 @@ The tool writes one self-contained page, index.html, and the numbers of its plot
 from ctapipe.core import Provenance, ToolConfigurationError
 from ctapipe.core.traits import Int, List, Path, Unicode
 
-from ..engine.traits import Number
-from ..performance.event_sample import provenance_warnings, read_samples
+from ..engine.traits import BoundedNumber
+from ..performance.event_sample import provenance_warnings, read_weighted_samples
 from .base import Model3DTool
 
 
-def _spectral_index_trait(default: float, particles: str) -> Number:
+def _spectral_index_trait(default: float, particles: str) -> BoundedNumber:
     """Return the trait for the spectral index of some particles: a number from 0 to 10."""
     help = f"Spectral index: the {particles} are weighted to E^-index."
-    return Number(default, 0, 10, help=help).tag(config=True)
+    return BoundedNumber(default, 0, 10, help=help).tag(config=True)
 
 
 class PerformanceTool(Model3DTool):
@@ -50,18 +50,18 @@ class PerformanceTool(Model3DTool):
         "n-classes": "PerformanceTool.n_classes",
         "n-draws": "PerformanceTool.n_draws",
     }
-    listing_options = ("-g", "--gamma", "-p", "--proton")
+    multi_value_options = ("-g", "--gamma", "-p", "--proton")
 
     def setup(self) -> None:
         """Check the options, and read the events."""
-        self.require(gamma=self.gamma_files, output=self.output_path)
-        self.require_plots()
+        self.require_options(gamma=self.gamma_files, output=self.output_path)
+        self.require_plot_libraries()
         folder_has_files = self.output_path.exists() and any(self.output_path.iterdir())
         if folder_has_files and not self.overwrite:
             raise ToolConfigurationError(
                 f"The folder {self.output_path} is not empty. Add --overwrite, or choose another."
             )
-        self.gammas, self.protons = read_samples(
+        self.gammas, self.protons = read_weighted_samples(
             self.gamma_files, self.proton_files, self.gamma_index, self.proton_index
         )
         for warning in provenance_warnings(self.gammas, self.protons):

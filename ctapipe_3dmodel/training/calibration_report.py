@@ -45,7 +45,14 @@ _MIN_ENERGY_RATIO = 30.0
 _MIN_OFFSET_SPAN_DEG = 0.5
 
 #: The columns of the gamma rays from which the direction's and the energy's figures are computed.
-_FIGURE_COLUMNS = ("shower", "true_log_energy", "theta", "radius", "energy_miss", "energy_spread")
+_FIGURE_COLUMNS = (
+    "shower",
+    "true_log_energy",
+    "theta",
+    "radius",
+    "energy_residual",
+    "energy_spread",
+)
 
 
 def validate_paper(gammas: Features) -> dict[str, Any]:
@@ -64,9 +71,9 @@ def validate_paper(gammas: Features) -> dict[str, Any]:
     held_out = is_held_out(gammas["shower"])
     trial_networks = train_paper(select_rows(gammas, ~held_out))
     test_events = select_rows(gammas, held_out & gammas["gamma_like"])
-    test_events |= paper_energy.predict(trial_networks, test_events)
+    test_events |= paper_energy.predict_paper_estimates(trial_networks, test_events)
     test_events["theta"] = test_events["fit_theta"]
-    test_events["energy_miss"] = test_events["true_log_energy"] - test_events["log_energy"]
+    test_events["energy_residual"] = test_events["true_log_energy"] - test_events["log_energy"]
     return {"held_out": held_out_figures(test_events, None)}
 
 
@@ -108,7 +115,7 @@ def validate_refined(
         is_test_event = is_held_out(events["shower"]) & (events["variant"] == ORIGINAL_VARIANT)
         is_test_event &= has_single_image(events) == single_image
         test_events = select_rows(events, is_test_event)
-        return trained.predicted(test_events) if count_events(test_events) else None
+        return trained.predict(test_events) if count_events(test_events) else None
 
     trial_networks = train_networks(
         select_training_events(gammas),
@@ -132,7 +139,7 @@ def held_out_figures(gammas: Features, protons: Features | None) -> dict[str, An
     Parameters
     ----------
     gammas, protons
-        Events that the networks were not trained on, from `TrainedNetworks.predicted`.
+        Events that the networks were not trained on, from `TrainedNetworks.predict`.
 
     Returns
     -------
@@ -150,7 +157,7 @@ def held_out_figures(gammas: Features, protons: Features | None) -> dict[str, An
 
     def energy_errors(events: EventSample) -> np.ndarray:
         """Return ln of the reconstructed over the true energy, above the threshold."""
-        return -events["energy_miss"][events["true_log_energy"] >= min_log_energy]
+        return -events["energy_residual"][events["true_log_energy"] >= min_log_energy]
 
     statistics = {
         "r68_deg": lambda events: np.degrees(np.quantile(events["theta"], CONTAINMENT)),
@@ -180,7 +187,7 @@ def held_out_figures(gammas: Features, protons: Features | None) -> dict[str, An
 
 
 def _energy_coverage(events: EventSample) -> float:
-    return float(np.mean(np.abs(events["energy_miss"]) < events["energy_spread"]))
+    return float(np.mean(np.abs(events["energy_residual"]) < events["energy_spread"]))
 
 
 def _one_minus_auc(gammas: EventSample, protons: EventSample) -> float:

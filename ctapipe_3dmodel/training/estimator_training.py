@@ -168,9 +168,9 @@ def train_refined(
             _select_nominal(gammas, options), options
         )
     trained = TrainedNetworks(dict(networks))
-    predicted = trained.predicted(gammas)
+    predicted = trained.predict(gammas)
     if protons is not None:
-        networks["gammaness"] = train_classifier(predicted, trained.predicted(protons), options)
+        networks["gammaness"] = train_classifier(predicted, trained.predict(protons), options)
 
     trained = _add_pixel_network(networks, predicted, protons, options)
 
@@ -181,7 +181,7 @@ def train_refined(
             robust_classifier = make_classifier_robust(trained, gammas, protons, options)
             trained.networks["gammaness"] = robust_classifier
 
-    predicted = trained.predicted(_select_nominal(gammas, options))
+    predicted = trained.predict(_select_nominal(gammas, options))
     trained.networks.update(_train_uncertainties(predicted, options))
     if "gammaness" in trained.networks:
         trained.networks["gammaness_cut"] = train_cut_shift(predicted, options)
@@ -266,8 +266,8 @@ def _add_pixel_network(
 def _make_gamma_training_set(gammas: Features) -> TrainingSet:
     """Return gamma rays with the residuals that the pixel network is to correct."""
     direction = gammas["direction_residual"]
-    core = gammas["core_miss"]
-    energy = gammas["energy_miss"]
+    core = gammas["core_residual"]
+    energy = gammas["energy_residual"]
     residuals = np.array([direction.real, direction.imag, core.real, core.imag, energy])
     stds = stack_target_stds(gammas)
     return TrainingSet(gammas, hard_spectrum_weights(gammas), stds, residuals / stds)
@@ -279,8 +279,8 @@ def _remove_energy_bias(trained: TrainedNetworks, gammas: Features) -> NeuralNet
     The weight decay leaves rare conditions, such as zero-suppressed images, biased by a few
     percent. The correction has few inputs, and so needs little weight decay.
     """
-    predicted = trained.predicted(gammas)
-    loss = location_loss(predicted["energy_miss"], _LOG_ENERGY_SCATTER)
+    predicted = trained.predict(gammas)
+    loss = location_loss(predicted["energy_residual"], _LOG_ENERGY_SCATTER)
     layout = (OBSERVING_FEATURES, 1)
     weights = hard_spectrum_weights(predicted)
     correction = train_network(layout, predicted, loss, _ENERGY_BIAS_NETWORK, weights)
@@ -289,7 +289,7 @@ def _remove_energy_bias(trained: TrainedNetworks, gammas: Features) -> NeuralNet
 
 def _train_uncertainties(predicted: Features, options: TrainingOptions) -> dict[str, NeuralNetwork]:
     """Train the uncertainties of energy and direction, and store the range in which they hold."""
-    energy_loss = containment_loss(predicted["energy_miss"], _ENERGY_COVERAGE_OPTIMISM)
+    energy_loss = containment_loss(predicted["energy_residual"], _ENERGY_COVERAGE_OPTIMISM)
     energy_spread = options.train_or_fine_tune(
         "energy_spread", predicted, energy_loss, _ENERGY_UNCERTAINTY_NETWORK
     )

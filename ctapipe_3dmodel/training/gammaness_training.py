@@ -180,7 +180,7 @@ def train_classifier(
     Parameters
     ----------
     gammas, protons
-        Events with their standardised features, from `TrainedNetworks.predicted`.
+        Events with their standardised features, from `TrainedNetworks.predict`.
     options
         How to train.
     """
@@ -209,8 +209,8 @@ def make_classifier_robust(
     options
         How to train.
     """
-    gammas = trained.predicted(gammas)
-    protons = trained.predicted(protons)
+    gammas = trained.predict(gammas)
+    protons = trained.predict(protons)
     weights, is_gamma = balance_classes(gammas, protons)
     events = concatenate_events([gammas, protons])
 
@@ -240,7 +240,7 @@ def train_cut_shift(gammas: Features, options: TrainingOptions) -> NeuralNetwork
     Parameters
     ----------
     gammas
-        Gamma rays with their log odds, from `TrainedNetworks.predicted`.
+        Gamma rays with their log odds, from `TrainedNetworks.predict`.
     options
         How to train. This network is never fine-tuned.
     """

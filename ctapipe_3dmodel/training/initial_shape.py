@@ -77,7 +77,7 @@ def initial_light_model(
     normalisation = len(components) * 18 * np.pi**2 * _CHERENKOV_ANGLE**2
     log_light = shape.TYPICAL_SIZE - np.log(normalisation)
     coefficients = [_coefficients_of(InitialComponent(*row), log_light) for row in components]
-    empty_prior = np.zeros((0, len(prior.COLUMNS)))
+    empty_prior = np.zeros((0, len(prior.PRIOR_COLUMNS)))
     return LightModelParameters(np.array(coefficients), _TAIL_DEGREES_OF_FREEDOM, empty_prior)
 
 

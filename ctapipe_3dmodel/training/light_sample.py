@@ -31,7 +31,9 @@ _MAX_TRUE_DEPTH = 800.0
 #: The first guess puts the maximum at least this far above the ground, in metres.
 _MIN_HEIGHT = 1000
 #: The pixels that are used. Further rings hold too little light to matter, and double the time.
-_TRAINING_REGION = FitRegion(rings=2, cleared=False, times=True, non_triggered=True, limits=True)
+_TRAINING_REGION = FitRegion(
+    rings=2, clears_rings=False, times=True, non_triggered=True, limits=True
+)
 #: The telescopes' response while the pixels are collected: nothing that a calibration has fitted.
 #: Any positive trigger level makes a telescope enter the trigger blocks, and an infinite typical
 #: pedestal width keeps that level from being raised with the NSB.

@@ -82,11 +82,11 @@ def _reconstruct_energies(path: Path, reconstructor: ShowerModel3DReconstructor)
 
     # A calibration has separate neural networks for events with one image and with several.
     calibration = context.engine.estimator.calibration
-    stereo_estimates = TrainedNetworks(calibration.networks).predicted(events)
-    single_estimates = TrainedNetworks(calibration.single_networks).predicted(events)
+    stereo_estimates = TrainedNetworks(calibration.networks).predict(events)
+    single_estimates = TrainedNetworks(calibration.single_networks).predict(events)
     has_one_image = events["inverse_images"] == 1
     log_true_over_reco = np.where(
-        has_one_image, single_estimates["energy_miss"], stereo_estimates["energy_miss"]
+        has_one_image, single_estimates["energy_residual"], stereo_estimates["energy_residual"]
     )
     return {
         "shower": events["shower"],

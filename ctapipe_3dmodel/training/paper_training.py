@@ -40,7 +40,10 @@ def train_paper(gammas: Features) -> dict[str, NeuralNetwork]:
         The networks ``line`` and ``energy_spread``.
     """
     networks = {"line": _train_line(gammas)}
-    energy_errors = paper_energy.predict(networks, gammas)["log_energy"] - gammas["true_log_energy"]
+    energy_errors = (
+        paper_energy.predict_paper_estimates(networks, gammas)["log_energy"]
+        - gammas["true_log_energy"]
+    )
     networks["energy_spread"] = train_network(
         paper_energy.NETWORK_LAYOUTS["energy_spread"],
         gammas,

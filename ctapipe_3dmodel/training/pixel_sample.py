@@ -145,7 +145,7 @@ def collect_pixel_columns(
     levers = np.full(n_events, None)
     for event in np.flatnonzero(keep_pixels & fitted.valid()).tolist():
         n_pixels = read_event_pixels(model, prepared, pixels, event, parameters[event], buffers)
-        pages = buffers.pages[: math.ceil(n_pixels / BLOCK_SIZE)]
+        pages = buffers.input_blocks[: math.ceil(n_pixels / BLOCK_SIZE)]
         inputs[event] = _quantise(_rows_by_pixel(pages["inputs"], n_pixels))
         if covariance is None:
             continue

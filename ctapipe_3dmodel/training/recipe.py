@@ -165,7 +165,7 @@ class Recipe:
         return replace(calibration, description=description, inputs=inputs)
 
     def _calibrate_paper_model(self) -> Calibration:
-        draft = self.draft(light=None)
+        draft = self.make_draft(light=None)
         gammas = self.events(self.gammas, draft)
         _require_enough(int(gammas["gamma_like"].sum()), "gamma rays that pass the paper's cuts")
         report = validate_paper(gammas)
@@ -199,7 +199,7 @@ class Recipe:
         valid_range = calibration.range
         if self._options(single_image=False).pretrained.networks:
             # A small sample has no high energies, but the pretrained networks know them.
-            valid_range = valid_range.reaching(self._current_calibration.range)
+            valid_range = valid_range.extended_to(self._current_calibration.range)
         calibration = replace(calibration, range=valid_range, report=report)
         return replace(calibration, cosmic_rays=self._measure_cosmic_rays(calibration))
 
@@ -209,13 +209,15 @@ class Recipe:
         light_from_scratch = self.from_scratch and self.fit_light
         if light_from_scratch or start is None:
             start = initial_light_model()
-        sample = self.light_sample(self.draft(start))
+        sample = self.collect_light_sample(self.make_draft(start))
 
         prior_strength = 1.0
         if not light_from_scratch:
             shortage = small_sample_factor(sum(file.n_showers for file in self.gammas))
             prior_strength = _FINE_TUNING_PRIOR_STRENGTH * shortage**_SMALL_SAMPLE_PRIOR_POWER
-        return self.with_light(sample, start, self.engine.setup.air, prior_strength=prior_strength)
+        return self.draft_with_fitted_light(
+            sample, start, self.engine.setup.air, prior_strength=prior_strength
+        )
 
     def _options(self, single_image: bool) -> TrainingOptions:
         """Return the options for one set of networks, with those that can be fine-tuned."""
@@ -239,11 +241,11 @@ class Recipe:
         files = []
         for file in self.protons:
             if np.array_equal(file.context.engine.tel_ids, self.engine.tel_ids):
-                context = replace(file.context, engine=self.engine_for(file, calibration))
+                context = replace(file.context, engine=self.build_engine(file, calibration))
                 files.append((file.path, context))
         return measure_cosmic_ray_reference(files, self.gammas[0].n_jobs)
 
-    def draft(self, light: LightModelParameters | None) -> Calibration:
+    def make_draft(self, light: LightModelParameters | None) -> Calibration:
         """Return a draft for this instrument, whose telescopes have no fitted response yet.
 
         Its neural networks and its range are still those of the current calibration.
@@ -265,7 +267,7 @@ class Recipe:
             transfers=light is not None,
         )
 
-    def engine_for(self, file: TrainingFile, draft: Calibration) -> Engine:
+    def build_engine(self, file: TrainingFile, draft: Calibration) -> Engine:
         """Return an engine that reconstructs a file with a draft calibration.
 
         Parameters
@@ -297,7 +299,7 @@ class Recipe:
         pixel_fraction = _fraction_within(self.pixel_events, files)
         parts = []
         for file in self.progress(files, "Gamma rays" if files[0].gammas else "Protons"):
-            engine = self.engine_for(file, draft)
+            engine = self.build_engine(file, draft)
             if file.has_images:
                 variants = partial(augment_batch, engine.setup) if draft.light else no_augmentation
                 parts.append(file.fit(engine, variants, pixel_fraction))
@@ -305,7 +307,7 @@ class Recipe:
                 parts.append(file.read_stored_results(engine))
         return concatenate_events(parts)
 
-    def light_sample(self, draft: Calibration) -> LightSample:
+    def collect_light_sample(self, draft: Calibration) -> LightSample:
         """Return a random subsample of the gamma rays for the fit of the light model.
 
         The held-out showers are left out, so that the report is not measured on training data.
@@ -321,13 +323,13 @@ class Recipe:
         rng = np.random.default_rng(0)
         samples = []
         for file in self.progress(self.gammas, "Images"):
-            engine = self.engine_for(file, draft)
+            engine = self.build_engine(file, draft)
             setup = engine.setup
             if setup.refined is None:
                 continue
             # Each telescope counts as its twin, one of the same type in the calibrated instrument.
             # So the file's array may be a part of that instrument, or be rotated.
-            twins = engine.estimator.match.twins
+            twins = engine.estimator.match.counterparts
             indices = np.array([draft.instrument.telescopes.index(twin) for twin in twins if twin])
             for batch, truth in file.batches():
                 is_drawn = rng.random(len(batch.events)) < probability
@@ -340,7 +342,7 @@ class Recipe:
         _require_enough(int(n_events / training_fraction), "gamma rays with a true X_max")
         return concatenate_light_samples(samples)
 
-    def with_light(
+    def draft_with_fitted_light(
         self,
         sample: LightSample,
         start: LightModelParameters,
@@ -368,7 +370,9 @@ class Recipe:
                 instrument.telescopes, telescope_types, strict=True
             )
         ]
-        return replace(self.draft(light), instrument=replace(instrument, telescopes=telescopes))
+        return replace(
+            self.make_draft(light), instrument=replace(instrument, telescopes=telescopes)
+        )
 
 
 def complete_calibration(

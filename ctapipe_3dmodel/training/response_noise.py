@@ -15,7 +15,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from ..core.camera.pixel_blocks import MAX_EXPECTED_CHARGE
-from ..core.fitting.objective import evaluate_all
+from ..core.fitting.objective import evaluate_points
 from ..core.refined.model import RefinedModel
 from .shower_parameters import ShowerFits
 from .telescope_response import MIN_RESPONSE_PIXELS, TelescopeResponses
@@ -58,7 +58,9 @@ def fit_noise(responses: TelescopeResponses, model: RefinedModel, fits: ShowerFi
     """
     sample = responses.sample
     blocks = sample.pixels.blocks
-    evaluate_all(model, sample.fit_frames, sample.pixels, fits.parameters)  # Fills in "expected".
+    evaluate_points(
+        model, sample.fit_frames, sample.pixels, fits.parameters
+    )  # Fills in "expected".
     is_bright = sample.pixels.in_use() & (blocks["expected"] > _MIN_EXPECTED_CHARGE)
     # Saturated and zero-suppressed pixels are only limits, and say nothing about the scatter.
     is_measured = (blocks["ceiling"] == MAX_EXPECTED_CHARGE) & (blocks["floor"] == 0)

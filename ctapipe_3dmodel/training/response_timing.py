@@ -14,7 +14,7 @@ import numpy as np
 from scipy.optimize import least_squares, minimize
 
 from ..core.camera.pixel_blocks import ROLE_TIMES, PixelBlocks
-from ..core.fitting.objective import evaluate_all
+from ..core.fitting.objective import evaluate_points
 from ..core.refined.arrival_times import TIME_STUDENT_T_DEGREES
 from ..core.refined.model import RefinedModel
 from .shower_parameters import ShowerFits
@@ -124,7 +124,7 @@ class _TimedPixels:
 
     def residuals(self, model: RefinedModel) -> np.ndarray:
         """Return the measured minus the expected times, in ns. Each image's time zero is fitted."""
-        evaluate_all(model, self._fit_frames, self._pixels, self._parameters)
+        evaluate_points(model, self._fit_frames, self._pixels, self._parameters)
         return self.read("measured") - self.read("expected")
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from ..core.camera.pixel_blocks import ROLE_NON_TRIGGERED
-from ..core.fitting.objective import evaluate_all
+from ..core.fitting.objective import evaluate_points
 from ..core.refined.model import RefinedModel
 from .shower_parameters import ShowerFits
 from .telescope_response import TelescopeResponses
@@ -35,7 +35,7 @@ def fit_trigger(responses: TelescopeResponses, model: RefinedModel, fits: Shower
     sample = responses.sample
     values = responses.values
     trials = sample.triggers
-    evaluate_all(model, sample.fit_frames, trials, fits.parameters)  # Fills in "expected".
+    evaluate_points(model, sample.fit_frames, trials, fits.parameters)  # Fills in "expected".
     in_use = trials.in_use(ROLE_NON_TRIGGERED)
     telescope_types = responses.telescope_types[trials.blocks["telescope"][in_use]]
     triggered = sample.triggered[in_use]

@@ -94,7 +94,7 @@ class ShapeFitter:
     ) -> None:
         is_free = np.ones(initial_shape.shape, bool) if frozen is None else ~frozen
         # The constants of the angular distribution do not depend on the features.
-        is_free[:, shape.N_VARYING :, shape.ONE + 1 :] = False
+        is_free[:, shape.N_VARYING_PROPERTIES :, shape.ONE + 1 :] = False
 
         precision = np.full(initial_shape.shape, _ATMOSPHERE_PRECISION)
         precision[..., shape.ONE] = _CONSTANT_PRECISION
@@ -267,6 +267,9 @@ def fit_feature_prior(fits: ShowerFits) -> np.ndarray:
         mean_square = deviation**2 + variances[feature]
         return float(np.mean(0.5 * mean_square * np.exp(-2 * log_std) + log_std))
 
-    start = np.zeros(len(prior.COLUMNS))
-    rows = [minimize(negative_log_likelihood, start, (feature,)).x for feature in prior.CONSTRAINED]
+    start = np.zeros(len(prior.PRIOR_COLUMNS))
+    rows = [
+        minimize(negative_log_likelihood, start, (feature,)).x
+        for feature in prior.CONSTRAINED_FEATURES
+    ]
     return np.array(rows)

@@ -102,7 +102,7 @@ def _compute_paper_features(
     event_records["n_triggered"] = n_triggered
     feature_table = FeatureTable.blank(len(showers))
     centre = tuple(float(coordinate) for coordinate in array_centre)
-    paper_energy.add_features(showers, event_records, centre, feature_table.records)
+    paper_energy.add_paper_features(showers, event_records, centre, feature_table.records)
 
     features = feature_table.columns(PAPER_FEATURES)
     features["log_cos_zenith"] = np.log(np.sin(showers["alt"]))

@@ -20,7 +20,7 @@ class TrainedNetworks(NamedTuple):
     networks: dict[str, NeuralNetwork]
     pixel_network: PixelNetwork | None = None
 
-    def predicted(self, events: Features) -> EventColumns:
+    def predict(self, events: Features) -> EventColumns:
         """Apply the networks to simulated events, as the reconstruction would.
 
         Parameters
@@ -42,16 +42,16 @@ class TrainedNetworks(NamedTuple):
                 Its length: the angle between the reconstructed and the true direction.
             ``radius``
                 The stated 68 % uncertainty of the direction, in radians.
-            ``core_miss``
+            ``core_residual``
                 The residual of the core in the fit frame, as x + iy in metres.
-            ``energy_miss``
+            ``energy_residual``
                 The residual of ln E.
         """
         if self.pixel_network is None:
             steps = np.zeros((len(Target), count_events(events)))
         else:
             events, steps = _add_pixel_features(self.pixel_network, events)
-        predicted = {**events, **refined_estimates.predict(self.networks, events)}
+        predicted = {**events, **refined_estimates.predict_refined_estimates(self.networks, events)}
 
         shift = predicted["shift"]
         direction_step = steps[Target.DIRECTION_X] + 1j * steps[Target.DIRECTION_Y]
@@ -63,8 +63,8 @@ class TrainedNetworks(NamedTuple):
         predicted["direction_residual"] = direction_residual
         predicted["theta"] = np.abs(direction_residual)
         predicted["radius"] = np.exp(events["log_radius"]) * predicted["widening"]
-        predicted["core_miss"] = events["fit_core_residual"] - core_shift - core_step
-        predicted["energy_miss"] = events["true_log_energy"] - predicted["log_energy"]
+        predicted["core_residual"] = events["fit_core_residual"] - core_shift - core_step
+        predicted["energy_residual"] = events["true_log_energy"] - predicted["log_energy"]
         return predicted
 
 

@@ -115,7 +115,9 @@ class TrainingFile:
             for chunk in dl1.chunks():
                 yield chunk.complete(), select_rows(self.truth, chunk.rows)
 
-    def fit(self, engine: Engine, variants: Augmentation, pixel_share: float = 0.0) -> EventColumns:
+    def fit(
+        self, engine: Engine, variants: Augmentation, pixel_fraction: float = 0.0
+    ) -> EventColumns:
         """Fit the images, and return the features and labels of the valid events.
 
         Parameters
@@ -124,7 +126,7 @@ class TrainingFile:
             An engine for this file's array.
         variants
             The data augmentation. Each variant of an event becomes a row of the result.
-        pixel_share
+        pixel_fraction
             For the refined model, the fraction of the events that keep their pixels, for the
             training of the pixel network.
 
@@ -143,7 +145,7 @@ class TrainingFile:
             with np.errstate(all="ignore"):
                 for number, variant in enumerate(variants(batch, rng)):
                     fitted = fit_batch(engine.setup, variant)
-                    keep_pixels = (rng.random(len(rows)) < pixel_share) & has_true_core
+                    keep_pixels = (rng.random(len(rows)) < pixel_fraction) & has_true_core
                     events = label_fitted_events(engine, fitted, truth, keep_pixels, self.gammas)
                     events["variant"] = np.full(len(rows), number)
                     tables.append(select_usable_events(events, fitted.valid()))

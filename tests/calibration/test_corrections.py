@@ -23,7 +23,7 @@ from support.events import table_miss
 from support.misaligned import with_pixel_gains
 
 from ctapipe_3dmodel.calibration.corrections import (
-    LIMITS,
+    CORRECTION_LIMITS,
     Corrections,
     apply_corrections,
     dump_corrections,
@@ -32,7 +32,9 @@ from ctapipe_3dmodel.calibration.corrections import (
 from ctapipe_3dmodel.reconstructor import get_engine
 
 ALLOWED_NUMBERS = {
-    name: st.floats(*limits) for name, limits in LIMITS.items() if not name.startswith("pixel")
+    name: st.floats(*limits)
+    for name, limits in CORRECTION_LIMITS.items()
+    if not name.startswith("pixel")
 }
 ANY_JSON = st.recursive(
     st.none() | st.booleans() | st.floats() | st.integers() | st.text(max_size=3),
@@ -48,7 +50,7 @@ def engine(build):
 
 @pytest.fixture(scope="module")
 def nominal(engine):
-    return Corrections.none_for(engine.instrument, engine.tel_ids)
+    return Corrections.fault_free(engine.instrument, engine.tel_ids)
 
 
 @pytest.fixture(scope="module")
@@ -66,7 +68,7 @@ def is_allowed(name, value):
     """Tell whether the first of the demo array's telescopes may have an entry."""
 
     def is_number(number):
-        lowest, highest = LIMITS.get(name, (-1e7, 1e7))
+        lowest, highest = CORRECTION_LIMITS.get(name, (-1e7, 1e7))
         return type(number) in (int, float) and lowest <= number <= highest
 
     if name == "excluded":
@@ -77,7 +79,7 @@ def is_allowed(name, value):
         return type(value) is list and len(value) in (0, 960) and all(map(is_number, value))
     if name == "tel_id":
         return is_number(value) and int(value) not in (2, 3, 4)
-    return name in (*LIMITS, "n_pixels") and is_number(value)
+    return name in (*CORRECTION_LIMITS, "n_pixels") and is_number(value)
 
 
 @given(st.fixed_dictionaries(ALLOWED_NUMBERS), st.sampled_from(["utf-8", "utf-8-sig", "utf-16"]))
@@ -93,7 +95,8 @@ def test_the_checksum_follows_the_corrections(nominal):
 
 
 @given(
-    st.sampled_from([*LIMITS, "tel_id", "n_pixels", "position_m", "excluded", "gains"]), ANY_JSON
+    st.sampled_from([*CORRECTION_LIMITS, "tel_id", "n_pixels", "position_m", "excluded", "gains"]),
+    ANY_JSON,
 )
 @example("plate_scale", 1.5)
 @example("plate_scale", 2.5)
@@ -171,7 +174,7 @@ def test_a_corrected_time_is_the_stored_time_in_ns_minus_the_delay(engine, nomin
     corrections = changed(nominal, time_scale=2.0, pixel_delay_ns=delays.tolist())
     setup = apply_corrections(engine.setup, corrections.telescopes)
     true_times = np.linspace(10, 20, 960)
-    batch = engine.blank_batch()._replace(
+    batch = engine.make_blank_batch()._replace(
         charge=np.ones(960, np.float32), time=(2 * (true_times + delays)).astype(np.float32)
     )
     batch.images["first_charge"] = 0

@@ -120,4 +120,4 @@ def test_the_validity_range_has_the_margins_of_the_manual(zeniths_deg, expected_
 def test_a_fine_tuned_calibration_inherits_every_range_but_the_zenith():
     narrow = ValidityRange([17, 23], [0, 1], [0, 900], [1, 10])
     start = ValidityRange([0, 70], [0, 4], [0, 500], [0.1, 5])
-    assert narrow.reaching(start) == ValidityRange([17, 23], [0, 4], [0, 900], [0.1, 10])
+    assert narrow.extended_to(start) == ValidityRange([17, 23], [0, 4], [0, 900], [0.1, 10])

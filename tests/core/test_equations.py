@@ -15,13 +15,13 @@ from ctapipe_3dmodel.core.camera.pixel_blocks import (
     ROLE_TIMES,
     PixelBlocks,
 )
-from ctapipe_3dmodel.core.fitting.objective import evaluate_all, evaluate_workspaces
+from ctapipe_3dmodel.core.fitting.objective import evaluate_points, evaluate_workspaces
 from ctapipe_3dmodel.core.geometry.atmosphere_table import ALTITUDES
 from ctapipe_3dmodel.core.geometry.parameters import LOG_LENGTH, LOG_SIZE, LOG_WIDTH
 from ctapipe_3dmodel.core.paper import equations as paper
 from ctapipe_3dmodel.core.paper.model import PaperModel
 from ctapipe_3dmodel.core.refined import equations as refined
-from ctapipe_3dmodel.core.refined.arrival_times import refractivity_along_axis
+from ctapipe_3dmodel.core.refined.arrival_times import refractivity_along_pointing
 from ctapipe_3dmodel.core.refined.geomagnetism import apply_geomagnetic_stretch
 from ctapipe_3dmodel.reconstructor import get_engine
 
@@ -98,7 +98,7 @@ class RandomShower:
         return workspaces["light"][0, :N_PIXELS].astype(float)
 
     def cost(self, model):
-        points = evaluate_all(model, self.fit_frames, self.pixels, self.parameters[np.newaxis])
+        points = evaluate_points(model, self.fit_frames, self.pixels, self.parameters[np.newaxis])
         return points["value"][0]
 
 
@@ -186,7 +186,7 @@ def test_the_times_and_their_likelihood(refined_model, seed):
     shower = RandomShower(seed, role=ROLE_TIMES)
     timing = refined_model.delay
     fit_frame = shower.fit_frames.view(np.recarray)[0]
-    refractivity, scale_length = refractivity_along_axis(refined_model.air, fit_frame)
+    refractivity, scale_length = refractivity_along_pointing(refined_model.air, fit_frame)
     twin = refined.arrival_time(shower.line, timing, refractivity, scale_length)
     kernel = shower.prediction(refined_model)
     np.testing.assert_allclose(kernel - kernel.mean(), twin - twin.mean(), atol=0.02)

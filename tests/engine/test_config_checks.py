@@ -6,7 +6,7 @@ from ctapipe.io import DataLevel
 from support.data import GEOMETRY
 from traitlets.config import Config
 
-from ctapipe_3dmodel.engine.config_checks import configured_value
+from ctapipe_3dmodel.engine.config_checks import get_configured_value
 from ctapipe_3dmodel.engine.processor_checks import check_processor_tool
 
 QUERY = {
@@ -32,9 +32,9 @@ def test_a_nested_value_takes_precedence():
         "DataWriter": {"write_dl2": True, "overwrite": True},
         "ProcessorTool": {"DataWriter": {"write_dl2": False}},
     }
-    assert configured_value(config, "DataWriter", "write_dl2") is False
-    assert configured_value(config, "DataWriter", "overwrite") is True
-    assert configured_value(config, "DataWriter", "compression_level", 5) == 5
+    assert get_configured_value(config, "DataWriter", "write_dl2") is False
+    assert get_configured_value(config, "DataWriter", "overwrite") is True
+    assert get_configured_value(config, "DataWriter", "compression_level", 5) == 5
 
 
 def test_a_section_that_is_nested_twice_reaches_the_reconstructor(build):

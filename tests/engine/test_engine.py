@@ -35,9 +35,9 @@ def test_the_field_is_the_users_else_the_simulations_else_the_sites(build):
     engine = get_engine(build())
     engine_with_field = get_engine(build(geomagnetic_field_ut=[1, 2, 3]))
 
-    assert engine_with_field.field_for(simulated) == (1, 2, 3)
-    assert engine.field_for(simulated) == simulated
-    assert engine.field_for(UNKNOWN_FIELD) == (12.5, 0, 25.9)
+    assert engine_with_field.choose_geomagnetic_field(simulated) == (1, 2, 3)
+    assert engine.choose_geomagnetic_field(simulated) == simulated
+    assert engine.choose_geomagnetic_field(UNKNOWN_FIELD) == (12.5, 0, 25.9)
 
 
 @pytest.mark.parametrize(

@@ -9,9 +9,9 @@ from support.events import fit, fresh, rebuilt
 from ctapipe_3dmodel.core.geometry.atmosphere_table import refraction_angles
 from ctapipe_3dmodel.instrument.site import (
     choose_ground_altitude,
+    convert_header_field,
+    find_simulated_altitude,
     look_up_site_field,
-    simulated_altitude,
-    simulated_field,
 )
 from ctapipe_3dmodel.reconstructor import get_engine
 
@@ -19,7 +19,7 @@ NOWHERE = EarthLocation(lon=0 * u.deg, lat=0 * u.deg, height=0 * u.m)
 
 
 def test_the_field_of_a_header_and_of_a_known_site_agree(subarray):
-    from_header = simulated_field(28.76 * u.uT, -64.24 * u.deg, 0 * u.deg)
+    from_header = convert_header_field(28.76 * u.uT, -64.24 * u.deg, 0 * u.deg)
     from_site = look_up_site_field(subarray.reference_location)
 
     np.testing.assert_allclose(from_header, from_site, atol=0.05)
@@ -27,8 +27,8 @@ def test_the_field_of_a_header_and_of_a_known_site_agree(subarray):
 
 
 def test_a_positive_declination_turns_the_field_to_the_east():
-    towards_east = simulated_field(30 * u.uT, 0 * u.deg, 90 * u.deg)
-    without_declination = simulated_field(30 * u.uT, 0 * u.deg, np.nan * u.deg)
+    towards_east = convert_header_field(30 * u.uT, 0 * u.deg, 90 * u.deg)
+    without_declination = convert_header_field(30 * u.uT, 0 * u.deg, np.nan * u.deg)
 
     np.testing.assert_allclose(towards_east, [0, -30, 0], atol=1e-9)
     np.testing.assert_allclose(without_declination, [30, 0, 0], atol=1e-9)
@@ -71,6 +71,6 @@ def test_the_altitude_is_the_users_else_the_sites_else_the_simulations():
 
 
 def test_simulation_runs_give_an_altitude_only_if_they_agree():
-    assert simulated_altitude([np.nan * u.m, 1800 * u.m, 1.8 * u.km]) == 1800
-    assert simulated_altitude([1800 * u.m, 1835 * u.m]) is None
-    assert simulated_altitude([]) is None
+    assert find_simulated_altitude([np.nan * u.m, 1800 * u.m, 1.8 * u.km]) == 1800
+    assert find_simulated_altitude([1800 * u.m, 1835 * u.m]) is None
+    assert find_simulated_altitude([]) is None

@@ -6,14 +6,14 @@ from astropy.table import Table
 from support.data import GEOMETRY, load
 
 from ctapipe_3dmodel.performance.event_columns import THETA
-from ctapipe_3dmodel.performance.event_sample import read_samples
+from ctapipe_3dmodel.performance.event_sample import read_weighted_samples
 from ctapipe_3dmodel.performance.spectral_weights import spectral_weights
 
 
 @pytest.fixture(scope="module")
 def file_read_twice(dl2):
     path = dl2["refined", "gamma"]
-    gammas, _ = read_samples([path, path], [], 2.4, 2.7)
+    gammas, _ = read_weighted_samples([path, path], [], 2.4, 2.7)
     return gammas, load(path)
 
 

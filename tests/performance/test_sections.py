@@ -16,8 +16,8 @@ from ctapipe_3dmodel.performance.event_classes import make_event_class_section
 from ctapipe_3dmodel.performance.event_columns import RECO_ENERGY, THETA
 from ctapipe_3dmodel.performance.event_sample import EventSample
 from ctapipe_3dmodel.performance.gamma_hadron_separation import (
+    compute_cut_performance,
     compute_roc_curve,
-    selection_figures,
 )
 from ctapipe_3dmodel.performance.section import ReportInputs
 
@@ -91,7 +91,7 @@ def test_the_rejection_is_that_of_counting_protons_around_the_source():
             "is_gamma_like": np.arange(n_protons) % 4 == 0,
         },
     )
-    result = selection_figures(gammas, protons)
+    result = compute_cut_performance(gammas, protons)
     assert result.efficiency_shape == pytest.approx(0.9)
     assert result.efficiency_global == pytest.approx(0.7)
     assert result.rejection_shape == pytest.approx(4)

@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 
 from ctapipe_3dmodel.core.camera.fit_pixels import collect_fit_pixels
-from ctapipe_3dmodel.core.fitting.objective import evaluate_all
+from ctapipe_3dmodel.core.fitting.objective import evaluate_points
 from ctapipe_3dmodel.core.pipeline import fit_batch
 from ctapipe_3dmodel.io.events.reader import EventReader
 from ctapipe_3dmodel.reconstructor import get_reader_context
@@ -33,7 +33,7 @@ def inside(reconstructor, event, non_triggered=()):
     pixels = collect_fit_pixels(prepared, model.region, final.fits["parameters"]).widened()
 
     def evaluate_point(parameters):
-        return evaluate_all(model, prepared.fit_frames.events, pixels, parameters[np.newaxis])[0]
+        return evaluate_points(model, prepared.fit_frames.events, pixels, parameters[np.newaxis])[0]
 
     return SimpleNamespace(
         **prepared._asdict(),

@@ -9,7 +9,7 @@ from ctapipe.tools.merge import MergeTool
 from support.data import GAMMAS, GEOMETRY, apply, load, process, run
 
 from ctapipe_3dmodel.performance.event_classes import make_event_class_section
-from ctapipe_3dmodel.performance.event_sample import read_samples
+from ctapipe_3dmodel.performance.event_sample import read_weighted_samples
 from ctapipe_3dmodel.performance.report import SECTIONS
 from ctapipe_3dmodel.performance.report_folder import REPORT_TABLES
 from ctapipe_3dmodel.performance.section import ReportInputs
@@ -96,7 +96,7 @@ def test_other_reconstructors_appear_on_the_same_events(tmp_path):
 
 
 def test_each_class_is_shown_and_the_first_is_the_best(dl2):
-    gammas, protons = read_samples([dl2["refined", "gamma"]], [], 2.4, 2.7)
+    gammas, protons = read_weighted_samples([dl2["refined", "gamma"]], [], 2.4, 2.7)
     inputs = ReportInputs(gammas, protons, 2.4, 2.7, n_draws=5, n_classes=2)
     table = make_event_class_section(inputs).tables["classes_by_true_energy"]
     first_class = table[table["series"] == "class 1"]

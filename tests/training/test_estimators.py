@@ -20,7 +20,7 @@ from ctapipe_3dmodel.training.training_options import TrainingOptions
 
 
 class PassThroughNetworks(TrainedNetworks):
-    def predicted(self, events):
+    def predict(self, events):
         return events
 
 
@@ -156,7 +156,7 @@ def test_the_figures_of_a_toy_sample_are_its_known_ones():
         "true_log_energy": true_log_energy,
         "theta": np.radians(rng.uniform(0, 1, n_events)),
         "radius": np.radians(np.full(n_events, 0.3)),
-        "energy_miss": true_log_energy - log_energy,
+        "energy_residual": true_log_energy - log_energy,
         "energy_spread": np.full(n_events, 0.4),
     }
     figures = held_out_figures(gammas, None)

@@ -7,7 +7,7 @@ from support.data import GAMMAS
 
 from ctapipe_3dmodel import ShowerModel3DReconstructor
 from ctapipe_3dmodel.core.camera.pixel_blocks import ROLE_NON_TRIGGERED, ROLE_TIMES
-from ctapipe_3dmodel.core.fitting.objective import evaluate_all
+from ctapipe_3dmodel.core.fitting.objective import evaluate_points
 from ctapipe_3dmodel.core.refined import prior, shape
 from ctapipe_3dmodel.reconstructor import get_reader_context
 from ctapipe_3dmodel.training import response_trigger
@@ -38,7 +38,7 @@ def light_model(recipe):
 
 @pytest.fixture(scope="module")
 def shared_sample(recipe):
-    return recipe.light_sample(recipe.draft(recipe.engine.estimator.calibration.light))
+    return recipe.collect_light_sample(recipe.make_draft(recipe.engine.estimator.calibration.light))
 
 
 @pytest.fixture(scope="module")
@@ -129,7 +129,7 @@ def test_the_prior_of_a_toy_sample_includes_the_uncertainty_of_latent_variables(
 def test_the_relative_variance_of_toy_charges_is_found(light_model, sample, fits):
     rng = np.random.default_rng(0)
     responses = TelescopeResponses(sample, ONE_TYPE)
-    evaluate_all(light_model, sample.fit_frames, sample.pixels, fits.parameters)
+    evaluate_points(light_model, sample.fit_frames, sample.pixels, fits.parameters)
     blocks = sample.pixels.blocks
     in_use = sample.pixels.in_use()
     fano = responses.photomultiplier_fano[in_use] + 0.8
@@ -145,7 +145,7 @@ def test_the_relative_variance_of_toy_charges_is_found(light_model, sample, fits
 
 
 def test_the_time_resolution_of_toy_times_is_found(light_model, sample, fits):
-    evaluate_all(light_model, sample.fit_frames, sample.times, fits.parameters)
+    evaluate_points(light_model, sample.fit_frames, sample.times, fits.parameters)
     blocks = sample.times.blocks
     in_use = sample.times.in_use(ROLE_TIMES)
     jitter = 1.5 * np.random.default_rng(0).standard_t(4, in_use.sum())
@@ -158,7 +158,7 @@ def test_the_time_resolution_of_toy_times_is_found(light_model, sample, fits):
 
 def test_the_threshold_of_a_toy_trigger_is_found(light_model, sample, fits, monkeypatch):
     monkeypatch.setattr(response_trigger, "_MIN_TRIALS", 20)
-    evaluate_all(light_model, sample.fit_frames, sample.triggers, fits.parameters)
+    evaluate_points(light_model, sample.fit_frames, sample.triggers, fits.parameters)
     in_use = sample.triggers.in_use(ROLE_NON_TRIGGERED)
     log_light = sample.triggers.blocks["expected"][in_use]
     log_threshold = np.median(log_light)

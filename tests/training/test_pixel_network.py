@@ -31,10 +31,10 @@ def predict_with_shipped_networks(path, **traits):
     reconstructor = ShowerModel3DReconstructor.from_file(path, model="refined", **traits)
     context = get_reader_context(reconstructor)
     file = TrainingFile(path, context, gammas=path == GAMMAS, n_jobs=1)
-    events = file.fit(context.engine, no_augmentation, pixel_share=1.0)
+    events = file.fit(context.engine, no_augmentation, pixel_fraction=1.0)
     calibration = context.engine.estimator.calibration
     networks = TrainedNetworks(calibration.networks, calibration.pixel_networks["stereo"])
-    return networks.predicted(events)
+    return networks.predict(events)
 
 
 @pytest.fixture(scope="module")
@@ -63,7 +63,7 @@ def test_the_core_residual_is_that_of_the_rows_that_users_get(events, dl2):
     west = np.asarray(truth(GAMMAS)["true_core_y"] - rows[f"{GEOMETRY}_core_y"])[valid]
     # The array points south, 20° from the zenith.
     expected = -north * np.cos(np.radians(20)) - 1j * west
-    assert np.median(np.abs(events["core_miss"] - expected) / np.abs(expected)) < 0.02
+    assert np.median(np.abs(events["core_residual"] - expected) / np.abs(expected)) < 0.02
 
 
 def test_without_times_there_is_no_step():

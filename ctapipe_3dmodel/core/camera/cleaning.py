@@ -66,7 +66,7 @@ class CleaningRule(NamedTuple):
     #: Whether the telescope's two thresholds in p.e. are lower limits on these thresholds.
     has_minimum_thresholds: bool
     #: An island of at most this many pixels is small: it may be a star, or noise.
-    stray_size: int
+    max_small_island_size: int
     #: A small island is dropped beyond this multiple of the telescope's ``stray_distance``.
     stray_distance_factor: float
     #: Whether three further conditions apply. The times of faint neighbours must agree. A pixel
@@ -84,7 +84,7 @@ PAPER_CLEANING = CleaningRule(
     picture=5.2,
     boundary=3.7,
     has_minimum_thresholds=True,
-    stray_size=3,
+    max_small_island_size=3,
     stray_distance_factor=1.0,
     is_strict=False,
     rings=1,
@@ -95,7 +95,7 @@ REFINED_CLEANING = CleaningRule(
     picture=5.6,
     boundary=3.4,
     has_minimum_thresholds=False,
-    stray_size=4,
+    max_small_island_size=4,
     stray_distance_factor=0.5,
     is_strict=True,
     rings=3,
@@ -374,7 +374,7 @@ def _select_large_islands(image: _Image, passed: np.ndarray, rule: CleaningRule)
         if image.labels[seed] != _PASSED:
             continue
         island_end = _append_island(image, seed, n_selected)
-        if island_end - n_selected > rule.stray_size:
+        if island_end - n_selected > rule.max_small_island_size:
             n_selected = island_end
             continue
 

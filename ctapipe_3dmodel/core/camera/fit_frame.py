@@ -42,7 +42,7 @@ FIT_FRAME_DTYPE = np.dtype(
         # A value of Status. Only an event with Status.OK is fitted.
         ("status", "i8"),
         # Index of the event's first record in FitFrames.image_moments.
-        ("first_moments", "i8"),
+        ("moments_start", "i8"),
         # Number of used images, and so of the event's records in FitFrames.image_moments.
         ("n_used_images", "i8"),
         # Altitude of the frame's z axis, in radians.
@@ -69,7 +69,7 @@ class FitFrames(NamedTuple):
     #: `FIT_FRAME_DTYPE`, shape (n_events,).
     events: np.ndarray
     #: ``IMAGE_MOMENTS_DTYPE``, shape (n_images,). An event's ``n_used_images`` records start at its
-    #: ``first_moments``. The records between those of two events are unused.
+    #: ``moments_start``. The records between those of two events are unused.
     image_moments: np.ndarray
     #: bool, for each of `Batch.images`: whether the image is used.
     used: np.ndarray
@@ -151,7 +151,7 @@ def update_frame_coordinates(array: TelescopeArray, batch: Batch, fit_frames: Fi
 @subroutine
 def select_moments(fit_frames: FitFrames, fit_frame: Record) -> np.ndarray:
     """Return a view of the moments of the used images of one event."""
-    start = fit_frame.first_moments
+    start = fit_frame.moments_start
     return fit_frames.image_moments[start : start + fit_frame.n_used_images]
 
 
@@ -177,7 +177,7 @@ def _fill_fit_frames(prepared: PreparedBatch, min_images: int, max_pixels: int) 
     for event_index in range(len(batch.events)):
         event = batch.events[event_index]
         fit_frame = prepared.fit_frames.events[event_index]
-        fit_frame.first_moments = event.first_image
+        fit_frame.moments_start = event.first_image
         fit_frame.status = event.status
         if fit_frame.status == Status.OK.value:
             fit_frame.status = _select_images(prepared, event, fit_frame, min_images, max_pixels)
@@ -210,7 +210,7 @@ def _select_images(
         n_cleaned_images += 1
         image = prepared.batch.images[image_index]
         if 0 < image.altitude < math.pi and is_finite(image.azimuth):
-            moments = fit_frames.image_moments[fit_frame.first_moments + fit_frame.n_used_images]
+            moments = fit_frames.image_moments[fit_frame.moments_start + fit_frame.n_used_images]
             moments.image = image_index
             fit_frames.used[image_index] = True
             fit_frame.n_used_images += 1

@@ -83,7 +83,7 @@ class FitRegion(NamedTuple):
     #: True for the paper's treatment: the rings enter with the charge 0, and only a constant offset
     #: is subtracted from the charges. False for the refined model's: all pixels enter with their
     #: charge above the pedestal level.
-    cleared: bool
+    clears_rings: bool
     #: Whether peak times are fitted.
     times: bool = False
     #: Whether non-triggered telescopes enter the likelihood.
@@ -215,7 +215,7 @@ def _append_charges(
     position = as_vector(moments.position)
 
     area = telescope.collection_area
-    if not region.cleared:
+    if not region.clears_rings:
         integrated_fraction = 1 + (WINDOW_LIGHT_FRACTION - 1) * conditions.windowed
         area *= telescope.light_yield * integrated_fraction
     on_axis_variance = telescope.blur**2 + _SQUARE_MILLIRADIAN * telescope.extra_blur2
@@ -242,7 +242,7 @@ def _append_charges(
         is_saturated = _is_saturated(charge, batch.flags[charge_index], telescope)
         level = float(pedestals.level[charge_index])
         width = float(pedestals.width[charge_index])
-        if region.cleared:
+        if region.clears_rings:
             signal = max(charge - constant_offset(conditions, level, width), 0.0)
             is_in_ring = list_position >= cleaned.length[moments.image, 0]
             if is_in_ring:

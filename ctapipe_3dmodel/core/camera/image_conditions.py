@@ -111,7 +111,7 @@ _PHOTON_NOISE_SKEW = 0.55
 _PEAK_SEARCH_SKEW = 0.85
 #: The skew that the calibration is given for an image with times or with zero suppression, where
 #: the skew is not needed or not measured.
-MIN_INFORMATIVE_SKEW = 0.85
+KNOWN_EXTRACTOR_SKEW = 0.85
 #: Photon noise above this skew has certainly not passed a peak search.
 _NO_PEAK_SEARCH_SKEW = 1.0
 #: The skew that stands for pure NSB without a peak search.

@@ -113,7 +113,7 @@ DOUBLE_BLOCK_DTYPE = _make_block_dtype("f8")
 
 
 @subroutine
-def pixel_indices(count: int) -> range:
+def slot_indices(count: int) -> range:
     """Return the slots of a block, in the form that lets the compiler vectorise a loop.
 
     Parameters

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from ..camera.fit_frame import PreparedBatch
-from ..camera.image_conditions import MIN_INFORMATIVE_SKEW, informative_skew
+from ..camera.image_conditions import KNOWN_EXTRACTOR_SKEW, informative_skew
 from ..geometry.parameters import CENTRE_X, CENTRE_Y, SOURCE_X, SOURCE_Y
 from ..numerics.compiled import Record, kernel, subroutine
 from ..numerics.vector_math import clip, is_finite
@@ -77,7 +77,7 @@ def _fill_condition_features(
         row.inverse_images = 1 / fit_frame.n_used_images
         row.log_cos_zenith = math.log(math.sin(showers[event].alt))
 
-        first = fit_frame.first_moments
+        first = fit_frame.moments_start
         for moments in prepared.fit_frames.image_moments[first : first + fit_frame.n_used_images]:
             telescope = prepared.array.telescopes[prepared.batch.images[moments.image].telescope]
             conditions = prepared.pedestals.images[moments.image]
@@ -104,7 +104,7 @@ def _add_observing_conditions(
     # The skew serves to recognise the extractor. Times tell that better, and a zero-suppressed
     # image has too few empty pixels.
     if conditions.suppressed or conditions.timed:
-        noise_skew = MIN_INFORMATIVE_SKEW
+        noise_skew = KNOWN_EXTRACTOR_SKEW
     else:
         noise_skew = clip(conditions.noise_skew, 0.0, 1.5)
     row.noise_skew += weight * noise_skew

@@ -109,7 +109,7 @@ _ALERTS_DTYPE = np.dtype(
     [
         ("converged", "?"),  # A fit converged, so that it matters whether the calibration applies.
         ("out_of_range", "?"),  # A fit converged, but the calibration does not apply to it.
-        ("no_type", "?"),  # An event has a valid geometry, but no gammaness.
+        ("no_gammaness", "?"),  # An event has a valid geometry, but no gammaness.
         ("odd_times", "?"),  # An image has peak times that cannot be in nanoseconds.
     ]
 )
@@ -161,7 +161,7 @@ def make_dl2_rows(
     rows: np.ndarray,
     cuts: GammaCuts,
     scope: CalibrationScope,
-    by_cuts: bool,
+    gammaness_from_cuts: bool,
 ) -> DL2Rows:
     """Assemble the DL2 rows of a batch.
 
@@ -177,7 +177,7 @@ def make_dl2_rows(
         The paper's selection of gamma rays.
     scope
         Where the calibration's energy is valid.
-    by_cuts
+    gammaness_from_cuts
         If true, the gammaness is 1 or 0 according to the paper's selection. Otherwise it is the
         neural network's.
 
@@ -198,7 +198,9 @@ def make_dl2_rows(
     )
     paper_results = _StageResults.from_stage(paper)
     final_results = _StageResults.from_stage(final)
-    _fill_rows(final.prepared, paper_results, final_results, rows, cuts, scope, by_cuts, out)
+    _fill_rows(
+        final.prepared, paper_results, final_results, rows, cuts, scope, gammaness_from_cuts, out
+    )
     geometry = np.frombuffer(out.geometry.view(np.uint8), GEOMETRY_ROW_DTYPE)
     return out._replace(geometry=geometry)
 
@@ -211,7 +213,7 @@ def _fill_rows(
     rows: np.ndarray,
     cuts: GammaCuts,
     scope: CalibrationScope,
-    by_cuts: bool,
+    gammaness_from_cuts: bool,
     out: DL2Rows,
 ) -> None:
     alerts = out.alerts[0]
@@ -228,7 +230,7 @@ def _fill_rows(
         geometry.is_gamma_like = geometry.is_valid and is_gamma_like
 
         gammaness = estimates.gammaness
-        if by_cuts:
+        if gammaness_from_cuts:
             gammaness = 1.0 if is_gamma_like else 0.0
         _fill_particle(gammaness, geometry, particle)
         _fill_energy(scope, final.showers[event], estimates, geometry, out.energy[event])
@@ -239,7 +241,7 @@ def _fill_rows(
             if not estimates.calibration_applies:
                 alerts.out_of_range = True
         if geometry.is_valid and not particle.is_valid:
-            alerts.no_type = True
+            alerts.no_gammaness = True
 
 
 @subroutine
@@ -336,7 +338,7 @@ def _fill_energy(
     is_valid = (
         geometry.is_valid
         and estimates.calibration_applies > 0
-        and scope.has_yield
+        and scope.has_optical_efficiency
         and _is_within(math.degrees(shower.offset), scope.offset_deg)
         and _is_within(impact, scope.impact_m)
         and _is_within(energy, scope.energy_tev)

@@ -346,7 +346,7 @@ class CalibrationScope(NamedTuple):
     #: They need a calibration for these types of telescope, or a general one.
     classifies: bool = True
     #: Whether the telescopes' optical efficiency is known. The energy needs it.
-    has_yield: bool = True
+    has_optical_efficiency: bool = True
     #: Whether the calibration also serves other layouts. If so, ``impact_m`` refers to the nearest
     #: telescope, and otherwise to ``centre``.
     transfers: bool = True
@@ -363,4 +363,4 @@ class CalibrationScope(NamedTuple):
     #: The two constants of the extra factor on the uncertainties of events that are unlike the
     #: training sample. The first is the factor's minimum for single images. The second is its
     #: growth for any event, per unit of `distance_from_training_range`; 1.5 is a chosen value.
-    distrust: tuple[float, float] = (1.0, 1.5)
+    extrapolation_constants: tuple[float, float] = (1.0, 1.5)

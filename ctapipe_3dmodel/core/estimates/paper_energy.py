@@ -54,7 +54,7 @@ _LOG_SLOPE_OUTPUT = 1
 
 
 @kernel
-def add_features(
+def add_paper_features(
     showers: np.ndarray,
     events: np.ndarray,
     centre: tuple[float, ...],
@@ -83,7 +83,7 @@ def add_features(
         row.log_photons_error = math.log(shower.n_cherenkov_uncert / shower.n_cherenkov)
 
 
-def pack_networks(networks: Mapping[str, NeuralNetwork]) -> PackedNetworks:
+def pack_paper_networks(networks: Mapping[str, NeuralNetwork]) -> PackedNetworks:
     """Pack the networks of a calibration for compiled code.
 
     Parameters
@@ -95,7 +95,9 @@ def pack_networks(networks: Mapping[str, NeuralNetwork]) -> PackedNetworks:
     return PackedNetworks.from_networks(in_order, COLUMN_NAMES)
 
 
-def estimate(networks: PackedNetworks, table: FeatureTable, reduced_deviance: np.ndarray) -> None:
+def add_paper_estimates(
+    networks: PackedNetworks, table: FeatureTable, reduced_deviance: np.ndarray
+) -> None:
     """Fill in the energy, its uncertainty, and the other estimates that the DL2 rows need.
 
     Parameters
@@ -110,7 +112,9 @@ def estimate(networks: PackedNetworks, table: FeatureTable, reduced_deviance: np
     _fill_estimates(networks, table, reduced_deviance, np.empty(networks.workspace_size))
 
 
-def predict(networks: Mapping[str, NeuralNetwork], features: Features) -> dict[str, np.ndarray]:
+def predict_paper_estimates(
+    networks: Mapping[str, NeuralNetwork], features: Features
+) -> dict[str, np.ndarray]:
     """Apply the networks that have been trained so far to simulated events.
 
     Parameters
@@ -126,7 +130,7 @@ def predict(networks: Mapping[str, NeuralNetwork], features: Features) -> dict[s
         The `ESTIMATE_COLUMNS` by name, each of shape (n_events,).
     """
     table = FeatureTable.from_features(features)
-    estimate(pack_networks(networks), table, np.zeros(len(table.records)))
+    add_paper_estimates(pack_paper_networks(networks), table, np.zeros(len(table.records)))
     return table.columns(ESTIMATE_COLUMNS)
 
 

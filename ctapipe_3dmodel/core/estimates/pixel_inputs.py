@@ -17,12 +17,12 @@ import numpy as np
 
 from ..camera.fit_frame import PreparedBatch
 from ..camera.inputs import MAX_NEIGHBOURS
-from ..camera.pixel_blocks import BLOCK_SIZE, ROLE_TIMES, PixelBlocks, pixel_indices
+from ..camera.pixel_blocks import BLOCK_SIZE, ROLE_TIMES, PixelBlocks, slot_indices
 from ..fitting.line_of_sight import project_lines_of_sight, workspace_dtype
 from ..geometry.parameters import LOG_DISTANCE, LOG_SIZE, N_PARAMETERS
 from ..numerics.compiled import Record, f32, inlined, kernel, subroutine
 from ..numerics.vector_math import clip, larger, log
-from ..refined.arrival_times import predict_arrival_times, refractivity_along_axis
+from ..refined.arrival_times import predict_arrival_times, refractivity_along_pointing
 from ..refined.likelihood import charge_residual
 from ..refined.model import RefinedModel
 from ..refined.shape import TYPICAL_SIZE
@@ -151,7 +151,7 @@ class PixelInputBuffers(NamedTuple):
     camera: np.ndarray
     #: The result, as `_INPUT_BLOCK_DTYPE`. The event's n-th pixel is at the index
     #: n % BLOCK_SIZE of the block n // BLOCK_SIZE.
-    pages: np.ndarray
+    input_blocks: np.ndarray
 
     @classmethod
     def for_events(cls, prepared: PreparedBatch, pixels: PixelBlocks) -> "PixelInputBuffers":
@@ -168,7 +168,7 @@ class PixelInputBuffers(NamedTuple):
         return cls(
             workspaces=np.empty(1, workspace_dtype(pixels.blocks.dtype)),
             camera=np.zeros(len(prepared.array.pixels), _NEIGHBOUR_DTYPE),
-            pages=np.empty(blocks_per_event.max(), _INPUT_BLOCK_DTYPE),
+            input_blocks=np.empty(blocks_per_event.max(), _INPUT_BLOCK_DTYPE),
         )
 
 
@@ -206,15 +206,15 @@ def fill_pixel_inputs(
     blocks = pixels.blocks[pixels.first_block[event] : pixels.first_block[event + 1]]
     fit_frame = prepared.fit_frames.events[event]
     workspace = buffers.workspaces[0]
-    input_blocks = buffers.pages
-    images = prepared.fit_frames.image_moments[fit_frame.first_moments :][: fit_frame.n_used_images]
+    input_blocks = buffers.input_blocks
+    images = prepared.fit_frames.image_moments[fit_frame.moments_start :][: fit_frame.n_used_images]
     n_pixels = 0
     for moments in images:
         n_pixels += prepared.cleaned.length[moments.image, model.region.rings]
 
     # An event's blocks of charges come first. Its blocks of times are among the others.
     n_charge_blocks = (n_pixels + BLOCK_SIZE - 1) // BLOCK_SIZE
-    refractivity = refractivity_along_axis(model.air, fit_frame)
+    refractivity = refractivity_along_pointing(model.air, fit_frame)
     for index in range(n_charge_blocks):
         block = blocks[index]
         project_lines_of_sight(parameters, block, workspace)
@@ -264,7 +264,7 @@ def _fill_charge_inputs(block: Record, workspace: Record, out: Record) -> None:
     inputs = out.inputs
     # This row of the workspace is free once the fit has ended.
     inverse_sigma = workspace.slope
-    for i in pixel_indices(block.count):
+    for i in slot_indices(block.count):
         expected = block.expected[i]
         _, residual, variance = charge_residual(block, i, expected)
         # A saturated or suppressed pixel does not constrain a model that satisfies its limit.
@@ -277,7 +277,7 @@ def _fill_charge_inputs(block: Record, workspace: Record, out: Record) -> None:
         inputs[_HEIGHT, i] = f32(0.6) * _asinh(signal_to_noise)
 
     for k in range(N_PARAMETERS):
-        for i in pixel_indices(block.count):
+        for i in slot_indices(block.count):
             out.levers[k, i] = block.jacobian[k, i] * inverse_sigma[i]
 
 
@@ -289,7 +289,7 @@ def _fill_geometry_inputs(count: int, workspace: Record, out: Record) -> None:
     distance r = (k u H + a) / (k u² + sin² ε), with u = cos ε. See `refined.arrival_times`.
     """
     inputs = out.inputs
-    for i in pixel_indices(count):
+    for i in slot_indices(count):
         u = workspace.u[i]
         a = workspace.a[i]
         impact_squared = workspace.d2[i]
@@ -317,11 +317,11 @@ def _fill_geometry_inputs(count: int, workspace: Record, out: Record) -> None:
 @subroutine
 def _reset_times(count: int, workspace: Record, out: Record) -> None:
     """Keep the model's times of one block, and mark all its measured times as not fitted."""
-    for i in pixel_indices(count):
+    for i in slot_indices(count):
         out.model_time[i] = workspace.light[i]
         out.inputs[TIME_PULL, i] = f32(0)
     for k in range(N_GEOMETRY_PARAMETERS):
-        for i in pixel_indices(count):
+        for i in slot_indices(count):
             out.time_levers[k, i] = f32(0)
 
 
@@ -365,7 +365,7 @@ def _fill_time_inputs(
     pixel_ids = prepared.cleaned.pixel[first_charge:]
     for n in range(count):
         block_index, i = divmod(first + n, BLOCK_SIZE)
-        out = buffers.pages[block_index]
+        out = buffers.input_blocks[block_index]
         inputs = out.inputs
         peak_time = peak_times[pixel_ids[n]]
         residual = f32(peak_time - moments.time - time_offset - out.model_time[i])
@@ -415,7 +415,7 @@ def _fill_neighbour_inputs(
             max_height = larger(neighbour.height, max_height)
 
         block_index, i = divmod(first + n, BLOCK_SIZE)
-        out = buffers.pages[block_index]
+        out = buffers.input_blocks[block_index]
         scale = 1.5 / larger(n_neighbours, 1.0)
         out.inputs[_PULL_AROUND, i] = 2 * pull_sum * scale
         out.inputs[_LATE_AROUND, i] = 4 * delay_sum * scale

@@ -23,7 +23,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..camera.fit_frame import PreparedBatch
-from ..camera.pixel_blocks import BLOCK_SIZE, VECTOR_WIDTH, PixelBlocks, pixel_indices
+from ..camera.pixel_blocks import BLOCK_SIZE, VECTOR_WIDTH, PixelBlocks, slot_indices
 from ..geometry.parameters import N_PARAMETERS
 from ..numerics.compiled import Record, f32, kernel, subroutine
 from ..numerics.vector_math import clip, larger
@@ -106,7 +106,7 @@ class PixelNetwork(NamedTuple):
     last: np.ndarray
 
 
-def pack_networks(networks: Sequence[PixelNetwork | None]) -> np.ndarray:
+def pack_pixel_networks(networks: Sequence[PixelNetwork | None]) -> np.ndarray:
     """Pack the pixel networks of a calibration for compiled code.
 
     Parameters
@@ -228,7 +228,7 @@ def _apply_network(
         n_pixels = fill_pixel_inputs(model, prepared, pixels, event, fit.parameters, buffers)
         for first_pixel in range(0, n_pixels, BLOCK_SIZE):
             n_in_block = min(n_pixels - first_pixel, BLOCK_SIZE)
-            input_block = buffers.pages[first_pixel // BLOCK_SIZE]
+            input_block = buffers.input_blocks[first_pixel // BLOCK_SIZE]
             _add_block(network, n_in_block, input_block, workspace, values)
         for unit in range(_N_SECOND_UNITS):
             values[_FIRST_POOLED_COLUMN + unit] /= n_pixels
@@ -254,7 +254,7 @@ def _add_block(
     _evaluate_layers(network, count, input_block, workspace)
 
     y = workspace.y
-    for i in pixel_indices(count):
+    for i in slot_indices(count):
         workspace.charge_weight[i] = y[0, i] + y[1, i] * workspace.inputs[PULL, i]
         workspace.time_weight[i] = y[2, i] + y[3, i] * workspace.inputs[TIME_PULL, i]
         workspace.is_pixel[i] = f32(1) if i < np.uint64(n_pixels) else f32(0)
@@ -275,7 +275,7 @@ def _evaluate_layers(network: Record, count: int, input_block: Record, workspace
     for k in range(N_INPUTS):
         lower = network.lower[k]
         upper = network.upper[k]
-        for i in pixel_indices(count):
+        for i in slot_indices(count):
             workspace.inputs[k, i] = clip(input_block.inputs[k, i], lower, upper)
 
     # With [:], arrays of different shapes have the same numba type, so the layer compiles once.
@@ -300,20 +300,20 @@ def _evaluate_layer(
     The innermost loops run over the pixels, so that they vectorise.
     """
     for unit in range(len(out)):
-        for i in pixel_indices(count):
+        for i in slot_indices(count):
             out[unit, i] = weights[unit, 0]
         for k in range(len(inputs)):
             weight = weights[unit, 1 + k]
-            for i in pixel_indices(count):
+            for i in slot_indices(count):
                 out[unit, i] += weight * inputs[k, i]
-        for i in pixel_indices(count):
+        for i in slot_indices(count):
             out[unit, i] = larger(out[unit, i], minimum)
 
 
 @subroutine
 def _sum_products(count: int, first: np.ndarray, second: np.ndarray) -> float:
     total = f32(0)
-    for i in pixel_indices(count):
+    for i in slot_indices(count):
         total += first[i] * second[i]
     return total
 

@@ -203,7 +203,7 @@ _FIRST_STANDARDISED_COLUMN = COLUMN_NAMES.index(STANDARDISED_FEATURES[0])
 _FIRST_STEP_COLUMN = COLUMN_NAMES.index(PARAMETER_STEP_COLUMNS[0])
 
 
-def pack_networks(
+def pack_refined_networks(
     stereo: Mapping[str, NeuralNetwork],
     single: Mapping[str, NeuralNetwork],
 ) -> PackedNetworks:
@@ -222,7 +222,9 @@ def pack_networks(
     return PackedNetworks.from_networks(stereo_set + single_set, COLUMN_NAMES)
 
 
-def estimate(networks: PackedNetworks, scope: CalibrationScope, table: FeatureTable) -> None:
+def add_refined_estimates(
+    networks: PackedNetworks, scope: CalibrationScope, table: FeatureTable
+) -> None:
     """Fill in the `STANDARDISED_FEATURES` and the `ESTIMATE_COLUMNS`.
 
     Parameters
@@ -238,7 +240,9 @@ def estimate(networks: PackedNetworks, scope: CalibrationScope, table: FeatureTa
     _fill_estimates(networks, scope, table, np.empty(networks.workspace_size))
 
 
-def predict(networks: Mapping[str, NeuralNetwork], features: Features) -> dict[str, np.ndarray]:
+def predict_refined_estimates(
+    networks: Mapping[str, NeuralNetwork], features: Features
+) -> dict[str, np.ndarray]:
     """Apply the networks that have been trained so far to simulated events.
 
     Parameters
@@ -254,7 +258,7 @@ def predict(networks: Mapping[str, NeuralNetwork], features: Features) -> dict[s
         The `STANDARDISED_FEATURES` and the `ESTIMATE_COLUMNS`, each of shape (n_events,).
     """
     table = FeatureTable.from_features(features)
-    estimate(pack_networks(networks, networks), CalibrationScope(), table)
+    add_refined_estimates(pack_refined_networks(networks, networks), CalibrationScope(), table)
     return table.columns(STANDARDISED_FEATURES, ESTIMATE_COLUMNS)
 
 
@@ -422,7 +426,7 @@ def _compute_extrapolation_factor(
     distance: float,
 ) -> float:
     """Return the factor on the uncertainties at some distance from the training range."""
-    single_image_minimum, growth = scope.distrust
+    single_image_minimum, growth = scope.extrapolation_constants
     minimum = single_image_minimum if is_single_image else 1.0
     beyond_tolerance = max(distance - _RANGE_TOLERANCE, 0.0)
     return min(minimum + growth * beyond_tolerance, _MAX_EXTRAPOLATION_FACTOR)

@@ -102,7 +102,7 @@ def _descend(
     value_at_review = math.inf
     last_value = current.value
     for iteration in range(criteria.max_iterations):
-        if n_small_steps == criteria.calm:
+        if n_small_steps == criteria.n_small_steps:
             break
         if iteration % _REVIEW_PERIOD == 0:
             pace = value_at_review - current.value
@@ -127,9 +127,9 @@ def _descend(
             points[_CURRENT] = trial
 
         is_above_best = has_minimum and current.value > best.value
-        if is_above_best and chi2_distance(best, current) < criteria.arrived:
+        if is_above_best and chi2_distance(best, current) < criteria.abandon_within_chi2:
             break
-    return n_small_steps == criteria.calm, last_value
+    return n_small_steps == criteria.n_small_steps, last_value
 
 
 @subroutine
@@ -177,7 +177,7 @@ def _fit_event(
     second_value = math.inf
     last_value = math.inf
     has_minimum = False
-    for attempt in range(len(starts) + model.kicks):
+    for attempt in range(len(starts) + model.n_restarts):
         if attempt < len(starts):
             start = starts[attempt]
             if not is_finite(start[SOURCE_X] + start[CENTRE_X]):

@@ -31,7 +31,7 @@ from functools import cache
 
 import numpy as np
 
-from ..camera.pixel_blocks import BLOCK_SIZE, pixel_indices
+from ..camera.pixel_blocks import BLOCK_SIZE, slot_indices
 from ..geometry.parameters import (
     CENTRE_X,
     CENTRE_Y,
@@ -165,7 +165,7 @@ def project_lines_of_sight(parameters: np.ndarray, block: Record, workspace: Rec
         are written.
     """
     axis, origin_impact, origin_h = _axis_seen_from_origin(parameters, workspace.u)
-    for i in pixel_indices(block.count):
+    for i in slot_indices(block.count):
         # p and s are nearly parallel. Their small difference keeps its precision, so every
         # coordinate is computed from it, using |p - s|² = 2 (1 - u) and s·D = 0.
         sight_offset, impact, telescope_along_axis = _axis_seen_from_pixel(
@@ -198,7 +198,7 @@ def fill_geometry_jacobian(parameters: np.ndarray, block: Record, workspace: Rec
     axis, origin_impact, origin_h = _axis_seen_from_origin(parameters, workspace.u)
     jacobian = workspace.jacobian
     barycentre_z = origin_impact[2] + origin_h * axis[2]
-    for i in pixel_indices(block.count):
+    for i in slot_indices(block.count):
         sight_offset, impact, _ = _axis_seen_from_pixel(block, i, axis, origin_impact)
         u = workspace.u[i]
         dlight_da = workspace.dlight_da[i]
@@ -260,13 +260,13 @@ def accumulate_derivatives(n_pixels: int, workspace: Record, point: Record) -> N
     jacobian = workspace.jacobian
     for row in range(N_PARAMETERS):
         total = cast_like(0.0, workspace.u)
-        for i in pixel_indices(n_pixels):
+        for i in slot_indices(n_pixels):
             total += workspace.slope[i] * jacobian[row, i]
         point.gradient[row] += total
 
         for column in range(row + 1):
             total = cast_like(0.0, workspace.u)
-            for i in pixel_indices(n_pixels):
+            for i in slot_indices(n_pixels):
                 total += workspace.curvature[i] * jacobian[row, i] * jacobian[column, i]
             point.information[row, column] += total
             point.information[column, row] = point.information[row, column]

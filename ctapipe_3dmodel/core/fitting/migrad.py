@@ -22,7 +22,7 @@ from .minimiser import (
     match_brightness,
     store_fit_result,
 )
-from .objective import LightModel, evaluate_all, evaluate_events
+from .objective import LightModel, evaluate_events, evaluate_points
 
 #: MIGRAD may evaluate -ln L this many times for each iteration that the stopping criteria allow.
 #: A chosen value; one numerical gradient of eight parameters takes about 16 evaluations.
@@ -148,7 +148,7 @@ def _fit_event(
         fit["second_parameters"] = second.parameters
 
     # The cost function has a copy of the pixels. The caller needs the prediction in the originals.
-    evaluate_all(cost.model, cost.fit_frames, pixels, best_parameters[np.newaxis])
+    evaluate_points(cost.model, cost.fit_frames, pixels, best_parameters[np.newaxis])
     scratch_matrix = np.empty((N_PARAMETERS, N_PARAMETERS))
     has_covariance = _store_fit_result(cost.model, point, cost.pixels.blocks, scratch_matrix, fit)
     if has_covariance and not best.failed:

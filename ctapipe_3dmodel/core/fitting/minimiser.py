@@ -72,10 +72,10 @@ class StoppingCriteria(NamedTuple):
     #: A step is small if it lowers -ln L by less than this, and was predicted to do so.
     tolerance: float = 0.02
     #: A descent has converged after this many small steps in a row.
-    calm: int = 2
+    n_small_steps: int = 2
     #: A descent is abandoned within this `chi2_distance` of the best minimum so far, because it
     #: would only find that minimum again.
-    arrived: float = 0.5
+    abandon_within_chi2: float = 0.5
     #: True for a fit that continues an earlier one. The brightness of its starts is not scaled,
     #: and the rows ``expected`` and ``jacobian`` of the pixels are left at its minimum.
     final: bool = False

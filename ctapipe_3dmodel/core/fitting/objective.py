@@ -4,7 +4,7 @@ A light model is a named tuple of constants, such as ``PaperModel``. It has
 
 - the arrays ``lower`` and ``upper``, which are the bounds of the eight parameters;
 - a ``region``, which says which pixels enter the likelihood;
-- a number ``kicks`` of extra descents that start beside the best minimum;
+- a number ``n_restarts`` of extra descents that start beside the best minimum;
 - a method ``tabulate(blocks)``, which precomputes the terms of the likelihood that do not
   depend on the parameters;
 - a function that evaluates -ln L, registered with `register_evaluator`.
@@ -122,7 +122,7 @@ def evaluate_events(
         )
 
 
-def evaluate_all(
+def evaluate_points(
     model: LightModel, fit_frames: np.ndarray, pixels: PixelBlocks, parameters: np.ndarray
 ) -> np.ndarray:
     """Evaluate -ln L and its derivatives for each event, at given parameters.

@@ -276,7 +276,7 @@ def _seed_events(batch: Batch, fit_frames: FitFrames, seeds: np.ndarray) -> None
         fit_frame = fit_frames.events[event]
         if fit_frame.status != Status.OK.value:
             continue
-        first = fit_frame.first_moments
+        first = fit_frame.moments_start
         image_moments = fit_frames.image_moments[first : first + fit_frame.n_used_images]
         _seed_event(fit_frame, image_moments, batch.events[event].hint, seeds[event])
 

@@ -88,7 +88,7 @@ def is_task_done(task: str) -> bool:
 
 
 @contextmanager
-def first_job_alone(task: str) -> Iterator[None]:
+def lock_until_done(task: str) -> Iterator[None]:
     """Let only one job at a time run a ``with`` block, until one job has completed it.
 
     After that, all jobs run the block in parallel. Use this around code that fills a cache.

@@ -24,7 +24,7 @@ import numba
 import numpy as np
 from numba.extending import register_jitable
 
-from .cache import cache_folder, first_job_alone, is_task_done
+from .cache import cache_folder, is_task_done, lock_until_done
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 #: One element of a structured array. Compiled code reads and writes its fields as attributes.
@@ -153,7 +153,7 @@ def compile_once(task: str, first_run: Callable[[], object]) -> None:
         return
     while COMPILE_NOTICE:
         print(COMPILE_NOTICE.pop(), file=sys.stderr, flush=True)
-    with first_job_alone(task):
+    with lock_until_done(task):
         first_run()
 
 

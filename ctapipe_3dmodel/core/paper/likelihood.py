@@ -19,7 +19,7 @@ import math
 
 import numpy as np
 
-from ..camera.pixel_blocks import BLOCK_SIZE, pixel_indices
+from ..camera.pixel_blocks import BLOCK_SIZE, slot_indices
 from ..numerics.compiled import Record, f32, inlined, kernel, subroutine
 from ..numerics.vector_math import exp, larger, log, smaller
 
@@ -83,7 +83,7 @@ def _fill_tables(blocks: np.ndarray, tables: np.ndarray) -> None:
         table = tables[index]
 
         log_normalisation = table[_ROW_LOG_NORMALISATION]
-        for i in pixel_indices(block.count):
+        for i in slot_indices(block.count):
             charge = np.float64(block.measured[i])
             width = np.float64(block.width[i])
             lowest_count, _ = _summation_window(charge, width)
@@ -93,7 +93,7 @@ def _fill_tables(blocks: np.ndarray, tables: np.ndarray) -> None:
             gauss_term = 0.5 * ((charge - lowest_count) / width) ** 2
             log_normalisation[i] = poisson_term - gauss_term
 
-        for i in pixel_indices(block.count):
+        for i in slot_indices(block.count):
             lowest_count, _ = _summation_window(np.float64(block.measured[i]), block.width[i])
             table[_ROW_LOWEST_COUNT, i] = lowest_count
             table[_ROW_LOG_CEILING, i] = log(block.ceiling[i])
@@ -103,7 +103,7 @@ def _fill_tables(blocks: np.ndarray, tables: np.ndarray) -> None:
         for j in range(1, len(table) - _ROW_COEFFICIENTS):
             previous = table[_ROW_COEFFICIENTS + j - 1]
             coefficients = table[_ROW_COEFFICIENTS + j]
-            for i in pixel_indices(block.count):
+            for i in slot_indices(block.count):
                 charge = np.float64(block.measured[i])
                 width = np.float64(block.width[i])
                 lowest_count, half_window = _summation_window(charge, width)
@@ -133,7 +133,7 @@ def add_poisson_gauss_cost(
     # The terms of a bright pixel cancel to a thousandth, so they are summed in double precision.
     polynomial = workspace.double_scratch[0]  # Σ c_j q_th^j / c₀
     first_moment = workspace.double_scratch[1]  # Σ j c_j q_th^j / c₀
-    for i in pixel_indices(block.count):
+    for i in slot_indices(block.count):
         expected = exp(larger(workspace.light[i], _MIN_LOG_EXPECTED))
         block.expected[i] = smaller(expected, block.ceiling[i])
         polynomial[i] = f32(0)
@@ -142,13 +142,13 @@ def add_poisson_gauss_cost(
     # Horner's scheme, from the highest power downwards.
     for j in range(len(table) - _ROW_COEFFICIENTS - 1, -1, -1):
         coefficients = table[_ROW_COEFFICIENTS + j]
-        for i in pixel_indices(block.count):
+        for i in slot_indices(block.count):
             polynomial[i] = polynomial[i] * block.expected[i] + coefficients[i]
             first_moment[i] = first_moment[i] * block.expected[i] + j * coefficients[i]
 
     total_cost = np.float64(0)
     total_charge = np.float64(0)
-    for i in pixel_indices(block.count):
+    for i in slot_indices(block.count):
         log_expected = smaller(np.float64(workspace.light[i]), table[_ROW_LOG_CEILING, i])
         cost = block.expected[i] - table[_ROW_LOWEST_COUNT, i] * log_expected - log(polynomial[i])
         total_cost += block.weight[i] * (cost - table[_ROW_LOG_NORMALISATION, i])
@@ -156,7 +156,7 @@ def add_poisson_gauss_cost(
     point.value += total_cost
     point.light += total_charge
 
-    for i in pixel_indices(block.count):
+    for i in slot_indices(block.count):
         # Above its ceiling, a saturated pixel does not depend on the prediction.
         weight = block.weight[i] if block.expected[i] < block.ceiling[i] else f32(0)
         # The mean of n, given the measured charge and the prediction.

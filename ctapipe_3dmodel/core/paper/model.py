@@ -50,14 +50,14 @@ class PaperModel(NamedTuple):
     #: The upper bounds of the eight parameters.
     upper: np.ndarray = _BOUNDS[:, 1].copy()
     #: The fit uses the cleaned image, and its neighbours with a charge of zero (section 2.3).
-    region: FitRegion = FitRegion(rings=1, cleared=True)
+    region: FitRegion = FitRegion(rings=1, clears_rings=True)
     #: The image cleaning (section 2.3).
     cleaning: CleaningRule = PAPER_CLEANING
     #: The number of extra descents that start beside the best minimum. They are needed because the
     #: kink of I(ε) and the neighbours without charge make shallow local minima.
-    kicks: int = 2
+    n_restarts: int = 2
     #: The number of further starts for an event whose minimum lies where no shower can be.
-    retries: int = 3
+    n_retries: int = 3
 
     def tabulate(self, blocks: np.ndarray) -> np.ndarray:
         """Compute the terms of the likelihood that depend only on the measured charges.

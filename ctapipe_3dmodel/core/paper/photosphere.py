@@ -21,7 +21,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..camera.pixel_blocks import pixel_indices
+from ..camera.pixel_blocks import slot_indices
 from ..geometry.parameters import LOG_LENGTH, LOG_SIZE, LOG_WIDTH
 from ..numerics.compiled import Record, f32, inlined, subroutine
 from ..numerics.vector_math import cast_like, larger, log, normal_cdf
@@ -134,7 +134,7 @@ def _fill_angular_terms(photosphere: _Photosphere, block: Record, workspace: Rec
     inverse_sigma_u = workspace.scratch[_ROW_INVERSE_SIGMA_U]
     z = workspace.scratch[_ROW_Z]
     prefactor = workspace.scratch[_ROW_PREFACTOR]
-    for i in pixel_indices(block.count):
+    for i in slot_indices(block.count):
         u = workspace.u[i]
         sin2 = larger(workspace.sin2[i], _MIN_SIN2)
         sin = math.sqrt(sin2)
@@ -156,14 +156,14 @@ def _apply_fraction_in_front(block: Record, workspace: Record) -> None:
     prefactor = workspace.scratch[_ROW_PREFACTOR]
     dlogc_dz = workspace.scratch[_ROW_DLOGC_DZ]
     n_affected = 0
-    for i in pixel_indices(block.count):
+    for i in slot_indices(block.count):
         if z[i] < _ALL_IN_FRONT_Z:
             n_affected += 1
         dlogc_dz[i] = f32(0)
     if n_affected == 0:
         return
 
-    for i in pixel_indices(block.count):
+    for i in slot_indices(block.count):
         factor, exponent, log_slope = normal_cdf(z[i])
         dlogc_dz[i] = log_slope
         prefactor[i] *= factor
@@ -178,7 +178,7 @@ def _apply_gaussian(photosphere: _Photosphere, block: Record, workspace: Record)
     inverse_sigma_u = workspace.scratch[_ROW_INVERSE_SIGMA_U]
     z = workspace.scratch[_ROW_Z]
     dlogc_dz = workspace.scratch[_ROW_DLOGC_DZ]
-    for i in pixel_indices(block.count):
+    for i in slot_indices(block.count):
         u = workspace.u[i]
         a = workspace.a[i]
         d2 = workspace.d2[i]
@@ -247,6 +247,6 @@ def predict_log_charges(
     _fill_angular_terms(photosphere, block, workspace)
     _apply_fraction_in_front(block, workspace)
     prefactor = workspace.scratch[_ROW_PREFACTOR]
-    for i in pixel_indices(block.count):
+    for i in slot_indices(block.count):
         workspace.light[i] += log(larger(prefactor[i], _TINY_PREFACTOR))
     _apply_gaussian(photosphere, block, workspace)

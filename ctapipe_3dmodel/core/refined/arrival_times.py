@@ -23,7 +23,7 @@ The NumPy twins are ``arrival_time`` and ``time_cost`` in `equations`.
 import math
 from typing import NamedTuple
 
-from ..camera.pixel_blocks import pixel_indices
+from ..camera.pixel_blocks import slot_indices
 from ..geometry.atmosphere_table import (
     MIN_COS_ZENITH,
     REFRACTIVITY,
@@ -84,7 +84,7 @@ class TimingParameters(NamedTuple):
 
 
 @subroutine
-def refractivity_along_axis(air: AtmosphereTable, fit_frame: Record) -> tuple[float, float]:
+def refractivity_along_pointing(air: AtmosphereTable, fit_frame: Record) -> tuple[float, float]:
     """Approximate the refractivity n - 1 along the pointing direction by an exponential.
 
     Parameters
@@ -124,7 +124,7 @@ def predict_arrival_times(
     timing
         The constants of the time model.
     refractivity_profile
-        The result of `refractivity_along_axis`.
+        The result of `refractivity_along_pointing`.
     block
         One block of pixels.
     workspace
@@ -146,7 +146,7 @@ def predict_arrival_times(
         _LAG_ANGLE_UNITS_PER_RADIAN * timing.angle / SPEED_OF_LIGHT_M_PER_NS, pixel_row
     )
 
-    for i in pixel_indices(block.count):
+    for i in slot_indices(block.count):
         u = workspace.u[i]
         a = workspace.a[i]
         sin2 = workspace.sin2[i]
@@ -202,7 +202,7 @@ def _fit_time_offset(block: Record, workspace: Record) -> tuple[float, float]:
         outlier_penalty = f32(1) if iteration > 0 else f32(0)
         weighted_residuals = zero
         total_weight = zero
-        for i in pixel_indices(block.count):
+        for i in slot_indices(block.count):
             residual = block.measured[i] - workspace.light[i] - time_offset
             weights[i] = precision[i] / (
                 TIME_STUDENT_T_DEGREES + outlier_penalty * residual * residual * precision[i]
@@ -221,13 +221,13 @@ def _profile_jacobian(total_weight: float, block: Record, workspace: Record) -> 
         derivatives = workspace.jacobian[k]
         if k <= LOG_DISTANCE:
             weighted_sum = cast_like(0.0, workspace.u)
-            for i in pixel_indices(block.count):
+            for i in slot_indices(block.count):
                 weighted_sum += weights[i] * derivatives[i]
-            for i in pixel_indices(block.count):
+            for i in slot_indices(block.count):
                 derivatives[i] -= weighted_sum / total_weight
         else:
             # The times do not depend on the length, the width and the size of the shower.
-            for i in pixel_indices(block.count):
+            for i in slot_indices(block.count):
                 derivatives[i] = f32(0)
 
 
@@ -250,14 +250,14 @@ def add_time_cost(image_weight: float, block: Record, workspace: Record, point: 
     """
     cost_factor = cast_like(image_weight, workspace.u)
     precision = workspace.scratch[_ROW_PRECISION]
-    for i in pixel_indices(block.count):
+    for i in slot_indices(block.count):
         precision[i] = block.weight[i] / (block.width[i] * block.width[i])
     time_offset, total_weight = _fit_time_offset(block, workspace)
 
     # -ln ℓ = (ν + 1) / 2 × ln(1 + pull² / ν). The weights of the offset's fit are its curvature.
     weights = workspace.curvature
     total_log = cast_like(0.0, workspace.u)
-    for i in pixel_indices(block.count):
+    for i in slot_indices(block.count):
         block.expected[i] = workspace.light[i] + time_offset
         residual = block.measured[i] - block.expected[i]
         total_log += log(f32(1) + residual * residual * precision[i] / TIME_STUDENT_T_DEGREES)

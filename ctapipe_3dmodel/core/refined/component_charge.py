@@ -19,7 +19,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..camera.pixel_blocks import pixel_indices
+from ..camera.pixel_blocks import slot_indices
 from ..geometry.parameters import LOG_DISTANCE, LOG_LENGTH, LOG_SIZE, LOG_WIDTH
 from ..numerics.compiled import Record, f32, inlined, subroutine
 from ..numerics.vector_math import cast_like, exp, log
@@ -131,7 +131,7 @@ def _fill_component_charge(component: _Component, block: Record, workspace: Reco
     """Compute μ_k of each pixel, and the intermediate results that its derivatives need."""
     var_l, unblurred_var_t, brightness, offset, log_eta, rise, fall, cutoff_rate = component
     rows = workspace.scratch
-    for i in pixel_indices(block.count):
+    for i in slot_indices(block.count):
         u = workspace.u[i]
         sin2 = workspace.sin2[i]
         h = workspace.h[i] + offset
@@ -147,7 +147,7 @@ def _fill_component_charge(component: _Component, block: Record, workspace: Reco
         )
         rows[ROW_DLOG_ANGLE, i] = log_slope - cutoff_rate * rows[ROW_ANGLE, i]
 
-    for i in pixel_indices(block.count):
+    for i in slot_indices(block.count):
         exponent = rows[ROW_CHARGE, i]
         profile = exp(exponent) if exponent > _NEGLIGIBLE_EXPONENT else f32(0)
         rows[ROW_CHARGE, i] = (
@@ -161,7 +161,7 @@ def _add_charge_and_derivatives(component: _Component, block: Record, workspace:
     var_l = component.var_l
     unblurred_var_t = component.unblurred_var_t
     rows = workspace.scratch
-    for i in pixel_indices(block.count):
+    for i in slot_indices(block.count):
         u = workspace.u[i]
         a = workspace.a[i]
         d2 = workspace.d2[i]
@@ -244,7 +244,7 @@ def _add_feature_derivatives(
     by_size = _change_by_feature(coefficients, SIZE, scale_length, offset, pixel_row)
     by_length = _change_by_feature(coefficients, LENGTH, scale_length, offset, pixel_row)
     by_width = _change_by_feature(coefficients, WIDTH, scale_length, offset, pixel_row)
-    for i in pixel_indices(block.count):
+    for i in slot_indices(block.count):
         dcharge = _ComponentChange(
             offset=rows[ROW_DOFFSET, i],
             log_length=rows[ROW_DLOG_LENGTH, i],
@@ -272,7 +272,7 @@ def start_component_sums(block: Record, workspace: Record) -> None:
         Holds the coordinates of the lines of sight.
     """
     rows = workspace.scratch
-    for i in pixel_indices(block.count):
+    for i in slot_indices(block.count):
         angle2 = workspace.sin2[i] + _ANGLE_FLOOR2
         rows[ROW_ANGLE, i] = math.sqrt(angle2)
         rows[ROW_LOG_ANGLE, i] = f32(0.5) * log(angle2)
@@ -347,7 +347,7 @@ def predict_charges(shape: np.ndarray, block: Record, workspace: Record) -> None
         add_component(shape[k], scale_length, block, workspace)
 
     # The angular distributions depend on u as well: d ln ε / du = -u / (sin² ε + floor²).
-    for i in pixel_indices(block.count):
+    for i in slot_indices(block.count):
         workspace.dlight_du[i] -= (
             rows[_ROW_SUM_DLOG_ANGLE, i] * workspace.u[i] / (workspace.sin2[i] + _ANGLE_FLOOR2)
         )
@@ -372,7 +372,7 @@ def add_feature_jacobian(n_pixels: int, workspace: Record) -> None:
         ddensity = cast_like(features[DENSITY, k], workspace.u)
         ddepth = cast_like(features[DEPTH, k], workspace.u)
         dair_below = cast_like(features[AIR_BELOW, k], workspace.u)
-        for i in pixel_indices(n_pixels):
+        for i in slot_indices(n_pixels):
             jacobian[k, i] += (
                 ddensity * rows[DENSITY, i]
                 + ddepth * rows[DEPTH, i]
@@ -380,7 +380,7 @@ def add_feature_jacobian(n_pixels: int, workspace: Record) -> None:
             )
 
     # The other three parameters are features themselves.
-    for i in pixel_indices(n_pixels):
+    for i in slot_indices(n_pixels):
         jacobian[LOG_LENGTH, i] = rows[LENGTH, i]
         jacobian[LOG_WIDTH, i] = rows[WIDTH, i]
         jacobian[LOG_SIZE, i] = rows[SIZE, i]

@@ -395,7 +395,7 @@ def _assess_events(
         shape_chi2 = 0.0
         first_place = 0
         for index in range(fit_frame.n_used_images):
-            moments = fit_frames.image_moments[fit_frame.first_moments + index]
+            moments = fit_frames.image_moments[fit_frame.moments_start + index]
             fitted_pixels = _image_pixels(prepared, moments, n_rings)
             _add_image_residuals(moments, fitted_pixels, blocks, first_place, pulls, sums)
             first_place += len(fitted_pixels)

@@ -21,7 +21,7 @@ The NumPy twins are ``charge_cost`` and ``no_trigger_probability`` in `equations
 
 import math
 
-from ..camera.pixel_blocks import pixel_indices
+from ..camera.pixel_blocks import slot_indices
 from ..numerics.compiled import Record, f32, inlined, subroutine
 from ..numerics.vector_math import cast_like, clip, larger, log
 
@@ -135,11 +135,11 @@ def add_negative_binomial_cost(
     outlier_factor = workspace.scratch[_ROW_OUTLIER_FACTOR]
     nu = cast_like(degrees_of_freedom, workspace.u)
     total_charge = total_log = cast_like(0.0, workspace.u)
-    for i in pixel_indices(block.count):
+    for i in slot_indices(block.count):
         block.expected[i], reading_slope[i] = mean_reading(workspace.light[i], block.fading[i])
         total_charge += block.expected[i]
 
-    for i in pixel_indices(block.count):
+    for i in slot_indices(block.count):
         expected = block.expected[i]
         deviance, excess, variance = charge_residual(block, i, expected)
         outlier_factor[i] = f32(1) + deviance / nu
@@ -152,7 +152,7 @@ def add_negative_binomial_cost(
         workspace.slope[i] = slope
         workspace.curvature[i] = curvature
 
-    for i in pixel_indices(block.count):
+    for i in slot_indices(block.count):
         total_log += block.weight[i] * log(outlier_factor[i])
     point.value += f32(0.5) * degrees_of_freedom * total_log
     point.light += total_charge
@@ -209,7 +209,7 @@ def add_no_trigger_cost(block: Record, workspace: Record, point: Record) -> None
     point
         The record of ``POINT_DTYPE`` whose ``value`` is increased.
     """
-    for i in pixel_indices(block.count):
+    for i in slot_indices(block.count):
         light = workspace.light[i] + _TRIGGER_LIGHT_FLOOR
         log_light = math.log(light)
         block.expected[i] = log_light

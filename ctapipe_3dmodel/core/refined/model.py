@@ -13,7 +13,7 @@ import numpy as np
 
 from ..camera.cleaning import REFINED_CLEANING, CleaningRule
 from ..camera.fit_pixels import FitRegion
-from ..camera.pixel_blocks import ROLE_CHARGES, ROLE_TIMES, pixel_indices
+from ..camera.pixel_blocks import ROLE_CHARGES, ROLE_TIMES, slot_indices
 from ..fitting.line_of_sight import (
     accumulate_derivatives,
     fill_geometry_jacobian,
@@ -28,7 +28,7 @@ from .arrival_times import (
     TimingParameters,
     add_time_cost,
     predict_arrival_times,
-    refractivity_along_axis,
+    refractivity_along_pointing,
 )
 from .component_charge import add_feature_jacobian, predict_charges
 from .geomagnetism import GEOMAGNETIC_TERMS
@@ -75,7 +75,7 @@ class RefinedModel(NamedTuple):
     #: The fit uses the cleaned image and three rings of neighbours, with their measured charges.
     region: FitRegion = FitRegion(
         rings=3,
-        cleared=False,
+        clears_rings=False,
         times=True,
         non_triggered=True,
         limits=True,
@@ -83,7 +83,7 @@ class RefinedModel(NamedTuple):
     #: The image cleaning.
     cleaning: CleaningRule = REFINED_CLEANING
     #: The number of extra descents that start beside the best minimum.
-    kicks: int = 0
+    n_restarts: int = 0
 
     def tabulate(self, blocks: np.ndarray) -> np.ndarray:
         """Return an empty table for each block, since this likelihood precomputes nothing.
@@ -100,7 +100,7 @@ class RefinedModel(NamedTuple):
 def _copy_jacobian_to_block(workspace: Record, block: Record) -> None:
     """Keep the Jacobian beyond the next block. The pixel network reads it after the fit."""
     for k in range(N_PARAMETERS):
-        for i in pixel_indices(block.count):
+        for i in slot_indices(block.count):
             block.jacobian[k, i] = workspace.jacobian[k, i]
 
 
@@ -116,7 +116,7 @@ def _evaluate_refined_model(
     """Sum -ln L and its derivatives over the blocks of one event; see ``evaluate_event``."""
     reset_point(point)
     compute_features(model.air, fit_frame, point.parameters, workspace.features)
-    refractivity_profile = refractivity_along_axis(model.air, fit_frame)
+    refractivity_profile = refractivity_along_pointing(model.air, fit_frame)
     for block in blocks:
         project_lines_of_sight(point.parameters, block, workspace)
         if block.role == ROLE_TIMES:

@@ -18,17 +18,17 @@ from ..numerics.compiled import Record, subroutine
 from .shape import DEPTH, FEATURE_VALUE, LENGTH, SIZE, WIDTH
 
 #: The features that have a Gaussian prior. The table of the prior has one row for each.
-CONSTRAINED = (DEPTH, LENGTH, WIDTH)
+CONSTRAINED_FEATURES = (DEPTH, LENGTH, WIDTH)
 #: The columns of that table. Like the features, they have no unit.
-COLUMNS = ("mean", "mean_slope", "log_spread", "spread_slope")
+PRIOR_COLUMNS = ("mean", "mean_slope", "log_spread", "spread_slope")
 #: The mean of the feature, for a shower of the typical size.
-MEAN = COLUMNS.index("mean")
+MEAN = PRIOR_COLUMNS.index("mean")
 #: The derivative of the mean by the size.
-MEAN_SLOPE = COLUMNS.index("mean_slope")
+MEAN_SLOPE = PRIOR_COLUMNS.index("mean_slope")
 #: ln of the feature's standard deviation, for a shower of the typical size.
-LOG_SPREAD = COLUMNS.index("log_spread")
+LOG_SPREAD = PRIOR_COLUMNS.index("log_spread")
 #: The derivative of that logarithm by the size.
-SPREAD_SLOPE = COLUMNS.index("spread_slope")
+SPREAD_SLOPE = PRIOR_COLUMNS.index("spread_slope")
 
 #: The derivative of -ln(prior) by the size, which is 1 for an E⁻² spectrum. A faint shower nearby
 #: and a bright one far away can give similar images, and the faint one is the more common.
@@ -63,7 +63,7 @@ def add_shower_prior(table: np.ndarray, features: np.ndarray, point: Record) -> 
     dsize = features[SIZE]
     for index in range(len(table)):
         constants = table[index]
-        feature = features[CONSTRAINED[index]]
+        feature = features[CONSTRAINED_FEATURES[index]]
         inverse_spread = math.exp(-constants[LOG_SPREAD] - constants[SPREAD_SLOPE] * size)
         deviation = feature[FEATURE_VALUE] - constants[MEAN] - constants[MEAN_SLOPE] * size
         pull = deviation * inverse_spread

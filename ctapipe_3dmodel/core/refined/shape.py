@@ -77,7 +77,7 @@ FALL = PROPERTIES.index("fall")
 #: ln t_k, where t_k is the strength of the angular distribution's exponential cut-off.
 TAIL = PROPERTIES.index("tail")
 #: The number of properties that depend on the features. The later ones are constants.
-N_VARYING = RISE
+N_VARYING_PROPERTIES = RISE
 
 # The typical shower, for which the features are zero. These are round values for a gamma ray of
 # 1 TeV. The coefficients of every calibration refer to them, so they must not change.

@@ -130,7 +130,7 @@ def _fill_starts(
             start[LOG_SIZE] = TYPICAL_SIZE
 
 
-def refined_starts(
+def compute_refined_starts(
     air: AtmosphereTable,
     fit_frames: FitFrames,
     seeds: np.ndarray,

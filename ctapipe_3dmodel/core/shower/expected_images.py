@@ -18,7 +18,7 @@ from ..camera.fit_frame import (
 )
 from ..camera.fit_pixels import FitRegion, collect_fit_pixels
 from ..camera.pixel_blocks import ROLE_TIMES, PixelBlocks
-from ..fitting.objective import LightModel, evaluate_all
+from ..fitting.objective import LightModel, evaluate_points
 from ..geometry.parameters import shower_axis
 from ..refined.geomagnetism import apply_geomagnetic_stretch
 from ..refined.model import RefinedModel
@@ -37,7 +37,7 @@ class ExpectedCamera(NamedTuple):
     times: np.ndarray
 
 
-def expected_cameras(
+def compute_expected_cameras(
     prepared: PreparedBatch,
     model: LightModel,
     parameters: np.ndarray,
@@ -61,7 +61,7 @@ def expected_cameras(
     """
     batch_parameters = parameters[np.newaxis]
     fitted_pixels = collect_fit_pixels(prepared, model.region, batch_parameters)
-    evaluate_all(model, prepared.fit_frames.events, fitted_pixels, batch_parameters)
+    evaluate_points(model, prepared.fit_frames.events, fitted_pixels, batch_parameters)
 
     images = prepared.batch.images
     has_pointing = np.isfinite(images["altitude"] + images["azimuth"])
@@ -84,12 +84,14 @@ def _predict_charges(
 ) -> np.ndarray:
     fit_frames = prepared.fit_frames.events
     whole_camera = _make_whole_camera_event(prepared, image)
-    pixels = collect_fit_pixels(whole_camera, FitRegion(rings=0, cleared=model.region.cleared))
+    pixels = collect_fit_pixels(
+        whole_camera, FitRegion(rings=0, clears_rings=model.region.clears_rings)
+    )
     if isinstance(model, RefinedModel):
         apply_geomagnetic_stretch(
             model.geomagnetism, model.air, fit_frames, batch_parameters, pixels
         )
-    evaluate_all(model, fit_frames, pixels, batch_parameters)
+    evaluate_points(model, fit_frames, pixels, batch_parameters)
     return pixels.blocks["expected"][pixels.in_use()].astype(float)
 
 
@@ -120,7 +122,7 @@ def _make_whole_camera_event(prepared: PreparedBatch, image: int) -> PreparedBat
 
     # The fit frame must stay the original event's, because the parameters refer to it.
     events = prepared.fit_frames.events.copy()
-    events["first_moments"] = 0
+    events["moments_start"] = 0
     events["n_used_images"] = 1
     fit_frames = FitFrames(events, np.zeros(1, IMAGE_MOMENTS_DTYPE), np.ones(1, bool))
     update_frame_coordinates(prepared.array, batch, fit_frames)

@@ -375,7 +375,7 @@ def _summarise_images(
     shower.nearest_impact = math.inf
     shower.mean_impact = 0.0
     shower.edge_fraction = 0.0
-    first = fit_frame.first_moments
+    first = fit_frame.moments_start
     for moments in fit_frames.image_moments[first : first + fit_frame.n_used_images]:
         distance = impacts[moments.image].distance
         weight = moments.intensity / fit_frame.intensity

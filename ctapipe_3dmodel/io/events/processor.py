@@ -9,7 +9,7 @@ from ctapipe.io import EventSource, HDF5MonitoringSource
 
 from ...core.numerics.compiled import COMPILE_NOTICE
 from ...engine.engine import InputMetadata
-from ...instrument.site import simulated_altitude, simulated_field
+from ...instrument.site import convert_header_field, find_simulated_altitude
 from .. import workarounds
 from ..rules.drive_log import is_extrapolation_enabled
 from .reader import EventReader
@@ -29,7 +29,7 @@ def read_source_metadata(source: EventSource) -> InputMetadata:
         Its atmosphere, the altitude of its simulation runs, and whether it is a simulation.
     """
     runs = [run for run in source.simulation_config.values() if run is not None]
-    altitude = simulated_altitude(run.prod_site_alt for run in runs)
+    altitude = find_simulated_altitude(run.prod_site_alt for run in runs)
     return InputMetadata(source.atmosphere_density_profile, altitude, source.is_simulation)
 
 
@@ -45,7 +45,7 @@ def pass_geomagnetic_fields(reader: EventReader, source: EventSource) -> None:
     """
     for obs_id, run in source.simulation_config.items():
         if run is not None:
-            reader.simulated_fields[int(obs_id)] = simulated_field(
+            reader.simulated_fields[int(obs_id)] = convert_header_field(
                 run.prod_site_B_total, run.prod_site_B_inclination, run.prod_site_B_declination
             )
 

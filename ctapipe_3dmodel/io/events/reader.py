@@ -266,7 +266,9 @@ class EventReader:
         events["altitude"] = _to_radians(array_pointing.array_altitude)
         events["azimuth"] = _to_radians(array_pointing.array_azimuth)
         events["hint"] = self._read_start_geometry(event)
-        events["field"] = self._engine.field_for(fields.get(event.index.obs_id, UNKNOWN_FIELD))
+        events["field"] = self._engine.choose_geomagnetic_field(
+            fields.get(event.index.obs_id, UNKNOWN_FIELD)
+        )
         return events
 
     def _read_start_geometry(self, event: ArrayEventContainer) -> tuple[float, float, float, float]:

@@ -16,7 +16,7 @@ from ctapipe.containers import ArrayEventContainer, DL1CameraContainer
 from ctapipe.core import ToolConfigurationError
 from ctapipe.io import read_table
 
-from ..rules.drive_log import fixed_pointings, read_drive_logs
+from ..rules.drive_log import read_drive_logs, read_fixed_pointings
 from ..rules.event_index import MISSING_ROW, EventIndex, RowPairing
 from ..rules.files import (
     IMAGES_GROUP,
@@ -89,7 +89,7 @@ class SourceFile:
             if not drive_logs:
                 # The event source supplies these pointings. They are read only to refuse a run
                 # that has two.
-                fixed_pointings(h5file)
+                read_fixed_pointings(h5file)
             #: The reconstructor's telescopes that the file has, in the file's order.
             self._used_tel_ids = [tel_id for tel_id in self.index.tel_ids if tel_id in tel_ids]
             self._check_telescope_triggers(h5file)

@@ -13,11 +13,13 @@ from ...core.camera.inputs import Batch
 from ...core.status import Status
 from ...engine.containers import GEOMETRY_PREFIX, IMPACT_PREFIX, ShowerModel3DTelescopeContainer
 from ...engine.engine import Engine
-from ...engine.results import Results
-from ..rules.dl2_layout import TABLES, FieldValues, make_array_containers
+from ...engine.results import BatchResults
+from ..rules.dl2_layout import ARRAY_RESULT_LAYOUTS, FieldValues, make_array_containers
 
 
-def reconstruct_into(event: ArrayEventContainer, engine: Engine, batch: Batch) -> Results | None:
+def reconstruct_into(
+    event: ArrayEventContainer, engine: Engine, batch: Batch
+) -> BatchResults | None:
     """Fit an event, and fill its ``dl2``.
 
     The event always gets the three array-level containers, and an impact container for each
@@ -49,7 +51,7 @@ def reconstruct_into(event: ArrayEventContainer, engine: Engine, batch: Batch) -
         array_containers = make_array_containers(engine, {}, status=status, paper_status=status)
         impacts = [{} for _ in tel_ids]
 
-    for layout in TABLES:
+    for layout in ARRAY_RESULT_LAYOUTS:
         getattr(event.dl2.stereo, layout.group)[layout.prefix] = array_containers[layout.prefix]
     for tel_id, fields in zip(tel_ids.tolist(), impacts, strict=True):
         container = ShowerModel3DTelescopeContainer(prefix=IMPACT_PREFIX, **fields)
@@ -58,12 +60,12 @@ def reconstruct_into(event: ArrayEventContainer, engine: Engine, batch: Batch) -
 
 
 def _convert_array_results(
-    engine: Engine, results: Results, tel_ids: np.ndarray
+    engine: Engine, results: BatchResults, tel_ids: np.ndarray
 ) -> dict[str, Container]:
     """Return the containers of geometry, energy and particle type, by prefix."""
     used_tel_ids = tel_ids[results.rows.used]
     all_results = {}
-    for layout, rows in zip(TABLES, results.rows.of_events(), strict=True):
+    for layout, rows in zip(ARRAY_RESULT_LAYOUTS, results.rows.of_events(), strict=True):
         fields = _rows_to_fields(rows, layout.container)[0]
         fields["telescopes"] = used_tel_ids.tolist()
         all_results[layout.prefix] = fields

@@ -36,7 +36,7 @@ class ResultLayout(NamedTuple):
 
 
 #: Geometry, energy and particle type, in the order in which ``DL2Rows.of_events`` returns them.
-TABLES = (
+ARRAY_RESULT_LAYOUTS = (
     ResultLayout("geometry", GEOMETRY_PREFIX, ShowerModel3DContainer),
     ResultLayout("energy", ENERGY_PREFIX, ReconstructedEnergyContainer),
     ResultLayout(PARTICLE_TYPE, GAMMANESS_PREFIX, ParticleClassificationContainer),
@@ -71,7 +71,7 @@ def make_array_containers(
         The containers by prefix.
     """
     containers = {}
-    for layout in TABLES:
+    for layout in ARRAY_RESULT_LAYOUTS:
         # With its default of None, ctapipe's writer would drop the column "telescopes".
         fields = valid_results.get(layout.prefix, {"telescopes": []})
         if layout.prefix == GEOMETRY_PREFIX:

@@ -184,7 +184,7 @@ def angles_in_radians(table: Table, *names: str) -> np.ndarray:
     return np.stack([table[name].quantity.to_value(u.rad) for name in names], axis=-1)
 
 
-def tables_by_telescope(h5file: tables.File, group: str) -> dict[int, Table]:
+def read_telescope_tables(h5file: tables.File, group: str) -> dict[int, Table]:
     """Read the tables ``tel_001``, ``tel_002`` and so on of a group.
 
     Parameters
@@ -211,11 +211,11 @@ def tables_by_telescope(h5file: tables.File, group: str) -> dict[int, Table]:
 
 def read_drive_logs(h5file: tables.File, extrapolate: bool) -> dict[int, DriveLog]:
     """Read the drive logs of a file, by telescope id."""
-    log_tables = tables_by_telescope(h5file, DRIVE_LOG_GROUP)
+    log_tables = read_telescope_tables(h5file, DRIVE_LOG_GROUP)
     return {tel_id: DriveLog(table, extrapolate) for tel_id, table in log_tables.items()}
 
 
-def fixed_pointings(h5file: tables.File) -> dict[int, dict[int, np.ndarray]]:
+def read_fixed_pointings(h5file: tables.File) -> dict[int, dict[int, np.ndarray]]:
     """Read the pointings of telescopes that stood still during each run, as in simulations.
 
     Parameters
@@ -235,7 +235,7 @@ def fixed_pointings(h5file: tables.File) -> dict[int, dict[int, np.ndarray]]:
         If a telescope has two different pointings in one run.
     """
     pointings = {}
-    for tel_id, table in tables_by_telescope(h5file, FIXED_POINTING_GROUP).items():
+    for tel_id, table in read_telescope_tables(h5file, FIXED_POINTING_GROUP).items():
         pointings[tel_id] = collect_run_pointings(
             table,
             altitude_column="telescope_pointing_altitude",

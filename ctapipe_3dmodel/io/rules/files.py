@@ -8,7 +8,7 @@ import tables
 from ctapipe.core import ToolConfigurationError
 from ctapipe.io import read_table
 
-from ...instrument.site import GeomagneticField, simulated_altitude, simulated_field
+from ...instrument.site import GeomagneticField, convert_header_field, find_simulated_altitude
 
 #: One row for each array event. This package calls it "the trigger table".
 TRIGGER_TABLE = "/dl1/event/subarray/trigger"
@@ -92,7 +92,7 @@ def read_simulated_fields(h5file: tables.File) -> dict[int, GeomagneticField]:
     inclination = runs["prod_site_B_inclination"].quantity
     declination = runs["prod_site_B_declination"].quantity
     return {
-        int(obs_id): simulated_field(total[row], inclination[row], declination[row])
+        int(obs_id): convert_header_field(total[row], inclination[row], declination[row])
         for row, obs_id in enumerate(runs["obs_id"])
     }
 
@@ -102,4 +102,4 @@ def read_simulated_altitude(h5file: tables.File) -> float | None:
     if SIMULATION_RUN_TABLE not in h5file:
         return None
     runs = read_table(h5file, SIMULATION_RUN_TABLE)
-    return simulated_altitude(runs["prod_site_alt"].quantity)
+    return find_simulated_altitude(runs["prod_site_alt"].quantity)

@@ -133,7 +133,9 @@ class BatchBuilder:
             self._engine.warn("is_valid", IS_VALID_UNSET_WARNING)
         simulated_fields = read_simulated_fields(h5file)
         self._geomagnetic_fields = {
-            obs_id: np.array(self._engine.field_for(simulated_fields.get(obs_id, UNKNOWN_FIELD)))
+            obs_id: np.array(
+                self._engine.choose_geomagnetic_field(simulated_fields.get(obs_id, UNKNOWN_FIELD))
+            )
             for obs_id in np.unique(index.obs_id).tolist()
         }
 

@@ -18,9 +18,9 @@ from astropy.table import Column, Table
 from ...core.camera.inputs import Batch
 from ...engine.containers import GEOMETRY_PREFIX
 from ...engine.engine import Engine
-from ...engine.results import Columns, Results, columns_by_name
+from ...engine.results import BatchResults, Columns, split_into_columns
 from ..rules.context import ReaderContext
-from ..rules.dl2_layout import TABLES
+from ..rules.dl2_layout import ARRAY_RESULT_LAYOUTS
 from .dl1_file import Chunk, DL1File, open_dl1
 
 ChunkResult = TypeVar("ChunkResult")
@@ -98,7 +98,7 @@ def map_chunks(
 
 def reconstruct_chunks(
     dl1: DL1File, n_jobs: int | None
-) -> Iterator[tuple[np.ndarray, Batch, Results]]:
+) -> Iterator[tuple[np.ndarray, Batch, BatchResults]]:
     """Fit the events of a file, a chunk at a time.
 
     Parameters
@@ -119,7 +119,7 @@ def reconstruct_chunks(
     """
     engine = dl1.context.engine
 
-    def reconstruct(batch: Batch, event_rows: np.ndarray) -> tuple[np.ndarray, Batch, Results]:
+    def reconstruct(batch: Batch, event_rows: np.ndarray) -> tuple[np.ndarray, Batch, BatchResults]:
         return event_rows, batch, engine.reconstruct(batch)
 
     return map_chunks(reconstruct, dl1.chunks(), n_jobs)
@@ -129,7 +129,7 @@ def reconstruct_to_table(
     context: ReaderContext,
     path: Path,
     n_jobs: int | None,
-    on_batch: Callable[[Batch, Results], None],
+    on_batch: Callable[[Batch, BatchResults], None],
 ) -> Table:
     """Fit the events of a file, and return the array-level results in memory.
 
@@ -157,13 +157,13 @@ def reconstruct_to_table(
         )
         # A dummy event gives the columns their types even if the file has no events. Its row is
         # removed below.
-        dummy_batch = engine.blank_batch()
+        dummy_batch = engine.make_blank_batch()
         parts = [make_array_columns(engine, dummy_batch, engine.reconstruct(dummy_batch))]
         for _, batch, results in reconstruct_chunks(dl1, n_jobs):
             parts.append(make_array_columns(engine, batch, results))
             on_batch(batch, results)
 
-    for layout in TABLES:
+    for layout in ARRAY_RESULT_LAYOUTS:
         for name, field in layout.container.fields.items():
             values_with_dummy = np.concatenate([part[layout.prefix][name] for part in parts])
             table[f"{layout.prefix}_{name}"] = Column(
@@ -172,7 +172,7 @@ def reconstruct_to_table(
     return table
 
 
-def make_array_columns(engine: Engine, batch: Batch, results: Results) -> dict[str, Columns]:
+def make_array_columns(engine: Engine, batch: Batch, results: BatchResults) -> dict[str, Columns]:
     """Return all columns of the three array-level DL2 tables, as ``result[prefix][field]``."""
     n_events = len(batch.events)
     is_used = np.zeros((n_events, len(engine.tel_ids)), bool)
@@ -181,10 +181,10 @@ def make_array_columns(engine: Engine, batch: Batch, results: Results) -> dict[s
     is_used = is_used[:, np.searchsorted(engine.tel_ids, engine.subarray.tel_ids)]
 
     columns_by_prefix = {}
-    for layout, rows in zip(TABLES, results.rows.of_events(), strict=True):
+    for layout, rows in zip(ARRAY_RESULT_LAYOUTS, results.rows.of_events(), strict=True):
         # An invalid result lists no telescopes.
         telescope_mask = is_used & rows["is_valid"][:, np.newaxis]
-        columns_by_prefix[layout.prefix] = columns_by_name(rows) | {"telescopes": telescope_mask}
+        columns_by_prefix[layout.prefix] = split_into_columns(rows) | {"telescopes": telescope_mask}
     for name, value in engine.provenance._asdict().items():
         columns_by_prefix[GEOMETRY_PREFIX][name] = np.broadcast_to(value, n_events)
     return columns_by_prefix

@@ -35,7 +35,7 @@ class _TableCopy:
     next_row: int = 0
 
 
-class Copier:
+class FileCopier:
     """Copies a file in steps, so that the copying can overlap with the fit.
 
     The groups, the attributes and the empty tables are created at once. `advance` fills the tables.

@@ -6,7 +6,7 @@ from pathlib import Path
 from tqdm.auto import tqdm
 
 from ...core.camera.inputs import Batch
-from ...engine.results import Results
+from ...engine.results import BatchResults
 from .chunks import reconstruct_chunks
 from .dl1_file import DL1File
 from .dl2_file import create_dl2
@@ -19,7 +19,7 @@ def reconstruct_to_file(
     keep_images: bool,
     n_jobs: int | None,
     show_progress: bool,
-    on_batch: Callable[[Batch, Results], None],
+    on_batch: Callable[[Batch, BatchResults], None],
 ) -> None:
     """Reconstruct the events of a DL1 file, and write a DL2 file.
 

@@ -25,9 +25,9 @@ from ...engine.containers import (
     PARTICLE_TYPE,
     ShowerModel3DTelescopeContainer,
 )
-from ...engine.results import Columns, Results, columns_by_name
+from ...engine.results import BatchResults, Columns, split_into_columns
 from ..atomic import atomic_output
-from ..rules.dl2_layout import TABLES, make_array_containers
+from ..rules.dl2_layout import ARRAY_RESULT_LAYOUTS, make_array_containers
 from ..rules.files import (
     CACHE_BYTES,
     IMAGES_GROUP,
@@ -37,7 +37,7 @@ from ..rules.files import (
 )
 from ..rules.table_reader import read_in_pieces
 from .chunks import make_array_columns
-from .copying import OUTPUT_FILTERS, Copier
+from .copying import OUTPUT_FILTERS, FileCopier
 from .data_model import (
     CLASSIFICATION_GROUP,
     PARTICLE_TYPE_GROUP,
@@ -74,7 +74,7 @@ class DL2File:
 
         selection = OutputSelection(dl1)
         dropped_columns = set() if keep_images else {"true_image"}
-        self._copier = Copier(
+        self._copier = FileCopier(
             dl1.h5file, writer.h5file, self._choose_node_name, dropped_columns, selection
         )
         if selection.changes_subarray:
@@ -86,7 +86,7 @@ class DL2File:
         #: By telescope id. As with ctapipe's writer, a telescope without events gets no table.
         self._impact_tables: dict[int, tables.Table] = {}
 
-    def write(self, rows: np.ndarray, batch: Batch, results: Results) -> None:
+    def write(self, rows: np.ndarray, batch: Batch, results: BatchResults) -> None:
         """Append the results of one chunk, and copy the input's tables up to the same point.
 
         Parameters
@@ -123,7 +123,7 @@ class DL2File:
             if name in (CLASSIFICATION_GROUP, PARTICLE_TYPE_GROUP):
                 return self._data_model.particle_group
             # Earlier results of the 3D model are replaced.
-            if any(name == layout.prefix for layout in TABLES):
+            if any(name == layout.prefix for layout in ARRAY_RESULT_LAYOUTS):
                 return None
         return name
 
@@ -143,7 +143,7 @@ class DL2File:
             self._engine, {}, status=Status.OK, paper_status=Status.OK
         )
         array_tables = {}
-        for layout in TABLES:
+        for layout in ARRAY_RESULT_LAYOUTS:
             group = layout.group
             if group == PARTICLE_TYPE:
                 group = self._data_model.particle_group
@@ -168,7 +168,7 @@ class DL2File:
         del table.attrs["CTAPIPE_VERSION"]
         return table
 
-    def _write_impacts(self, event_ids: Columns, batch: Batch, results: Results) -> None:
+    def _write_impacts(self, event_ids: Columns, batch: Batch, results: BatchResults) -> None:
         """Append one row for each image to the table of its telescope."""
         event_of_image = batch.event_indices()
         tel_id_of_image = self._engine.tel_ids[batch.images["telescope"]]
@@ -182,7 +182,7 @@ class DL2File:
                 "event_id": event_ids["event_id"][events],
                 "tel_id": tel_id_of_image[is_of_telescope],
             }
-            impacts = columns_by_name(results.rows.telescope[is_of_telescope])
+            impacts = split_into_columns(results.rows.telescope[is_of_telescope])
             _append_rows(self._impact_tables[tel_id], image_ids, IMPACT_PREFIX, impacts)
 
 

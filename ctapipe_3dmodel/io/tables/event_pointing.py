@@ -20,9 +20,9 @@ from ..rules.drive_log import (
     OBSERVATION_BLOCK_TABLE,
     angles_in_radians,
     collect_run_pointings,
-    fixed_pointings,
     read_drive_logs,
-    tables_by_telescope,
+    read_fixed_pointings,
+    read_telescope_tables,
 )
 from ..rules.event_index import MISSING_ROW, EventIndex
 from ..rules.files import TELESCOPE_TRIGGER_TABLE, TRIGGER_TABLE
@@ -51,10 +51,10 @@ class PointingReader:
         self._h5file = h5file
         self._index = index
         self._drive_logs = read_drive_logs(h5file, extrapolate)
-        self._fixed_pointings = {} if self._drive_logs else fixed_pointings(h5file)
+        self._fixed_pointings = {} if self._drive_logs else read_fixed_pointings(h5file)
         self._legacy_tables = {}
         if not self._drive_logs and not self._fixed_pointings:
-            self._legacy_tables = tables_by_telescope(h5file, _LEGACY_POINTING_GROUP)
+            self._legacy_tables = read_telescope_tables(h5file, _LEGACY_POINTING_GROUP)
 
         # Only drive logs need the pairing, but it also refuses files that were merged wrongly.
         trigger_pairings = index.pair_telescope_triggers(h5file)

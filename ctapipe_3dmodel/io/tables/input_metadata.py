@@ -18,7 +18,7 @@ from ctapipe.io import EventSource
 from ctapipe.io.hdf5eventsource import read_atmosphere_density_profile
 from traitlets.config.loader import DeferredConfig
 
-from ...engine.config_checks import configured_value
+from ...engine.config_checks import get_configured_value
 from ...engine.engine import InputMetadata
 from ...instrument.array import get_focal_length
 from ..rules.files import SIMULATION_RUN_TABLE, explain_read_errors, read_simulated_altitude
@@ -63,7 +63,7 @@ def get_source_setting(config: Mapping[str, Any], name: str, default: Any = None
     value = default
     # The section of the subclass overrides that of its base class.
     for section in ("EventSource", "HDF5EventSource"):
-        value = configured_value(config, section, name, value)
+        value = get_configured_value(config, section, name, value)
     # A value from the command line stays text until its trait parses it.
     source_traits = EventSource.class_traits()
     if isinstance(value, DeferredConfig) and name in source_traits:

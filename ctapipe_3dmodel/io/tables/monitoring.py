@@ -14,7 +14,7 @@ from ctapipe.containers import CameraMonitoringContainer
 from ctapipe.core import ToolConfigurationError
 from ctapipe.instrument import SubarrayDescription
 
-from ...engine.config_checks import configured_value
+from ...engine.config_checks import get_configured_value
 from .. import workarounds
 from ..rules.context import ReaderContext
 from ..rules.drive_log import is_extrapolation_enabled
@@ -35,7 +35,9 @@ class MonitoringReader:
     def __init__(self, context: ReaderContext) -> None:
         warn = context.engine.warn
         config = context.component.config
-        with explain_read_errors(configured_value(config, "HDF5MonitoringSource", "input_files")):
+        with explain_read_errors(
+            get_configured_value(config, "HDF5MonitoringSource", "input_files")
+        ):
             self._source = workarounds.open_monitoring_source(context.component, warn)
         self._check_cameras(context.engine.subarray)
         workarounds.allow_events_outside_monitoring(self._source, warn)
@@ -138,7 +140,7 @@ class MonitoringReader:
 def open_monitoring(context: ReaderContext) -> MonitoringReader | None:
     """Open the monitoring that ``ctapipe-process`` would use with the same configuration."""
     config = context.component.config
-    source_names = list(configured_value(config, "ProcessorTool", "monitoring_source_list", []))
+    source_names = list(get_configured_value(config, "ProcessorTool", "monitoring_source_list", []))
     if not source_names:
         return None
     if source_names != ["HDF5MonitoringSource"]:

@@ -10,7 +10,7 @@ import numpy as np
 from ctapipe.core import ToolConfigurationError
 from traitlets.config import Config
 
-from ...engine.config_checks import configured_value
+from ...engine.config_checks import get_configured_value
 from ...engine.containers import GEOMETRY_PREFIX
 
 #: The section and the trait of each setting with which ``ctapipe-process`` drops or changes
@@ -41,14 +41,14 @@ def check_table_wise_config(config: Config, log: logging.Logger) -> None:
         If a setting would change the 3D model's results in ``ctapipe-process``.
     """
     for section, trait in _EVENT_LOOP_SETTINGS:
-        if configured_value(config, section, trait):
+        if get_configured_value(config, section, trait):
             raise ToolConfigurationError(
                 f"{section}.{trait} works only in the event loop. Remove it, or "
                 "reconstruct with ctapipe-process and this configuration."
             )
 
     # The setting may be a single name or a list of names.
-    configured = configured_value(config, "ShowerProcessor", "reconstructor_types", [])
+    configured = get_configured_value(config, "ShowerProcessor", "reconstructor_types", [])
     reconstructors = set(np.atleast_1d(configured).tolist())
     other_reconstructors = sorted(reconstructors - {GEOMETRY_PREFIX})
     if other_reconstructors:

@@ -93,7 +93,7 @@ def test_the_status_says_why_an_event_cannot_be_fitted(toy, image):
 def test_the_papers_rings_are_cleared(toy, image):
     prepared = toy.prepare(toy.batch(image), PAPER_CLEANING, **PEDESTAL)
     n_cleaned, n_with_ring = prepared.cleaned.length[0, :2]
-    rows = used_rows(collect_fit_pixels(prepared, FitRegion(1, cleared=True)), ROLE_CHARGES)
+    rows = used_rows(collect_fit_pixels(prepared, FitRegion(1, clears_rings=True)), ROLE_CHARGES)
     expected = image[prepared.cleaned.pixel[:n_with_ring]] - 2
     expected[n_cleaned:] = 0
     assert rows["measured"] == pytest.approx(expected, rel=1e-5)
@@ -102,7 +102,7 @@ def test_the_papers_rings_are_cleared(toy, image):
 def test_the_refined_pixels_follow_the_manual(toy, image, time):
     settings = {"saturation_level": 60, "blur": 3e-4, "blur_growth": 0.02, "light_yield": 0.8}
     prepared = toy.prepare(toy.batch(image, time=time), **PEDESTAL, **settings)
-    pixels = collect_fit_pixels(prepared, FitRegion(3, cleared=False, times=True))
+    pixels = collect_fit_pixels(prepared, FitRegion(3, clears_rings=False, times=True))
     listed = prepared.cleaned.pixel[: prepared.cleaned.length[0, 3]]
     cos_theta = toy.pixels["direction"][listed, 2]
     solid_angle = toy.pixels["solid_angle"][0]
@@ -131,7 +131,9 @@ def test_a_non_triggered_telescope_looks_at_the_maximum(toy, image, centre_x, is
     starts = np.zeros((1, N_PARAMETERS))
     starts[0, CENTRE_X] = centre_x
     starts[0, LOG_DISTANCE] = np.log(9000)
-    pixels = collect_fit_pixels(prepared, FitRegion(1, cleared=False, non_triggered=True), starts)
+    pixels = collect_fit_pixels(
+        prepared, FitRegion(1, clears_rings=False, non_triggered=True), starts
+    )
     rows = used_rows(pixels, ROLE_NON_TRIGGERED)
     assert list(rows["telescope"]) == ([2] if is_seen else [])
     if is_seen:
@@ -145,7 +147,7 @@ def test_the_paper_subtracts_an_offset_but_not_the_bias_of_a_peak_search(toy, ow
     image = toy.shower() + toy.noise(level=1.5)
     prepared = toy.prepare(toy.batch(image), PAPER_CLEANING, pedestal_level=1.5, pedestal_width=1)
     prepared.pedestals.images["own_peak"] = own_peak
-    rows = used_rows(collect_fit_pixels(prepared, FitRegion(0, cleared=True)), ROLE_CHARGES)
+    rows = used_rows(collect_fit_pixels(prepared, FitRegion(0, clears_rings=True)), ROLE_CHARGES)
     assert rows["measured"].max() == pytest.approx(image.max() - offset)
 
 
@@ -153,7 +155,7 @@ def test_the_paper_subtracts_an_offset_but_not_the_bias_of_a_peak_search(toy, ow
 def test_zero_suppressed_pixels_can_be_upper_limits(toy, limits):
     image = np.where(toy.shower() > 2, toy.shower(), 0)
     prepared = toy.prepare(toy.batch(image), pedestal_level=0, pedestal_width=1)
-    pixels = collect_fit_pixels(prepared, FitRegion(3, cleared=False, limits=limits))
+    pixels = collect_fit_pixels(prepared, FitRegion(3, clears_rings=False, limits=limits))
     rows = used_rows(pixels, ROLE_CHARGES)
     charge = image[prepared.cleaned.pixel[: prepared.cleaned.length[0, 3]]]
     upper_limit = np.where(limits & (charge == 0), 1.8, 0)

@@ -11,9 +11,9 @@ from ctapipe_3dmodel.engine.containers import (
     ShowerModel3DTelescopeContainer,
 )
 from ctapipe_3dmodel.engine.results import ReconstructionProvenance
-from ctapipe_3dmodel.io.rules.dl2_layout import TABLES
+from ctapipe_3dmodel.io.rules.dl2_layout import ARRAY_RESULT_LAYOUTS
 
-CONTAINERS = [*(table.container for table in TABLES), ShowerModel3DTelescopeContainer]
+CONTAINERS = [*(table.container for table in ARRAY_RESULT_LAYOUTS), ShowerModel3DTelescopeContainer]
 ROW_DTYPES = [
     dl2_columns.GEOMETRY_ROW_DTYPE,
     dl2_columns.ENERGY_ROW_DTYPE,
@@ -95,6 +95,6 @@ def test_the_energy_is_valid_only_within_the_calibrations_ranges(make_rows, fitt
     for scope in (
         CalibrationScope(energy_tev=(1.1, 100.0)),
         CalibrationScope(offset_deg=(20.0, 30.0)),
-        CalibrationScope(has_yield=False),
+        CalibrationScope(has_optical_efficiency=False),
     ):
         assert not make_rows(scope).energy["is_valid"].any()

@@ -42,8 +42,8 @@ SINGLE_NETWORKS = STEREO_NETWORKS | {"head": constant_network(2.0)}
 def estimate_event(scope=None, n_images=2, **features):
     features["inverse_images"] = 1 / n_images
     table = FeatureTable.from_features({name: [value] for name, value in features.items()})
-    networks = refined_estimates.pack_networks(STEREO_NETWORKS, SINGLE_NETWORKS)
-    refined_estimates.estimate(networks, scope or CalibrationScope(), table)
+    networks = refined_estimates.pack_refined_networks(STEREO_NETWORKS, SINGLE_NETWORKS)
+    refined_estimates.add_refined_estimates(networks, scope or CalibrationScope(), table)
     return table.records[0]
 
 
@@ -51,7 +51,7 @@ def test_the_papers_energy_inverts_the_line():
     energy = np.array([0.1, 1.0, 30.0])
     features = {"log_photons": 1.1 * np.log(energy) + 15.3}
     line = constant_network(15.3 - paper_energy.TYPICAL_LOG_PHOTONS, np.log(1.1))
-    estimates = paper_energy.predict({"line": line}, features)
+    estimates = paper_energy.predict_paper_estimates({"line": line}, features)
     np.testing.assert_allclose(np.exp(estimates["log_energy"]), energy)
 
 
@@ -81,7 +81,7 @@ def test_uncertainties_grow_outside_the_training_range(depth, factor):
 
 
 def test_only_single_images_get_the_minimum_factor_of_an_unknown_telescope():
-    scope = CalibrationScope(distrust=(1.4, 1.5))
+    scope = CalibrationScope(extrapolation_constants=(1.4, 1.5))
     assert estimate_event(scope, n_images=1)["widening"] == pytest.approx(1.2 * 1.4)
     assert estimate_event(scope, n_images=2)["widening"] == pytest.approx(1.2)
 

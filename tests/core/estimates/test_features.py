@@ -29,7 +29,7 @@ def test_image_features_are_weighted_by_intensity_and_signed_outwards(fitted_gam
     fit_frames = fitted_gammas.final.prepared.fit_frames
     for event in np.flatnonzero(fitted_gammas.valid()):
         fit_frame = fit_frames.events[event]
-        images = fit_frames.image_moments[fit_frame["first_moments"] :]
+        images = fit_frames.image_moments[fit_frame["moments_start"] :]
         images = images[: fit_frame["n_used_images"]]
         source_x, source_y = fitted_gammas.final.fits["parameters"][event, SOURCE]
         alpha = np.arctan2(images["y"] - source_y, images["x"] - source_x) - images["psi"]

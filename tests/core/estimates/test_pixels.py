@@ -39,7 +39,7 @@ def pixels_by_event(refined_model, fitted_gammas):
             refined_model, prepared, fitted_gammas.pixels, event, parameters, buffers
         )
         result[event] = [
-            np.hstack(buffers.pages[name])[:, :n_pixels].astype(float)
+            np.hstack(buffers.input_blocks[name])[:, :n_pixels].astype(float)
             for name in ("inputs", "levers", "time_levers")
         ]
     return result
@@ -64,7 +64,7 @@ def apply_network(network, refined_model, fitted_gammas, timed=1):
     table.records["converged"] = fitted_gammas.valid()
     table.records["calibration_applies"] = 1
     table.records["timed"] = timed
-    packed = pixel_network.pack_networks([network, None])
+    packed = pixel_network.pack_pixel_networks([network, None])
     pixel_network.apply_pixel_network(refined_model, packed, fitted_gammas, table)
     steps = np.column_stack([table.records[name] for name in PARAMETER_STEP_COLUMNS])
     pooled = np.column_stack([table.records[name] for name in POOLED_FEATURES])
@@ -129,7 +129,7 @@ def test_neighbour_inputs_are_means_within_each_image(
     is_neighbour = subarray.tel[1].camera.geometry.neighbor_matrix
     for event, (inputs, _, _) in pixels_by_event.items():
         fit_frame = prepared.fit_frames.events[event]
-        moments = prepared.fit_frames.image_moments[fit_frame["first_moments"] :]
+        moments = prepared.fit_frames.image_moments[fit_frame["moments_start"] :]
         first = 0
         for image in moments["image"][: fit_frame["n_used_images"]]:
             count = prepared.cleaned.length[image, refined_model.region.rings]

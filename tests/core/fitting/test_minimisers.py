@@ -7,7 +7,7 @@ from ctapipe_3dmodel import Status
 from ctapipe_3dmodel.core.camera.fit_pixels import collect_fit_pixels
 from ctapipe_3dmodel.core.fitting import fisher_scoring
 from ctapipe_3dmodel.core.fitting.minimiser import StoppingCriteria
-from ctapipe_3dmodel.core.fitting.objective import evaluate_all
+from ctapipe_3dmodel.core.fitting.objective import evaluate_points
 from ctapipe_3dmodel.core.fitting.seed import SEED_OPPOSITE_SIDE, SEED_SAME_SIDE, compute_seeds
 from ctapipe_3dmodel.core.geometry.parameters import LOG_WIDTH, PARAMETER_STEP_SCALES
 
@@ -104,7 +104,7 @@ def test_a_final_fit_leaves_the_prediction_of_its_minimum_in_the_pixels(paper_st
     criteria = StoppingCriteria(max_iterations=100, final=True)
     fits = fisher_scoring.minimise(model, paper_stage.fit_frames, pixels, starts, criteria)
     left_behind = pixels.blocks["expected"][pixels.in_use()]
-    evaluate_all(model, paper_stage.fit_frames.events, pixels, fits["parameters"])
+    evaluate_points(model, paper_stage.fit_frames.events, pixels, fits["parameters"])
     np.testing.assert_allclose(left_behind, pixels.blocks["expected"][pixels.in_use()], rtol=1e-5)
 
 

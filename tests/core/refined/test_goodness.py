@@ -9,7 +9,7 @@ from support.fitting import inside
 
 from ctapipe_3dmodel.core.camera.fit_pixels import collect_fit_pixels
 from ctapipe_3dmodel.core.camera.pixel_blocks import ROLE_TIMES
-from ctapipe_3dmodel.core.fitting.objective import evaluate_all
+from ctapipe_3dmodel.core.fitting.objective import evaluate_points
 from ctapipe_3dmodel.core.refined.goodness import goodness_of_fit
 
 
@@ -22,7 +22,7 @@ class PerfectEvent:
         self.n_rings = stage.model.region.rings
         parameters = self.fits["parameters"]
         self.pixels = collect_fit_pixels(self.prepared, stage.model.region, parameters)
-        evaluate_all(stage.model, stage.fit_frames.events, self.pixels, parameters)
+        evaluate_points(stage.model, stage.fit_frames.events, self.pixels, parameters)
         self.blocks = self.pixels.blocks
         self.blocks["measured"] = self.blocks["expected"]
         self.is_charge = self.pixels.in_use()

@@ -13,7 +13,7 @@ from ctapipe_3dmodel.core.geometry.parameters import (
     N_PARAMETERS,
     SOURCE_X,
 )
-from ctapipe_3dmodel.core.refined.starts import refined_starts
+from ctapipe_3dmodel.core.refined.starts import compute_refined_starts
 
 #: A vertical shower, 9 km above the origin of a vertical frame.
 PAPER_MINIMUM = np.array([0, 0, 0, 0, np.log(9000), 8, 2.5, 15])
@@ -38,7 +38,9 @@ def starts_for(stage, frames, seeds_by_index):
         seeds[0, index] = seed
     paper_fits = np.array([stage.fit])
     paper_fits["parameters"] = PAPER_MINIMUM
-    return refined_starts(stage.model.air, frames, seeds, vertical_frames(stage), paper_fits)[0]
+    return compute_refined_starts(
+        stage.model.air, frames, seeds, vertical_frames(stage), paper_fits
+    )[0]
 
 
 def test_the_papers_minimum_is_expressed_in_the_refined_frame(stage):

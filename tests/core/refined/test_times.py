@@ -14,7 +14,7 @@ from ctapipe_3dmodel.core.geometry.atmosphere_table import ALTITUDES, REFRACTIVI
 from ctapipe_3dmodel.core.refined.arrival_times import (
     TimingParameters,
     predict_arrival_times,
-    refractivity_along_axis,
+    refractivity_along_pointing,
 )
 
 
@@ -46,7 +46,7 @@ def test_an_exponential_atmosphere_is_matched_exactly():
     air = AtmosphereTable(log_density, log_density + np.log(8000), 1800.0)
     fit_frame = zero_record(FIT_FRAME_DTYPE)
     fit_frame.altitude = np.radians(30)
-    refractivity, scale_length = refractivity_along_axis(air, fit_frame)
+    refractivity, scale_length = refractivity_along_pointing(air, fit_frame)
     assert refractivity == pytest.approx(REFRACTIVITY * 0.12 * np.exp(-1800 / 8000))
     assert scale_length == pytest.approx(2 * 8000)
 

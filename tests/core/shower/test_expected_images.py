@@ -2,16 +2,16 @@ import numpy as np
 import pytest
 
 from ctapipe_3dmodel.core.camera.fit_pixels import collect_fit_pixels
-from ctapipe_3dmodel.core.fitting.objective import evaluate_all
+from ctapipe_3dmodel.core.fitting.objective import evaluate_points
 from ctapipe_3dmodel.core.refined.geomagnetism import apply_geomagnetic_stretch
 from ctapipe_3dmodel.core.refined.model import RefinedModel
-from ctapipe_3dmodel.core.shower.expected_images import expected_cameras
+from ctapipe_3dmodel.core.shower.expected_images import compute_expected_cameras
 
 
 @pytest.fixture(scope="module")
 def cameras(fitted_event):
     parameters = fitted_event.fits["parameters"][0]
-    return expected_cameras(fitted_event.prepared, fitted_event.model, parameters)
+    return compute_expected_cameras(fitted_event.prepared, fitted_event.model, parameters)
 
 
 def test_each_expected_camera_resembles_its_own_measured_image(fitted_event, cameras):
@@ -42,7 +42,7 @@ def test_without_extractor_biases_the_cameras_hold_the_fits_own_prediction(fitte
     pixels = collect_fit_pixels(prepared, model.region, parameters)
     if isinstance(model, RefinedModel):
         apply_geomagnetic_stretch(model.geomagnetism, model.air, fit_frames, parameters, pixels)
-    evaluate_all(model, fit_frames, pixels, parameters)
+    evaluate_points(model, fit_frames, pixels, parameters)
 
     for index, image in enumerate(prepared.batch.images):
         in_fit = pixels.blocks["expected"][pixels.in_use() & (pixels.blocks["image"] == index)]

@@ -6,7 +6,7 @@ from ctapipe.io import read_table, write_table
 from support.data import GAMMAS, apply
 
 from ctapipe_3dmodel.io.rules import table_reader
-from ctapipe_3dmodel.io.tables.copying import Copier
+from ctapipe_3dmodel.io.tables.copying import FileCopier
 
 
 def test_units_stay_with_their_columns_when_one_is_dropped(tmp_path, monkeypatch):
@@ -19,7 +19,7 @@ def test_units_stay_with_their_columns_when_one_is_dropped(tmp_path, monkeypatch
         tables.open_file(tmp_path / "in.h5") as source,
         tables.open_file(tmp_path / "out.h5", "w") as target,
     ):
-        copier = Copier(source, target, lambda node: node._v_name, {"energy"})
+        copier = FileCopier(source, target, lambda node: node._v_name, {"energy"})
         copier.advance(0.5)
         assert target.root.events.rows.nrows == 10
         copier.advance(1)
