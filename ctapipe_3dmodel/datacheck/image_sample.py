@@ -14,10 +14,9 @@ from ..core.camera.fit_frame import PreparedBatch
 from ..core.geometry.atmosphere_table import ALTITUDES, REFRACTIVITY, AtmosphereTable
 from ..core.geometry.parameters import LOG_DISTANCE, SOURCE_X, SOURCE_Y
 from ..core.pipeline import FitStage
+from ..core.refined.arrival_times import SPEED_OF_LIGHT_M_PER_NS
 from ..core.status import Status
 
-#: The speed of light in vacuum, in m/ns.
-_METRES_PER_NS = 0.299792458
 #: A neighbour is dark if a pixel has more than this many times its charge. Chosen: with a lower
 #: ratio, the steep edges of ordinary images would count more often.
 _DARK_NEIGHBOUR_RATIO = 30
@@ -229,7 +228,7 @@ def _expected_time_gradient(
     height = atmosphere.ground + distance * np.sin(altitude)
     density = np.exp(np.interp(height, ALTITUDES, atmosphere.log_density))
     refractivity = REFRACTIVITY * density
-    return (impact / 2 - refractivity * distance**2 / impact) / _METRES_PER_NS
+    return (impact / 2 - refractivity * distance**2 / impact) / SPEED_OF_LIGHT_M_PER_NS
 
 
 def _extract_pixels(

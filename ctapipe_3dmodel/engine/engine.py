@@ -15,8 +15,8 @@ from ctapipe.atmosphere import AtmosphereDensityProfile
 from ctapipe.core import Provenance
 from ctapipe.instrument import SubarrayDescription
 
-from ..calibration.calibration_file import Calibration
 from ..calibration.choice import choose_calibration
+from ..calibration.contents import Calibration
 from ..calibration.corrections import apply_corrections, read_corrections, select_corrections
 from ..calibration.estimator import ESTIMATORS, Estimator
 from ..calibration.match import ALTITUDE_TOLERANCE

@@ -1,7 +1,7 @@
 """Assemble the core's `FitSetup` from the user's settings and a calibration."""
 
 from ..calibration import format1
-from ..calibration.calibration_file import Calibration
+from ..calibration.contents import Calibration
 from ..calibration.match import CalibrationMatch
 from ..core.camera.fit_frame import MIN_STEREO_IMAGES
 from ..core.camera.inputs import DEFAULT_RESPONSE, TelescopeArray

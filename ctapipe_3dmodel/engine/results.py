@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..calibration.calibration_file import Calibration
+from ..calibration.contents import Calibration
 from ..calibration.corrections import Corrections
 from ..calibration.match import CalibrationMatch
 from ..calibration.scope import Instrument

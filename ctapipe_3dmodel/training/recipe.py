@@ -21,7 +21,7 @@ from typing import Any
 import numpy as np
 from ctapipe.core import ToolConfigurationError
 
-from ..calibration.calibration_file import PIXEL_NETWORKS, VERSION, Calibration
+from ..calibration.contents import PIXEL_NETWORKS, VERSION, Calibration
 from ..calibration.estimator import ESTIMATORS
 from ..calibration.light_model_parameters import LightModelParameters
 from ..calibration.match import compare_instruments, telescope_type_indices

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..calibration.calibration_file import Calibration
+from ..calibration.contents import Calibration
 from ..calibration.match import telescope_type_indices
 from ..calibration.scope import Instrument
 from ..io.html_page import format_with_error

@@ -253,7 +253,7 @@ def fit_feature_prior(fits: ShowerFits) -> np.ndarray:
     Returns
     -------
     np.ndarray
-        One row for each of ``prior.CONSTRAINED``, with the columns ``prior.COLUMNS``.
+        One row for each of ``CONSTRAINED_FEATURES``, with the columns ``PRIOR_COLUMNS``.
     """
     size = fits.features[:, shape.SIZE]
     covariance = np.linalg.inv(fits.information)

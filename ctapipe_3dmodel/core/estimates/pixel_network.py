@@ -249,7 +249,7 @@ def _add_block(
     values: np.ndarray,
 ) -> None:
     """Add the pixels of one block to the score, and to the pooled columns among ``values``."""
-    # `pixel_indices` rounds down to whole vectors, so this makes it round the pixels up.
+    # `slot_indices` rounds down to whole vectors, so this makes it round the pixels up.
     count = n_pixels + VECTOR_WIDTH - 1
     _evaluate_layers(network, count, input_block, workspace)
 
