@@ -12,13 +12,16 @@ from traitlets import Enum
 import ctapipe_3dmodel
 from ctapipe_3dmodel.engine import containers
 
-project, release = "ctapipe_3dmodel", ctapipe_3dmodel.__version__
+project = "ctapipe_3dmodel"
+release = ctapipe_3dmodel.__version__
 copyright = "The ctapipe_3dmodel developers"
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 exclude_patterns = ["_build"]
-nb_execution_mode, nb_execution_timeout, nb_execution_raise_on_error = "force", 900, True
+nb_execution_mode = "force"
+nb_execution_timeout = 900  # In seconds for each cell. The first fit includes the compilation.
+nb_execution_raise_on_error = True
 nb_output_stderr = "remove"
 html_theme = "furo"
 default_role = "literal"
@@ -26,91 +29,108 @@ napoleon_use_ivar = True
 autodoc_member_order = "bysource"
 autodoc_typehints = "description"
 
-
-def _table(header: list[str], rows: list[list[str]]) -> str:
-    lines = [header, ["---"] * len(header), *rows]
-    return "".join(
-        "| " + " | ".join(cell.replace("|", r"\|") for cell in line) + " |\n" for line in lines
-    )
+_DOCS_FOLDER = Path(__file__).parent
 
 
-def _default(trait: Any) -> str:
+def _format_table(header: list[str], rows: list[list[str]]) -> str:
+    """Return a Markdown table."""
+    separator = ["---"] * len(header)
+    text = ""
+    for row in [header, separator, *rows]:
+        cells = [cell.replace("|", r"\|") for cell in row]
+        text += f"| {' | '.join(cells)} |\n"
+    return text
+
+
+def _format_default(trait: Any) -> str:
     value = trait.default()
-    value = value[0][2] if isinstance(trait, TelescopeParameter) else value
-    return "" if str(value) in ("None", "", "[]", "()") else f"`{value}`"
+    if isinstance(trait, TelescopeParameter):
+        _command, _pattern, value = value[0]
+    is_empty = str(value) in ("None", "", "[]", "()")
+    return "" if is_empty else f"`{value}`"
 
 
-def _meaning(trait: Any) -> str:
-    choices = (
-        f" One of {', '.join(f'`{v}`' for v in trait.values)}." if isinstance(trait, Enum) else ""
-    )
-    return (
-        trait.help.strip() + choices + " *Per telescope.*" * isinstance(trait, TelescopeParameter)
-    )
+def _format_help(trait: Any) -> str:
+    text = trait.help.strip()
+    if isinstance(trait, Enum):
+        choices = ", ".join(f"`{value}`" for value in trait.values)
+        text += f" One of {choices}."
+    if isinstance(trait, TelescopeParameter):
+        text += " *Per telescope.*"
+    return text
 
 
-def _own_traits(cls: type) -> dict[str, Any]:
-    return {
-        name: trait for name, trait in vars(cls).items() if name in cls.class_traits(config=True)
-    }
+def _find_declared_traits(cls: type) -> dict[str, Any]:
+    """Return the configurable traits of a class, without the inherited ones."""
+    configurable = cls.class_traits(config=True)
+    return {name: trait for name, trait in vars(cls).items() if name in configurable}
 
 
-def _traits() -> str:
-    traits = _own_traits(ctapipe_3dmodel.ShowerModel3DReconstructor)
-    rows = [[f"`{name}`", _default(trait), _meaning(trait)] for name, trait in traits.items()]
-    return "# Traits of the reconstructor\n\n" + _table(["Trait", "Default", "Meaning"], rows)
+def _format_options(tool: Any, trait_name: str) -> str:
+    """Return the command-line options that set one trait of a tool."""
+    full_name = f"{tool.__name__}.{trait_name}"
+    names = []
+    for aliases, target in tool.aliases.items():
+        if target == full_name:
+            names += [aliases] if isinstance(aliases, str) else aliases
+    for flag, (config, _help) in tool.flags.items():
+        if trait_name in config.get(tool.__name__, {}):
+            names.append(flag)
+    options = [f"`-{name}`" if len(name) == 1 else f"`--{name}`" for name in names or [full_name]]
+    return ", ".join(options)
 
 
-def _options(tool: Any, name: str) -> str:
-    found = []
-    for keys, target in tool.aliases.items():
-        if target == f"{tool.__name__}.{name}":
-            found += [keys] if isinstance(keys, str) else keys
-    found += [
-        key for key, (config, _) in tool.flags.items() if name in config.get(tool.__name__, {})
+def _make_traits_page() -> str:
+    traits = _find_declared_traits(ctapipe_3dmodel.ShowerModel3DReconstructor)
+    rows = [
+        [f"`{name}`", _format_default(trait), _format_help(trait)] for name, trait in traits.items()
     ]
-    return ", ".join(
-        f"`{'-' * min(len(key), 2)}{key}`" for key in found or [f"{tool.__name__}.{name}"]
-    )
+    table = _format_table(["Trait", "Default", "Meaning"], rows)
+    return f"# Traits of the reconstructor\n\n{table}"
 
 
-def _tools() -> str:
+def _make_tools_page() -> str:
     text = (
         "# Tools\n\nEvery tool also takes `-c`/`--config`, `--overwrite`, `--quiet`, `--log-level` "
         "and `--provenance-log`. `--help-all` lists everything.\n"
     )
-    for entry in distribution(project).entry_points.select(group="console_scripts"):
-        tool = entry.load().__self__
+    for entry_point in distribution(project).entry_points.select(group="console_scripts"):
+        # Each entry point is a class method, which is bound to the tool's class.
+        tool = entry_point.load().__self__
         rows = [
-            [_options(tool, name), _default(trait), _meaning(trait)]
-            for name, trait in _own_traits(tool).items()
+            [_format_options(tool, name), _format_default(trait), _format_help(trait)]
+            for name, trait in _find_declared_traits(tool).items()
         ]
         text += f"\n## {tool.name}\n\n{tool.description}\n\n```bash\n{tool.examples}\n```\n\n"
-        text += _table(["Option", "Default", "Meaning"], rows)
+        text += _format_table(["Option", "Default", "Meaning"], rows)
     return text
 
 
-def _columns() -> str:
-    text = "# Columns\n\nA column's name is its prefix, an underscore, and its field.\n"
-    for prefix, container in {
+def _make_columns_page() -> str:
+    container_by_prefix = {
         containers.GEOMETRY_PREFIX: containers.ShowerModel3DContainer,
         containers.ENERGY_PREFIX: ReconstructedEnergyContainer,
         containers.GAMMANESS_PREFIX: ParticleClassificationContainer,
         containers.IMPACT_PREFIX: containers.ShowerModel3DTelescopeContainer,
-    }.items():
+    }
+    text = "# Columns\n\nA column's name is its prefix, an underscore, and its field.\n"
+    for prefix, container in container_by_prefix.items():
         rows = [
             [f"`{name}`", str(field.unit or ""), " ".join(field.description.split())]
             for name, field in container.fields.items()
         ]
-        text += f"\n## {prefix}\n\n" + _table(["Field", "Unit", "Meaning"], rows)
+        text += f"\n## {prefix}\n\n" + _format_table(["Field", "Unit", "Meaning"], rows)
     return text
 
 
-# Sphinx reads only its own folder. The notebooks are stored without outputs, and run here.
-_NOTEBOOKS = Path(__file__).parent / "notebooks"
-shutil.copytree(_NOTEBOOKS.parents[1] / "notebooks", _NOTEBOOKS, dirs_exist_ok=True)
+def _write_reference_pages() -> None:
+    folder = _DOCS_FOLDER / "reference"
+    folder.mkdir(exist_ok=True)
+    (folder / "traits.md").write_text(_make_traits_page(), encoding="utf-8")
+    (folder / "tools.md").write_text(_make_tools_page(), encoding="utf-8")
+    (folder / "columns.md").write_text(_make_columns_page(), encoding="utf-8")
 
-_REFERENCE = Path(__file__).parent / "reference"
-_REFERENCE.mkdir(exist_ok=True)
-for _name, _page in {"traits": _traits, "tools": _tools, "columns": _columns}.items():
-    (_REFERENCE / f"{_name}.md").write_text(_page(), encoding="utf-8")
+
+_write_reference_pages()
+# Sphinx reads only its own folder. The notebooks are stored without outputs, and run here.
+shutil.copytree(_DOCS_FOLDER.parent / "notebooks", _DOCS_FOLDER / "notebooks", dirs_exist_ok=True)
