@@ -11,7 +11,7 @@ import numpy as np
 
 from ..core.camera.bad_pixels import PIXEL_GOOD
 from ..core.camera.fit_frame import PreparedBatch
-from ..core.geometry.atmosphere_table import ALTITUDES, REFRACTIVITY, AtmosphereTable
+from ..core.geometry.atmosphere_table import ALTITUDES, REFRACTIVITY_PER_DENSITY, AtmosphereTable
 from ..core.geometry.parameters import LOG_DISTANCE, SOURCE_X, SOURCE_Y
 from ..core.pipeline import FitStage
 from ..core.refined.arrival_times import SPEED_OF_LIGHT_M_PER_NS
@@ -227,7 +227,7 @@ def _expected_time_gradient(
     """
     height = atmosphere.ground + distance * np.sin(altitude)
     density = np.exp(np.interp(height, ALTITUDES, atmosphere.log_density))
-    refractivity = REFRACTIVITY * density
+    refractivity = REFRACTIVITY_PER_DENSITY * density
     return (impact / 2 - refractivity * distance**2 / impact) / SPEED_OF_LIGHT_M_PER_NS
 
 

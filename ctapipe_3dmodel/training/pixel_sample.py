@@ -145,22 +145,22 @@ def collect_pixel_columns(
     levers = np.full(n_events, None)
     for event in np.flatnonzero(keep_pixels & fitted.valid()).tolist():
         n_pixels = read_event_pixels(model, prepared, pixels, event, parameters[event], buffers)
-        pages = buffers.input_blocks[: math.ceil(n_pixels / BLOCK_SIZE)]
-        inputs[event] = _quantise(_rows_by_pixel(pages["inputs"], n_pixels))
+        blocks = buffers.input_blocks[: math.ceil(n_pixels / BLOCK_SIZE)]
+        inputs[event] = _quantise(_rows_by_pixel(blocks["inputs"], n_pixels))
         if covariance is None:
             continue
         if has_times[event]:
             sensitivity = covariance.with_parameters[event] / covariance.std[event, :, None]
-            levers[event] = _compute_levers(pages, n_pixels, sensitivity.T)
+            levers[event] = _compute_levers(blocks, n_pixels, sensitivity.T)
         else:
             # The reconstruction does not correct the fit of an event without times.
             levers[event] = np.zeros((n_pixels, 2 * len(Target)), np.float16)
     return {"pixel_inputs": inputs, "pixel_levers": levers}
 
 
-def _rows_by_pixel(pages: np.ndarray, n_pixels: int) -> np.ndarray:
-    """Rearrange (n_pages, n_values, BLOCK_SIZE) as (n_pixels, n_values)."""
-    return pages.transpose(0, 2, 1).reshape(len(pages) * BLOCK_SIZE, -1)[:n_pixels]
+def _rows_by_pixel(blocks: np.ndarray, n_pixels: int) -> np.ndarray:
+    """Rearrange (n_blocks, n_values, BLOCK_SIZE) as (n_pixels, n_values)."""
+    return blocks.transpose(0, 2, 1).reshape(len(blocks) * BLOCK_SIZE, -1)[:n_pixels]
 
 
 def _quantise(inputs: np.ndarray) -> np.ndarray:
@@ -168,12 +168,12 @@ def _quantise(inputs: np.ndarray) -> np.ndarray:
     return np.clip(rounded, -_MAX_QUANTISED_INPUT, _MAX_QUANTISED_INPUT).astype(np.int8)
 
 
-def _compute_levers(pages: np.ndarray, n_pixels: int, sensitivity: np.ndarray) -> np.ndarray:
+def _compute_levers(blocks: np.ndarray, n_pixels: int, sensitivity: np.ndarray) -> np.ndarray:
     """Convert levers on the fit parameters to levers on the targets.
 
     ``sensitivity`` is the covariance over each target's standard deviation, (N_PARAMETERS, 5).
     """
-    of_charges = _rows_by_pixel(pages["levers"], n_pixels) @ sensitivity
-    of_times = _rows_by_pixel(pages["time_levers"], n_pixels) @ sensitivity[:N_GEOMETRY_PARAMETERS]
+    of_charges = _rows_by_pixel(blocks["levers"], n_pixels) @ sensitivity
+    of_times = _rows_by_pixel(blocks["time_levers"], n_pixels) @ sensitivity[:N_GEOMETRY_PARAMETERS]
     levers = np.nan_to_num(np.hstack([of_charges, of_times]))
     return np.clip(levers, -_MAX_LEVER, _MAX_LEVER).astype(np.float16)

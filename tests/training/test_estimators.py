@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from ctapipe.core import ToolConfigurationError
 
-from ctapipe_3dmodel.core.estimates.feature_table import NAMES
+from ctapipe_3dmodel.core.estimates.feature_table import COLUMN_NAMES
 from ctapipe_3dmodel.core.numerics.neural_network import NeuralNetwork
 from ctapipe_3dmodel.training import calibration_report, estimator_training, network_training
 from ctapipe_3dmodel.training.augmentation import MISALIGNED_VARIANT
@@ -31,7 +31,7 @@ def short_training(monkeypatch):
 
 def toy_events(n_events, **columns):
     """Return events of different showers, whose features are zero unless they are given."""
-    events = {name: np.zeros(n_events) for name in (*NAMES, "variant", "true_log_energy")}
+    events = {name: np.zeros(n_events) for name in (*COLUMN_NAMES, "variant", "true_log_energy")}
     events["shower"] = np.arange(n_events)
     for name, values in columns.items():
         events[name] = np.broadcast_to(values, n_events)

@@ -131,7 +131,7 @@ class DL2Rows(NamedTuple):
     #: A single `_ALERTS_DTYPE` record for the whole batch, shape (1,).
     alerts: np.ndarray
 
-    def of_events(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def array_level_tables(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the three tables with one row for each event: geometry, energy and particle."""
         return self.geometry, self.energy, self.particle
 

@@ -52,16 +52,16 @@ class _EventCost:
         self._workspaces = np.empty(1, workspace_dtype(DOUBLE_BLOCK_DTYPE))
         self._points = np.zeros(1, POINT_DTYPE)
         # These views save looking up the fields in each call.
-        self._parameters = self._points["parameters"][0]
-        self._values = self._points["value"]
+        self._point_parameters = self._points["parameters"][0]
+        self._point_values = self._points["value"]
 
     def __call__(self, parameters: np.ndarray) -> float:
         """Return -ln L."""
-        self._parameters[:] = parameters
+        self._point_parameters[:] = parameters
         evaluate_events(
             self.model, self.fit_frames, self.pixels, self._tables, self._workspaces, self._points
         )
-        return float(self._values[0])
+        return float(self._point_values[0])
 
     def evaluate_point(self, parameters: np.ndarray) -> np.ndarray:
         """Return -ln L with its analytic derivatives, as an array of one `POINT_DTYPE`."""

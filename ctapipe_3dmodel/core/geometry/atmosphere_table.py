@@ -25,7 +25,7 @@ ALTITUDES = np.arange(0.0, 60_000.0, _ALTITUDE_STEP)
 MIN_COS_ZENITH = 0.05
 #: n - 1 for Cherenkov light, divided by the air's density in g/cm² per metre. At sea level,
 #: where the density is 0.1225, this gives n - 1 = 2.83e-4.
-REFRACTIVITY = 0.00231
+REFRACTIVITY_PER_DENSITY = 0.00231
 #: The Earth's mean radius, in metres.
 EARTH_RADIUS = 6.371e6
 #: Typical mean height above the ground of the air that lies above a shower maximum, in metres.
@@ -187,6 +187,6 @@ def refraction_angles(
     mean_density = (ground_depth - point_depth) / (altitude - air.ground)
 
     tan_zenith = math.sqrt(max(1 - cos_zenith**2, 0.0)) / cos_zenith
-    axis_angle = REFRACTIVITY * (ground_density - point_density) * tan_zenith
-    point_angle = REFRACTIVITY * (ground_density - mean_density) * tan_zenith
+    axis_angle = REFRACTIVITY_PER_DENSITY * (ground_density - point_density) * tan_zenith
+    point_angle = REFRACTIVITY_PER_DENSITY * (ground_density - mean_density) * tan_zenith
     return axis_angle, point_angle

@@ -26,7 +26,7 @@ from typing import NamedTuple
 from ..camera.pixel_blocks import slot_indices
 from ..geometry.atmosphere_table import (
     MIN_COS_ZENITH,
-    REFRACTIVITY,
+    REFRACTIVITY_PER_DENSITY,
     AtmosphereTable,
     interpolate_table,
 )
@@ -107,7 +107,7 @@ def refractivity_along_pointing(air: AtmosphereTable, fit_frame: Record) -> tupl
     scale_height = height_difference / (lower_log_density - upper_log_density)
     cos_zenith = max(math.sin(fit_frame.altitude), MIN_COS_ZENITH)
     ground_density = math.exp(lower_log_density + _LOWER_MATCH_HEIGHT / scale_height)
-    return REFRACTIVITY * ground_density, scale_height / cos_zenith
+    return REFRACTIVITY_PER_DENSITY * ground_density, scale_height / cos_zenith
 
 
 @subroutine

@@ -65,7 +65,7 @@ def _convert_array_results(
     """Return the containers of geometry, energy and particle type, by prefix."""
     used_tel_ids = tel_ids[results.rows.used]
     all_results = {}
-    for layout, rows in zip(ARRAY_RESULT_LAYOUTS, results.rows.of_events(), strict=True):
+    for layout, rows in zip(ARRAY_RESULT_LAYOUTS, results.rows.array_level_tables(), strict=True):
         fields = _rows_to_fields(rows, layout.container)[0]
         fields["telescopes"] = used_tel_ids.tolist()
         all_results[layout.prefix] = fields

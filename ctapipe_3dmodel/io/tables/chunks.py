@@ -181,7 +181,7 @@ def make_array_columns(engine: Engine, batch: Batch, results: BatchResults) -> d
     is_used = is_used[:, np.searchsorted(engine.tel_ids, engine.subarray.tel_ids)]
 
     columns_by_prefix = {}
-    for layout, rows in zip(ARRAY_RESULT_LAYOUTS, results.rows.of_events(), strict=True):
+    for layout, rows in zip(ARRAY_RESULT_LAYOUTS, results.rows.array_level_tables(), strict=True):
         # An invalid result lists no telescopes.
         telescope_mask = is_used & rows["is_valid"][:, np.newaxis]
         columns_by_prefix[layout.prefix] = split_into_columns(rows) | {"telescopes": telescope_mask}

@@ -77,7 +77,7 @@ def test_the_azimuths_uncertainty_stops_at_180_degrees(make_rows):
 def test_an_estimate_of_nan_makes_the_event_not_converged(make_rows, fitted_gammas, estimate):
     rows = make_rows(**{estimate: np.nan})
     assert set(rows.geometry["status"][fitted_gammas.valid()]) == {Status.NOT_CONVERGED}
-    assert not any(table["is_valid"].any() for table in rows.of_events())
+    assert not any(table["is_valid"].any() for table in rows.array_level_tables())
     assert np.isnan(rows.geometry["alt"]).all()
     assert np.isnan(rows.telescope["distance"]).all()
     assert not rows.used.any()

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from ctapipe_3dmodel.core.geometry.atmosphere_table import (
     ALTITUDES,
     EARTH_RADIUS,
-    REFRACTIVITY,
+    REFRACTIVITY_PER_DENSITY,
     AtmosphereTable,
     interpolate_table,
     locate_maximum,
@@ -68,7 +68,7 @@ def test_the_maximum_lies_above_a_spherical_earth():
 def test_refraction_follows_snells_law():
     zenith = np.radians(50)
     altitudes = np.linspace(EXPONENTIAL_AIR.ground, 11_000, 2001)
-    index = 1 + REFRACTIVITY * SEA_LEVEL_DENSITY * np.exp(-altitudes / SCALE_HEIGHT)
+    index = 1 + REFRACTIVITY_PER_DENSITY * SEA_LEVEL_DENSITY * np.exp(-altitudes / SCALE_HEIGHT)
     ray_zenith = np.arcsin(index[0] * np.sin(zenith) / index)
     chord_zenith = np.arctan(np.tan(ray_zenith).mean())
 

@@ -10,7 +10,7 @@ from support.fitting import zero_record
 from ctapipe_3dmodel.core.camera.fit_frame import FIT_FRAME_DTYPE
 from ctapipe_3dmodel.core.camera.pixel_blocks import DOUBLE_BLOCK_DTYPE
 from ctapipe_3dmodel.core.fitting.line_of_sight import project_lines_of_sight, workspace_dtype
-from ctapipe_3dmodel.core.geometry.atmosphere_table import ALTITUDES, REFRACTIVITY, AtmosphereTable
+from ctapipe_3dmodel.core.geometry.atmosphere_table import ALTITUDES, REFRACTIVITY_PER_DENSITY, AtmosphereTable
 from ctapipe_3dmodel.core.refined.arrival_times import (
     TimingParameters,
     predict_arrival_times,
@@ -47,7 +47,7 @@ def test_an_exponential_atmosphere_is_matched_exactly():
     fit_frame = zero_record(FIT_FRAME_DTYPE)
     fit_frame.altitude = np.radians(30)
     refractivity, scale_length = refractivity_along_pointing(air, fit_frame)
-    assert refractivity == pytest.approx(REFRACTIVITY * 0.12 * np.exp(-1800 / 8000))
+    assert refractivity == pytest.approx(REFRACTIVITY_PER_DENSITY * 0.12 * np.exp(-1800 / 8000))
     assert scale_length == pytest.approx(2 * 8000)
 
 
