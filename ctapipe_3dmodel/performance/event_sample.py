@@ -14,6 +14,7 @@ from ctapipe.core import ToolConfigurationError
 
 from ..io.simulated_events import read_simulated_sample
 from .event_columns import PROVENANCE_COLUMNS, read_event_columns
+from .spectral_weights import spectral_weights
 
 #: Pointings within this many degrees count as one zenith angle. A chosen value: a larger one
 #: gives more events in each group, but mixes different energy thresholds.
@@ -152,9 +153,6 @@ def read_weighted_samples(
         For each reconstructor in the files: the angle from its direction to the true one, its
         energy, and its gammaness.
     """
-    # This module needs pyirf. The training uses EventSample, and must work without pyirf.
-    from .spectral_weights import spectral_weights
-
     columns_of_files = []
     runs_of_files = []
     for file_number, path in enumerate([*gamma_paths, *proton_paths]):

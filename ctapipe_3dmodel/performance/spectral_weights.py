@@ -2,7 +2,8 @@
 
 The weight of an event is the target spectrum divided by the simulated spectrum, both at its
 true energy. The simulated spectrum is the sum over all runs of the same particle and zenith
-angle. So runs with different energy ranges, spectral indices or sizes can be combined.
+angle. So runs with different energy ranges, spectral indices, scatter areas, view cones or
+numbers of showers can be combined.
 """
 
 from collections import defaultdict
@@ -12,25 +13,49 @@ from typing import NamedTuple
 import astropy.units as u
 import numpy as np
 from astropy.table import Table
-from pyirf.simulations import SimulatedEventsInfo
-from pyirf.spectral import POINT_SOURCE_FLUX_UNIT, PowerLaw
+from scipy.special import exprel
 
-#: Each simulated spectral index is moved by this much, since pyirf's normalisation divides by
-#: zero at an index of exactly -1. The value is chosen to be too small to matter otherwise.
-_INDEX_OFFSET = 1e-6
 #: A run counts as having a fixed energy unless its highest energy exceeds its lowest by this
 #: factor. A chosen value, which allows for rounding.
 _MIN_ENERGY_RATIO = 1.001
 
 
 class _SimulatedRun(NamedTuple):
-    #: The flux that would give the run's showers in one second.
-    flux: PowerLaw
+    """What one run has thrown, and which events it has given."""
+
+    #: The number of thrown showers. A shower counts once for each core position that it is used at.
+    n_throws: int
+    #: The area over which the cores are scattered, in m².
+    area: float
+    #: The exponent of the energy spectrum; negative for a falling one.
+    spectral_index: float
     #: The simulated energy range, in TeV.
     energy_min: float
     energy_max: float
+    #: The inner and the outer radius of the view cone, in degrees. Both are 0 for a point source.
+    cone: tuple[float, float]
     #: Whether each event of the whole sample comes from this run.
     has_event: np.ndarray
+
+    @property
+    def has_spectrum(self) -> bool:
+        """Whether showers were thrown over a range of energies, and over an area."""
+        has_energy_range = self.energy_max > _MIN_ENERGY_RATIO * self.energy_min
+        return has_energy_range and self.n_throws > 0 and self.area > 0
+
+    @property
+    def solid_angle(self) -> float:
+        """The solid angle of the view cone, in sr."""
+        inner, outer = np.radians(self.cone)
+        return float(2 * np.pi * (np.cos(inner) - np.cos(outer)))
+
+    def showers_per_energy_and_area(self, energy: np.ndarray) -> np.ndarray:
+        """Return the thrown spectrum in 1 / (TeV m²), summed over the view cone."""
+        # The integral of E^index over the range. With exprel, it also holds for an index of -1.
+        exponent = self.spectral_index + 1
+        log_range = np.log(self.energy_max / self.energy_min)
+        integral = self.energy_min**exponent * log_range * exprel(exponent * log_range)
+        return np.asarray(self.n_throws / self.area * energy**self.spectral_index / integral)
 
 
 def spectral_weights(
@@ -41,8 +66,9 @@ def spectral_weights(
     Parameters
     ----------
     events
-        The columns ``true_energy`` (TeV), ``file``, ``obs_id``, ``is_gamma`` and ``zenith``,
-        each of shape (n_events,).
+        The columns ``true_energy`` (TeV), ``true_offset`` (degrees from the pointing), ``file``
+        (the number of the event's file), ``obs_id``, ``is_gamma`` and ``zenith``, each of shape
+        (n_events,). Only runs with exactly the same value of ``zenith`` are combined.
     runs
         ctapipe's simulation configuration of each run, with the added column ``file``.
     target_index
@@ -51,14 +77,15 @@ def spectral_weights(
     Returns
     -------
     numpy.ndarray
-        The weight of each event in arbitrary units, and NaN if its run has no spectrum.
+        The weight of each event in arbitrary units. It is NaN if the event's run has a fixed
+        energy, no showers or no scatter area.
     """
     energy = events["true_energy"]
     weights = np.full(len(energy), np.nan)
     for similar_runs in _group_runs(events, runs):
         in_group = np.any([run.has_event for run in similar_runs], axis=0)
-        target_flux = energy[in_group] ** -target_index[in_group]
-        weights[in_group] = target_flux / _total_flux(similar_runs, energy, in_group)
+        target_spectrum = energy[in_group] ** -target_index[in_group]
+        weights[in_group] = target_spectrum / _thrown_spectrum(similar_runs, events, in_group)
     return weights
 
 
@@ -67,58 +94,49 @@ def _group_runs(events: Mapping[str, np.ndarray], runs: Table) -> list[list[_Sim
     groups = defaultdict(list)
     for row in runs:
         has_event = (events["file"] == row["file"]) & (events["obs_id"] == row["obs_id"])
-        if not has_event.any():
-            continue
-        flux = _simulated_flux(row)
-        if flux is None:
-            continue
-        run = _SimulatedRun(
-            flux=flux,
-            energy_min=row["energy_range_min"] * runs["energy_range_min"].unit.to(u.TeV),
-            energy_max=row["energy_range_max"] * runs["energy_range_max"].unit.to(u.TeV),
-            has_event=has_event,
-        )
-        first_event = np.argmax(has_event)
-        groups[events["is_gamma"][first_event], events["zenith"][first_event]].append(run)
+        run = _read_run(row, has_event)
+        if has_event.any() and run.has_spectrum:
+            first_event = np.argmax(has_event)
+            groups[events["is_gamma"][first_event], events["zenith"][first_event]].append(run)
     return list(groups.values())
 
 
-def _simulated_flux(row: Table.Row) -> PowerLaw | None:
-    """Return a run's flux, summed over its view cone; None if the run has no spectrum."""
-    columns = row.table.columns
-    energy_min = row["energy_range_min"] * columns["energy_range_min"].unit
-    energy_max = row["energy_range_max"] * columns["energy_range_max"].unit
-    max_impact = row["max_scatter_range"] * columns["max_scatter_range"].unit
-    n_throws = int(row["n_showers"]) * int(row["shower_reuse"])
-    has_energy_range = energy_max > _MIN_ENERGY_RATIO * energy_min
-    if not (has_energy_range and n_throws > 0 and max_impact > 0):
-        return None
-    spectral_index = row["spectral_index"] + _INDEX_OFFSET
-    if row["spectral_index"] == -1:
-        # pyirf refuses an index above -1. So close to -1, it also needs double precision.
-        spectral_index = np.float64(-1 - _INDEX_OFFSET)
-    # With a view cone of zero, diffuse runs get the same unit of flux as point-like ones.
-    simulation_info = SimulatedEventsInfo(
-        n_showers=n_throws,
-        energy_min=energy_min,
-        energy_max=energy_max,
-        max_impact=max_impact,
-        spectral_index=spectral_index,
-        viewcone_min=0 * u.deg,
-        viewcone_max=0 * u.deg,
+def _read_run(row: Table.Row, has_event: np.ndarray) -> _SimulatedRun:
+    def get_value(name: str, unit: u.Unit) -> float:
+        return float(row[name] * row.table[name].unit.to(unit))
+
+    return _SimulatedRun(
+        n_throws=int(row["n_showers"]) * int(row["shower_reuse"]),
+        area=np.pi * get_value("max_scatter_range", u.m) ** 2,
+        spectral_index=float(row["spectral_index"]),
+        energy_min=get_value("energy_range_min", u.TeV),
+        energy_max=get_value("energy_range_max", u.TeV),
+        cone=(get_value("min_viewcone_radius", u.deg), get_value("max_viewcone_radius", u.deg)),
+        has_event=has_event,
     )
-    return PowerLaw.from_simulation(simulation_info, 1 * u.s)
 
 
-def _total_flux(
-    runs: Sequence[_SimulatedRun], energy: np.ndarray, in_group: np.ndarray
+def _thrown_spectrum(
+    runs: Sequence[_SimulatedRun], events: Mapping[str, np.ndarray], in_group: np.ndarray
 ) -> np.ndarray:
-    """Return, for each event of a group, the summed flux of the runs that cover its energy."""
-    total = np.zeros(in_group.sum())
+    """Return, for each event of a group, the summed spectra of the runs that could have given it."""
+    energy = events["true_energy"][in_group]
+    offset = events["true_offset"][in_group]
+    # The solid angle is a common factor, unless the runs are diffuse in different view cones.
+    all_are_diffuse = all(run.solid_angle > 0 for run in runs)
+    cones_differ = all_are_diffuse and len({run.cone for run in runs}) > 1
+    largest_solid_angle = max(run.solid_angle for run in runs)
+
+    total = np.zeros(len(energy))
     for run in runs:
-        in_range = (run.energy_min <= energy) & (energy <= run.energy_max)
-        # Rounding can put an event just outside the range of the run that it comes from.
-        is_covered = (in_range | run.has_event)[in_group]
-        flux = run.flux(energy[in_group] * u.TeV).to_value(POINT_SOURCE_FLUX_UNIT)
-        total += np.where(is_covered, flux, 0.0)
+        spectrum = run.showers_per_energy_and_area(energy)
+        is_covered = (run.energy_min <= energy) & (energy <= run.energy_max)
+        if cones_differ:
+            # The same number of showers lies more densely in a smaller cone.
+            spectrum *= largest_solid_angle / run.solid_angle
+            inner, outer = run.cone
+            is_covered &= (inner <= offset) & (offset <= outer)
+        # Rounding can put an event just outside the ranges of the run that it comes from.
+        is_covered |= run.has_event[in_group]
+        total += np.where(is_covered, spectrum, 0.0)
     return total

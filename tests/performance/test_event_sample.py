@@ -46,11 +46,14 @@ def test_runs_with_different_energy_ranges_add_up_to_one_power_law():
             "n_showers": [40_000, 4000, 10],
             "shower_reuse": [1, 10, 1],
             "spectral_index": np.float32([-1, -1, -1]),
+            "min_viewcone_radius": [0, 0, 0] * u.deg,
+            "max_viewcone_radius": [0, 0, 0] * u.deg,
         }
     )
     energy = np.concatenate(energies)
     events = {
         "true_energy": energy,
+        "true_offset": np.full(len(energy), 0.5),
         "obs_id": np.repeat([1, 2, 3], n_events),
         "file": np.zeros(len(energy), int),
         "is_gamma": np.ones(len(energy), bool),
@@ -64,3 +67,45 @@ def test_runs_with_different_energy_ranges_add_up_to_one_power_law():
         energy[has_spectrum], [0.1, 1, 10, 100], weights=weights[has_spectrum]
     )
     assert per_decade / per_decade[0] == pytest.approx([1, 0.1, 0.01], rel=1e-3)
+
+
+@pytest.mark.parametrize("simulated_index", [-2.0, -0.5, 0.0])
+def test_runs_in_different_view_cones_add_up_to_one_isotropic_power_law(simulated_index):
+    # A run at low energies in a cone of 5°, and one at high energies in a cone of 10°.
+    rng = np.random.default_rng(0)
+    n_showers = 200_000
+    runs = Table(
+        {
+            "file": [0, 0],
+            "obs_id": [1, 2],
+            "energy_range_min": [1, 2] * u.TeV,
+            "energy_range_max": [4, 8] * u.TeV,
+            "max_scatter_range": [500, 500] * u.m,
+            "n_showers": [n_showers, n_showers],
+            "shower_reuse": [1, 1],
+            "spectral_index": [simulated_index, simulated_index],
+            "min_viewcone_radius": [0, 0] * u.deg,
+            "max_viewcone_radius": [5, 10] * u.deg,
+        }
+    )
+    thrown = runs[np.repeat([0, 1], n_showers)]
+    exponent = simulated_index + 1
+    lowest = thrown["energy_range_min"].value ** exponent
+    highest = thrown["energy_range_max"].value ** exponent
+    energy = (lowest + rng.random(len(thrown)) * (highest - lowest)) ** (1 / exponent)
+    offset = thrown["max_viewcone_radius"].value * np.sqrt(rng.random(len(thrown)))
+    events = {
+        "true_energy": energy,
+        "true_offset": offset,
+        "obs_id": thrown["obs_id"].value,
+        "file": thrown["file"].value,
+        "is_gamma": np.zeros(len(thrown), bool),
+        "zenith": np.zeros(len(thrown)),
+    }
+    weights = spectral_weights(events, runs, np.full(len(thrown), 2.0))
+
+    counts, _, _ = np.histogram2d(energy, offset, [[1, 2, 4, 8], [0, 5, 10]], weights=weights)
+    # With E^-2, each octave holds half as much as the one below. The ring has three times the
+    # solid angle of the inner cone, and nothing was thrown there below 2 TeV.
+    expected = [[1, 0], [0.5, 1.5], [0.25, 0.75]]
+    np.testing.assert_allclose(counts / counts[0, 0], expected, rtol=0.03)
