@@ -125,7 +125,7 @@ def plot_event(
     expected_cameras = compute_expected_cameras(reconstructor, event)
     subarray = reconstructor.subarray
     tel_ids = _select_brightest_telescopes(event, subarray, max_telescopes)
-    has_times = any(camera.times.size > 0 for camera in expected_cameras.values())
+    has_times = any(camera.times.measured.size > 0 for camera in expected_cameras.values())
     n_rows = _N_IMAGE_ROWS + 1 if has_times else _N_IMAGE_ROWS
 
     if figure is None:
@@ -146,9 +146,9 @@ def plot_event(
                 _draw_times(column[-1], tel_id, expected)
 
     ground_ax, side_ax = overview_part.subplots(1, 2)
-    ground_altitude = get_engine(reconstructor).setup.air.ground
+    ground_altitude_m = get_engine(reconstructor).setup.air.ground
     _draw_ground(ground_ax, event, subarray)
-    _draw_side_view(side_ax, _get_fitted_shower(event), subarray, ground_altitude)
+    _draw_side_view(side_ax, _get_fitted_shower(event), subarray, ground_altitude_m)
     figure.suptitle(_format_title(event))
     return figure
 
@@ -195,8 +195,14 @@ def _draw_images(
 ) -> None:
     """Draw one telescope's camera images, and mark the directions of the shower in them."""
     geometry = subarray.tel[tel_id].camera.geometry.transform_to(TelescopeFrame())
-    pointing = event.monitoring.tel[tel_id].pointing
-    optical_axis = SkyCoord(alt=pointing.altitude, az=pointing.azimuth, frame=AltAz())
+    if expected is None:
+        pointing = event.monitoring.tel[tel_id].pointing
+        altitude = pointing.altitude
+        azimuth = pointing.azimuth
+    else:
+        # This differs from the event's pointing where the drive log has a bad reading.
+        altitude, azimuth = expected.pointing * u.rad
+    optical_axis = SkyCoord(alt=altitude, az=azimuth, frame=AltAz())
     telescope_frame = TelescopeFrame(telescope_pointing=optical_axis)
 
     panels = _make_image_panels(event.dl1.tel[tel_id].image, expected)
@@ -222,7 +228,7 @@ def _make_image_panels(image: np.ndarray, expected: ExpectedCamera | None) -> li
         return [measured_panel]
 
     model_panel = measured_panel._replace(title="model / p.e.", values=expected.charge)
-    residual = measured - expected.level - expected.charge
+    residual = measured - expected.pedestal_level - expected.charge
     residual_panel = _ImagePanel(
         title=rf"residual / $\sqrt{{\mathrm{{model}} + {_NOISE_VARIANCE}}}$",
         values=residual / np.sqrt(expected.charge + _NOISE_VARIANCE),
@@ -253,15 +259,21 @@ def _draw_image_panel(ax: Axes, geometry: CameraGeometry, panel: _ImagePanel) ->
 
 def _draw_times(ax: Axes, tel_id: int, expected: ExpectedCamera | None) -> None:
     """Draw the measured and the expected peak times of the pixels whose times were fitted."""
-    if expected is None or expected.times.size == 0:
+    if expected is None or expected.times.measured.size == 0:
         ax.set_axis_off()
         return
-    angle, measured_time, model_time, time_uncert = expected.times
-    angle_deg = np.degrees(angle)
+    times = expected.times
+    angle_deg = np.degrees(times.angle_to_axis)
     ax.errorbar(
-        angle_deg, measured_time, time_uncert, fmt=".", color="black", lw=0.5, label="measured"
+        angle_deg,
+        times.measured,
+        times.uncertainty,
+        fmt=".",
+        color="black",
+        lw=0.5,
+        label="measured",
     )
-    ax.plot(angle_deg, model_time, ".", color="tab:red", zorder=3, label="model")
+    ax.plot(angle_deg, times.expected, ".", color="tab:red", zorder=3, label="model")
     ax.set(xlabel="angle to the fitted direction / deg", ylabel="time − image mean / ns")
     ax.set_title(f"Telescope {tel_id}: times", fontsize=10)
     ax.legend(fontsize=8)
@@ -285,7 +297,10 @@ def _draw_ground(ax: Axes, event: ArrayEventContainer, subarray: SubarrayDescrip
 
 
 def _draw_side_view(
-    ax: Axes, shower: ShowerModel3DContainer, subarray: SubarrayDescription, ground_altitude: float
+    ax: Axes,
+    shower: ShowerModel3DContainer,
+    subarray: SubarrayDescription,
+    ground_altitude_m: float,
 ) -> None:
     """Draw the shower with its axis upright, and each telescope at its impact distance."""
     if not shower.is_valid:
@@ -295,7 +310,7 @@ def _draw_side_view(
     # This matrix rotates from the ground frame to a frame whose z runs along the shower axis.
     rotation = np.array(tilted_axes(altitude, shower.az.to_value(u.rad)))
     core = np.array([shower.core_x.to_value(u.m), shower.core_y.to_value(u.m), 0])
-    height_above_ground_km = (shower.h_max - ground_altitude * u.m).to_value(u.km)
+    height_above_ground_km = (shower.h_max - ground_altitude_m * u.m).to_value(u.km)
     distance_to_maximum_km = height_above_ground_km / np.sin(altitude)
 
     # The size of the photosphere comes from the paper's fit, which a single image does not have.

@@ -69,6 +69,7 @@ def test_yaml_toml_and_json_say_the_same(tmp_path):
         ({"broken_pixels": [["id", 2, [960]]]}, "pixel 960 of telescope 2"),
         ({"broken_pixels": [["id", 2, [-1]]]}, "broken_pixels needs lists"),
         ({"broken_pixels": [["id", 2, [1.5]]]}, "broken_pixels needs lists"),
+        ({"broken_pixels": [["id", 2, [float("inf")]]]}, "broken_pixels needs lists"),
         ({"broken_pixels": [["id", 2, [True, False]]]}, "broken_pixels needs lists"),
         ({"optical_efficiency": True}, "optical_efficiency must be a number"),
         ({"saturation_level_pe": 7}, "picture_threshold_pe .* < saturation_level_pe"),

@@ -146,8 +146,8 @@ class PerTelescope(TelescopeParameter):
     """A trait that can have another value for each telescope.
 
     As with ctapipe's ``TelescopeParameter``, the user gives one value, or a list of patterns such
-    as ``[["type", "*", 0.8], ["id", 2, 0.7]]``. Unlike there, a telescope that matches no pattern
-    keeps the default.
+    as ``[["type", "*", 0.8], ["id", 2, 0.7]]``. For a telescope that matches no pattern,
+    `get_telescope_value` returns the default, whereas ctapipe's ``.tel[tel_id]`` raises.
 
     Parameters
     ----------
@@ -170,7 +170,8 @@ class PerTelescope(TelescopeParameter):
         if isinstance(value, list) and not all(_is_telescope_pattern(entry) for entry in value):
             raise TraitError(
                 f"{self.name} takes one value, or patterns such as [[type, '*', VALUE], "
-                f"[id, 2, VALUE]]; got {value!r}."
+                f"[id, 2, VALUE]]; got {value!r}. A value that is itself a list must be in a "
+                "pattern."
             )
         return super().validate(obj, value)
 
@@ -208,7 +209,7 @@ def _is_list_of_indices(value: Any) -> bool:
         return False
     try:
         return all(_is_index(entry) for entry in value)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         return False
 
 

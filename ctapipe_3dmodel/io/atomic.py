@@ -14,8 +14,9 @@ from pathlib import Path
 from typing import Any
 
 #: Characters of the final name that the temporary name repeats. The value is chosen to keep the
-#: temporary name below the limit of common file systems, which is 255 bytes.
-_MAX_NAME_LENGTH = 100
+#: temporary name below the limit of common file systems, which is 255 bytes. A character
+#: takes up to 4 bytes.
+_MAX_NAME_LENGTH = 59
 #: Random hexadecimal digits in the temporary name, so that parallel jobs use different files.
 _N_RANDOM_DIGITS = 8
 

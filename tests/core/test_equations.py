@@ -147,7 +147,7 @@ def test_the_refined_likelihood(refined_model, seed, bias, pedestal_width):
     shower = RandomShower(seed)
     light = shower.prediction(refined_model)
     charge = shower.rng.normal(light, 2 + light / 2)
-    shower.set_rows(fading=bias, width=pedestal_width, measured=charge)
+    shower.set_rows(charge_deficit=bias, width=pedestal_width, measured=charge)
     twin = refined.charge_cost(
         shower.row("measured"),
         light,

@@ -28,3 +28,10 @@ def test_a_fits_file_is_compressed_if_its_name_says_so(tmp_path):
     uncompressed = (tmp_path / "irf.fits").read_bytes()
     assert uncompressed.startswith(b"SIMPLE")
     assert gzip.decompress((tmp_path / "irf.fits.gz").read_bytes()) == uncompressed
+
+
+def test_the_longest_name_of_wide_characters_can_be_written(tmp_path):
+    path = tmp_path / ("\N{TELESCOPE}" * 63 + ".h5")
+    assert len(path.name.encode()) == 255
+    write_text(path, "content")
+    assert path.read_text() == "content"

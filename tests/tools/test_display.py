@@ -1,10 +1,12 @@
 import numpy as np
 import pytest
+import tables
 from ctapipe.core import ToolConfigurationError
 from ctapipe.io import EventSource
 from matplotlib.image import imread
 from support.data import CONFIGS, GAMMAS, run
 from support.events import make_event, parts
+from support.files import write_observed
 
 from ctapipe_3dmodel.display import plot_event
 from ctapipe_3dmodel.io.events.event_search import find_event
@@ -81,3 +83,22 @@ def test_the_event_is_the_one_asked_for_or_else_the_first_that_can_be_fitted(gam
             can_reconstruct=lambda event: event.index.event_id in event_ids[2:],
         )
     assert event.index.event_id == (event_ids[1] if by_id else event_ids[2])
+
+
+def test_directions_are_marked_with_the_pointing_of_the_fit(reconstructor, bright, tmp_path):
+    path = write_observed(tmp_path / "observed.h5", reconstructor.subarray, bright[:1])
+    with tables.open_file(path, "a") as h5file:
+        for drive_log in h5file.get_node("/dl0/monitoring/telescope/pointing"):
+            drive_log.cols.altitude[19] = np.nan  # the last reading before the event
+    with EventSource(path) as source:
+        event = next(iter(source))
+        assert np.isnan(event.monitoring.tel[3].pointing.altitude)
+        figure = plot_event(event, reconstructor)
+    (marker,) = find_panel(figure, "Telescope 3: model").lines
+    np.testing.assert_allclose(marker.get_xydata()[0], [0, 0.5], atol=0.15)
+
+
+def test_an_event_beyond_the_drive_log_can_be_drawn(subarray, bright, tmp_path):
+    path = write_observed(tmp_path / "observed.h5", subarray, bright[:2], tracked=1)
+    run(DisplayTool, "-i", path, "-e", 2, "-o", "event.png", cwd=tmp_path)
+    assert imread(tmp_path / "event.png").std() > 0.1

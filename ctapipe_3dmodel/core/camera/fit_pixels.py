@@ -191,7 +191,7 @@ def _finish_block(block: Record, role: int) -> None:
         block.acceptance[slot] = 0.0
         block.blur2[slot] = 0.0
         block.floor[slot] = 0.0
-        block.fading[slot] = 0.0
+        block.charge_deficit[slot] = 0.0
         block.width[slot] = _FILLER_VALUE
         block.fano[slot] = _FILLER_VALUE
         block.relative_variance[slot] = _FILLER_VALUE
@@ -255,7 +255,7 @@ def _append_charges(
             block.blur2[slot] = max(psf_variance + pixel.solid_angle / PIXEL_VARIANCE_DIVISOR, 0.0)
             block.width[slot] = width
             block.floor[slot] = 0.0
-            block.fading[slot] = charge_deficit(conditions, level, width)
+            block.charge_deficit[slot] = charge_deficit(conditions, level, width)
             block.fano[slot] = 1 + telescope.single_pe_width**2 + telescope.clumping
             block.relative_variance[slot] = telescope.relative_variance
             if region.limits and pedestals.state[charge_index] == PIXEL_SUPPRESSED:

@@ -63,7 +63,7 @@ _FLOAT_ROWS = (
     # only for a zero-suppressed pixel.
     "floor",
     # ROLE_CHARGES: f of the refined likelihood, the extractor's bias, in p.e.
-    "fading",
+    "charge_deficit",
     # ROLE_CHARGES: F of the refined likelihood, the Fano factor (variance over mean) in p.e.
     "fano",
     # ROLE_CHARGES: v of the refined likelihood, a bright pixel's variance over its squared charge.

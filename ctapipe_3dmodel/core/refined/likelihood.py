@@ -136,7 +136,9 @@ def add_negative_binomial_cost(
     nu = cast_like(degrees_of_freedom, workspace.u)
     total_charge = total_log = cast_like(0.0, workspace.u)
     for i in slot_indices(block.count):
-        block.expected[i], reading_slope[i] = mean_reading(workspace.light[i], block.fading[i])
+        block.expected[i], reading_slope[i] = mean_reading(
+            workspace.light[i], block.charge_deficit[i]
+        )
         total_charge += block.expected[i]
 
     for i in slot_indices(block.count):

@@ -24,17 +24,27 @@ from ..refined.geomagnetism import apply_geomagnetic_stretch
 from ..refined.model import RefinedModel
 
 
+class PixelTimes(NamedTuple):
+    """The pixels of one camera whose peak times were fitted. Each array has one value a pixel."""
+
+    #: The angle between the line of sight and the shower axis, in radians.
+    angle_to_axis: np.ndarray
+    #: The measured time, the model's time and the uncertainty of the measured time, in ns.
+    measured: np.ndarray
+    expected: np.ndarray
+    uncertainty: np.ndarray
+
+
 class ExpectedCamera(NamedTuple):
     """The prediction of the fitted model for one camera."""
 
     #: The expected charge from the shower alone, in p.e., shape (n_pixels,).
     charge: np.ndarray
     #: The pedestal level that the fit assumed below that charge, in p.e., shape (n_pixels,).
-    level: np.ndarray
-    #: The pixels whose arrival times were fitted, shape (4, n_timed_pixels). The rows are the
-    #: angle between line of sight and shower axis in radians, and then in nanoseconds the
-    #: measured time, the expected time and the uncertainty of the measured time.
-    times: np.ndarray
+    pedestal_level: np.ndarray
+    times: PixelTimes
+    #: The altitude and the azimuth of the pointing that the fit used, in radians.
+    pointing: tuple[float, float]
 
 
 def compute_expected_cameras(
@@ -70,8 +80,9 @@ def compute_expected_cameras(
         charge = _predict_charges(prepared, image, model, batch_parameters)
         cameras[int(images["telescope"][image])] = ExpectedCamera(
             charge=charge,
-            level=_get_pedestal_levels(prepared, image, len(charge)),
+            pedestal_level=_get_pedestal_levels(prepared, image, len(charge)),
             times=_collect_times(fitted_pixels, image, parameters),
+            pointing=(images["altitude"][image], images["azimuth"][image]),
         )
     return cameras
 
@@ -137,14 +148,16 @@ def _get_pedestal_levels(prepared: PreparedBatch, image: int, n_pixels: int) -> 
     return prepared.pedestals.level[first : first + n_pixels].astype(float)
 
 
-def _collect_times(pixels: PixelBlocks, image: int, parameters: np.ndarray) -> np.ndarray:
-    """Return `ExpectedCamera.times`, from pixels on which the model has been evaluated."""
+def _collect_times(pixels: PixelBlocks, image: int, parameters: np.ndarray) -> PixelTimes:
+    """Return the times of one image, from pixels on which the model has been evaluated."""
     blocks = pixels.blocks
     is_timed = pixels.in_use(ROLE_TIMES) & (blocks["image"] == image)
     lines_of_sight = np.transpose([blocks[name][is_timed] for name in ("x", "y", "z")])
     # For such small angles, the distance between two unit vectors is the angle between them.
     angle_to_axis = np.linalg.norm(lines_of_sight - shower_axis(parameters), axis=1)
-    measured_time = blocks["measured"][is_timed]
-    expected_time = blocks["expected"][is_timed]
-    time_uncertainty = blocks["width"][is_timed]
-    return np.array([angle_to_axis, measured_time, expected_time, time_uncertainty])
+    return PixelTimes(
+        angle_to_axis=angle_to_axis,
+        measured=blocks["measured"][is_timed].astype(float),
+        expected=blocks["expected"][is_timed].astype(float),
+        uncertainty=blocks["width"][is_timed].astype(float),
+    )

@@ -35,7 +35,7 @@ class ResultLayout(NamedTuple):
     container: type[Container]
 
 
-#: Geometry, energy and particle type, in the order in which ``DL2Rows.of_events`` returns them.
+#: Geometry, energy and particle type, in the order of ``DL2Rows.array_level_tables``.
 ARRAY_RESULT_LAYOUTS = (
     ResultLayout("geometry", GEOMETRY_PREFIX, ShowerModel3DContainer),
     ResultLayout("energy", ENERGY_PREFIX, ReconstructedEnergyContainer),

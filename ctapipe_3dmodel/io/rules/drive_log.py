@@ -111,10 +111,10 @@ class DriveLog:
 
     def _is_in_gap(self, mjd: np.ndarray) -> np.ndarray:
         # Starts and ends of gaps alternate, so an odd number of edges precedes a time in a gap.
-        # Counting in both ways keeps the readings at the two ends of a gap outside it.
+        # The two counts differ for a time that is itself an edge, and so has a good reading.
         n_edges_before = np.searchsorted(self._gap_edges, mjd, side="left")
         n_edges_before_or_at = np.searchsorted(self._gap_edges, mjd, side="right")
-        return np.asarray((n_edges_before % 2 == 1) & (n_edges_before_or_at % 2 == 1))
+        return np.asarray((n_edges_before % 2 == 1) & (n_edges_before == n_edges_before_or_at))
 
 
 def _select_good_readings(mjd: np.ndarray, altitude: np.ndarray, azimuth: np.ndarray) -> np.ndarray:

@@ -113,7 +113,7 @@ def test_the_refined_pixels_follow_the_manual(toy, image, time):
     assert rows["ceiling"] == pytest.approx(np.where(image[listed] > 60, 58, MAX_EXPECTED_CHARGE))
     assert rows["acceptance"] == pytest.approx(100 * 0.8 * 0.91 * solid_angle * cos_theta)
     assert rows["blur2"] == pytest.approx(blur2, rel=1e-5)
-    assert rows["fading"] == pytest.approx(0.95)
+    assert rows["charge_deficit"] == pytest.approx(0.95)
 
     rows = used_rows(pixels, ROLE_TIMES)
     with_first_ring = listed[: prepared.cleaned.length[0, 1]]

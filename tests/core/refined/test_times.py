@@ -10,7 +10,11 @@ from support.fitting import zero_record
 from ctapipe_3dmodel.core.camera.fit_frame import FIT_FRAME_DTYPE
 from ctapipe_3dmodel.core.camera.pixel_blocks import DOUBLE_BLOCK_DTYPE
 from ctapipe_3dmodel.core.fitting.line_of_sight import project_lines_of_sight, workspace_dtype
-from ctapipe_3dmodel.core.geometry.atmosphere_table import ALTITUDES, REFRACTIVITY_PER_DENSITY, AtmosphereTable
+from ctapipe_3dmodel.core.geometry.atmosphere_table import (
+    ALTITUDES,
+    REFRACTIVITY_PER_DENSITY,
+    AtmosphereTable,
+)
 from ctapipe_3dmodel.core.refined.arrival_times import (
     TimingParameters,
     predict_arrival_times,

@@ -21,7 +21,9 @@ def test_each_expected_camera_resembles_its_own_measured_image(fitted_event, cam
     measured_total = 0
     for image in batch.images:
         camera = cameras[image["telescope"]]
-        measured = batch.charge[image["first_charge"] :][: len(camera.charge)] - camera.level
+        measured = (
+            batch.charge[image["first_charge"] :][: len(camera.charge)] - camera.pedestal_level
+        )
         assert np.corrcoef(camera.charge, measured)[0, 1] > 0.7
         is_bright = camera.charge > 5
         expected_total += camera.charge[is_bright].sum()
@@ -52,7 +54,7 @@ def test_without_extractor_biases_the_cameras_hold_the_fits_own_prediction(fitte
 
 
 def test_the_refined_model_gives_times_that_match_within_their_uncertainties(cameras, model):
-    times = np.hstack([camera.times for camera in cameras.values()])
+    times = np.hstack([np.array(camera.times) for camera in cameras.values()])
     if model == "paper":
         assert times.shape == (4, 0)
         return

@@ -45,6 +45,12 @@ def test_a_real_gap_is_not_bridged():
     assert has_pointing(drive_log, [20, 50]) == [True, True]
 
 
+def test_a_single_reading_between_two_gaps_holds_at_its_own_time():
+    seconds = np.r_[0:21:2, 36, 50:80:2].astype(float)
+    drive_log = DriveLog(make_log_table(seconds), extrapolate=False)
+    assert has_pointing(drive_log, [35, 36, 37]) == [False, True, False]
+
+
 @pytest.mark.parametrize(
     ("interval", "n_lost", "is_bridged"),
     [(2.0, 3, True), (2.0, 4, False), (0.25, 18, True), (0.25, 20, False)],
