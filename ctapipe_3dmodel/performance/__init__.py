@@ -14,6 +14,6 @@ The report repeats its figures and tables for any instrument. In reading order:
 - `class_limits` splits the events into classes by the uncertainty of their direction, and
   `class_configs` writes an IRF configuration for each class.
 
-The training uses `event_sample` and `statistics` too, so these two must be importable without
-the optional libraries matplotlib and pyirf.
+The training uses `event_sample` and `statistics` too. These two and the modules for the classes
+must be importable without the optional libraries matplotlib and pyirf.
 """

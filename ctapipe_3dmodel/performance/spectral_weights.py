@@ -119,7 +119,7 @@ def _read_run(row: Table.Row, has_event: np.ndarray) -> _SimulatedRun:
 def _thrown_spectrum(
     runs: Sequence[_SimulatedRun], events: Mapping[str, np.ndarray], in_group: np.ndarray
 ) -> np.ndarray:
-    """Return, for each event of a group, the summed spectra of the runs that could have given it."""
+    """Return, for each event of a group, the summed spectra of the runs that cover it."""
     energy = events["true_energy"][in_group]
     offset = events["true_offset"][in_group]
     # The solid angle is a common factor, unless the runs are diffuse in different view cones.

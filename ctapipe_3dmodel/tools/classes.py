@@ -44,8 +44,6 @@ class ClassesTool(Model3DTool):
         self.require_options(
             gamma=self.gamma_files, irf_config=self.irf_config, output=self.output_path
         )
-        # The limits of the classes are found with pyirf.
-        self.require_plot_libraries()
         self.class_config_paths = [
             self.output_path / f"class_{class_number}" / "irf.yaml"
             for class_number in range(1, self.n_classes + 1)
