@@ -15,6 +15,6 @@ All of them use `geometry` (frames and atmosphere), `numerics` (compilation with
 "The paper" is M. Lemoine-Goumard, B. Degrange and M. Tluczykont (2006), astro-ph/0601373.
 
 Unless a name or a docstring says otherwise, the units are metres, radians, nanoseconds,
-photoelectrons (p.e.), g/cm² and TeV. The core imports neither ctapipe nor astropy, and it is
-not part of the public API.
+photoelectrons (p.e.), g/cm² and TeV. This subpackage imports neither ctapipe nor astropy.
+Apart from ``Status``, it is not part of the public API.
 """

@@ -1,8 +1,10 @@
 """The maximum-likelihood fit of a batch of events, from camera images to showers.
 
-The event loop, the table-wise tool and the training all call `fit_batch`. Its steps are:
+The event loop, the table-wise tool, the data check and the training all call `fit_batch`. Its
+steps are:
 
-1. Apply the instrument corrections, measure the pedestals, and mask bad pixels and stars.
+1. Apply the instrument corrections, restore altered images, measure the pedestals, and mask bad
+   pixels and stars.
 2. Clean the images, and choose the coordinate frame of each event's fit.
 3. Fit the paper's model. Where the minimum is an impossible shower, try further start values.
 4. If the refined model is configured, fit it too: first a quick search from several start
@@ -194,7 +196,7 @@ def clean_and_prepare(
 def _prepare_for_paper_model(setup: FitSetup, refined: PreparedBatch) -> PreparedBatch:
     """Clean a batch a second time, with the paper's cleaning.
 
-    An event that this cleaning leaves with too few images falls back on the refined cleaning.
+    An event that has two images only with the refined cleaning keeps that cleaning.
     """
     batch = refined.batch
     pedestals = refined.pedestals
@@ -238,7 +240,8 @@ def _retry_impossible_showers(
 ) -> None:
     """Replace each impossible shower by a possible one that fits nearly as well, if one is found.
 
-    A shower is impossible if it lies outside the atmosphere or the field of view.
+    A shower is impossible if its maximum lies outside the atmosphere, or its direction lies far
+    outside the field of view or near the horizon.
     """
     is_impossible = _IS_IMPOSSIBLE_SHOWER[stage.fits["status"]]
     if not is_impossible.any():

@@ -16,5 +16,10 @@ The modules, in the order in which the data pass them:
 The *pedestal* is the distribution of the charge in pixels without shower light. Its *level* is
 the mean and its *width* the standard deviation, both in photoelectrons (p.e.). The width comes
 from the night-sky background (NSB) and from electronic noise. A pixel's *significance* is its
-charge minus the level, divided by the width.
+charge minus the level, divided by the width. The pedestal's *skew* is its third cumulant divided by
+its variance, in p.e.; this is not the dimensionless skewness.
+
+*Zero suppression* stores the pixels far from the shower as exactly 0. A *ring* is one layer of
+neighbouring pixels around an image. An ``altitude`` in this subpackage is the angle above the
+horizon. "The refined likelihood" and its symbols are defined in ``refined.likelihood``.
 """

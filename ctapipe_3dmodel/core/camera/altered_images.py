@@ -27,7 +27,7 @@ _MAX_CLIPPED_FRACTION = 0.8
 _MIN_MIXED_FRACTION = 0.7
 #: A charge above this multiple of the median positive charge is taken as shower light.
 _SHOWER_OVER_MEDIAN = 5
-#: Assumed third cumulant of the pedestal divided by its variance, in p.e.
+#: Assumed skew of the pedestal: its third cumulant divided by its variance, in p.e.
 _PEDESTAL_SKEW = 0.8
 #: Imputed charges leave out this fraction at each end of the pedestal's negative part.
 _TAIL_MARGIN = 0.002
@@ -40,7 +40,7 @@ _GOLDEN_FRACTION = 0.6180339887
 _MAX_SHIFT_WIDTH = 0.22
 #: The same limit, in p.e., if the times also show that the pixels were suppressed.
 _MAX_SHIFT_WIDTH_WITH_TIMES = 0.6
-#: The times of most shifted zeros lie within this distance from 0, in ns.
+#: The peak times of most shifted zeros lie within this distance from 0, in ns.
 _TIME_SHIFT_SCALE = 2.5
 #: Standard deviation of a normal distribution divided by its median absolute deviation.
 _MAD_TO_SIGMA = 1.48
@@ -168,7 +168,8 @@ def _reset_shifted_zeros(charge: np.ndarray, time: np.ndarray) -> None:
     if width >= max_width:
         return
 
-    # Without times, a pixel beyond 4 standard deviations may be a faint pixel that was stored.
+    # Unless the times show the suppression, a pixel beyond 4 standard deviations is left alone: it
+    # may be a faint pixel that was stored.
     for pixel in range(len(charge)):
         if is_near_zero[pixel] and (times_show_suppression or abs(charge[pixel]) <= 4 * width):
             charge[pixel] = 0

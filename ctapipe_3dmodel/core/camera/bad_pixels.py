@@ -15,11 +15,13 @@ from .inputs import FLAG_BROKEN, MAX_NEIGHBOURS
 
 #: Pixel state: the charge is a measurement.
 PIXEL_GOOD = 0
-#: Pixel state: the charge is exactly 0 in an image where that is rare, so the pixel may be dead.
+#: Pixel state: the charge is exactly 0 although the image is neither zero-suppressed nor rounded,
+#: so the pixel may be dead.
 PIXEL_ZERO = 1
 #: Pixel state: the charge was set to 0 by zero suppression, so only an upper limit is known.
 PIXEL_SUPPRESSED = 2
-#: Pixel state: the pixel is broken, hot, dead or lit by a star, and is left out of everything.
+#: Pixel state: the pixel is broken, unreadable, hot, dead or lit by a star. All later steps leave
+#: it out.
 PIXEL_ABSENT = 3
 
 #: No camera measures this charge, in p.e. Like NaN, a larger value marks a faulty pixel. The limit
@@ -28,7 +30,7 @@ MAX_READABLE_CHARGE = 1e9
 #: If no charge lies between 0 and this value, in p.e., the charges may have been rounded to steps
 #: of 0.5 p.e. or more.
 _MIN_ROUNDING_STEP = 0.45
-#: Zero is a common reading if more than this fraction of the pixels have it.
+#: Such an image counts as rounded if more than this fraction of its readable pixels are 0.
 _COMMON_ZERO_FRACTION = 1 / 8
 
 #: A pixel below this significance is empty.
@@ -157,7 +159,7 @@ def mask_hot_and_dead_pixels(
 def _is_among_bright(
     pixel: Record, charge: np.ndarray, level: np.ndarray, width: np.ndarray, state: np.ndarray
 ) -> bool:
-    """Tell whether a pixel has so many bright neighbours that it cannot be empty."""
+    """Tell whether a pixel has enough bright neighbours to count as dead if it is empty."""
     n_bright = 0
     for slot in range(MAX_NEIGHBOURS):
         neighbour = pixel.neighbours[slot]

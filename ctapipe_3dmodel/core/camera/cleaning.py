@@ -2,7 +2,8 @@
 
 1. A pixel above the picture threshold passes if a neighbour is above the boundary threshold. A
    pixel above the boundary threshold passes if a neighbour is above the picture threshold. This is
-   ctapipe's ``tailcuts_clean``, except that the thresholds follow each pixel's pedestal.
+   ctapipe's ``tailcuts_clean``, except that the thresholds can follow each pixel's pedestal, and
+   that the refined model also compares the peak times of faint neighbours.
 2. The pixels that passed are grouped into connected islands. Small islands far from the rest are
    dropped. They are stars, or noise that passed by chance. One of them, far out in the tail of the
    Gaussian light model, would outweigh the whole shower in the fit.
@@ -25,7 +26,7 @@ from .extractor_bias import constant_offset
 from .image_conditions import Pedestals
 from .inputs import FLAG_IN_MASK, MAX_NEIGHBOURS, Batch, CameraBuffers, TelescopeArray
 
-#: The largest number of rings that any model uses.
+#: The largest number of rings that any model uses. Calibrations of format 1 need this many.
 N_RINGS = 4
 #: Number of cleaned images that the paper's method needs.
 MIN_STEREO_IMAGES = 2
@@ -63,15 +64,16 @@ class CleaningRule(NamedTuple):
     picture: float
     #: Boundary threshold, in the same unit.
     boundary: float
-    #: Whether the telescope's two thresholds in p.e. are lower limits on these thresholds.
+    #: Whether the telescope's two thresholds in p.e. are lower limits on these thresholds. The
+    #: pedestal's ``constant_offset`` is added to the limits.
     has_minimum_thresholds: bool
     #: An island of at most this many pixels is small: it may be a star, or noise.
     max_small_island_size: int
     #: A small island is dropped beyond this multiple of the telescope's ``stray_distance``.
     stray_distance_factor: float
-    #: Whether three further conditions apply. The times of faint neighbours must agree. A pixel
-    #: that reads exactly 0 counts as dead. In an image with only small islands, those far from the
-    #: brightest are dropped.
+    #: Whether three further conditions apply. The peak times of faint neighbours must agree, if
+    #: the image has times. A pixel in the state ``PIXEL_ZERO`` counts as dead. In an image with
+    #: only small islands, those far from the brightest are dropped; otherwise all would be kept.
     is_strict: bool
     #: Number of rings to add around the cleaned image, at most `N_RINGS`.
     rings: int
@@ -109,7 +111,8 @@ class CleanedImages(NamedTuple):
     #: ``first_charge``.
     pixel: np.ndarray
     #: Shape (n_images, N_RINGS + 1). ``length[image, n]`` is the length of the list with n rings,
-    #: so ``length[image, 0]`` is the number of pixels in the cleaned image.
+    #: so ``length[image, 0]`` is the number of pixels in the cleaned image. The length does not
+    #: grow beyond the rule's number of rings.
     length: np.ndarray
     #: Shape (n_images, 2): the picture and the boundary threshold in p.e., for the mean pedestal of
     #: the camera. NaN for an image that was not cleaned.

@@ -8,9 +8,17 @@ There are two kinds of such extractors:
 - The window lies on the peak of other pixels, as in ``NeighborPeakWindowSum``. It misses part of
   the light of a faint pixel.
 
-After the pedestal level is subtracted, both kinds undercount the light by an amount that grows
-with the signal at first, and then stays constant. `image_conditions` identifies the kind. The
-constants of this module are fixed approximations, which no calibration changes.
+The refined model describes two separate losses of light:
+
+- Any such window holds only the fraction `WINDOW_LIGHT_FRACTION` of a pulse. `fit_pixels` puts
+  this factor into the pixel's acceptance.
+- After the pedestal level is subtracted, both kinds also have a *charge deficit*. In p.e., the
+  deficit is 0 in an empty pixel and grows with the signal towards a limit f. As a fraction of the
+  signal it falls. `charge_deficit` gives f, and ``refined.likelihood.mean_reading`` the growth.
+
+`image_conditions` identifies the kind, and stores it as two weights from 0 to 1: ``windowed`` for
+a window around any peak, and ``own_peak`` for the first kind. The constants of this module are
+chosen approximations, which no calibration changes.
 """
 
 import math
@@ -23,9 +31,9 @@ WINDOW_LIGHT_FRACTION = 0.91
 
 #: A peak search raises the pedestal level by at most this many pedestal widths.
 _MAX_PEAK_SEARCH_BIAS = 1.8
-#: With a window on each pixel's peak, the charge deficit is this multiple of the raised level.
+#: With a window on each pixel's peak, f is this multiple of the rise of the pedestal level.
 _LOCAL_PEAK_DEFICIT = 1.35
-#: With a window on other pixels' peak, the deficit in p.e. is this multiple of √(width / p.e.).
+#: With a window on other pixels' peak, f in p.e. is this multiple of √(width / p.e.).
 _NEIGHBOUR_PEAK_DEFICIT = 0.95
 #: An offset below this many pedestal widths may be a statistical fluctuation, and is taken as 0.
 _MIN_SIGNIFICANT_OFFSET = 0.3
@@ -33,7 +41,7 @@ _MIN_SIGNIFICANT_OFFSET = 0.3
 
 @inlined
 def charge_deficit(conditions: Record, level: float, width: float) -> float:
-    """Return the charge that the extractor loses in a bright pixel: f of the refined likelihood.
+    """Return f of the refined likelihood: the limit of the charge deficit for a bright pixel.
 
     Parameters
     ----------
@@ -45,7 +53,8 @@ def charge_deficit(conditions: Record, level: float, width: float) -> float:
     Returns
     -------
     float
-        The deficit in p.e. The fields ``own_peak`` and ``windowed`` weight the two kinds.
+        f in p.e., summed over the two kinds of extractor with their weights. It does not include
+        the light outside the window, see `WINDOW_LIGHT_FRACTION`.
     """
     local_peak = conditions.own_peak
     windowed = conditions.windowed

@@ -1,8 +1,9 @@
 """Selection of the images that can be fitted, and the coordinate frame of each event's fit.
 
-An image is used if pixels are left after the cleaning and its telescope's pointing is known. The
-*fit frame* is the tilted frame of the mean pointing of these telescopes, with its origin at their
-mean position. An event that cannot be fitted gets a status that names the reason.
+An image is used if pixels are left after the cleaning and its telescope's pointing is known and
+above the horizon. The *fit frame* is the tilted frame of the mean pointing of these telescopes,
+with its origin at their mean position. An event that cannot be fitted gets a status that names the
+reason.
 """
 
 import math
@@ -31,7 +32,8 @@ from .image_moments import IMAGE_MOMENTS_DTYPE, CleanedPixels, measure_moments
 from .inputs import Batch, TelescopeArray
 
 #: Largest angle between a telescope's pointing and the mean pointing, in radians. Chosen far above
-#: any field of view: a telescope beyond it cannot see the same shower as the others.
+#: any field of view: a telescope beyond it cannot see the same shower as the others. The whole
+#: event then gets ``Status.NO_POINTING``.
 _MAX_DIVERGENCE = math.radians(45)
 #: If the sum of the pointing vectors has a squared length below this, the pointings cancel.
 _MIN_SQUARED_POINTING_SUM = 1e-6
@@ -106,7 +108,8 @@ def prepare_batch(
     cleaned
         The result of ``clean_images``.
     min_images
-        Minimum number of usable images of an event that is to be fitted.
+        Minimum number of usable images of an event that is to be fitted. For an event with a lit
+        camera, the minimum is two instead.
     max_pixels
         Maximum number of pixels of such an event, including the rings.
 

@@ -3,8 +3,10 @@
 For each event this module fills blocks (see `pixel_blocks`) with
 
 1. the charges of the cleaned images and of the rings around them;
-2. the peak times of the bright pixels, with one block for each image;
+2. the peak times of the bright, unsaturated pixels, with one block for each image;
 3. the telescopes that observed but did not trigger.
+
+The light model's `FitRegion` says whether the last two are used.
 
 Each slot also gets everything about its pixel that the light model and the likelihood need and
 that does not change during the fit: line of sight, acceptance, optical PSF and noise.
@@ -41,10 +43,11 @@ _SQUARE_MILLIRADIAN = 1e-6
 #: One square degree, in rad².
 _SQUARE_DEGREE = math.radians(1) ** 2
 
-#: A zero-suppressed pixel was below a threshold of about 4 pedestal widths. The fit treats it as an
-#: upper limit at this chosen number of widths: every expectation below it fits equally well.
+#: A zero-suppressed pixel is assumed to have been below about 4 pedestal widths. The fit treats it
+#: as an upper limit at this chosen number of widths: every expectation below it fits equally well.
 _SUPPRESSED_UPPER_LIMIT = 1.8
-#: The saturation flag is believed only above this charge, in p.e. It is also the lowest ceiling.
+#: The saturation flag makes a charge a lower limit only above this value, in p.e. It is also the
+#: lowest value of a block's row ``ceiling``.
 _MIN_SATURATED_CHARGE = 1.0
 #: An arbitrary value for those rows of a filler slot that the likelihoods need to be positive.
 _FILLER_VALUE = 0.4
@@ -64,8 +67,8 @@ _TRIGGER_BLUR = 0.004
 #: A non-triggered telescope is not used if the shower maximum is this close to its camera's edge,
 #: in radians, because a part of the light would miss the camera. Chosen as a few pixels.
 _TRIGGER_EDGE_MARGIN = 0.007
-#: Non-triggered telescopes are assumed to point along the fit frame. They are used only if the
-#: triggered ones do so within this angle, in radians. Chosen as less than a pixel.
+#: Non-triggered telescopes are assumed to point along the fit frame. They are used only if those
+#: with a used image do so within this angle, in radians. Chosen as less than a pixel.
 _MAX_PARALLEL_DIVERGENCE = 0.002
 #: Observers raise the trigger threshold with the NSB. Up to this chosen multiple of the typical
 #: pedestal width it is assumed to be constant, and beyond that to grow with the width.

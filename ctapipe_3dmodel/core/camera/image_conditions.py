@@ -7,7 +7,7 @@ For each image this module
 3. gives each pixel the pedestal that the fit will use;
 4. masks hot and dead pixels;
 5. identifies the kind of charge extractor (see `extractor_bias`): from the correlation of the peak
-   times of neighbouring pixels or, without times, from the skewness of the pedestal.
+   times of neighbouring pixels or, without times, from the skew and the level of the pedestal.
 
 Nothing is carried from one event to the next, so no result depends on the other events of a file.
 The limits are chosen values that separate the cases which their comments describe.
@@ -34,8 +34,9 @@ IMAGE_CONDITIONS_DTYPE = np.dtype(
         ("level", "f8"),
         # Measured pedestal width of the whole camera, in p.e.
         ("width", "f8"),
-        # Third cumulant of the pedestal divided by its variance, in p.e. For pure NSB this is
-        # about the charge of one photon, and for Gaussian electronic noise it is 0.
+        # The skew: third cumulant of the pedestal divided by its variance, in p.e. For pure NSB
+        # this is about the charge of one photon, and for Gaussian electronic noise it is 0. It is 0
+        # in a zero-suppressed image, and _identify_extractor_by_skew may replace it.
         ("noise_skew", "f8"),
         # Mean over the pixels of the level that the fit uses, in p.e. It differs from the measured
         # level if the monitoring or a trait gives the pedestal.
@@ -46,15 +47,17 @@ IMAGE_CONDITIONS_DTYPE = np.dtype(
         ("min_level", "f8"),
         # Lowest width that the fit uses for any pixel, in p.e.
         ("min_width", "f8"),
-        # Mean absolute difference of the peak times of distant pixels, in ns; 0 without times.
-        # Most pixels are empty, so this is the scatter of the times of noise.
+        # Mean absolute difference of the peak times of distant pixels, in ns; 0 without usable
+        # times. Most pixels are empty, so this is the scatter of the times of noise. It is not the
+        # telescope's response parameter of the same name.
         ("time_spread", "f8"),
         # Fraction of neighbouring pixels whose times agree, minus that of distant pixels.
         ("time_correlation", "f8"),
         # 1 if each pixel's integration window lies on that pixel's highest peak, else 0. Without
         # times the kind is uncertain, and the value may lie between 0 and 1.
         ("own_peak", "f8"),
-        # 1 if the charges come from a window around any peak, else 0. May also lie in between.
+        # 1 if the charges come from a window around any peak, which is assumed for every image
+        # with usable times. Without them it equals own_peak.
         ("windowed", "f8"),
         # The image is zero-suppressed: most pixels are stored as 0.
         ("suppressed", "i8"),
@@ -77,6 +80,7 @@ IMAGE_CONDITIONS_DTYPE = np.dtype(
 _MAX_PEDESTAL_LEVEL = 50.0
 #: A camera whose level exceeds this fraction of the saturation level is lit.
 _NEARLY_SATURATED = 0.9
+# A camera is also lit if it meets all of the next three conditions.
 #: An evenly lit camera has a level above this, in p.e.
 _MIN_LIT_LEVEL = 4.0
 #: An evenly lit camera has a level above this many widths, which no extractor's bias reaches.
@@ -85,7 +89,8 @@ _MIN_LIT_SIGNIFICANCE = 2.3
 #: Poisson statistics. An electronic offset adds no variance.
 _MIN_LIT_VARIANCE_RATIO = 0.6
 
-#: The times of at least this many pixels are compared. More would only cost computing time.
+#: A large camera is thinned out evenly to no fewer than this many pixels before its times are
+#: compared. More would only cost computing time.
 _N_SAMPLED_PIXELS = 400
 #: Two peak times agree if they differ by less than this, in ns.
 _TIME_AGREEMENT = 2
@@ -107,18 +112,18 @@ _LOCAL_PEAK_MIN_LEVEL = 0.6
 _ELECTRONIC_NOISE_SKEW = 0.35
 #: Above this skew the noise is taken as photons, whose skew a peak search lowers.
 _PHOTON_NOISE_SKEW = 0.55
-#: Photon noise below this skew has certainly passed a peak search.
+#: Photon noise below this skew gives the full evidence, 1, for a peak search.
 _PEAK_SEARCH_SKEW = 0.85
 #: The skew that the calibration is given for an image with times or with zero suppression, where
 #: the skew is not needed or not measured.
 KNOWN_EXTRACTOR_SKEW = 0.85
-#: Photon noise above this skew has certainly not passed a peak search.
+#: Photon noise above this skew gives no evidence for a peak search.
 _NO_PEAK_SEARCH_SKEW = 1.0
 #: The skew that stands for pure NSB without a peak search.
 _NSB_SKEW = 1.1
 
-#: Without times, the evidence for a peak search rises from 0 at a level of this many widths to 1
-#: at half a width more.
+#: Without times, the level's evidence for a peak search rises from 0 at a level of this many widths
+#: to 1 at half a width more. It is multiplied by the skew's evidence.
 _PEAK_SEARCH_MIN_LEVEL = 0.3
 #: A pedestal wider than this, in p.e., may contain much electronic noise.
 _NOISY_PEDESTAL_WIDTH = 1.2
@@ -316,7 +321,8 @@ def _identify_extractor_by_times(
     """Find out whether an image has usable peak times, and which kind of extractor made them.
 
     If each pixel takes its highest peak, the times of neighbouring empty pixels agree no more
-    often than those of distant ones. Each sampled pixel is compared with one pixel of each sort.
+    often than those of distant ones. Each sampled pixel is compared with its first neighbour, and
+    with the *distant* pixel, whose index differs by half the number of pixels.
     """
     times_vary = False
     for pixel in unsigned_indices(time):
@@ -392,8 +398,9 @@ def _identify_extractor_by_skew(event_conditions: np.ndarray) -> None:
     """Estimate whether the images without times of one event have passed a peak search.
 
     A peak search lowers the pedestal's skew and raises its level in proportion to the width. The
-    skew is averaged over the event's images. If the level varies across the cameras while the
-    width does not, the cause is an electronic offset and not a peak search.
+    skew is averaged over the event's images. If at least half of them have a level that varies
+    across the camera while the width does not, the cause is taken to be an electronic offset and
+    not a peak search.
     """
     n_images = 0.0
     n_uneven = 0.0

@@ -1,7 +1,8 @@
 """Correction of images for the pixel gains and delays that the data check has measured.
 
-The other corrections, such as those of the optical efficiency and the PSF, leave the images alone
-and are not applied here.
+This module also rescales peak times that are not in nanoseconds, and removes excluded telescopes.
+The other corrections, such as those of the optical efficiency and the PSF, change the
+`TelescopeArray` and not the images, and are not applied here.
 """
 
 from typing import NamedTuple

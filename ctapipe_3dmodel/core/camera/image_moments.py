@@ -15,14 +15,15 @@ from ..numerics.compiled import Record, inlined, subroutine
 from ..numerics.vector_math import clip, is_finite
 
 #: The moments of one cleaned image. Positions and sizes in the image are slopes x/z and y/z in the
-#: fit frame, which are close to angles in radians. The times are 0 in an image without times.
+#: fit frame, which are close to angles in radians. The last three fields are 0 in an image without
+#: usable peak times.
 IMAGE_MOMENTS_DTYPE = np.dtype(
     [
         # Index into Batch.images.
         ("image", "i8"),
         # Position of the telescope in the fit frame, in metres.
         ("position", "f8", 3),
-        # Sum of the charges above the pedestal level, in p.e.
+        # Sum of the charges above the pedestal level, in p.e.: the Hillas size.
         ("intensity", "f8"),
         # Slope x/z of the centroid.
         ("x", "f8"),
@@ -42,7 +43,7 @@ IMAGE_MOMENTS_DTYPE = np.dtype(
         ("time", "f8"),
         # Standard deviation of the peak times, in ns.
         ("duration", "f8"),
-        # Time gradient along the direction psi, in ns per "length".
+        # Time gradient along the direction psi, times the image's length, in ns.
         ("time_slope", "f8"),
     ]
 )

@@ -1,4 +1,4 @@
-"""The inputs of the core: an array of telescopes, and a batch of events.
+"""The inputs of the fit: an array of telescopes, and a batch of events.
 
 Compiled code cannot read ctapipe's containers, so both are flat NumPy arrays. Items of varying
 length, such as cameras and images, are stored one after the other. A record then holds the index
@@ -29,6 +29,7 @@ DEFAULT_RESPONSE = {
     # The next four give the variance of the peak time of a pixel with the charge q:
     #     time_floor² + (time_photon² + (time_spread × the image's duration)²) / q
     #     + (time_noise × pedestal width / q)²
+    # The duration is the standard deviation of the image's peak times.
     # Time resolution of a very bright pixel, in ns.
     "time_floor": 0.5,
     # Time resolution for a single photoelectron, in ns.
@@ -47,7 +48,7 @@ DEFAULT_RESPONSE = {
 #: Room in a pixel's list of neighbours: enough for square pixels with their diagonals.
 MAX_NEIGHBOURS = 8
 #: Maximum number of patches in a camera. A patch is a compact group of pixels, usually about 64,
-#: whose pedestal is measured together. Cameras with more pixels get larger patches.
+#: whose pedestal is measured together. A camera that would need more patches gets larger ones.
 MAX_PATCHES = 32
 
 #: One telescope.
@@ -70,21 +71,23 @@ TELESCOPE_DTYPE = np.dtype(
         ("solid_angle", "f8"),
         # Mirror area times relative optical efficiency, in m².
         ("collection_area", "f8"),
-        # Upper threshold of the cleaning, in p.e.
+        # Picture (upper) threshold of the cleaning, in p.e.
         ("picture_threshold", "f8"),
-        # Lower threshold of the cleaning, in p.e.
+        # Boundary (lower) threshold of the cleaning, in p.e.
         ("boundary_threshold", "f8"),
         # 1 if these two thresholds are used as they are, 0 if the thresholds follow the pedestal.
+        # In that case the two are lower limits in the paper's cleaning, and unused in the refined.
         ("fixed_thresholds", "i8"),
         # Angle from the rest of the image beyond which a small island is dropped, in radians.
+        # The refined model's cleaning uses half of it.
         ("stray_distance", "f8"),
         # Charge at and above which a pixel is saturated, in p.e.
         ("saturation_level", "f8"),
         # σ of the paper's likelihood: the width of the photomultiplier's response, in p.e.
         ("charge_width", "f8"),
-        # Pedestal level that the user has set, in p.e.; NaN to measure it in each image.
+        # Pedestal level that the user has set, in p.e.; NaN to use the measured one.
         ("pedestal_level", "f8"),
-        # Pedestal width that the user has set, in p.e.; NaN to measure it in each image.
+        # Pedestal width that the user has set, in p.e.; NaN to use the measured one.
         ("pedestal_width", "f8"),
         # σ_pe of the refined likelihood: the width of the single-photoelectron response, in p.e.
         ("single_pe_width", "f8"),
@@ -117,7 +120,8 @@ IMAGE_DTYPE = np.dtype(
     [
         # Index into TelescopeArray.telescopes.
         ("telescope", "i8"),
-        # Index of the first pixel in Batch.charge, .time and .flags; -1 if there are no charges.
+        # Index of the first pixel in Batch.charge, .time and .flags; -1 if there are no charges,
+        # or if the image is not to be used.
         ("first_charge", "i8"),
         # Index of the first value in Batch.pedestal; -1 if the monitoring gives no pedestal.
         ("first_pedestal", "i8"),

@@ -7,8 +7,9 @@
 
 If the pedestal varies across the camera, steps 2 and 3 are repeated with the patches' values.
 
-A zero-suppressed image has no empty pixels. Its pedestal is estimated roughly from the *rim*:
-the stored pixels that lie next to suppressed ones.
+A zero-suppressed image stores no empty pixels. Its pedestal is estimated roughly from the *rim*:
+the stored pixels that lie next to suppressed ones. If only cleaned pixels were stored, it is
+estimated from the faintest of them.
 
 Unless a comment gives another origin, the constants are chosen values.
 """
@@ -55,7 +56,8 @@ _EXCLUDED_WITH_NEIGHBOURS = _EXCLUDED | 2
 _MIN_SUPPRESSED_NEIGHBOURS = 2
 #: A rim pixel above this many typical widths is a bright part of the shower, and is not used.
 _MAX_RIM_CHARGE = 8.0
-#: The shower light that a rim pixel is assumed to hold, in pedestal widths.
+#: The shower light that a rim pixel is assumed to hold, in pedestal widths. While the width is
+#: being estimated, the typical width stands for it.
 _RIM_SHOWER_LIGHT = 1.5
 #: Lower limit on the rim's variance, in squared typical widths.
 _MIN_RIM_VARIANCE = 0.3
@@ -103,8 +105,9 @@ def measure_pedestal(
     buffers
         Working memory.
     conditions
-        The image's record of ``IMAGE_CONDITIONS_DTYPE``. ``suppressed`` is read. ``level``,
-        ``width``, ``noise_skew``, ``has_uneven_offset`` and ``cleaned`` are set.
+        The image's record of ``IMAGE_CONDITIONS_DTYPE``. ``suppressed`` is read. ``level`` and
+        ``width`` are set. So are ``cleaned`` for a zero-suppressed image, and ``noise_skew`` and
+        ``has_uneven_offset`` for any other.
     """
     if conditions.suppressed:
         _estimate_from_rim(charge, state, camera.pixels, telescope.typical_width, conditions)

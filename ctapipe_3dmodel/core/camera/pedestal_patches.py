@@ -1,7 +1,7 @@
 """The pedestal of each patch of a camera, by empirical Bayes shrinkage.
 
 A patch has only about 64 pixels, so its mean and variance are noisy. Each patch's estimate is
-therefore pulled (shrunk) towards the value of the whole camera. If the patches agree within their
+therefore moved (shrunk) towards the value of the whole camera. If the patches agree within their
 statistical errors, all get the camera's value. The more they differ, the more each keeps of its
 estimate. This is done once for the level, and once for the logarithm of the variance.
 
@@ -58,7 +58,8 @@ _VARIANCE_ERROR_FACTOR = 3.2
 _N_CLIPPING_ITERATIONS = 3
 #: The clipped mean leaves out patches that lie more than this many standard errors above it.
 _CLIPPING_LIMIT = 2.5
-#: Upper limit on one patch's contribution to χ², so that one patch cannot make a camera uneven.
+#: Upper limit on one patch's contribution to χ², so that one patch alone does not make a camera
+#: uneven.
 _MAX_PATCH_CHI2 = 4.0
 #: A camera is uneven if its χ² per patch exceeds this value.
 _UNEVEN_CHI2_PER_PATCH = 2.0
@@ -143,7 +144,7 @@ def _estimate_patch_log_variance(patch: Record) -> None:
 
 @subroutine
 def _clipped_mean_of_patches(patches: np.ndarray) -> float:
-    """Return the weighted mean of the estimates, without those that a shower's halo raises."""
+    """Return the weighted mean of the estimates, without those that faint shower light raises."""
     mean = 0.0
     for iteration in range(_N_CLIPPING_ITERATIONS):
         weighted_sum = 0.0

@@ -6,7 +6,8 @@ place in the record. The compiler can therefore prove that no two rows overlap, 
 several slots with one instruction.
 
 The *role* of a block says what its slots hold: charges, peak times, or non-triggered telescopes.
-`fit_pixels` fills the blocks.
+`fit_pixels` fills the blocks. Before the final refined fit, ``refined.geomagnetism`` corrects their
+lines of sight, acceptances and angular variances.
 """
 
 from typing import NamedTuple
@@ -52,17 +53,20 @@ _FLOAT_ROWS = (
     # The scale of the error of "measured", in the same unit. By role: the pedestal width (in the
     # paper's model, its σ), the time resolution, or the width of the trigger's rise.
     "width",
-    # S_tel Δω_pix cos θ of the paper's equation 1, in m² sr.
+    # Collection area × solid angle × cosine of the angle to the optical axis, in m² sr: the
+    # S_tel Δω_pix cos θ of the paper's equation 1. For the refined model it includes the
+    # light_yield and, for charges, the fraction of the light within the extractor's window.
     "acceptance",
     # Angular variance from the optical PSF and the pixel's size, in rad².
     "blur2",
     # ROLE_CHARGES: the expected charge is limited to at most this value, in p.e. It is the
-    # measured charge for a saturated pixel, and MAX_EXPECTED_CHARGE for all others.
+    # measured charge (at least 1 p.e.) for a saturated pixel, and otherwise MAX_EXPECTED_CHARGE.
     "ceiling",
     # ROLE_CHARGES: the expected charge is limited to at least this value, in p.e. It is above 0
     # only for a zero-suppressed pixel.
     "floor",
-    # ROLE_CHARGES: f of the refined likelihood, the extractor's bias, in p.e.
+    # ROLE_CHARGES: f of the refined likelihood, in p.e. The charge deficit of the extractor grows
+    # towards this limit with the signal; see extractor_bias.
     "charge_deficit",
     # ROLE_CHARGES: F of the refined likelihood, the Fano factor (variance over mean) in p.e.
     "fano",
@@ -73,7 +77,7 @@ _FLOAT_ROWS = (
     "charge",
     # ROLE_TIMES: the pedestal width, in p.e.
     "pedestal_width",
-    # ROLE_TIMES: the duration of the image, in ns.
+    # ROLE_TIMES: the image's duration (the standard deviation of its peak times), in ns.
     "duration",
 )
 #: The integer rows of a block.
@@ -92,8 +96,8 @@ def _make_block_dtype(precision: str) -> np.dtype:
     return np.dtype(
         [
             *((name, precision, BLOCK_SIZE) for name in _FLOAT_ROWS),
-            # Derivatives of the refined model's prediction with respect to the shower's
-            # parameters, at the parameters that were evaluated last.
+            # Derivatives of the refined model's light in p.e. (for ROLE_TIMES, of its arrival time)
+            # with respect to the shower's parameters, at the parameters that were evaluated last.
             ("jacobian", precision, (N_PARAMETERS, BLOCK_SIZE)),
             *((name, "i4", BLOCK_SIZE) for name in _INDEX_ROWS),
             # Number of filled slots, including those of weight 0.

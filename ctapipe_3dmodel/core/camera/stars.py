@@ -46,21 +46,21 @@ _MAX_SPOTS = 256
 
 #: Spots in two cameras coincide within this angle, in radians. It is about one pixel.
 _COINCIDENCE_ANGLE = 0.0033
-#: Radius of the core, the aperture that every star lights, in radians.
-_CORE_RADIUS = 0.0032
+#: Radius of the aperture, the circle that every star lights, in radians.
+_APERTURE_RADIUS = 0.0032
 #: Outer radius of the halo, the annulus that only a bright star lights, in radians.
 _HALO_RADIUS = 0.005
 #: Outer radius of the background annulus, in radians. It is dark around a star, but not around a
 #: part of the shower's image.
 _BACKGROUND_RADIUS = 0.008
 
-#: A star's core has at least this mean significance, in every camera that can see it.
-_MIN_CORE_SIGNIFICANCE = 0.8
+#: The aperture around a star has at least this mean significance, in every camera that can see it.
+_MIN_APERTURE_SIGNIFICANCE = 0.8
 #: A dark background annulus has less than this mean significance.
 _MAX_BACKGROUND_SIGNIFICANCE = 0.6
-#: A halo above this mean significance is masked together with the core.
+#: A halo above this mean significance is masked together with the aperture.
 _LIT_HALO_SIGNIFICANCE = 2 * _MAX_BACKGROUND_SIGNIFICANCE
-#: Where the core is this many times brighter than the star alone, its pixels are not masked.
+#: Where the aperture is this many times brighter than the star alone, its pixels are not masked.
 _OUTSHONE_FACTOR = 4.0
 
 #: One spot in one image.
@@ -88,10 +88,10 @@ class _SpotMatch(NamedTuple):
 
 
 class _Photometry(NamedTuple):
-    """Mean significance of the pixels in the three zones around a direction."""
+    """Mean significance of the pixels in the aperture and the two annuli around a direction."""
 
-    #: NaN if the camera has no usable pixel in the core.
-    core: float
+    #: NaN if the camera has no usable pixel in the aperture.
+    aperture: float
     halo: float
     background: float
 
@@ -240,17 +240,17 @@ def _aperture_photometry(
     """Average an image's significances around a direction that is given in the ground frame."""
     telescope = array.telescopes[image.telescope]
     centre = to_frame(tilted_axes(image.altitude, image.azimuth), direction)
-    sum_core = sum_halo = sum_background = 0.0
-    n_core = n_halo = n_background = 0
+    sum_aperture = sum_halo = sum_background = 0.0
+    n_aperture = n_halo = n_background = 0
     for pixel in range(telescope.n_pixels):
         line_of_sight = as_vector(array.pixels[telescope.first_pixel + pixel].direction)
         squared_angle = _squared_angle(centre, line_of_sight)
         charge_index = image.first_charge + pixel
         if squared_angle < _BACKGROUND_RADIUS**2 and pedestals.state[charge_index] != PIXEL_ABSENT:
             significance = _significance(batch, pedestals, charge_index)
-            if squared_angle < _CORE_RADIUS**2:
-                sum_core += significance
-                n_core += 1
+            if squared_angle < _APERTURE_RADIUS**2:
+                sum_aperture += significance
+                n_aperture += 1
             elif squared_angle < _HALO_RADIUS**2:
                 sum_halo += significance
                 n_halo += 1
@@ -258,7 +258,7 @@ def _aperture_photometry(
                 sum_background += significance
                 n_background += 1
     return _Photometry(
-        core=sum_core / n_core if n_core > 0 else np.nan,
+        aperture=sum_aperture / n_aperture if n_aperture > 0 else np.nan,
         halo=sum_halo / max(n_halo, 1),
         background=sum_background / max(n_background, 1),
     )
@@ -273,7 +273,7 @@ def _measure_star(
     spots: np.ndarray,
     candidate: Vector,
 ) -> tuple[float, float]:
-    """Return a star's radius in radians and its core's mean significance; both 0 for no star.
+    """Return a star's radius in radians and its mean significance in the aperture, or two zeros.
 
     A star lights every camera that can see it. It stands out on a dark background in at least one
     camera that shows the shower elsewhere.
@@ -287,16 +287,18 @@ def _measure_star(
             continue
         match = _match_spot(spots, image_index, candidate)
         photometry = _aperture_photometry(array, batch, pedestals, image, match.direction)
-        if photometry.core < _MIN_CORE_SIGNIFICANCE:
+        if photometry.aperture < _MIN_APERTURE_SIGNIFICANCE:
             return 0.0, 0.0
         if not match.has_shower_elsewhere:
             continue
         n_with_shower_elsewhere += 1
         is_strong = match.significance > _STRONG_SPOT_SIGNIFICANCE
         if is_strong and photometry.background < _MAX_BACKGROUND_SIGNIFICANCE:
-            lit_radius = _HALO_RADIUS if photometry.halo > _LIT_HALO_SIGNIFICANCE else _CORE_RADIUS
+            lit_radius = (
+                _HALO_RADIUS if photometry.halo > _LIT_HALO_SIGNIFICANCE else _APERTURE_RADIUS
+            )
             radius = max(radius, lit_radius)
-            brightness = max(brightness, photometry.core)
+            brightness = max(brightness, photometry.aperture)
 
     # Unless two cameras show the shower elsewhere, the candidate may be a very distant shower.
     if n_with_shower_elsewhere < 2:
@@ -322,7 +324,7 @@ def _mask_star(
             continue
         direction = _match_spot(spots, image_index, star).direction
         photometry = _aperture_photometry(array, batch, pedestals, image, direction)
-        if photometry.core < _OUTSHONE_FACTOR * brightness:
+        if photometry.aperture < _OUTSHONE_FACTOR * brightness:
             _mask_circle(array, image, pedestals.state, direction, radius)
 
 

@@ -5,7 +5,8 @@ A quadratic B-spline gives values between the steps. Its derivative is continuou
 minimiser needs. The Earth's curvature and the refraction of light are first-order corrections.
 
 In this module ``altitude`` is a height above sea level, in metres. Only ``fit_frame.altitude``
-is an angle. ζ is the zenith angle.
+is an angle: that of the mean pointing above the horizon, in radians. ζ is the zenith angle. The
+*depth* X is the mass of air above a point per unit area.
 """
 
 import math
@@ -21,10 +22,11 @@ from .vectors import dot, tilted_axes
 _ALTITUDE_STEP = 50.0
 #: The altitudes of the table's entries, in metres above sea level.
 ALTITUDES = np.arange(0.0, 60_000.0, _ALTITUDE_STEP)
-#: Lower limit on cos ζ, chosen at about 87°. The slant depth, X / cos ζ, diverges at the horizon.
+#: Lower limit on cos ζ, because the slant depth X / cos ζ diverges at the horizon. It is chosen at
+#: ζ ≈ 87°, about 3° above the horizon. A fit with a lower direction gets ``Status.UNPHYSICAL``.
 MIN_COS_ZENITH = 0.05
-#: n - 1 for Cherenkov light, divided by the air's density in g/cm² per metre. At sea level,
-#: where the density is 0.1225, this gives n - 1 = 2.83e-4.
+#: n - 1, with n the refractive index for Cherenkov light, divided by the air's density in g/cm² per
+#: metre. At sea level, where the density is 0.1225, this gives n - 1 = 2.83e-4.
 REFRACTIVITY_PER_DENSITY = 0.00231
 #: The Earth's mean radius, in metres.
 EARTH_RADIUS = 6.371e6
@@ -75,6 +77,8 @@ def interpolate_table(table: np.ndarray, altitude: float) -> tuple[float, float]
     at_node = table[node]
     above = table[node + 1]
 
+    # At a node, the B-spline weights the three entries with 1/8, 6/8 and 1/8. That is the node's
+    # entry plus 0.125 of the second difference, so the spline smooths the table slightly.
     offset = position - node
     second_difference = above - 2 * at_node + below
     slope = 0.5 * (above - below) + offset * second_difference
@@ -111,6 +115,7 @@ def curvature_terms(
     extra_cos2_zenith : float
         The growth of cos² ζ in the air above the shower maximum.
     """
+    # fit_frame.altitude is an angle. Its cosine is sin ζ of the pointing.
     projected_curvature = air.curvature * math.cos(fit_frame.altitude) ** 2
     ground_drop = 0.5 * projected_curvature * shower_barycentre(parameters)[2] ** 2
     extra_cos2_zenith = 2 * projected_curvature * _MEAN_OVERBURDEN_HEIGHT
@@ -140,6 +145,7 @@ def locate_maximum(
         The cos ζ at which the axis crosses the air above the maximum. The vertical depth divided
         by this number is the slant depth.
     """
+    # fit_frame.altitude is an angle, whereas the other altitudes here are heights.
     x_axis, y_axis, z_axis = tilted_axes(fit_frame.altitude, fit_frame.azimuth)
     vertical = (x_axis[2], y_axis[2], z_axis[2])  # in the fit frame
     ground_drop, extra_cos2_zenith = curvature_terms(air, fit_frame, parameters)
@@ -165,7 +171,8 @@ def refraction_angles(
     Parameters
     ----------
     air
-        The atmosphere. Both angles are 0 unless ``air.refracts``.
+        The atmosphere. Both angles are 0 unless ``air.refracts``, and for a point less than one
+        table step above the ground.
     altitude
         Altitude of the point that emits the light, in metres above sea level.
     cos_zenith

@@ -1,13 +1,16 @@
 """The eight fitted parameters of a shower, and their places in a parameter array.
 
-The parameters are defined in the *fit frame*. Its z axis is the mean pointing of the event's
-telescopes, and its origin is their mean position. A direction (x, y, z) in this frame is given
-by its *slopes* x/z and y/z, which are close to angles in radians.
+The parameters are defined in the *fit frame*. Its z axis is the mean pointing of the telescopes
+whose images are used, and its origin is their mean position. A direction (x, y, z) in this frame
+is given by its *slopes* x/z and y/z, which are close to angles in radians.
 
-The fit does not use altitude, azimuth and core position. Altitude and azimuth are singular at
-the zenith, and the core is strongly correlated with the direction. The slopes of the axis and
-the position of the barycentre have neither problem. The *barycentre* is the centre of the
-region that emits the Cherenkov light, and is taken as the shower maximum.
+The fit does not use the angles altitude and azimuth, nor the shower's core position. The two angles
+are singular at the zenith, and the core position is strongly correlated with the direction. The
+slopes of the axis and the position of the barycentre have neither problem. The *barycentre* is the
+centre of the region that emits the Cherenkov light, and is taken as the shower maximum.
+
+The last three parameters mean different things in the two light models. In the paper's model the
+emitting region is a Gaussian with the standard deviations σ_L along the axis and σ_T across it.
 """
 
 import math
@@ -26,11 +29,14 @@ CENTRE_X = 2
 CENTRE_Y = 3
 #: Index of ln(z / m) of the barycentre.
 LOG_DISTANCE = 4
-#: Index of ln(σ_L / m), the shower's length. The refined model keeps its length parameter here.
+#: Index of the shower's length. Paper's model: ln(σ_L / m). Refined model: no logarithm, but how
+#: much longer the shower is than the mean gamma ray, in standard deviations.
 LOG_LENGTH = 5
-#: Index of ln(σ_T / m), the shower's width. The refined model keeps its width parameter here.
+#: Index of the shower's width. Paper's model: ln(σ_T / m). Refined model: no logarithm, but how
+#: much wider the shower is than the mean gamma ray, in standard deviations.
 LOG_WIDTH = 6
-#: Index of ln N_c, the number of photons. The refined model keeps its size parameter here.
+#: Index of the shower's size, which is not the Hillas size of an image. Paper's model: ln N_c, with
+#: N_c the number of Cherenkov photons. Refined model: about 15 + ln(E / TeV), with E the energy.
 LOG_SIZE = 7
 
 #: The name of each parameter, in the order of the indices above.
@@ -48,7 +54,8 @@ PARAMETER_NAMES = (
 N_PARAMETERS = len(PARAMETER_NAMES)
 
 #: The longest step that a minimiser should take in each parameter, in the parameter's unit.
-#: These are chosen values: shorter steps need more iterations, and longer ones overshoot.
+#: These are chosen values: shorter steps need more iterations, and longer ones overshoot. They are
+#: also the scale of each parameter for tolerances and finite differences.
 PARAMETER_STEP_SCALES = np.array(
     [
         0.02,  # source_x

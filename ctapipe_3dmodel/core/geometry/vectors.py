@@ -2,6 +2,7 @@
 
 The ground frame is ctapipe's: x points north, y west and z up. A tilted frame has its z axis
 along a pointing direction. Vectors are tuples, so that compiled code allocates no memory.
+In this module ``altitude`` is the angle above the horizon.
 """
 
 import math

@@ -2,8 +2,9 @@
 
 numba's disk cache notices a change only in the file of the outermost function, and it gives up
 where its folder is not writable. This module therefore chooses the folder itself. The folder's
-name is a hash of the whole core, of the compiler and of the processor, and it lies in the first
-of several places that is safe and writable.
+name is a hash of the path and source files of the subpackage ``core``, the versions of numba and
+Python, and the processor. The folder lies in the first of several places that is writable and
+*safe*, which means that no untrusted user can put code there.
 
 A task, such as compiling one light model, leaves an empty file ``<task>.done`` in that folder
 when it has been completed once.
@@ -52,7 +53,7 @@ def cache_folder() -> Path | None:
     Returns
     -------
     Path or None
-        The first candidate that is safe and writable. If there is none, a warning is logged.
+        The first candidate that is safe and writable, or None, with a warning, if there is none.
     """
     name = _make_folder_name()
     read_only_folders: list[Path] = []

@@ -3,9 +3,10 @@
 There are three kinds of compiled function:
 
 - A `kernel` is called from Python. Its compiled code is stored in the folder that `cache`
-  chooses. By convention, a Python function beside it allocates all the arrays that it fills.
+  chooses. Usually a Python function beside it allocates the arrays that it fills.
 - A `subroutine` is called from a kernel or from another subroutine.
-- An `inlined` function is a subroutine inside a loop over pixels that must vectorise.
+- An `inlined` function is a subroutine that the compiler must merge into its caller, usually so
+  that a loop over pixels can *vectorise*: process several pixels with each instruction.
 
 With ``NUMBA_DISABLE_JIT=1`` all three run as plain Python, which helps with debugging.
 """
@@ -29,8 +30,8 @@ from .cache import cache_folder, is_task_done, lock_until_done
 Function = TypeVar("Function", bound=Callable[..., Any])
 #: One element of a structured array. Compiled code reads and writes its fields as attributes.
 Record = Any
-#: Short for ``np.float32``. Loops over pixels run in single precision, and write their numbers
-#: as ``f32(0.5)``, because a bare literal would promote the result to double precision.
+#: Short for ``np.float32``. Loops in single precision write their numbers as
+#: ``f32(0.5)``, because a bare literal would promote the result to double precision.
 f32: Any = np.float32
 
 #: The options of all compiled code. The fast-math flags let the compiler fuse a multiplication
@@ -41,7 +42,7 @@ JIT_OPTIONS: Any = {
     "fastmath": {"contract", "reassoc", "arcp", "nsz"},
     "error_model": "numpy",
 }
-#: The message that is printed on stderr before the first compilation of a process. Printing
+#: The message that `compile_once` prints on stderr before it first compiles in a process. Printing
 #: removes it from this list, and a tool that must be quiet clears the list in advance.
 COMPILE_NOTICE = [
     "Compiling the fit for this machine. That takes about a minute, and is done only once."
@@ -113,7 +114,7 @@ def inlined(function: Function) -> Function:
     Parameters
     ----------
     function
-        A short formula for one pixel. A loop that contained a call to it would not vectorise.
+        Usually a short formula for one pixel. A loop that contains a call cannot vectorise.
 
     Returns
     -------

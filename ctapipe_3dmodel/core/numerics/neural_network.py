@@ -6,7 +6,8 @@ that a network never extrapolates. With the weight matrices ``hidden`` and ``out
     h = tanh(hidden · [1, x]),    result = output · [1, x, h].
 
 `NeuralNetwork` evaluates this in plain NumPy, for many events. `evaluate_network` does the same
-in compiled code, for one event.
+in compiled code, for one event. The calibration's pixel network has another form, and is in
+``estimates.pixel_network``.
 """
 
 from collections.abc import Mapping, Sequence
@@ -162,7 +163,7 @@ def evaluate_network(
     n_inputs = layout.n_inputs
     weights = networks.weights[layout.first_weight :]
 
-    # Behind the outputs, the workspace holds the vector [1, x, h] of the module's docstring.
+    # After the outputs, the workspace holds the vector [1, x, h] of the module's docstring.
     terms = workspace[layout.n_outputs :][: 1 + n_inputs + layout.n_units]
     terms[0] = 1.0
     hidden_units = terms[1 + n_inputs :]

@@ -2,7 +2,7 @@
 
 `exp` and `log` use range reduction and a short polynomial. Their relative error is about 2e-7,
 and that of `exp` grows to at most 1e-5 for the largest arguments. `normal_cdf` has a relative error
-of about 1e-5. With the C library's exp and log in their place, the refined fit takes 40 % longer.
+of about 1e-5. With the C library's exp and log, the refined fit takes 40 % longer.
 
 In double precision, and when Python calls them, `exp` and `log` are NumPy's functions.
 """
