@@ -1,9 +1,10 @@
 """Measure each telescope's mispointing, camera rotation and plate scale, relative to the others.
 
 Parallax displaces the centroids of one shower in two telescopes along the baseline between them.
-Across the baseline the centroids must agree, whatever the particle, its direction and its height.
-The mismatch across the baseline is linear in small misalignments. So all pairs of images enter one
-robust linear fit (`robust_fit`), from which `fault_selection` picks the faulty telescopes.
+Across the baseline the centroids agree on average, whatever the particle, its direction and its
+height. The mismatch across the baseline is linear in small misalignments. So the pairs of images
+of all telescopes enter one robust linear fit (`robust_fit`), from which `fault_selection` picks
+the faulty telescopes. Positions are complex numbers, as `image_sample` explains.
 """
 
 import numpy as np
@@ -28,7 +29,7 @@ _NOMINAL_VALUES = np.array([0.0, 0.0, 0.0, 1.0])
 #: The factors that convert them to the units of the fit, whose angles are in radians.
 _TO_FIT_UNITS = np.array([_DEGREE, _DEGREE, _DEGREE, 1.0])
 
-# The sizes of the three faults are chosen values. The priors are wide, so that they matter only
+# The numbers of the three kinds of fault are chosen. The priors are wide, so that they matter only
 # where the data say nothing. A smaller min_size would flag and correct smaller faults.
 _MISPOINTING = FaultKind(
     n_parameters=2,
@@ -70,12 +71,14 @@ def check_alignment(
     camera_radii
         The radius of each telescope's field of view, in radians.
     applied
-        The values that the images are already corrected for, of shape (n_telescopes, 4).
+        The values that the images are already corrected for, of shape (n_telescopes, 4), in the
+        units of `ALIGNMENT_QUANTITIES`. None if the images are not corrected.
 
     Returns
     -------
     list of Finding
         Four for each telescope. The values are the whole fault, including the applied part.
+        They are NaN for a telescope that is in too few pairs of images.
     """
     n_telescopes = len(camera_radii)
     pairs = pair_images(images[images["edge_fraction"] < _MAX_EDGE_FRACTION])

@@ -26,7 +26,7 @@ class _Panel(NamedTuple):
     label: str
     #: The value for a nominal instrument.
     nominal: float
-    #: The y axis reaches at least so far from the nominal value, so that noise looks small.
+    #: The y axis reaches at least this far from the nominal value, so that noise looks small.
     min_range: float
 
 
@@ -35,7 +35,7 @@ class _MapStyle(NamedTuple):
 
     heading: str
     colour_label: str
-    #: The colour scale reaches at least so far from zero, so that noise looks pale.
+    #: The colour scale reaches at least this far from zero, so that noise looks pale.
     min_range: float
 
 
@@ -63,9 +63,9 @@ _UNFLAGGED_COLOUR = "#1f5fa8"
 _FONT_SIZE = 10
 #: The y axis reaches this factor beyond the farthest error bar.
 _AXIS_MARGIN = 1.15
-#: An axis has at most so many labelled telescopes.
+#: An axis has at most this many labelled telescopes.
 _MAX_TICKS = 8
-#: A row has at most so many camera maps, unless the array has just one more.
+#: A row has at most this many camera maps, unless the array has just one more.
 _MAPS_PER_ROW = 4
 #: The colour scale covers this quantile of the absolute values in each camera.
 _COLOUR_QUANTILE = 0.99
@@ -268,7 +268,7 @@ def _draw_camera(axes: Axes, array: TelescopeArray, telescope: int) -> EllipseCo
     description = array.telescopes[telescope]
     first_pixel = description["first_pixel"]
     camera = array.pixels[first_pixel : first_pixel + description["n_pixels"]]
-    # A pixel's x points towards lower altitude, and its y towards lower azimuth.
+    # A pixel's x points towards lower altitude angles, and its y towards lower azimuth.
     x, y, _ = camera["direction"].T
     offsets = np.degrees(np.column_stack([-y, -x]))
     diameters = _DOT_SIZE_FACTOR * np.degrees(np.sqrt(camera["solid_angle"]))

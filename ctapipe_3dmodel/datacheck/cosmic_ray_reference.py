@@ -22,9 +22,9 @@ _ROUGHNESS_KEYS = tuple(f"roughness_{index}" for index in range(N_ROUGHNESS_PRED
 #: The key under which it stores the light ratios.
 _LIGHT_RATIO_KEY = "surplus"
 
-#: The reference is measured from about so many images at most. Chosen, to limit the time.
+#: The reference is measured from about this many images at most. Chosen, to limit the time.
 _MAX_IMAGES = 40_000
-#: So many images of each file tell its observing conditions. Chosen, to limit the time.
+#: A file's pedestal width and time spread are measured from about this many images. Chosen.
 _IMAGES_FOR_CONDITIONS = 500
 #: The minimum number of images of a telescope type for the roughness regression. Chosen.
 _MIN_ROUGHNESS_IMAGES = 200
@@ -43,9 +43,10 @@ class CosmicRayReference(NamedTuple):
     time_spread: np.ndarray
     #: In p.e.
     pedestal_width: np.ndarray
-    #: Measured charge / fitted charge, relative to the mean of the array.
+    #: Measured charge / fitted charge, relative to the mean of the array. Telescopes of one type
+    #: share a value. See `relative_efficiency`.
     light_ratio: np.ndarray
-    #: Of the regression in `image_roughness`, with shape (n_telescopes, n_predictors).
+    #: Coefficients of the regression in `image_roughness`, of shape (n_telescopes, n_predictors).
     roughness_coefficients: np.ndarray
 
     def has_roughness(self) -> np.ndarray:
@@ -64,7 +65,8 @@ def load_cosmic_ray_reference(engine: Engine) -> CosmicRayReference:
     Returns
     -------
     CosmicRayReference
-        All NaN if the calibration was made for another instrument, or without protons.
+        All NaN if the calibration was made for another instrument, or holds no reference. It
+        holds none if it was made without protons, or by an earlier release.
     """
     calibration = engine.estimator.calibration
     match = engine.estimator.match
@@ -75,10 +77,10 @@ def load_cosmic_ray_reference(engine: Engine) -> CosmicRayReference:
         stored = calibration.cosmic_rays.get(key, [])
         values = np.full(len(match.counterparts), np.nan)
         if is_same_instrument and len(stored) == len(calibrated_telescopes):
-            # A telescope's twin is the equivalent telescope of the calibration.
-            for telescope, twin in enumerate(match.counterparts):
-                if twin is not None:
-                    values[telescope] = stored[calibrated_telescopes.index(twin)]
+            # A telescope's counterpart is the most similar telescope of the calibration.
+            for telescope, counterpart in enumerate(match.counterparts):
+                if counterpart is not None:
+                    values[telescope] = stored[calibrated_telescopes.index(counterpart)]
         return np.where(values == 0, np.nan, values)
 
     return CosmicRayReference(
@@ -90,15 +92,15 @@ def load_cosmic_ray_reference(engine: Engine) -> CosmicRayReference:
 
 
 def measure_cosmic_ray_reference(files: RunFiles, n_jobs: int | None) -> dict[str, list[float]]:
-    """Measure the reference from Monte Carlo simulations of hadrons.
+    """Measure the reference from Monte Carlo simulations of protons.
 
     Parameters
     ----------
     files
         DL1 files of one array, each with the reader context to fit it with. Only the files with
-        the lowest NSB are used.
+        the lowest NSB are used, and files with peak times are preferred.
     n_jobs
-        The number of threads; None for all available cores.
+        The number of threads; None for all available CPU cores.
 
     Returns
     -------
@@ -125,7 +127,7 @@ def measure_cosmic_ray_reference(files: RunFiles, n_jobs: int | None) -> dict[st
 
 
 def _select_lowest_nsb_files(files: RunFiles, n_jobs: int | None) -> RunFiles:
-    """Find the file with peak times and the narrowest pedestal, and return all files like it."""
+    """Return all files like the best one: narrowest pedestal, preferably with peak times."""
     pedestal_widths = np.zeros(len(files))
     time_spreads = np.zeros(len(files))
     for index, file in enumerate(files):

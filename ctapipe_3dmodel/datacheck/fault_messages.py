@@ -18,7 +18,8 @@ class _Wording(NamedTuple):
 
 
 #: The wording of each kind of fault. A kind is the quantity of a finding, except that the two
-#: components of a mispointing are one kind.
+#: components of a mispointing are one kind. A low ``agreement`` has no wording, because another
+#: finding names its cause.
 _WORDINGS = {
     "scrambled": _Wording(
         "has fragmented images, with bright pixels next to dark ones",

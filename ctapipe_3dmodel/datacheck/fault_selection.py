@@ -6,10 +6,12 @@ the fewest faults:
 
 1. Start with all telescopes nominal, which means that all parameters are fixed at zero.
 2. Free each possible fault in turn, and test whether it differs from zero.
-3. Leave the most significant fault free, and repeat until no further fault is significant.
+3. Of the faults that are large enough to matter, flag the most significant one and leave it free.
+   Repeat until no further fault is significant.
 
-Each value is then relative to the telescopes that are not flagged. If at least half of the
-telescopes have the same kind of fault, the values of that kind are relative to the mean of all.
+Each value is then relative to the telescopes that are not flagged. A kind of fault is *widespread*
+if at least half of the measured telescopes have it. The values of that kind are relative to the
+mean of all telescopes, and each value above half of the minimum size is flagged without a test.
 """
 
 from collections.abc import Sequence
@@ -21,7 +23,7 @@ from scipy import stats
 from .findings import MIN_SIGNIFICANCE
 from .robust_fit import NormalEquations
 
-#: Significances are capped at so many standard deviations, because p-values underflow near 38.
+#: Significances are capped at this many standard deviations, because p-values underflow near 38.
 _MAX_SIGNIFICANCE = 30
 #: This small multiple of χ² is added to a significance, to rank the faults that reach the cap.
 _TIE_BREAKER = 1e-4
@@ -36,15 +38,17 @@ class FaultKind(NamedTuple):
     prior_width: float
     #: Added in quadrature to the statistical error of each parameter.
     systematic_error: float
-    #: A fault whose parameters have a smaller norm does not matter, and is not flagged.
+    #: A fault whose parameters have a smaller norm does not matter, and is not flagged. For a
+    #: widespread kind of fault, the limit is half of this.
     min_size: float
 
 
 class FaultEstimates(NamedTuple):
-    """The result of `select_faults`. Each array has the shape (n_telescopes, n_parameters)."""
+    """The result of `select_faults`. Each array has a row of parameters for each telescope."""
 
     #: NaN for a fault that no measurement depends on.
     values: np.ndarray
+    #: The statistical and the systematic error, added in quadrature.
     errors: np.ndarray
     flagged: np.ndarray
 

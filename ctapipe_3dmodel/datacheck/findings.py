@@ -1,9 +1,10 @@
-"""The record that every measurement of the data check returns."""
+"""The record of one measured quantity, and the limit from which a deviation is significant."""
 
 from typing import NamedTuple
 
 #: A deviation is flagged from this many standard errors on, if it is also large enough to matter.
 #: The value is chosen high, because one check tests many quantities of many telescopes.
+#: `stereo_agreement`, `timing` and `optical_psf` have limits of their own.
 MIN_SIGNIFICANCE = 4.5
 
 #: The quantities that name a fault which cannot be corrected. Such a telescope is excluded.
@@ -20,9 +21,11 @@ class Finding(NamedTuple):
     quantity
         The name in ``findings.ecsv``. The manual's page on the check lists the names and units.
     value, error
-        The measurement and its standard error. Both are NaN if the data are not sufficient.
+        The measurement and its standard error. Both are NaN if the data are not sufficient. For
+        one of `UNCORRECTABLE_FAULTS`, see `stereo_agreement.check_stereo_agreement`.
     flagged
-        Whether the value is a fault: significant, and large enough to matter.
+        Whether the value is a fault. As a rule it must be significant, and large enough to matter.
+        `fault_selection` describes an exception.
     """
 
     telescope: int

@@ -40,15 +40,16 @@ _CORRECTION_FIELDS = {
     "time_scale": "time_scale",
     "light_yield": "light_yield",
 }
-#: Corrections are rounded to so many decimals, which keeps their file readable.
+#: Corrections are rounded to this many decimals, which keeps their file readable.
 _CORRECTION_DECIMALS = 4
-#: A camera's pixel delays are flagged above this rms, in ns. Chosen: the measured delays have
-#: errors, so a correction of smaller delays gains little.
+#: A camera's pixel delays are flagged above this rms, in ns, if the rms is also significant.
+#: Chosen: the measured delays have errors, so a correction of smaller delays gains little.
 _MAX_DELAY_RMS = 0.45
-#: A camera's pixel gains are flagged above this rms of ln(gain). Chosen, for the same reason.
+#: A camera's pixel gains are flagged likewise above this rms of ln(gain). Chosen.
 _MAX_GAIN_RMS = 0.1
-#: The change of ln(efficiency) with which the sensitivity of the light ratios is measured. Chosen:
-#: a smaller step is noisier, and a larger one is less linear.
+#: The *sensitivity* is the change of ln(light ratio) per unit of ln(optical efficiency); see
+#: `relative_efficiency`. It is measured with this step in ln(efficiency). Chosen: a smaller step
+#: is noisier, and a larger one is less linear.
 _EFFICIENCY_PROBE_STEP = 0.15
 #: The lower limit on that sensitivity. Chosen; the measured faults are divided by the sensitivity.
 _MIN_EFFICIENCY_SENSITIVITY = 0.2
@@ -75,7 +76,7 @@ class CheckMeasurements(NamedTuple):
 
 
 class FullCheck:
-    """Measures all faults of an instrument. Call `run` once.
+    """Measures the faults of an instrument. Call `run` once.
 
     Parameters
     ----------
@@ -146,7 +147,10 @@ class FullCheck:
         return [*self._agreement_findings, *self._time_scale_findings, *self._check_alignment()]
 
     def _measure_cameras(self) -> list[Finding]:
-        """Step 2: measure the final time scale, the pixel delays and gains, and the optical PSF."""
+        """Step 2: measure the final time scale, and first pixel maps and optical PSFs.
+
+        This step and the later ones also measure the alignment again.
+        """
         self._refit_if_corrections_changed()
         # No later step can measure the time scale. Once the delays are corrected, the times of the
         # pixels without shower light no longer scatter as they do in the calibration.
@@ -155,7 +159,7 @@ class FullCheck:
         return self._check_all_but_efficiency()
 
     def _measure_efficiencies(self) -> list[Finding]:
-        """Step 3: improve the pixel maps, and measure the optical efficiencies."""
+        """Step 3: update the pixel maps and the PSFs, and measure the optical efficiencies."""
         was_refitted = self._refit_if_corrections_changed()
         if was_refitted:
             self._measure_pixel_maps()
@@ -183,7 +187,7 @@ class FullCheck:
         return np.array([getattr(correction, field) for correction in self._corrections])
 
     def _check_all_but_efficiency(self) -> list[Finding]:
-        """Measure the alignment and the optical PSF, and add the results that are kept."""
+        """Measure the alignment and the optical PSF, and add the findings of earlier steps."""
         return [
             *self._agreement_findings,
             *self._time_scale_findings,

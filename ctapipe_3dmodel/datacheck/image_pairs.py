@@ -7,7 +7,7 @@ import numpy as np
 #: A telescope that is in fewer pairs is not compared with the others. Chosen: a lower value gives
 #: results for shorter runs, with less reliable errors.
 MIN_PAIRS = 100
-#: Each image is paired with at most so many of the images that follow it in its event. Chosen:
+#: Each image is paired with at most this many of the images that follow it in its event. Chosen:
 #: this gives all pairs of four telescopes, and limits the work for large arrays.
 _MAX_PARTNERS = 3
 #: Lower limit on the length of a baseline, in m, which avoids a division by zero.
@@ -43,7 +43,7 @@ class ImagePairs(NamedTuple):
         """Return the direction in which parallax displaces the second image from the first.
 
         It is the baseline between the two telescopes, projected along the line of sight to the
-        shower. The result is a complex number of modulus 1 for each pair.
+        shower. The result is a complex number of modulus 1 for each pair, in the fit frame.
         """
         x, y, z = (self.first["position"] - self.second["position"]).T
         baseline = x + 1j * y - z * (self.first["centroid"] + self.second["centroid"]) / 2
@@ -61,7 +61,8 @@ def pair_images(images: np.ndarray) -> ImagePairs:
     Returns
     -------
     ImagePairs
-        An image may be part of several pairs.
+        An image may be part of several pairs. In an event with more than four images, not all
+        possible pairs are made.
     """
     events = images["event"]
     first_rows = []

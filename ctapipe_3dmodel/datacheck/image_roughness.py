@@ -1,9 +1,12 @@
 """Measure the roughness of bright images, which a wider optical PSF reduces.
 
-The *roughness* of an image is the mean squared relative difference between a pixel and the mean of
-its neighbours, after the part that photon statistics explain is subtracted. It also depends on the
-size and the shape of the image. A linear regression on these properties predicts ln(roughness)
-for a nominal telescope; this module gives the predictors of that regression.
+The *local charge* of a pixel is the mean charge of the pixel and its neighbours. Its *contrast* is
+its charge minus the mean charge of its neighbours, divided by the local charge. The *roughness* of
+an image is the mean squared contrast, minus the part that photon statistics explain.
+
+The roughness also depends on the width, the length and the brightness of the image, and on its
+number of pixels. A linear regression on these properties predicts ln(roughness) for a nominal
+telescope; this module gives the predictors of that regression.
 """
 
 from typing import NamedTuple
@@ -23,8 +26,8 @@ _MIN_LOCAL_CHARGE = 10
 _MAX_LOCAL_CHARGE = 300
 #: A pixel's squared contrast is capped at this value, which limits the influence of outliers.
 _MAX_SQUARED_CONTRAST = 2
-#: Photon statistics add this value, divided by the charge in p.e., to the squared contrast. Pure
-#: Poisson noise would give 1 + 1/6 for a pixel with six neighbours.
+#: Photon statistics add this value, divided by the local charge in p.e., to the squared contrast.
+#: Pure Poisson noise would give 1 + 1/6 for a pixel with six neighbours.
 _PHOTON_NOISE_FACTOR = 1.4
 #: The minimum number of used pixels in an image.
 _MIN_PIXELS = 5
@@ -65,11 +68,11 @@ def measure_roughness(
     """
     pixels = sample.pixels
     telescope = sample.telescope_of_pixels()
-    # The local charge is the mean of a pixel and its neighbours.
     summed_charge = pixels["charge"] + pixels["n_neighbours"] * pixels["neighbour_charge"]
     local_charge = summed_charge / (1.0 + pixels["n_neighbours"])
     nominal_charge = local_charge / efficiencies[telescope]
 
+    # Pixels at the edge of the camera or beside a bad pixel lack a neighbour, and are not used.
     max_neighbours = np.zeros(len(pixel_sizes), int)
     np.maximum.at(max_neighbours, telescope, pixels["n_neighbours"])
     is_used = (

@@ -1,8 +1,9 @@
 """Extract from fitted events the images and pixels that the data check measures.
 
-Positions in the field of view are complex numbers x + iy, in radians. As in the frames of the
-core, x points towards lower altitude and y towards lower azimuth. Multiplying by a complex number
-of modulus 1 rotates a position, and dividing by it rotates the position back.
+The *fit frame* of an event is the tilted frame of its telescopes' mean pointing, as in the
+subpackage ``core``. Its x axis points towards lower altitude angles, and its y axis towards lower
+azimuth. Positions in the field of view are complex numbers x + iy, in radians. Multiplying by a
+complex number of modulus 1 rotates a position, and dividing by it rotates the position back.
 """
 
 from typing import NamedTuple
@@ -20,8 +21,8 @@ from ..core.status import Status
 #: A neighbour is dark if a pixel has more than this many times its charge. Chosen: with a lower
 #: ratio, the steep edges of ordinary images would count more often.
 _DARK_NEIGHBOUR_RATIO = 30
-#: `ThinningSampler` extracts the pixels of one image in so many. Chosen: the pixels take most of
-#: the time that the quick checks add to a run.
+#: `ThinningSampler` extracts the pixels of only one image out of this many. Chosen: the pixels take
+#: most of the time of the extraction.
 _SAMPLER_PIXEL_STRIDE = 2
 
 #: One cleaned image. Positions and angles are in the fit frame of its event.
@@ -30,7 +31,7 @@ SAMPLE_IMAGE_DTYPE = np.dtype(
         ("event", "i8"),  # numbered across the whole sample
         ("index_in_batch", "i8"),  # into Batch.images
         ("telescope", "i8"),  # index into TelescopeArray.telescopes
-        ("position", "f8", 3),  # of the telescope, in m
+        ("position", "f8", 3),  # of the telescope, in m; z points along the line of sight
         ("camera_centre", "c16"),  # where the telescope is stated to point
         ("camera_x_axis", "c16"),  # a direction, of modulus 1
         # The Hillas parameters, in p.e. and radians:
@@ -42,14 +43,14 @@ SAMPLE_IMAGE_DTYPE = np.dtype(
         ("edge_fraction", "f8"),  # of the intensity, in the outermost pixels of the camera
         ("time_gradient", "f8"),  # along psi, in ns/rad; NaN without peak times
         # Of the pixels without shower light; NaN in a zero-suppressed image:
-        ("time_spread", "f8"),  # scatter of the peak times, in ns; NaN without peak times
+        ("time_spread", "f8"),  # mean |difference| of two peak times, in ns; NaN without times
         ("pedestal_width", "f8"),  # in p.e.
         # From the stereo fit. If that is not valid, impact and expected gradient are NaN.
-        ("source", "c16"),  # the direction of the shower
+        ("source", "c16"),  # the fitted direction of the shower
         ("impact", "f8"),  # distance of the shower axis from the telescope, in m
         ("impact_uncert", "f8"),
-        ("expected_time_gradient", "f8"),  # away from the source, in ns/rad
-        # ln(measured charge / fitted charge). Only the full check fills it in.
+        ("expected_time_gradient", "f8"),  # along the line away from "source", in ns/rad
+        # ln(measured charge / fitted charge). It is 0 unless `run_sampling` fills it in.
         ("log_light_ratio", "f8"),
     ]
 )
@@ -144,7 +145,7 @@ def extract_image_sample(
     keep_event
         Boolean mask of the events to extract, of shape (n_events,).
     pixel_stride
-        The pixels are extracted for one image in so many, because they take the most time.
+        The pixels are extracted for only one image out of this many, which saves time.
 
     Returns
     -------
@@ -223,7 +224,10 @@ def _expected_time_gradient(
     """Return the time gradient, in ns/rad, of a light source that moves along the axis at c.
 
     With the impact distance b, light from the distance D is seen at the angle θ = b / D. It is
-    delayed by c t = b θ / 2 + ∫ (n - 1) ds, so c dt/dθ = b / 2 - (n - 1) D² / b.
+    delayed by c t = b θ / 2 + ∫ (n - 1) ds, where n is the refractive index along the light's
+    path. So c dt/dθ = b / 2 - (n - 1) D² / b, with n at the point of emission.
+
+    ``impact`` is b and ``distance`` is D, both in m. ``altitude`` is the angle of the pointing.
     """
     height = atmosphere.ground + distance * np.sin(altitude)
     density = np.exp(np.interp(height, ALTITUDES, atmosphere.log_density))
@@ -286,7 +290,7 @@ class ThinningSampler:
     atmosphere
         The atmosphere of the fit.
     max_images
-        The maximum size of the sample.
+        The maximum number of images in the sample.
     """
 
     def __init__(self, atmosphere: AtmosphereTable, max_images: int) -> None:

@@ -27,18 +27,18 @@ CORRECTIONS_FILE = "corrections.json"
 #: All files that `InstrumentCheck.write` makes.
 OUTPUT_FILES = (PAGE_FILE, FINDINGS_FILE, CORRECTIONS_FILE)
 
-#: By default, runs are thinned to about so many images. Chosen: more images give smaller errors,
-#: and cost time and memory.
+#: By default, runs are thinned to about this many triggered images. Chosen: more images give
+#: smaller errors, and cost time and memory.
 DEFAULT_MAX_IMAGES = 60_000
 
 #: The version of the format of the table of findings.
 _FINDINGS_VERSION = 1
-#: The values and errors in that table are rounded to so many decimals.
+#: The values and errors in that table are rounded to this many decimals.
 _FINDINGS_DECIMALS = 5
 #: The ``pixel_id`` of a row that describes a whole telescope.
 _WHOLE_TELESCOPE = -1
-#: In a flagged camera, a pixel is flagged beyond so many standard errors. Chosen. The flag is only
-#: for the reader: all pixels of that camera are corrected.
+#: In a flagged camera, a pixel is flagged beyond this many standard errors. Chosen. The flag is
+#: only for the reader: all pixels of that camera are corrected.
 _MIN_PIXEL_SIGNIFICANCE = 3
 #: The unit of each quantity that has one.
 _UNITS = {

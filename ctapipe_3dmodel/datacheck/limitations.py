@@ -18,7 +18,7 @@ class _Requirement(NamedTuple):
     needs: str
 
 
-#: The requirement of each quantity that may stay unmeasured. The altitude of the mispointing
+#: The requirement of each quantity that may stay unmeasured. The quantity ``pointing_altitude``
 #: stands for the whole alignment, which is one fit.
 _REQUIREMENTS = {
     "pointing_altitude": _Requirement(
@@ -70,7 +70,7 @@ class Limitations(NamedTuple):
     #: One or two sentences for each limitation.
     messages: list[str]
     #: Whether the runs were sufficient for all that the array and its calibration allow. It is
-    #: never true for a single telescope.
+    #: never true if fewer than two telescopes are left after the exclusions.
     complete: bool
 
 

@@ -2,8 +2,8 @@
 
 A wider PSF moves light from each pixel to its neighbours, and so makes the images smoother. The
 roughness of each image (`image_roughness`) is compared with the roughness that the calibration's
-protons predict for an image of that size and shape. The mean residual of this regression gives the
-*blur*: the additional fraction of a pixel's light that goes to its neighbours.
+protons predict for a similar image. The mean residual of this regression gives the *blur*: the
+additional fraction of a pixel's light that goes to its neighbours.
 """
 
 import numpy as np
@@ -21,11 +21,12 @@ _LOG_ROUGHNESS_PER_BLUR = 1.1
 _LOG_ROUGHNESS_SYSTEMATIC_ERROR = 0.045
 #: The blur is flagged above this chosen value,
 _MAX_BLUR = 0.1
-#: and above so many standard errors: fewer than usual, because the error is mostly systematic.
+#: and above this many standard errors: fewer than usual, because the error is mostly systematic.
 _MIN_BLUR_SIGNIFICANCE = 2.5
 #: The minimum number of images in all telescopes of one type. Chosen.
 _MIN_IMAGES = 60
-#: A telescope gets a value of its own if it is so many standard errors from its type. Chosen.
+#: A telescope gets a value of its own if its mean is more than this many standard errors from the
+#: mean of its type. Chosen.
 _MIN_INDIVIDUAL_SIGNIFICANCE = 3
 #: The largest |ln| of the pedestal width, and of the time spread, relative to the calibration.
 #: Chosen: a larger tolerance measures more runs, and may mistake NSB or the extractor for blur.
@@ -65,7 +66,8 @@ def check_optical_psf(
     -------
     list of Finding
         A ``blur`` for each telescope. It is NaN if the NSB or the extractor differs from the
-        calibration, because these change the roughness too.
+        calibration, because these change the roughness too. It is also NaN with too few bright
+        images, without a reference, or if the pedestal width is unknown (zero suppression).
     """
     roughness = measure_roughness(sample, pixel_sizes, efficiencies)
     coefficients = reference.roughness_coefficients[roughness.telescope]

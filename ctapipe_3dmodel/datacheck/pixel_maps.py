@@ -15,28 +15,30 @@ from .pixel_prior import CameraMap, estimate_camera_map
 from .robust_fit import STUDENT_SCALE_PER_MEDIAN
 
 # The numbers in this module are chosen values. The cuts trade the number of measurements against
-# their quality. The manual's page on the check gives the coverage of the resulting errors.
+# their quality. The manual's page on the check gives the coverage of the delays' errors.
 
-#: A map needs at least so many measurements for each pixel, on average.
+#: A map needs at least this many measurements for each pixel, on average.
 _MIN_MEASUREMENTS_PER_PIXEL = 2.0
 #: The degrees of freedom ν in the Student-t weight c / (ν × variance + residual²).
 _DEGREES_OF_FREEDOM = 4
-#: The numerator c of that weight. It sets only the common scale of the weights.
+#: The numerator c of that weight. It cancels in the fit of the gains. In the fit of the delays the
+#: weights serve as inverse variances, so the errors of the delays depend on it.
 _WEIGHT_NUMERATOR = 3
 #: Added to the estimated scale of the residuals, so that a perfect fit has finite weights.
 _TINY_SCALE = 1e-3
 
-#: A peak time is used if its pixel is more than so many pedestal widths high.
+#: A peak time is used if its pixel's charge is more than this many pedestal widths.
 _MIN_TIME_SIGNAL_TO_NOISE = 4
-#: An image is used if it has at least so many of those times.
+#: An image is used if it has at least this many of those times.
 _MIN_TIMES_PER_IMAGE = 5
 #: At this signal-to-noise ratio, the noise doubles the variance of a peak time.
 _NOISY_TIME_SIGNAL_TO_NOISE = 8
 #: How often the weights are updated before the delays are solved for.
 _N_REWEIGHTINGS = 3
-#: Squared pulls are capped at this value when the time scatter of an image is estimated.
+#: Squared pulls are capped at this value when the time scatter of an image is estimated. These
+#: pulls use the first guess of the variances, which is 1 ns² for a bright pixel.
 _MAX_SQUARED_PULL = 25
-#: In that estimate, the mean of all images counts as so many degrees of freedom.
+#: In that estimate, the mean of all images counts as this many degrees of freedom.
 _SCATTER_PRIOR_DEGREES_OF_FREEDOM = 5
 #: The parameters of the line through an image's times: offset and slope.
 _N_LINE_PARAMETERS = 2
@@ -46,7 +48,7 @@ _TINY_SQUARED_NORM = 1e-30
 #: independent measurement.
 _EFFECTIVE_TIME_FRACTION = 0.45
 
-#: A charge ratio is used if its local charge is more than so many pedestal widths high.
+#: A charge ratio is used if its `_local_charge` is more than this many pedestal widths.
 _MIN_CHARGE_SIGNAL_TO_NOISE = 8
 #: At this local charge, in p.e., photon statistics double the variance of ln(charge ratio).
 _NOISY_RATIO_CHARGE = 15
@@ -83,6 +85,7 @@ def measure_pixel_delays(pixels: np.ndarray, camera: np.ndarray, applied: np.nda
     -------
     CameraMap
         The delays in ns, including the applied ones. A delay common to all pixels is not measured.
+        All values are NaN if there are too few peak times.
     """
     is_bright = pixels["signal_to_noise"] > _MIN_TIME_SIGNAL_TO_NOISE
     pixels = pixels[is_bright & np.isfinite(pixels["time_residual"])]
@@ -96,11 +99,12 @@ def measure_pixel_delays(pixels: np.ndarray, camera: np.ndarray, applied: np.nda
     uncorrected_times = pixels["time_residual"] + applied[pixel]
     longitudinal = pixels["longitudinal"].astype(float)
     signal_to_noise = pixels["signal_to_noise"].astype(float)
+    # A first guess of the variances, in ns². The residuals then give each image's scale.
     variances = 1 + (_NOISY_TIME_SIGNAL_TO_NOISE / signal_to_noise) ** 2
 
     weights = 1 / variances
     delays = applied
-    # Without a first guess, large delays look like outliers. A second pass restores their weights.
+    # Before any correction, large delays look like outliers. A second pass restores their weights.
     n_passes = 1 if applied.any() else 2
     for _ in range(n_passes):
         times = uncorrected_times - delays[pixel]
@@ -183,7 +187,7 @@ def measure_pixel_gains(pixels: np.ndarray, camera: np.ndarray, applied: np.ndar
     Returns
     -------
     CameraMap
-        The ln(gain), including the applied one.
+        The ln(gain), including the applied one. All values are NaN if there are too few ratios.
     """
     pixels = pixels[_has_usable_charge_ratio(pixels, camera)]
     if len(pixels) < _MIN_MEASUREMENTS_PER_PIXEL * len(camera):
@@ -194,8 +198,9 @@ def measure_pixel_gains(pixels: np.ndarray, camera: np.ndarray, applied: np.ndar
     weights = _student_weights(log_ratios, 1 + _NOISY_RATIO_CHARGE / _local_charge(pixels))
 
     # The weights depend on the data, which has two effects. The weighted mean follows a change of
-    # gain only by the fraction `response`, and its variance is that of the scores. Scaling the
-    # equations as below gives the "sandwich" covariance of a robust estimator.
+    # gain only by the fraction `response`, and its variance is that of the scores (weight times
+    # residual). Scaling the equations as below gives the "sandwich" covariance of a robust
+    # estimator.
     scores = weights * log_ratios
     summed_squared_scores = scores @ scores
     response = 1 - 2 / _WEIGHT_NUMERATOR * summed_squared_scores / weights.sum()
@@ -208,7 +213,7 @@ def measure_pixel_gains(pixels: np.ndarray, camera: np.ndarray, applied: np.ndar
 
 
 def _local_charge(pixels: np.ndarray) -> np.ndarray:
-    """Return the mean of both sides of the charge ratio. A cut on it favours neither side."""
+    """Return the mean of the ratio's numerator and denominator. A cut on it favours neither."""
     return (pixels["charge"] + pixels["neighbour_charge"]) / 2
 
 
@@ -241,7 +246,7 @@ def _build_gain_design(pixels: np.ndarray, camera: np.ndarray) -> sparse.csr_arr
 
 def _student_weights(residuals: np.ndarray, relative_variances: np.ndarray) -> np.ndarray:
     """Return Student-t weights. The common factor of the variances is estimated from the median."""
-    pulls = np.abs(residuals) / np.sqrt(relative_variances)
-    scale = STUDENT_SCALE_PER_MEDIAN * np.median(pulls) + _TINY_SCALE
+    scaled_residuals = np.abs(residuals) / np.sqrt(relative_variances)
+    scale = STUDENT_SCALE_PER_MEDIAN * np.median(scaled_residuals) + _TINY_SCALE
     variances = relative_variances * scale**2
     return _WEIGHT_NUMERATOR / (_DEGREES_OF_FREEDOM * variances + residuals**2)

@@ -5,10 +5,16 @@ covariance
 
     C = σ² [f K + (1 - f) I],    K_ij = exp(-d_ij² / (2 ℓ²)),
 
-where d_ij is the distance between two pixels. The fraction f of the variance is shared between
-nearby pixels, as in a module of the camera. The width σ and the fraction f are those that maximise
-the marginal likelihood of the data. For a nominal camera σ comes out near zero, so that all values
-shrink to zero. The result is the mean and the standard deviation of the posterior.
+where d_ij is the distance between two pixels, ℓ is a fixed correlation length, and I is the
+identity matrix. The fraction f of the variance is shared between nearby pixels, as in a module of
+the camera. Two values of f and a grid of widths σ are tried, and the pair with the highest marginal
+likelihood is taken. For a nominal camera σ comes out near zero, so that all values shrink to zero.
+
+A large camera is cut into *sectors*: wedges around its centre, with equal numbers of pixels. Each
+sector gets its own σ and f. A small camera is a single sector.
+
+The result for a pixel is the mean of its posterior. Its error is the standard deviation of the
+posterior and a systematic error, added in quadrature.
 """
 
 from typing import NamedTuple
@@ -25,9 +31,10 @@ _SHARED_FRACTIONS = (0.3, 0.9)
 _PRIOR_WIDTHS = np.append(0, np.geomspace(1e-3, 30, 300))
 #: The lower limit on the error of σ: the smallest positive width that is tried.
 _MIN_WIDTH_ERROR = 1e-3
-#: The correlation length ℓ, in pixel sizes. Chosen; it is about the radius of a 16-pixel module.
+#: The correlation length ℓ, in pixel sizes. A pixel size is the square root of the mean solid
+#: angle. Chosen; it is about the radius of a 16-pixel module.
 _CORRELATION_LENGTH = 2.2
-#: A camera with so many pixels or more is solved in sectors. Chosen: the work grows with the cube
+#: A camera with this many pixels or more has several sectors. Chosen: the work grows with the cube
 #: of the number of pixels, but sectors lose the correlation across their borders.
 _MAX_SECTOR_PIXELS = 1100
 #: The relative systematic error of all values. It is a chosen allowance for the noise and the
@@ -44,10 +51,12 @@ class CameraMap(NamedTuple):
 
     #: The posterior mean of each pixel.
     values: np.ndarray
+    #: The error of each pixel: the standard deviation of its posterior, and the systematic error.
     errors: np.ndarray
-    #: The estimated standard deviation of the true values, which is the prior's σ. The posterior
-    #: means scatter less than this.
+    #: The estimated standard deviation of the true values: the prior's σ, averaged over the
+    #: sectors. The posterior means usually scatter less than this.
     rms: float
+    #: The error of the rms, which also includes the systematic error.
     rms_error: float
 
     @classmethod
@@ -62,15 +71,16 @@ class CameraMap(NamedTuple):
 
 
 class _PriorFit(NamedTuple):
-    """The posterior for one value of f."""
+    """The posterior of one sector, for one value of f."""
 
     #: -2 ln(marginal likelihood) at the best σ, up to a constant.
     deviance: float
+    #: Its errors are statistical only.
     posterior: CameraMap
 
 
 def estimate_camera_map(
-    matrix: sparse.csr_array, right_side: np.ndarray, camera: np.ndarray, start: np.ndarray
+    matrix: sparse.csr_array, right_side: np.ndarray, camera: np.ndarray, initial_values: np.ndarray
 ) -> CameraMap:
     """Solve the normal equations of a camera's pixels under the empirical prior.
 
@@ -84,8 +94,9 @@ def estimate_camera_map(
         (n_pixels, n_pixels), must be the inverse covariance of the values without a prior.
     camera
         The camera's rows of ``TelescopeArray.pixels``.
-    start
-        The values of the sectors that have not been solved yet, of shape (n_pixels,).
+    initial_values
+        A guess of each pixel's value, of shape (n_pixels,). While one sector is solved, the sectors
+        after it are fixed at these values. They have no effect on a camera of a single sector.
 
     Returns
     -------
@@ -98,10 +109,11 @@ def estimate_camera_map(
     pixels_by_angle = np.argsort(np.arctan2(x, y), kind="stable")
     n_sectors = 1 + len(camera) // _MAX_SECTOR_PIXELS
 
-    values = start.copy()
+    values = initial_values.copy()
     errors = np.zeros(len(camera))
     sector_widths = []
     for sector in np.array_split(pixels_by_angle, n_sectors):
+        # Subtract from the right side what the values of the other sectors explain.
         values[sector] = 0
         sector_right_side = (right_side - matrix @ values)[sector]
         sector_matrix = matrix[sector][:, sector].toarray().astype(np.float32)

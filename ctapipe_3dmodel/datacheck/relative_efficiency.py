@@ -1,7 +1,8 @@
 """Measure each telescope's optical efficiency relative to the others, by cross-calibration.
 
-The *light ratio* of an image is its measured charge divided by the charge of the fitted model. In
-a nominal array, two images of the same shower have on average the same light ratio. So the
+The *light ratio* of an image is its measured charge divided by the charge of the fitted model.
+Both are weighted sums, in which the pixels with almost no expected light count little. In nominal
+telescopes of one type, two images of the same shower have on average the same light ratio. So the
 differences of ln(light ratio) within pairs of images enter a robust linear fit (`robust_fit`) with
 one parameter for each telescope. `fault_selection` then picks the faulty telescopes.
 
@@ -17,7 +18,7 @@ from .findings import Finding
 from .image_pairs import pair_images
 from .robust_fit import NormalEquations, build_robust_equations
 
-#: In ln(efficiency). These are chosen values; a fault of less than about 10 % is not flagged.
+#: In ln(efficiency). These are chosen values; min_size is a fault of about 10 %.
 _EFFICIENCY_FAULT = FaultKind(n_parameters=1, prior_width=0.5, systematic_error=0.02, min_size=0.1)
 #: A pixel for which the model expects this charge, in p.e., counts half in the light ratio.
 #: Chosen: light where the model expects almost none is noise, or a sub-shower of a hadron.
@@ -115,7 +116,7 @@ def _log_ratio_variance(images: np.ndarray) -> np.ndarray:
 
 
 def solve_mean_log_ratios(equations: NormalEquations) -> np.ndarray:
-    """Return each telescope's mean ln(light ratio), minus the mean of all telescopes."""
+    """Return each telescope's deviation in ln(light ratio), relative to the mean of all."""
     n_telescopes = len(equations.right_side)
     all_free = np.ones(n_telescopes, bool)
     values, _ = equations.solve(all_free, np.full(n_telescopes, _EFFICIENCY_FAULT.prior_width))
@@ -132,7 +133,7 @@ def check_relative_efficiency(
     equations
         From `build_light_ratio_equations`.
     sensitivity
-        The change of ln(light ratio) per unit of ln(efficiency). It is below 1, because the fit
+        The change of ln(light ratio) per unit of ln(efficiency). It is at most 1, because the fit
         hides a part of a wrong efficiency by moving the shower core.
     applied
         The relative efficiencies with which the images were fitted, one for each telescope.
@@ -140,7 +141,8 @@ def check_relative_efficiency(
     Returns
     -------
     list of Finding
-        A ``light_yield`` for each telescope, which includes the applied efficiency.
+        A ``light_yield`` for each telescope, which includes the applied efficiency. It is NaN for
+        a telescope that cannot be compared with any other.
     """
     if equations is None:
         estimates = FaultEstimates.unknown(len(applied), n_parameters=1)

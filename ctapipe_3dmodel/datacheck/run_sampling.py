@@ -19,7 +19,8 @@ from ..io.tables.dl1_file import open_dl1
 from .image_sample import ImageSample, concatenate_samples, extract_image_sample
 from .relative_efficiency import compute_log_light_ratios
 
-#: DL1 files of one array, each with the reader context of a reconstructor that was built for it.
+#: DL1 files of one array, each with the `ReaderContext` of a reconstructor that was built for it.
+#: The context holds the engine that fits the file.
 RunFiles = Sequence[tuple[Path, ReaderContext]]
 
 
@@ -33,7 +34,7 @@ class RunSampler:
     max_images
         If the files have more triggered images, they are thinned to about this number.
     n_jobs
-        The number of threads; None for all available cores.
+        The number of threads; None for all available CPU cores.
     """
 
     def __init__(self, files: RunFiles, max_images: int, n_jobs: int | None = None) -> None:
@@ -43,7 +44,7 @@ class RunSampler:
         for path, context in files:
             with open_dl1(path, context) as dl1:
                 images_per_event = dl1.index.triggered.sum(axis=1)
-                n_images += int(images_per_event[dl1.rows].sum())
+                n_images += int(images_per_event[dl1.event_rows].sum())
         self._event_fraction = min(max_images / max(n_images, 1), 1.0)
 
     @property
@@ -63,7 +64,7 @@ class RunSampler:
         Parameters
         ----------
         corrections
-            The corrections to fit with, one for each telescope.
+            The corrections to fit with, one for each telescope; None for no corrections.
 
         Returns
         -------
@@ -78,7 +79,7 @@ class RunSampler:
             if corrections:
                 setup = apply_corrections(setup, corrections)
             with open_dl1(path, context) as dl1:
-                dl1.rows = _thin_evenly(dl1.rows, self._event_fraction)
+                dl1.event_rows = _thin_evenly(dl1.event_rows, self._event_fraction)
                 for part in map_chunks(partial(_fit_chunk, setup), dl1.chunks(), self._n_jobs):
                     part.images["event"] += n_earlier_events
                     parts.append(part)

@@ -1,8 +1,12 @@
 """The summary and the warnings at the end of every reconstruction run.
 
 The summary counts the events by status, and gives each telescope's mean pedestal and cleaning
-thresholds. The warnings concern the run as a whole: failed fits, a pedestal that does not match
-the images, and the instrument faults that `quick_checks` finds.
+thresholds. The warnings concern the run as a whole:
+
+- the input is empty, most fits failed, or most showers have no energy;
+- the fit used a pedestal that does not match the images;
+- the charge extractor cannot be recognised, because the peak times are missing;
+- `quick_checks` finds an instrument fault.
 """
 
 import sys
@@ -22,20 +26,23 @@ from .quick_checks import run_quick_checks
 
 # The limits below are chosen values. Tighter limits would warn of smaller problems, and give more
 # false alarms.
-#: Two pedestal levels differ if they are at least so many pedestal widths apart.
+#: Two pedestal levels differ if they are at least this many pedestal widths apart. A level that is
+#: this far above zero is called raised.
 _PEDESTAL_LEVEL_TOLERANCE = 0.4
 #: Two pedestal widths differ if their ratio reaches this factor.
 _PEDESTAL_WIDTH_FACTOR = 1.3
-#: A pedestal is noisy if it is this many times as wide as at the lowest NSB.
+#: A pedestal is noisy if it is at least this many times as wide as at the lowest NSB.
 _NOISY_PEDESTAL_FACTOR = 1.5
-#: With fewer showers than this, most of them may fail by chance.
+#: The warnings about failed fits need this many failures, unless all events fail. Those about
+#: missing energies need this many valid fits. In a smaller sample, a majority may be chance.
 _MIN_SHOWERS = 5
 #: A telescope has a property, such as peak times, if more than this fraction of its images do.
 _MAJORITY = 0.5
 
-#: The quick checks use at most so many images per telescope. Chosen, to limit time and memory.
+#: The quick checks use at most this many images times the number of telescopes. Chosen, to limit
+#: time and memory.
 _MAX_IMAGES_PER_TELESCOPE = 1500
-#: A smaller array gets as large a sample as an array of so many telescopes.
+#: A smaller array gets as large a sample as an array of this many telescopes.
 _MIN_TELESCOPES_FOR_SAMPLE_SIZE = 4
 
 #: What to do if most fits failed, by the most frequent status.
@@ -70,7 +77,8 @@ class _TelescopeMeans(NamedTuple):
     #: The pedestal that the images show.
     measured_level: float
     measured_width: float
-    #: The pedestal that the fit used. Traits or monitoring data may replace the measured one.
+    #: The pedestal that the fit used. Traits, monitoring data or an old calibration may replace
+    #: the measured one.
     used_level: float
     used_width: float
     #: The fractions of the images with peak times, with zero suppression, and with a pedestal
@@ -248,7 +256,7 @@ class RunSummary:
             )
 
     def _warn_of_unknown_extractor(self) -> None:
-        """Warn if the refined model needs the peak times to recognise the charge extractor."""
+        """Warn if the refined model lacks the peak times that would identify the extractor."""
         setup = self._engine.setup
         if setup.refined is None:
             return

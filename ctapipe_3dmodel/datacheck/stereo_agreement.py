@@ -6,9 +6,12 @@ Two things hold for the images of one shower in two working telescopes:
 - Parallax displaces one centroid from the other along the baseline of the telescopes.
 
 A telescope's *agreement* is the smaller of the correlation coefficient and the mean cosine between
-displacement and baseline. It is about 0.85 for a nominal telescope. A faulty telescope also lowers
-the agreement of its partners. So the worst telescope is removed and the others are measured again,
-until all that are left agree (backward elimination).
+displacement and baseline, or the cosine alone if that is almost 1. It is about 0.85 for a nominal
+telescope. A faulty telescope also lowers the agreement of its partners. So the worst telescope is
+removed and the others are measured again, until the worst one agrees (backward elimination).
+
+Pixels in the wrong order (``scrambled``) show in a single camera too: bright pixels then have many
+*dark* neighbours, with a tiny fraction of their charge. Such a telescope counts as the worst one.
 
 The faults that are found here cannot be corrected. Such a telescope must be excluded.
 """
@@ -29,19 +32,19 @@ from .image_sample import ImageSample
 _MIN_AGREEMENT = 0.3
 #: or below this fraction of the agreement among the other telescopes.
 _MIN_RELATIVE_AGREEMENT = 0.55
-#: The agreement must be below its limit by so many standard errors.
+#: The agreement must be below its limit by this many standard errors.
 _MIN_DEFICIT_SIGNIFICANCE = 2
 #: Above this mean cosine of the parallax, the correlation is ignored. Showers that all appear at
 #: the same place in the camera have the right parallax, but no correlation.
 _CONCLUSIVE_PARALLAX_COSINE = 0.97
 #: Below this modulus of the correlation, the images belong to different showers.
 _MIN_SAME_SHOWER_CORRELATION = 2 * _MIN_AGREEMENT
-#: Beyond this phase of the correlation, in radians, the camera is called rotated.
+#: Beyond this phase of the correlation, in radians, the cause is ``turned``.
 _MAX_ROTATION = 0.3
 
 #: A pixel is bright above this charge, in p.e.,
 _BRIGHT_PIXEL_CHARGE = 20
-#: if it is also so many pedestal widths high.
+#: if its charge is also more than this many pedestal widths.
 _BRIGHT_PIXEL_SIGNAL_TO_NOISE = 15
 #: The minimum number of neighbours of bright pixels, to measure the fraction that is dark.
 _MIN_NEIGHBOURS = 500
@@ -55,7 +58,7 @@ _TINY_VARIANCE = 1e-20
 
 
 class _Similarity(NamedTuple):
-    """Three coefficients that are at most 1: each pair's term, or each telescope's mean."""
+    """Three coefficients, as each pair's term or each telescope's mean. A mean is 1 at best."""
 
     #: Complex correlation of the centroids. Its phase is the rotation between the two cameras.
     correlation: np.ndarray
@@ -82,7 +85,9 @@ def check_stereo_agreement(sample: ImageSample, n_telescopes: int) -> list[Findi
     -------
     list of Finding
         An ``agreement`` for each telescope. A faulty telescope has a second finding, whose
-        quantity is the likely cause: one of `UNCORRECTABLE_FAULTS`.
+        quantity is the likely cause: one of `UNCORRECTABLE_FAULTS`. It repeats the value and the
+        error of the agreement. If only the dark neighbours show the fault, the agreement is not
+        flagged, and the second finding holds the fraction of dark neighbours, with no error.
     """
     dark_fraction = _measure_dark_neighbour_fraction(sample, n_telescopes)
     is_scrambled = dark_fraction > _CONCLUSIVE_DARK_FRACTION

@@ -1,9 +1,11 @@
 """Check that the peak times are in nanoseconds, and that the pixels of a camera are synchronised.
 
-The *time scale* is a telescope's peak times divided by the true times in ns. It is the median
-ratio of the measured time gradients of the images to the gradients that the shower geometry
-predicts. The scatter of the pixel delays is a variance component: the covariance between the time
-residuals of the same pixel in different images.
+The *time scale* is a telescope's peak times divided by the true times in ns. It is measured from
+the median ratio of the images' time gradients to the gradients that the shower geometry predicts.
+
+A pixel's *time residual* is its peak time minus a straight line through the times of its image.
+The variance of the pixel delays is the covariance between the time residuals of the same pixel in
+different images (a variance component).
 """
 
 from typing import NamedTuple
@@ -26,7 +28,7 @@ _MIN_GRADIENTS = 25
 
 # The selection of images with a clear time gradient. These are chosen values: stricter cuts give
 # more precise gradients, and fewer of them.
-#: Minimum |cosine| of the angle between the image axis and the line to the source.
+#: Minimum |cosine| of the angle between the image axis and the line to the fitted direction.
 _MIN_AXIS_COSINE = 0.9
 #: Minimum length / width.
 _MIN_ELONGATION = 2
@@ -43,21 +45,22 @@ _MIN_EXPECTED_GRADIENT = 100
 
 #: A time scale is flagged if it differs from 1 by more than this chosen factor,
 _MAX_TIME_SCALE_FACTOR = 1.25
-#: and by so many standard errors: fewer than usual, because the error is mostly systematic.
+#: and by this many standard errors: fewer than usual, because the error is mostly systematic.
+#: The same limit tells whether a telescope differs from those that it is pooled with.
 _MIN_TIME_SCALE_SIGNIFICANCE = 3.5
 #: Telescopes whose time spreads agree within this chosen fraction are taken to share a time scale.
 _TIME_SPREAD_TOLERANCE = 0.1
 #: A time spread below this chosen value, in ns, shows that the extractor used one window for the
 #: whole camera. Such a window flattens the gradients.
 _GLOBAL_WINDOW_TIME_SPREAD = 2.5
-#: The time scale from the time spread is used if it is within so many standard errors of the time
+#: The time scale from the time spread is used if it is within this many standard errors of the time
 #: scale from the gradients. Chosen.
 _MAX_TIME_SPREAD_PULL = 2
-#: The relative error that is assigned to a time scale from the time spread.
+#: The relative error that is assigned to a time scale from the time spread. Chosen.
 _TIME_SPREAD_SCALE_ERROR = 0.01
 
-#: Only pixels that are so many pedestal widths high measure the delays. Chosen: the peak time of
-#: a fainter pixel is often that of the noise.
+#: Only pixels with a charge above this many pedestal widths measure the delays. Chosen: the peak
+#: time of a fainter pixel is often that of the noise.
 _MIN_DELAY_SIGNAL_TO_NOISE = 6
 #: The scatter of a camera's delays is measured from more than this many times. Chosen.
 _MIN_DELAY_TIMES = 1000
@@ -65,7 +68,7 @@ _MIN_DELAY_TIMES = 1000
 _MAX_TIME_RESIDUAL = 5
 #: The delays are flagged above this chosen standard deviation, in ns,
 _MAX_DELAY_RMS = 0.4
-#: if their variance is also so many standard errors high. The limit is chosen stricter than
+#: if their variance also exceeds this many standard errors. The limit is chosen stricter than
 #: usual; the error treats all time residuals as independent, which those of one image are not.
 _MIN_DELAY_VARIANCE_SIGNIFICANCE = 2 * MIN_SIGNIFICANCE
 
@@ -97,7 +100,8 @@ def check_time_scale(
     Returns
     -------
     list of Finding
-        A ``time_scale`` for each telescope, which includes the applied scale.
+        A ``time_scale`` for each telescope, which includes the applied scale. It is NaN if the
+        clear gradients are too few or reversed, or if the extractor may have flattened them.
     """
     n_telescopes = len(nominal_time_spread)
     applied = np.broadcast_to(applied, n_telescopes)
@@ -190,7 +194,7 @@ def check_delay_scatter(sample: ImageSample, n_telescopes: int) -> list[Finding]
     Returns
     -------
     list of Finding
-        A ``delay_rms`` for each telescope, in ns.
+        A ``delay_rms`` for each telescope, in ns. It is NaN if there are too few peak times.
     """
     is_usable = sample.pixels["signal_to_noise"] > _MIN_DELAY_SIGNAL_TO_NOISE
     is_usable &= np.isfinite(sample.pixels["time_residual"])
