@@ -1,4 +1,4 @@
-"""The sections on the direction: point spread function, angular resolution and core map.
+"""The sections on the direction: point spread function, angular resolution, map of shower cores.
 
 θ is the angle between the reconstructed and the true direction. Its distribution is described
 in two ways. The 68 % containment radius is the usual angular resolution. The paper instead fits
@@ -187,7 +187,7 @@ def make_core_map_section(inputs: ReportInputs) -> Section:
 
 
 def _select_common_gammas(gammas: EventSample, columns: list[str]) -> EventSample:
-    """Return the selected gamma rays that have a direction from every reconstructor."""
+    """Return the ``selected`` gamma rays that have a direction from every reconstructor."""
     reconstructed = gammas.where_finite([THETA, *columns])
     sample = reconstructed.where(reconstructed["selected"])
     require_enough_events(sample, "selected gamma rays with a direction from every reconstructor")

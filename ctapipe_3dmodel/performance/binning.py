@@ -54,8 +54,8 @@ MULTIPLICITY_LABELS = {
 #: The edges of a single energy bin. It is passed to pyirf's benchmarks, which require bins,
 #: with events that `split_into_bins` has binned already.
 ALL_ENERGIES = [0, np.inf] * u.TeV
-#: Four bins a decade, in TeV. The first edge is 10^-2.875 TeV, so that simulations at a fixed
-#: energy such as 1 TeV lie in the middle of a bin.
+#: Four bins a decade, in TeV. The first edge is near 10^-2.875 TeV, so that simulations at a
+#: fixed energy such as 1 TeV lie in the middle of a bin.
 _ENERGY_EDGES = create_bins_per_decade(0.00133 * u.TeV, 1e4 * u.TeV, 4).to_value(u.TeV)
 #: A value this close below an edge, in bin widths, belongs to the bin above. Otherwise rounding
 #: would split a point source at an offset of 0.5° between two bins.

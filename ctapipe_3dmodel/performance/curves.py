@@ -65,6 +65,7 @@ def make_curve_section(
 ) -> Section:
     """Make a grid of panels, with a column for each axis and a row for each quantity.
 
+    An *axis* is a quantity in whose bins the events are sorted, such as the true energy.
     An axis along which no curve has two points is not drawn, but its numbers are kept.
 
     Parameters
@@ -86,6 +87,11 @@ def make_curve_section(
     -------
     Section
         The figure, and a table for each axis that has any point.
+
+    Raises
+    ------
+    InsufficientDataError
+        If no axis can be drawn.
     """
     tables = {
         axis: _tabulate_curves(curves, axis, statistic, quantities, n_draws)

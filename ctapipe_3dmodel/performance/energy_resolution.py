@@ -67,7 +67,7 @@ def energy_bias_and_resolution(events: EventSample, column: str) -> tuple[float,
 
 
 def make_photon_section(inputs: ReportInputs) -> Section:
-    """Show ln N_c against the true energy and the impact distance."""
+    """Show ln N_c against the true energy, and the true impact distance to the array centre."""
     gamma_like = inputs.gammas.where(inputs.gammas["is_gamma_like"])
     require_enough_events(gamma_like, "selected gamma rays")
     sample = gamma_like.only(*BINNING_AXES, "n_cherenkov", "multiplicity")

@@ -44,12 +44,14 @@ def read_event_columns(simulation: SimulatedSample, is_gamma: bool) -> dict[str,
     simulation
         A DL2 file with results of the 3D model.
     is_gamma
-        True if the file must hold gamma rays, and false if it must hold none.
+        True if the file must hold gamma rays, and false if it must hold none. Events of an
+        unknown particle type are taken to be of this type.
 
     Returns
     -------
     dict
-        Arrays of shape (n_events,) by name. `event_sample.read_weighted_samples` lists them.
+        Arrays of shape (n_events,) by name. `event_sample.read_weighted_samples` lists them. It
+        adds ``file`` and ``weight``, numbers the showers anew, and merges similar zenith angles.
     """
     simulation.require_particle(gamma_rays=is_gamma)
     events, subarray, stored_tables = simulation.read_dl2()

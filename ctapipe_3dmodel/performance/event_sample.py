@@ -117,16 +117,23 @@ def read_weighted_samples(
     gammas, protons : EventSample
         The events of all files, with the columns below.
 
+    Raises
+    ------
+    ctapipe.core.ToolConfigurationError
+        If a file cannot be used: for example, if it holds the wrong particles, no results of the
+        3D model or no simulation configuration. Also if the files mix the two light models.
+
     Notes
     -----
     Angles are in degrees, lengths in metres, energies in TeV and depths in g/cm². A value that
-    was not reconstructed is NaN.
+    was not reconstructed is NaN, or false for a flag.
 
     ``file``, ``obs_id``, ``shower``, ``is_gamma``
         The position of the file among all paths; the run; a number for the simulated shower
         that is unique over all files; whether the particle is a gamma ray.
     ``weight``
-        The spectral weight, in arbitrary units. It is NaN for runs at a fixed energy.
+        The spectral weight, in arbitrary units. It is NaN for runs that cannot be weighted, such as
+        those at a fixed energy.
     ``zenith``
         The zenith angle of the pointing, in whole degrees. Similar pointings share one value.
     ``multiplicity``, ``n_images``
@@ -140,7 +147,7 @@ def read_weighted_samples(
     ``cos_zenith``
         The cosine of the zenith angle of the 3D model's direction.
     ``radius``, ``intensity``
-        The 3D model's ``ang_distance_uncert`` and ``average_intensity``.
+        The 3D model's ``ang_distance_uncert``, and its ``average_intensity`` in p.e.
     ``omega``, ``sigma_t``, ``slant_depth``, ``n_cherenkov``, ``is_physical``, ``is_gamma_like``
         The 3D model's DL2 columns of these names.
     ``selected``

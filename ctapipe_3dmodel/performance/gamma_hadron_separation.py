@@ -1,8 +1,9 @@
 """The sections on gamma/hadron separation: the paper's cuts, and the ROC curves of classifiers.
 
 The paper's "shape" cuts are the depth condition and the cut on the reduced width. Its "global"
-cuts add a cut on θ, the angle to a point source. For both, its third table gives the gamma
-efficiency ε and the hadron rejection R, which is one over the hadron efficiency.
+cuts add a cut on θ, the angle between the reconstructed direction and a point source. For both,
+its third table gives the gamma efficiency ε and the proton rejection R, which is one over the
+proton efficiency.
 """
 
 from functools import partial
@@ -225,7 +226,8 @@ def _proton_efficiency_at_source(
     """Return the fraction of the protons that pass the shape cuts and the θ cut.
 
     Too few simulated protons land within the θ cut. So they are counted in a ring around the
-    pointing that contains the source, and the count is scaled by the ratio of the two areas.
+    pointing that contains the source, and the count is scaled by the ratio of the two areas. For a
+    source near the pointing, the ring becomes a disc. Both angles are in degrees.
     """
     inner_radius = max(source_offset - _BACKGROUND_RING_WIDTH / 2, 0.0)
     outer_radius = inner_radius + _BACKGROUND_RING_WIDTH

@@ -1,9 +1,14 @@
 """The sections on the shape of the photosphere: its width, and its depth in the atmosphere.
 
+The *photosphere* is the paper's name for the region that emits a shower's Cherenkov light.
+
 The paper selects gamma rays with two cuts on the shape. The depth condition (its equation 2)
 requires a slant depth that suits the number of Cherenkov photons N_c. The width cut (its
 equation 3) is on the reduced width ω, which is the transverse width σ_T times the density of
 the air, divided by the slant depth.
+
+An event passes the depth condition here if its column ``is_physical`` is true. That also needs a
+valid fit with no parameter on a bound.
 """
 
 from typing import Any
@@ -37,7 +42,7 @@ _OMEGA_SCALE = 1e3
 _OMEGA_EDGES = np.linspace(0, 6, 41)
 #: The bin edges of the histogram of σ_T, in metres.
 _SIGMA_T_EDGES = np.linspace(0, 70, 41)
-#: The bin edges in ln N_c + T(ζ).
+#: The bin edges in ln N_c + T(ζ), where T is the depth condition's term for the zenith angle ζ.
 _LOG_PHOTONS_EDGES = np.linspace(10, 21, 56)
 #: The bin edges in slant depth, in g/cm².
 _DEPTH_EDGES = np.linspace(0, 1000, 51)

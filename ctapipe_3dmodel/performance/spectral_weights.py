@@ -3,7 +3,12 @@
 The weight of an event is the target spectrum divided by the simulated spectrum, both at its
 true energy. The simulated spectrum is the sum over all runs of the same particle and zenith
 angle. So runs with different energy ranges, spectral indices, scatter areas, view cones or
-numbers of showers can be combined.
+numbers of showers can be combined, within these limits:
+
+- Each scatter area must be large enough to contain the cores of all showers that would trigger.
+- Each view cone must be centred on the pointing.
+- If any run of a particle and zenith angle is a point source, the view cones of all these runs are
+  ignored, and their showers are added as if the cones were equal.
 """
 
 from collections import defaultdict
@@ -21,7 +26,7 @@ _MIN_ENERGY_RATIO = 1.001
 
 
 class _SimulatedRun(NamedTuple):
-    """What one run has thrown, and which events it has given."""
+    """What one run has simulated, and which triggered events come from it."""
 
     #: The number of thrown showers. A shower counts once for each core position that it is used at.
     n_throws: int
@@ -72,13 +77,14 @@ def spectral_weights(
     runs
         ctapipe's simulation configuration of each run, with the added column ``file``.
     target_index
-        The spectral index for each event; positive for a falling spectrum.
+        The spectral index for each event; positive for a falling spectrum. The sign is opposite
+        to that of ctapipe's ``spectral_index``.
 
     Returns
     -------
     numpy.ndarray
         The weight of each event in arbitrary units. It is NaN if the event's run has a fixed
-        energy, no showers or no scatter area.
+        energy, no showers or no scatter area, or is missing from ``runs``.
     """
     energy = events["true_energy"]
     weights = np.full(len(energy), np.nan)
@@ -122,7 +128,8 @@ def _thrown_spectrum(
     """Return, for each event of a group, the summed spectra of the runs that cover it."""
     energy = events["true_energy"][in_group]
     offset = events["true_offset"][in_group]
-    # The solid angle is a common factor, unless the runs are diffuse in different view cones.
+    # If all cones are equal, their solid angle is a common factor. A point source has no solid
+    # angle, so with one in the group the cones are ignored.
     all_are_diffuse = all(run.solid_angle > 0 for run in runs)
     cones_differ = all_are_diffuse and len({run.cone for run in runs}) > 1
     largest_solid_angle = max(run.solid_angle for run in runs)

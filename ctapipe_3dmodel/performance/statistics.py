@@ -127,7 +127,7 @@ def has_enough_events(sample: EventSample) -> bool:
     Parameters
     ----------
     sample
-        The events. They must number `MIN_EVENTS`, and come from `MIN_SHOWERS` showers.
+        The events. At least `MIN_EVENTS` are needed, from at least `MIN_SHOWERS` showers.
     """
     return len(sample) >= MIN_EVENTS and sample.n_showers >= MIN_SHOWERS
 
