@@ -1,7 +1,8 @@
 """Atomic output: a file appears under its name only when it is complete.
 
 The content goes to a hidden file in the same folder, which is then renamed. An error or an
-interruption therefore never leaves a partial file that looks finished.
+interruption therefore never leaves a partial file that looks finished. A process that is killed
+may leave the hidden file behind, with the suffix ``.partial``.
 """
 
 import gzip
@@ -13,9 +14,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-#: Characters of the final name that the temporary name repeats. The value is chosen to keep the
-#: temporary name below the limit of common file systems, which is 255 bytes. A character
-#: takes up to 4 bytes.
+#: The temporary name repeats at most this many characters of the final name. The value is chosen
+#: to keep the temporary name below the limit of common file systems, which is 255 bytes. A
+#: character takes up to 4 bytes.
 _MAX_NAME_LENGTH = 59
 #: Random hexadecimal digits in the temporary name, so that parallel jobs use different files.
 _N_RANDOM_DIGITS = 8

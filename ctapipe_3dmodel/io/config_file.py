@@ -1,7 +1,7 @@
 """A reader of configuration files that tolerates the encodings of common text editors.
 
-It accepts UTF-8 with or without a byte order mark, and UTF-16 with one. A file in another
-encoding is accepted if only its comments contain characters beyond ASCII.
+It accepts UTF-8 with or without a byte order mark, and UTF-16 with one. A file in an encoding
+such as Latin-1 is accepted too, as long as all its characters beyond ASCII are in comments.
 """
 
 import codecs
@@ -39,7 +39,8 @@ def read_config(path: Path) -> dict[str, Any]:
     Raises
     ------
     ctapipe.core.ToolConfigurationError
-        If the file cannot be parsed, holds no settings, or has a setting in an unknown encoding.
+        If the file cannot be parsed, holds no settings, has a setting in an unknown encoding, or
+        gives a class a value in place of a section.
     """
     text = _decode(path.read_bytes())
     parse = CONFIG_PARSERS.get(path.suffix, yaml.safe_load)

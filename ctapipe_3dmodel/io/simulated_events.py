@@ -1,8 +1,9 @@
 """The reader of simulated samples, shared by the training, the IRFs and the performance report.
 
 A sample is one ctapipe HDF5 file of Monte Carlo events. The reader pairs each triggered event
-with its true shower, and tells which events are throws of the same shower. CORSIKA showers are
-usually reused at several core positions, so such events are not statistically independent.
+with its true shower, and tells which events come from the same shower. A CORSIKA shower is usually
+reused at several core positions, and each use is a "throw". The throws of one shower are not
+statistically independent.
 """
 
 import warnings
@@ -20,10 +21,12 @@ from ctapipe.io import TableLoader, read_table
 from ..engine.containers import GEOMETRY_PREFIX
 from .rules.files import IMAGES_GROUP, SIMULATION_RUN_TABLE, TRIGGER_TABLE, explain_read_errors
 
+#: The true shower of each event.
 SHOWER_TABLE = "/simulation/event/subarray/shower"
 _DL2_SUBARRAY_GROUP = "/dl2/event/subarray"
 
-#: sim_telarray's event id is 100 × the shower's number + the number of the throw.
+#: sim_telarray's event id is 100 × the shower's number + the number of the throw. Every sample is
+#: assumed to number its events in this way.
 MAX_SHOWER_REUSE = 100
 #: sim_telarray's particle id of a gamma ray.
 _GAMMA_PRIMARY_ID = 0
@@ -124,7 +127,8 @@ class SimulatedSample:
         Raises
         ------
         ctapipe.core.ToolConfigurationError
-            If the file has no events, or no results of the 3D model.
+            If the file cannot be read, has no events or no results of the 3D model, or if its DL2
+            tables do not match its trigger table.
         """
         if len(self.showers) == 0:
             raise ToolConfigurationError(f"{self.path} holds no events. Leave it out.")
@@ -163,7 +167,8 @@ def read_simulated_sample(path: Path) -> SimulatedSample:
     Raises
     ------
     ctapipe.core.ToolConfigurationError
-        If the file cannot be read, or if any of its events has no true shower.
+        If the file cannot be read, if any of its events has no true shower, or if repeated ids make
+        the pairing of events and showers ambiguous.
     """
     with explain_read_errors(path), tables.open_file(path) as h5file:
         if SHOWER_TABLE not in h5file or TRIGGER_TABLE not in h5file:

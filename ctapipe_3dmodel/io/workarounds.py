@@ -98,8 +98,8 @@ def allow_short_drive_log(source: EventSource) -> None:
     """Let a source read events beyond its drive log (``SHORT_DRIVE_LOG``, ctapipe 0.28 to 0.32).
 
     By default, the pointing interpolator of ``HDF5EventSource`` raises a `ValueError` for such an
-    event, which ends the whole job. With this setting the event gets NaN as its pointing, and
-    therefore an invalid DL2 row. The setting takes effect if no event has been read yet.
+    event, which ends the whole job. After this call, the telescope gets NaN as its pointing
+    instead, so that its image is left out. Call this before the first event is read.
     """
     source.config.PointingInterpolator.bounds_error = False
 
@@ -177,7 +177,8 @@ def use_cleaned_drive_logs(
 
     ``HDF5MonitoringSource`` builds its pointing interpolator without the user's configuration, so
     it always raises a `ValueError` beyond the ends of the log. It also interpolates through bad
-    readings and across gaps. `DriveLog` does neither, and returns NaN where it does not know.
+    readings and across gaps. `DriveLog` drops the bad readings, and returns NaN in a gap and,
+    unless it extrapolates, beyond the ends.
 
     Parameters
     ----------
@@ -191,7 +192,8 @@ def use_cleaned_drive_logs(
     Returns
     -------
     dict
-        The cleaned logs by telescope id. It is empty for a source without drive logs.
+        The cleaned logs by telescope id. It is empty for a simulation, and for a source without
+        drive logs.
     """
     if source.is_simulation or not source.has_pointings:
         return {}

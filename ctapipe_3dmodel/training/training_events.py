@@ -113,7 +113,7 @@ class TrainingFile:
         """Yield the images of the events in use, batch by batch, with their true showers."""
         with self._open() as dl1:
             for chunk in dl1.chunks():
-                yield chunk.complete(), select_rows(self.truth, chunk.rows)
+                yield chunk.complete(), select_rows(self.truth, chunk.event_rows)
 
     def fit(
         self, engine: Engine, variants: Augmentation, pixel_fraction: float = 0.0
@@ -172,7 +172,7 @@ class TrainingFile:
     @contextmanager
     def _open(self) -> Iterator[DL1File]:
         with open_dl1(self.path, self.context) as dl1:
-            dl1.rows = dl1.rows[self._is_used[dl1.rows]]
+            dl1.event_rows = dl1.event_rows[self._is_used[dl1.event_rows]]
             yield dl1
 
 

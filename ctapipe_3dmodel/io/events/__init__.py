@@ -8,4 +8,6 @@ writer
     Fits the batch, and stores the results in the event.
 processor
     Prepares the event source and the monitoring sources of ``ctapipe-process``.
+event_search
+    Finds and calibrates the event that ``ctapipe-3dmodel-display`` draws.
 """

@@ -29,9 +29,11 @@ def find_event(
     obs_id
         Only this run is searched. None stands for all runs.
     event_id
-        The event to return, whether or not it can be reconstructed; or None.
+        The event to return, whether or not it can be reconstructed. If several runs have this id,
+        the first is taken. None stands for the first event that can be reconstructed.
     needs_image_parameters
-        Whether the reconstructor reads ctapipe's cleaning mask or image parameters.
+        Whether the reconstructor reads ctapipe's cleaning mask or image parameters. They are then
+        computed if the source has no image parameters.
     can_reconstruct
         Tells whether an event can be reconstructed. It is used only if ``event_id`` is None.
 

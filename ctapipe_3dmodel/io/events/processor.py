@@ -1,7 +1,8 @@
 """Connect the reconstructor to a running ``ctapipe-process``, or to a bare event source.
 
 ctapipe gives a reconstructor only the subarray, the atmosphere and the events. The fit also
-needs the altitude and the geomagnetic field of simulations, which only the event source knows.
+needs the geomagnetic field of a simulated site and its altitude (the height above sea level),
+which are in the event source's simulation configuration.
 """
 
 from ctapipe.core import Tool
@@ -53,8 +54,8 @@ def pass_geomagnetic_fields(reader: EventReader, source: EventSource) -> None:
 class ProcessorIntegration:
     """Prepares ``ctapipe-process`` for the 3D model, before the tool reads its first event.
 
-    It applies the workarounds to the tool's event source and monitoring sources, and compiles the
-    fit if no earlier job has.
+    It checks the input file, applies the workarounds to the tool's event source and monitoring
+    sources, and compiles the fit if no earlier job has.
 
     Parameters
     ----------

@@ -1,8 +1,9 @@
 """Convert one ``ArrayEventContainer`` to a batch of one event, the input of the fit.
 
 The table-wise counterpart is ``io.tables.batch_builder``. Both must make the same batch of the
-same event. A problem with an event does not raise an error: the image concerned is left out, or
-the event gets a status, and a warning is given once.
+same event. An incomplete event does not raise an error: the image concerned is left out, or the
+event gets a status that says why it is not fitted. A file whose rows the event source would pair
+wrongly does raise one; see ``source_file``.
 """
 
 import math
@@ -30,7 +31,8 @@ from ..rules.validity import IS_VALID_UNSET_WARNING
 from .source_file import SourceFile, is_ctapipe_file
 
 _RADIANS_PER_DEGREE = u.deg.to(u.rad)
-#: Altitude, azimuth, core x and core y if no other reconstructor gives a starting point.
+#: The direction (altitude, azimuth) and the shower core (x, y) if no other reconstructor gives a
+#: starting point.
 _NO_START_GEOMETRY = (math.nan, math.nan, math.nan, math.nan)
 
 
@@ -87,8 +89,8 @@ class EventReader:
         Returns
         -------
         Batch
-            One event, with one image row for each of the reconstructor's telescopes that
-            triggered. The row of an image that must not be fitted has no pixel values.
+            One event, with one record in ``images`` for each of the reconstructor's telescopes
+            that triggered. The record of an image that must not be fitted has no pixel values.
         """
         source_file = self.get_source_file(event.meta.get("input_url"))
         if source_file is not None:
@@ -110,7 +112,7 @@ class EventReader:
             image["altitude"], image["azimuth"] = self._read_pointing(event, tel_id, source_file)
 
         status = self._check_for_images(event, tel_ids) if is_shower else Status.NOT_A_SHOWER
-        events = self._make_event_row(event, len(tel_ids), status, source_file)
+        events = self._make_event_record(event, len(tel_ids), status, source_file)
         non_triggered = self._find_non_triggered(event, images, source_file)
         # A value beyond the range of float32 becomes infinite, which needs no warning.
         with np.errstate(over="ignore"):
@@ -154,7 +156,7 @@ class EventReader:
     def _is_usable(
         self, tel_id: int, dl1: DL1CameraContainer | None, requires_is_valid: bool, count: bool
     ) -> bool:
-        """Tell whether an image is complete and passes the quality criteria."""
+        """Tell whether an image is complete and valid, and passes the quality criteria."""
         if dl1 is None or dl1.image is None:
             return False
         if requires_is_valid and not dl1.is_valid:
@@ -192,7 +194,7 @@ class EventReader:
     def _add_pixels(
         self, event: ArrayEventContainer, tel_id: int, image: np.void, buffers: _PixelBuffers
     ) -> None:
-        """Append one telescope's pixel values, and note their positions in its image row."""
+        """Append one telescope's pixel values, and note their positions in the record ``image``."""
         dl1 = event.dl1.tel[tel_id]
         n_pixels = self._n_pixels[tel_id]
         flags, pedestals = _read_pixel_state(event, tel_id, n_pixels)
@@ -206,7 +208,7 @@ class EventReader:
             image["first_pedestal"] = buffers.pedestal.append(pedestals)
 
     def _convert_peak_times(self, peak_time: Any, n_pixels: int) -> np.ndarray:
-        """Return the peak times in nanoseconds. Constant times tell the fit that there are none."""
+        """Return the peak times in ns, or zeros, which tell the fit that there are none."""
         if not self._engine.settings.use_times or np.shape(peak_time) != (n_pixels,):
             return np.zeros(n_pixels, np.float32)
         if isinstance(peak_time, u.Quantity):
@@ -248,14 +250,14 @@ class EventReader:
         )
         return Status.NO_IMAGES
 
-    def _make_event_row(
+    def _make_event_record(
         self,
         event: ArrayEventContainer,
         n_triggered: int,
         status: Status,
         source_file: SourceFile | None,
     ) -> np.ndarray:
-        """Return ``Batch.events``, an array of one row."""
+        """Return ``Batch.events``, an array of one record."""
         fields = self.simulated_fields if source_file is None else source_file.simulated_fields
         array_pointing = event.monitoring.pointing
 
@@ -272,7 +274,10 @@ class EventReader:
         return events
 
     def _read_start_geometry(self, event: ArrayEventContainer) -> tuple[float, float, float, float]:
-        """Return altitude, azimuth, core x and core y of the reconstructor ``start_from``."""
+        """Return altitude and azimuth in radians, and the shower core's x and y in metres.
+
+        They are the result of the reconstructor that ``start_from`` names, or NaN.
+        """
         reconstructor_name = self._engine.settings.start_from
         if reconstructor_name is None:
             return _NO_START_GEOMETRY

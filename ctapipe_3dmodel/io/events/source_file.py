@@ -68,15 +68,17 @@ class SourceFile:
     simulated_fields : dict
         The geomagnetic field of each simulation run, by ``obs_id``.
     cleaned_drive_logs : dict
-        By telescope id, the drive logs that have flaws, so that the pointing which the event
-        source finds may be wrong.
+        A `DriveLog` by telescope id, only for the logs that are not ``is_flawless``. For these
+        telescopes, the pointing that the event source finds may be wrong.
     has_surplus_images : bool
-        Whether the event source needs `correct_images`.
+        Whether the file has images that the trigger table does not list. The events then need
+        `correct_images`.
 
     Raises
     ------
     ctapipe.core.ToolConfigurationError
-        If the event source would pair rows wrongly, in a way that cannot be corrected.
+        If the file cannot be read, if a run has two fixed pointings, or if the event source would
+        pair rows wrongly in a way that cannot be corrected, such as after a missing image.
     """
 
     def __init__(self, path: Path, tel_ids: np.ndarray, extrapolate: bool) -> None:
@@ -144,7 +146,7 @@ class SourceFile:
         row_by_ids = self._event_row_of_ids.get(ids)
         if row_by_ids is None or not self.index.has_repeated_ids:
             return row_by_ids
-        # The ids may be ambiguous. So go by the event source's counter, and let them confirm it.
+        # The ids may be ambiguous. So find the row from event.count, and check it with the ids.
         row_by_count = self._yielded_rows[min(event.count, len(self._yielded_rows) - 1)]
         if self.index.keys[row_by_count] != self.index.keys[row_by_ids]:
             return None

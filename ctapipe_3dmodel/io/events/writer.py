@@ -23,7 +23,10 @@ def reconstruct_into(
     """Fit an event, and fill its ``dl2``.
 
     The event always gets the three array-level containers, and an impact container for each
-    triggered telescope. Where there is no result, they hold their default values.
+    triggered telescope of the reconstructor. The fields of an invalid result have their default
+    values, with two exceptions. The geometry always holds the status codes and the provenance
+    columns. And after a failed fit, the impact containers still hold the pedestals and the cleaning
+    thresholds of the images.
 
     Parameters
     ----------
@@ -36,7 +39,7 @@ def reconstruct_into(
 
     Returns
     -------
-    Results or None
+    BatchResults or None
         The results of the fit. None if the reader has already given the event a status other
         than ``OK``, so that it is not fitted.
     """

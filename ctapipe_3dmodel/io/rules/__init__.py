@@ -1,11 +1,12 @@
 """The rules for reading and writing that the event loop and the table-wise tool share.
 
-Both must give the same DL2 rows, so each decision about the input is made once, here.
+The two must give the same DL2 rows, so the decisions that both need are made once, here.
 
 context
-    What a reconstructor gives to either reader.
+    What a reconstructor gives to the readers in ``io.events`` and ``io.tables``.
 files
-    The paths of the tables in a ctapipe file, and the errors for a file that cannot be read.
+    The paths of the tables in a ctapipe file, its simulated site, and the errors for a file that
+    cannot be read.
 table_reader
     A fast way to read rows of a compressed table.
 event_index

@@ -52,18 +52,20 @@ def make_array_containers(
     """Make the three array-level containers of one event.
 
     ctapipe's writer needs every container in every event, so invalid results get one too. The
-    geometry always holds the status codes and the provenance columns.
+    geometry always holds the status codes and the provenance columns, which name the light model,
+    the calibration and so on (see ``ReconstructionProvenance``).
 
     Parameters
     ----------
     engine
         The source of the provenance columns and of the settings.
     valid_results
-        The fields of each valid result, by prefix. The other results get their default values.
+        The fields of each valid result, by prefix. The other results get their default values and
+        an empty list of telescopes.
     status
         The ``Status`` of the event.
     paper_status
-        The ``Status`` of the fit of the paper's model.
+        The ``Status`` of the fit of the paper's model, which precedes that of the refined model.
 
     Returns
     -------

@@ -1,8 +1,14 @@
 """Telescope pointing, from a drive log or from a fixed position for each run.
 
-A drive log lists a telescope's altitude and azimuth against time. Real logs have lost, repeated
-and jumping readings, and gaps. `DriveLog` removes the bad readings and interpolates linearly
-between the others, with ctapipe's interpolator. It does not interpolate across a gap.
+A drive log lists a telescope's altitude (the angle above the horizon) and azimuth against time.
+Each row is a "reading". Real logs have three kinds of bad readings:
+
+- an invalid reading has a value that is not finite, or does not point above the horizon;
+- a repeated reading has the same time as an earlier row;
+- a glitch is a single reading that jumps away and back.
+
+`DriveLog` removes the bad readings and interpolates linearly between the others, with ctapipe's
+interpolator. It does not interpolate across a gap: a long time in which readings are absent or bad.
 
 Simulations have no drive log. They store one fixed pointing for each telescope and run.
 """
@@ -27,7 +33,7 @@ FIXED_POINTING_GROUP = "/configuration/telescope/pointing"
 #: One row for each run, with the pointing of the array.
 OBSERVATION_BLOCK_TABLE = "/configuration/observation/observation_block"
 
-#: The warning of both tools for images whose pointing is NaN.
+#: The warning of the event loop and of the table-wise tool for images whose pointing is NaN.
 NO_POINTING_WARNING = (
     "Some images have no pointing, and are left out: the input has no drive log, or none for "
     "their time. If the log is in another file, give that to ctapipe-3dmodel-apply with "
@@ -35,16 +41,16 @@ NO_POINTING_WARNING = (
 )
 
 #: A gap is longer than this many median intervals between readings. With this chosen value, up to
-#: three lost readings in a row are bridged.
+#: three successive readings may be absent or bad.
 _MIN_GAP_INTERVALS = 4.5
 #: A gap is also longer than this, in seconds. The value is chosen so that a log with a high rate
 #: of readings may pause briefly.
 _MIN_GAP_SECONDS = 5.0
-#: A glitch is a single reading that jumps away and back. It lies at least this far from both of
-#: its neighbours, in radians. The chosen value leaves ordinary tracking errors in the log.
+#: A glitch lies farther than this from both of its neighbours, in radians. The chosen value leaves
+#: ordinary tracking errors in the log.
 _MIN_GLITCH_DISTANCE = np.radians(0.2)
-#: A glitch also lies this many times as far from its neighbours as they lie from each other. The
-#: chosen value keeps the readings of a telescope that moves quickly to another target.
+#: A glitch also lies over this many times as far from its neighbours as they lie from each other.
+#: The chosen value keeps the readings of a telescope that moves quickly to another target.
 _MIN_GLITCH_RATIO = 5.0
 #: Two fixed pointings count as equal within this angle, in radians. It only allows for rounding.
 _SAME_POINTING_TOLERANCE = 1e-6
@@ -69,7 +75,7 @@ class DriveLog:
     ----------
     is_flawless : bool
         Whether the log has at least two readings, none of them bad, and no gap. ctapipe's event
-        source then finds the same pointing as this class.
+        source then finds the same pointing as this class, between the ends of the log.
     """
 
     def __init__(self, table: Table, extrapolate: bool) -> None:
@@ -77,6 +83,7 @@ class DriveLog:
         altitude, azimuth = angles_in_radians(table, "altitude", "azimuth").T
         good_rows = _select_good_readings(mjd, altitude, azimuth)
 
+        #: The starts and ends of the gaps, as MJD (in days) on the TAI scale.
         self._gap_edges = np.empty(0)
         self._interpolator = None
         can_interpolate = len(good_rows) > 1
@@ -100,7 +107,8 @@ class DriveLog:
         -------
         numpy.ndarray
             Altitude and azimuth in radians, shape ``(*times.shape, 2)``. They are NaN in a gap
-            and, unless the log is extrapolated, beyond its ends.
+            and, unless the log is extrapolated, beyond its ends. With fewer than two good readings
+            they are NaN at all times.
         """
         if self._interpolator is None:
             return np.full((*times.shape, 2), np.nan)
@@ -111,15 +119,16 @@ class DriveLog:
 
     def _is_in_gap(self, mjd: np.ndarray) -> np.ndarray:
         # Starts and ends of gaps alternate, so an odd number of edges precedes a time in a gap.
-        # The two counts differ for a time that is itself an edge, and so has a good reading.
+        # The two counts differ for a time that is itself an edge. Such a time has a good reading.
         n_edges_before = np.searchsorted(self._gap_edges, mjd, side="left")
         n_edges_before_or_at = np.searchsorted(self._gap_edges, mjd, side="right")
         return np.asarray((n_edges_before % 2 == 1) & (n_edges_before == n_edges_before_or_at))
 
 
 def _select_good_readings(mjd: np.ndarray, altitude: np.ndarray, azimuth: np.ndarray) -> np.ndarray:
-    """Return the rows of a log that are not lost, repeated or glitches, sorted by time."""
+    """Return the indices of the good readings, sorted by time. The angles are in radians."""
     is_finite = np.isfinite(mjd) & np.isfinite(azimuth)
+    # An altitude between π/2 and π is past the zenith, but still above the horizon. NaN fails.
     is_above_horizon = (altitude > 0) & (altitude < np.pi)
     rows = np.flatnonzero(is_finite & is_above_horizon)
     # This sorts the rows, and keeps the first of several readings with the same time.
@@ -141,7 +150,7 @@ def _select_good_readings(mjd: np.ndarray, altitude: np.ndarray, azimuth: np.nda
 
 
 def _find_gap_edges(mjd: np.ndarray, good_rows: np.ndarray) -> np.ndarray:
-    """Return the times at which the gaps start and end: start, end, start, end and so on."""
+    """Return the edges of the gaps as MJD on the TAI scale: start, end, start, end and so on."""
     # The bad readings count here, because they also show at which rate the log was written.
     all_times = np.unique(mjd[np.isfinite(mjd)])
     median_interval = np.median(np.diff(all_times))
@@ -155,7 +164,18 @@ def _find_gap_edges(mjd: np.ndarray, good_rows: np.ndarray) -> np.ndarray:
 
 
 def is_extrapolation_enabled(config: Mapping[str, Any]) -> bool:
-    """Tell whether a configuration sets ``extrapolate`` for ctapipe's pointing interpolator."""
+    """Tell whether the user wants the drive logs to be continued beyond their ends.
+
+    Parameters
+    ----------
+    config
+        The whole configuration of a tool or a component, with a section for each class.
+
+    Returns
+    -------
+    bool
+        The value of ``extrapolate`` for ctapipe's ``PointingInterpolator``; false if it is not set.
+    """
     # The most specific setting wins, as in traitlets, so the loops go from general to specific.
     parent_sections = (config, config.get("EventSource", {}), config.get("HDF5EventSource", {}))
     extrapolate = False
@@ -210,7 +230,20 @@ def read_telescope_tables(h5file: tables.File, group: str) -> dict[int, Table]:
 
 
 def read_drive_logs(h5file: tables.File, extrapolate: bool) -> dict[int, DriveLog]:
-    """Read the drive logs of a file, by telescope id."""
+    """Read the drive logs of a file, and remove their bad readings.
+
+    Parameters
+    ----------
+    h5file
+        An open ctapipe file.
+    extrapolate
+        Whether to continue the logs beyond their ends.
+
+    Returns
+    -------
+    dict
+        A `DriveLog` for each telescope id. It is empty if the file has no drive logs.
+    """
     log_tables = read_telescope_tables(h5file, DRIVE_LOG_GROUP)
     return {tel_id: DriveLog(table, extrapolate) for tel_id, table in log_tables.items()}
 
@@ -248,9 +281,27 @@ def read_fixed_pointings(h5file: tables.File) -> dict[int, dict[int, np.ndarray]
 def collect_run_pointings(
     table: Table, altitude_column: str, azimuth_column: str, filename: str
 ) -> dict[int, np.ndarray]:
-    """Return altitude and azimuth in radians by ``obs_id``, and refuse a run with two pointings.
+    """Collect the one pointing of each run from a table.
 
-    A merged file may list a run several times, which is accepted if the pointings agree.
+    Parameters
+    ----------
+    table
+        A table with the column ``obs_id``. A merged file may list a run several times, which is
+        accepted if the pointings agree.
+    altitude_column, azimuth_column
+        The names of the columns with the two angles. They must have units.
+    filename
+        The file of the table. It is only used in the error message.
+
+    Returns
+    -------
+    dict
+        For each ``obs_id``, an array of altitude and azimuth, in radians.
+
+    Raises
+    ------
+    ctapipe.core.ToolConfigurationError
+        If a run has two different pointings.
     """
     pointings = angles_in_radians(table, altitude_column, azimuth_column)
     pointing_of_run: dict[int, np.ndarray] = {}

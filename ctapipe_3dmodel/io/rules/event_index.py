@@ -2,8 +2,8 @@
 
 ctapipe's event source pairs rows by position: the n-th row of a telescope's table goes to the
 n-th event in which that telescope triggered. If one row is missing or surplus, all later events
-silently get the wrong data. This module joins the tables on ``obs_id`` and ``event_id`` instead,
-and refuses a file in which these ids are ambiguous.
+silently get the wrong data. This module joins the tables on ``obs_id`` and ``event_id`` instead.
+If these ids repeat, it accepts a table only if its rows match the events one for one.
 
 Throughout ``io``, an event is identified by its row in the trigger table, its "event row".
 """
@@ -71,7 +71,8 @@ class EventIndex:
     triggered : numpy.ndarray
         Whether each telescope triggered, shape (n_events, n_telescopes).
     is_shower : numpy.ndarray
-        Whether each event is an array trigger on an air shower, shape (n_events,).
+        Whether each event counts as an air shower, shape (n_events,). That is so for every event
+        type outside `NON_SHOWER_EVENT_TYPES`, and thus also for an unknown type.
     keys : numpy.ndarray
         One integer for each event that stands for both of its ids; see `make_keys`.
     has_repeated_ids : bool
@@ -103,7 +104,18 @@ class EventIndex:
         """Combine each pair of ids into one integer, which can be sorted and searched.
 
         Each id may need 64 bits, so the key is made of their ranks among the ids of the trigger
-        table. The key is negative if either id does not occur there.
+        table.
+
+        Parameters
+        ----------
+        obs_id, event_id
+            The id columns of any table of the same file, shape (n_rows,).
+
+        Returns
+        -------
+        numpy.ndarray
+            The key of each row, to be compared with `keys`. It is negative if either id does not
+            occur in the trigger table.
         """
         if len(self._unique_obs_ids) == 0:
             return np.full(len(obs_id), _UNKNOWN_KEY)
@@ -121,7 +133,10 @@ class EventIndex:
         return np.flatnonzero(self.triggered[:, self.tel_ids.index(tel_id)])
 
     def events_with_any_telescope(self, tel_ids: list[int]) -> np.ndarray:
-        """Return the event rows that ctapipe's event source yields with these ``allowed_tels``."""
+        """Return the event rows in which any of these telescopes triggered, in ascending order.
+
+        They are the events that ctapipe's event source yields with these ``allowed_tels``.
+        """
         return np.flatnonzero(self.triggered[:, self.mask_columns(tel_ids)].any(axis=1))
 
     @cached_property
@@ -133,6 +148,18 @@ class EventIndex:
 
     def pair_table(self, table: tables.Table, tel_id: int) -> RowPairing:
         """Pair the rows of one telescope's table, such as its images, with its events.
+
+        Parameters
+        ----------
+        table
+            A table with the columns ``obs_id`` and ``event_id``.
+        tel_id
+            The telescope to which the table belongs.
+
+        Returns
+        -------
+        RowPairing
+            It has one entry for each event in ``events_with_telescope(tel_id)``.
 
         Raises
         ------
@@ -146,10 +173,21 @@ class EventIndex:
     def pair_telescope_triggers(self, h5file: tables.File) -> dict[int, RowPairing]:
         """Pair the rows of the telescope trigger table, which all telescopes share.
 
+        Parameters
+        ----------
+        h5file
+            The open file from which this index was made.
+
         Returns
         -------
         dict
-            The pairing by telescope id. It is empty if the file does not have that table.
+            The `RowPairing` by telescope id, with row numbers of the shared table. It is empty if
+            the file does not have that table.
+
+        Raises
+        ------
+        ctapipe.core.ToolConfigurationError
+            As in `pair_table`, and if some rows are missing while others are surplus.
         """
         if TELESCOPE_TRIGGER_TABLE not in h5file:
             return {}
@@ -166,7 +204,8 @@ class EventIndex:
             table_rows[has_row] = telescope_rows[pairing.rows[has_row]]
             pairings[tel_id] = RowPairing(table_rows, pairing.n_surplus)
 
-        # Rows that are missing here and surplus there show that the masks have another order.
+        # If the masks list the telescopes in another order than the subarray, some telescopes
+        # seem to lack rows while others have too many.
         any_missing = any(pairing.n_missing for pairing in pairings.values())
         any_surplus = any(pairing.n_surplus for pairing in pairings.values())
         if any_missing and any_surplus:

@@ -29,8 +29,8 @@ LAYOUT_TABLE = "/configuration/instrument/subarray/layout"
 #: One row for each simulation run. Observed files do not have this table.
 SIMULATION_RUN_TABLE = "/configuration/simulation/run"
 
-#: Size of HDF5's chunk cache for each table, in bytes. It is chosen smaller than the default,
-#: which would only waste memory, because a table is read once from start to end.
+#: Size of HDF5's cache of decompressed data for each table, in bytes. It is chosen smaller than the
+#: default, which would only waste memory, because a table is read in order from start to end.
 CACHE_BYTES = 1_000_000
 
 #: What HDF5 says if another process has a file open for writing, and what PyTables says if this
@@ -84,7 +84,19 @@ def explain_read_errors(path: Path) -> Iterator[None]:
 
 
 def read_simulated_fields(h5file: tables.File) -> dict[int, GeomagneticField]:
-    """Read the geomagnetic field of each simulation run by ``obs_id``: north, west, up, in µT."""
+    """Read the geomagnetic field of each simulation run.
+
+    Parameters
+    ----------
+    h5file
+        An open ctapipe file.
+
+    Returns
+    -------
+    dict
+        For each ``obs_id``, the field towards north, west and up, in µT; NaN if the run does not
+        give it. The dictionary is empty for observed data.
+    """
     if SIMULATION_RUN_TABLE not in h5file:
         return {}
     runs = read_table(h5file, SIMULATION_RUN_TABLE)
@@ -98,7 +110,19 @@ def read_simulated_fields(h5file: tables.File) -> dict[int, GeomagneticField]:
 
 
 def read_simulated_altitude(h5file: tables.File) -> float | None:
-    """Read the site's altitude in metres. It is None unless all simulation runs agree on one."""
+    """Read the height of the simulated site above sea level.
+
+    Parameters
+    ----------
+    h5file
+        An open ctapipe file.
+
+    Returns
+    -------
+    float or None
+        The height in metres. None for observed data, if no simulation run gives a height, or if
+        the runs disagree.
+    """
     if SIMULATION_RUN_TABLE not in h5file:
         return None
     runs = read_table(h5file, SIMULATION_RUN_TABLE)

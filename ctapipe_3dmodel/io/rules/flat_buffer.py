@@ -2,7 +2,8 @@
 
 import numpy as np
 
-#: The value of ``first_charge`` or ``first_pedestal`` for an image that has no such values.
+#: In ``Batch.images``, the fields ``first_charge`` and ``first_pedestal`` are positions in the flat
+#: arrays. They have this value for an image without charges or without pedestals.
 NO_VALUES = -1
 
 

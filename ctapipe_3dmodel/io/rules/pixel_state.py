@@ -63,7 +63,7 @@ def flags_from_outlier_mask(
     Returns
     -------
     numpy.ndarray or None
-        Bits for ``Batch.flags``, or None if the monitoring has no mask for such a camera.
+        Bits for ``Batch.flags``, or None if the monitoring has no mask with ``n_pixels`` pixels.
     """
     outlier_mask = _as_channel_array(camera.coefficients.outlier_mask, n_pixels, bool)
     if outlier_mask is None:
@@ -79,6 +79,18 @@ def outlier_mask_repeats_status(
 
     ctapipe's ``HDF5EventSource`` derives such a mask from the pixel status of R1 data. It does
     not come from a camera calibration, and adds nothing to the pixel status.
+
+    Parameters
+    ----------
+    camera
+        The monitoring of the camera in one event.
+    pixel_status
+        ctapipe's ``PixelStatus`` bits in the same event, shape (n_pixels,).
+
+    Returns
+    -------
+    bool
+        True if the mask has two channels and marks exactly those that are not stored.
     """
     outlier_mask = _as_channel_array(camera.coefficients.outlier_mask, len(pixel_status), bool)
     if outlier_mask is None:
@@ -93,6 +105,7 @@ def calibrate_pedestals(
     """Convert the pedestal statistics of the monitoring to photoelectrons.
 
     The statistics describe uncalibrated images, so they are multiplied by the calibration factor.
+    If the monitoring has no such factor, they are taken to be in photoelectrons already.
 
     Parameters
     ----------
@@ -106,9 +119,10 @@ def calibrate_pedestals(
     Returns
     -------
     numpy.ndarray or None
-        Along the last axis, the mean charge of all pixels (the pedestal level) and then their
-        standard deviation (the pedestal width), as ``Batch.pedestal`` stores them. An unknown
-        level is NaN. The result is None if the monitoring has no widths for such a camera.
+        The last axis has 2 × n_pixels values, as ``Batch.pedestal`` stores them: the mean charge of
+        each pixel (its pedestal level), and then the standard deviation of each (its pedestal
+        width). An unknown value is NaN. The result is None if the monitoring has no widths for
+        ``n_pixels`` pixels.
     """
     statistics = camera.pixel_statistics.pedestal_image
     widths = _as_channel_array(statistics.std, n_pixels, float)
@@ -119,7 +133,8 @@ def calibrate_pedestals(
     offsets = _as_channel_array(camera.coefficients.pedestal_offset, n_pixels, float)
 
     # The calibration subtracts its offset from each waveform sample, so the statistics of
-    # integrated charges do not tell which level remains. The level is then measured in the image.
+    # integrated charges do not tell which level remains. The fit then takes the level from the
+    # trait pedestal_level_pe, or measures it in the image.
     subtracts_offset = offsets is not None and np.nan_to_num(offsets).any()
     if levels is None or subtracts_offset:
         levels = np.full(widths.shape, np.nan)

@@ -16,10 +16,11 @@ import numpy as np
 #: chosen: a few triggers neither show that it took part nor give the mean length of its pauses.
 _MIN_TRIGGERS = 5
 #: A pause counts as time switched off if a working telescope makes such a long one with less than
-#: this probability. A lower value would reject fewer normal pauses, but miss more short outages.
+#: this chosen probability. A lower one would reject fewer normal pauses, but miss more short
+#: outages.
 _PAUSE_P_VALUE = 1e-4
 #: Chosen lower limit on the mean length of a pause, in events. Without it, a telescope that
-#: nearly always triggers would count as switched off whenever it misses an event.
+#: nearly always triggers would count as switched off as soon as it misses a few events in a row.
 _MIN_MEAN_PAUSE = 0.5
 #: How often the mean is estimated, each time without the outliers found so far. A chosen value.
 _N_ITERATIONS = 3
@@ -31,7 +32,7 @@ def find_observing_telescopes(obs_id: np.ndarray, triggered: np.ndarray) -> np.n
     Parameters
     ----------
     obs_id
-        The run of each event, shape (n_events,). Within a run, events are in the order of time.
+        The run of each event, shape (n_events,). The events of a run must be sorted by time.
     triggered
         Whether each telescope triggered on an air shower, shape (n_events, n_telescopes).
 

@@ -2,7 +2,8 @@
 
 A criterion such as ``parameters.hillas.width > 0 * u.deg`` is written for the containers of one
 image. In a file, the same value is in the column ``hillas_width``. The adapters here give the
-columns the names of the containers, so that one configuration serves both tools.
+columns the names of the containers, so that one configuration serves the event loop and the
+table-wise tool.
 """
 
 import astropy.units as u
@@ -32,6 +33,11 @@ def apply_quality_query(query: QualityQuery, parameters: Table) -> np.ndarray:
     -------
     numpy.ndarray
         One boolean for each row.
+
+    Raises
+    ------
+    ctapipe.core.ToolConfigurationError
+        If a criterion cannot be evaluated, for example because its column is missing.
     """
     try:
         return query.get_table_mask(_QueryNamespace(parameters))

@@ -1,8 +1,9 @@
 """A fast reader of table rows, which decompresses the stored HDF5 chunks itself.
 
-HDF5 stores a table in chunks of a fixed number of rows. ctapipe compresses each chunk with
-Blosc and appends a Fletcher-32 checksum. Reading the raw chunks and calling Blosc directly takes
-a third of the time that HDF5's filter pipeline needs.
+HDF5 stores a table in chunks of a fixed number of rows. (They are unrelated to the chunks of events
+in ``io.tables``.) ctapipe compresses each chunk with Blosc and appends a Fletcher-32 checksum.
+Reading the raw chunks and calling Blosc directly takes about a third of the time that HDF5's filter
+pipeline needs.
 
 The direct way is only a short cut. A table with other filters, or a chunk that fails a check, is
 left to PyTables, which then reads it or reports the damage.
@@ -28,7 +29,8 @@ _FLETCHER_CHECKSUM = struct.Struct("<2H")
 #: then stays below 2**52, so that it is exact in double precision.
 _MAX_CHECKSUM_WORDS = 2**18
 
-#: The header of a Blosc buffer: flags, uncompressed size, block size and compressed size.
+#: The header of a Blosc buffer: four bytes that describe the format, and then the uncompressed
+#: size, the block size and the compressed size, in bytes.
 _BLOSC_HEADER = struct.Struct("<4I")
 
 #: For each open table that has been tested, whether its chunks can be read directly.
@@ -67,7 +69,7 @@ def read_rows(table: tables.Table, start: int, stop: int) -> np.ndarray:
 
 
 def rows_per_piece(table: tables.Table) -> int:
-    """Return how many rows of a table may be held in memory at once."""
+    """Return the number of rows in a "piece": the part of a table that is in memory at once."""
     return max(_PIECE_BYTES // int(table.rowsize), 1)
 
 
@@ -79,7 +81,20 @@ def read_in_pieces(table: tables.Table) -> Iterator[np.ndarray]:
 
 
 def read_columns(table: tables.Table, *names: str) -> dict[str, np.ndarray]:
-    """Read whole columns by name, in one pass over the table and with little memory."""
+    """Read whole columns, in one pass over the table and with little memory.
+
+    Parameters
+    ----------
+    table
+        A table in an open file.
+    *names
+        The names of the columns.
+
+    Returns
+    -------
+    dict
+        The stored values of each column by its name, without units or column transforms.
+    """
     parts: dict[str, list[np.ndarray]] = {name: [] for name in names}
     for piece in read_in_pieces(table):
         for name in names:

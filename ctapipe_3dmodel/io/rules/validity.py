@@ -1,7 +1,8 @@
 """Decide whether the ``is_valid`` flags of a file's images carry information.
 
 An image whose flag is false is not fitted. But false is also ctapipe's default, so a program
-that never sets the flag writes only invalid images. The flags of such a file are ignored.
+that never sets the flag writes only invalid images. The flags of such a file are ignored. It is
+recognised by the first images of its telescopes.
 """
 
 import tables
@@ -12,7 +13,7 @@ from .files import IMAGES_GROUP
 #: chosen so that a few invalid images do not mislead, and the whole file need not be read.
 _N_INSPECTED_IMAGES = 100
 
-#: The warning of both tools for a file whose flags are ignored.
+#: The warning of the event loop and of the table-wise tool for a file whose flags are ignored.
 IS_VALID_UNSET_WARNING = (
     "None of the input's first images has is_valid set, so that flag is ignored and all images "
     "are fitted. Set it in the program that writes the file."
@@ -20,7 +21,19 @@ IS_VALID_UNSET_WARNING = (
 
 
 def file_sets_is_valid(h5file: tables.File) -> bool:
-    """Tell whether any early image of a file is valid. A file without images also passes."""
+    """Tell whether the ``is_valid`` flags of a file's images must be respected.
+
+    Parameters
+    ----------
+    h5file
+        An open ctapipe file.
+
+    Returns
+    -------
+    bool
+        True if any telescope has a valid image among its first `_N_INSPECTED_IMAGES`. Also true
+        for a file without image tables, whose images ctapipe's calibrator makes and flags.
+    """
     image_tables = list(h5file.get_node(IMAGES_GROUP)) if IMAGES_GROUP in h5file else []
     if not image_tables:
         return True

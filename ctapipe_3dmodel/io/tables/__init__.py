@@ -1,11 +1,19 @@
 """The table-wise reader and writer: from a DL1 file to a DL2 file, many events at a time.
 
 This way never builds an ``ArrayEventContainer``, which makes it much faster than the event loop.
+It works on *chunks*: groups of successive events that are read, fitted and written together.
+
+Start here:
+
+dl1_to_dl2
+    The main loop of ``ctapipe-3dmodel-apply``: read a chunk, fit it, write its DL2 rows.
 
 Reading:
 
+unsupported_settings
+    Refuses the settings of ``ctapipe-process`` that work only in the event loop.
 input_metadata
-    The subarray and the atmosphere, from which the reconstructor is built.
+    The subarray, the atmosphere and the simulated site, from which the reconstructor is built.
 dl1_file
     Checks the input, and divides its events into chunks.
 batch_builder

@@ -63,12 +63,12 @@ class AlignedTable:
         Parameters
         ----------
         event_rows
-            Ascending rows of the trigger table in which the telescope triggered.
+            Ascending indices in the trigger table, of events in which the telescope triggered.
 
         Returns
         -------
         rows : numpy.ndarray
-            A structured array with the rows that exist.
+            A structured array with one row of the telescope's table for each event that has one.
         has_row : numpy.ndarray
             Whether each of the events has a row.
         """

@@ -1,8 +1,9 @@
 """Join the rows of a DL1 file's tables into batches, the input of the fit.
 
 This is the table-wise counterpart of ``io.events.reader``. Both must make the same batch of the
-same event, up to the order of the images in the flat pixel arrays. Here the pixels are stored
-telescope by telescope, because each telescope has its own table.
+same event, apart from the layout of the flat pixel arrays. Here the pixels are stored telescope by
+telescope, because each telescope has its own table. The pixels of an image that must not be fitted
+are stored too, but its record in ``Batch.images`` does not point to them.
 
 A batch is made in two steps. `BatchBuilder.read` accesses the file, which only one thread may do.
 `PendingBatch.complete` converts the stored images to float32, which any thread may do.
@@ -63,7 +64,7 @@ class PendingBatch:
     triggered: np.ndarray
     #: ``Batch.non_triggered``, of the same shape.
     non_triggered: np.ndarray
-    #: An image row for each event and telescope. The batch gets those that triggered.
+    #: An image record for each event and telescope. ``Batch.images`` gets those that triggered.
     image_grid: np.ndarray
     #: ``Batch.flags``, with room for the pixels of all triggered telescopes.
     flags: np.ndarray
@@ -82,7 +83,7 @@ class PendingBatch:
     def complete(self) -> Batch:
         """Decode the images, and return the batch. Any thread may call this, but only once."""
         charge = np.empty(len(self.flags), np.float32)
-        # Constant times tell the fit that an image has none.
+        # Constant peak times tell the fit that an image has none.
         time = np.zeros(len(self.flags), np.float32)
         while self.raw_images:
             # Removing the raw images from the list frees their memory before the fit starts.
@@ -162,7 +163,7 @@ class BatchBuilder:
         image_grid["first_pedestal"] = NO_VALUES
 
         batch = PendingBatch(
-            events=self._make_event_rows(event_rows, n_triggered=triggered.sum(axis=1)),
+            events=self._make_event_records(event_rows, n_triggered=triggered.sum(axis=1)),
             triggered=triggered,
             non_triggered=non_triggered,
             image_grid=image_grid,
@@ -189,7 +190,7 @@ class BatchBuilder:
                 warn(path, describe_missing_rows(tel_id, path, n_events, n_events))
         return aligned_tables
 
-    def _make_event_rows(self, event_rows: np.ndarray, n_triggered: np.ndarray) -> np.ndarray:
+    def _make_event_records(self, event_rows: np.ndarray, n_triggered: np.ndarray) -> np.ndarray:
         """Return ``Batch.events``."""
         obs_id = self._index.obs_id[event_rows]
         events = np.zeros(len(event_rows), EVENT_DTYPE)
@@ -277,6 +278,7 @@ class BatchBuilder:
         rows, has_row = table.read_raw(event_rows)
         gain = None
         if "selected_gain_channel" in table.column_names:
+            # An image without a row of R1 data counts as high gain.
             gain = np.zeros(flags.shape, np.int8)
             gain[has_row] = rows["selected_gain_channel"]
         if "pixel_status" in table.column_names:

@@ -59,8 +59,8 @@ def map_chunks(
     Parameters
     ----------
     work
-        Is called with a chunk's batch and its rows in the trigger table. It must be thread-safe,
-        and must not access HDF5 files.
+        Is called with a chunk's batch and the indices of its events in the trigger table. It must
+        be thread-safe, and must not access HDF5 files.
     chunks
         Usually from `DL1File.chunks`. Only the calling thread iterates over them.
     n_jobs
@@ -73,14 +73,14 @@ def map_chunks(
     """
 
     def process_chunk(chunk: Chunk) -> ChunkResult:
-        return work(chunk.complete(), chunk.rows)
+        return work(chunk.complete(), chunk.event_rows)
 
     n_threads = count_threads(n_jobs)
     if n_threads == 1:
         yield from map(process_chunk, chunks)
         return
 
-    # One chunk waits in the queue, so that a thread which finishes finds more work at once.
+    # More chunks are pending than there are threads, so a thread that finishes finds work at once.
     max_pending = n_threads + 1
     pending: deque[Future[ChunkResult]] = deque()
     pool = ThreadPoolExecutor(n_threads)
@@ -111,10 +111,10 @@ def reconstruct_chunks(
     Yields
     ------
     event_rows : numpy.ndarray
-        The rows of the next events in the trigger table.
+        The indices of the next events in the trigger table.
     batch : Batch
         Their input to the fit.
-    results : Results
+    results : BatchResults
         Their results.
     """
     engine = dl1.context.engine
@@ -136,7 +136,7 @@ def reconstruct_to_table(
     Parameters
     ----------
     context
-        The reconstructor.
+        The reconstructor's engine, quality criteria and configuration.
     path
         A DL1 file with images.
     n_jobs
@@ -147,13 +147,17 @@ def reconstruct_to_table(
     Returns
     -------
     astropy.table.Table
-        One row for each event, with ``obs_id``, ``event_id`` and the columns of geometry, energy
-        and particle type. Names, units and descriptions are those of a DL2 file.
+        One row for each event in `DL1File.event_rows`, with ``obs_id``, ``event_id`` and the
+        columns of geometry, energy and particle type. Names, units and descriptions are those of
+        a DL2 file.
     """
     engine = context.engine
     with open_dl1(path, context) as dl1:
         table = Table(
-            {"obs_id": dl1.index.obs_id[dl1.rows], "event_id": dl1.index.event_id[dl1.rows]}
+            {
+                "obs_id": dl1.index.obs_id[dl1.event_rows],
+                "event_id": dl1.index.event_id[dl1.event_rows],
+            }
         )
         # A dummy event gives the columns their types even if the file has no events. Its row is
         # removed below.

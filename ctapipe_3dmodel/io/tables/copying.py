@@ -1,4 +1,4 @@
-"""Copy the nodes of an HDF5 file, a piece of each table at a time.
+"""Copy the nodes of an HDF5 file. Each table is copied in pieces of a few megabytes.
 
 ctapipe's ``HDF5Merger`` does not serve here. It reads a whole table into memory to drop a column,
 and it leaves out the atmosphere and any node that it does not know.
@@ -16,8 +16,8 @@ from ..rules.files import explain_read_errors
 from ..rules.table_reader import read_rows, rows_per_piece
 from .output_selection import OutputSelection
 
-#: The compression of all written tables. It is ctapipe's, but at a lower level, because ctapipe's
-#: default level would take a fifth of the time of a whole table-wise run.
+#: The compression of the copied tables and of the DL2 results. It is ctapipe's, but at a lower
+#: level, because ctapipe's default level would take a fifth of the table-wise tool's time.
 OUTPUT_FILTERS = tables.Filters(complevel=2, complib="blosc:zstd", fletcher32=True)
 
 #: ctapipe stores a column's name, unit and description in attributes of the table, such as
@@ -38,7 +38,7 @@ class _TableCopy:
 class FileCopier:
     """Copies a file in steps, so that the copying can overlap with the fit.
 
-    The groups, the attributes and the empty tables are created at once. `advance` fills the tables.
+    The constructor copies everything but the rows of the tables. `advance` fills the tables.
 
     Parameters
     ----------

@@ -1,9 +1,10 @@
 """The header of an output file: the version of ctapipe's data model, and the product metadata.
 
 The tables of the input are copied as they are, so the output follows the input's version of the
-data model. There is one exception. Version 7.2 renamed the DL2 group ``classification`` to
-``particle_type``, and the gammaness is written into that group. ctapipe 0.28 writes version 7.1,
-and ctapipe 0.29 and later use the new name.
+data model, with one exception. Version 7.2 renamed the DL2 group ``classification``, which holds
+the gammaness, to ``particle_type``. ctapipe 0.28 writes version 7.1, and ctapipe 0.29 and later use
+the new name. With these later versions of ctapipe, an input of version 7.1 therefore gives an
+output of version 7.2. A still older input keeps its version and the old name.
 """
 
 from typing import Any, NamedTuple

@@ -34,8 +34,8 @@ _MAX_CHUNK_PIXELS = 1_500_000
 class Chunk(NamedTuple):
     """Some successive events that have been read from a file."""
 
-    #: Their rows in the trigger table.
-    rows: np.ndarray
+    #: Their indices in the trigger table.
+    event_rows: np.ndarray
     #: Decodes their images and returns their batch. Any thread may call it, but only once.
     complete: Callable[[], Batch]
 
@@ -50,13 +50,13 @@ class DL1File:
     h5file : tables.File
         The open file.
     context : ReaderContext
-        The reconstructor for which it is read.
+        The engine, quality criteria and configuration of the reconstructor for which it is read.
     index : EventIndex
         All events of the file.
-    rows : numpy.ndarray
-        The ascending rows of the trigger table that `chunks` reads. At first these are the events
-        that ctapipe's event source would yield, given ``allowed_tels`` and ``max_events``. A
-        caller may replace them by a subset.
+    event_rows : numpy.ndarray
+        The ascending indices, in the trigger table, of the events that `chunks` reads. At first
+        these are the events that ctapipe's event source would yield, given ``allowed_tels`` and
+        ``max_events``. A caller may replace them by a subset.
     """
 
     def __init__(self, path: Path, h5file: tables.File, context: ReaderContext) -> None:
@@ -68,10 +68,10 @@ class DL1File:
             self._check_contents()
             self._builder = BatchBuilder(h5file, self.index, context)
 
-        self.rows = self.index.events_with_any_telescope(context.engine.tel_ids.tolist())
+        self.event_rows = self.index.events_with_any_telescope(context.engine.tel_ids.tolist())
         max_events = get_source_setting(context.component.config, "max_events")
         if max_events:
-            self.rows = self.rows[: int(max_events)]
+            self.event_rows = self.event_rows[: int(max_events)]
         if self.index.has_repeated_ids:
             context.engine.warn(
                 "repeats",
@@ -81,7 +81,7 @@ class DL1File:
             )
 
     def chunks(self) -> Iterator[Chunk]:
-        """Read the events in `rows`, a chunk at a time.
+        """Read the events in `event_rows`, a chunk at a time.
 
         Yields
         ------
@@ -89,8 +89,8 @@ class DL1File:
             The next events. Reading them adds their images to the quality query's statistics.
         """
         start = 0
-        while start < len(self.rows):
-            event_rows = self.rows[start : start + _MAX_CHUNK_EVENTS]
+        while start < len(self.event_rows):
+            event_rows = self.event_rows[start : start + _MAX_CHUNK_EVENTS]
             total_pixels = np.cumsum(self._builder.count_pixels(event_rows))
             n_events_within_limit = int(np.searchsorted(total_pixels, _MAX_CHUNK_PIXELS))
             event_rows = event_rows[: max(n_events_within_limit, 1)]
@@ -163,7 +163,7 @@ def open_dl1(path: Path, context: ReaderContext) -> Iterator[DL1File]:
     path
         A ctapipe HDF5 file with images.
     context
-        The reconstructor for which the file is read.
+        The engine, quality criteria and configuration of the reconstructor for which it is read.
 
     Yields
     ------
@@ -173,7 +173,8 @@ def open_dl1(path: Path, context: ReaderContext) -> Iterator[DL1File]:
     Raises
     ------
     ctapipe.core.ToolConfigurationError
-        If the file cannot be read, or lacks something that the reconstructor needs.
+        If the file cannot be read, if it lacks something that the reconstructor needs, if its
+        pointing or the pairing of its rows is ambiguous, or if the monitoring cannot be used.
     """
     with explain_read_errors(path):
         h5file = tables.open_file(path, chunk_cache_size=CACHE_BYTES)

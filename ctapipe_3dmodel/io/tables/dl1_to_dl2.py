@@ -28,7 +28,7 @@ def reconstruct_to_file(
     dl1
         The open input, which also holds the engine that fits its events.
     output_path
-        The file to write. It appears only when it is complete.
+        The file to write. It appears, or replaces an earlier file, only when it is complete.
     keep_images
         Whether to copy the measured and the true images to the output.
     n_jobs
@@ -36,7 +36,7 @@ def reconstruct_to_file(
     show_progress
         Whether to show a progress bar.
     on_batch
-        Called with the events and the results of each chunk, in the order of the file.
+        Called with the batch and the results of each chunk, in the order of the file.
 
     Raises
     ------
@@ -47,9 +47,9 @@ def reconstruct_to_file(
     dl1.context.engine.prepare()
     with (
         create_dl2(output_path, dl1, keep_images) as dl2,
-        tqdm(total=len(dl1.rows), unit=" events", disable=not show_progress) as progress_bar,
+        tqdm(total=len(dl1.event_rows), unit=" events", disable=not show_progress) as progress_bar,
     ):
-        for rows, batch, results in reconstruct_chunks(dl1, n_jobs):
-            dl2.write(rows, batch, results)
+        for event_rows, batch, results in reconstruct_chunks(dl1, n_jobs):
+            dl2.write(event_rows, batch, results)
             on_batch(batch, results)
-            progress_bar.update(len(rows))
+            progress_bar.update(len(event_rows))

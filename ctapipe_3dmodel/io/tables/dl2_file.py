@@ -47,7 +47,7 @@ from .data_model import (
 from .dl1_file import DL1File
 from .output_selection import OutputSelection
 
-#: One table for each telescope, with the impact distance and the measurements of each image.
+#: One table for each telescope, with the impact distance, pedestal and thresholds of each image.
 _IMPACT_GROUP = f"/dl2/event/telescope/impact/{GEOMETRY_PREFIX}"
 #: How many images passed each quality criterion.
 _QUALITY_STATISTICS_TABLE = f"/dl2/service/tel_event_statistics/{GEOMETRY_PREFIX}"
@@ -86,23 +86,26 @@ class DL2File:
         #: By telescope id. As with ctapipe's writer, a telescope without events gets no table.
         self._impact_tables: dict[int, tables.Table] = {}
 
-    def write(self, rows: np.ndarray, batch: Batch, results: BatchResults) -> None:
-        """Append the results of one chunk, and copy the input's tables up to the same point.
+    def write(self, event_rows: np.ndarray, batch: Batch, results: BatchResults) -> None:
+        """Append the results of one chunk, and copy a similar fraction of the input's tables.
 
         Parameters
         ----------
-        rows
-            The rows of the chunk's events in the trigger table of the input.
+        event_rows
+            The indices of the chunk's events in the trigger table of the input.
         batch
             The input of the fit.
         results
             Its results.
         """
-        event_ids = {"obs_id": self._index.obs_id[rows], "event_id": self._index.event_id[rows]}
+        event_ids = {
+            "obs_id": self._index.obs_id[event_rows],
+            "event_id": self._index.event_id[event_rows],
+        }
         for prefix, columns in make_array_columns(self._engine, batch, results).items():
             _append_rows(self._array_tables[prefix], event_ids, prefix, columns)
         self._write_impacts(event_ids, batch, results)
-        fraction_done = (rows[-1] + 1) / len(self._index)
+        fraction_done = (event_rows[-1] + 1) / len(self._index)
         self._copier.advance(fraction_done)
 
     def finish(self, quality_query: QualityQuery) -> dict[str, int]:
@@ -169,7 +172,7 @@ class DL2File:
         return table
 
     def _write_impacts(self, event_ids: Columns, batch: Batch, results: BatchResults) -> None:
-        """Append one row for each image to the table of its telescope."""
+        """Append a row to a telescope's table for each event in which it triggered."""
         event_of_image = batch.event_indices()
         tel_id_of_image = self._engine.tel_ids[batch.images["telescope"]]
         for tel_id in np.unique(tel_id_of_image).tolist():
@@ -195,7 +198,7 @@ def create_dl2(path: Path, dl1: DL1File, keep_images: bool) -> Iterator[DL2File]
     Parameters
     ----------
     path
-        The output. An existing file is replaced.
+        The output. An existing file is replaced at the end, and is kept if there is an error.
     dl1
         The input, whose other tables are copied.
     keep_images
@@ -228,7 +231,8 @@ def create_dl2(path: Path, dl1: DL1File, keep_images: bool) -> Iterator[DL2File]
     except (tables.HDF5ExtError, tables.NoSuchNodeError, OSError) as error:
         raise OutputError(
             f"Could not write {path} ({summarise_error(error)}). Check that its disk has space "
-            "and that its folder is writable. No output was left, and the input is unchanged."
+            "and that its folder is writable. No partial file was left. The input and any earlier "
+            "output of that name are unchanged."
         ) from error
 
 

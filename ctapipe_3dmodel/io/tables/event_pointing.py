@@ -34,8 +34,8 @@ _LEGACY_POINTING_GROUP = "/dl1/monitoring/telescope/pointing"
 class PointingReader:
     """Reads pointings for rows of the trigger table.
 
-    A pointing is an array of shape (n_events, 2), with altitude and azimuth in radians. They are
-    NaN where the file does not give them.
+    Each result is an array of shape (n_events, 2), with altitude (the angle above the horizon) and
+    azimuth in radians. They are NaN where the file does not give them.
 
     Parameters
     ----------
@@ -60,7 +60,8 @@ class PointingReader:
         trigger_pairings = index.pair_telescope_triggers(h5file)
         self._trigger_pairings = trigger_pairings if self._drive_logs else {}
 
-        # As in ctapipe's event source, an array that tracks a source has no altitude and azimuth.
+        # As in ctapipe's event source, a pointing in sky coordinates is not converted. The array's
+        # altitude and azimuth are then NaN.
         blocks = read_table(h5file, OBSERVATION_BLOCK_TABLE)
         is_horizontal = blocks["subarray_pointing_frame"] == CoordinateFrameType.ALTAZ.value
         self._array_pointings = collect_run_pointings(

@@ -1,7 +1,7 @@
 """Read a file's subarray and site as ctapipe's event source would, without building a source.
 
 The table-wise tool obeys the settings of ``EventSource``, so that one configuration file gives
-the same results with both tools.
+the same results there and in ``ctapipe-process``.
 """
 
 import logging
@@ -43,7 +43,8 @@ def read_instrument(
     subarray : ctapipe.instrument.SubarrayDescription
         The allowed telescopes, with the chosen focal length in their camera frames.
     input_metadata : InputMetadata
-        The file's atmosphere, the altitude of its simulation runs, and whether it has any.
+        The file's atmosphere, the height of its simulated site above sea level, and whether it is
+        a simulation.
     """
     focal_length_kind = get_source_setting(config, "focal_length_choice", FocalLengthKind.EFFECTIVE)
     if isinstance(focal_length_kind, str):

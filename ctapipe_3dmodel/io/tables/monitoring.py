@@ -132,13 +132,14 @@ class MonitoringReader:
             time_columns.append(_to_mjd(statistics["time_start"]))
             time_columns.append(_to_mjd(statistics["time_end"]))
         changes = np.concatenate(time_columns)
-        # From ctapipe 0.32, a source also applies its values slightly outside their time range.
+        # A source with this trait, as in ctapipe 0.32, also applies its values slightly outside
+        # their time range.
         tolerance = getattr(source, "timestamp_tolerance", 0 * u.s).to_value(u.day)
         return np.sort(np.concatenate([changes - tolerance, changes, changes + tolerance]))
 
 
 def open_monitoring(context: ReaderContext) -> MonitoringReader | None:
-    """Open the monitoring that ``ctapipe-process`` would use with the same configuration."""
+    """Open the monitoring that ``ctapipe-process`` would use with this configuration, if any."""
     config = context.component.config
     source_names = list(get_configured_value(config, "ProcessorTool", "monitoring_source_list", []))
     if not source_names:

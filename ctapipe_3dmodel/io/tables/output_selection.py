@@ -35,8 +35,8 @@ class OutputSelection:
     Parameters
     ----------
     dl1
-        The input. Its ``rows`` are the selected events, and its reconstructor's subarray has the
-        selected telescopes.
+        The input. Its ``event_rows`` are the selected events, and its reconstructor's subarray has
+        the selected telescopes.
 
     Attributes
     ----------
@@ -47,15 +47,17 @@ class OutputSelection:
 
     def __init__(self, dl1: DL1File) -> None:
         self._index = dl1.index
-        self._event_rows = dl1.rows
+        self._event_rows = dl1.event_rows
         self._tel_ids = dl1.context.engine.subarray.tel_ids.tolist()
         self._mask_columns = dl1.index.mask_columns(self._tel_ids)
         self.changes_subarray = self._tel_ids != dl1.index.tel_ids
-        self._selects_everything = len(dl1.rows) == len(dl1.index) and not self.changes_subarray
+        self._selects_everything = (
+            len(dl1.event_rows) == len(dl1.index) and not self.changes_subarray
+        )
 
         n_available_events = len(dl1.index.events_with_any_telescope(self._tel_ids))
         #: Whether max_events has cut off some events.
-        self._is_truncated = len(dl1.rows) < n_available_events
+        self._is_truncated = len(dl1.event_rows) < n_available_events
         if self._is_truncated and dl1.index.has_repeated_ids:
             raise ToolConfigurationError(
                 f"In {dl1.path}, an event_id occurs more than once in a run, so the rows of its "
@@ -63,7 +65,7 @@ class OutputSelection:
             )
 
     def skips_node(self, path: str) -> bool:
-        """Tell whether a node belongs to an excluded telescope, or describes the wrong subarray."""
+        """Tell whether a node is of an excluded telescope, or describes a subarray that changes."""
         match = _TELESCOPE_NODE_PATH.fullmatch(path)
         if match and int(match["tel_id"]) in self._index.tel_ids:
             return int(match["tel_id"]) not in self._tel_ids

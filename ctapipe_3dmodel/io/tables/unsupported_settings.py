@@ -1,7 +1,8 @@
 """The settings of ``ctapipe-process`` that the table-wise tool cannot follow.
 
-Both tools read the same configuration files and must give the same rows. So the table-wise
-tool may not silently ignore a setting that changes the result of ``ctapipe-process``.
+``ctapipe-process`` and ``ctapipe-3dmodel-apply`` read the same configuration files and must give
+the same DL2 rows. So the table-wise tool must not silently ignore a setting that changes the result
+of ``ctapipe-process``.
 """
 
 import logging
@@ -38,7 +39,8 @@ def check_table_wise_config(config: Config, log: logging.Logger) -> None:
     Raises
     ------
     ctapipe.core.ToolConfigurationError
-        If a setting would change the 3D model's results in ``ctapipe-process``.
+        If a setting in `_EVENT_LOOP_SETTINGS` is given, and is not false, zero or empty. It does
+        not matter whether it would affect any event of this input.
     """
     for section, trait in _EVENT_LOOP_SETTINGS:
         if get_configured_value(config, section, trait):

@@ -19,7 +19,7 @@ def refined_context(build):
 def fitted_gammas(refined_context):
     """The first demo gamma rays, fitted with the refined model. Tests must not change them."""
     with open_dl1(GAMMAS, refined_context) as dl1:
-        dl1.rows = dl1.rows[:60]
+        dl1.event_rows = dl1.event_rows[:60]
         (batch,) = [chunk.complete() for chunk in dl1.chunks()]
     with np.errstate(all="ignore"):
         return fit_batch(refined_context.engine.setup, batch)
