@@ -31,7 +31,8 @@ _SUBARRAY_PROBABILITY = 0.35
 _WHOLE_TYPE_PROBABILITY = 0.6
 #: Otherwise, each telescope is switched off with this probability.
 _TELESCOPE_OFF_PROBABILITY = 0.35
-#: Probability that an event loses the record of which telescopes observed without triggering.
+#: Probability that an event of the subarray variant loses the record of which telescopes observed
+#: without triggering.
 _NO_TRIGGER_RECORD_PROBABILITY = 0.4
 
 #: A telescope supplies the single image with a probability proportional to its collection area
@@ -49,7 +50,7 @@ _UNTIMED_SKIP_FRACTION = 0.7
 _GENERAL_MISALIGNMENT_STRENGTH = 2.0
 #: A telescope with less collection area than this, in m², counts as small.
 _SMALL_TELESCOPE_AREA = 60.0
-#: Further variants for a general calibration, if all telescopes of the array are small.
+#: Number of further variants for a general calibration, if all telescopes of the array are small.
 _N_SMALL_TELESCOPE_VARIANTS = 4
 
 
@@ -80,14 +81,16 @@ def augment_batch(
     rng
         Draws the changes.
     general
-        Whether the calibration is for telescopes of any kind. The changes are then stronger.
+        Whether the calibration is for telescopes of any kind. Variants 2 and 3 are then changed
+        more.
 
     Returns
     -------
     Sequence[Batch]
         Batches of the same events: (0) the originals, (1) in a subarray with altered cameras,
         (2) with a single image in an altered camera, and (3) in a misaligned instrument. For a
-        general calibration, an array of small telescopes gives further variants.
+        general calibration, an array of small telescopes gives further variants. An event that
+        a variant leaves out keeps its row there, with the status ``SKIPPED``.
     """
     in_subarray = _switch_off_telescopes(setup, batch, rng)
     in_subarray = vary_cameras(setup, in_subarray, rng, probability_factor=1.0)

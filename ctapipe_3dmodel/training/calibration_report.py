@@ -86,7 +86,7 @@ def is_mostly_single_image(gammas: Features) -> bool:
 def validate_refined(
     gammas: EventColumns, protons: EventColumns | None, single_image: bool, options: TrainingOptions
 ) -> dict[str, Any]:
-    """Measure the performance of the refined model on held-out showers, without augmentation.
+    """Measure the performance of the refined model on held-out showers, as they were simulated.
 
     Parameters
     ----------
@@ -101,7 +101,8 @@ def validate_refined(
     -------
     dict
         The report's entry ``held_out`` and, for a fine-tuning, ``held_out_at_start`` with the
-        figures of the pretrained networks. It is empty if no gamma ray is held out.
+        figures of the pretrained networks. An entry is missing if there are no such networks, or
+        if no gamma ray of the chosen kind is held out.
     """
 
     def select_training_events(events: EventColumns) -> EventColumns:

@@ -1,7 +1,8 @@
 """Data augmentation that imitates other cameras, NSB levels and file formats.
 
-At random, an event loses its peak times, gets a raised or a noisier pedestal or a star, or is
-zero-suppressed. The probabilities and the sizes of these effects are chosen values.
+There are five random effects: the loss of the peak times, a raised pedestal, more noise, a bright
+spot, and zero suppression. An event may get several, but a zero-suppressed one gets no raised
+pedestal, noise or spot. The probabilities and the sizes of the effects are chosen values.
 """
 
 from typing import NamedTuple
@@ -46,6 +47,7 @@ _N_SPOT_NEIGHBOURS = 2
 #: Probability of zero suppression, which sets the pixels away from the shower to zero.
 _SUPPRESSION_PROBABILITY = 0.25
 #: Rings of pixels that the zero suppression keeps around the cleaned image. One entry is drawn.
+#: With 0 rings, the image is cleaned with a threshold from the next range instead.
 _SUPPRESSION_RINGS = (0, 1, 1, 1, 2)
 #: Range of the picture threshold, in pedestal widths, if only the cleaned pixels are kept. In
 #: files of that kind the cleaning was often a hard one.
@@ -143,7 +145,8 @@ def keep_cleaned_pixels(setup: FitSetup, batch: Batch, picture_threshold: float)
     batch
         The events. They are not changed.
     picture_threshold
-        In pedestal widths. The boundary threshold is half of it.
+        In pedestal widths. The boundary threshold is half of it. The telescope's thresholds in
+        p.e. remain lower limits on both.
     """
     cleaning = PAPER_CLEANING._replace(picture=picture_threshold, boundary=picture_threshold / 2)
     pedestals = measure_image_conditions(setup.array, batch, inspect=False)

@@ -1,14 +1,17 @@
 """Training of all neural networks that follow the fit of the refined model.
 
-The networks are trained in stages, each on the residuals that the earlier ones leave:
+The networks are trained in stages. Each stage uses the results of the earlier ones:
 
 1. Corrections to the energy and the direction, by robust regression with a Student-t likelihood.
 2. The gamma/hadron separation, in `gammaness_training`.
 3. The pixel network, in `pixel_network_training`.
-4. Corrections for rare observing conditions and for misalignment.
+4. Corrections for rare observing conditions and for misalignment. These are made only for stereo
+   events, in a training from scratch, and not for a general calibration.
 5. The uncertainties, by quantile regression: 68 % of the residuals must lie within them.
+6. The shift of the gammaness with the observing conditions, also in `gammaness_training`.
 
-Stereo events and events with a single image each have a separate set of networks.
+Stereo events and events with a single image each have a separate set of networks. The size of a
+shower is the fit parameter ``LOG_SIZE``, not the Hillas size.
 """
 
 import numpy as np
@@ -44,9 +47,9 @@ from .training_options import TrainingOptions, hard_spectrum_weights
 _ENERGY_NETWORK = Hyperparameters(n_units=32, weight_decay=10, n_members=2)
 #: For the energy bias that is left under each observing condition.
 _ENERGY_BIAS_NETWORK = Hyperparameters(n_units=8, weight_decay=0.2, n_members=2)
-#: For the shift of the source along its least certain axis.
+#: For the shift of the direction along the major axis of its error ellipse.
 _SHIFT_NETWORK = Hyperparameters(n_units=24, weight_decay=15)
-#: For the head-tail decision in a single image.
+#: For ``head``: the head-tail decision, at which end of a single image the source lies.
 _HEAD_TAIL_NETWORK = Hyperparameters(n_units=16, weight_decay=1)
 #: In a general calibration, the last two are ensembles of this many networks.
 _N_GENERAL_DIRECTION_MEMBERS = 4
@@ -64,10 +67,10 @@ _LOG_ENERGY_SCATTER = 0.12
 #: The feature ``displacement`` counts the angle between image and source in this unit, in radians.
 _DISPLACEMENT_UNIT = 0.01
 
-#: The direction's uncertainty covers this much more of the training showers than of new ones, so
-#: the training aims higher than 68 % by this amount.
+#: The coverage of the direction's uncertainty is higher by this much for the training showers than
+#: for new ones. So it is added to the 68 %, except in a general calibration.
 _DIRECTION_COVERAGE_OPTIMISM = 0.012
-#: The same for the energy's uncertainty.
+#: The same for the energy's uncertainty, in every calibration.
 _ENERGY_COVERAGE_OPTIMISM = 0.024
 #: Added to the 68 % for stereo events in a general calibration. With this value, the coverage was
 #: 0.63 to 0.73 in four arrays that the networks were not trained on.
@@ -84,9 +87,9 @@ _RUN_FEATURES = (
 #: Their stored range is at least this wide. A chosen value.
 _MIN_RUN_FEATURE_RANGE = 1.0
 
-#: With fewer showers of either particle type, the pretrained gammaness is better than a new one.
+#: With fewer showers of either particle type, a pretrained gammaness is kept. A chosen value.
 _MIN_SHOWERS_FOR_GAMMANESS = 100
-#: With fewer showers of a particle type, the pixel network would overfit them.
+#: With fewer showers of a particle type, the pixel network would overfit them. A chosen value.
 _MIN_SHOWERS_FOR_PIXEL_NETWORK = 250
 #: Added to the gamma rays' class weights for the pixel network, so that those at a zenith angle
 #: without protons still train the direction. A chosen value.
@@ -112,7 +115,7 @@ def train_networks(
         Features and labels of events with any number of images, from `TrainingFile.fit`. Protons
         are ignored if too few of them are selected.
     single_image
-        Which events to select.
+        True selects the events with a single image, and false the stereo events.
     options
         How to train.
 
@@ -191,7 +194,7 @@ def train_refined(
 def _select_nominal(gammas: Features, options: TrainingOptions) -> Features:
     """Return the events that define what is usual for gamma rays, and how large the errors are.
 
-    Misaligned events belong to them only in a general calibration.
+    These are all variants except the misaligned one, which only a general calibration includes.
     """
     if options.general:
         return gammas
@@ -209,9 +212,9 @@ def _train_corrections(gammas: Features, options: TrainingOptions) -> dict[str, 
     energy_weights = hard_spectrum_weights(gammas)
     networks["energy"] = train("energy", gammas, energy_loss, _ENERGY_NETWORK, energy_weights)
 
-    # The fit finds the maximum of the posterior, which is skewed along the source's least certain
-    # axis. The shift moves the source towards the posterior's centre. Its target is the residual
-    # along that axis in standard deviations, counted away from the images.
+    # The fit finds the maximum of the posterior, which is skewed along the major axis of the
+    # direction's error ellipse. The shift moves the direction towards the posterior's centre. It is
+    # trained on the residual along that axis in standard deviations, counted away from the images.
     true_shift = (gammas["fit_direction_residual"] / gammas["direction_per_shift"]).real
     shift_loss = location_loss(true_shift, _SCALE_PER_STD)
     weights = options.direction_weights(gammas)

@@ -1,9 +1,9 @@
 """Training events as a dictionary of columns, and how they are split by shower.
 
-A simulated shower is thrown at several core positions, and data augmentation makes several
-variants of each throw. All these events share the shower's fluctuations. So the size of a sample
-is counted in showers, and every split keeps the events of one shower together. A split by event
-would let a neural network be tested on showers that it was trained on.
+A simulated shower is reused at several core positions, its throws, and data augmentation makes
+several variants of each throw. All these events share the shower's fluctuations. So the size of a
+sample is counted in showers, and the splits here keep the events of one shower together. A split
+by event would let a neural network be tested on showers that it was trained on.
 
 The splits use a multiplicative hash of the shower id: the fractional part of the id times an
 irrational number, which spreads consecutive ids evenly between 0 and 1. So a shower falls on the
@@ -19,7 +19,8 @@ from ..core.numerics.neural_network import Features
 #: Arrays with one entry for each event, by name. `event_labels` lists the columns.
 EventColumns = dict[str, np.ndarray]
 
-#: With fewer reconstructed events of a kind, a calibration would be mostly noise. A chosen value.
+#: Minimum number of reconstructed events of one particle type for a training. A chosen value: with
+#: fewer, the result would be mostly noise.
 MIN_TRAINING_EVENTS = 100
 #: Fraction of the showers on which the performance is measured. Chosen: a larger one gives
 #: smaller statistical errors, but leaves fewer showers to train the networks under test.

@@ -2,7 +2,9 @@
 
 Training events have the input features of `core.estimates.feature_table`, and the columns below.
 Angles are in radians, lengths in metres, and energies in TeV. A residual is the true minus the
-reconstructed value. Vectors in the x-y plane of the fit frame are complex numbers, x + iy.
+reconstructed value. Vectors in the x-y plane of the fit frame are complex numbers, x + iy. That
+plane is perpendicular to the pointing, so a residual of the shower core is not measured on the
+ground. "Altitude" is always the angle above the horizon.
 
 ``shower``, ``throw``
     The id of the shower, and which of its throws the event is.
@@ -12,20 +14,23 @@ reconstructed value. Vectors in the x-y plane of the fit frame are complex numbe
     ln E, the angle between source and pointing, and the distance of the axis from the array's
     centre.
 ``pointing_zenith``, ``pointing_azimuth``
-    The pointing of the array.
+    The pointing of the event: the mean over the fitted telescopes, or that of the array for
+    events that are read from DL2 tables.
 ``physical``, ``gamma_like``
-    Whether the event passes the paper's depth condition, and whether it passes both its cuts.
+    Whether the event passes the paper's depth condition with no fit parameter on a bound, and
+    whether it also passes the paper's cut on the reduced width.
 ``fit_theta``
     Angle between the fitted and the true direction.
 ``fit_direction_residual``, ``fit_core_residual``
     Residuals of the likelihood fit, before any neural network has corrected it. Complex.
 ``direction_per_shift``, ``core_per_shift``
-    How far direction and core move if the source is shifted by one standard deviation along its
-    least certain axis. Complex.
+    How far direction and core move if the fitted direction is shifted by one standard deviation
+    along the major axis of its error ellipse, away from the shower maximum. Complex.
 ``direction_std``, ``core_std``, ``size_std``
-    Standard deviations from the covariance of the fit.
+    Standard deviations from the covariance of the fit, the first two for one coordinate. The
+    size is the fit parameter ``LOG_SIZE``, not the Hillas size.
 ``omega``, ``radius``
-    Only for the paper's model: the reduced width, and the 68 % uncertainty of the direction.
+    Only for the paper's model: the reduced width ω, and the 68 % uncertainty of the direction.
 ``pixel_inputs``, ``pixel_levers``
     Only for the refined model: see `pixel_sample`.
 """
@@ -44,8 +49,8 @@ from ..engine.engine import Engine
 from .event_columns import EventColumns, select_rows
 from .pixel_sample import Target, TargetCovariance, collect_pixel_columns, propagate_covariance
 
-#: Columns that need the true core. Some simulations do not record it, and their events are
-#: still useful, since only the pixel network is trained on the core.
+#: Columns that need the true shower core. Some simulations do not record it. Their events are
+#: still useful, since of all neural networks only the pixel network is trained on it.
 _CORE_COLUMNS = ("true_impact", "fit_core_residual")
 
 
@@ -116,7 +121,7 @@ def label_showers(
     pointing_altitude, pointing_azimuth
         The pointing of each event, in radians.
     array_centre
-        Position on the ground, in metres, shape (3,).
+        Position in the ground frame, in metres, shape (3,).
     """
     true_az = truth["az"]
     true_alt = truth["alt"]
@@ -133,7 +138,7 @@ def label_showers(
 
 
 def select_usable_events(events: Features, is_valid: np.ndarray) -> EventColumns:
-    """Return the valid events whose features and labels are all finite."""
+    """Return the valid events whose features and labels are finite, except `_CORE_COLUMNS`."""
     is_usable = is_valid.copy()
     for name, values in events.items():
         if values.dtype != object and name not in _CORE_COLUMNS:
@@ -174,10 +179,10 @@ def _project_direction(
 
 
 def _uncertainty_columns(features: Features, covariance: TargetCovariance) -> EventColumns:
-    """Return the fit's standard deviations, and the effect of a shift of the source."""
-    # The features away_x and away_y are the unit vector along the source's least certain axis,
-    # and away_error is the standard deviation along it. A correlated quantity follows a shift of
-    # one standard deviation by its covariance with that coordinate, over away_error.
+    """Return the fit's standard deviations, and the effect of a shift of the direction."""
+    # The features away_x and away_y are the unit vector along the major axis of the direction's
+    # error ellipse, and away_error is the standard deviation along it. If the direction moves by
+    # away_error along that axis, a correlated quantity moves by their covariance over away_error.
     with_source_x = covariance.with_parameters[:, :, SOURCE_X].T
     with_source_y = covariance.with_parameters[:, :, SOURCE_Y].T
     change = with_source_x * features["away_x"] + with_source_y * features["away_y"]

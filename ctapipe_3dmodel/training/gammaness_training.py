@@ -7,8 +7,8 @@ It has three stages, each with a neural network:
    are standardised with these, as in mean scaled width.
 2. ``gammaness`` is a binary classifier, trained with the cross-entropy. It gives the log odds of
    a gamma ray.
-3. ``gammaness_cut`` shifts the log odds, so that a fixed cut has the same gamma efficiency under
-   all observing conditions. It is trained by quantile regression.
+3. ``gammaness_cut`` shifts the log odds, so that a fixed cut has the same efficiency for bright
+   gamma rays under all observing conditions. It is trained by quantile regression.
 """
 
 from typing import NamedTuple
@@ -62,9 +62,10 @@ _MISALIGNMENT_PENALTY = 0.48
 _CUT_NETWORK = Hyperparameters(n_units=6, weight_decay=1)
 #: The gamma efficiency, for bright events, of the cut that is held constant.
 _GAMMA_EFFICIENCY = 0.8
-#: In a faint sample, the gamma rays above this quantile of the brightness count as bright.
+#: For that cut, gamma rays above this quantile of the brightness count as bright too, so that a
+#: faint sample has some.
 _BRIGHT_QUANTILE = 0.7
-#: Smoothing of that network's quantile loss, in log odds.
+#: Smoothing of the quantile loss of ``gammaness_cut``, in log odds.
 _CUT_SMOOTHING = 0.1
 
 
@@ -122,7 +123,7 @@ def train_standardisation(gammas: Features, options: TrainingOptions) -> NeuralN
     Parameters
     ----------
     gammas
-        Gamma rays in a nominal instrument.
+        The gamma rays that define what is usual.
     options
         How to train.
 
@@ -197,8 +198,8 @@ def make_classifier_robust(
 
     Few protons score as high as a usual cut, so the cross-entropy hardly cares how bright gamma
     rays are ordered. A misaligned instrument could then lose many of them at that cut. The
-    correction is trained with a further penalty: the mean log odds of bright gamma rays in the
-    nominal instrument, minus their mean in the misaligned one.
+    correction is trained with a further penalty: the mean log odds of bright gamma rays as they
+    were simulated, minus their mean in the misaligned variant.
 
     Parameters
     ----------
@@ -215,14 +216,14 @@ def make_classifier_robust(
     events = concatenate_events([gammas, protons])
 
     is_bright_gamma = is_gamma & (events["log_light"] > np.log(_BRIGHT_LIGHT))
-    is_nominal = is_bright_gamma & (events["variant"] == ORIGINAL_VARIANT)
+    is_original = is_bright_gamma & (events["variant"] == ORIGINAL_VARIANT)
     is_misaligned = is_bright_gamma & (events["variant"] == MISALIGNED_VARIANT)
-    nominal_weight = max(np.dot(weights, is_nominal), 1)
+    original_weight = max(np.dot(weights, is_original), 1)
     misaligned_weight = np.dot(weights, is_misaligned)
     # The weighted sum of these derivatives is zero, so a common shift of the odds gains nothing.
     penalty_gradient = np.zeros(len(weights))
     penalty_gradient[is_misaligned] = -_MISALIGNMENT_PENALTY
-    penalty_gradient[is_nominal] = _MISALIGNMENT_PENALTY * (misaligned_weight / nominal_weight)
+    penalty_gradient[is_original] = _MISALIGNMENT_PENALTY * (misaligned_weight / original_weight)
 
     cross_entropy = correction_loss(events["log_odds"][None], logistic_loss(is_gamma))
 

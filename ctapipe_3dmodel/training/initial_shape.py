@@ -1,7 +1,8 @@
 """The first guess of the refined light model, for a training from scratch.
 
-The fit of the light model starts from this guess, and a weak Gaussian prior holds it near it. All
-numbers here are rough, chosen values.
+The fit of the light model starts from this guess, and a weak Gaussian prior keeps the result near
+the guess. All numbers here are rough, chosen values. X and ρ are the slant depth and the density
+of the air at the shower maximum. `core.refined.shape` defines the properties and the features.
 """
 
 from typing import NamedTuple
@@ -13,19 +14,19 @@ from ..core.refined import prior, shape
 
 
 class InitialComponent(NamedTuple):
-    """One Gaussian component of the photosphere, for a typical shower."""
+    """One Gaussian component of the region that emits the light, for a typical shower."""
 
     #: Position along the axis, above the shower maximum, in scale lengths X/ρ of the air.
     offset: float
-    #: σ_L, in metres.
+    #: σ_L, the standard deviation along the axis, in metres.
     length: float
-    #: σ_T, in metres.
+    #: σ_T, the standard deviation across the axis, in metres.
     width: float
     #: Relative to the other components.
     brightness: float
 
 
-#: Four narrow components that trace the shower's core from early to late, and four for its halo.
+#: Four narrow components that follow the axis from early to late, and four wide ones, the halo.
 INITIAL_COMPONENTS = (
     InitialComponent(offset=0.6, length=2500, width=4, brightness=0.3),
     InitialComponent(offset=0.25, length=1500, width=4, brightness=1.0),
@@ -48,8 +49,8 @@ _SHOWER_FLUCTUATION = 0.15
 _EXTINCTION = 0.3
 #: The angular distribution of the light rises with this power of the angle, up to η.
 _ANGULAR_RISE = 0.3
-#: Beyond η the power is lower by this much for the core ...
-_CORE_ANGULAR_FALL = 2.5
+#: Beyond η the power is lower by this much for the narrow components ...
+_NARROW_ANGULAR_FALL = 2.5
 #: ... and by this much for the halo.
 _HALO_ANGULAR_FALL = 1.3
 #: The exponential cut-off of the angular distribution, per η.
@@ -69,8 +70,8 @@ def initial_light_model(
     Returns
     -------
     LightModelParameters
-        Its prior is empty, which tells the training to fit the prior, the arrival times and the
-        geomagnetic terms too.
+        Its ``prior`` on a shower's depth, length and width is empty. That tells the training to
+        fit this prior, the arrival times and the geomagnetic terms too.
     """
     # The paper's normalisation has 1/2π from the line-of-sight integral, and 1/9πη² from the
     # angular distribution. The components share the light.
@@ -99,7 +100,7 @@ def _coefficients_of(component: InitialComponent, log_light: float) -> np.ndarra
     table[shape.LOG_SIGMA_T, shape.DENSITY] = -1
     table[shape.LOG_SIGMA_T, shape.WIDTH] = _SHOWER_FLUCTUATION
 
-    # The light is proportional to the shower's size.
+    # The light is proportional to exp(LOG_SIZE), the shower's number of photons.
     table[shape.LOG_LIGHT, shape.ONE] = log_light + np.log(component.brightness)
     table[shape.LOG_LIGHT, shape.SIZE] = 1
     table[shape.LOG_LIGHT, shape.AIR_BELOW] = -_EXTINCTION
@@ -110,6 +111,6 @@ def _coefficients_of(component: InitialComponent, log_light: float) -> np.ndarra
 
     is_halo = component.width >= _MIN_HALO_WIDTH
     table[shape.RISE, shape.ONE] = _ANGULAR_RISE
-    table[shape.FALL, shape.ONE] = _HALO_ANGULAR_FALL if is_halo else _CORE_ANGULAR_FALL
+    table[shape.FALL, shape.ONE] = _HALO_ANGULAR_FALL if is_halo else _NARROW_ANGULAR_FALL
     table[shape.TAIL, shape.ONE] = np.log(_ANGULAR_CUTOFF)
     return table

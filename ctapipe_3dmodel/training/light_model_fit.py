@@ -1,9 +1,12 @@
 """The fit of the refined light model and of the telescopes' response to simulated gamma rays.
 
 The method is maximum likelihood by block coordinate descent: groups of parameters are improved in
-turn while the others are fixed. The groups are the shape of the light model, each telescope type's
-optics and noise, and the nuisance parameters of each shower. The arrival times, the trigger and
-the prior do not affect those, and are fitted once at the end.
+turn while the others are fixed. The groups are the light model's shape (its table of
+coefficients), each telescope type's optics and noise, and the nuisance parameters of each shower.
+The time resolution and the trigger do not affect those, and are fitted once at the end.
+
+Only a training from scratch also fits the geomagnetic terms, the model of the arrival times, and
+the prior that the reconstruction puts on a shower's depth, length and width.
 """
 
 from collections.abc import Iterable
@@ -29,9 +32,10 @@ _N_INITIAL_SHOWER_STEPS = 6
 _N_SHOWER_STEPS = 2
 #: While the shape is fitted, the response is updated first in this round ...
 _FIRST_RESPONSE_ROUND = 2
-#: ... and then after every so many rounds.
+#: ... and then at intervals of this many rounds: in the rounds 2, 6, 10 and so on.
 _RESPONSE_INTERVAL = 4
-#: The noise is fitted from this round on, when the optics have been improved at least once.
+#: From this round on, an update of the response includes the noise. The optics have then been
+#: improved at least once.
 _FIRST_NOISE_ROUND = 3
 
 
@@ -54,14 +58,15 @@ def fit_light_model(
     telescope_types
         The type of each telescope, counted from 0.
     start
-        The light model to start from. If it has a prior, it was trained before. It then keeps
-        that prior, its arrival times and its geomagnetic terms.
+        The light model to start from. If its ``prior`` is not empty, it was trained before. It
+        then keeps that prior, its arrival times and its geomagnetic terms.
     air
         The atmosphere of the simulations.
     rounds
-        The numbers of the rounds, from 1. This may be a progress bar.
+        The numbers of the rounds, from 1. This may be a progress bar. Each round takes one step
+        in the shape.
     fit_shape
-        If false, the light model stays as it is.
+        If false, the light model stays as it is, and each round updates the response.
     frozen
         A mask like ``start.shape``, for coefficients that must not change.
     prior_strength
@@ -75,7 +80,7 @@ def fit_light_model(
         The fitted response of each telescope type.
     """
     from_scratch = fit_shape and len(start.prior) == 0
-    # The constraints to the true shower replace the priors of the reconstruction.
+    # The constraints of `shower_parameters` replace the priors of the reconstruction.
     model = start.model(air)._replace(prior=start.prior[:0], bounded_field=False)
     shape_fitter = ShapeFitter(start.shape, frozen, prior_strength)
     responses = TelescopeResponses(sample, telescope_types)

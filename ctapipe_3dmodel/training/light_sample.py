@@ -1,7 +1,8 @@
 """The images of simulated gamma rays, prepared for the fit of the light model.
 
-Each event's fit frame is placed on its true shower axis. That fixes the direction and the core,
-and leaves four free parameters: the distance of the maximum, the length, the width and the size.
+Each event's fit frame is placed on its true shower axis. That fixes the direction and the shower
+core, and leaves four free parameters: the distance of the maximum, the length, the width and the
+size. The size is the fit parameter ``LOG_SIZE``, not the Hillas size.
 """
 
 from collections.abc import Iterator, Sequence
@@ -25,6 +26,7 @@ from ..core.status import SKIPPED, Status
 EVENTS_PER_GROUP = 100
 
 #: Below this true X_max, in g/cm², the simulation's fit of the longitudinal profile has failed.
+#: This limit and the next two are chosen values.
 _MIN_TRUE_DEPTH = 100.0
 #: Above this one it has failed too.
 _MAX_TRUE_DEPTH = 800.0
@@ -52,7 +54,8 @@ class LightSample(NamedTuple):
     indices refer to the instrument that is being calibrated.
     """
 
-    #: For each event, a record of ``FIT_FRAME_DTYPE`` whose z axis is the true shower axis.
+    #: For each event, a record of ``FIT_FRAME_DTYPE`` whose z axis is the true shower axis, as
+    #: refraction makes it appear.
     fit_frames: np.ndarray
     #: The fit parameters that the true X_max and energy suggest, shape (n_events, N_PARAMETERS).
     initial_parameters: np.ndarray
@@ -62,13 +65,13 @@ class LightSample(NamedTuple):
     true_log_energy: np.ndarray
     #: The pixels with their charges.
     pixels: PixelBlocks
-    #: For each place in those blocks, the squared angle from the optical axis, in deg².
+    #: For each slot of those blocks, the squared angle from the optical axis, in deg².
     off_axis_angle2: np.ndarray
     #: The bright pixels with their peak times.
     times: PixelBlocks
     #: The telescopes that test the trigger, each as one wide pixel that looks at the maximum.
     triggers: PixelBlocks
-    #: For each place in those blocks, whether the telescope has triggered.
+    #: For each slot of those blocks, whether the telescope has triggered.
     triggered: np.ndarray
 
     def iterate_groups(self) -> Iterator[tuple[slice, PixelBlocks]]:
@@ -111,7 +114,8 @@ def make_light_sample(
 
     triggered = np.zeros_like(batch.non_triggered)
     triggered[batch.event_indices(), batch.images["telescope"]] = True
-    # The core makes trigger blocks only for the telescopes that are marked as non-triggered.
+    # The subpackage ``core`` puts only non-triggered telescopes into the trigger blocks. So every
+    # telescope that tests the trigger is marked as non-triggered.
     batch = batch._replace(non_triggered=_find_trigger_trials(batch, triggered))
     pedestals = setup.measure(array, batch)
     prepared = clean_and_prepare(setup, batch, pedestals, model.cleaning, min_images)
@@ -185,9 +189,9 @@ def _find_trigger_trials(batch: Batch, triggered: np.ndarray) -> np.ndarray:
 def _parameters_from_truth(
     air: AtmosphereTable, truth: Features, depth: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return each shower's parameters on its axis, and the angle by which refraction lifts that."""
+    """Return each shower's parameters, and the angle in radians by which refraction lifts it."""
     cos_zenith = np.sin(truth["alt"])
-    # The depth falls with the altitude, and np.interp needs rising values.
+    # ALTITUDES are heights above sea level. The depth falls with them; np.interp needs it to rise.
     altitude_of_maximum = np.interp(-np.log(depth * cos_zenith), -air.log_depth, ALTITUDES)
     height = np.maximum(altitude_of_maximum - air.ground, _MIN_HEIGHT)
     parameters = np.zeros((len(depth), N_PARAMETERS))
@@ -203,16 +207,16 @@ def _parameters_from_truth(
 def _move_frames_to_true_axes(
     prepared: PreparedBatch, truth: Features, refraction: np.ndarray
 ) -> None:
-    """Put each fit frame's origin at the true core, and its z axis along the apparent axis."""
+    """Put each fit frame's origin at the true shower core, and its z axis on the apparent axis."""
     fit_frames = prepared.fit_frames.events
     fit_frames["altitude"] = truth["alt"] + refraction
     fit_frames["azimuth"] = truth["az"]
     fit_frames["origin"] = np.c_[truth["core_x"], truth["core_y"], np.zeros(len(fit_frames))]
     update_frame_coordinates(prepared.array, prepared.batch, prepared.fit_frames)
 
-    # For the trigger blocks, the core assumes that all telescopes look along the z axis. That is
-    # now only roughly true, and only for showers near the centre of the field of view. For the
-    # others, a large divergence of the pointing switches the trigger blocks off.
+    # The trigger blocks assume that all telescopes look along the z axis. That is now only roughly
+    # true, and only for showers near the centre of the field of view. The other showers are given
+    # a large divergence of the pointing, 1 rad, which switches their trigger blocks off.
     pointing = prepared.batch.events
     azimuth_difference = np.angle(np.exp(1j * (pointing["azimuth"] - truth["az"])))
     offset = np.hypot(
@@ -225,21 +229,22 @@ def _move_frames_to_true_axes(
 def _measure_off_axis_angles(
     prepared: PreparedBatch, parameters: np.ndarray, pixels: PixelBlocks
 ) -> np.ndarray:
-    """Return each pixel's squared angle from the optical axis in deg², shape (n_blocks, size).
+    """Return each pixel's squared angle from the optical axis, in deg².
 
-    The blocks do not store this angle. But they store the variance of the PSF, so the pixels are
-    collected a second time, with a variance that grows by a further 1 mrad² for each deg².
+    The result has the shape (n_blocks, pixels_per_block). The blocks do not store this angle. But
+    they store the variance of the PSF, so the pixels are collected a second time, with a variance
+    that grows by a further 1 mrad² for each deg².
     """
     telescopes = prepared.array.telescopes.copy()
     telescopes["extra_growth2"] = 1.0
     with_growth = prepared._replace(array=prepared.array._replace(telescopes=telescopes))
     blurred = collect_fit_pixels(with_growth, _TRAINING_REGION, parameters)
-    with np.errstate(all="ignore"):  # The unused places of a block are not initialised.
+    with np.errstate(all="ignore"):  # The unused slots of a block are not initialised.
         return _MRAD2_PER_RAD2 * (blurred.blocks["blur2"] - pixels.blocks["blur2"])
 
 
 def _select_role(pixels: PixelBlocks, role: int) -> PixelBlocks:
-    """Return a copy of the blocks of one role, with a valid telescope index in every place."""
+    """Return a copy of the blocks of one role, with a valid telescope index in every slot."""
     has_role = pixels.blocks["role"] == role
     n_selected_before = np.append(0, np.cumsum(has_role))
     selected = PixelBlocks(pixels.blocks[has_role], n_selected_before[pixels.first_block])

@@ -28,7 +28,7 @@ _QUANTILE_LOSS_FACTOR = 3
 #: Width over which the kink of the containment loss is smoothed, in ln of the error. Chosen:
 #: more smoothing makes the gradient less noisy, but biases the quantile.
 _CONTAINMENT_SMOOTHING = 0.03
-#: Added to the size of an error, so that an error of exactly zero has a logarithm.
+#: Added to the absolute value of an error, so that an error of exactly zero has a logarithm.
 _TINY_ERROR = 1e-12
 
 
@@ -42,13 +42,14 @@ class StudentGradient(NamedTuple):
 def student_t_gradient(residual: np.ndarray, log_scale: np.ndarray | float) -> StudentGradient:
     """Differentiate -ln L = (ν + 1) / 2 · ln(1 + z² / ν) + ln s, where z = residual / s.
 
-    The derivative by z is that of least squares times the Student-t weight (ν + 1) / (ν + z²).
-    This weight falls for large residuals, so outliers have little influence on a fit.
+    ν is the number of degrees of freedom, ``STUDENT_T_DEGREES``. The derivative by z is that of
+    least squares times the Student-t weight (ν + 1) / (ν + z²). This weight falls for large
+    residuals, so outliers have little influence on a fit.
 
     Parameters
     ----------
     residual
-        Prediction minus target.
+        Prediction minus target. The residuals in `event_labels` have the opposite sign.
     log_scale
         ln s, where the scale s has the unit of the residual.
     """
@@ -97,8 +98,8 @@ def location_scale_loss(targets: np.ndarray, is_known: np.ndarray) -> Loss:
         restoring = np.minimum(by_log_scale, -_RESTORING_SLOPE)
         by_log_scale = np.where(log_scale > _MIN_LOG_SCALE, by_log_scale, restoring)
 
-        counts = is_known[:, rows]
-        return np.concatenate([np.where(counts, by_location, 0), np.where(counts, by_log_scale, 0)])
+        known = is_known[:, rows]
+        return np.concatenate([np.where(known, by_location, 0), np.where(known, by_log_scale, 0)])
 
     return gradient
 
@@ -127,7 +128,7 @@ def quantile_loss(target: np.ndarray, quantile: float, smoothing: float) -> Loss
 
 
 def containment_loss(errors: np.ndarray, extra_containment: float = 0.0) -> Loss:
-    """Return the loss for predicting ln of the 68 % quantile of the size of some errors.
+    """Return the loss for predicting ln of the 68 % quantile of some absolute errors.
 
     Parameters
     ----------

@@ -2,7 +2,7 @@
 
 The events get a wider optical PSF, mispointing, and errors in the optical efficiency, in the
 pixels' gains and in their time calibration. The size of each fault is drawn for each event. All
-constants are chosen values.
+constants are chosen values. The "largest" sizes below hold for a ``strength`` of 1.
 """
 
 from typing import NamedTuple
@@ -24,7 +24,7 @@ _MAX_SPILL_FRACTION = 0.3
 #: The smallest such fraction, relative to the largest.
 _MIN_RELATIVE_SPILL = 0.25
 #: The moved light is shared among at least this many neighbours, those of a hexagonal pixel. So
-#: some light is lost at the edge of the camera.
+#: a pixel with fewer loses some light: at the camera's edge, or anywhere if pixels are square.
 _MIN_NEIGHBOURS = 6
 
 #: The largest standard deviation of a telescope's mispointing along each axis, in radians.
@@ -38,10 +38,10 @@ _MAX_TIME_OFFSET = 0.6
 #: The largest added width of the single-photoelectron response, in p.e.
 _MAX_EXCESS_NOISE = 0.4
 
-#: Only pixels this many pedestal widths above the pedestal are altered, so that the pedestal
-#: itself stays as it is.
+#: Only pixels more than this many pedestal widths above the pedestal lose light to their neighbours
+#: and get errors in charge and time. So the pedestal away from the image stays as it is.
 _SIGNAL_THRESHOLD = 2.5
-#: Lower limit on cos(altitude), which keeps the change of azimuth finite near the zenith.
+#: Lower limit on cos(pointing altitude), which keeps the change of azimuth finite near the zenith.
 _MIN_COS_ALTITUDE = 0.1
 #: Upper limit on a pixel's charge in p.e., so that any charge converts to an integer.
 _MAX_PHOTOELECTRONS = 1e6

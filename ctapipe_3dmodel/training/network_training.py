@@ -53,10 +53,10 @@ _CONSTANT_TOLERANCE = 1e-4
 _POINTING_INPUTS = ("field_across", "log_cos_pointing")
 #: So they count as constant if their range is below this wider tolerance.
 _POINTING_TOLERANCE = 0.02
-#: After the mapping onto ±1, an input is ignored if the following quantile of its size ...
+#: After the mapping onto ±1, an input is ignored if this quantile of its absolute value ...
 _IGNORED_INPUT_QUANTILE = 0.9996
 #: ... is below this value. That is the case for the constant inputs.
-_IGNORED_INPUT_SIZE = 0.01
+_IGNORED_INPUT_MAGNITUDE = 0.01
 #: Lower limit on the standard deviation by which a mapped input is divided. It keeps an input
 #: that only rarely changes from becoming very large.
 _MIN_INPUT_STD = 0.05
@@ -159,9 +159,9 @@ def _find_input_range(inputs: tuple[str, ...], values: np.ndarray) -> tuple[np.n
 def _find_standardisation(mapped: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return each input's mean and standard deviation. An infinite one switches the input off."""
     stride = 1 + len(mapped) // _MAX_EVENTS_FOR_QUANTILES
-    size = np.quantile(np.abs(mapped[::stride]), _IGNORED_INPUT_QUANTILE, axis=0)
+    magnitude = np.quantile(np.abs(mapped[::stride]), _IGNORED_INPUT_QUANTILE, axis=0)
     std = np.maximum(mapped.std(axis=0), _MIN_INPUT_STD)
-    std[size < _IGNORED_INPUT_SIZE] = np.inf
+    std[magnitude < _IGNORED_INPUT_MAGNITUDE] = np.inf
     return mapped.mean(axis=0), std
 
 

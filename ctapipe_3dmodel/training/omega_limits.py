@@ -1,8 +1,8 @@
 """Limits on the reduced width ω that reach the paper's gamma efficiency in other cameras.
 
-The distribution of ω depends on the camera, so the published cut can keep fewer gamma rays than
-it does in the paper. The limits are found by a scan over a grid. They are only reported: the
-published ones stay the default.
+`core.paper.gamma_cuts` defines ω and the depth condition. The distribution of ω depends on the
+camera, so the published cut can keep fewer gamma rays than it does in the paper. The limits are
+found by two scans over a grid. They are only reported: the published ones stay the default.
 """
 
 import numpy as np
@@ -20,8 +20,8 @@ _N_SCAN_POINTS = 200
 _SCALE_RANGE = (0.5, 3)
 #: The second scan raises the upper limit by up to this further factor. A chosen value.
 _MAX_WIDENING = 2
-#: If the paper's efficiency is out of reach, the upper limit stops this far below the best
-#: efficiency, where widening the cut gains little more. A chosen value.
+#: The second scan stops at the paper's efficiency, or this far below its own best efficiency if
+#: that comes first. From there on, a wider cut gains little. A chosen value.
 _EFFICIENCY_TOLERANCE = 0.01
 
 

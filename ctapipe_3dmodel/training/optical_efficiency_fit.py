@@ -3,7 +3,7 @@
 The wanted efficiency is the one at which the refined model reconstructs the energy without bias.
 It is found by fixed-point iteration. If the assumed efficiency is too low by some factor, the
 energies come out too high by about that factor. So each iteration multiplies the efficiency by
-the median ratio of the reconstructed to the true energy.
+the median ratio of the reconstructed to the true energy, in the more energetic half of the events.
 """
 
 from collections.abc import Callable, Sequence
@@ -26,8 +26,8 @@ _N_ITERATIONS = 4
 _MIN_EFFICIENCY = 0.01
 #: The highest efficiency that an iteration may reach, which is the highest that the trait accepts.
 _MAX_EFFICIENCY = 100
-#: The reconstructed gamma rays must come from this many showers, or number
-#: `_SUFFICIENT_EVENTS`. Both are chosen values, which refuse only samples that are far too small.
+#: The reconstructed gamma rays are enough if they come from at least this many showers. This and
+#: the next are chosen values, which refuse only samples that are far too small.
 _SUFFICIENT_SHOWERS = 5
 #: The number of reconstructed gamma rays that is enough, however few their showers are.
 _SUFFICIENT_EVENTS = 10

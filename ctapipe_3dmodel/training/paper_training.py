@@ -1,9 +1,10 @@
 """Calibration of the energy of the paper's model (section 4.5 of the paper).
 
-For fixed observing conditions, the mean of ln N_c is a line in the true energy:
-⟨ln N_c⟩ = a ln E + b. A neural network gives a and b as smooth functions of the conditions, and
-is fitted by robust regression with a Student-t likelihood. A second network gives the
-uncertainty of the energy, by quantile regression on the residuals.
+N_c is the fitted number of Cherenkov photons, and E is the true energy in TeV. For a fixed event
+geometry and fixed observing conditions, the mean of ln N_c is a line: ⟨ln N_c⟩ = a ln E + b.
+A neural network gives a and b as smooth functions of both, and is fitted by robust regression with
+a Student-t likelihood. A second network gives the uncertainty of the energy, by quantile
+regression on the residuals.
 """
 
 import numpy as np
@@ -15,8 +16,8 @@ from .losses import containment_loss, student_t_gradient
 from .network_training import Hyperparameters, train_network
 from .training_options import hard_spectrum_weights
 
-#: The line is fitted to gamma rays that are reconstructed within this angle over cos(zenith) of
-#: their true direction, in radians. A chosen value, which leaves out the failed fits.
+#: The line is fitted to the gamma rays that pass the paper's cuts, and whose direction is wrong by
+#: less than this angle over cos(zenith), in radians. A chosen value, which leaves out bad fits.
 _MAX_DIRECTION_ERROR = np.radians(0.3)
 #: The scale of the Student-t likelihood: about the scatter of ln N_c at a fixed energy.
 _LOG_PHOTONS_SCATTER = 0.12

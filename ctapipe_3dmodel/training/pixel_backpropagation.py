@@ -7,7 +7,9 @@ two layers of rectified linear units (ReLU). From there the network has two bran
 
       step = Σ over pixels of (y₀ + y₁ charge_pull) charge_lever + (y₂ + y₃ time_pull) time_lever,
 
-  where a pull is the pixel's residual, and `pixel_sample` explains the levers.
+  where charge_pull and time_pull are the inputs ``pull`` and ``time_pull``. These are compressed
+  pulls: asinh(residual / standard deviation). There is one step for each of the five targets, in
+  its standard deviations. `pixel_sample` explains the targets and the levers.
 - The units of the second layer are averaged over the event's pixels (mean pooling). A small
   network, the head, turns these means into the log odds of a gamma ray and an energy correction.
 
@@ -26,7 +28,7 @@ from ..core.estimates.pixel_network import PixelNetwork
 from ..core.numerics.neural_network import Features
 from .pixel_sample import PARTNER_TARGETS, QUANTISATION_SCALE, Target
 
-#: Events that pass the network together. Their pixels fit into the processor's cache.
+#: Events in a packet, which pass the network together. Their pixels fit into the processor's cache.
 PACKET_SIZE = 16
 #: Factor on the pooled units where they enter the head. It is chosen so that the head's weights
 #: are about as large as the others, and can share their learning rate and weight decay.
@@ -35,10 +37,10 @@ POOLED_SCALE = 4.0
 ENERGY_OUTPUT_SCALE = 0.05
 
 #: For each target, a residual far below this is not worth more effort than one of this size:
-#: 0.03° in the direction (in radians), 5 m in the core and 8 % in the energy. Chosen values.
+#: 0.03° in the direction (in radians), 5 m in the shower core, 8 % in the energy. Chosen values.
 _GOOD_ENOUGH_RESIDUALS = np.array([5e-4, 5e-4, 5, 5, 0.08])
-#: Squared width of the loss's core in standard deviations, before the above is added. Chosen.
-_LOSS_CORE_WIDTH2 = 2
+#: The smallest width² in `_regression_gradient`, in squared standard deviations. Chosen.
+_MIN_LOSS_WIDTH2 = 2
 #: Factor on the logarithm in the loss: 1 for the direction, 1 for the core and 2 for the size.
 _LOSS_FACTORS = np.array([1, 1, 1, 1, 2])
 
@@ -82,7 +84,7 @@ class ForwardPass(NamedTuple):
     pixel_counts: np.ndarray
     #: Each event's means of the second layer, shape (n_units, n_events).
     pooled: np.ndarray
-    #: Of the charges and of the times, shape (2, 5, n_pixels). Empty for protons.
+    #: Of the charges and of the peak times, shape (2, 5, n_pixels). Empty for protons.
     levers: np.ndarray
     #: Corrections in standard deviations, shape (5, n_events). Empty for protons.
     steps: np.ndarray
@@ -122,8 +124,8 @@ def forward_pass(
         levers = levers.astype(np.float32, order="C").reshape(2, len(Target), -1)
         charge_levers, time_levers = levers
         y = weights.last @ second_units
-        charge_force, time_force = y[::2] + y[1::2] * _read_pulls(inputs)
-        pixel_steps = charge_levers * charge_force + time_levers * time_force
+        charge_factor, time_factor = y[::2] + y[1::2] * _read_compressed_pulls(inputs)
+        pixel_steps = charge_levers * charge_factor + time_levers * time_factor
         steps = np.add.reduceat(pixel_steps, first_pixels, axis=1)
     return ForwardPass(inputs, first_units, second_units, pixel_counts, pooled, levers, steps)
 
@@ -162,9 +164,9 @@ def compute_gradients(
         steps[Target.SIZE] += ENERGY_OUTPUT_SCALE * energy_output / stds[Target.SIZE]
         by_step = _regression_gradient(training_set.residuals[:, rows] - steps, stds)
         by_energy_output = by_step[Target.SIZE] * ENERGY_OUTPUT_SCALE / stds[Target.SIZE]
-        by_force = (forward.levers * by_step.repeat(forward.pixel_counts, axis=1)).sum(axis=1)
-        by_y = by_force.repeat(2, axis=0)
-        by_y[1::2] *= _read_pulls(forward.inputs)
+        by_factor = (forward.levers * by_step.repeat(forward.pixel_counts, axis=1)).sum(axis=1)
+        by_y = by_factor.repeat(2, axis=0)
+        by_y[1::2] *= _read_compressed_pulls(forward.inputs)
     by_head_output = np.array([by_log_odds, by_energy_output], np.float32)
 
     # Back through the head.
@@ -207,12 +209,15 @@ class PixelNetworkOutput(NamedTuple):
 def evaluate_pixel_network(network: PixelNetwork, events: Features) -> PixelNetworkOutput:
     """Apply a trained pixel network to training events.
 
+    Unlike the reconstruction, this does not clip the inputs to the network's range, and does not
+    limit the length of the step.
+
     Parameters
     ----------
     network
         The network, as a calibration stores it.
     events
-        Events of one particle type that have kept their pixels.
+        At least one event. All are of one particle type, and have kept their pixels.
     """
     weights = network._replace(
         first=network.first.astype(np.float32),
@@ -240,8 +245,8 @@ def _apply_relu_layer(matrix: np.ndarray, inputs: np.ndarray) -> np.ndarray:
     return units
 
 
-def _read_pulls(inputs: np.ndarray) -> np.ndarray:
-    """Return the pulls of the charges and of the times, shape (2, n_pixels)."""
+def _read_compressed_pulls(inputs: np.ndarray) -> np.ndarray:
+    """Return asinh of the pulls of the charges and of the peak times, shape (2, n_pixels)."""
     return inputs[[1 + PULL, 1 + TIME_PULL]] / np.float32(QUANTISATION_SCALE)
 
 
@@ -250,10 +255,11 @@ def _regression_gradient(residuals: np.ndarray, stds: np.ndarray) -> np.ndarray:
 
     The loss has the form of a Student-t distribution's -ln L, so outliers have little influence:
     ln(width² + r²) for each of direction, core and size. Here r is the length of the residual
-    that is left after the step, in standard deviations.
+    that is left after the step, in standard deviations. width² is `_MIN_LOSS_WIDTH2` plus the
+    square of the target's entry in `_GOOD_ENOUGH_RESIDUALS`, in the same unit.
     """
     squares = residuals * residuals
     length2 = squares + squares[PARTNER_TARGETS]
     length2[Target.SIZE] = squares[Target.SIZE]
-    width2 = _LOSS_CORE_WIDTH2 + (_GOOD_ENOUGH_RESIDUALS[:, None] / stds) ** 2
+    width2 = _MIN_LOSS_WIDTH2 + (_GOOD_ENOUGH_RESIDUALS[:, None] / stds) ** 2
     return (-2 * _LOSS_FACTORS[:, None] * residuals / (width2 + length2)).astype(np.float32)

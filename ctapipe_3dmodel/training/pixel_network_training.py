@@ -1,9 +1,9 @@
 """Training of the pixel network, on the residuals that the other neural networks leave.
 
 The network is trained for two tasks at once: it corrects the direction, core and energy of gamma
-rays, and it separates gamma rays from protons. Each mini-batch has equally many events of both
-particle types. `pixel_backpropagation` describes the network and its loss; the optimiser is Adam,
-with weight decay.
+rays, and it separates gamma rays from protons. If there are protons, each mini-batch has equally
+many events of both particle types. `pixel_backpropagation` describes the network, its head and
+its loss. The optimiser is Adam, with weight decay.
 """
 
 from collections.abc import Sequence
@@ -48,20 +48,21 @@ _CLASSIFICATION_WEIGHT = 8.0
 
 #: Hidden units of the head.
 _N_HEAD_UNITS = 16
-#: Standard deviation of the first weights of the two ReLU layers, times √(number of inputs).
+#: Standard deviation of the initial weights of the two ReLU layers, times √(number of inputs).
 _INITIAL_LAYER_GAIN = 0.7
 #: The same for the hidden units of the head.
 _INITIAL_HEAD_GAIN = 0.5
 #: Factor on the last layer during the training, which makes its weights as large as the others.
 _LAST_LAYER_SCALE = 0.6
-#: Shrinkage of the stored network's step. On held-out showers, the rest of the step is only noise.
+#: The stored network takes this fraction of the trained correction to the fit. On held-out showers,
+#: the rest is only noise.
 _STEP_SHRINKAGE = 0.8
 
 #: The inputs' ranges are taken from at most this many events of each particle type.
 _MAX_EVENTS_FOR_STATISTICS = 3000
 #: Their means and standard deviations are taken from one in this many of those events' pixels.
 _PIXEL_STRIDE = 7
-#: Lower limit on the standard deviation by which an input is divided, before quantisation.
+#: Lower limit on the standard deviation by which an input is divided, for an unquantised input.
 _MIN_INPUT_STD = 0.3
 #: Added to the largest value of a pooled unit, so that a unit that is always zero has a range.
 _POOLED_RANGE_MARGIN = 0.01

@@ -1,15 +1,21 @@
 """The pixels of simulated events, stored compactly for the training of the pixel network.
 
-The pixel network changes how strongly each pixel pulls on the fit, and so corrects five targets:
-the direction, the core and the size. Two columns of the training events serve it. For each
-event, both hold an array with one row for each pixel, or ``None`` if the pixels were not kept.
+The pixel network changes the influence of each pixel on the fit. It is trained to correct five
+quantities, the *targets*: x and y of the direction, x and y of the shower core, and the size.
+`Target` gives their units. x and y refer to the fit frame, whose z axis is the mean pointing of
+the event's telescopes, and whose origin is their mean position.
+
+A pixel's *lever* on a target says how far the fitted target moves if the pixel's measurement
+rises by one standard deviation. It is counted in standard deviations of the target.
+
+The training events have two columns for the pixel network. For each event, both hold an array
+with one row for each pixel, or ``None`` if the pixels were not kept.
 
 ``pixel_inputs``
-    The inputs of the network, quantised to one byte each.
+    The inputs of the network, from `core.estimates.pixel_inputs`, quantised to one byte each.
 ``pixel_levers``
-    How far a unit pull of the pixel moves each target, in standard deviations of that target.
-    There are five columns for the pixel's charge, followed by five for its time. Protons have
-    none.
+    Ten levers: five of the pixel's charge, followed by five of its peak time. For protons the
+    entry is always ``None``.
 """
 
 import math
@@ -43,18 +49,21 @@ from .event_columns import EventColumns, select_rows
 QUANTISATION_SCALE = 24
 #: The largest stored input.
 _MAX_QUANTISED_INPUT = np.iinfo(np.int8).max
-#: Levers are clipped at this many standard deviations, well within half precision. Chosen.
+#: Levers are clipped at ± this value, which float16 can easily hold. A chosen value.
 _MAX_LEVER = 100
 
 
 class Target(IntEnum):
     """The index of each quantity that the pixel network corrects. x and y are in the fit frame."""
 
+    #: The slopes x/z and y/z of the shower axis, which are close to angles in radians.
     DIRECTION_X = 0
     DIRECTION_Y = 1
+    #: Where the axis crosses the plane z = 0 of the fit frame (not the ground), in metres.
     CORE_X = 2
     CORE_Y = 3
-    #: ln of the shower's size, which is ln E up to a constant.
+    #: The fit parameter ``LOG_SIZE``, not the Hillas size. It follows ln E only roughly, but the
+    #: network's correction to it is added to the reconstructed ln E.
     SIZE = 4
 
 
@@ -69,7 +78,7 @@ class TargetCovariance(NamedTuple):
 
     #: Covariance of each target with each fit parameter, shape (n_events, 5, N_PARAMETERS).
     with_parameters: np.ndarray
-    #: Standard deviations, shape (n_events, 5). x and y share the root of their mean variance.
+    #: Standard deviations, shape (n_events, 5). x and y both get the root of their mean variance.
     std: np.ndarray
 
 
@@ -79,8 +88,10 @@ def propagate_covariance(fits: np.ndarray) -> TargetCovariance:
     Parameters
     ----------
     fits
-        The minimiser's record of each event.
+        The result of each event's fit, as records of ``FIT_DTYPE``.
     """
+    # In the fit frame, "source" is the slope x/z or y/z of the shower axis. The shower maximum lies
+    # at z = "distance", in metres, and "centre" is its x/z or y/z.
     parameters = fits["parameters"]
     distance = np.exp(parameters[:, LOG_DISTANCE])
     jacobian = np.zeros((len(fits), len(Target), N_PARAMETERS))
@@ -169,9 +180,12 @@ def _quantise(inputs: np.ndarray) -> np.ndarray:
 
 
 def _compute_levers(blocks: np.ndarray, n_pixels: int, sensitivity: np.ndarray) -> np.ndarray:
-    """Convert levers on the fit parameters to levers on the targets.
+    """Return the ten levers of each pixel, shape (n_pixels, 10).
 
-    ``sensitivity`` is the covariance over each target's standard deviation, (N_PARAMETERS, 5).
+    The blocks' rows ``levers`` and ``time_levers`` do not yet refer to the targets. They hold the
+    derivatives of the expected charge and time by the fit parameters, over the measurement's
+    standard deviation. ``sensitivity`` is the covariance of each fit parameter with each target,
+    over the target's standard deviation, shape (N_PARAMETERS, 5).
     """
     of_charges = _rows_by_pixel(blocks["levers"], n_pixels) @ sensitivity
     of_times = _rows_by_pixel(blocks["time_levers"], n_pixels) @ sensitivity[:N_GEOMETRY_PARAMETERS]

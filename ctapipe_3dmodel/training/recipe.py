@@ -69,7 +69,8 @@ DEFAULT_LIGHT_ROUNDS = 20
 
 #: Number of rounds if only the telescopes' response is fitted.
 _RESPONSE_ONLY_ROUNDS = 6
-#: In a fine-tuning, the prior that holds the light model near its start is stronger by this ...
+#: In a fine-tuning, the precision of the prior that holds the light model near its start is
+#: multiplied by this factor ...
 _FINE_TUNING_PRIOR_STRENGTH = 30.0
 #: ... and by `small_sample_factor` to this power.
 _SMALL_SAMPLE_PRIOR_POWER = 3
@@ -88,18 +89,21 @@ class Recipe:
     gammas, protons
         The simulations. The paper's model needs no protons.
     fit_light
-        If false, the refined model keeps the light model of the current calibration.
+        If false, the refined model keeps the light model of the current calibration. The
+        telescopes' response is still fitted.
     light_events
         The light model is fitted to at most about this many gamma rays.
     light_rounds
-        Number of steps in that fit.
+        Number of rounds in that fit. It is not used if ``fit_light`` is false.
     progress
         Takes an iterable and a few words that describe it, and returns the same items. It may
         show a progress bar.
     pixel_events
-        At most about this many events of each particle type train the pixel network.
+        In each variant, at most about this many events of each particle type keep their pixels.
+        Only these can train the pixel network, or be evaluated with one.
     from_scratch
-        If true, nothing is fine-tuned: the training ignores the current calibration.
+        If true, nothing is fine-tuned. The neural networks are trained anew, and so is the light
+        model, unless ``fit_light`` is false and keeps that of the current calibration.
     max_events
         At most about this many events of each particle type are used. The files are subsampled
         in place.
@@ -220,10 +224,11 @@ class Recipe:
         )
 
     def _options(self, single_image: bool) -> TrainingOptions:
-        """Return the options for one set of networks, with those that can be fine-tuned."""
+        """Return the options for one set of networks, including the networks to fine-tune."""
         options = TrainingOptions(n_threads=count_threads(self.gammas[0].n_jobs))
         current = self._current_calibration
-        # Only a calibration in format 1 does not transfer. It cannot be fine-tuned.
+        # Of the refined model's calibrations, only those in file format 1 do not transfer to other
+        # arrays. Their networks cannot be fine-tuned.
         if self.from_scratch or not current.transfers:
             return options
 
@@ -327,8 +332,8 @@ class Recipe:
             setup = engine.setup
             if setup.refined is None:
                 continue
-            # Each telescope counts as its twin, one of the same type in the calibrated instrument.
-            # So the file's array may be a part of that instrument, or be rotated.
+            # Each telescope counts as its twin (its counterpart): one of the same type in the
+            # calibrated instrument. So the file's array may be a part of it, or be rotated.
             twins = engine.estimator.match.counterparts
             indices = np.array([draft.instrument.telescopes.index(twin) for twin in twins if twin])
             for batch, truth in file.batches():
@@ -350,7 +355,9 @@ class Recipe:
         frozen: np.ndarray | None = None,
         prior_strength: float = 1.0,
     ) -> Calibration:
-        """Fit the light model and the telescopes' response, and return a draft that has both.
+        """Return a draft with the telescopes' fitted response, and with a light model.
+
+        The light model is fitted too if ``fit_light`` is true, and is ``start`` otherwise.
 
         Parameters
         ----------

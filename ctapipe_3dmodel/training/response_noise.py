@@ -1,8 +1,10 @@
 """The fit of how much the charges scatter around the light model, for each telescope type.
 
 The charge likelihood in `core.refined.likelihood` is a negative binomial with Student-t tails.
-Beyond the photon noise it has two constants: the clumping c of photons from single electrons, and
-the relative variance v of a bright pixel. They are fitted by maximum likelihood.
+Two of its constants are unknown: the clumping c of photons from single electrons, and
+the relative variance v of a bright pixel. They are fitted by maximum likelihood. The Fano
+factor, the variance of the photon noise over its mean, is F = 1 + σ_pe² + c, where σ_pe is the
+width of the single-photoelectron response.
 
 The reconstruction needs only the deviance. To fit the variance, the normalisation is needed too.
 The saddle-point approximation gives it: the density is exp(-deviance / 2) / √(2π V), where V is
@@ -58,9 +60,8 @@ def fit_noise(responses: TelescopeResponses, model: RefinedModel, fits: ShowerFi
     """
     sample = responses.sample
     blocks = sample.pixels.blocks
-    evaluate_points(
-        model, sample.fit_frames, sample.pixels, fits.parameters
-    )  # Fills in "expected".
+    # This fills in the blocks' row "expected".
+    evaluate_points(model, sample.fit_frames, sample.pixels, fits.parameters)
     is_bright = sample.pixels.in_use() & (blocks["expected"] > _MIN_EXPECTED_CHARGE)
     # Saturated and zero-suppressed pixels are only limits, and say nothing about the scatter.
     is_measured = (blocks["ceiling"] == MAX_EXPECTED_CHARGE) & (blocks["floor"] == 0)

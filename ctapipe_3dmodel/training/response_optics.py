@@ -19,7 +19,8 @@ from .telescope_response import RAD2_PER_MRAD2, TelescopeResponses
 
 # The numbers below are chosen values.
 
-#: Standard deviations of the prior on a type's three parameters; the last two in mrad².
+#: Standard deviations of the prior on a type's three parameters: without unit, in mrad², and in
+#: mrad² per deg².
 _OPTICS_PRIOR_WIDTHS = (0.5, 0.1, 0.1)
 #: Standard deviation of the prior on each geomagnetic term.
 _GEOMAGNETIC_PRIOR_WIDTH = 0.1
@@ -93,7 +94,7 @@ def _build_normal_equations(
         by_nuisance = workspaces["jacobian"][:, NUISANCE_PARAMETERS]
         jacobian = np.concatenate([by_shared, by_nuisance], axis=1)
 
-        # "slope" and "curvature" are the first and second derivatives of -ln L by the light.
+        # "slope" is the derivative of -ln L by the light; "curvature" approximates the second one.
         gradient += np.einsum("bkp,bp->k", jacobian[:, :n_shared], workspaces["slope"])
         weighted_jacobian = jacobian * workspaces["curvature"][:, None]
         joint = sum_by_event(weighted_jacobian @ jacobian.transpose(0, 2, 1), pixels)
@@ -113,7 +114,10 @@ def _differentiate_light(
     pixels: PixelBlocks,
     light: np.ndarray,
 ) -> np.ndarray:
-    """Return the derivatives of a group's expected light, shape (n_blocks, n_parameters, size)."""
+    """Return the derivatives of the expected light, for the events in ``rows``.
+
+    The result has the shape (n_blocks, n_parameters, pixels_per_block).
+    """
     sample = responses.sample
     fit_frames = sample.fit_frames[rows]
     parameters = fits.parameters[rows]

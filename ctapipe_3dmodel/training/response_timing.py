@@ -1,13 +1,14 @@
 """The fit of each telescope type's time resolution, and of the model of the arrival times.
 
-The peak time of a pixel with the charge q, in an image of duration T, has the variance
+Let q be a pixel's charge in p.e., and T the duration of its image: the standard deviation of the
+image's peak times, in ns. The pixel's peak time then has the variance
 
     floor² + (photon² + (spread T)²) / q + (noise σ_pedestal / q)².
 
-The four constants of each type are fitted by maximum likelihood. The constants of the arrival
-times, in `core.refined.arrival_times`, are fitted by robust least squares. Both fits use a
-Student-t distribution, since pixels that hold only noise have random times. Each fit needs the
-result of the other, so they alternate.
+The four constants of each type are fitted by maximum likelihood. In a training from scratch, the
+constants of the arrival times in `core.refined.arrival_times` are fitted too, by robust least
+squares. Both fits use a Student-t distribution, since pixels that hold only noise have random
+times. Each fit needs the result of the other, so they alternate.
 """
 
 import numpy as np
@@ -101,8 +102,8 @@ class _TimedPixels:
         self._parameters = fits.parameters[events]
 
         self.telescope_types = responses.telescope_types[self.read("telescope")]
-        pixels_per_block = self._in_use.sum(axis=1)  # Each block holds one image.
-        self.pixels_in_image = np.repeat(pixels_per_block, pixels_per_block)
+        pixel_counts = self._in_use.sum(axis=1)  # Each block holds one image.
+        self.pixels_in_image = np.repeat(pixel_counts, pixel_counts)
         charge = self.read("charge")
         #: What the squares of the four constants multiply.
         self.variance_terms = np.array(
@@ -115,7 +116,7 @@ class _TimedPixels:
         )
 
     def read(self, name: str) -> np.ndarray:
-        """Return a copy of one row of the blocks."""
+        """Return one quantity of the blocks, such as ``charge``, for the slots that are in use."""
         return self._pixels.blocks[name][self._in_use]
 
     def set_widths(self, widths: np.ndarray) -> None:

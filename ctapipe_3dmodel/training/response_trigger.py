@@ -1,7 +1,8 @@
 """The fit of each telescope type's trigger efficiency, by logistic regression.
 
 The probability that a telescope triggers is a logistic step in ln of the light that the model
-expects from around the shower maximum. The step has a threshold and a width.
+expects from around the shower maximum. The step has a threshold and a width. A trial is one
+telescope in one event that would also have been a stereo event without this telescope.
 """
 
 import numpy as np

@@ -1,8 +1,9 @@
 """The fit of the light model's shape, and of the prior on a shower's features.
 
 The shape is a table of coefficients. Each property of each Gaussian component, such as ln of its
-width, is a linear function of the shower's features. All showers share the coefficients, and each
-shower has four nuisance parameters.
+width, is a linear function of the shower's features; see `core.refined.shape`. All showers share
+the coefficients, and each shower has the four nuisance parameters of `shower_parameters`. A
+shower's size is the fit parameter ``LOG_SIZE``, not the Hillas size.
 
 The coefficients are fitted by maximum likelihood with Levenberg-Marquardt steps, which are damped
 Gauss-Newton steps. The nuisance parameters are integrated out in the Laplace approximation: their
@@ -227,10 +228,10 @@ def _differentiate_by_properties(
     by_property = property_derivatives(model, fit_frames, pixels, parameters)
     by_property = by_property.reshape(len(workspaces), n_properties, -1)
     by_nuisance = workspaces["jacobian"][:, NUISANCE_PARAMETERS]
-    # The derivatives of each pixel's expected light, shape (n_blocks, n_properties + 4, size).
+    # The derivatives of the expected light, shape (n_blocks, n_properties + 4, pixels_per_block).
     jacobian = np.concatenate([by_property, by_nuisance], axis=1)
 
-    # "slope" and "curvature" are the first and second derivatives of -ln L by the expected light.
+    # "slope" is the derivative of -ln L by the light; "curvature" approximates the second one.
     block_gradients = (jacobian[:, :n_properties] @ workspaces["slope"][..., None])[..., 0]
     jacobian *= np.sqrt(workspaces["curvature"])[:, None]
     jacobian[np.abs(jacobian) < _NEGLIGIBLE_DERIVATIVE] = 0

@@ -1,9 +1,10 @@
 """The fit of each training shower's four free parameters, for a fixed light model.
 
 In the fit of the light model these are nuisance parameters. Gaussian constraints give them their
-meaning. The depth of the maximum and the size are loosely constrained to the true X_max and
-energy. The length and the width are latent variables with a standard normal distribution, which
-sets their scale. The method is Gauss-Newton with a limit on the length of a step.
+meaning. The depth of the maximum and the size (``LOG_SIZE``, not the Hillas size) are loosely
+constrained to the true X_max and energy. The length and the width are latent variables with a
+standard normal distribution, which sets their scale. The method is Gauss-Newton with a limit on
+the length of a step.
 """
 
 from typing import NamedTuple
@@ -21,7 +22,7 @@ from .light_sample import EVENTS_PER_GROUP, LightSample
 #: The parameters that the true axis leaves free: distance, length, width and size.
 NUISANCE_PARAMETERS = slice(LOG_DISTANCE, N_PARAMETERS)
 
-#: The constrained features of the light model.
+#: The constrained features of the light model; see `core.refined.shape`.
 _CONSTRAINED_FEATURES = [shape.DEPTH, shape.SIZE, shape.LENGTH, shape.WIDTH]
 #: The standard deviations of their constraints. Those of ln X_max and ln E are chosen values.
 _CONSTRAINT_WIDTHS = np.array([0.12, 0.25, 1.0, 1.0])
@@ -90,7 +91,7 @@ def _evaluate_showers(
     n_events = len(parameters)
     points = np.zeros(n_events, POINT_DTYPE)
     points["parameters"] = parameters
-    # For each feature, the core gives the derivatives by all parameters, and then the value.
+    # For each feature, a workspace holds the derivatives by all parameters, and then the value.
     feature_tables = np.empty((n_events, shape.N_FEATURES, N_PARAMETERS + 1))
     workspaces = np.empty(EVENTS_PER_GROUP, workspace_dtype(sample.pixels.blocks.dtype))
     for rows, pixels in sample.iterate_groups():

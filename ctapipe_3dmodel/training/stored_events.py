@@ -30,7 +30,7 @@ from .event_labels import label_showers, select_usable_events
 #: The columns of the geometry table from which the paper's features are computed.
 _SHOWER_COLUMNS = ("alt", "az", "core_x", "core_y", "n_cherenkov", "n_cherenkov_uncert")
 #: The telescope-wise columns that describe the observing conditions, each with the value for a
-#: file that lacks it. Such a file was fitted with the pedestal that format 1 assumes.
+#: file that lacks it. Such a file was fitted with the fixed pedestal of calibration format 1.
 _CONDITION_DEFAULTS = {**FORMAT1_PEDESTAL, "peak_finding": 0.0}
 #: Limits of the feature ``lift``, the pedestal's level over its width, as in `condition_features`.
 _LIFT_RANGE = (-1, 3)

@@ -2,7 +2,7 @@
 
 The response is all that differs between telescopes which see the same light: optical efficiency,
 optical PSF, noise, time resolution and trigger threshold. ``DEFAULT_RESPONSE`` lists its entries.
-The four modules ``response_*`` fit them.
+The typical pedestal width is measured here, and the four modules ``response_*`` fit the others.
 """
 
 import numpy as np
@@ -19,13 +19,13 @@ RAD2_PER_MRAD2 = 1e-6
 
 #: The rows of a pixel block that the efficiency, the PSF and the geomagnetic field change.
 _CHANGED_ROWS = ("x", "y", "z", "acceptance", "blur2")
-#: The Fano factor for the unused places of a block. It only has to keep the likelihood finite.
+#: The Fano factor for the unused slots of a block. It only has to keep the likelihood finite.
 _PLACEHOLDER_FANO = 1.5
 #: This quantile of the pixels' pedestal widths stands for the lowest NSB level. A chosen value.
 _LOW_NSB_QUANTILE = 0.15
 #: The reconstruction uses this fraction of the fitted scatter beyond the photon noise. The rest
 #: moves whole images, and counting it in every pixel would take too much weight from the bright
-#: ones.
+#: ones. A chosen value.
 _EXCESS_NOISE_FRACTION = 0.35
 
 
@@ -44,9 +44,10 @@ class TelescopeResponses:
     values
         For each entry of ``DEFAULT_RESPONSE``, an array with one value for each type.
     pixel_types
-        The telescope type of each place in the blocks of ``sample.pixels``.
+        The telescope type of each slot in the blocks of ``sample.pixels``.
     photomultiplier_fano
-        For each of those places, 1 + σ_pe²: the Fano factor without the clumping of photons.
+        For each of those slots, the Fano factor without the clumping of photons: 1 + σ_pe², where
+        σ_pe is the width of the single-photoelectron response.
     """
 
     def __init__(self, sample: LightSample, telescope_types: np.ndarray) -> None:

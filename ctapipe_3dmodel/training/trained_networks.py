@@ -21,7 +21,10 @@ class TrainedNetworks(NamedTuple):
     pixel_network: PixelNetwork | None = None
 
     def predict(self, events: Features) -> EventColumns:
-        """Apply the networks to simulated events, as the reconstruction would.
+        """Apply the networks to simulated events, nearly as the reconstruction would.
+
+        All events count as within the calibration's range of validity. For the differences in the
+        pixel network, see `evaluate_pixel_network`.
 
         Parameters
         ----------
@@ -43,7 +46,7 @@ class TrainedNetworks(NamedTuple):
             ``radius``
                 The stated 68 % uncertainty of the direction, in radians.
             ``core_residual``
-                The residual of the core in the fit frame, as x + iy in metres.
+                In the plane z = 0 of the fit frame, as x + iy in metres.
             ``energy_residual``
                 The residual of ln E.
         """
@@ -69,7 +72,10 @@ class TrainedNetworks(NamedTuple):
 
 
 def _add_pixel_features(network: PixelNetwork, events: Features) -> tuple[EventColumns, np.ndarray]:
-    """Return the events that have pixels, with the network's features, and their steps."""
+    """Return the events that have pixels, with the network's features, and their steps.
+
+    The steps are the corrections to the five targets, in the units of `Target`.
+    """
     with_pixels = select_events_with_pixels(events)
     output = evaluate_pixel_network(network, with_pixels)
     stds = stack_target_stds(with_pixels)

@@ -51,7 +51,7 @@ _N_SEED_CHARGES = 64
 
 @dataclass
 class TrainingFile:
-    """A file of simulated events of one particle type. ``len`` gives the events in use.
+    """A file of simulated events of one particle type. ``len`` counts the events in use.
 
     Parameters
     ----------
@@ -60,9 +60,9 @@ class TrainingFile:
     context
         The engine and the reading options for this file's array.
     gammas
-        True if the file must hold gamma rays, and false if it must hold hadrons.
+        True if the file must hold only gamma rays, and false if it must hold none.
     n_jobs
-        Number of threads for the fit; by default one for each available core.
+        Number of threads for the fit; by default one for each available processor core.
 
     Attributes
     ----------
@@ -125,10 +125,10 @@ class TrainingFile:
         engine
             An engine for this file's array.
         variants
-            The data augmentation. Each variant of an event becomes a row of the result.
+            The data augmentation. Each variant with a valid fit becomes a row of the result.
         pixel_fraction
             For the refined model, the fraction of the events that keep their pixels, for the
-            training of the pixel network.
+            training of the pixel network. Events without a true shower core never keep them.
 
         Returns
         -------

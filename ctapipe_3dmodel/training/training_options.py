@@ -4,8 +4,8 @@ Fine-tuning leaves a pretrained network as it is, and trains a second one on its
 calibration stores the sum of the two. Weight decay draws the second network towards zero, so with
 few showers the sum stays close to the pretrained network.
 
-A general calibration gives a first look with telescopes of any kind. Its networks read no feature
-in which cameras may differ.
+A general calibration gives approximate results with telescopes of any kind. Its networks do not
+read the features that depend most on the camera, which are listed below.
 """
 
 from typing import NamedTuple
@@ -21,8 +21,8 @@ from .trained_networks import TrainedNetworks
 
 # The numbers below are chosen values.
 
-#: A sample of fewer showers is regularised more strongly in a fine-tuning. Without that, a sample
-#: of 50 showers gave a worse gammaness than the calibration that it started from.
+#: A sample of fewer showers than this is regularised more strongly in a fine-tuning. Without that,
+#: a sample of 50 showers gave a worse gammaness than the calibration that it started from.
 _LARGE_SAMPLE_SHOWERS = 500
 #: In a fine-tuning, the weight decay is multiplied by this factor ...
 _FINE_TUNING_DECAY_FACTOR = 2.0
@@ -55,10 +55,11 @@ _CAMERA_DEPENDENT_FEATURES = (
     "worst",
     "concentration",
 )
-#: The networks that correct the direction, and give its uncertainty.
+#: The networks for the direction: its correction, the head-tail decision, and its uncertainty.
 _DIRECTION_NETWORKS = ("shift", "head", "direction_spread")
-#: Their only inputs for single images in a general calibration. These features do not grow with
-#: the energy, so showers far above the simulated energies still resemble some training events.
+#: Their only inputs for single images in a general calibration. They leave out the features that
+#: measure the energy directly, such as the shower's fitted size. So showers far above the
+#: simulated energies still resemble some training events.
 _GENERAL_SINGLE_IMAGE_INPUTS = (
     "log_light",
     "cleaned",
