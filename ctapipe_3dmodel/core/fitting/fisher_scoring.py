@@ -1,9 +1,10 @@
 """The default minimiser: damped Fisher scoring from several starts, all in compiled code.
 
 A descent is the minimisation from one start; `scoring_step` computes its steps. The likelihood
-often has several local minima, so each event gets one descent from each of its starts, and then a
-few from points beside the best minimum. The fit reports the lowest minimum and the second lowest.
-To save time, a descent is abandoned once it is unlikely to find a new and lower minimum.
+often has several local minima, so each event gets one descent from each of its starts. Then come
+the light model's ``n_restarts`` "restarts": descents from points beside the best minimum. The fit
+reports the lowest minimum and the second lowest. To save time, a descent is abandoned once it is
+unlikely to find a new and lower minimum.
 """
 
 import math
@@ -48,7 +49,7 @@ _MARGIN_STEREO = 1.0
 #: The margin for a single image. Its head-tail ambiguity can be judged only if the minima at both
 #: ends are found. An end that is this much higher in -ln L is surely the wrong one.
 _MARGIN_SINGLE_IMAGE = 15.0
-#: The restarts lie this many standard deviations from the best minimum, on alternating sides.
+#: The restarts lie up to this many standard deviations from the best minimum, on alternating sides.
 _RESTART_SIGMAS = 2.0
 
 
@@ -87,7 +88,8 @@ def _descend(
 ) -> tuple[bool, float]:
     """Move the current point downhill. Return whether it converged, and the last -ln L evaluated.
 
-    ``has_minimum`` says that an earlier descent has converged. Only then is this one abandoned.
+    ``has_minimum`` says that an earlier descent has converged. Only then may this one be
+    abandoned.
     """
     points = buffers.points
     descent = buffers.descents[0]
@@ -136,7 +138,7 @@ def _descend(
 def _move_to_start(
     problem: _EventProblem, start: np.ndarray, criteria: StoppingCriteria, buffers: _Buffers
 ) -> None:
-    """Put the current point at a start, within the bounds and as bright as the images."""
+    """Put the current point at a start, within the bounds. Scale it unless the fit is final."""
     current = buffers.points[_CURRENT]
     descent = buffers.descents[0]
     for k in range(N_PARAMETERS):
@@ -257,10 +259,11 @@ def minimise(
     fit_frames
         The events. One whose status is not ``OK`` is not fitted, and keeps that status.
     pixels
-        The events' pixels. Their row ``expected`` is overwritten.
+        The events' pixels. Their row ``expected`` is overwritten. It is sure to hold the prediction
+        at the minimum only if ``criteria.final``.
     starts
-        Starting parameters, shape (n_events, n_starts, 8). A start is skipped if the x slope of
-        its axis or of its barycentre is NaN.
+        Starting parameters, shape (n_events, n_starts, 8). A start is skipped if its
+        ``SOURCE_X`` or its ``CENTRE_X`` is NaN.
     criteria
         When each descent ends.
 

@@ -1,14 +1,15 @@
 """The geometry of a pixel's line of sight relative to the shower axis, and the chain rule.
 
 Let s be the unit vector along the shower axis, and p the unit vector along the line of sight.
-Both point upwards. Seen from the telescope, the shower's barycentre lies at H s + D, where the
-vector D is perpendicular to the axis. A light model that is symmetric about the axis depends on
-the pixel only through four coordinates:
+Both point upwards. The barycentre is the centre of the region that emits the light, and is taken
+as the shower maximum. Seen from the telescope it lies at H s + D, where the vector D is
+perpendicular to the axis. A light model that is symmetric about the axis depends on the line of
+sight only through four coordinates:
 
     u  = p·s = cos ε    the cosine of the angle ε between the line of sight and the axis
     a  = p·D            in m
     d2 = D²             the square of the impact distance, in m²
-    h  = H              the distance of the barycentre along the axis, in m
+    h  = H              the distance from the telescope to the barycentre along the axis, in m
 
 Two more numbers follow from these four. Single precision would lose them to cancellation, so they
 are computed directly from the vectors:
@@ -16,7 +17,8 @@ are computed directly from the vectors:
     sin2 = 1 - u²
     q2   = sin2 d2 - a²
 
-A light model evaluates -ln L block by block, in five steps:
+The event's -ln L is a sum of the pixels' -ln ℓ. A light model evaluates it for one block of pixels
+at a time (see ``camera/pixel_blocks.py``), in five steps:
 
 1. `project_lines_of_sight` computes the coordinates.
 2. The model predicts each pixel's light, with its derivatives by the four coordinates.
@@ -48,7 +50,8 @@ from ..numerics.compiled import Record, f32, inlined, subroutine
 from ..numerics.vector_math import cast_like
 
 #: -ln L of one event, with its derivatives, at one point in parameter space. The eight
-#: parameters are slopes and logarithms (see ``geometry/parameters.py``), so they have no unit.
+#: parameters have no unit. They are ratios x/z and y/z, logarithms and, for the refined model's
+#: length and width, numbers of standard deviations (see ``geometry/parameters.py``).
 POINT_DTYPE = np.dtype(
     [
         # The shower parameters at which the other fields were evaluated.
@@ -69,7 +72,7 @@ POINT_DTYPE = np.dtype(
 _N_SCRATCH_ROWS = 16
 #: Further such rows that always have double precision. The paper's likelihood needs both.
 _N_DOUBLE_SCRATCH_ROWS = 2
-#: The most shower features that a light model may have. The refined model has seven.
+#: The maximum number of shower features. The refined model has seven; see ``refined/shape.py``.
 _MAX_FEATURES = 8
 
 
@@ -98,14 +101,15 @@ def workspace_dtype(block_dtype: np.dtype) -> np.dtype:
             ("sin2", *row),  # sin² ε
             ("q2", *row),  # D² sin² ε - a², in m²
             # The model's prediction. The paper's model gives ln(charge / p.e.). The refined model
-            # gives the charge in p.e. or, for a block of times, the arrival time in ns.
+            # gives the charge in p.e. or, for a block of peak times, the arrival time in ns.
             ("light", *row),
             # The derivatives of the prediction by the four coordinates.
             ("dlight_du", *row),
             ("dlight_da", *row),  # per m
             ("dlight_dd2", *row),  # per m²
             ("dlight_dh", *row),  # per m
-            # The derivative of the pixel's -ln ℓ by the prediction.
+            # The derivative of the pixel's -ln ℓ by the prediction. It is not related to the
+            # slopes x/z and y/z that describe a direction.
             ("slope", *row),
             # An approximation of the second derivative that is never negative.
             ("curvature", *row),
@@ -209,7 +213,8 @@ def fill_geometry_jacobian(parameters: np.ndarray, block: Record, workspace: Rec
         h = workspace.h[i]
 
         # Turning the axis by ds about the barycentre changes the coordinates by du = (p - u s)·ds,
-        # dH = D·ds, da = -H du - u dH and d(D²) = -2 H dH. A slope turns it by s_z per unit.
+        # dH = D·ds, da = -H du - u dH and d(D²) = -2 H dH. Across the axis, ds is s_z times the
+        # change of the parameters x/z and y/z.
         sight_factor = (workspace.dlight_du[i] - dlight_da * h) * axis[2]
         impact_factor = (dlight_dh - dlight_da * u - f32(2) * h * dlight_dd2) * axis[2]
         jacobian[SOURCE_X, i] = sight_factor * sight_across[0] + impact_factor * impact[0]

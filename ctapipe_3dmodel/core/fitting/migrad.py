@@ -1,7 +1,8 @@
 """MINUIT's MIGRAD, the paper's minimiser, on the same likelihood and from the same starts.
 
 MIGRAD is much slower than Fisher scoring, and serves as its reference. It is not given the analytic
-gradient, so that the agreement of the two minimisers also checks the derivatives.
+gradient, so that the agreement of the two minimisers also checks the derivatives. It makes no
+restarts beside the best minimum. The covariance comes from the Fisher information, not from MINUIT.
 """
 
 from typing import NamedTuple
@@ -36,7 +37,8 @@ _MAX_MIGRAD_RUNS = 2
 class _EventCost:
     """-ln L of one event, as a cost function for iminuit.
 
-    It works in double precision, which numerical derivatives need.
+    It works in double precision, which numerical derivatives need. No attribute may be called
+    ``_parameters``, because iminuit would read the names of the parameters from it.
     """
 
     errordef = Minuit.LIKELIHOOD

@@ -1,6 +1,10 @@
 """What both minimisers share: their interface, the scaling of a start, and the fit's result.
 
-The covariance of a fit is the inverse of the Fisher information at its minimum.
+The covariance of a fit is the inverse of the Fisher information at its minimum, with a wide prior
+that keeps it finite. ``pipeline.py`` then widens it, because showers fluctuate.
+
+The "size" of a shower is the parameter ``LOG_SIZE``: ln of its amount of Cherenkov light. It is not
+the Hillas size, which is called "intensity".
 """
 
 import math
@@ -18,22 +22,26 @@ from ..numerics.vector_math import is_finite
 from .objective import LightModel
 
 #: The result of one event's fit. An event that was not fitted has only its status, and zeros.
-#: No field has a unit: the parameters are slopes and logarithms (see ``geometry/parameters.py``).
+#: No field has a unit, because the parameters have none (see ``geometry/parameters.py``).
 FIT_DTYPE = np.dtype(
     [
         # A value of `Status`.
         ("status", "i8"),
-        # The shower parameters at the lowest minimum.
+        # The shower parameters at the lowest minimum. If no descent has converged, they are those
+        # at the lowest end of a descent.
         ("parameters", "f8", N_PARAMETERS),
         # Their covariance matrix.
         ("covariance", "f8", (N_PARAMETERS, N_PARAMETERS)),
         # -ln L at that minimum.
         ("value", "f8"),
         # By how much -ln L is higher at the second-lowest minimum; infinite if none was found.
+        # For a refined fit of several images, ``pipeline.py`` copies it from the earlier search.
         ("second_minimum", "f8"),
-        # The parameters there. The first of them is NaN if no second minimum was found.
+        # The parameters there; the first of them is NaN if this fit found no second minimum.
+        # For a single image, they are a further start of the final refined fit.
         ("second_parameters", "f8", N_PARAMETERS),
-        # 1 if any parameter lies on one of its bounds, else 0.
+        # 1 if any parameter lies on one of its bounds, else 0. ``pipeline.py`` also sets it to 1
+        # where a retried fit replaces a lowest minimum at which no shower can be.
         ("on_bound", "i8"),
         # How often -ln L was evaluated, summed over all starts.
         ("n_evaluations", "i8"),
@@ -53,7 +61,7 @@ INFORMATION_ROUNDING = 1e-6
 _UNCONSTRAINED_UNCERTAINTY = 3.0
 #: A parameter lies on a bound if it is this close to it, in units of its step scale.
 _BOUND_TOLERANCE = 1e-3
-#: The largest increase of a start's ln(size). A start that misses the images predicts almost no
+#: The largest increase of a start's LOG_SIZE. A start that misses the images predicts almost no
 #: light in them, and would otherwise be scaled up without limit. A chosen value.
 _MAX_LOG_BRIGHTENING = 5.0
 #: Added to the expected charge of a start to avoid a division by zero, in p.e.
@@ -69,12 +77,12 @@ class StoppingCriteria(NamedTuple):
 
     #: The maximum number of iterations of each descent.
     max_iterations: int
-    #: A step is small if it lowers -ln L by less than this, and was predicted to do so.
+    #: A step is small if both its actual and its predicted decrease of -ln L are below this.
     tolerance: float = 0.02
     #: A descent has converged after this many small steps in a row.
     n_small_steps: int = 2
-    #: A descent is abandoned within this `chi2_distance` of the best minimum so far, because it
-    #: would only find that minimum again.
+    #: A descent is abandoned if it is within this `chi2_distance` of the best minimum so far and
+    #: has a higher -ln L, because it would only find that minimum again.
     abandon_within_chi2: float = 0.5
     #: True for a fit that continues an earlier one. The brightness of its starts is not scaled,
     #: and the rows ``expected`` and ``jacobian`` of the pixels are left at its minimum.
@@ -91,6 +99,8 @@ def match_brightness(
     model: LightModel, fit_frame: Record, expected_charge: float, parameters: np.ndarray
 ) -> None:
     """Change the size of a start, so that it predicts the intensity of the cleaned images.
+
+    The increase is limited to `_MAX_LOG_BRIGHTENING`.
 
     Parameters
     ----------

@@ -3,8 +3,8 @@
 A light model is a named tuple of constants, such as ``PaperModel``. It has
 
 - the arrays ``lower`` and ``upper``, which are the bounds of the eight parameters;
-- a ``region``, which says which pixels enter the likelihood;
-- a number ``n_restarts`` of extra descents that start beside the best minimum;
+- a rule for the image ``cleaning``, and a ``region``, which says which pixels enter the likelihood;
+- a number ``n_restarts`` of extra descents that Fisher scoring starts beside the best minimum;
 - a method ``tabulate(blocks)``, which precomputes the terms of the likelihood that do not
   depend on the parameters;
 - a function that evaluates -ln L, registered with `register_evaluator`.
@@ -170,7 +170,8 @@ def evaluate_workspaces(
     Returns
     -------
     np.ndarray
-        Records of `workspace_dtype`, shape (n_blocks,). Unused places of a block are zero.
+        Records of `workspace_dtype`, shape (n_blocks,). They are zero in the slots beyond a
+        block's ``count``.
     """
     event_of_block = pixels.event_indices()
     n_blocks = len(event_of_block)

@@ -54,7 +54,7 @@ DESCENT_DTYPE = np.dtype(
     ]
 )
 
-#: The first parameters are slopes, in pairs of x and y: those of the axis and of the barycentre.
+#: The first parameters are two pairs of slopes x/z and y/z: of the axis, and of the barycentre.
 _N_SLOPES = 4
 
 #: The damping of a descent's first step.
@@ -213,7 +213,8 @@ def propose_restart(minimum: Record, n_sigma: float, descent: Record, start: Rec
     minimum
         The record of ``POINT_DTYPE`` at the minimum.
     n_sigma
-        The signed change of the length parameter, in its standard deviations.
+        The signed change of the parameter ``LOG_LENGTH``, in its standard deviations. The step is
+        shortened if any parameter would move by more than its step scale, and ends at the bounds.
     descent
         A record of `DESCENT_DTYPE`, which is overwritten.
     start
@@ -248,8 +249,8 @@ def propose_restart(minimum: Record, n_sigma: float, descent: Record, start: Rec
 def _update_correction(current: Record, trial: Record, descent: Record) -> None:
     """Update the correction, so that the Hessian explains the gradient's change over the step.
 
-    With s the step, y the change of the gradient, C the correction and I the mean information,
-    let r = y - I s - τ C s. The symmetric update of rank two is
+    Let s be the step, y the change of the gradient, C the correction, and I the mean of the
+    information at both ends of the step. With r = y - I s - τ C s, the symmetric rank-two update is
 
         C ← τ C + (r yᵀ + y rᵀ) / (s·y) - (s·r) y yᵀ / (s·y)².
 

@@ -2,10 +2,13 @@
 
 The barycentre starts where the parallax of the image centroids puts it. The direction starts at
 the weighted least-squares intersection of the image axes. If the axes are nearly parallel, that
-intersection is uncertain, and two more starts lie on either side of the images.
+intersection is uncertain, and two more starts lie on either side of the images. A single image has
+only these two. The result of another reconstructor, if there is one, gives a further start.
 
 Positions in the sky are slopes x/z and y/z in the fit frame, which are nearly angles in rad.
-"disp" is the angle between the centroid of an image and the source.
+"disp" is the angle between the centroid of an image and the source. ζ is the zenith angle of the
+mean pointing. σ_L, σ_T and N_c are the length, the width and the number of photons of the shower in
+the paper's model. The length and the width of an image are its Hillas parameters.
 
 The constants are rough, chosen values. A start only has to lead to the right minimum.
 """
@@ -57,20 +60,20 @@ _MIN_SCALING_COS_ZENITH = 0.1
 _MIN_RELATIVE_PARALLAX = 0.4
 #: The upper limit of the same ratio.
 _MAX_RELATIVE_PARALLAX = 4.0
-#: Added to the spread of the telescope positions, which is zero for a single telescope.
+#: Added to Σ weight × baseline² of the telescopes, which is zero for a single telescope.
 _TINY_BASELINE = 1e-9
 
 #: The disp of a typical vertical shower, in rad. It shrinks as √cos ζ.
 _TYPICAL_DISP = 0.025
-#: The largest disp at which an intersection is trusted, in rad.
+#: The largest angle from the barycentre at which an intersection is trusted, in rad.
 _MAX_DISP = 0.06
-#: The disp of a single image is the typical one times 1 - this × width / length.
+#: The disp of a single image is the typical one times (1 - this × width / length).
 _DISP_ROUNDNESS_SLOPE = 0.8
-#: The angle of an image's axis has a variance of this / (intensity in p.e. × elongation).
+#: The angle of an image's axis has a variance, in rad², of this / (intensity in p.e. × elongation).
 _AXIS_VARIANCE_SCALE = 10.0
 #: Added to the elongation (length / width)² - 1, so that a round image keeps a little weight.
 _MIN_ELONGATION = 0.01
-#: The lower limit of an inverse variance, in 1 / rad². It is zero for parallel axes.
+#: The lower limit of the intersection's inverse variance, in 1 / rad². Parallel axes give zero.
 _TINY_PRECISION = 1e-30
 
 #: An intersection needs no further seeds if its uncertainty is below this, in rad.
@@ -114,7 +117,8 @@ class _Intersection(NamedTuple):
 def _locate_barycentre(image_moments: np.ndarray, typical_distance: float) -> _Barycentre:
     """Find the barycentre by a linear regression of the centroids on the telescope positions.
 
-    A telescope at t sees a point at the distance z shifted by -t / z, so the slope is -1 / z.
+    A telescope at t sees a point at the distance z shifted by -t / z. So the regression
+    coefficient is -1 / z.
     """
     total_weight = 0.0
     mean_x = mean_y = 0.0
@@ -162,8 +166,8 @@ def _intersect_axes(image_moments: np.ndarray, x: float, y: float) -> _Intersect
     xx = xy = yy = 0.0
     right_x = right_y = 0.0
     for moments in image_moments:
-        # The angle of an axis is known to about width / length / √intensity. The weight is the
-        # inverse variance of the axis's position at a typical disp from the image.
+        # The error of an axis's angle is about proportional to width / length / √intensity. The
+        # weight is the inverse variance of the axis's position at a typical disp from the image.
         elongation = (moments.length / moments.width) ** 2 - 1
         sharpness = moments.intensity * (elongation + _MIN_ELONGATION)
         weight = sharpness / (_AXIS_VARIANCE_SCALE * _TYPICAL_DISP**2)
@@ -209,9 +213,9 @@ def _place_on_both_sides(
 
 @subroutine
 def _place_on_hinted_axis(hint: np.ndarray, fit_frame: Record, seed: np.ndarray) -> None:
-    """Move a seed onto an axis of given direction and core. A hint of NaN gives a seed of NaN."""
+    """Move a seed onto an axis of given direction and core. NaN in the hint makes it unused."""
     frame_axes = tilted_axes(fit_frame.altitude, fit_frame.azimuth)
-    altitude, azimuth, core_x, core_y = hint
+    altitude, azimuth, core_x, core_y = hint  # two angles in rad, and ground coordinates in m
     _, _, direction = tilted_axes(altitude, azimuth)
     axis = to_frame(frame_axes, direction)
     origin = fit_frame.origin
@@ -296,7 +300,7 @@ def compute_seeds(batch: Batch, fit_frames: FitFrames) -> np.ndarray:
     -------
     np.ndarray
         Parameters of the paper's model, shape (n_events, N_SEEDS, 8). The ``SEED_*`` constants
-        index the second axis. In an unused seed, at least the first parameter is NaN.
+        index the second axis. In an unused seed, ``SOURCE_X`` or ``CENTRE_X`` is NaN.
     """
     seeds = np.full((len(fit_frames.events), N_SEEDS, N_PARAMETERS), np.nan)
     _seed_events(batch, fit_frames, seeds)
@@ -316,7 +320,8 @@ def short_shower_seeds(seeds: np.ndarray) -> list[np.ndarray]:
     Returns
     -------
     list of np.ndarray
-        One array of shape (n_events, 1, 8) for each of the seeds that come from the images.
+        One array of shape (n_events, 1, 8) for each of the three seeds that come from the images.
+        Where such a seed is unused, the start is unused too.
     """
     short_seeds = []
     for seed in (SEED_INTERSECTION, SEED_SAME_SIDE, SEED_OPPOSITE_SIDE):

@@ -3,8 +3,12 @@
 The fit does not call these functions. They are the readable twins of the compiled kernels in
 `photosphere` and `likelihood`, and ``tests/core/test_equations.py`` checks that both agree.
 
-The symbols are the paper's. Lengths are in m, angles in rad and charges in p.e. The paper
-describes the barycentre by B_s and B_p, which here are B_s = H and B_p = a + u H.
+The symbols are the paper's, except for H, D and a of `LineOfSight`. The paper describes the
+barycentre by B_s = H and B_p = a + u H. Lengths are in m, angles in rad and charges in p.e.
+
+Equation 1 has no efficiency that turns photons into photoelectrons. So N_c is in "photoelectron
+equivalents": the number of photons times that efficiency, for a H.E.S.S. I telescope. It is about
+e¹⁵ at 1 TeV.
 """
 
 from typing import NamedTuple
@@ -18,7 +22,10 @@ PerPixel = float | np.ndarray
 
 
 class LineOfSight(NamedTuple):
-    """How lines of sight p pass a shower with the axis s, whose barycentre lies at H s + D."""
+    """How lines of sight p pass a shower with the axis s, whose barycentre lies at H s + D.
+
+    The origin is the telescope, and the vector D is perpendicular to the axis.
+    """
 
     #: p·s, the cosine of the angle ε between the line of sight and the axis.
     u: PerPixel
@@ -26,7 +33,7 @@ class LineOfSight(NamedTuple):
     a: PerPixel
     #: D², the square of the impact distance, in m².
     d2: PerPixel
-    #: H, the distance of the barycentre along the axis, in m.
+    #: H, the distance from the telescope to the barycentre along the axis, in m.
     h: PerPixel
 
 
@@ -50,7 +57,9 @@ def line_of_sight_coordinates(
 
 
 def angular_distribution(epsilon: PerPixel, eta: float) -> PerPixel:
-    """Return I(ε), the probability per steradian that a photon has a given direction (2.2.2).
+    """Return I(ε), the probability per steradian that a photon has a given direction.
+
+    Section 2.2.2 of the paper gives this function.
 
     Parameters
     ----------
@@ -70,7 +79,7 @@ def _sigma_u(line: LineOfSight, sigma_l: PerPixel, sigma_t: PerPixel) -> PerPixe
 
 
 def _closest_approach(line: LineOfSight, sigma_l: PerPixel, sigma_t: PerPixel) -> PerPixel:
-    """Return R of Appendix 1: the squared distance of the line from the barycentre, in σ."""
+    """Return R of Appendix 1: the squared Mahalanobis distance of the line from the barycentre."""
     u, a, d2, h = line
     barycentre_term = u**2 * d2 + (1 - u**2) * h**2 - 2 * u * h * a
     axis_term = (sigma_l / sigma_t) ** 2 * ((1 - u**2) * d2 - a**2)
@@ -102,6 +111,8 @@ def photon_density(
 ) -> PerPixel:
     """Return q_th / (S_tel Δω_pix cos θ), in p.e. per m² and sr (equation 1).
 
+    S_tel is the mirror area, Δω_pix the pixel's solid angle, and θ its angle to the optical axis.
+
     Parameters
     ----------
     line
@@ -129,7 +140,7 @@ def pixel_cost(charge: float, expected_charge: float, sigma: float) -> float:
     expected_charge
         The model's prediction q_th.
     sigma
-        The standard deviation of the photomultiplier's response.
+        The standard deviation σ of the photomultiplier's response, in p.e.
     """
     lowest_count = max(np.ceil(charge - 3 * sigma), 0)
     highest_count = np.floor(charge + 3 * sigma)

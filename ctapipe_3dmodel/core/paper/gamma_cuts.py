@@ -7,6 +7,10 @@ Equation 2 asks that the slant depth D_s of the shower maximum suits the number 
 Equation 3 asks that the reduced width ω = σ_T ρ(z_max) / D_s is that of a gamma ray:
 
     0.8 × 10⁻³ < ω < 2 × 10⁻³.
+
+ζ is the zenith angle of the fitted axis, and σ_T the shower's width (a standard deviation) in m.
+ρ(z_max) is the density of the air at the height z_max of the maximum, in g/cm² per m. D_s is in
+g/cm², so ω has no unit. N_c is in photoelectron equivalents; see `equations`.
 """
 
 from typing import Any, NamedTuple
@@ -77,14 +81,17 @@ def select_gamma_rays(
     shower
         The shower that this fit describes, of ``SHOWER_DTYPE``.
     final_fit
-        The fit of the refined model if there is one, and otherwise ``fit`` again.
+        The fit of the refined model if there is one, and otherwise ``fit`` again. Only its
+        ``on_bound`` is read, not its status.
 
     Returns
     -------
     is_physical
-        Whether the paper's fit is valid, neither fit lies on a bound, and equation 2 holds.
+        True if the paper's fit has the status ``OK``, neither fit has ``on_bound`` set, and
+        equation 2 holds. It is false for a single image, to which the paper's model is not fitted.
+        It is also false for a retried fit, for which ``pipeline.py`` sets ``on_bound``.
     is_gamma_like
-        Whether equation 3 holds as well.
+        True if ``is_physical`` is true and equation 3 holds.
     """
     min_depth, max_depth = depth_limits(cuts, np.log(shower.n_cherenkov), np.sin(shower.alt))
     is_valid = fit.status == Status.OK.value

@@ -4,7 +4,8 @@ A pixel that expects the charge q_th measures the charge q with the likelihood
 
     ℓ = Σ_n Poisson(n | q_th) Gauss(q | n, σ),
 
-where n runs over the integers within 3σ of q. With n₀ the lowest of them, this is a polynomial:
+where σ is the standard deviation of the photomultiplier's response, and n runs over the
+non-negative integers within 3σ of q. With n₀ the lowest of them, the sum is a polynomial:
 
     ℓ = exp(-q_th) q_th^n₀ Σ_j c_j q_th^j,    c_j = Gauss(q | n₀ + j, σ) / (n₀ + j)!.
 
@@ -12,7 +13,8 @@ The coefficients c_j do not depend on the shower, so they are tabulated once bef
 ℓ is divided by the Poisson probability of q at q_th = q, and the Gaussian's normalisation is left
 out. That keeps the numbers finite for bright pixels, and it makes 2 Σ -ln ℓ a deviance.
 
-The NumPy twin is ``pixel_cost`` in `equations`. It differs by terms that depend only on q and σ.
+The NumPy twin is ``pixel_cost`` in `equations`. It differs by terms that depend only on q and σ,
+and it has neither saturated pixels nor a minimum width of the sum.
 """
 
 import math
@@ -39,7 +41,7 @@ _MIN_LOG_EXPECTED = f32(-30)
 # The rows of a block's table. Each has one number for each pixel.
 #: n₀, the lowest number of photoelectrons in the sum.
 _ROW_LOWEST_COUNT = 0
-#: ln of the pixel's ceiling, the expected charge above which a saturated pixel fits equally well.
+#: ln of the pixel's ceiling in p.e. All expected charges above it fit a saturated pixel equally.
 _ROW_LOG_CEILING = 1
 #: ln c₀, normalised as the module's docstring says.
 _ROW_LOG_NORMALISATION = 2
@@ -122,11 +124,12 @@ def add_poisson_gauss_cost(
     Parameters
     ----------
     block
-        One block of pixels. Its row ``expected`` receives q_th, in p.e.
+        One block of pixels. Its row ``expected`` receives q_th, in p.e., limited to ``ceiling``.
     table
         The block's table from `tabulate_coefficients`.
     workspace
-        Holds ln q_th in ``light``. It receives the ``slope`` and the ``curvature`` by ln q_th.
+        Holds ln q_th in ``light``. It receives each pixel's derivatives of -ln ℓ by ln q_th: the
+        first in ``slope``, and an approximation of the second in ``curvature``.
     point
         The record of ``POINT_DTYPE`` whose ``value`` and ``light`` are increased.
     """

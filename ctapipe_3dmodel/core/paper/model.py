@@ -26,11 +26,11 @@ from .photosphere import CHERENKOV_ANGLE, cherenkov_angle, predict_log_charges
 #: lie well outside the range of gamma rays.
 _BOUNDS = np.array(
     [
-        (-1.0, 1.0),  # the x slope of the axis
-        (-1.0, 1.0),  # the y slope of the axis
-        (-1.0, 1.0),  # the x slope of the barycentre
-        (-1.0, 1.0),  # the y slope of the barycentre
-        np.log([2500, 3e5]),  # the distance of the barycentre, in m
+        (-1.0, 1.0),  # x/z of the axis, in the fit frame
+        (-1.0, 1.0),  # y/z of the axis
+        (-1.0, 1.0),  # x/z of the barycentre
+        (-1.0, 1.0),  # y/z of the barycentre
+        np.log([2500, 3e5]),  # z of the barycentre, its distance along the pointing, in m
         np.log([30, 5e4]),  # σ_L, in m
         np.log([0.3, 1e3]),  # σ_T, in m
         np.log([1e2, 1e13]),  # N_c
@@ -53,10 +53,11 @@ class PaperModel(NamedTuple):
     region: FitRegion = FitRegion(rings=1, clears_rings=True)
     #: The image cleaning (section 2.3).
     cleaning: CleaningRule = PAPER_CLEANING
-    #: The number of extra descents that start beside the best minimum. They are needed because the
-    #: kink of I(ε) and the neighbours without charge make shallow local minima.
+    #: The number of extra descents that Fisher scoring starts beside the best minimum. They are
+    #: needed because the kink of I(ε) and the neighbours without charge make shallow local minima.
     n_restarts: int = 2
     #: The number of further starts for an event whose minimum lies where no shower can be.
+    #: ``short_shower_seeds`` gives three at most.
     n_retries: int = 3
 
     def tabulate(self, blocks: np.ndarray) -> np.ndarray:

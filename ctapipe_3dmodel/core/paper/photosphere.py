@@ -10,6 +10,8 @@ along a line of sight has a closed form. In the coordinates of ``fitting/line_of
     C    = Φ(z),    z = (u H σ_T² + a σ_L²) / (σ_u σ_T σ_L).
 
 Φ is the cumulative normal distribution, Q₁ is `barycentre_miss`, and Q₂ is the coordinate ``q2``.
+C is the fraction of the line's light that is in front of the telescope. The docstring of this
+subpackage lists the other symbols.
 In the code, ``var_l``, ``var_t`` and ``var_u`` are σ_L², σ_T² and σ_u².
 
 The kernel computes ln q_th, which does not underflow far from the image, and its derivatives.
@@ -30,14 +32,14 @@ from ..numerics.vector_math import cast_like, larger, log, normal_cdf
 CHERENKOV_ANGLE = 0.015
 #: The decay length of the exponential tail of I(ε), in units of η (section 2.2.2).
 _TAIL_LENGTH = f32(4.0)
-#: K η² = 1 / 9π, which normalises I(ε) to one (section 2.2.2).
+#: K η² = 1 / (9π). K is the value of I(ε) below η, and normalises it to one (section 2.2.2).
 _PLATEAU = f32(1 / ((1 + 2 * float(_TAIL_LENGTH)) * math.pi))
 
 #: The lower limit of sin² ε, which avoids a division by zero along the axis.
 _MIN_SIN2 = f32(1e-12)
 #: Above this z, C = Φ(z) is 1 in single precision.
 _ALL_IN_FRONT_Z = f32(6)
-#: The lower limit of the argument of a logarithm. It is zero for the pixels that pad a block.
+#: The lower limit of the prefactor in its logarithm. The slots that only pad a block have zero.
 _TINY_PREFACTOR = f32(1e-30)
 
 # The rows of the workspace's scratch, which carry results from one loop to the next.
@@ -86,7 +88,7 @@ def cherenkov_angle(eta_at_zenith: float, cos_zenith: float) -> float:
 def angular_distribution_terms(epsilon: float, eta: float) -> tuple[float, float, float]:
     """Compute I(ε), the angular distribution of the Cherenkov photons (section 2.2.2).
 
-    I(ε) = K up to the angle η, and K η / ε exp(-(ε - η) / 4η) beyond it.
+    I(ε) = K up to the angle η, and K η / ε exp(-(ε - η) / (4η)) beyond it.
 
     Parameters
     ----------
@@ -138,7 +140,7 @@ def _fill_angular_terms(photosphere: _Photosphere, block: Record, workspace: Rec
         u = workspace.u[i]
         sin2 = larger(workspace.sin2[i], _MIN_SIN2)
         sin = math.sqrt(sin2)
-        # The Taylor series of arcsin vectorises, which a call of the function would not.
+        # The Taylor series of arcsin, for small ε. It vectorises, which a call would not.
         epsilon = sin * (f32(1) + sin2 * (f32(1 / 6) + sin2 * (f32(3 / 40) + sin2 * f32(15 / 336))))
         factor, exponent, log_slope = angular_distribution_terms(epsilon, eta)
         inverse_sigma_u[i] = f32(1) / math.sqrt(var_t * u * u + var_l * sin2)

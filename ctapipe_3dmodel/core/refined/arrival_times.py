@@ -1,14 +1,18 @@
-"""The arrival time of the light in each pixel, and the likelihood of the measured pulse times.
+"""The arrival time of the light in each pixel, and the likelihood of the measured peak times.
 
 The shower front moves at the speed of light c. Light that is emitted at the distance r along a
 line of sight arrives after the front by
 
     c t = g₁ r (1 - cos ε) + g₂ ∫₀ʳ (n - 1) ds + lag.
 
-For a Gaussian photosphere with k = σ_T² / σ_L², the mean r of the light in a pixel has a closed
-form. In the coordinates of ``fitting/line_of_sight.py``,
+ε is the angle between the line of sight and the axis, and n is the air's refractive index. For a
+Gaussian photosphere of width σ_T and length σ_L, the mean r of the light in a pixel has a closed
+form. With k = σ_T² / σ_L², and in the coordinates of ``fitting/line_of_sight.py``,
 
     r = (g₃ u H k + a) / (u² k + sin² ε).
+
+k and g₁ to g₅ are trained constants, the same for all events; see `TimingParameters`. So k does not
+follow an event's fitted length and width, and the times depend only on its axis and barycentre.
 
 The lag is that of electrons which have strayed from the axis, or which run at an angle to it:
 
@@ -41,7 +45,7 @@ SPEED_OF_LIGHT_M_PER_NS = 0.299792458
 TIME_STUDENT_T_DEGREES = f32(4.0)
 
 #: An exponential atmosphere is matched to the real one at two heights above the ground, between
-#: which most of the light is emitted. This is the lower one, in m.
+#: which most of the light is emitted. Both are chosen values. This is the lower one, in m.
 _LOWER_MATCH_HEIGHT = 4000.0
 #: The upper one of these heights, in m.
 _UPPER_MATCH_HEIGHT = 11_000.0
@@ -60,13 +64,13 @@ _ROW_PRECISION = 0
 
 
 class TimingParameters(NamedTuple):
-    """The constants of the arrival times, which the training fits.
+    """The constants of the arrival times. A training from scratch fits all but ``weight``.
 
-    Calibration files store them under the names of these fields. The defaults describe a slim
-    shower without lag.
+    Calibration files store them under the names of these fields. The defaults describe a shower
+    that is about 140 times as long as it is wide, and has no lag.
     """
 
-    #: ln k, with k = σ_T² / σ_L².
+    #: ln k, with k = σ_T² / σ_L². Despite the name, a smaller value means a slimmer shower.
     log_slimness: float = math.log(5e-5)
     #: g₃, the factor on H in the mean distance r.
     reach: float = 1.0
@@ -79,7 +83,7 @@ class TimingParameters(NamedTuple):
     #: g₅, the lag in m for each 10 mrad of angle to the axis.
     angle: float = 0.0
     #: The weight of the times in -ln L, for a single image. The fluctuations of a shower move the
-    #: times of all images together, so each of n images has this weight divided by √n.
+    #: times of all images together, so each of N images has this weight divided by √N.
     weight: float = 1.0
 
 
@@ -198,7 +202,7 @@ def _fit_time_offset(block: Record, workspace: Record) -> tuple[float, float]:
     time_offset = zero
     total_weight = zero
     for iteration in range(_N_OFFSET_ITERATIONS):
-        # The first iteration knows no offset yet, so it ignores the size of the residuals.
+        # The first iteration knows no offset yet, so it treats no residual as an outlier.
         outlier_penalty = f32(1) if iteration > 0 else f32(0)
         weighted_residuals = zero
         total_weight = zero
@@ -217,16 +221,16 @@ def _fit_time_offset(block: Record, workspace: Record) -> tuple[float, float]:
 def _profile_jacobian(total_weight: float, block: Record, workspace: Record) -> None:
     """Subtract from each derivative its weighted mean, which the time offset absorbs."""
     weights = workspace.curvature
-    for k in range(N_PARAMETERS):
-        derivatives = workspace.jacobian[k]
-        if k <= LOG_DISTANCE:
+    for parameter in range(N_PARAMETERS):
+        derivatives = workspace.jacobian[parameter]
+        if parameter <= LOG_DISTANCE:
             weighted_sum = cast_like(0.0, workspace.u)
             for i in slot_indices(block.count):
                 weighted_sum += weights[i] * derivatives[i]
             for i in slot_indices(block.count):
                 derivatives[i] -= weighted_sum / total_weight
         else:
-            # The times do not depend on the length, the width and the size of the shower.
+            # The times do not depend on the shower's length, width and amount of light (LOG_SIZE).
             for i in slot_indices(block.count):
                 derivatives[i] = f32(0)
 
@@ -244,7 +248,8 @@ def add_time_cost(image_weight: float, block: Record, workspace: Record, point: 
         ``expected`` receives the predicted times, including the image's fitted offset.
     workspace
         Holds the predicted times and their ``jacobian``, from which the offset is profiled out.
-        It receives ``slope`` and ``curvature``.
+        It receives each pixel's derivatives of -ln ℓ by the predicted time: the first in ``slope``,
+        and an approximation of the second in ``curvature``.
     point
         The record of ``POINT_DTYPE`` whose ``value`` is increased.
     """
@@ -254,7 +259,8 @@ def add_time_cost(image_weight: float, block: Record, workspace: Record, point: 
         precision[i] = block.weight[i] / (block.width[i] * block.width[i])
     time_offset, total_weight = _fit_time_offset(block, workspace)
 
-    # -ln ℓ = (ν + 1) / 2 × ln(1 + pull² / ν). The weights of the offset's fit are its curvature.
+    # -ln ℓ = (ν + 1) / 2 × ln(1 + pull² / ν). The weights of the offset's fit, times ν + 1,
+    # approximate its second derivative.
     weights = workspace.curvature
     total_log = cast_like(0.0, workspace.u)
     for i in slot_indices(block.count):

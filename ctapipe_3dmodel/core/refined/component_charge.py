@@ -7,8 +7,11 @@ integral along a line of sight is therefore the paper's (see ``paper/photosphere
 
     H_k = H + δ_k X/ρ,        σ̃_T,k² = σ_T,k² + β² H_k².
 
-β² is the angular variance that the optical PSF and the size of the pixel add. In the code,
-``var_l``, ``var_t`` and ``var_u`` are σ_L,k², σ̃_T,k² and σ_u,k².
+S Δω cos θ is the pixel's acceptance: mirror area, solid angle, and angle to the optical axis. The
+"blur" β² is the angular variance that the optical PSF and the extent of the pixel add. `shape`
+defines the properties of a component (A_k, δ_k, σ_L,k, σ_T,k, η_k, r_k, f_k and t_k), the features
+on which they depend, and X/ρ. In the code, ``var_l``, ``var_t`` and ``var_u`` are σ_L,k², σ̃_T,k²
+and σ_u,k².
 
 This is the innermost loop of the refined fit. The NumPy twin of `predict_charges` is
 ``photon_density`` in `equations`.
@@ -60,7 +63,7 @@ _MAX_LOG_BRIGHTNESS = 35
 # the row with the index of a feature holds dμ / d feature, in p.e.
 #: dμ / d ln ε, in p.e. It takes the row of the constant feature, whose derivative is not needed.
 _ROW_SUM_DLOG_ANGLE = ONE
-#: The angle to the axis, √(sin² ε + floor²), in rad.
+#: The angle to the axis, √(sin² ε + _ANGLE_FLOOR2), in rad. I_k takes it in place of ε.
 ROW_ANGLE = N_FEATURES
 #: The logarithm of that angle.
 ROW_LOG_ANGLE = N_FEATURES + 1
@@ -77,7 +80,7 @@ ROW_DOFFSET = N_FEATURES + 5
 ROW_DLOG_LENGTH = N_FEATURES + 6
 #: dμ_k / d ln σ_T,k, in p.e.
 ROW_DLOG_WIDTH = N_FEATURES + 7
-#: dμ_k / d ln ε, in p.e. Until the exponential is taken, the row holds d ln μ_k / d ln ε.
+#: dμ_k / d ln ε, in p.e. Before `_add_charge_and_derivatives`, the row holds d ln I_k / d ln ε.
 ROW_DLOG_ANGLE = N_FEATURES + 8
 
 
@@ -94,11 +97,11 @@ class _Component(NamedTuple):
     offset: float
     #: ln η_k.
     log_eta: float
-    #: r_k.
+    #: r_k, the index of the power law below η_k.
     rise: float
-    #: f_k.
+    #: f_k, by how much that index falls above η_k.
     fall: float
-    #: t_k / η_k, in 1/rad.
+    #: t_k / η_k, in 1/rad. I_k has the cut-off exp(-t_k ε / η_k).
     cutoff_rate: float
 
 
@@ -176,7 +179,7 @@ def _add_charge_and_derivatives(component: _Component, block: Record, workspace:
         charge_per_var_u = charge * var_t * inverse_area2
         var_ratio = var_l * inverse_var_t
 
-        # Each of the two slopes is twice the derivative of μ_k by that variance.
+        # var_u_slope and var_t_slope are twice the derivatives of μ_k by σ_u² and by σ̃_T².
         var_u_slope = (rows[_ROW_R, i] - f32(1)) * charge_per_var_u
         axis_term = var_ratio * charge_per_var_u * workspace.q2[i]
         var_t_slope = var_u_slope * u * u + (axis_term - charge) * inverse_var_t
@@ -346,7 +349,7 @@ def predict_charges(shape: np.ndarray, block: Record, workspace: Record) -> None
     for k in range(len(shape)):
         add_component(shape[k], scale_length, block, workspace)
 
-    # The angular distributions depend on u as well: d ln ε / du = -u / (sin² ε + floor²).
+    # The angular distributions depend on u as well: d ln ε / du = -u / (sin² ε + _ANGLE_FLOOR2).
     for i in slot_indices(block.count):
         workspace.dlight_du[i] -= (
             rows[_ROW_SUM_DLOG_ANGLE, i] * workspace.u[i] / (workspace.sin2[i] + _ANGLE_FLOOR2)
@@ -379,7 +382,7 @@ def add_feature_jacobian(n_pixels: int, workspace: Record) -> None:
                 + dair_below * rows[AIR_BELOW, i]
             )
 
-    # The other three parameters are features themselves.
+    # The other three parameters are features themselves, apart from a constant in the size.
     for i in slot_indices(n_pixels):
         jacobian[LOG_LENGTH, i] = rows[LENGTH, i]
         jacobian[LOG_WIDTH, i] = rows[WIDTH, i]

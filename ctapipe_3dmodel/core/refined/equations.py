@@ -45,7 +45,8 @@ def shower_features(
     ground_depth
         The slant depth of the ground.
     length, width, size
-        The last three fitted parameters.
+        The last three fitted parameters. Length and width are in standard deviations of gamma rays.
+        The size is about 15 + ln(E / TeV); it is not the Hillas size.
     """
     log_density = np.log(density / 0.04)
     log_depth = np.log(depth / 300)
@@ -70,7 +71,7 @@ def photon_density(
     line
         The lines of sight.
     blur2
-        β², the angular variance that the optical PSF and the pixel's size add.
+        β², the angular variance that the optical PSF and the extent of the pixel add.
     shape
         The model's coefficients, shape (n_components, n_properties, n_features).
     features
@@ -177,12 +178,12 @@ def arrival_time(
 def time_cost(residuals: np.ndarray, sigma: PerPixel) -> float:
     """Return -ln L of one image's times, for Student's t with 4 degrees of freedom.
 
-    Its minimum over the image's time offset is the twin of ``add_time_cost``.
+    Its minimum over the image's time offset is the twin of ``add_time_cost`` with a weight of 1.
 
     Parameters
     ----------
     residuals
-        The measured minus the expected times.
+        The measured peak times minus the expected times.
     sigma
         Their uncertainties.
     """
@@ -192,9 +193,9 @@ def time_cost(residuals: np.ndarray, sigma: PerPixel) -> float:
 # Likelihood and prior
 
 
-def _mean_reading(mu: PerPixel, bias: PerPixel) -> PerPixel:
+def _mean_reading(mu: PerPixel, charge_deficit: PerPixel) -> PerPixel:
     """Return m, the mean charge that the extractor reads for μ photoelectrons."""
-    return mu - bias * mu / (mu + bias / 0.75 + 1e-6)
+    return mu - charge_deficit * mu / (mu + charge_deficit / 0.75 + 1e-6)
 
 
 def _negative_binomial_deviance(count: PerPixel, mean: PerPixel, k: PerPixel) -> PerPixel:
@@ -205,7 +206,7 @@ def _negative_binomial_deviance(count: PerPixel, mean: PerPixel, k: PerPixel) ->
 def charge_cost(
     charge: PerPixel,
     mu: PerPixel,
-    bias: PerPixel,
+    charge_deficit: PerPixel,
     pedestal_width: PerPixel,
     fano: PerPixel,
     relative_variance: PerPixel,
@@ -219,16 +220,16 @@ def charge_cost(
         The measured charge above the pedestal's level.
     mu
         μ, the expected number of photoelectrons.
-    bias
-        f, the extractor's bias.
+    charge_deficit
+        f, the charge that the extractor loses in a bright pixel.
     pedestal_width, fano, relative_variance
-        σ_ped, F and v of the variance V.
+        σ_ped, F and v of the variance V; see `likelihood`.
     degrees_of_freedom
         ν of the Student-t tails.
     """
     background = pedestal_width**2 / fano
     count = np.maximum(charge + background, 1e-9)
-    mean = _mean_reading(mu, bias) + background
+    mean = _mean_reading(mu, charge_deficit) + background
     deviance = _negative_binomial_deviance(count, mean, fano / relative_variance) / fano
     return degrees_of_freedom / 2 * np.log1p(deviance / degrees_of_freedom)
 
@@ -241,7 +242,7 @@ def no_trigger_probability(light: PerPixel, threshold: PerPixel, softness: PerPi
     light
         The charge that the telescope should see around the shower maximum.
     threshold
-        The charge at which half of the showers trigger.
+        The charge at which half of the showers trigger, apart from a dead time of 3 %.
     softness
         The width of the logistic step, in ln(light).
     """
@@ -255,7 +256,7 @@ def prior_cost(prior: np.ndarray, features: np.ndarray) -> float:
     Parameters
     ----------
     prior
-        The constants of the Gaussian priors of ln X, length and width, shape (3, 4).
+        The constants of the Gaussian priors of ln(X / 300), length and width, shape (3, 4).
     features
         The result of `shower_features`.
     """
@@ -263,5 +264,5 @@ def prior_cost(prior: np.ndarray, features: np.ndarray) -> float:
     mean, mean_slope, log_spread, spread_slope = prior.T
     deviation = features[[DEPTH, LENGTH, WIDTH]] - (mean + mean_slope * size)
     spread = np.exp(log_spread + spread_slope * size)
-    # The size is about ln E, and a spectrum dN/dE ∝ E⁻² has dN / d ln E ∝ exp(-ln E).
+    # This feature is about ln E, and a spectrum dN/dE ∝ E⁻² has dN / d ln E ∝ exp(-ln E).
     return size + 0.5 * np.sum((deviation / spread) ** 2)

@@ -6,14 +6,16 @@ it. The light model itself is symmetric about the axis. The three effects are sm
 computed once, near the minimum, and folded into the acceptance, blur and direction of each pixel.
 
 Let B be the field across the axis, and let the telescope lie at the distance D from the axis and
-at the azimuth φ from the force. With ρ the density at the shower maximum,
+at the azimuth φ about the axis, counted from the force. Let ε be the angle between a line of sight
+and the axis. With ρ the air's density at the shower maximum, and ρ_typical = ``TYPICAL_DENSITY``,
 
     τ = min(ρ_typical / ρ, 3) / (30 µT)²,      s = τ (B² - (20 µT)²),
     w = D² / (D² + (20 m)²),      P = τ B² w,      x = min(ε / 20 mrad, 2.5).
 
-`GEOMAGNETIC_TERMS` lists the terms that are made of these. The NumPy twin is
-``geomagnetic_stretch`` in `equations`. The calibration's constants refer to the scales and limits
-in this module, so these must not change.
+`GEOMAGNETIC_TERMS` lists the terms that are made of these. They change the expected charge μ, the
+blur (the angular variance from the optical PSF and the pixel) and the line of sight. The NumPy twin
+is ``geomagnetic_stretch`` in `equations`. The scales and limits in this module are chosen values.
+The calibration's constants refer to them, so they must not change.
 """
 
 import math
@@ -44,8 +46,8 @@ GEOMAGNETIC_TERMS = (
 
 #: The unit of the field in τ, in µT.
 _FIELD_UNIT = 30.0
-#: The field at which s is zero, in µT. An event whose field is unknown gets no correction, so it
-#: is treated as if it had this one.
+#: The field at which s is zero, in µT. An event whose field is unknown gets no correction. It is
+#: thus treated as if it had this field, without the terms in φ.
 _REFERENCE_FIELD = 20.0
 #: The upper limit of ρ_typical / ρ. In thinner air, the particles are deflected over longer paths.
 _MAX_THINNESS = 3.0
@@ -73,7 +75,7 @@ class _Deflection(NamedTuple):
     force: Vector
     #: τ, in 1/µT².
     tau: float
-    #: s.
+    #: s, the strength of the terms that do not depend on φ.
     strength: float
 
 
@@ -83,7 +85,7 @@ def _describe_deflection(
 ) -> _Deflection:
     axis = shower_axis(parameters)
     barycentre = shower_barycentre(parameters)
-    altitude, _ = locate_maximum(air, fit_frame, parameters)
+    altitude, _ = locate_maximum(air, fit_frame, parameters)  # in m above sea level
     log_density, _ = interpolate_table(air.log_density, altitude)
     tau = min(TYPICAL_DENSITY / math.exp(log_density), _MAX_THINNESS) / _FIELD_UNIT**2
     force = cross(as_vector(fit_frame.field), axis)
@@ -156,7 +158,7 @@ def apply_geomagnetic_stretch(
     parameters
         Shower parameters near the minimum, shape (n_events, 8). An event with NaN is skipped.
     pixels
-        The events' pixels, which are changed in place. Blocks of arrival times stay as they are.
+        The events' pixels, which are changed in place. Blocks of peak times stay as they are.
     """
     for event in range(len(fit_frames)):
         fit_frame = fit_frames[event]

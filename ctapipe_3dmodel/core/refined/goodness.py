@@ -6,11 +6,15 @@ A hadronic shower differs from the gamma-ray model in several ways, and each has
 - whole images disagree with the common shower: score tests of their brightness and shape;
 - the light comes in lumps: the correlation of the residuals of neighbouring pixels;
 - there is light far from the image: an excess of bright pixels that are in time with it;
-- muons arrive early: the residuals of the pulse times.
+- muons arrive early: the residuals of the peak times.
 
-A "pull" is a residual in standard deviations. Most denominators start from a pseudo-count, so that
-each statistic is finite for any event. The pseudo-counts and the other constants are chosen values.
-The networks of a calibration are trained on these definitions, so a change needs new calibrations.
+A "pull" is a residual in standard deviations, and `likelihood` defines the deviance of a pixel. The
+"rings" are the successive layers of neighbours around a cleaned image. The length and the width of
+an image are its Hillas parameters.
+
+Most denominators start from a pseudo-count, so that each statistic is finite for any event. The
+pseudo-counts and the other constants are chosen values. The networks of a calibration are trained
+on these definitions, so a change needs new calibrations.
 """
 
 import math
@@ -43,7 +47,7 @@ GOODNESS_DTYPE = np.dtype(
         ("stray", "f8"),
         # The significance of the excess charge where the model is dark, in standard deviations.
         ("dark_excess", "f8"),
-        # ln of the measured over the expected total charge.
+        # ln of the measured over the expected total charge. A large value makes the fit invalid.
         ("surplus", "f8"),
         # χ² of the brightness of an image, averaged over the images.
         ("imbalance", "f8"),
@@ -51,26 +55,29 @@ GOODNESS_DTYPE = np.dtype(
         ("distortion", "f8"),
         # The significance of the correlation between neighbours' pulls, in standard deviations.
         ("lumpiness", "f8"),
-        # The number of compared pixels: all but the upper limits that the model stays below.
+        # The number of compared pixels: all but the zero-suppressed ones whose upper limit the
+        # model stays below.
         ("n_compared", "f8"),
         # The expected charge in all fitted pixels, in p.e.
         ("light", "f8"),
         # The number of pixels whose time was fitted.
         ("n_timed", "f8"),
-        # Their mean ln(1 + pull² / ν), which is proportional to -ln ℓ.
+        # Their mean ln(1 + pull² / ν), which is proportional to -ln ℓ; see `arrival_times`.
         ("time_misfit", "f8"),
         # Σ measured time × expected time / σ², with times counted from each image's mean.
         ("time_gain", "f8"),
-        # Σ expected time² / σ². The previous field equals this one if the clock runs at the right
-        # rate; their ratio is the slope of a regression of the measured on the expected times.
+        # Σ expected time² / σ². The ratio time_gain / time_norm is the slope of a regression of
+        # the measured on the expected times. It is 1 on average if the clock has the right rate.
         ("time_norm", "f8"),
-        # The significance of light that arrives before the model's.
+        # Σ of how far each time is early beyond _EARLY_SIGMAS, in standard deviations, over
+        # √(n_timed + 1). It is never negative.
         ("early", "f8"),
         # The significance of the excess of bright pixels that are in time with the image, beyond
-        # the image and its first ring of neighbours, in standard deviations.
+        # the image and its first ring of neighbours, in standard deviations. This field and the
+        # next leave out images that have no peak times or are zero-suppressed.
         ("far_light", "f8"),
-        # The mean charge of the pixels in the outer rings that are in time with the image, in
-        # pedestal widths.
+        # The mean charge of the pixels that are in time with the image, in all rings but the
+        # first, in pedestal widths.
         ("ring_light", "f8"),
         # The fraction of the cleaned intensity that is in the brightest pixel of each image.
         ("concentration", "f8"),
@@ -121,7 +128,7 @@ _MAX_CHARGE_PULL = 3.0
 #: The limit of a pixel's coordinates in the modes, in lengths and widths of its image.
 _MAX_MODE_COORDINATE = 3.0
 
-#: A pixel is bright above this many pedestal widths.
+#: A pixel is bright if it lies more than this many pedestal widths above the pedestal level.
 _BRIGHT_PEDESTAL_WIDTHS = f32(2.5)
 #: A pixel is in time if it peaks this close to the mean time of the image, in ns.
 _IN_TIME_WINDOW = f32(4.0)
@@ -130,7 +137,7 @@ _MAX_RING_CHARGE = 4.0
 #: That mean starts from this many empty pixels.
 _RING_PSEUDO_COUNT = 10
 
-#: A time counts as early by its pull beyond this many standard deviations.
+#: A peak time counts as early if it is more than this many standard deviations before the model's.
 _EARLY_SIGMAS = 2
 #: The most that one pixel adds to the early light, in standard deviations.
 _MAX_EARLINESS = 3.0
@@ -171,13 +178,14 @@ def _add_image_residuals(
     moments: Record,
     camera_pixels: np.ndarray,
     blocks: np.ndarray,
-    first_place: int,
+    first_slot: int,
     pulls: np.ndarray,
     sums: Record,
 ) -> None:
-    """Add the residuals of one image's charges to the sums, and enter its pulls in the camera.
+    """Add the residuals of one image's charges to the sums, and store its pulls in ``pulls``.
 
-    The image's pixels follow each other in the event's blocks, from ``first_place`` on.
+    The image's pixels follow each other in the event's blocks, from ``first_slot`` on. ``pulls``
+    has one entry for each pixel of the camera.
     """
     cos_psi = math.cos(moments.psi)
     sin_psi = math.sin(moments.psi)
@@ -190,8 +198,8 @@ def _add_image_residuals(
 
     peak_charge = 0.0
     for index in range(len(camera_pixels)):
-        block = blocks[(first_place + index) // BLOCK_SIZE]
-        i = (first_place + index) % BLOCK_SIZE
+        block = blocks[(first_slot + index) // BLOCK_SIZE]
+        i = (first_slot + index) % BLOCK_SIZE
         expected = min(block.expected[i], block.ceiling[i])
         measured = block.measured[i]
         sums.expected_charge += expected
@@ -393,12 +401,12 @@ def _assess_events(
         information = sums.mode_information
         brightness_chi2 = 0.0
         shape_chi2 = 0.0
-        first_place = 0
+        first_slot = 0
         for index in range(fit_frame.n_used_images):
             moments = fit_frames.image_moments[fit_frame.moments_start + index]
             fitted_pixels = _image_pixels(prepared, moments, n_rings)
-            _add_image_residuals(moments, fitted_pixels, blocks, first_place, pulls, sums)
-            first_place += len(fitted_pixels)
+            _add_image_residuals(moments, fitted_pixels, blocks, first_slot, pulls, sums)
+            first_slot += len(fitted_pixels)
 
             # A score test for each mode: score² / information is a χ² of one degree of freedom.
             brightness_chi2 += score[_BRIGHTNESS_MODE] ** 2 / information[_BRIGHTNESS_MODE]
@@ -411,7 +419,7 @@ def _assess_events(
                 _add_far_light(prepared, moments, pulls, sums)
                 _add_ring_light(prepared, moments, sums)
 
-            # The next image needs a camera without pulls.
+            # Clear the pulls for the next image.
             for pixel in _image_pixels(prepared, moments, N_RINGS):
                 pulls[pixel] = 0.0
 
@@ -445,7 +453,7 @@ def goodness_of_fit(
     """
     goodness = np.zeros(len(fits), GOODNESS_DTYPE)
     sums = np.zeros(len(fits), _SUMS_DTYPE)
-    # The pulls of one image at a time, by the camera's pixel index. It is long enough for any.
+    # The pulls of one image at a time, by pixel index. The array is long enough for any camera.
     pulls = np.zeros(len(prepared.array.pixels), np.float32)
     _assess_events(prepared, n_rings, pixels, fits, sums, pulls, goodness)
     return goodness

@@ -3,16 +3,19 @@
 Charges fluctuate with the development of the shower, and not only with the number of photons.
 A pixel that expects μ photoelectrons reads on average, above the level of its pedestal,
 
-    m = μ - f μ / (μ + f / 0.75),
+    m = μ - f μ / (μ + f / 0.75).
 
-where f is a bias of the charge extractor that fades as the signal grows. The variance is
+The second term is the charge deficit: the charge that the extractor loses. It grows with μ from 0
+towards f, the deficit of a bright pixel (see ``camera/extractor_bias.py``). As a fraction of μ, it
+falls from 0.75 towards 0. The variance is
 
     V = F (m + b) + v (m + b)²,        F = 1 + σ_pe² + c,        b = σ_ped² / F.
 
 That is the variance of a negative binomial distribution with k = F / v, scaled by the Fano factor
-F. The pedestal acts as b photoelectrons of background, c stands for photons that arrive in clumps
-from single electrons, and v is the relative variance of a bright pixel. The deviance D of this
-distribution is given Student-t tails, so that a star or a muon cannot drag the fit:
+F. σ_pe is the width of the single-photoelectron response in p.e., and c stands for photons that
+arrive in clumps from single electrons. The pedestal, of width σ_ped, acts as b photoelectrons of
+background, and v is the relative variance of a bright pixel. The deviance D of this distribution is
+given Student-t tails with ν degrees of freedom, so that a star or a muon cannot drag the fit:
 
     -ln ℓ = (ν/2) ln(1 + D/ν).
 
@@ -25,9 +28,9 @@ from ..camera.pixel_blocks import slot_indices
 from ..numerics.compiled import Record, f32, inlined, subroutine
 from ..numerics.vector_math import cast_like, clip, larger, log
 
-#: The extractor's bias has half faded when μ is this multiple of f. So the faintest signals lose
+#: The charge deficit reaches f / 2 when μ is this multiple of f. So the faintest signals lose
 #: 0.75 of their charge.
-_HALF_FADED_PER_BIAS = f32(1 / 0.75)
+_HALF_DEFICIT_LIGHT_FACTOR = f32(1 / 0.75)
 #: Avoids a division by zero if both μ and f are zero, in p.e.
 _TINY_CHARGE = f32(1e-6)
 #: The lower limit of the charge plus the background, whose logarithm is taken, in p.e.
@@ -40,7 +43,7 @@ _DEAD_TIME_FRACTION = 0.03
 _MAX_TRIGGER_LOG_ODDS = 30.0
 #: Added to the light of a non-triggered telescope, whose logarithm is taken, in p.e.
 _TRIGGER_LIGHT_FLOOR = 0.01
-#: The weight of the squared slope in the approximate curvature of the no-trigger cost.
+#: The chosen weight of the squared first derivative in the curvature of the no-trigger cost.
 _TRIGGER_SLOPE2_WEIGHT = 0.25
 
 #: The row of the workspace's scratch that holds dm / dμ.
@@ -50,15 +53,15 @@ _ROW_OUTLIER_FACTOR = 1
 
 
 @inlined
-def mean_reading(light: float, bias: float) -> tuple[float, float]:
+def mean_reading(light: float, charge_deficit: float) -> tuple[float, float]:
     """Compute the mean charge that the extractor reads.
 
     Parameters
     ----------
     light
         μ, the expected number of photoelectrons.
-    bias
-        f, the extractor's bias, in p.e.
+    charge_deficit
+        f, the charge deficit of a bright pixel, in p.e.
 
     Returns
     -------
@@ -67,10 +70,10 @@ def mean_reading(light: float, bias: float) -> tuple[float, float]:
     slope
         dm / dμ.
     """
-    half_faded = bias * _HALF_FADED_PER_BIAS + _TINY_CHARGE
-    inverse = f32(1) / (light + half_faded)
-    reading = light - bias * light * inverse
-    slope = f32(1) - bias * half_faded * inverse * inverse
+    half_deficit_light = charge_deficit * _HALF_DEFICIT_LIGHT_FACTOR + _TINY_CHARGE
+    inverse = f32(1) / (light + half_deficit_light)
+    reading = light - charge_deficit * light * inverse
+    slope = f32(1) - charge_deficit * half_deficit_light * inverse * inverse
     return reading, slope
 
 
@@ -86,7 +89,7 @@ def charge_residual(block: Record, i: int, expected: float) -> tuple[float, floa
     block
         A block of charges.
     i
-        The pixel's place in the block.
+        The pixel's slot in the block.
     expected
         m, the expected reading, in p.e.
 
@@ -95,7 +98,7 @@ def charge_residual(block: Record, i: int, expected: float) -> tuple[float, floa
     deviance
         D, which is about the square of the residual in standard deviations.
     excess
-        The measured minus the expected charge, in p.e.
+        The measured charge minus the limited expectation, in p.e.
     variance
         V, in p.e.².
     """
@@ -127,7 +130,8 @@ def add_negative_binomial_cost(
     block
         A block of charges. Its row ``expected`` receives the expected reading m, in p.e.
     workspace
-        Holds μ in ``light``. It receives the ``slope`` and the ``curvature`` by μ.
+        Holds μ in ``light``. It receives each pixel's derivatives of -ln ℓ by μ: the first in
+        ``slope``, and an approximation of the second in ``curvature``.
     point
         The record of ``POINT_DTYPE`` whose ``value`` and ``light`` are increased.
     """
@@ -173,7 +177,7 @@ def no_trigger_cost(
     log_light
         ln of the charge in p.e. that the telescope should see around the shower maximum.
     log_threshold
-        ln of the charge at which half of the showers trigger.
+        ln of the charge in p.e. at which half of the showers trigger, apart from the dead time.
     softness
         The width of the logistic step, in ln(light).
 
@@ -207,7 +211,8 @@ def add_no_trigger_cost(block: Record, workspace: Record, point: Record) -> None
         maximum. ``measured`` is ln of its trigger threshold, and ``width`` is the softness of that
         threshold. ``expected`` receives ln of the predicted charge.
     workspace
-        Holds the predicted charge in ``light``. It receives the ``slope`` and the ``curvature``.
+        Holds the predicted charge in ``light``, in p.e. It receives the first and the approximate
+        second derivative of each cost by that charge, in ``slope`` and ``curvature``.
     point
         The record of ``POINT_DTYPE`` whose ``value`` is increased.
     """

@@ -1,9 +1,10 @@
 """The refined light model: its constants, and -ln L of an event.
 
--ln L is the sum of the costs of the charges, the pulse times and the non-triggered telescopes, and
+-ln L is the sum of the costs of the charges, the peak times and the non-triggered telescopes, and
 of the priors. The first five shower parameters are those of the paper's model. The last three are
 the length and the width, in standard deviations of gamma rays, and the size, which is about
-15 + ln(E / TeV). ``fitting/objective.py`` describes the interface that the minimisers use.
+15 + ln(E / TeV) and is not the Hillas size. ``fitting/objective.py`` describes the interface that
+the minimisers use.
 """
 
 import math
@@ -39,11 +40,11 @@ from .shape import compute_features
 #: The lower and the upper bound of each parameter, chosen well outside the range of gamma rays.
 _BOUNDS = np.array(
     [
-        (-1.0, 1.0),  # the x slope of the axis
-        (-1.0, 1.0),  # the y slope of the axis
-        (-1.0, 1.0),  # the x slope of the barycentre
-        (-1.0, 1.0),  # the y slope of the barycentre
-        np.log([1000, 3e5]),  # the distance of the barycentre, in m
+        (-1.0, 1.0),  # x/z of the axis, in the fit frame
+        (-1.0, 1.0),  # y/z of the axis
+        (-1.0, 1.0),  # x/z of the barycentre
+        (-1.0, 1.0),  # y/z of the barycentre
+        np.log([1000, 3e5]),  # z of the barycentre, its distance along the pointing, in m
         (-30.0, 30.0),  # the length, in standard deviations
         (-30.0, 30.0),  # the width, in standard deviations
         (7.0, 25.0),  # the size
@@ -73,6 +74,8 @@ class RefinedModel(NamedTuple):
     #: The upper bounds of the eight parameters.
     upper: np.ndarray = _BOUNDS[:, 1].copy()
     #: The fit uses the cleaned image and three rings of neighbours, with their measured charges.
+    #: It also uses peak times and non-triggered telescopes, and takes zero-suppressed pixels as
+    #: upper limits.
     region: FitRegion = FitRegion(
         rings=3,
         clears_rings=False,
@@ -82,7 +85,7 @@ class RefinedModel(NamedTuple):
     )
     #: The image cleaning.
     cleaning: CleaningRule = REFINED_CLEANING
-    #: The number of extra descents that start beside the best minimum.
+    #: The number of extra descents that Fisher scoring starts beside the best minimum.
     n_restarts: int = 0
 
     def tabulate(self, blocks: np.ndarray) -> np.ndarray:

@@ -1,8 +1,11 @@
 """The priors of the refined fit, which make it a maximum a posteriori estimate.
 
+Depth, length, width and size are features of the shower; see `shape`. The depth is logarithmic. The
+size is about ln(E / TeV), so it is 0 for the typical shower. It is not the Hillas size.
+
 - The depth of the maximum, the length and the width each have a Gaussian prior. Its mean and the
-  logarithm of its standard deviation are linear in the size, and are fitted to gamma rays.
-  The normalisation of the Gaussian is left out.
+  logarithm of its standard deviation (the "spread") are linear in the size, and are fitted to
+  gamma rays. The normalisation of the Gaussian is left out.
 - The size has the prior of an E⁻² spectrum.
 - The direction has a prior that is flat in the field of view, and falls as a Gaussian beyond it.
 

@@ -9,8 +9,9 @@ The coefficients are fitted to Monte Carlo simulations. Together they are the mo
 array of shape (n_components, n_properties, n_features), which a calibration stores as
 ``light.shape``. The constants below index its last two axes.
 
-X and ρ are the slant depth and the density of the air at the shower maximum. The NumPy twin of
-`compute_features` is ``shower_features`` in `equations`.
+X and ρ are the slant depth and the density of the air at the shower maximum, and ζ is the zenith
+angle of the shower axis. The index k counts the components. The NumPy twin of `compute_features` is
+``shower_features`` in `equations`.
 """
 
 import math
@@ -46,9 +47,10 @@ ONE = FEATURES.index("one")
 DENSITY = FEATURES.index("density")
 #: ln(X / TYPICAL_DEPTH). It stands for the shower's age along the axis.
 DEPTH = FEATURES.index("depth")
-#: The slant depth between the maximum and the ground, over 1000 g/cm², minus 1: the extinction.
+#: The slant depth between the maximum and the ground, over 1000 g/cm², minus 1. It sets the
+#: extinction of the light.
 AIR_BELOW = FEATURES.index("air_below")
-#: The fitted size minus TYPICAL_SIZE, which is about ln(E / TeV).
+#: The fitted parameter LOG_SIZE (not the Hillas size) minus TYPICAL_SIZE: about ln(E / TeV).
 SIZE = FEATURES.index("size")
 #: How much longer the shower is than the mean gamma ray, in standard deviations. It is fitted.
 LENGTH = FEATURES.index("length")
@@ -62,9 +64,9 @@ FEATURE_VALUE = N_PARAMETERS
 PROPERTIES = ("offset", "length", "width", "light", "angle", "rise", "fall", "tail")
 #: δ_k, the offset of the component upwards along the axis, in units of the scale length X/ρ.
 OFFSET = PROPERTIES.index("offset")
-#: ln σ_L,k, with σ_L,k in m.
+#: ln σ_L,k, with the component's standard deviation along the axis, σ_L,k, in m.
 LOG_SIGMA_L = PROPERTIES.index("length")
-#: ln σ_T,k, with σ_T,k in m.
+#: ln σ_T,k, with its standard deviation across the axis, σ_T,k, in m.
 LOG_SIGMA_T = PROPERTIES.index("width")
 #: ln A_k, with the brightness A_k in p.e. per sr.
 LOG_LIGHT = PROPERTIES.index("light")
@@ -79,15 +81,15 @@ TAIL = PROPERTIES.index("tail")
 #: The number of properties that depend on the features. The later ones are constants.
 N_VARYING_PROPERTIES = RISE
 
-# The typical shower, for which the features are zero. These are round values for a gamma ray of
-# 1 TeV. The coefficients of every calibration refer to them, so they must not change.
+# The typical shower, for which all features but ONE are zero. These are round values for a gamma
+# ray of 1 TeV. The coefficients of every calibration refer to them, so they must not change.
 #: ρ at its maximum, in g/cm² per m.
 TYPICAL_DENSITY = 0.04
 #: X at its maximum, in g/cm².
 TYPICAL_DEPTH = 300.0
-#: Its size parameter, which is about the paper's ln N_c.
+#: Its parameter LOG_SIZE, which is about the paper's ln N_c.
 TYPICAL_SIZE = 15.0
-#: The unit of the air below the maximum, in g/cm².
+#: The slant depth between its maximum and the ground, in g/cm². It is also the unit of AIR_BELOW.
 _AIR_BELOW_UNIT = 1000.0
 
 #: The upper limit of ln(vertical depth / g cm⁻²). It keeps the features finite when the minimiser
@@ -113,6 +115,7 @@ def compute_features(
         The output, shape (at least N_FEATURES, 9). Each row receives the eight derivatives of one
         feature, and then its value.
     """
+    # This altitude is a height above sea level, in m. fit_frame.altitude is the pointing's angle.
     altitude, cos_zenith = locate_maximum(air, fit_frame, parameters)
     log_density, density_gradient = interpolate_table(air.log_density, altitude)
     log_depth, depth_gradient = interpolate_table(air.log_depth, altitude)
@@ -129,7 +132,8 @@ def compute_features(
     features[WIDTH, FEATURE_VALUE] = parameters[LOG_WIDTH]
 
     # The features of the air depend on the parameters only through the altitude of the maximum and
-    # through cos ζ. The y axis of the fit frame is horizontal, and its x axis points downwards.
+    # through cos ζ. The y axis of the fit frame is horizontal, and its x axis points from the
+    # pointing direction towards the horizon.
     axis = shower_axis(parameters)
     barycentre = shower_barycentre(parameters)
     ground_drop, extra_cos2 = curvature_terms(air, fit_frame, parameters)

@@ -1,7 +1,8 @@
 """The analytic derivatives of the expected charges by the properties of the components.
 
-The training needs them to fit the model's shape. A property is linear in the features, so the
-derivative by one coefficient is the derivative by its property, times its feature.
+The training needs them to fit the model's table of coefficients; see `shape`. A property is linear
+in the features, so the derivative by one coefficient is the derivative by its property, times its
+feature.
 """
 
 import math
@@ -61,7 +62,8 @@ def _fill_component_derivatives(
         derivatives[LOG_SIGMA_L, i] = rows[ROW_DLOG_LENGTH, i]
         derivatives[LOG_SIGMA_T, i] = rows[ROW_DLOG_WIDTH, i]
         derivatives[LOG_LIGHT, i] = charge
-        # These follow from ln I = r y - f (y + √(y² + width²)) / 2 - t exp(y), with y = ln(ε/η).
+        # With y = ln(ε/η), and r, f and ln t the properties RISE, FALL and TAIL, these follow from
+        # the angular distribution: ln I = r y - f (y + √(y² + BREAK_WIDTH2)) / 2 - t exp(y).
         derivatives[LOG_ANGLE, i] = -rows[ROW_DLOG_ANGLE, i]
         derivatives[RISE, i] = charge * y
         derivatives[FALL, i] = -0.5 * charge * (y + math.sqrt(y * y + BREAK_WIDTH2))
@@ -111,7 +113,7 @@ def property_derivatives(
     -------
     np.ndarray
         dμ / d property in p.e., shape (n_blocks, n_components, n_properties, BLOCK_SIZE), in the
-        precision of the pixels.
+        precision of the pixels. The values for a block of peak times have no meaning.
     """
     blocks = pixels.blocks
     event_of_block = pixels.event_indices()

@@ -1,8 +1,9 @@
 """The starting values of the refined fit: the paper's minimum, and the seeds of the images.
 
 The two models clean the images differently, so they may use different telescopes and with them
-different fit frames. Only the axis and the barycentre of a start are kept. Its length, width and
-size are those of the typical gamma ray.
+different fit frames. Only the axis and the barycentre of a start are kept, and the barycentre's
+distance is limited to a range around the typical one. The parameters for length, width and size
+(``LOG_SIZE``, not the Hillas size) are those of the typical gamma ray.
 """
 
 import math
@@ -43,7 +44,7 @@ _MAX_LOG_NEARER = 0.4
 _MAX_LOG_FURTHER = 0.3
 #: The lower limit of the typical maximum's height above the ground, in m.
 _MIN_TYPICAL_HEIGHT = 1000.0
-#: Two directions are close if their slopes differ by less than this, as |Δx| + |Δy|.
+#: Two directions are close if |Δ(x/z)| + |Δ(y/z)| is below this, which is nearly an angle in rad.
 _CLOSE_DIRECTIONS = 0.01
 
 #: The steps of a binary search through the first 1024 rows of the atmosphere's table.
@@ -60,8 +61,10 @@ def _transform_geometry(
     axis = to_frame(to_axes, from_frame(from_axes, shower_axis(parameters)))
 
     from_origin = from_frame(from_axes, shower_barycentre(parameters))
-    on_ground = add_scaled(from_origin, 1.0, as_vector(from_fit_frame.origin))
-    barycentre = to_frame(to_axes, add_scaled(on_ground, -1.0, as_vector(to_fit_frame.origin)))
+    in_ground_frame = add_scaled(from_origin, 1.0, as_vector(from_fit_frame.origin))
+    barycentre = to_frame(
+        to_axes, add_scaled(in_ground_frame, -1.0, as_vector(to_fit_frame.origin))
+    )
 
     transformed[SOURCE_X] = axis[0] / axis[2]
     transformed[SOURCE_Y] = axis[1] / axis[2]
@@ -72,7 +75,10 @@ def _transform_geometry(
 
 @subroutine
 def _drop_redundant_seed(starts: np.ndarray) -> None:
-    """Drop the seed at a precise intersection of the axes if the paper's minimum is close to it."""
+    """Drop the seed at a precise intersection of the axes if the paper's minimum is close to it.
+
+    The paper's minimum is then the better start of the two.
+    """
     paper_start = starts[_PAPER_START]
     intersection = starts[_FIRST_SEED + SEED_INTERSECTION]
     x_difference = abs(paper_start[SOURCE_X] - intersection[SOURCE_X])
@@ -156,7 +162,8 @@ def compute_refined_starts(
     -------
     np.ndarray
         Parameters of the refined model, shape (n_events, 1 + N_SEEDS, 8): the paper's minimum,
-        and then the seeds. In an unused start, at least the first parameter is NaN.
+        whatever the status of its fit, and then the seeds. In an unused start, ``SOURCE_X`` or
+        ``CENTRE_X`` is NaN.
     """
     starts = np.full((len(seeds), _FIRST_SEED + N_SEEDS, N_PARAMETERS), np.nan)
     _fill_starts(air, fit_frames.events, seeds, paper_frames.events, paper_fits, starts)
