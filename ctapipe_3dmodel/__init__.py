@@ -1,12 +1,24 @@
 """Air-shower reconstruction with a 3D model of the Cherenkov photosphere, for ctapipe.
 
+These terms are used throughout the package:
+
+- *The paper* is Lemoine-Goumard, Degrange and Tluczykont (2006), astro-ph/0601373.
+- The *photosphere* is the cloud of the points at which a shower emits its Cherenkov photons.
+  A *light model* describes this cloud, and predicts the charge in each pixel from it.
+- The *paper's model* is the published light model and its fit (docs/method.md).
+- The *refined model* is this package's more detailed light model. If it is chosen, it is fitted
+  after the paper's model (docs/refined.md).
+- A *calibration* is a file that was trained on Monte Carlo simulations, for example to estimate
+  the energy. It has nothing to do with the calibration of a camera.
+- *Table-wise* means that a DL1 file is read in chunks of many events, without ctapipe's event loop.
+
 Start reading at ``reconstructor``, the ctapipe plugin. ``display`` draws an event and its fit,
-``checking`` measures the faults of an instrument, and ``mock_run`` makes an observed run from
-simulations. The subpackages are internal. Each imports only those listed before it:
+``checking`` measures the faults of an instrument, and ``mock_run`` imitates an observed run with
+simulations. The subpackages are internal. None imports a subpackage that is listed after it:
 
 - ``core``: the light models, the likelihoods and the fit, on plain arrays.
 - ``resources``: the files that ship with the package.
-- ``instrument``: ctapipe's subarray and atmosphere, converted to the core's arrays.
+- ``instrument``: ctapipe's subarray and atmosphere, converted to the arrays of ``core``.
 - ``calibration``: the file of all that was trained on Monte Carlo simulations, and its use.
 - ``engine``: the settings, and the object that turns images into DL2 rows.
 - ``io``: the readers and writers, event by event and table-wise.

@@ -33,15 +33,24 @@ def check_instrument(
         One DL1 file with images, or several files of one array. The instrument must have been in
         the same state in all of them.
     max_images
-        Longer runs are thinned evenly to about this number of images, which limits time and memory.
+        If all files together hold more images, their events are thinned evenly to about this
+        number of images. That limits the time and the memory.
     **kwargs
         Traits of `~ctapipe_3dmodel.ShowerModel3DReconstructor`, or ``config``. The check always
-        uses the refined model, and starts without corrections.
+        uses the refined model, and starts without corrections. A ``calibration_file`` is used
+        only if ``model`` is set to ``"refined"``.
 
     Returns
     -------
     InstrumentCheck
         The findings and the verdict. Its method ``write`` saves them with the corrections.
+
+    Raises
+    ------
+    ValueError
+        If there is no file, or if ``max_images`` is not positive.
+    ctapipe.core.ToolConfigurationError
+        If a file cannot be used, or if the files do not all have the same telescopes.
     """
     if isinstance(paths, str | Path):
         paths = [paths]
@@ -59,7 +68,7 @@ def open_runs(paths: Sequence[Path], max_images: int, **kwargs: Any) -> RunSampl
     paths
         At least one DL1 file with images.
     max_images
-        Longer runs are thinned evenly to about this number of images.
+        If all files together hold more images, their events are thinned evenly to about this many.
     **kwargs
         Traits of the reconstructor, or ``config`` or ``parent``.
 

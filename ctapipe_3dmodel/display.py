@@ -2,6 +2,9 @@
 
 The upper part of the figure has a column of panels for each telescope. The lower part shows the
 array from above, and the shower from the side.
+
+In this module, "the core" is the point where the shower axis meets the ground. ``altitude`` is an
+angle above the horizon, but ``ground_altitude_m`` is a height above sea level.
 """
 
 from typing import Any, NamedTuple
@@ -100,10 +103,24 @@ def plot_event(
 ) -> Figure:
     """Reconstruct an event, and draw it together with its fit.
 
-    For each telescope, the figure shows the measured image, the model's image and the residual,
-    each with the fitted and the true direction. If the fit has used peak times, a fourth row
-    compares them with the model's. Below, it shows the array with the shower's core, and a side
-    view of the photosphere, the cloud from which the Cherenkov light is emitted.
+    For each telescope, the figure shows the measured image, the model's image and the residual.
+    The residual is (measured - pedestal - model) / √(model + 2), with all charges in
+    photoelectrons. The divisor is a rough estimate of a pixel's fluctuation, and not the one that
+    the fit uses. Each image has a mark at the fitted direction and, for a simulation, at the true
+    one. If the fit has used peak times, a fourth row compares them with the model's.
+
+    Below, the figure shows the array with the shower's core, and a side view of the photosphere,
+    the cloud from which the Cherenkov light is emitted. If the event cannot be reconstructed,
+    only the measured images and the array are drawn, and the title gives the status.
+
+    Otherwise the title gives the energy and the gammaness, if they are valid, and also:
+
+    - For several images, the slant depth of the shower maximum and the reduced width ω (the field
+      ``omega``). ω is the transverse width of the photosphere, times the density of the air at
+      the maximum, over the slant depth. With the default cuts, a gamma ray has 0.8 to 2 × 10⁻³.
+    - For a single image, the head probability. This is the chance, for a gamma ray, that the
+      source lies at the end of the image that the reconstruction has chosen.
+    - For a simulation, the true energy and the angle between the fitted and the true direction.
 
     Parameters
     ----------
@@ -200,7 +217,8 @@ def _draw_images(
         altitude = pointing.altitude
         azimuth = pointing.azimuth
     else:
-        # This differs from the event's pointing where the drive log has a bad reading.
+        # The pointing that the fit used. It differs from the event's where the telescope's log of
+        # its pointing has a bad reading.
         altitude, azimuth = expected.pointing * u.rad
     optical_axis = SkyCoord(alt=altitude, az=azimuth, frame=AltAz())
     telescope_frame = TelescopeFrame(telescope_pointing=optical_axis)
@@ -313,7 +331,7 @@ def _draw_side_view(
     height_above_ground_km = (shower.h_max - ground_altitude_m * u.m).to_value(u.km)
     distance_to_maximum_km = height_above_ground_km / np.sin(altitude)
 
-    # The size of the photosphere comes from the paper's fit, which a single image does not have.
+    # The size of the photosphere comes from the fit of the paper's model, which needs two images.
     if np.isfinite(shower.omega):
         _draw_photosphere(ax, shower, distance_to_maximum_km)
         title = "The photosphere, at 1σ and 2σ"

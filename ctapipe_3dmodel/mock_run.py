@@ -1,8 +1,9 @@
 """Mix Monte Carlo simulations into one DL1 file that looks like an observed run.
 
 The simulated events are shuffled and given random trigger times. The truth is removed, and the
-fixed pointing is replaced by a drive log that tracks a point of the sky. The images stay as they
-are, so a simulated point source keeps its place in the camera during the run.
+fixed pointing is replaced by a drive log, a table of each telescope's pointing against the time,
+which tracks a point of the sky. The images stay as they are, so a simulated point source keeps its
+place in the camera during the run.
 """
 
 import shutil
@@ -108,7 +109,7 @@ def mock_run(paths: Sequence[str | Path], target: str | Path, obs_id: int = 7) -
 
 
 def _read_telescope_pointings(h5file: tables.File) -> dict[int, np.ndarray]:
-    """Return the altitude and azimuth of each telescope in the file's first run, in radians."""
+    """Return each telescope's altitude and azimuth in the first simulation run, in radians."""
     pointings = {}
     for tel_id, pointing_by_run in read_fixed_pointings(h5file).items():
         pointings[tel_id] = next(iter(pointing_by_run.values()))
@@ -225,8 +226,8 @@ def _describe_point_source(path: Path, mid_time_frame: AltAz) -> dict[str, float
     )
     position = direction.icrs[0]
 
-    # Each run has thrown dN/dE = N_0 (E / TeV)^spectral_index, with a negative spectral_index.
-    # The integral of that over the run's energy range is its number of showers, which gives N_0.
+    # Each simulation run has thrown dN/dE = N_0 (E / TeV)^spectral_index, with a negative
+    # spectral_index. The integral over its energy range is its number of showers, which gives N_0.
     min_energy = runs["energy_range_min"].quantity.to_value(u.TeV)
     max_energy = runs["energy_range_max"].quantity.to_value(u.TeV)
     integral_index = np.asarray(runs["spectral_index"], float) + 1

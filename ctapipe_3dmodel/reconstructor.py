@@ -6,7 +6,8 @@ position, the size and the brightness of the cloud to all images of an event by 
 A *calibration*, a file that was trained on Monte Carlo simulations, turns the fitted shower into
 an energy and a gammaness. There are two light models:
 
-- The *paper's model* is the method as published (docs/method.md).
+- The *paper's model* is the method as published by Lemoine-Goumard, Degrange and Tluczykont
+  (2006, astro-ph/0601373), here called the paper (docs/method.md).
 - The *refined model* starts from the result of the paper's, and describes the light, the noise
   and the arrival times in more detail (docs/refined.md).
 
@@ -135,8 +136,9 @@ class ShowerModel3DReconstructor(Reconstructor):
         directory_ok=False,
         help=(
             "An ECSV or FITS table of height and density, with units, which replaces the "
-            "atmosphere of the input. If neither is there, the atmosphere of the calibration_file "
-            "is used, or else a built-in profile for Namibia."
+            "atmosphere of the input. Without either, the atmosphere of calibration_file is used, "
+            "if that file was made for the same ground altitude. The last resort is a built-in "
+            "profile for Namibia."
         ),
     ).tag(config=True)
 
@@ -193,8 +195,8 @@ class ShowerModel3DReconstructor(Reconstructor):
         default_value=None,
         allow_none=True,
         help=(
-            "The name of a reconstructor that has run earlier. Its geometry is an additional "
-            "starting point for the fit."
+            "The name of a reconstructor that runs earlier, or whose results are in the input. Its "
+            "geometry is an additional starting point for the fit."
         ),
     ).tag(config=True)
 
@@ -209,7 +211,7 @@ class ShowerModel3DReconstructor(Reconstructor):
         BoundedNumber(7.0, minimum=0.01, maximum=1e6),
         help=(
             "The upper threshold of the cleaning. If neither threshold is set, both follow the "
-            "noise of each image."
+            "noise of each image; with the paper's model, the defaults are then lower limits."
         ),
     ).tag(config=True)
 
@@ -227,8 +229,8 @@ class ShowerModel3DReconstructor(Reconstructor):
         ),
     ).tag(config=True)
 
-    # The response of the telescopes. Apart from the two constants of the paper, the defaults
-    # describe the parametrised H.E.S.S. I telescopes of the shipped calibrations.
+    # The properties of the telescopes. The defaults of charge_width_pe and cherenkov_angle are the
+    # paper's. The others describe the parametrised H.E.S.S. I of the shipped calibrations.
 
     broken_pixels = PerTelescope(
         PixelList(),
@@ -310,8 +312,10 @@ class ShowerModel3DReconstructor(Reconstructor):
         ),
     ).tag(config=True)
 
-    # The paper's gamma/hadron separation (its equations 2 and 3). A gamma ray has a reduced width
-    # omega between two limits, and a slant depth that suits its number of Cherenkov photons N_c:
+    # The paper's gamma/hadron separation (its equations 2 and 3). The reduced width omega is the
+    # transverse width of the shower, times the density of the air at the shower maximum, over the
+    # slant depth of that maximum. A gamma ray has an omega between two limits, and a slant depth
+    # that suits its number of Cherenkov photons N_c:
     #
     #   x = ln N_c + depth_zenith_shift * (1 - cos(zenith))
     #   slant_depth >= depth_slope * (x - depth_shallow_log_photons)
@@ -380,7 +384,10 @@ class ShowerModel3DReconstructor(Reconstructor):
     max_iterations = traits.Int(
         default_value=200,
         min=1,
-        help="The maximum number of steps that the minimiser takes from one starting point.",
+        help=(
+            "The maximum number of steps that the minimiser takes from one starting point. For "
+            "MIGRAD, it sets a proportional limit on the evaluations of the likelihood."
+        ),
     ).tag(config=True)
 
     def __init__(
@@ -464,8 +471,9 @@ class ShowerModel3DReconstructor(Reconstructor):
     def reconstruct_file(self, path: str | Path) -> Table:
         """Reconstruct all events of a DL1 file.
 
-        This reads the file in chunks and fits them on ``n_jobs`` threads. The results are the same
-        as those of a loop over the events, but they come much faster.
+        This reads the file in chunks and fits them on ``n_jobs`` threads, by default one for each
+        CPU core of the job. The results are the same as those of a loop over the events, but they
+        come much faster.
 
         Parameters
         ----------
@@ -499,8 +507,9 @@ class ShowerModel3DReconstructor(Reconstructor):
         Returns
         -------
         dict
-            For each telescope id, the expected photoelectrons of the shower, with shape
-            (n_pixels,). It is empty if the event cannot be reconstructed.
+            The expected photoelectrons of the shower, with shape (n_pixels,), by the id of each
+            triggered telescope that has a pointing. It is empty if the event cannot be
+            reconstructed.
         """
         cameras = compute_expected_cameras(self, event)
         return {tel_id: camera.charge for tel_id, camera in cameras.items()}
@@ -587,7 +596,7 @@ def build_reconstructor_for_source(
     ----------
     source
         The event source. It gives the subarray and the atmosphere. A simulation also gives its
-        altitude and its geomagnetic field.
+        observation level and its geomagnetic field.
     parent
         The tool whose configuration and logger are used.
 
@@ -621,7 +630,8 @@ def compute_expected_cameras(
     Returns
     -------
     dict
-        The prediction for each camera, by telescope id. It is empty if the fit has failed.
+        The prediction for each triggered telescope that has a pointing, by telescope id. It is
+        empty if the fit has failed.
     """
     reader = reconstructor._get_reader()
     # The event is usually reconstructed as well, and must not enter the quality statistics twice.

@@ -20,7 +20,7 @@ from .containers import GEOMETRY_PREFIX
 
 #: The name of the reconstructor's section.
 _RECONSTRUCTOR_SECTION = GEOMETRY_PREFIX
-#: The sections in which the reconstructor's section may be nested.
+#: The usual sections around the reconstructor's. A name that only resembles one is a misspelling.
 _PARENT_SECTIONS = ("ShowerProcessor", "ProcessorTool", "ApplyTool", "CalibrateTool")
 #: The sections that configure the reconstructor's quality query: its class and its base classes.
 _QUALITY_QUERY_SECTIONS = ("ShowerModel3DQualityQuery", "StereoQualityQuery", "QualityQuery")
@@ -91,9 +91,9 @@ def get_configured_value(
 def flatten_config(config: Config) -> Config:
     """Make a configuration for ``ctapipe-process`` work outside that tool.
 
-    There the reconstructor has no ``ProcessorTool`` or ``ShowerProcessor`` as its parent, so their
-    subsections would be ignored. They are copied to the top level, except those that have no
-    effect in ``ctapipe-process`` either, such as a quality query under ``ShowerProcessor``.
+    Outside it, the reconstructor has no ``ProcessorTool`` or ``ShowerProcessor`` as its parent, so
+    their subsections would be ignored. They are copied to the top level, except those that have
+    no effect in ``ctapipe-process`` either, such as a quality query under ``ShowerProcessor``.
 
     Parameters
     ----------
@@ -122,6 +122,7 @@ def apply_command_line(reconstructor: Component) -> None:
 
     traitlets prefers the more deeply nested value, and a file usually nests the reconstructor
     under ``ShowerProcessor``. Without this step, the file would override the command line.
+    The options also replace the values that were given to the reconstructor as keywords.
 
     Parameters
     ----------
@@ -145,7 +146,8 @@ def apply_command_line(reconstructor: Component) -> None:
 def check_spelling(reconstructor: Component) -> None:
     """Refuse settings that were meant for the reconstructor, but would not reach it.
 
-    A section that is spelt correctly and nested in the wrong place gets a warning.
+    A correctly spelt section gets a warning if it stands directly under ``ProcessorTool`` or
+    ``ShowerProcessor`` and has no effect there. Other wrong places are not noticed.
 
     Parameters
     ----------

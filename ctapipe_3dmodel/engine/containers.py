@@ -28,7 +28,7 @@ PARTICLE_TYPE = (
     "particle_type" if "particle_type" in ReconstructedContainer.fields else "classification"
 )
 
-#: The unit of atmospheric depth, in the containers, the traits and the core.
+#: The unit of atmospheric depth, in the containers, the traits and the subpackage ``core``.
 DEPTH_UNIT = u.g / u.cm**2
 #: The width of the text columns that name a calibration, an atmosphere, the corrections or the
 #: optical efficiencies, in characters. It is a chosen value: every row pays for a wider column.
@@ -42,11 +42,13 @@ _STATUS_CODES = ", ".join(f"{status.value} {status.name}" for status in Status)
 class ShowerModel3DContainer(ReconstructedGeometryContainer):
     """ctapipe's shower geometry, extended by the quantities of the paper's model.
 
-    The paper describes a shower by its photosphere: the Gaussian cloud of the points at which
-    its Cherenkov photons are emitted.
+    The paper is Lemoine-Goumard, Degrange and Tluczykont (2006, astro-ph/0601373). It describes a
+    shower by its photosphere: the Gaussian cloud of the points at which its Cherenkov photons are
+    emitted. The barycentre is the centre of that cloud, and stands for the shower maximum.
 
     With the refined model, ctapipe's standard fields come from the refined fit. The fields from
     ``omega`` to ``is_gamma_like`` still come from the paper's fit, so the paper's cuts stay valid.
+    That fit needs two images. For a single image, these fields are NaN or false.
     """
 
     default_prefix = GEOMETRY_PREFIX
@@ -97,4 +99,6 @@ class ShowerModel3DTelescopeContainer(TelescopeImpactParameterContainer):
     pedestal_width = Field(_NOT_MEASURED, "Their standard deviation, in p.e.")
     picture_threshold = Field(_NOT_MEASURED, "Upper threshold of the cleaning, in p.e.")
     boundary_threshold = Field(_NOT_MEASURED, "Lower threshold of the cleaning, in p.e.")
+    # A charge extractor that sums around a peak also finds peaks in noise, which biases the charge.
+    # The value lies between 0 and 1 if the image does not show clearly which extractor was used.
     peak_finding = Field(_NOT_MEASURED, "1 if the charges seem summed around a peak, 0 if not")

@@ -1,8 +1,9 @@
 """The engine, which turns a batch of camera images into DL2 rows.
 
 An engine is built once from the settings. That step chooses the calibration and the atmosphere,
-and converts the subarray to the core's arrays. The event loop and the table-wise tool then call
-the same `Engine.reconstruct`, the first with batches of one event, so their results agree.
+and converts the subarray to the arrays of the subpackage ``core``. The event loop and the
+table-wise tool then call the same `Engine.reconstruct`, so their results agree. The event loop
+calls it with batches of one event.
 """
 
 import logging
@@ -77,19 +78,20 @@ class Engine:
     """Reconstructs batches of events. Make it with `Engine.build`; threads may share it."""
 
     subarray: SubarrayDescription
-    #: The telescope id for each of the core's telescope indices. The ids are in ascending order,
+    #: The telescope id for each telescope index in ``core``. The ids are in ascending order,
     #: so that the results do not depend on the order in which the subarray lists them.
     tel_ids: np.ndarray
     settings: Settings
-    #: Everything that the core's fit needs besides the events.
+    #: Everything that the fit needs besides the events.
     setup: FitSetup
     #: The array and the fit settings, in the form that is compared with a calibration's.
     instrument: Instrument
-    #: Applies the calibration to the fitted showers, which gives the energy and the gammaness.
+    #: Applies the calibration to the fitted showers, and makes their DL2 rows. That adds the energy
+    #: and the gammaness. The refined model also gets a corrected direction and uncertainties.
     estimator: Estimator
     #: The columns that are the same in every row.
     provenance: ReconstructionProvenance
-    #: The geomagnetic field of the site, in µT; NaN if the site is not a known one.
+    #: The geomagnetic field of the site: north, west and up, in µT; NaN if the site is unknown.
     site_field: GeomagneticField
     warn: OnceOnlyWarnings
     _is_compiled: bool = False
@@ -109,7 +111,8 @@ class Engine:
         subarray
             The telescopes.
         input_metadata
-            The atmosphere and the altitude that the input gives. The settings take precedence.
+            The atmosphere and the observation level that the input gives. They are used only
+            where the settings, or for the level the subarray's location, give none.
         settings
             The user's settings.
         log
@@ -122,7 +125,8 @@ class Engine:
         Raises
         ------
         ctapipe.core.ToolConfigurationError
-            If a file cannot be used, or if the subarray lacks something that the fit needs.
+            If a file or the atmosphere cannot be used, if the subarray lacks something that the
+            fit needs, or if a setting does not suit the subarray.
         """
         warn = OnceOnlyWarnings(log)
         tel_ids = list(settings.telescopes)
@@ -222,7 +226,8 @@ class Engine:
         Returns
         -------
         dict
-            The prediction for each camera, by telescope id. It is empty if the fit has failed.
+            The prediction for each triggered telescope that has a pointing, by telescope id. It
+            is empty if the fit has failed.
         """
         final_model = self.setup.refined or self.setup.paper
         with np.errstate(all="ignore"):
@@ -256,8 +261,8 @@ class Engine:
     def prepare(self) -> None:
         """Compile the fit with numba, unless the cache holds it already.
 
-        The first batch would do this too. A tool calls it earlier, so that the wait does not fall
-        behind its progress bar.
+        The first batch would do this too. A tool calls it earlier, so that its progress bar does
+        not stand still during the compilation.
         """
         compile_once(self.settings.model, self._reconstruct_blank_batch)
         self._is_compiled = True
@@ -274,9 +279,10 @@ class Engine:
         events = np.zeros(1, EVENT_DTYPE)
         events["n_images"] = 1
         images = np.zeros(1, IMAGE_DTYPE)
-        # An offset of -1 means that the image has no such data.
+        # An index of -1 means that the image has no charges, or no pedestals from the monitoring.
         images["first_charge"] = -1
         images["first_pedestal"] = -1
+        # The telescope's pointing is unknown.
         images["altitude"] = np.nan
         images["azimuth"] = np.nan
         charges = np.empty(0, np.float32)
@@ -287,7 +293,7 @@ class Engine:
         return Batch(events, images, charges, times, flags, pedestals, non_triggered)
 
     def _reconstruct_blank_batch(self) -> None:
-        # The cache is shared with other jobs, so the default minimiser is compiled in any case.
+        # Other jobs share the cache, so Fisher scoring is compiled even if this job uses MIGRAD.
         setup = self.setup._replace(minimise=fisher_scoring.minimise)
         with np.errstate(all="ignore"):
             fitted = fit_batch(setup, self.make_blank_batch())
@@ -297,7 +303,7 @@ class Engine:
 def _get_calibration_atmosphere(
     calibration: Calibration, settings: Settings, ground_altitude: float
 ) -> AtmosphereTable | None:
-    """Return the atmosphere that the user's calibration stores, if it is for this altitude."""
+    """Return the atmosphere of the user's calibration, if that is for this ground altitude."""
     if settings.calibration_file is None:
         # The shipped calibrations were made in the built-in atmosphere, which is the last resort.
         return None

@@ -1,4 +1,8 @@
-"""Assemble the core's `FitSetup` from the user's settings and a calibration."""
+"""Assemble the `FitSetup` of the subpackage ``core`` from the user's settings and a calibration.
+
+A telescope's *response* is not an IRF. It is the set of numbers that a calibration fits for each
+type of telescope, such as its noise and its time resolution. ``DEFAULT_RESPONSE`` lists them.
+"""
 
 from ..calibration import format1
 from ..calibration.contents import Calibration
@@ -18,9 +22,9 @@ _TYPE_SPECIFIC_RESPONSE = ("light_yield", "extra_blur2", "extra_growth2", "trigg
 #: The trigger level that tells the fit to ignore a telescope if it has not triggered.
 _UNKNOWN_TRIGGER_LEVEL = 0.0
 
-# The refined fit first searches for the best of several seeds, and then converges from there.
-# The search may stop early. The next values are chosen: larger ones save iterations, and raise
-# the risk that the search picks the wrong minimum.
+# The refined fit has two parts. A rough search makes one descent, a minimisation, from each of
+# several start values. A precise fit then continues from the best minimum. The next three values
+# are chosen. They end a descent early, which saves time, but raises the risk of a wrong minimum.
 
 #: A descent of the search has converged when a step lowers -ln L by less than this.
 _SEARCH_TOLERANCE = 2.0
@@ -48,7 +52,7 @@ def build_fit_setup(
     settings
         The user's settings.
     calibration
-        The calibration. If it holds a light model, the refined fit follows the paper's.
+        The calibration. If it is one for the refined model, that model is fitted after the paper's.
     match
         How the telescopes compare with those of the calibration.
 
@@ -111,7 +115,8 @@ def _set_telescope_responses(
             record[name] = value
 
     if match.first_look or match.obstacle:
-        # The calibration was made for another array, which has another trigger.
+        # The calibration was made for another array or other settings, so its trigger levels may
+        # not hold.
         array.telescopes["trigger_level"] = _UNKNOWN_TRIGGER_LEVEL
 
 

@@ -13,9 +13,9 @@ from ..calibration.scope import Instrument, Telescope
 from ..core.camera.inputs import TelescopeArray
 from .settings import Settings
 
-#: The per-telescope traits that change the result of the paper's fit, each with its field in the
-#: core's record of a telescope. Optical efficiency, pedestal, saturation and broken pixels are not
-#: listed. They describe the observation, and the fit allows for them without a new calibration.
+#: The per-telescope traits that change the result of the paper's fit, each with its field in
+#: ``TELESCOPE_DTYPE``. Optical efficiency, pedestal, saturation and broken pixels are not listed.
+#: They describe the observation, and the fit allows for them without a new calibration.
 _PAPER_FIT_TRAITS = {
     "picture_threshold_pe": "picture_threshold",
     "boundary_threshold_pe": "boundary_threshold",
@@ -31,7 +31,7 @@ _REFINED_FIT_TRAITS = {
 }
 #: These traits by the name of the light model.
 _FIT_TRAITS = {"paper": _PAPER_FIT_TRAITS, "refined": _REFINED_FIT_TRAITS}
-#: Numbers are rounded to so many significant digits, because settings are compared for equality
+#: Numbers are rounded to this many significant digits, because settings are compared for equality
 #: and a conversion of units changes their last digits.
 _SIGNIFICANT_DIGITS = 6
 
@@ -51,9 +51,9 @@ def describe_instrument(
     settings
         The user's settings.
     array
-        The core's description of the telescopes, in the order of ``settings.telescopes``.
+        The same telescopes as plain arrays, in the order of ``settings.telescopes``.
     ground_altitude
-        The altitude of z = 0 above sea level, in metres.
+        The altitude of the ground frame's z = 0 above sea level, in metres.
 
     Returns
     -------

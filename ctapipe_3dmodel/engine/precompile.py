@@ -1,7 +1,7 @@
 """Compilation ahead of a production.
 
 numba compiles a function when it is first called, and stores the machine code in a cache.
-So the caches are filled by running each step of ``ctapipe-process`` on a few events.
+So the caches are filled by running the usual steps of ``ctapipe-process`` on a few events.
 """
 
 from collections.abc import Sequence

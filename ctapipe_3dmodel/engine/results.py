@@ -19,11 +19,11 @@ from .settings import Settings
 #: The columns of a table, by name.
 Columns = dict[str, np.ndarray]
 
-#: The checksum of an atmosphere takes one in so many entries of its table: one per kilometre.
+#: The step between the entries of an atmosphere's table that enter its checksum: one a kilometre.
 #: This and the next value are chosen. Changing either changes the checksum in the DL2 files.
 _ATMOSPHERE_CHECKSUM_STRIDE = 20
-#: For the checksum, ln(depth) is multiplied by this factor and rounded to a whole number. That
-#: resolves 0.01 % in depth, and hides the rounding differences between machines.
+#: For the checksum, ln(vertical depth) is multiplied by this factor and rounded to a whole number.
+#: That resolves 0.01 % in depth, and hides the rounding differences between machines.
 _ATMOSPHERE_CHECKSUM_SCALE = 1e4
 
 
@@ -32,7 +32,7 @@ class BatchResults(NamedTuple):
 
     #: The DL2 columns of each event and of each image.
     rows: DL2Rows
-    #: The pedestals and cleaned images of the final fit, which the summary of a run reads.
+    #: The pedestals and cleaned images of the last model fitted, for the summary of a run.
     prepared: PreparedBatch
     #: The fit of the paper's model, which the summary also reads.
     paper: FitStage

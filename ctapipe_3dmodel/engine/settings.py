@@ -1,7 +1,7 @@
-"""A reconstructor's traits, converted to plain values in the core's units.
+"""A reconstructor's traits, converted to plain values in the units of the subpackage ``core``.
 
-Those units are metres, radians, photoelectrons and g/cm². The code behind the reconstructor reads
-these values and never a trait, so it needs neither astropy's units nor ctapipe's patterns.
+Those units are metres, radians, photoelectrons, g/cm² and µT. The engine reads these values and
+not the traits, so it needs neither astropy's units nor ctapipe's per-telescope patterns.
 """
 
 import math
@@ -22,7 +22,7 @@ from .traits import PerTelescope, UnsetDefault
 
 @dataclass(frozen=True)
 class Settings:
-    """Everything that the user has chosen.
+    """The user's choices that affect the results.
 
     A field without a comment holds the trait of the same name, whose help text explains it.
     """
@@ -32,7 +32,7 @@ class Settings:
     calibration_file: Path | None
     atmosphere_file: Path | None
     corrections_file: Path | None
-    #: The altitude of z = 0 above sea level, in metres; None if the input is to give it.
+    #: The altitude of the ground frame's z = 0 above sea level, in metres; None if it is not set.
     ground_altitude: float | None
     #: The trait ``geomagnetic_field_ut``: north, west and up, in µT; None if it is not set.
     geomagnetic_field: GeomagneticField | None
@@ -42,7 +42,7 @@ class Settings:
     min_images: int
     #: The expressions of the quality query, which an image must pass to enter the fit.
     quality_criteria: tuple[str, ...]
-    #: The paper's angle η at the zenith, in radians.
+    #: The paper's Cherenkov angle η of a vertical shower, in radians.
     cherenkov_angle: float
     #: The paper's gamma/hadron separation, from the traits ``omega_*`` and ``depth_*``.
     cuts: GammaCuts

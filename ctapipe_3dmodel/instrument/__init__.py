@@ -1,4 +1,7 @@
-"""ctapipe's descriptions of telescopes and atmospheres, converted to the core's plain arrays.
+"""ctapipe's descriptions of telescopes and atmospheres, converted for the subpackage ``core``.
+
+``core`` holds the fit, and reads only plain arrays. In this subpackage, an altitude is a height
+above sea level, unless it is called an angle.
 
 In reading order:
 

@@ -1,7 +1,8 @@
-"""Convert a ctapipe subarray to the core's `TelescopeArray`.
+"""Convert a ctapipe subarray to the `TelescopeArray` of the subpackage ``core``.
 
-The core knows a pixel only by its line of sight, its solid angle and its neighbours. They are
-computed here, once for each type of camera, so the fit needs no coordinate transform of astropy.
+The fit knows a pixel by its line of sight, its solid angle, its neighbours and its patch. A patch
+is a compact part of a camera, in which the pedestal is measured. All these are computed here, once
+for each type of camera, so the fit needs no coordinate transform of astropy.
 """
 
 import logging
@@ -26,13 +27,16 @@ from ..core.camera.inputs import (
 )
 from .telescope_settings import TelescopeSettings
 
-#: The number of pixels in a patch, a compact part of a camera in which the pedestal is measured.
+#: The intended number of pixels in a patch. The actual numbers vary. A camera has at most
+#: ``MAX_PATCHES`` patches, so a camera with very many pixels has larger ones.
 #: The mean of 64 pixels is known to an eighth of the pedestal's width. Larger patches would
 #: measure it better, but would follow its changes across the camera less well.
 _PIXELS_PER_PATCH = 64
 #: The entry that fills up the list of a pixel that has fewer than ``MAX_NEIGHBOURS`` neighbours.
 _NO_NEIGHBOUR = -1
-#: The fields of `TelescopeSettings` that are copied to the core's field of the same name.
+#: The fields of `TelescopeSettings` that are copied to the field of ``TELESCOPE_DTYPE`` with the
+#: same name. Both places explain them. ``blur`` is the width of the optical PSF. The cleaning drops
+#: a small island of pixels that is farther than ``stray_distance`` from the rest of the image.
 _COPIED_SETTINGS = (
     "picture_threshold",
     "boundary_threshold",
@@ -62,7 +66,7 @@ def build_telescope_array(
     settings: Mapping[int, TelescopeSettings],
     log: logging.Logger,
 ) -> TelescopeArray:
-    """Convert the telescopes of a subarray to the core's arrays.
+    """Convert the telescopes of a subarray to plain arrays.
 
     Parameters
     ----------
@@ -77,7 +81,8 @@ def build_telescope_array(
     -------
     TelescopeArray
         One record for each telescope, and the pixels of all cameras one after the other, in metres
-        and radians. Each telescope has the default response, which a calibration replaces later.
+        and radians. The fields that a calibration fits for each type of telescope, such as its
+        time resolution, hold ``DEFAULT_RESPONSE`` until ``build_fit_setup`` replaces them.
 
     Raises
     ------
@@ -119,7 +124,11 @@ def build_telescope_array(
 
 
 def get_focal_length(telescope: TelescopeDescription, log: logging.Logger) -> u.Quantity:
-    """Get the focal length that converts positions in a camera to angles on the sky.
+    """Get the focal length of a telescope's optics.
+
+    The focal length of the camera's own frame converts the pixels' positions to angles on the sky.
+    This function gives the fallback, for a camera that has no frame with a finite focal length.
+    The table-wise reader also uses it, for a file that lacks an effective focal length.
 
     Parameters
     ----------
@@ -205,7 +214,7 @@ def _project_onto_sky(telescope: TelescopeDescription, log: logging.Logger) -> C
 
 def _compute_lines_of_sight(fov_lon: np.ndarray, fov_lat: np.ndarray) -> np.ndarray:
     """Return unit vectors of shape (n_pixels, 3), in the ``TiltedGroundFrame`` of the pointing."""
-    # In that frame, x points to lower altitude and y to lower azimuth; hence the minus signs.
+    # In that frame, x points away from the zenith and y to lower azimuth; hence the minus signs.
     x = -np.sin(fov_lat)
     y = -np.cos(fov_lat) * np.sin(fov_lon)
     z = np.cos(fov_lat) * np.cos(fov_lon)
@@ -213,7 +222,10 @@ def _compute_lines_of_sight(fov_lon: np.ndarray, fov_lat: np.ndarray) -> np.ndar
 
 
 def _tabulate_neighbours(geometry: CameraGeometry) -> np.ndarray:
-    """Return each pixel's neighbours in ascending order, with shape (n_pixels, MAX_NEIGHBOURS)."""
+    """Return each pixel's neighbours in ascending order, with shape (n_pixels, MAX_NEIGHBOURS).
+
+    A shorter list is filled up with ``_NO_NEIGHBOUR``. A longer one loses its highest indices.
+    """
     table = np.full((geometry.n_pixels, MAX_NEIGHBOURS), _NO_NEIGHBOUR)
     for row, neighbours in zip(table, geometry.neighbors, strict=True):
         kept = sorted(neighbours)[:MAX_NEIGHBOURS]

@@ -1,7 +1,7 @@
-"""Choose the density profile of the atmosphere, and tabulate it for the core.
+"""Choose the density profile of the atmosphere, and tabulate it for the subpackage ``core``.
 
-The core reads the logarithms of the density and of the vertical depth on a fixed grid of
-altitudes. Where a profile ends before that grid does, it is extrapolated exponentially.
+The fit reads the logarithms of the density and of the vertical depth on a fixed grid of altitudes
+above sea level. Where a profile ends before that grid does, it is extrapolated exponentially.
 """
 
 import logging
@@ -46,17 +46,17 @@ def choose_atmosphere(
     site
         The location of the array. Far from H.E.S.S., the built-in profile gives a warning.
     ground_altitude
-        The altitude of z = 0 above sea level, in metres.
+        The altitude of the ground frame's z = 0 above sea level, in metres.
     is_simulation
         Whether the input is a Monte Carlo simulation. Such an input should bring its own profile,
-        so the last two choices give a warning.
+        so the calibration's atmosphere and the built-in one then give a warning.
     log
         The logger for these warnings.
 
     Returns
     -------
     table : AtmosphereTable
-        The atmosphere, as the core reads it.
+        The atmosphere, as the fit reads it.
     name : str
         Its origin, for the DL2 column ``atmosphere``.
 
@@ -69,7 +69,7 @@ def choose_atmosphere(
         profile = read_atmosphere_file(atmosphere_file)
         return _tabulate_profile(profile, ground_altitude), atmosphere_file.name
 
-    # A missing profile is not always None: it may also be an empty list.
+    # A missing profile is not always None: ctapipe's SimTelEventSource may give an empty list.
     if isinstance(input_profile, AtmosphereDensityProfile):
         return _tabulate_profile(input_profile, ground_altitude), "input"
 
@@ -105,7 +105,7 @@ def _warn_if_built_in_profile_is_doubtful(
 
 def _tabulate_profile(profile: AtmosphereDensityProfile, ground_altitude: float) -> AtmosphereTable:
     altitudes = ALTITUDES * u.m
-    # The core measures depths in g/cm² and lengths in metres, which gives the density this unit.
+    # The fit measures depths in g/cm² and lengths in metres, which gives the density this unit.
     density = profile(altitudes).to_value(u.g / u.cm**2 / u.m)
     vertical_depth = profile.integral(altitudes).to_value(u.g / u.cm**2)
     log_density = _take_log_and_fill_gaps(density)

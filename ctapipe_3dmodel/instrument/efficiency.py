@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 #: The wavelengths over which the average is taken, in nm. The simulated light begins at 290 nm.
 _WAVELENGTHS = np.arange(290.0, 701.0)
 
-# The reference telescope and the extinction are those with which the showers of the shipped
-# calibrations were recorded (benchmarks/collect.py).
+# The reference telescope and the constants of the extinction are those with which the showers of
+# the shipped calibrations were simulated (benchmarks/photon_detection.py).
 
 #: The fraction of the light on the reference telescope's mirror area that reaches its
 #: photomultipliers and is collected there. It does not depend on the wavelength.
@@ -31,11 +31,11 @@ _REFERENCE_QUANTUM_EFFICIENCY = {
 }
 #: The mean free path of light against Rayleigh scattering, in g/cm².
 _RAYLEIGH_MEAN_FREE_PATH = 2974
-#: The wavelength at which that path holds, in nm. The scattering falls with its fourth power.
+#: The wavelength at which that path holds, in nm. The scattering is proportional to 1/wavelength⁴.
 _RAYLEIGH_WAVELENGTH = 400
 #: The optical depth of the aerosols at a clear site.
 _AEROSOL_OPTICAL_DEPTH = 0.05
-#: The wavelength at which that depth holds, in nm. The depth falls with its first power.
+#: The wavelength at which that depth holds, in nm. The depth is proportional to 1/wavelength.
 _AEROSOL_WAVELENGTH = 550
 #: The air between a shower's maximum and the telescope, in g/cm². It is a typical value, which
 #: affects only the weights of the wavelengths.

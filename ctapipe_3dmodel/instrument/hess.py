@@ -2,7 +2,7 @@
 
 H.E.S.S. I has four telescopes with 12 m mirrors. H.E.S.S. II adds one with a 28 m mirror. The
 positions, pixels, focal lengths and mirror areas here are those of the parametrised telescopes
-on which the shipped calibrations were trained (benchmarks/telescopes.py).
+on which the shipped H.E.S.S. calibrations were trained (benchmarks/telescopes.py).
 """
 
 from itertools import product
@@ -41,13 +41,13 @@ _POSITIONS = {
 _SMALL_TELESCOPE_IDS = (1, 2, 3, 4)
 _LARGE_TELESCOPE_ID = 5
 
-#: The small camera is built of 60 square modules, called drawers. So many stand in each column.
+#: The small camera is built of 60 square modules, called drawers. Each column has this many.
 _DRAWERS_PER_COLUMN = (5, 7, 9, 9, 9, 9, 7, 5)
 #: The number of pixels along each side of a drawer.
 _DRAWER_SIZE = 4
 #: The number of pixels in the large camera.
 _LARGE_CAMERA_PIXELS = 1764
-#: The large camera is cut from a grid with so many rows and columns on each side of its centre.
+#: The large camera is cut from a grid with this many rows and columns on each side of its centre.
 #: Any grid that holds the whole camera gives the same pixels.
 _LARGE_CAMERA_GRID_RADIUS = 30
 #: The distance between the rows of a hexagonal grid, in units of the pixel pitch.
@@ -106,9 +106,9 @@ _LARGE_TELESCOPE = _TelescopeModel(
 def hess1_subarray() -> SubarrayDescription:
     """Build the description of the H.E.S.S. I array, with no download.
 
-    It is the parametrised instrument on which the shipped calibrations were trained, and not the
-    collaboration's own description. The order of the pixels is this package's own, and the pulse
-    shape is a nominal Gaussian.
+    It is the parametrised instrument on which the shipped H.E.S.S. I calibrations were trained, and
+    not the collaboration's own description. The order of the pixels is this package's own, and the
+    pulse shape is a nominal Gaussian.
 
     Returns
     -------

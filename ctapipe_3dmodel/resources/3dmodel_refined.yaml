@@ -1,12 +1,14 @@
-# The refined 3D model: the published fit, followed by a fit of a more detailed light model.
+# The refined 3D model: the fit of Lemoine-Goumard, Degrange and Tluczykont (2006), followed by the
+# fit of a more detailed model of the shower's light.
 #
 #   ctapipe-process --config 3dmodel_refined.yaml -i INPUT -o OUTPUT.dl2.h5
 #   ctapipe-3dmodel-apply --config 3dmodel_refined.yaml -i INPUT.dl1.h5 -o OUTPUT.dl2.h5
 #
-# The pedestal is measured in each image, and the cleaning follows it, so the direction needs no
-# setting for any instrument. The energy needs a calibration. The shipped calibrations were trained
-# on parametrised H.E.S.S. telescopes. For another instrument, and for any scientific result, make
-# your own with ctapipe-3dmodel-calibrate.
+# The pedestal is measured in each image, and the cleaning follows it, so the direction rarely needs
+# a setting for your instrument. The energy and the gammaness need a calibration, a file that is
+# trained on Monte Carlo simulations. The shipped ones were trained on parametrised telescopes: two
+# are for H.E.S.S., and a general one gives rough results for other arrays. For any scientific
+# result, make your own with ctapipe-3dmodel-calibrate.
 
 ShowerProcessor:
   reconstructor_types:
@@ -21,7 +23,7 @@ ShowerProcessor:
     # Corrections of the instrument faults that ctapipe-3dmodel-check has measured:
     # corrections_file: check/corrections.json
 
-    # A table of height and density, for an input that has no atmosphere:
+    # A table of height and density, to be used in place of the input's atmosphere:
     # atmosphere_file: my_site.ecsv
 
     # The optical efficiency relative to the calibration's, here 0.7 for telescope 2 and else 0.8:
@@ -42,8 +44,9 @@ DataWriter:
 ProcessorTool:
   force_recompute_dl2: true
 
-# The reconstructor does its own image cleaning. This one, with the paper's thresholds, affects only
-# the Hillas parameters that ctapipe-process stores.
+# The reconstructor does its own image cleaning. This one, with the published thresholds, gives the
+# masks and the image parameters that ctapipe-process stores. It affects the fit only if you set
+# use_event_mask, start_from or quality criteria.
 ImageProcessor:
   TailcutsImageCleaner:
     picture_threshold_pe: 7

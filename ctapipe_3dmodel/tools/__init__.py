@@ -1,7 +1,9 @@
 """The command-line tools ``ctapipe-3dmodel-NAME``, one in each module NAME.
 
 A tool checks its options, calls the subpackage that does the work, and prints a message.
-`base` has what all tools share. In the order in which a user meets them:
+The module `base` is no tool; it has what all tools share.
+
+In the order in which a user meets them:
 
 - `quickstart` writes example files, and `compile` compiles the fit ahead of a production.
 - `efficiency` and `calibrate` adapt the reconstruction to an instrument.

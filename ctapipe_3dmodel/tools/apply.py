@@ -1,7 +1,8 @@
-"""Reconstruct all events of a DL1 file with the 3D model, table-wise and on several cores.
+"""Reconstruct all events of a DL1 file with the 3D model, in chunks and on several threads.
 
-The DL2 tables are the same as those that ctapipe-process writes with the same configuration.
-The other tables of the input are copied, except for the images.
+The 3D model's DL2 tables are the same as those that ctapipe-process writes with the same
+configuration. No other reconstructor is run. The other tables of the input are copied, but the
+images only with --write-images.
 """
 
 import sys
@@ -39,7 +40,8 @@ class ApplyTool(Model3DTool):
         None,
         allow_none=True,
         min=1,
-        help="Number of threads that fit events. The default is all cores given to the job.",
+        help="Number of threads that fit events. The default is the reconstructor's n_jobs if that "
+        "is set, and else one for each CPU core given to the job.",
     ).tag(config=True)
     keep_images = Bool(
         False,

@@ -142,7 +142,8 @@ class Model3DTool(Tool):
         path
             A ctapipe HDF5 file, which gives the subarray and the atmosphere.
         **traits
-            Traits of the reconstructor. They take precedence over the configuration files.
+            Traits of the reconstructor. They take precedence over the configuration files, but
+            not over an option such as ``--ShowerModel3DReconstructor.model``.
 
         Returns
         -------

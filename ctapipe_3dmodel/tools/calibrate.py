@@ -1,10 +1,16 @@
 """Make a calibration for the 3D model from your own Monte Carlo simulations.
 
-For the paper's model, the calibration holds the energy estimator. Give gamma-ray DL2 files,
-or DL1 files with images.
+The setting ShowerModel3DReconstructor.model says for which of the two models it is made.
 
-For the refined model, it also holds the light model, the response of each telescope type, the
-uncertainties and, if you give protons, the gamma/hadron separation. These need files with images.
+The paper's model is the method of Lemoine-Goumard, Degrange and Tluczykont (2006,
+astro-ph/0601373). Its calibration holds the energy estimator. Give gamma-ray DL2 files, or DL1
+files with images.
+
+The refined model is this package's extension of that method. Its calibration also holds the light
+model (the shape of a shower's Cherenkov emission), the optical efficiency, PSF, noise and timing of
+each telescope type, and the estimators of the uncertainties. The gamma/hadron separation is trained
+only if you give protons. Without them, a fine-tuning keeps the existing separation, if that holds
+for your telescopes. All files need images.
 """
 
 import pathlib
@@ -67,7 +73,8 @@ class CalibrateTool(Model3DTool):
     from_scratch = Bool(
         False,
         help="Refined model: train from scratch. If false, fine-tune calibration_file, or the "
-        "shipped calibration that applies to the array.",
+        "shipped calibration that applies to the array. With fit_light false, the light model "
+        "comes from that calibration in either case.",
     ).tag(config=True)
     max_events = Int(
         DEFAULT_MAX_EVENTS,
@@ -98,13 +105,14 @@ class CalibrateTool(Model3DTool):
             "fit-light",
             "CalibrateTool.fit_light",
             "Fit the light model.",
-            "Keep the light model of the calibration that applies so far.",
+            "Keep the light model of calibration_file, or of the shipped calibration that applies "
+            "to the array.",
         ),
         **flag(
             "from-scratch",
             "CalibrateTool.from_scratch",
-            "Train from scratch.",
-            "Fine-tune the calibration that applies so far.",
+            "Train from scratch. With --no-fit-light, the light model is still kept.",
+            "Fine-tune calibration_file, or the shipped calibration that applies to the array.",
         ),
     }
     multi_value_options = ("-g", "--gamma", "-p", "--proton", "-t", "--allowed-tels")

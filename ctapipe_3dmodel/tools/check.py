@@ -33,7 +33,8 @@ class CheckTool(Model3DTool):
     max_images = Int(
         DEFAULT_MAX_IMAGES,
         min=1,
-        help="Longer runs are thinned evenly to about this number of images.",
+        help="If all files together hold more images, their events are thinned evenly to about "
+        "this number of images.",
     ).tag(config=True)
     monitoring_files = List(
         Path(exists=True, directory_ok=False),

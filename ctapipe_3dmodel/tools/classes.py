@@ -1,8 +1,9 @@
 """Split events into classes by ang_distance_uncert, for ctapipe's IRF tools.
 
-At each reconstructed energy, each class gets an equal fraction of the simulated gamma rays.
-Class 1 has the best angular resolution. The tool writes class_1/irf.yaml, class_2/irf.yaml and
-so on. Each is your IRF configuration, with added quality criteria that select the class.
+That DL2 column is the 68 % uncertainty of an event's direction. At each reconstructed energy, each
+class gets about the same fraction of the simulated gamma rays. Class 1 has the best angular
+resolution. The tool writes class_1/irf.yaml, class_2/irf.yaml and so on. Each is your IRF
+configuration, with added quality criteria that select the class.
 """
 
 from ctapipe.core import Provenance

@@ -1,8 +1,8 @@
-"""Compile both models for this machine, so that the jobs of a production do not have to.
+"""Compile the fit for this machine, so that the jobs of a production do not have to.
 
-Run it once after installing, and once on each kind of processor. It also compiles the functions
-of ctapipe that ctapipe-process needs, since jobs that do so at the same time can damage
-ctapipe's cache.
+Run it once after installing, and once on each kind of processor. It covers both the published and
+the refined model. It also compiles the functions of ctapipe that ctapipe-process usually needs,
+since jobs that do so at the same time can damage ctapipe's cache.
 """
 
 import sys

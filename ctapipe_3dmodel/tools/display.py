@@ -1,4 +1,8 @@
-"""Draw one event beside its fit: images, model, residuals, times, core and photosphere."""
+"""Draw one event together with its fit.
+
+The figure shows the measured images, the model's images, the residuals and any fitted peak times.
+It also shows the array with the shower's core, and the cloud that emits the Cherenkov light.
+"""
 
 from ctapipe.containers import ArrayEventContainer
 from ctapipe.core import Provenance, ToolConfigurationError

@@ -1,7 +1,8 @@
 """Find the optical_efficiency of your telescopes, for a first estimate of the energy.
 
 Give a few dozen simulated gamma rays with images, or the efficiencies of the telescope's parts.
-The tool prints the line to put into the configuration.
+Of the parts, --reflectivity and --quantum-efficiency are required; each value is a fraction, not a
+percentage. The tool prints the line to put into the reconstructor's configuration.
 """
 
 from ctapipe.core import ToolConfigurationError

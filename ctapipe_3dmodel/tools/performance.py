@@ -1,6 +1,7 @@
 """Report the performance of the 3D model, and of any other reconstructor, on simulated DL2 files.
 
 The tool writes one self-contained page, index.html, and the numbers of its plots as ECSV tables.
+Protons are optional. They are needed to evaluate the gamma/hadron separation.
 """
 
 from ctapipe.core import Provenance, ToolConfigurationError
@@ -11,9 +12,9 @@ from ..performance.event_sample import provenance_warnings, read_weighted_sample
 from .base import Model3DTool
 
 
-def _spectral_index_trait(default: float, particles: str) -> BoundedNumber:
+def _spectral_index_trait(default: float, particles: str, default_origin: str) -> BoundedNumber:
     """Return the trait for the spectral index of some particles: a number from 0 to 10."""
-    help = f"Spectral index: the {particles} are weighted to E^-index."
+    help = f"Spectral index: the {particles} are weighted to E^-index. {default_origin}"
     return BoundedNumber(default, 0, 10, help=help).tag(config=True)
 
 
@@ -30,15 +31,25 @@ class PerformanceTool(Model3DTool):
     ).tag(config=True)
     proton_files = List(
         Path(exists=True, directory_ok=False),
-        help="DL2 files of simulated protons.",
+        help="DL2 files of simulated protons, for the gamma/hadron separation. Optional.",
     ).tag(config=True)
     output_path = Path(file_ok=False, help="Folder to write to.").tag(config=True)
     title = Unicode("Performance of the 3D model", help="Heading of the page.").tag(config=True)
-    # The defaults are the index of the paper's third table, and that of cosmic rays.
-    gamma_index = _spectral_index_trait(2.4, "gamma rays")
-    proton_index = _spectral_index_trait(2.7, "protons")
-    n_draws = Int(50, min=5, help="Number of bootstrap draws for each error.").tag(config=True)
-    n_classes = Int(3, min=2, max=10, help="Number of event classes to show.").tag(config=True)
+    gamma_index = _spectral_index_trait(
+        2.4,
+        "gamma rays",
+        "The default is that of table 3 in Lemoine-Goumard, Degrange and Tluczykont (2006, "
+        "astro-ph/0601373), which describes the method.",
+    )
+    proton_index = _spectral_index_trait(2.7, "protons", "The default is that of cosmic rays.")
+    n_draws = Int(50, min=5, help="Number of bootstrap draws for each error bar.").tag(config=True)
+    n_classes = Int(
+        3,
+        min=2,
+        max=10,
+        help="Number of event classes to show. The gamma rays are split into classes by the "
+        "uncertainty of their direction, ang_distance_uncert.",
+    ).tag(config=True)
 
     aliases = {
         ("g", "gamma"): "PerformanceTool.gamma_files",

@@ -1,4 +1,8 @@
-"""Write example files: both configurations, demo DL1 files, an atmosphere and the workflow."""
+"""Write example files to start from.
+
+They are a configuration for the published model and one for the refined model, demo DL1 files, a
+table of an atmosphere, and the Snakemake workflow from DL1 to DL3.
+"""
 
 import filecmp
 import pathlib

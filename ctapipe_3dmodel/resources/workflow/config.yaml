@@ -20,7 +20,7 @@ threads: 1
 event_classes: 1
 
 # The Monte Carlo simulations for the IRFs, at one pointing or several. With few protons, the cuts
-# have a fixed gamma efficiency. Without protons, the IRFs have no background model.
+# have a fixed gamma efficiency; see irf.yaml. Without protons, the IRFs have no background model.
 gammas: [../demo_gamma.dl1.h5]
 protons: []
 electrons: []
@@ -31,8 +31,8 @@ cut_gammas: []
 cut_protons: []
 cut_electrons: []
 
-# Observed runs. Each is checked for instrument faults (results/check/), reconstructed, and added
-# to the data store (results/dl3/).
+# Observed runs. Each is checked for instrument faults (results/check/) and reconstructed. If
+# gammas are listed above, each is also added to the data store (results/dl3/).
 observations: []
 # Whether each run is reconstructed with the corrections that its check has found.
 apply_corrections: false

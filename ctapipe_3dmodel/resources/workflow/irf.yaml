@@ -34,10 +34,12 @@ DefaultFoVOffsetBins:
 
 # With fewer than 20 000 triggered protons, the workflow does not optimise the cuts for sensitivity,
 # but cuts at this gamma efficiency, in percent. To optimise them even then, set
-# EventSelectionOptimizer.optimization_algorithm.
+# EventSelectionOptimizer.optimization_algorithm. Without any protons, that setting is ignored.
 GhPercentileCutCalculator:
   target_percentile: 90
 
+# The optimiser takes the background from within this angle of the pointing. The two sections are
+# those of the optimiser and of its base class; keep them equal.
 PointSourceSensitivityOptimizerBase:
   max_background_fov_offset: 2 deg
 PointSourceSensitivityOptimizer:
