@@ -2,7 +2,11 @@
 
 One table is an ablation study: it shows what each ingredient of the model is worth. The other
 shows the performance at each pointing. The neural networks are cross-validated in two folds, the
-showers with even and with odd numbers. The light model is trained on the even showers only.
+showers with even and with odd numbers. The light model is trained only on even showers. By default
+the tables are written into docs/refined.md.
+
+"Variant" means a changed model of `ablation_variants`. Only the column ``variant`` is something
+else: it numbers the copies of an event that the data augmentation makes, and is 0 for the original.
 """
 
 import argparse
@@ -28,28 +32,25 @@ from ctapipe_3dmodel.core.camera.inputs import Batch
 from ctapipe_3dmodel.performance.event_sample import EventSample
 from ctapipe_3dmodel.performance.statistics import half_central_68, one_minus_auc
 from ctapipe_3dmodel.reconstructor import get_reader_context
-from ctapipe_3dmodel.training.estimator_training import (
-    TrainedNetworks,
-    TrainingOptions,
-    train_refined,
-)
+from ctapipe_3dmodel.training.estimator_training import train_refined
+from ctapipe_3dmodel.training.event_columns import EventColumns, concatenate_events, select_rows
 from ctapipe_3dmodel.training.initial_shape import initial_light_model
 from ctapipe_3dmodel.training.recipe import Recipe
-from ctapipe_3dmodel.training.training_events import (
-    EventColumns,
-    TrainingFile,
-    concatenate_events,
-    select_rows,
-)
+from ctapipe_3dmodel.training.trained_networks import TrainedNetworks
+from ctapipe_3dmodel.training.training_events import TrainingFile
+from ctapipe_3dmodel.training.training_options import TrainingOptions
 
 #: The ablation counts events above this mean image intensity, in photoelectrons. That is about
 #: where the Hillas reconstruction starts.
 MIN_INTENSITY_PE = 55.0
-#: The light model is trained on this many events and in this many rounds. Both are smaller than
-#: for a real calibration, because it is trained five times.
+#: The setting ``light_events`` of the training. It is below the default, to save time: the light
+#: model is trained for the baseline and for four variants.
 LIGHT_MODEL_EVENTS = 12_000
+#: The setting ``light_rounds``, which is below the default too.
 LIGHT_MODEL_ROUNDS = 16
 #: The columns that are compared, each with the value that an event gets if a variant loses it.
+#: ``theta`` is the direction error in radians, ``core_error`` is in metres, and ``energy_error``
+#: is ln(E / E_true).
 WORST_VALUES = {"theta": 1e9, "core_error": 1e9, "energy_error": 1e9, "gammaness": -1}
 #: The energy threshold rises with the zenith angle ζ about as 1 / cos(ζ) to this power.
 THRESHOLD_EXPONENT = 2.5
@@ -68,7 +69,7 @@ class EvenShowersFile(TrainingFile):
     """A training file of which only the even showers train the light model."""
 
     def batches(self) -> Iterator[tuple[Batch, EventColumns]]:
-        """Hide the true depth of the odd showers, without which the light model ignores them."""
+        """Set the true X_max of the odd showers to 0, so that the light model's fit skips them."""
         for batch, truth in super().batches():
             is_odd = truth["shower"] % 2 == 1
             yield batch, truth | {"x_max": np.where(is_odd, 0, truth["x_max"])}
@@ -128,7 +129,11 @@ def cross_validate(events: Particles, use_shift: bool = True) -> Particles:
 
 
 def pair_with_baseline(baseline: EventColumns, variant: EventColumns) -> EventSample:
-    """Return the baseline's bright events, with a variant's results as ``variant NAME``."""
+    """Return the baseline's events above `MIN_INTENSITY_PE`, beside a variant's results.
+
+    The baseline is the unchanged model without its pixel network. The variant's columns are called
+    ``variant NAME``.
+    """
     baseline = select_rows(baseline, is_brighter_than(baseline, MIN_INTENSITY_PE))
     variant_events = zip(variant["shower"], variant["throw"], strict=True)
     row_of_event = {event: row for row, event in enumerate(variant_events)}
@@ -157,14 +162,14 @@ def ablation_figures(gammas: EventSample, protons: EventSample, prefix: str) -> 
 
 
 def loss_in_percent(gammas: EventSample, protons: EventSample) -> np.ndarray:
-    """Return by how much each figure of a variant is worse than that of the baseline."""
+    """Return by how many percent each figure of a variant is worse than the baseline's."""
     variant = ablation_figures(gammas, protons, prefix="variant ")
     baseline = ablation_figures(gammas, protons, prefix="")
     return 100 * (variant / baseline - 1)
 
 
 def pointing_figures(gammas: EventSample, cut: float) -> list[float]:
-    """Return the figures of one row of the table of pointings."""
+    """Return the figures of one row of the table of pointings. ``cut`` is on the gammaness."""
     log_cos_zenith = np.log(np.cos(gammas["pointing_zenith"]))
     log_threshold = np.log(MIN_ENERGY_TEV) - THRESHOLD_EXPONENT * log_cos_zenith
     above_threshold = gammas.where(gammas["true_log_energy"] > log_threshold)
@@ -305,8 +310,12 @@ def main() -> None:
     tables = {"ingredients": Ablation.ingredients, "sky": Ablation.sky}
     parser = argparse.ArgumentParser(description=__doc__)
     Simulations.add_arguments(parser)
-    parser.add_argument("--output", type=Path, default=MANUAL)
-    parser.add_argument("--only", nargs="+", choices=tables, default=list(tables))
+    parser.add_argument(
+        "--output", type=Path, default=MANUAL, help="folder of the pages to change; default docs/"
+    )
+    parser.add_argument(
+        "--only", nargs="+", choices=tables, default=list(tables), help="make only these tables"
+    )
     args = parser.parse_args()
     ablation = Ablation(Simulations.from_arguments(args))
     with np.errstate(all="ignore"):

@@ -1,4 +1,7 @@
-"""The variants of the refined model that ablation.py compares. Each changes one ingredient."""
+"""The variants of the refined model that ablation.py compares. Each changes one ingredient.
+
+docs/refined.md describes the ingredients, and defines the symbols.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -37,13 +40,15 @@ class FixedCoefficients(NamedTuple):
     values: float | tuple[float, ...]
 
 
-#: Widths, brightness and Cherenkov angle do not depend on the density or the depth of the air.
+#: σ_T, brightness and Cherenkov angle depend neither on the air's density and depth at the shower
+#: maximum, nor on the air below it.
 IGNORE_THE_AIR = FixedCoefficients(
     properties=slice(shape.LOG_SIGMA_T, shape.N_VARYING_PROPERTIES),
     features=slice(shape.DENSITY, shape.SIZE),
     values=0,
 )
-#: The constants of the angular law that come closest to the paper's: flat, and then falling.
+#: The constants of the angular law that come close to the paper's: flat, and then falling. They
+#: are r_k, f_k and ln t_k.
 PAPER_ANGULAR_LAW = FixedCoefficients(
     properties=slice(shape.RISE, None), features=shape.ONE, values=(0, 1, np.log(0.25))
 )
@@ -58,14 +63,15 @@ def _minimise_from_first_start(
     fit_frames: FitFrames,
     pixels: PixelBlocks,
     starts: np.ndarray,
-    limits: StoppingCriteria,
+    criteria: StoppingCriteria,
 ) -> np.ndarray:
     """Minimise, but start the refined search only from the paper's minimum, where there is one."""
     _, n_starts, _ = starts.shape
+    # Only the search has more than two starts. Its first is the paper's minimum, or else NaN.
     if isinstance(model, RefinedModel) and n_starts > 2:
         has_paper_minimum = np.isfinite(starts[:, 0, 0])
         starts[has_paper_minimum, 1:] = np.nan
-    return fisher_scoring.minimise(model, fit_frames, pixels, starts, limits)
+    return fisher_scoring.minimise(model, fit_frames, pixels, starts, criteria)
 
 
 @dataclass(frozen=True)
@@ -82,9 +88,11 @@ class Variant:
     telescope_values
         Replaces fields of the telescope table.
     noise_factor
-        Factor on the likelihood's variance terms c and v.
+        Factor on the likelihood's variance terms c and v, which are the telescope table's
+        ``clumping`` and ``relative_variance``.
     use_times, use_all_starts, use_shift, use_pixel_network
-        Switch whole ingredients on or off.
+        Switch whole ingredients on or off: the peak times, the start values other than the paper's
+        minimum, the neural network that shifts the direction, and the pixel network.
     """
 
     components: tuple[tuple[float, ...], ...] = INITIAL_COMPONENTS
@@ -134,6 +142,7 @@ def _without_prior(model: RefinedModel) -> RefinedModel:
 
 
 def _without_tails(model: RefinedModel) -> RefinedModel:
+    # With this many degrees of freedom, a Student-t distribution is nearly Gaussian.
     return model._replace(tail=1000.0)
 
 
@@ -150,10 +159,11 @@ VARIANTS = {
     "No prior": Variant(change_model=_without_prior),
     "One ring in place of three": _with_region(rings=1),
     "Only the paper's minimum as a start": Variant(use_all_starts=False),
+    # Here c and v are not exactly 0, but 3 % of their trained values.
     "Photon noise alone (c = v = 0)": Variant(noise_factor=0.03),
     "Three times c and v": Variant(noise_factor=3.0),
     "No Student tails": Variant(change_model=_without_tails),
-    # A large negative variance cancels all blur, because the total is held above a minimum.
+    # A large negative variance cancels all blur, because the total variance is clipped at 0.
     "No blur from optics and pixel": Variant(telescope_values={"extra_blur2": -1e3}),
     "Three components in place of eight *": Variant(components=THREE_COMPONENTS),
     "Twelve components *": Variant(components=(*INITIAL_COMPONENTS, *FOUR_FURTHER_COMPONENTS)),

@@ -11,15 +11,15 @@ from light_file import LightImage
 from scipy.spatial import cKDTree
 from telescopes import TelescopeType, pixel_centres
 
-#: Share of the original field of view that the coarse camera covers. The margin keeps its
-#: outermost pixels inside the area for which light was simulated.
+#: Share of the original camera's area that the coarse camera covers. It is a chosen value, below 1
+#: because no light was stored outside the original camera.
 _FIELD_OF_VIEW_SHARE = 0.9
 #: Standard deviation along x or y of points that fill a hexagon evenly, in units of the pitch.
 _HEXAGON_STD = 0.26
 
 
 def coarse_type(fine: TelescopeType, pixel_size_deg: float, mirror_share: float) -> TelescopeType:
-    """Return a type with larger pixels and a share of the mirror area of another."""
+    """Return a copy of the type ``fine`` with larger pixels and a share of its mirror area."""
     pitch_m = np.radians(pixel_size_deg) * fine.focal_length_m
     pixel_area_ratio = (pitch_m / fine.pixel_pitch_m) ** 2
     return fine._replace(
@@ -41,8 +41,9 @@ def rebin_image(
 ) -> LightImage:
     """Return an image as the coarse telescope would see it.
 
-    The photoelectrons are thinned to the smaller mirror. Each of the remaining ones gets a random
-    position in its fine pixel and a random time, and is counted in the coarse pixel there.
+    The photoelectrons are thinned to the smaller mirror. Each of the remaining ones gets a Gaussian
+    random position around the centre of its fine pixel, and a random time. It is counted in the
+    coarse pixel at that position.
     """
     n_kept = rng.binomial(image.n_photoelectrons, coarse.mirror_area_m2 / fine.mirror_area_m2)
     source_pixel = np.repeat(np.arange(len(n_kept)), n_kept)

@@ -1,7 +1,10 @@
 """Turn the photon files of CORSIKA's IACT package into the light files of data/light.
 
-    collect.py RUNS.json ATMPROF RAW_FOLDER PIECE_FOLDER    one piece for each finished run
+    collect.py RUNS.json ATMPROF RAW_FOLDER PIECE_FOLDER    write pieces for each finished run
     collect.py RUNS.json ATMPROF PIECE_FOLDER               join them into PIECE_FOLDER/samples
+
+A piece is a file with the events of one run in one array, and a sample is a set of runs. ATMPROF
+is CORSIKA's table of the atmosphere. light_file.py describes the output.
 
 RUNS.json lists the settings of each run, with the keys that run_containers.py describes. Each
 run also has the `name` of its sample, and `cta`, which is true if the wide array was simulated.
@@ -34,7 +37,8 @@ from run_containers import RunSettings, unit_vector
 from scipy.interpolate import CubicSpline
 from telescopes import ARRAYS, is_array_trigger
 
-#: The wide array keeps only the first throws of each shower, which limits its files' size.
+#: The wide array uses only this many throws of each shower. A throw is one use of a shower, at one
+#: core position. It is a chosen value.
 WIDE_ARRAY_REUSE = 4
 #: As in sim_telarray, an event id is this many times the shower's number, plus the throw's.
 MAX_SHOWER_REUSE = 100

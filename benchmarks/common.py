@@ -1,6 +1,7 @@
 """What the benchmarks share: running the package's tools, and writing tables into the manual.
 
-Import this module before NumPy, because it limits the number of threads.
+Import this module before NumPy, because it limits the number of threads. Importing it also
+switches off all warnings.
 """
 
 import logging
@@ -11,7 +12,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-# The linear algebra uses one thread, so that timings are comparable.
+# Timings are comparable only if the linear algebra uses one thread. The environment may set more.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import tables
@@ -27,7 +28,7 @@ CONFIGS = {"paper": ROOT / "3dmodel.yaml", "refined": ROOT / "3dmodel_refined.ya
 #: Stands in a table's cell that has no value.
 NO_VALUE = "–"
 
-# Many benchmarks provoke the package's warnings on purpose.
+# Several benchmarks use faulty or unknown instruments, about which the package would warn.
 warnings.simplefilter("ignore")
 logging.disable(logging.WARNING)
 
@@ -50,7 +51,7 @@ class ManualTable(NamedTuple):
 
 
 def run(tool: Tool, folder: Path, *arguments: object) -> None:
-    """Run a tool quietly in this process, with ``folder`` as its working directory."""
+    """Run a tool quietly in this process, in the working directory ``folder``. It may overwrite."""
     run_tool(tool, ["-q", "--overwrite", *map(str, arguments)], cwd=folder, raises=True)
 
 
@@ -74,8 +75,9 @@ def copy_file(source: Path, target: Path) -> None:
 def publish(folder: Path, name: str, table: ManualTable) -> None:
     """Print a table, and write it into the pages of a folder.
 
-    It replaces the text between ``<!-- table NAME -->`` and ``<!-- end -->``. If no page has
-    these marks, the table is written to ``NAME.md``.
+    It replaces the text between ``<!-- table NAME -->`` and ``<!-- end -->``. If the folder is
+    `MANUAL`, README.md counts as one of its pages. If no page has these marks, the table is written
+    to ``NAME.md`` in the folder.
     """
     text = table.markdown()
     print(f"{name}\n{text}", flush=True)

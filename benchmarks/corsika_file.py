@@ -26,7 +26,7 @@ _ZENITH_RAD = 10
 _MOMENTUM_AZIMUTH_RAD = 11
 #: Position of the fitted depth of the shower maximum in the event end block.
 _X_MAX = 257
-#: A larger depth of the maximum, in g/cm², comes from a failed fit.
+#: A larger depth of the maximum, in g/cm², is taken as a failed fit. It is a chosen value.
 _MAX_VALID_X_MAX = 1700
 
 #: Numbers stored for each bunch. The last one is the wavelength, which is not read.
@@ -63,8 +63,11 @@ class Shower(NamedTuple):
 
     number: int
     energy_tev: float
+    #: Angle above the horizon of the direction from which the shower comes.
     altitude_rad: float
+    #: Azimuth of that direction, from north towards east.
     azimuth_rad: float
+    #: Height of the first interaction above sea level.
     first_interaction_m: float
     #: Slant depth of the maximum in g/cm², or NaN.
     x_max: float

@@ -1,6 +1,7 @@
 """Simulate a camera's waveforms: shower light, night-sky background (NSB), stars and electronics.
 
-Each photoelectron gives a Gaussian pulse. The constants are typical of photomultiplier cameras.
+Each photoelectron gives a Gaussian pulse. The constants are chosen to resemble a photomultiplier
+camera. Every spread, scatter and noise is a standard deviation.
 """
 
 import numpy as np
@@ -24,11 +25,11 @@ _N_NOISE_WAVEFORMS = 300_000
 _NSB_TIME_STEP_NS = 0.5
 #: NSB pulses this far outside the readout window, in nanoseconds, still reach into it.
 _NSB_TIME_MARGIN_NS = 8
-#: Light of the faintest and of the brightest star, relative to the NSB in a pixel.
+#: Light of the faintest and of the brightest star, relative to a pixel's NSB on a dark night.
 _FAINTEST_STAR = 3
 _BRIGHTEST_STAR = 60
 #: Limit on the squared distance from a pulse's peak in standard deviations. It avoids underflow.
-_MAX_SQUARED_PULL = 60
+_MAX_SQUARED_DISTANCE = 60
 
 
 def sample_pulses(peak_time_ns: np.ndarray, width_ns: np.ndarray) -> np.ndarray:
@@ -36,9 +37,9 @@ def sample_pulses(peak_time_ns: np.ndarray, width_ns: np.ndarray) -> np.ndarray:
     peak_time_ns = peak_time_ns[:, np.newaxis]
     width_ns = width_ns[:, np.newaxis]
     sample_times = np.arange(N_SAMPLES, dtype="f4")
-    pull = (sample_times - peak_time_ns.astype("f4")) / width_ns.astype("f4")
+    distance = (sample_times - peak_time_ns.astype("f4")) / width_ns.astype("f4")
     normalisation = (np.sqrt(2 * np.pi) * width_ns).astype("f4")
-    return np.exp(-0.5 * np.minimum(pull * pull, _MAX_SQUARED_PULL)) / normalisation
+    return np.exp(-0.5 * np.minimum(distance * distance, _MAX_SQUARED_DISTANCE)) / normalisation
 
 
 def _smear_charge(n_photoelectrons: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -107,7 +108,7 @@ class Camera:
         self._star_rate_ghz = telescope.nsb_rate_ghz * star_brightness
 
     def waveforms(self, image: LightImage) -> np.ndarray:
-        """Return the waveforms of an event in photoelectrons, shape (n_pixels, N_SAMPLES)."""
+        """Return the waveforms of an event in p.e. per sample, shape (n_pixels, N_SAMPLES)."""
         rng = self._rng
         waveforms = self._noise[rng.integers(len(self._noise), size=self.telescope.n_pixels)]
         if len(self._star_pixels):

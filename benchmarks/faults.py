@@ -1,7 +1,9 @@
 """Measure which instrument faults ctapipe-3dmodel-check finds, and how well it corrects them.
 
 The check sees one run of cosmic rays. Its corrections are applied to gamma rays and protons with
-the same faults, and the results are compared with those of the fault-free instrument.
+the same faults, and the results are compared with those of the fault-free instrument. Where
+the check should exclude a telescope, they are compared with the fault-free instrument without that
+telescope. Faults that need no correction are reconstructed without a check.
 """
 
 import argparse
@@ -188,11 +190,18 @@ def main() -> None:
     """Write the tables."""
     parser = argparse.ArgumentParser(description=__doc__)
     Simulations.add_arguments(parser)
-    parser.add_argument("--output", type=Path, default=MANUAL)
-    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
+    parser.add_argument(
+        "--output", type=Path, default=MANUAL, help="folder of the pages to change; default docs/"
+    )
+    parser.add_argument(
+        "--seeds", type=int, nargs="+", default=[0, 1, 2], help="each draws other faults"
+    )
     parser.add_argument("--arrays", nargs="+", choices=ARRAYS, default=list(ARRAYS))
     parser.add_argument(
-        "--faults", nargs="+", default=[*CORRECTED_CASES, *EXCLUDED_CASES, *UNCHECKED_CASES]
+        "--faults",
+        nargs="+",
+        default=[*CORRECTED_CASES, *EXCLUDED_CASES, *UNCHECKED_CASES],
+        help="the cases to try; each is one or more faults of misalign.py, separated by spaces",
     )
     args = parser.parse_args()
     data = Simulations.from_arguments(args)
@@ -204,7 +213,7 @@ def main() -> None:
         with tempfile.TemporaryDirectory() as folder:
             trials = Trials(data, array, Path(folder))
             for case in args.faults:
-                # Only the corrected faults have a random size, and so need several seeds.
+                # Only the corrected faults are tried with every seed.
                 seeds = args.seeds if case and case in CORRECTED_CASES else args.seeds[:1]
                 if case in UNCHECKED_CASES:
                     figures = [trials.without_check(case, seed) for seed in seeds]

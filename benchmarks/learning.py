@@ -1,4 +1,8 @@
-"""Measure the learning curve of a calibration for VERITAS: its quality and cost against showers."""
+"""Measure how a calibration for VERITAS improves with the number of showers, and what it costs.
+
+The first row of the table is the first look, which uses the shipped general calibration. The
+calibration on all showers replaces veritas.json in the cache. This script needs Linux.
+"""
 
 import argparse
 import os
@@ -12,8 +16,9 @@ from common import CONFIGS, MANUAL, NO_VALUE, ManualTable, publish, reconstruct 
 from score import score
 from simulations import VERITAS_OPTICAL_EFFICIENCY, Simulations
 
-#: The numbers of simulated showers and of triggered events in the gamma-ray training file.
+#: The number of simulated showers in the gamma-ray training file, whether they triggered or not.
 ALL_SHOWERS = 750
+#: The number of events in that file. One shower can give several events.
 ALL_EVENTS = 3835
 #: The smaller numbers of showers that are tried.
 FEWER_SHOWERS = (50, 75, 150)
@@ -34,7 +39,10 @@ class Cost(NamedTuple):
 
 
 def calibrate(data: Simulations, n_showers: int, output: Path) -> Cost:
-    """Calibrate on about ``n_showers`` gamma-ray showers, in a process of its own."""
+    """Calibrate on about ``n_showers`` gamma-ray showers, in a process of its own.
+
+    The protons are limited to the same number of events as the gamma rays.
+    """
     command = [
         "ctapipe-3dmodel-calibrate",
         "--quiet",
@@ -98,7 +106,9 @@ def main() -> None:
     """Write the table."""
     parser = argparse.ArgumentParser(description=__doc__)
     Simulations.add_arguments(parser)
-    parser.add_argument("--output", type=Path, default=MANUAL)
+    parser.add_argument(
+        "--output", type=Path, default=MANUAL, help="folder of the pages to change; default docs/"
+    )
     args = parser.parse_args()
     data = Simulations.from_arguments(args)
     with tempfile.TemporaryDirectory() as folder:

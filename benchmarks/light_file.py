@@ -3,16 +3,19 @@
 `collect.py` writes these files and `record.py` reads them. A file is a NumPy ``.npz`` archive:
 
 ``events``
-    One row of `EVENT_DTYPE` for each event. Its images follow those of the event before.
+    One row of `EVENT_DTYPE` for each event. Its images follow those of the event before. An event
+    is one throw of a shower: CORSIKA uses each shower at several core positions.
 ``tel_id``, ``n_lit``
     For each image, its telescope and its number of pixels with light.
 ``pixel_step``, ``count``, ``time``, ``spread``
-    For each such pixel: its id minus that of the pixel before, its number of photoelectrons,
-    and the mean and standard deviation of their arrival times in units of `TIME_STEP_NS`.
+    For each such pixel: its id minus that of the image's pixel before (or minus 0), its number of
+    photoelectrons, and the mean and standard deviation of their arrival times. Times are in units
+    of `TIME_STEP_NS`, and count from the start of the readout window.
 ``thrown_<obs_id>``
-    Histogram of a run's simulated showers in energy and impact distance.
+    Histogram of all throws of a run, triggered or not, in energy and impact distance.
 ``atmosphere``
-    Height in km, density in g/cm³ and vertical depth in g/cm², shape (3, n_heights).
+    Height above sea level in km, density in g/cm³ and vertical depth in g/cm², as the rows of an
+    array of shape (3, n_heights).
 ``notes``
     JSON text with the name of the array and the settings of each run.
 """
@@ -33,14 +36,14 @@ THROWN_IMPACT_EDGES_M = np.linspace(0, 1000, 21)
 EVENT_DTYPE = np.dtype(
     [
         ("obs_id", "i4"),
-        ("event_id", "i4"),  # 100 × the shower's number + the number of the throw
+        ("event_id", "i4"),  # 100 × the shower's number + the number of the throw, from 1
         ("n_images", "u1"),
         ("energy", "f4"),  # TeV
-        ("alt", "f4"),  # degrees
-        ("az", "f4"),  # degrees
-        ("core_x", "f4"),  # metres
-        ("core_y", "f4"),  # metres
-        ("h_first_int", "f4"),  # metres
+        ("alt", "f4"),  # angle above the horizon, in degrees
+        ("az", "f4"),  # from north towards east, in degrees
+        ("core_x", "f4"),  # metres to the north
+        ("core_y", "f4"),  # metres to the west
+        ("h_first_int", "f4"),  # height of the first interaction above sea level, in metres
         ("x_max", "f4"),  # slant depth in g/cm², or NaN
     ]
 )

@@ -1,7 +1,8 @@
-"""Add instrument faults to a simulated DL1 file, without recording them in the file.
+"""Write a copy of a simulated DL1 file with instrument faults that the file does not declare.
 
-One seed stands for one faulty instrument: it gives every file the same faults. The sizes of the
-faults are printed as JSON. The input must come from record.py or from data/veritas.
+One seed stands for one faulty instrument: it gives every file of one array the same faults. The
+sizes of the faults are printed as JSON. The input must come from record.py or from data/veritas.
+The fault "invalid" is the only one that is declared: it marks its images as invalid.
 """
 
 import argparse
@@ -34,9 +35,10 @@ _PIXELS_PER_MODULE = 16
 _NEIGHBOUR_DISTANCE = 1.3
 #: Number of neighbours of a hexagonal pixel.
 _N_NEIGHBOURS = 6
-#: The largest peak time that the file's 16-bit column can store, in nanoseconds.
+#: Peak times are clipped to this, in nanoseconds, so that they fit into the file's 16-bit column.
 _MAX_STORED_TIME_NS = 320
-#: Charge at which a pixel's time is half determined by light and half by noise, in p.e.
+#: Charge at which a pixel's peak time is half determined by light and half by noise, in p.e.
+#: It is a chosen value.
 _NOISE_CHARGE_PE = 0.5
 
 
@@ -55,7 +57,8 @@ class Camera:
     Attributes
     ----------
     charge, time, true_charge
-        In photoelectrons and nanoseconds, shape (n_images, n_pixels).
+        The measured charge, the peak time and the true charge, in photoelectrons and nanoseconds,
+        shape (n_images, n_pixels).
     """
 
     def __init__(self, file: tables.File, tel_id: int) -> None:
@@ -193,7 +196,8 @@ class Camera:
 
     def wrong_events(self, rng: FaultGenerators) -> None:
         """Give one telescope the images of other showers."""
-        # The shift is long enough to pass the other throws of the same shower.
+        # Consecutive images can be of one shower, at other core positions. This chosen shift is
+        # meant to pass them.
         n_images_shifted = 37
         self.charge = np.roll(self.charge, n_images_shifted, axis=0)
         self.time = np.roll(self.time, n_images_shifted, axis=0)
@@ -228,7 +232,8 @@ def misalign(source: Path, target: Path, faults: list[str], seed: int) -> dict[s
     Returns
     -------
     dict
-        For each fault, its size by the id of each affected telescope.
+        For each fault, its size by the id of each affected telescope. The size is None for a fault
+        that has none.
     """
     shutil.copyfile(source, target)
     light_faults_first = sorted(faults, key=lambda fault: fault not in _LIGHT_FAULTS)
@@ -263,7 +268,7 @@ def main() -> None:
     parser.add_argument("input", type=Path)
     parser.add_argument("-o", "--output", type=Path, required=True)
     parser.add_argument("--faults", nargs="+", required=True, choices=all_faults, metavar="FAULT")
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--seed", type=int, default=0, help="selects the faulty instrument")
     args = parser.parse_args()
     print(json.dumps(misalign(args.input, args.output, args.faults, args.seed)))
 

@@ -3,6 +3,9 @@
 CORSIKA collects photons on a sphere of √2 times the radius of the dish. Each photon is moved to
 the corresponding point of the real dish, reflected by an ideal mirror that is focused at a finite
 distance, and smeared by a Gaussian optical PSF. The mirror area enters only as a probability.
+
+"Altitude" is a height above sea level, except in `Pointing.towards`. The constants of the
+extinction, the optics and the trigger are chosen to resemble a real site and real telescopes.
 """
 
 from functools import cache
@@ -61,20 +64,20 @@ _MAX_PE_PER_BUNCH = 2
 #: The map from focal-plane positions to pixels has this many cells along each side.
 _MAP_SIZE = 1200
 
-#: A camera with fewer bunches or photoelectrons than this cannot trigger.
+#: A camera with fewer bunches or photoelectrons than this counts as not triggered.
 MIN_LIGHT = 12
 #: Variance of a pixel's trigger signal, in p.e.²: for each photoelectron, and from noise.
 _TRIGGER_VARIANCE_PER_PE = 0.16
 _TRIGGER_NOISE_VARIANCE = 0.2
 #: The trigger is evaluated around pixels above this signal, in photoelectrons.
 _TRIGGER_SEED_PE = 3
-#: The majority trigger needs this many pixels above this signal within this radius.
+#: The majority trigger needs this many pixels above this signal, within this radius of one of them.
 _MAJORITY_N_PIXELS = 3
 _MAJORITY_THRESHOLD_PE = 5.3
 _MAJORITY_RADIUS_DEG = 0.6
 #: The sum trigger adds a pixel and its six neighbours. The radius is in units of the pitch.
 _SUM_TRIGGER_RADIUS = 1.1
-#: Mean and jitter of the brightest pixel's time in the readout window, in nanoseconds.
+#: Mean and jitter of the brightest pixel's median arrival time in the readout window, in ns.
 _TRIGGER_TIME_NS = 17
 _TRIGGER_JITTER_NS = 1.5
 
@@ -93,7 +96,7 @@ class Optics(NamedTuple):
     psf_r80_mrad_per_deg: float
     #: The dish's spread of arrival times: 1 for a Davies-Cotton dish, and 0 for a parabolic one.
     davies_cotton_share: float
-    #: Threshold on the sum of seven pixels. 0 selects the majority trigger.
+    #: Threshold on the sum of seven pixels, in photoelectrons. 0 selects the majority trigger.
     sum_trigger_pe: float
 
 
@@ -130,7 +133,7 @@ class Pointing(NamedTuple):
 
     @classmethod
     def towards(cls, altitude: float, azimuth: float) -> "Pointing":
-        """Return the pointing at a direction that is given in radians."""
+        """Return the pointing at an angle above the horizon and an azimuth, both in radians."""
         return cls(
             axis=unit_vector(altitude, azimuth),
             sideways=unit_vector(0, azimuth + np.pi / 2),
@@ -218,7 +221,10 @@ def _weighted_sum(weight_1: float, vector_1: Vector, weight_2: float, vector_2: 
 def _reflect(
     bunch: np.void, detector: _Detector, pointing: Pointing, telescope_altitude_m: float
 ) -> tuple[float, float, float]:
-    """Return a bunch's two field angles in radians and its arrival time, or NaN if it misses."""
+    """Return a bunch's longitude and latitude in the field of view, and its arrival time.
+
+    The angles are in radians and the time in nanoseconds. All are NaN if the bunch misses.
+    """
     optics = detector.optics
     missed = (np.nan, np.nan, np.nan)
     if bunch.cos_x * bunch.cos_x + bunch.cos_y * bunch.cos_y >= 1:

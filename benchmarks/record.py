@@ -2,7 +2,8 @@
 
 The files in data/light hold the photoelectrons of each pixel, with their mean arrival time and
 its spread. This script adds night-sky background (NSB), stars and electronics, samples the
-waveforms, and runs one of ctapipe's image extractors.
+waveforms, and runs one of ctapipe's image extractors. The telescopes' triggers were decided when
+the light was stored, so they do not change with the conditions.
 """
 
 import argparse
@@ -40,7 +41,7 @@ CONDITIONS = {
     "field": {"nsb": 2.0, "stars": 20, "dead": 0.03, "extractor": "LocalPeakWindowSum"},
     "moon": {"nsb": 5.0, "stars": 10},
 }
-#: Charges are stored as integers, in steps of one over this many photoelectrons.
+#: Charges are stored as integers, in steps of 1 / IMAGE_SCALE photoelectrons.
 IMAGE_SCALE = 20.0
 
 
@@ -188,7 +189,10 @@ def _obs_id(stored_event: tuple[np.void, dict[int, LightImage]]) -> int:
 
 
 def write_dl1(recording: Recording, path: Path) -> int:
-    """Write a recording, and return its number of events. An aborted run leaves no such file."""
+    """Write a recording, and return its number of events.
+
+    The file gets its name only when it is complete. Until then it ends in ``.part.h5``.
+    """
     unfinished_path = path.with_suffix(".part.h5")
     Provenance().start_activity("make-dl1")
     n_events = 0
@@ -219,13 +223,18 @@ def parse_options() -> argparse.Namespace:
     )
     parser.add_argument("light", nargs="+", type=Path, help="files of one array from data/light")
     parser.add_argument("-o", "--output", type=Path, required=True)
-    parser.add_argument("--conditions", choices=CONDITIONS, default="dark")
+    parser.add_argument(
+        "--conditions",
+        choices=CONDITIONS,
+        default="dark",
+        help="sets the defaults of --nsb, --stars, --dead and --extractor",
+    )
     parser.add_argument(
         "--telescopes", type=int, nargs="+", help="ids to keep; 1 2 3 4 is H.E.S.S. I"
     )
     parser.add_argument("--stereo", action="store_true", help="leave out events of one telescope")
     parser.add_argument("--runs", type=int, nargs="+", help="obs_ids to keep")
-    parser.add_argument("--max-events", type=int)
+    parser.add_argument("--max-events", type=int, help="stop after this many events")
     parser.add_argument("--nsb", type=float, default=1.0, help="NSB, relative to a dark night")
     parser.add_argument("--stars", type=int, default=0, help="pixels of a camera that hold a star")
     parser.add_argument(
@@ -242,9 +251,9 @@ def parse_options() -> argparse.Namespace:
         type=float,
         nargs=2,
         metavar=("DEG", "SHARE"),
-        help="use smaller telescopes: their pixel size, and their share of the mirror area",
+        help="use smaller telescopes: their pixel size in degrees, and share of the mirror area",
     )
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--seed", type=int, default=0, help="selects the noise, stars and gains")
 
     # The first pass finds the conditions, which set the defaults for the second.
     conditions = parser.parse_args().conditions

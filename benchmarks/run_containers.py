@@ -3,8 +3,9 @@
 A run's settings are a dictionary from the file's notes, with these keys:
 
 - ``run``: the obs_id. ``particle``: the name of the primary.
-- ``n``: the number of showers. ``reuse``: how often each is thrown.
-- ``e0``, ``e1``, ``index``: the energy range in TeV, and the spectral index.
+- ``n``: the number of showers. ``reuse``: how often each is thrown, which means used at another
+  core position.
+- ``e0``, ``e1``, ``index``: the energy range in TeV, and the spectral index, which is negative.
 - ``zenith``, ``azimuth``, ``cone``: the centre and radius of the showers' directions, in degrees.
 - ``radius``: the largest impact distance, in metres.
 - ``offset``: how far below that centre the telescopes point, in degrees.
@@ -31,13 +32,13 @@ _FIELD_NORTH_UT = 12.5
 _FIELD_UP_UT = 25.9
 #: sim_telarray's id for the histogram of simulated showers in energy and impact distance.
 _THROWN_HISTOGRAM_ID = 6
-#: An arbitrary start for all runs, 2026-01-01. Each event comes its id in milliseconds later.
+#: An arbitrary start for all runs, 2026-01-01. An event's time is this plus event_id milliseconds.
 _START_MJD = 61041
 _MILLISECONDS_PER_DAY = 864e5
 
 
 def unit_vector(altitude: float, azimuth: float) -> np.ndarray:
-    """Return the north, west and up components of a direction that is given in radians."""
+    """Return the north, west and up components of a direction. Both angles are in radians."""
     horizontal = np.cos(altitude)
     return np.array([horizontal * np.cos(azimuth), -horizontal * np.sin(azimuth), np.sin(altitude)])
 

@@ -3,7 +3,12 @@
 The results of ctapipe's reconstructors, the "peers", come from a table with one row for each
 event. The reference events are those that HillasReconstructor reconstructs, or, for a single
 telescope, the disp random forest. A reference event that the 3D model leaves invalid counts as
-infinitely wrong, so dropping hard events never improves a figure. Events are not weighted.
+infinitely wrong, so dropping hard events never improves a comparison with the peers. The coverage,
+the shape efficiency and the figures of ω or with the paper's cuts count only valid events. Events
+are not weighted.
+
+ω is the paper's reduced width, and the shape cuts are the paper's selection of gamma rays. In the
+names of the figures, r68 is the angular resolution (68 % containment radius).
 """
 
 import argparse
@@ -31,7 +36,7 @@ MIN_ENERGY_TEV = 0.3
 GAMMA_EFFICIENCY = 0.8
 #: The paper's cut on the angle from the source, in degrees.
 PAPER_THETA_CUT_DEG = 0.1
-#: Observing conditions are compared on events above this mean image intensity, in p.e.
+#: `score_change` compares events above this mean image intensity, in p.e.
 MIN_COMPARED_INTENSITY_PE = 100
 
 # The values that stand in for an invalid result. Each is worse than any valid one.
@@ -92,7 +97,7 @@ def _multiplicity(events: Table) -> np.ndarray:
 
 
 def _theta_deg(events: Table) -> np.ndarray:
-    """Return the angle between the reconstructed and the true direction."""
+    """Return the angle between the reconstructed and the true direction; 180° if invalid."""
     separation = angular_separation(
         events["true_az"].quantity,
         events["true_alt"].quantity,
@@ -297,7 +302,7 @@ def main() -> None:
         type=Path,
         nargs=2,
         metavar=("GAMMAS", "PROTONS"),
-        help="compare with these DL2 files of the same events under nominal conditions",
+        help="compare both files with these, of the same events under nominal conditions",
     )
     args = parser.parse_args()
     if args.dark:

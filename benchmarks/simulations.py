@@ -1,7 +1,9 @@
 """The project's Monte Carlo simulations as DL1 files.
 
 Some are stored as DL1 files: those of an ideal H.E.S.S. I camera, and those of VERITAS. The others
-are stored as light without noise. `record.py` makes a DL1 file of them when it is first needed.
+are stored as light without noise. `record.py` "records" this light: it adds noise and electronics,
+and writes a DL1 file. That happens when the file is first needed. The file then stays in a cache,
+and is not made again until you delete it. docs/validation.md describes the simulations.
 """
 
 import argparse
@@ -25,6 +27,7 @@ class RecordedArray(NamedTuple):
     options: str
 
 
+#: ``ct5`` is the large telescope of H.E.S.S. II alone, and ``wide`` has 13 telescopes of two types.
 #: The last two have smaller mirrors and larger pixels than any simulated telescope.
 ARRAYS = {
     "hess1": RecordedArray("hess", "--telescopes 1 2 3 4"),
@@ -42,7 +45,8 @@ EXTRACTORS = {
     "global": "--extractor GlobalPeakWindowSum --nsb 1.5",
     "twopass": "--extractor TwoPassWindowSum",
 }
-#: The optical efficiency of VERITAS relative to H.E.S.S. I, which a first look needs.
+#: The optical efficiency of VERITAS relative to H.E.S.S. I. A first look, which is a reconstruction
+#: without a calibration for VERITAS, needs it for the energy.
 VERITAS_OPTICAL_EFFICIENCY = 1.7
 
 
@@ -58,7 +62,10 @@ class Simulations:
         """Add the two folders to a command line."""
         parser.add_argument("shared", type=Path, help="the folder that holds data/")
         parser.add_argument(
-            "--cache", type=Path, default=Path("build/recorded"), help="keeps the recorded files"
+            "--cache",
+            type=Path,
+            default=Path("build/recorded"),
+            help="folder that keeps the recorded files and the calibration for VERITAS",
         )
 
     @classmethod
@@ -79,7 +86,8 @@ class Simulations:
         Parameters
         ----------
         sample
-            The showers, such as ``test_gamma_z20``.
+            The showers: their purpose, particle and pointing, as in ``test_gamma_z20``. ``z20``
+            is a zenith angle of 20°, and ``sky`` stands for many pointings.
         conditions
             One of `CONDITIONS` or `EXTRACTORS`.
         array

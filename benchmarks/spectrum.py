@@ -40,7 +40,10 @@ IRF_RECORDING_SEED = 5
 
 
 def run_workflow(folder: Path, simulations: list[Path], **settings: object) -> tuple[Path, Truth]:
-    """Mix simulated files into one run, and analyse it. Return the data store and the truth."""
+    """Mix simulated files into one run, and analyse it. Return the data store and the truth.
+
+    ``settings`` replace entries of the workflow's config.yaml.
+    """
     run(QuickstartTool(), folder, "-d", folder)
     truth = mock_run(simulations, folder / "run.dl1.h5")
 
@@ -67,7 +70,7 @@ def spectral_cells(source: SkyModel, truth: Truth) -> list[str]:
 
 
 def fit_row(label: str, stores: list[Path], truth: Truth) -> list[str]:
-    """Fit the source in some data stores in both ways, and return a row of the table."""
+    """Fit the source in some data stores as a spectrum and as a map. Return a table row."""
     true_position = SkyCoord(truth["ra_deg"], truth["dec_deg"], unit="deg")
     from_map = fit_map(stores, true_position)
     from_spectrum = fit_spectrum(stores, true_position)
@@ -126,7 +129,9 @@ def main() -> None:
     """Write the table."""
     parser = argparse.ArgumentParser(description=__doc__)
     Simulations.add_arguments(parser)
-    parser.add_argument("--output", type=Path, default=MANUAL)
+    parser.add_argument(
+        "--output", type=Path, default=MANUAL, help="folder of the pages to change; default docs/"
+    )
     parser.add_argument("--keep", type=Path, help="a folder in which the workflows' files stay")
     args = parser.parse_args()
     data = Simulations.from_arguments(args)

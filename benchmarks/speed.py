@@ -1,6 +1,7 @@
 """Measure speed and memory, as ratios within one run.
 
-With no arguments it uses the demo files, and writes its tables to build/benchmarks.
+With no arguments it uses the demo files, and writes its tables to build/benchmarks. It needs Linux.
+The event loop is that of ctapipe-process, and the table-wise tool is ctapipe-3dmodel-apply.
 """
 
 import argparse
@@ -33,13 +34,13 @@ from ctapipe_3dmodel.tools.apply import ApplyTool
 
 #: Number of events whose time stands for a tool's fixed cost, such as laying out its tables.
 N_FEW_EVENTS = 10
-#: Number of events on which the event loop is timed.
+#: Number of events on which the event loop and the single calls are timed.
 N_LOOP_EVENTS = 300
 #: Minimum number of events on which the table-wise tool is timed.
 N_TABLEWISE_EVENTS = 3000
 #: Number of events that are reconstructed before a timing, which loads the compiled code.
 N_WARM_UP_EVENTS = 5
-#: A timing is repeated this often, and the fastest counts.
+#: `event_calls` and `against_checkout` repeat their main timings this often. The fastest counts.
 N_REPEATS = 3
 #: Each repetition of a file's runs adds this to their obs_ids.
 OBS_ID_STEP = 100_000
@@ -114,10 +115,11 @@ def event_calls(path: Path) -> ManualTable:
         event.trigger.event_type = EventType.SKY_PEDESTAL
     seconds["refined, pedestal events"] = seconds_per_event(reconstructors["refined"], events)
 
-    rows = [
-        [name, f"{1e3 * duration:.2f}", f"{duration / seconds['Hillas']:.3f}"]
-        for name, duration in seconds.items()
-    ]
+    rows = []
+    for name, duration in seconds.items():
+        n_decimals = 1 if name.endswith("MIGRAD") else 2
+        milliseconds = f"{1e3 * duration:.{n_decimals}f}"
+        rows.append([name, milliseconds, f"{duration / seconds['Hillas']:.3f}"])
     header = ["Reconstructor", "ms per event", "Relative to Hillas"]
     return ManualTable(header, rows, describe_machine())
 
@@ -319,11 +321,19 @@ def main() -> None:
     """Run the chosen measurements."""
     parts = ("calls", "throughput", "scaling", "compilation")
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--gamma", type=Path, default=RESOURCES / "demo_gamma.dl1.h5")
-    parser.add_argument("--proton", type=Path, default=RESOURCES / "demo_proton.dl1.h5")
-    parser.add_argument("--output", type=Path, default=Path("build/benchmarks"))
+    parser.add_argument(
+        "--gamma", type=Path, default=RESOURCES / "demo_gamma.dl1.h5", help="DL1 file with images"
+    )
+    parser.add_argument(
+        "--proton", type=Path, default=RESOURCES / "demo_proton.dl1.h5", help="DL1 file with images"
+    )
+    parser.add_argument(
+        "--output", type=Path, default=Path("build/benchmarks"), help="folder for the tables"
+    )
     parser.add_argument("--against", type=Path, help="only compare with this other checkout")
-    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
+    parser.add_argument(
+        "--only", nargs="+", choices=parts, default=parts, help="make only these tables"
+    )
     args = parser.parse_args()
     gammas = args.gamma.resolve()
     files = {"gamma rays": gammas, "protons": args.proton.resolve()}

@@ -17,8 +17,9 @@ from ctapipe.io import EventSource
 from ctapipe_3dmodel import ShowerModel3DReconstructor
 from ctapipe_3dmodel.tools.apply import ApplyTool
 
-#: The event loop is timed on this many events. The fastest of this many passes counts.
+#: The event loop is timed on at most this many events.
 N_EVENTS = 200
+#: The loop runs this many times, and the fastest pass counts.
 N_PASSES = 8
 
 

@@ -12,13 +12,13 @@ import numpy as np
 from ctapipe import instrument
 from ctapipe.coordinates import CameraFrame
 
-#: Altitude of the simulated site, in metres.
+#: Height of the simulated site above sea level, in metres.
 SITE_ALTITUDE_M = 1800.0
 #: Number of samples in a waveform. One sample is one nanosecond.
 N_SAMPLES = 40
 #: Telescopes with a larger mirror, in m², are described as large and parabolic.
 _LARGE_MIRROR_AREA_M2 = 200
-#: Number of mirror tiles of a H.E.S.S. I telescope. ctapipe needs a value, but does not use it.
+#: Number of mirror tiles of a H.E.S.S. I telescope. ctapipe needs a value, so every type gets it.
 _N_MIRROR_TILES = 380
 #: Number of drawers in each column of a H.E.S.S. I camera.
 _HESS1_DRAWERS_PER_COLUMN = (5, 7, 9, 9, 9, 9, 7, 5)
@@ -41,6 +41,7 @@ class TelescopeType(NamedTuple):
     pulse_width_ns: float
     #: Rate of night-sky background (NSB) photoelectrons in one pixel, on a dark night.
     nsb_rate_ghz: float
+    #: The extracted charge of a pixel is clipped at this value.
     saturation_pe: float
 
 
@@ -48,7 +49,7 @@ class PlacedTelescope(NamedTuple):
     """A telescope in an array."""
 
     type: TelescopeType
-    #: North, west and up.
+    #: North, west and up, from the array's origin at `SITE_ALTITUDE_M`.
     position_m: tuple[float, float, float]
 
 
@@ -156,7 +157,7 @@ def _round_pixel_grid(n_pixels: int) -> np.ndarray:
 
 
 def pixel_centres(telescope: TelescopeType) -> np.ndarray:
-    """Return x and y of a camera's pixels in metres, shape (n_pixels, 2)."""
+    """Return x and y of a camera's pixels in the camera frame, in metres, shape (n_pixels, 2)."""
     if telescope == HESS1:
         return telescope.pixel_pitch_m * _hess1_pixel_grid()
     rotation = np.exp(1j * np.radians(telescope.pixel_rotation_deg))

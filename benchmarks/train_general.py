@@ -1,8 +1,12 @@
 """Make the general calibration, which gives a first look on any array, and measure it.
 
-The calibration takes the light model and the telescopes of H.E.S.S. II. Its neural networks are
-trained on several arrays, each fitted as if its telescopes were unknown. They are measured by
-leave-one-out cross-validation: trained on one family of arrays, and tested on the other.
+A first look is the approximate reconstruction of an array that has no calibration of its own.
+This script overwrites ctapipe_3dmodel/resources/general_refined.json, and a table in docs/.
+
+The calibration copies the light model and the telescopes from hess2_refined.json, so run
+train_shipped.py first. Its neural networks are trained on two families of arrays, each array
+fitted as if its telescopes were unknown. For the table, further networks are trained on one family
+and tested on the other (leave-one-out cross-validation).
 """
 
 import argparse
@@ -28,14 +32,11 @@ from ctapipe_3dmodel.io.html_page import format_with_error
 from ctapipe_3dmodel.reconstructor import get_reader_context
 from ctapipe_3dmodel.training.augmentation import augment_batch, no_augmentation
 from ctapipe_3dmodel.training.calibration_report import held_out_figures
-from ctapipe_3dmodel.training.estimator_training import TrainingOptions
-from ctapipe_3dmodel.training.recipe import complete_calibration, train_networks
-from ctapipe_3dmodel.training.training_events import (
-    EventColumns,
-    TrainingFile,
-    concatenate_events,
-    select_rows,
-)
+from ctapipe_3dmodel.training.estimator_training import train_networks
+from ctapipe_3dmodel.training.event_columns import EventColumns, concatenate_events, select_rows
+from ctapipe_3dmodel.training.recipe import complete_calibration
+from ctapipe_3dmodel.training.training_events import TrainingFile
+from ctapipe_3dmodel.training.training_options import TrainingOptions
 
 
 class Recording(NamedTuple):
@@ -69,7 +70,7 @@ FAMILIES = {
         Recording("z20", "dark", "coarsewide"),
     ],
 }
-#: The test arrays, each with its name in the manual and the other family, which is trained on.
+#: The test arrays, each with its name in the manual and the family on which its networks train.
 LEFT_OUT = {
     "hess1": ("H.E.S.S. I", "wide"),
     "hess2": ("H.E.S.S. II", "wide"),
@@ -83,16 +84,17 @@ FIGURES = {
     "energy_bias": "Energy bias",
     "one_minus_auc": "1 − AUC",
 }
-#: The test events lie above this mean image intensity, in photoelectrons.
+#: In a test event, the fitted model expects more than about this many photoelectrons per image.
 MIN_TEST_INTENSITY_PE = 60
 #: The pixel network depends on details of a camera, so a general calibration has none.
 TRAINING_OPTIONS = TrainingOptions(general=True, pixels=False)
+#: The description that is stored in the calibration.
 NOTE = "For any array. CORSIKA showers in several parametrised telescopes."
 LIGHT_MODEL_SOURCE = shipped_calibration("refined", "hess2")
 
 
 def optical_efficiencies() -> list[tuple[str, str, float]]:
-    """Return the trait ``optical_efficiency`` that a user of these telescopes would set."""
+    """Return the trait ``optical_efficiency``: each type's throughput relative to H.E.S.S. I."""
     rules = []
     for telescope, optics in OPTICS.items():
         efficiency = optics.throughput / OPTICS[HESS1].throughput

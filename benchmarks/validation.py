@@ -1,4 +1,7 @@
-"""Measure the physics figures of the manual on the test simulations, and write its tables."""
+"""Measure the physics figures of the manual on the test simulations, and write its tables.
+
+By default the tables in docs/ and in README.md are replaced.
+"""
 
 import argparse
 import tempfile
@@ -37,8 +40,12 @@ def main() -> None:
     """Write the chosen tables."""
     parser = argparse.ArgumentParser(description=__doc__)
     Simulations.add_arguments(parser)
-    parser.add_argument("--output", type=Path, default=MANUAL)
-    parser.add_argument("--only", nargs="+", choices=TABLES, default=list(TABLES))
+    parser.add_argument(
+        "--output", type=Path, default=MANUAL, help="folder of the pages to change; default docs/"
+    )
+    parser.add_argument(
+        "--only", nargs="+", choices=TABLES, default=list(TABLES), help="make only these tables"
+    )
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         results = Reconstructions(Simulations.from_arguments(args), Path(folder))

@@ -24,18 +24,19 @@ from validation_samples import ENERGY, GAMMAS, PROTONS, Reconstructions
 
 from ctapipe_3dmodel import ShowerModel3DReconstructor
 from ctapipe_3dmodel.engine.containers import ENERGY_PREFIX, GAMMANESS_PREFIX, GEOMETRY_PREFIX
-from ctapipe_3dmodel.performance.angular_resolution import THETA
+from ctapipe_3dmodel.performance.event_columns import THETA
 from ctapipe_3dmodel.performance.event_sample import EventSample
 
-#: The runs of data/awkward that the table shows, each with its fault-free version.
+#: The simulated runs with one fault each, in data/awkward, and the fault-free version of each.
 SPOILT_RUNS = {
     "raised_pedestal": "clean",
     "star": "clean",
     "zero_suppressed": "clean",
     "zero_suppressed_protons": "clean_protons",
 }
-#: The share of broken pixels, and the reduced optical efficiency, in the robustness table.
+#: The share of broken pixels in the robustness table.
 BROKEN_FRACTION = 0.2
+#: The reduced optical efficiency in that table, relative to the nominal one.
 REDUCED_EFFICIENCY = 0.7
 
 
@@ -86,7 +87,7 @@ def conditions(results: Reconstructions) -> ManualTable:
 
 
 def _reconstruct_run(results: Reconstructions, name: str) -> Table:
-    """Return the results for a run of data/awkward, which has no Monte Carlo truth."""
+    """Return the results for a run of data/awkward, which has no truth. Angles are in radians."""
     path = results.data.stored_file(f"awkward/{name}")
     events = ShowerModel3DReconstructor.from_file(path, model="refined").reconstruct_file(path)
     return Table(
@@ -137,7 +138,11 @@ def spoilt(results: Reconstructions) -> ManualTable:
 
 
 def robustness(results: Reconstructions) -> ManualTable:
-    """Try broken pixels, and a reduced optical efficiency with and without declaring it."""
+    """Try broken pixels, and a reduced optical efficiency with and without declaring it.
+
+    To declare it means to set the trait ``optical_efficiency``. The broken pixels are always
+    declared.
+    """
     rng = np.random.default_rng(0)
     n_broken = round(BROKEN_FRACTION * HESS1.n_pixels)
     broken_pixels = [

@@ -1,7 +1,9 @@
 """The figures of merit in the validation tables, for the samples of `validation_samples`.
 
-In a resolution, an invalid event counts as infinitely wrong. In a selection, it has the lowest
-gammaness. So losing hard events never improves a figure.
+In a resolution, an invalid event counts as infinitely wrong. In a coverage or an efficiency, it
+counts as not covered or not selected. So losing hard events does not improve these figures. The
+energy bias is that of the valid events. An invalid event has no intensity, so a cut on the
+intensity, such as `is_bright`, removes it.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,7 +15,7 @@ from validation_samples import GAMMANESS
 
 from ctapipe_3dmodel.io.html_page import format_with_error
 from ctapipe_3dmodel.performance import statistics
-from ctapipe_3dmodel.performance.angular_resolution import THETA
+from ctapipe_3dmodel.performance.event_columns import THETA
 from ctapipe_3dmodel.performance.event_sample import EventSample
 
 #: Number of bootstrap samples for an error.
@@ -57,7 +59,7 @@ def is_bright(sample: EventSample) -> np.ndarray:
 
 
 def is_above_threshold(sample: EventSample) -> np.ndarray:
-    """Tell which events have a true energy at which the trigger does not bias the energy."""
+    """Tell which events have at least 0.3 TeV. Below that, the trigger biases the energy."""
     return sample["true_energy"] >= score.MIN_ENERGY_TEV
 
 

@@ -2,7 +2,8 @@
 
 The symbols are those of Lemoine-Goumard, Degrange and Tluczykont (2006): ε is a gamma efficiency,
 R a hadron rejection factor and Q = ε √R. The index s stands for the shape cuts alone, and g for
-the shape cuts together with the cut on the direction.
+the shape cuts together with the cut on the direction. ω is the reduced width of the shower, on
+which the paper cuts, and σ₁ is the width of the narrow Gaussian in the point-spread function.
 """
 
 from pathlib import Path
@@ -25,7 +26,7 @@ from validation_samples import GAMMAS, PROTONS, Reconstructions
 from ctapipe_3dmodel import ShowerModel3DReconstructor, Status
 from ctapipe_3dmodel.core.pipeline import fit_batch
 from ctapipe_3dmodel.io.tables.dl1_file import open_dl1
-from ctapipe_3dmodel.performance.angular_resolution import THETA
+from ctapipe_3dmodel.performance.event_columns import THETA
 from ctapipe_3dmodel.performance.event_sample import EventSample
 from ctapipe_3dmodel.performance.gamma_hadron_separation import compute_cut_performance
 from ctapipe_3dmodel.performance.statistics import fit_double_gaussian
@@ -65,11 +66,11 @@ PUBLISHED_FACTORS = {
     3: PublishedFactors(0.90, 0.67, 16.1, 6870, 56),
     4: PublishedFactors(0.90, 0.77, 22.4, 7670, 67),
 }
-#: A spread is given only for more events than this.
+#: A spread, which is half the central 68 % interval, is given only for more events than this.
 MIN_EVENTS_FOR_SPREAD = 30
 #: The double Gaussian is fitted to the point-spread function below this angle, in degrees.
 PSF_FIT_LIMIT_DEG = 0.5
-#: Two minimisers agree if their minima differ by less than this in -ln L.
+#: Fisher scoring reaches MIGRAD's minimum if it ends less than this above it, in -ln L.
 SAME_MINIMUM = 0.1
 #: The number of chunks of the test file on which the minimisers are compared. MIGRAD is slow.
 N_COMPARED_CHUNKS = {"paper": 3, "refined": 1}
@@ -148,6 +149,7 @@ def _preselections(sample: EventSample) -> dict[str, EventSample]:
     """Return the events that pass each of the preselections that the paper may have applied."""
     is_cleaned = sample["status"] != Status.TOO_FEW_IMAGES
     is_near = sample["true_impact"] < 250
+    # The intensity of an invalid event is NaN, so only valid events pass a cut on it.
     intensity = sample["intensity"]
     return {
         "Weighted to E^-2.4 and E^-2.7": sample,
@@ -248,12 +250,12 @@ def ranges(results: Reconstructions) -> ManualTable:
         ],
         ["σ₁ at 1 TeV and 0° / deg", "below 0.06", cell(_psf_core_width, vertical)],
         [
-            "68 % radius there, 4 telescopes / deg",
+            "Angular resolution there, 4 telescopes / deg",
             "0.04 to 0.1",
             cell(angular_resolution, _with_multiplicity(vertical, 4)),
         ],
         [
-            "68 % radius there, all selected / deg",
+            "Angular resolution there, all selected / deg",
             "0.04 to 0.1",
             cell(angular_resolution, vertical),
         ],

@@ -1,4 +1,7 @@
-"""The manual's tables of the refined model's performance. Each function makes one table."""
+"""The manual's tables of the refined model's performance. Each function makes one table.
+
+The "peers" are ctapipe's own reconstructors; see `validation_samples`.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -31,7 +34,7 @@ from validation_samples import (
     peer_results,
 )
 
-from ctapipe_3dmodel.performance.angular_resolution import THETA
+from ctapipe_3dmodel.performance.event_columns import THETA
 from ctapipe_3dmodel.performance.event_sample import EventSample
 
 #: The VERITAS gamma rays at three times the NSB.
@@ -76,11 +79,11 @@ def headline(results: Reconstructions) -> ManualTable:
     return ManualTable(header, rows)
 
 
-def _low_energy_resolution(gammas: EventSample) -> float:
+def _low_energy_angular_resolution(gammas: EventSample) -> float:
     return containment_68(gammas[THETA][gammas["true_energy"] < 0.3])
 
 
-def _high_energy_resolution(gammas: EventSample) -> float:
+def _high_energy_angular_resolution(gammas: EventSample) -> float:
     return containment_68(gammas[THETA][gammas["true_energy"] >= 1.5])
 
 
@@ -97,6 +100,18 @@ def _ratio_to_peers(statistic: Callable[..., float], *samples: EventSample) -> s
     return cell(ratio, *samples)
 
 
+def _gamma_ratio_to_peers(
+    statistic: Callable[[EventSample], float], gammas: EventSample, protons: EventSample
+) -> str:
+    """Return `_ratio_to_peers` for a figure that needs only the gamma rays."""
+
+    def of_gammas(drawn_gammas: EventSample, _drawn_protons: EventSample) -> float:
+        return statistic(drawn_gammas)
+
+    # The protons are drawn too, so that all cells of a row have the same bootstrap samples.
+    return _ratio_to_peers(of_gammas, gammas, protons)
+
+
 def against_peers(results: Reconstructions) -> ManualTable:
     """Give the 3D model's figures relative to those of ctapipe's reconstructors."""
     cases = _arrays_with_peers(results)
@@ -106,14 +121,15 @@ def against_peers(results: Reconstructions) -> ManualTable:
     rows = []
     for label, (gammas, protons) in cases.items():
         peers_have_core = np.isfinite(gammas["peer core_error"]).any()
+        gamma_ratio = partial(_gamma_ratio_to_peers, gammas=gammas, protons=protons)
         rows.append(
             [
                 label,
-                _ratio_to_peers(angular_resolution, gammas),
-                _ratio_to_peers(_low_energy_resolution, gammas),
-                _ratio_to_peers(_high_energy_resolution, gammas),
-                _ratio_to_peers(_core_resolution, gammas) if peers_have_core else NO_VALUE,
-                _ratio_to_peers(energy_resolution, gammas),
+                gamma_ratio(angular_resolution),
+                gamma_ratio(_low_energy_angular_resolution),
+                gamma_ratio(_high_energy_angular_resolution),
+                gamma_ratio(_core_resolution) if peers_have_core else NO_VALUE,
+                gamma_ratio(energy_resolution),
                 _ratio_to_peers(one_minus_auc, gammas, protons),
             ]
         )
@@ -265,6 +281,9 @@ def zeniths(results: Reconstructions) -> ManualTable:
     def relative_to_paper(gammas: EventSample) -> float:
         return angular_resolution(gammas) / containment_68(gammas["paper theta"])
 
+    def gamma_efficiency(gammas: EventSample) -> float:
+        return np.mean(gammas[GAMMANESS] > cut)
+
     rows = []
     for label, path in files.items():
         paper_theta = results.of_file(path, "paper")[THETA]
@@ -281,7 +300,7 @@ def zeniths(results: Reconstructions) -> ManualTable:
                 cell(energy_bias, gammas),
                 cell(energy_resolution, gammas),
                 cell(direction_coverage, gammas),
-                cell(partial(efficiency, cut=cut), gammas),
+                cell(gamma_efficiency, gammas),
             ]
         )
     header = [

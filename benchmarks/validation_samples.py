@@ -2,9 +2,13 @@
 
 Every sample is an `EventSample` of the performance report, with these further columns:
 
-- ``status``, ``goodness``, ``event_id`` and ``energy_uncert``, as they are in the DL2 file;
+- ``status``, ``goodness`` (of fit), ``event_id`` and ``energy_uncert``, as in the DL2 file;
 - ``core_error``: the distance between the reconstructed and the true core, in metres;
 - ``energy_error``: ln(E / E_true).
+
+The "peers" are ctapipe's own reconstructors: HillasReconstructor and the random forests. Their
+results are stored with the simulations, and are added as the columns ``peer NAME``. The "ideal
+camera" is that of the files in data/hess: a Gaussian pedestal, no stars and no peak times.
 """
 
 from functools import cached_property
@@ -19,7 +23,7 @@ from common import CONFIGS, copy_file, run
 from simulations import VERITAS_OPTICAL_EFFICIENCY, Simulations
 
 from ctapipe_3dmodel.engine.containers import ENERGY_PREFIX, GAMMANESS_PREFIX, GEOMETRY_PREFIX
-from ctapipe_3dmodel.performance.angular_resolution import THETA
+from ctapipe_3dmodel.performance.event_columns import THETA
 from ctapipe_3dmodel.performance.event_sample import EventSample, read_weighted_samples
 from ctapipe_3dmodel.tools.apply import ApplyTool
 from ctapipe_3dmodel.tools.calibrate import CalibrateTool
@@ -37,8 +41,9 @@ ARRAY_LABELS = {
     "ct5": "Its large telescope alone",
     "wide": "13 telescopes of two types",
 }
-#: The spectral indices to which the paper weights gamma rays and cosmic rays.
+#: The gamma rays are weighted to this spectral index, which is the paper's.
 GAMMA_INDEX = 2.4
+#: The hadrons are weighted to the index of cosmic rays, because the paper used observed ones.
 PROTON_INDEX = 2.7
 
 # The ideal camera, with which the files in data/hess were made.
@@ -113,7 +118,10 @@ def _join_peers(sample: EventSample, peers_path: Path) -> EventSample:
 
 
 def _redraw_images(source: Path, target: Path, optical_efficiency: float, noise: bool) -> None:
-    """Copy a file of the ideal camera, and draw its images anew from the true ones."""
+    """Copy a file of the ideal camera, and draw its images anew from the true ones.
+
+    The new images lack the scatter of the pixels' gains that the original ones have.
+    """
     copy_file(source, target)
     rng = np.random.default_rng(0)
     with tables.open_file(target, "a") as h5file:
@@ -192,7 +200,10 @@ class Reconstructions:
         return self.of_file(self.data.recorded_file(sample, conditions, array), model, **traits)
 
     def veritas(self, sample: str, first_look: bool = False) -> EventSample:
-        """Return the results for a VERITAS sample, with its own calibration or as a first look."""
+        """Return the results for a VERITAS sample.
+
+        A first look uses the shipped general calibration, in place of one trained on VERITAS.
+        """
         source = self.data.stored_file(f"veritas/{sample}")
         if first_look:
             return self.of_file(source, "refined", optical_efficiency=VERITAS_OPTICAL_EFFICIENCY)
