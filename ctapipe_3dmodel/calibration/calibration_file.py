@@ -31,7 +31,7 @@ _REMEDY = "Restore it, or make it again with ctapipe-3dmodel-calibrate."
 
 
 def read_calibration(path: Path, model: str) -> Calibration:
-    """Read a calibration file of any version, and check all its entries.
+    """Read a calibration file of the current or an earlier format, and check its values.
 
     Parameters
     ----------
@@ -43,7 +43,8 @@ def read_calibration(path: Path, model: str) -> Calibration:
     Raises
     ------
     ToolConfigurationError
-        If the file is damaged, is too new, or is for the other model.
+        If the file cannot be read, is not a calibration, is damaged or too new, is for the other
+        model, or holds no neural networks.
     """
     try:
         # Given bytes, the JSON parser recognises UTF-16 and byte-order marks by itself.
@@ -123,6 +124,7 @@ def _parse_calibration(content: JsonObject, path: Path, model: str) -> Calibrati
         single_networks=file_entries.parse_networks(content.get("single_networks"), model),
         pixel_networks=pixel_networks,
         # Only the refined model counts photons in the air, which makes its energy transferable.
+        # The entry "transfers" is not written to files. `format1.upgrade` adds it.
         transfers=content.get("transfers", light is not None),
         general=bool(content.get("general")),
         air=air,

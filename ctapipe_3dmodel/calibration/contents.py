@@ -29,7 +29,7 @@ class Calibration:
     instrument
         The simulated array, and the settings with which its events were fitted.
     range
-        The range of events that it is valid for.
+        The range of events that it is valid for; see `ValidityRange`.
     networks
         The neural networks for events with several images, by name.
     light
@@ -39,16 +39,18 @@ class Calibration:
     pixel_networks
         The neural networks that read single pixels, by their names in `PIXEL_NETWORKS`.
     transfers
-        Whether its energy is approximately valid for other layouts, sites and telescopes.
+        Whether its energy is approximately valid for other layouts, sites and telescopes. That is
+        true for the refined model from format 2 on.
     general
         Whether its neural networks were trained for telescopes of any type.
     air
-        The atmosphere of its simulations. Formats 1 and 2 do not store it.
+        The atmosphere of its simulations. None for formats 1 and 2, and for the shipped general
+        calibration.
     report
         The performance that was measured during the training.
     cosmic_rays
-        Reference values of cosmic-ray images in the fault-free instrument, for the data check.
-        Each list has one value for each telescope, which is 0 if it is unknown.
+        Reference values of cosmic-ray images in the fault-free instrument, for the tool
+        ``ctapipe-3dmodel-check``. Each list has one value for each telescope, or 0 if unknown.
     version
         The format version of the file that it was read from.
     path

@@ -45,8 +45,7 @@ _REQUIRED_ENTRIES = ("tel_id", "position_m", "mirror_area_m2", "n_pixels")
 
 #: Two descriptions are of the same telescope if their mirror areas agree within this fraction,
 _MIRROR_AREA_TOLERANCE = 0.1
-#: and their positions within this distance, in m. Both are chosen to let a revised description of
-#: the same array pass.
+#: and their positions within this distance, in m. Both are chosen values.
 _POSITION_TOLERANCE = 3
 
 
@@ -54,7 +53,7 @@ _POSITION_TOLERANCE = 3
 class TelescopeCorrection:
     """How one telescope differs from its description in the data. The defaults change nothing.
 
-    The names and the order of the fields are part of the file format, and of the checksum.
+    The names of the fields are the keys in the file. The checksum also depends on their order.
 
     Attributes
     ----------
@@ -63,7 +62,8 @@ class TelescopeCorrection:
     excluded
         If not empty, the name of a fault that cannot be corrected. The telescope is then excluded.
     pointing_altitude_deg, pointing_azimuth_deg
-        The mispointing: the stated minus the true pointing. Both are angles on the sky.
+        The mispointing: the stated minus the true pointing. Both are angles on the sky, so the
+        second is the difference in azimuth times the cosine of the pointing's altitude.
     rotation_deg
         The rotation of the images, counted from rising altitude towards rising azimuth.
     plate_scale
@@ -73,11 +73,12 @@ class TelescopeCorrection:
     time_scale
         The stored peak times divided by the true times in ns.
     extra_blur_mrad
-        A standard deviation that is added in quadrature to the optical PSF.
+        A standard deviation that is added in quadrature to the optical PSF of the refined model.
     pixel_delay_ns
-        For each pixel, how late its peak times are. It may be empty.
+        For each pixel, how late its peak times are after the division by ``time_scale``. An empty
+        list means no delays.
     pixel_gain
-        For each pixel, its stored charge divided by the true charge. It may be empty.
+        For each pixel, its stored charge divided by the true charge. An empty list means 1.
     """
 
     tel_id: int
@@ -416,8 +417,9 @@ def _correct_alignment(
     telescope: np.void, camera: np.ndarray, correction: TelescopeCorrection
 ) -> None:
     """Give a camera's pixels their true lines of sight and solid angles, in place."""
-    # Positions are complex numbers x + iy, with x towards lower altitude and y towards lower
-    # azimuth. If the stated altitude is too high, the pixels really look towards larger x.
+    # A position is the complex number x + iy, from the unit vector of a pixel's line of sight. x
+    # points towards lower altitude and y towards lower azimuth. If the stated altitude is too high,
+    # the pixels really look towards larger x.
     altitude_shift = np.radians(correction.pointing_altitude_deg)
     azimuth_shift = np.radians(correction.pointing_azimuth_deg)
     shift = altitude_shift + 1j * azimuth_shift

@@ -1,8 +1,9 @@
 """Apply a calibration to fitted showers: energy, gammaness and uncertainties.
 
 Each model has an estimator. It computes the input features of the calibration's neural networks,
-runs the networks, and fills the DL2 rows. Where the calibration is not valid, the estimates are
-invalid, and the estimator tells the user why.
+runs the networks, and fills the DL2 rows. Where the calibration is not valid, the energy and the
+refined model's gammaness are invalid. The estimator warns if the cause is the instrument, the fit
+settings or the zenith angle.
 """
 
 from abc import ABC, abstractmethod
@@ -49,7 +50,7 @@ def _as_floats(values: list[float] | np.ndarray) -> tuple[float, ...]:
 
 def _make_scope(calibration: Calibration, match: CalibrationMatch) -> CalibrationScope:
     """Express where a calibration is valid in the plain numbers that compiled code can read."""
-    min_single_image_widening, widening_per_excess = CalibrationScope().extrapolation_constants
+    min_single_image_widening, widening_growth = CalibrationScope().extrapolation_constants
     if not all(match.counterparts):
         min_single_image_widening = _UNKNOWN_TELESCOPE_WIDENING
     return CalibrationScope(
@@ -62,7 +63,7 @@ def _make_scope(calibration: Calibration, match: CalibrationMatch) -> Calibratio
         offset_deg=_as_floats(calibration.range.offset_deg),
         impact_m=_as_floats(calibration.range.impact_m),
         energy_tev=_as_floats(calibration.range.energy_tev),
-        extrapolation_constants=(min_single_image_widening, widening_per_excess),
+        extrapolation_constants=(min_single_image_widening, widening_growth),
     )
 
 
@@ -81,7 +82,7 @@ class Estimator(ABC):
 
     #: The results that need a calibration, as the subject of a sentence in a warning.
     calibrated_results: str
-    #: The features that the model's neural networks read, besides ``CONDITION_FEATURES``.
+    #: The features that are computed for this model, besides ``CONDITION_FEATURES``.
     model_features: tuple[str, ...]
 
     def __init__(
@@ -144,8 +145,8 @@ class Estimator(ABC):
         if alerts["converged"]:
             self._warn_about_match()
 
-        # Only a zenith angle outside the range raises this alert. Some hadrons and failed fits
-        # lie outside the other ranges in every run, which is no reason for a warning.
+        # Without an obstacle, this alert means a zenith angle outside the range. Some hadrons and
+        # poor fits lie outside the other ranges in every run, which is no reason for a warning.
         if alerts["out_of_range"] and self.match.obstacle is None:
             self._warn_about_range()
         elif alerts["no_gammaness"] and self.match.classifies:

@@ -1,7 +1,8 @@
 """Convert the JSON entries of a calibration file into objects, and check their values.
 
 Each ``parse_*`` function raises a ValueError that names the entry if a value is wrong, and a
-KeyError if an entry is missing. `calibration_file` turns both into a message for the user.
+KeyError if an entry is missing. An entry of the wrong structure, such as a list in place of an
+object, can raise other errors. `calibration_file` turns all of them into a message for the user.
 """
 
 from itertools import pairwise
@@ -22,9 +23,10 @@ from .scope import Instrument, Telescope, ValidityRange
 
 JsonObject = dict[str, Any]
 
-#: The neural networks that every calibration of the refined model must have.
+#: The neural networks that the refined model needs. The set for several images and the set for
+#: single images must each have all of them, unless it is empty.
 _REQUIRED_REFINED_NETWORKS = ("energy", "energy_spread", "direction_spread", "gamma_features")
-#: The entries of a telescope response that may be zero or negative.
+#: The entries of a telescope response that may be zero or negative. All others are positive.
 _SIGNED_RESPONSE_ENTRIES = ("extra_blur2", "extra_growth2", "trigger_level")
 
 #: Today's name of each neural network and feature that formats 1 and 2 call differently.
@@ -177,6 +179,7 @@ def parse_light_model(entry: JsonObject) -> LightModelParameters:
 
 
 def _parse_response(entry: JsonObject) -> dict[str, float]:
+    """Return the entries that `DEFAULT_RESPONSE` has, and ignore any others."""
     response = {}
     for name, value in entry.items():
         if name in _SIGNED_RESPONSE_ENTRIES:
@@ -220,7 +223,7 @@ def parse_range(entry: JsonObject) -> ValidityRange:
 
 
 def parse_atmosphere(entry: JsonObject, site_altitude_m: float) -> AtmosphereTable:
-    """Return the atmosphere of the simulations."""
+    """Return the atmosphere of the simulations, with the ground at a height above sea level."""
     table_shape = (len(ALTITUDES),)
     log_density = parse_array(entry["log_density"], "atmosphere.log_density", table_shape)
     log_depth = parse_array(entry["log_depth"], "atmosphere.log_depth", table_shape)

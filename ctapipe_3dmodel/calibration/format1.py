@@ -2,7 +2,10 @@
 
 The neural networks of such a file were trained on a simpler fit: it had fixed cleaning
 thresholds and a fixed pedestal, and used no arrival times. They are valid only for that fit.
-So this module upgrades the file's entries, and also restores the fit.
+So this module adds the entries that the reader needs, and also restores the fit.
+
+The current format is 3 (`contents.VERSION`). Format 2 needs no such module: the reader translates
+its names, and has defaults for the entries that it lacks.
 """
 
 from functools import partial
@@ -20,13 +23,15 @@ from ..core.refined.geomagnetism import GEOMAGNETIC_TERMS
 
 # All constants here are the values of the release that wrote format 1. They must not change.
 
-#: Mean and standard deviation of the pedestal, in photoelectrons.
+#: Mean and standard deviation of the pedestal, in photoelectrons, unless the user sets them.
 FORMAT1_PEDESTAL = {"pedestal_level": 0.0, "pedestal_width": 1.15}
 #: The image cleaning. Only islands of one or two pixels may be dropped as stars or noise.
 _CLEANING = PAPER_CLEANING._replace(max_small_island_size=2)
-#: A fit stops when its steps lower -ln L by less than this.
+#: A descent, which is the minimisation from one start, has converged when its steps lower -ln L by
+#: less than this.
 _TOLERANCE = 0.004
-#: A descent stops when it comes this close to a known minimum, in units of χ².
+#: A descent is abandoned when it comes this close to the best minimum of the earlier descents.
+#: The distance is a χ²: the squared difference of the parameters in their standard deviations.
 _KNOWN_MINIMUM_DISTANCE = 0.2
 #: The same two limits for the coarse search in which the refined fit compares its start values.
 _SEARCH_TOLERANCE = 1.0
@@ -34,18 +39,26 @@ _SEARCH_KNOWN_MINIMUM_DISTANCE = 2.0
 
 
 def upgrade(content: dict[str, Any]) -> None:
-    """Add the entries of format 2 to the JSON content of a format 1 file, in place."""
+    """Add what the current reader needs to the JSON content of a format 1 file, in place.
+
+    The entry ``version`` stays 1. It later selects the fit of `format1_fit_setup`.
+    """
     # Format 1 measures impact distances from the array's centre, which ties it to one layout.
     content["transfers"] = False
     if content["model"] != "refined":
         return
 
     light = content["light"]
+    # The default timing parameters only satisfy the reader, since this fit uses no times.
     light["delay"] = TimingParameters()._asdict()
+    # Coefficients of 0 switch off the stretch of the shower by the geomagnetic field.
     light["geomagnetism"] = dict.fromkeys(GEOMAGNETIC_TERMS, 0.0)
+    # Format 1 stores ``clumping`` and ``relative_variance`` once, for all telescopes. Later formats
+    # have them in each telescope's response.
     for telescope in content["instrument"]["telescopes"]:
         telescope["response"] = light["noise"]
 
+    # This is the former name of the network ``gamma_features``. `file_entries` translates it.
     network = content["networks"]["gamma_marks"]
     network["output"] = _pad_to_all_separation_features(np.array(network["output"], float))
 
@@ -53,8 +66,10 @@ def upgrade(content: dict[str, Any]) -> None:
 def _pad_to_all_separation_features(output_weights: np.ndarray) -> np.ndarray:
     """Add rows of zeros for the gamma/hadron separation features that format 1 does not have.
 
-    The network predicts first the mean and then the scale of each feature for gamma rays.
-    Format 1 has only the first features of today's list, and none of its networks reads the rest.
+    The first half of the network's outputs are the means of the features for gamma rays, and the
+    second half are the logarithms of their scales.
+    Format 1 has only the first features of today's list, and its networks read no standardised
+    value of the others.
     """
     mean_weights, scale_weights = np.split(output_weights, 2)
     n_missing = len(SEPARATION_FEATURES) - len(mean_weights)
@@ -71,7 +86,8 @@ def format1_fit_setup(setup: FitSetup) -> FitSetup:
     Parameters
     ----------
     setup
-        The fit that a current calibration would use. Its telescope table is changed in place.
+        The fit that a calibration of a later format would use. Its telescope table is changed in
+        place.
     """
     telescopes = setup.array.telescopes
     telescopes["fixed_thresholds"] = True
@@ -83,7 +99,9 @@ def format1_fit_setup(setup: FitSetup) -> FitSetup:
     if refined_model is not None:
         refined_model = refined_model._replace(
             air=setup.air,  # flat, and without refraction
-            bounded_field=False,
+            bounded_field=False,  # no prior against directions beyond the cameras' edge
+            # The defaults of `FitRegion` switch off the peak times, the non-triggered telescopes,
+            # and the upper limits for zero-suppressed pixels.
             region=FitRegion(N_RINGS, clears_rings=False),
             cleaning=_CLEANING._replace(rings=N_RINGS),
         )
@@ -102,5 +120,8 @@ def format1_fit_setup(setup: FitSetup) -> FitSetup:
         limits=limits,
         search_criteria=search_criteria,
         final_criteria=limits._replace(final=True),
+        # This replaces the step that also restores altered images and masks stars. With
+        # inspect=False there is no search for hot or dead pixels or for the kind of extractor, and
+        # all images count as having no peak times.
         measure=partial(measure_image_conditions, inspect=False),
     )

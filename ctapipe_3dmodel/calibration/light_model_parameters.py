@@ -21,17 +21,19 @@ class LightModelParameters:
     Attributes
     ----------
     shape
-        Coefficients that give the properties of each Gaussian component of the photosphere,
-        shape (n_components, n_properties, n_features). See `core.refined.shape`.
+        Coefficients that give the properties of each Gaussian component of the cloud that emits
+        the light, shape (n_components, n_properties, n_features). See `core.refined.shape`.
     tail
-        Degrees of freedom ν of the charge likelihood. A smaller value gives heavier tails.
+        Degrees of freedom ν of the Student-t tails in the likelihood of the charges. A smaller
+        value gives heavier tails.
     prior
         Gaussian priors on the depth, length and width of a gamma-ray shower, one row each.
         See `core.refined.prior`.
     delay
-        Parameters of the model of the arrival times.
+        Parameters of the model of the arrival times. See `core.refined.arrival_times`.
     geomagnetism
-        One coefficient for each of ``GEOMAGNETIC_TERMS``.
+        How the geomagnetic field stretches a shower: one coefficient for each of
+        ``GEOMAGNETIC_TERMS``. See `core.refined.geomagnetism`.
     """
 
     shape: np.ndarray

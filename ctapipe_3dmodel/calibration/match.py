@@ -1,8 +1,9 @@
 """Decide how far a calibration that was made for one instrument is valid for another.
 
-Each of the user's telescopes is paired with a similar telescope of the calibration, its
-counterpart. The pairs, the layout, the altitude and the fit settings then give one of three
-outcomes:
+Each of the user's telescopes is paired with a telescope of the calibration that has similar
+*optics* (mirror area, pixel solid angle and number of pixels), if there is one. That is its
+*counterpart*. The pairs, the layout, the site's altitude above sea level and the fit settings then
+give one of three outcomes:
 
 - The calibration is valid: the instrument is the calibrated one, or a part of it.
 - It gives a first look: the results are approximate, and are marked in the DL2 rows.
@@ -23,7 +24,8 @@ from .scope import Instrument, Telescope
 
 #: Relative difference in mirror area, pixel solid angle and number of pixels.
 _SAME_OPTICS_TOLERANCE = 0.03
-#: Difference in a telescope's position, in metres.
+#: Difference in each coordinate of a telescope's position, in metres. For two arrays with equally
+#: many telescopes, it applies to the distances between telescopes instead.
 _POSITION_TOLERANCE = 3.0
 #: Difference in the site's altitude, in metres.
 ALTITUDE_TOLERANCE = 100.0
@@ -46,9 +48,10 @@ class CalibrationMatch(NamedTuple):
     first_look: str | None
     #: Whether the instrument is the calibrated array with some telescopes left out.
     is_part: bool
-    #: The point from which the paper's d_T is measured, in metres, shape (3,).
+    #: The centre from which the paper's model measures the distance of the shower axis, in metres,
+    #: shape (3,). A part of the calibrated array keeps the centre of the whole.
     centre: np.ndarray
-    #: For each telescope, the calibration's most similar one. None if none is similar.
+    #: For each telescope, its counterpart. None if no telescope of the calibration is similar.
     counterparts: list[Telescope | None]
     #: Whether the energy is invalid until the user sets ``optical_efficiency``.
     lacks_efficiency: bool = False
@@ -61,10 +64,10 @@ class CalibrationMatch(NamedTuple):
 
     @property
     def classifies(self) -> bool:
-        """Whether the gammaness is valid.
+        """Whether the refined model's gammaness can be valid for this instrument.
 
-        The gammaness depends on details of the camera, so it needs either a calibration for
-        similar telescopes or the general one.
+        The gammaness depends on details of the camera. So the calibration must apply, and must be
+        either for similar telescopes or a general one.
         """
         return self.obstacle is None and self._covers_telescope_types
 
@@ -194,7 +197,10 @@ def _pair_telescope(
 def _array_difference(
     instrument: Instrument, calibrated: Instrument, pairs: list[_TelescopePair], general: bool
 ) -> str | None:
-    """Describe the largest difference in telescope types, altitude or layout, if there is one."""
+    """Describe the first difference in telescope types, altitude or layout, if there is one.
+
+    A general calibration always counts as made for another array.
+    """
     if general:
         return "it was trained on other telescopes"
     made_for = f"it was made for {calibrated.name}"
@@ -236,8 +242,8 @@ def compare_instruments(
     efficiency_is_set
         For each telescope, whether the user has set ``optical_efficiency``. Empty means none.
     general
-        Whether the calibration was trained for telescopes of any type. It then gives
-        directions and a gammaness even without the optical efficiency.
+        Whether the calibration was trained for telescopes of any type. It then corrects the
+        directions and gives a gammaness even without the optical efficiency. The energy needs it.
     """
     same_position = _same_position(instrument, calibrated)
     pairs = [
@@ -248,7 +254,7 @@ def compare_instruments(
     efficiencies_known = _all_efficiencies_known(pairs, efficiency_is_set)
     tolerates_other_array = transfers and (efficiencies_known or general)
 
-    # Other fit settings are always an obstacle, because they change the networks' inputs.
+    # A difference in the compared settings is always an obstacle: it changes the networks' inputs.
     reasons = [_settings_difference(instrument.settings, calibrated.settings)]
     reasons += [pair.settings_difference for pair in pairs]
     if not tolerates_other_array:

@@ -43,10 +43,11 @@ class Telescope(NamedTuple):
     mirror_area_m2: float
     n_pixels: int
     pixel_solid_angle_sr: float
-    #: The value of each per-telescope trait that changes the fit. Angles are in radians.
+    #: The per-telescope traits for which another value needs a new calibration, such as the
+    #: cleaning thresholds. ``optical_efficiency`` is not among them. Angles are in radians.
     settings: dict[str, float]
-    #: The trained response of its telescope type, with the keys of ``DEFAULT_RESPONSE``.
-    #: It is empty if no response has been trained.
+    #: The trained properties of its telescope type, with keys from ``DEFAULT_RESPONSE`` in
+    #: `core.camera.inputs`. A missing key has the default value. It is empty without a training.
     response: dict[str, float]
 
 
@@ -57,15 +58,15 @@ class Instrument:
     Attributes
     ----------
     name
-        Name of the array. It is used only in messages.
+        Name of the array. It is ignored when two instruments are compared.
     model
         ``"paper"`` or ``"refined"``.
     altitude_m
-        Altitude of the site above sea level.
+        Height of the site above sea level.
     telescopes
         The telescopes, in the order of the subarray description.
     settings
-        The value of each array-wide trait that changes the fit.
+        The array-wide traits for which another value needs a new calibration.
     """
 
     name: str
@@ -112,19 +113,25 @@ class Instrument:
 
     @cached_property
     def centre(self) -> np.ndarray:
-        """The mean telescope position in metres. The paper's d_T is measured from it."""
+        """The array's centre: the mean telescope position in metres, shape (3,)."""
         return self.positions.mean(axis=0)
 
 
 class ValidityRange(NamedTuple):
-    """The range of events that a calibration is valid for. Each field is [minimum, maximum]."""
+    """The range of events that a calibration is valid for. Each field is [minimum, maximum].
+
+    The zenith range limits the energy and the refined model's gammaness. The other three ranges
+    limit only the energy.
+    """
 
     #: Zenith angle of the pointing.
     zenith_deg: list[float]
     #: Angle between the shower direction and the pointing.
     offset_deg: list[float]
-    #: Distance of the shower axis from the array's centre.
+    #: Distance of the shower axis from the array's centre. A calibration that transfers to other
+    #: layouts applies this range to the distance from the nearest telescope with an image.
     impact_m: list[float]
+    #: Energy. The range comes from the true energies, and is applied to the reconstructed ones.
     energy_tev: list[float]
 
     def extended_to(self, other: "ValidityRange") -> "ValidityRange":

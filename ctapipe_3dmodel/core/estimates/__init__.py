@@ -1,9 +1,10 @@
 """Energy, gammaness and calibrated uncertainties of fitted showers, and their DL2 columns.
 
 The estimates come from small neural networks, which are trained on Monte Carlo simulations and
-stored in a calibration file. All steps read and write one table, with a row for each event.
+stored in a calibration file. The steps share one table, with a row for each event. Its columns are
+the networks' inputs, which are called *features*, and their results.
 
-- `feature_table` defines that table, and gives the meaning of each of its columns.
+- `feature_table` defines that table, its columns, and the terms used here.
 - `condition_features` fills in the observing conditions and the image moments.
 - `paper_energy` estimates the energy for the paper's model.
 - `fit_features` fills in the shower's shape and the goodness of the refined fit.

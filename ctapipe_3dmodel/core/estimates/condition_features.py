@@ -1,6 +1,6 @@
 """The features that both light models share: observing conditions and image moments.
 
-They are averages over an event's images, so that a network with a fixed number of inputs serves
+Most are averages over an event's images, so that a network with a fixed number of inputs serves
 events with any number of telescopes. `feature_table` gives the definition of each feature. The
 numbers in the formulas below are part of those definitions, on which stored calibrations rely.
 """
@@ -42,7 +42,7 @@ def compute_condition_features(stage: FitStage, scope: CalibrationScope) -> Feat
     Parameters
     ----------
     stage
-        The fit of either light model.
+        The final fit, of either light model.
     scope
         Where the calibration is valid. It sets the flag ``calibration_applies``.
 
@@ -70,6 +70,7 @@ def _fill_condition_features(
         row = rows[event]
         if fit.status != Status.OK.value:
             continue
+        # This altitude is the angle of the mean pointing above the horizon.
         pointing_zenith = abs(90 - math.degrees(fit_frame.altitude))
         min_zenith, max_zenith = scope.zenith_deg
         row.converged = True

@@ -1,8 +1,11 @@
 """The rows of the four DL2 tables, from the fitted showers and their estimates.
 
-This is the only place in the core that converts to the units of ctapipe's containers, in which
-angles are in degrees. It also decides which results are valid. In an invalid row, all quantities
-are NaN. In a valid one all are finite, except that an event with a single image has none of the
+The tables of geometry, energy and particle type have a row for each event, and the impact table has
+one for each triggered telescope. This module converts to the units of ctapipe's containers, in
+which angles are in degrees.
+
+It also decides which results are valid. In an invalid row of the first three tables, all floats are
+NaN. In a valid one all are finite, except that an event with a single image has none of the
 quantities of the paper's model.
 """
 
@@ -33,7 +36,7 @@ _AZ_UNCERT_FIELD = _COPIED_FIELDS.index("az_uncert")
 _MAX_AZ_UNCERT = 180.0
 
 _ANGLE_FIELDS = ("alt", "alt_uncert", "az", "az_uncert", "ang_distance_uncert")
-#: For each copied field, the factor from the core's unit to the container's.
+#: For each copied field, the factor from its unit in `SHOWER_DTYPE` to that in the container.
 _UNIT_FACTORS = np.where(np.isin(_COPIED_FIELDS, _ANGLE_FIELDS), 180 / np.pi, 1)
 
 _AXIS_UNCERTAINTY_FIELDS = (
@@ -53,10 +56,12 @@ _OTHER_GEOMETRY_FIELDS = [
     ("goodness_of_fit", "f8"),  # The estimate ``goodness`` of the feature table; larger is worse.
     ("head_probability", "f8"),  # Probability that the source is at the chosen end of the image.
     ("is_valid", "?"),  # The fit converged on a possible shower, and its results are finite.
-    ("is_physical", "?"),  # The paper's fit passes the paper's condition on the depth.
-    ("is_gamma_like", "?"),  # It also passes the condition on the reduced width ω.
+    # The row is valid, the paper's fit has the status OK and passes the paper's condition on the
+    # depth, and no fit lies on a bound of its parameters.
+    ("is_physical", "?"),
+    ("is_gamma_like", "?"),  # The paper's fit also passes the condition on the reduced width ω.
     ("uncertainty_widened", "?"),  # The event is unlike the calibration's training sample.
-    ("status", "i1"),  # The `Status` of the final fit.
+    ("status", "i1"),  # The final fit's `Status`; NOT_CONVERGED if its results are not finite.
     ("paper_status", "i1"),  # The `Status` of the fit of the paper's model.
 ]
 #: One event's row of the geometry table.
@@ -76,7 +81,9 @@ ENERGY_ROW_DTYPE = np.dtype(
         ("energy", "f8"),  # In TeV.
         ("energy_uncert", "f8"),  # The energy times its relative 68 % uncertainty, in TeV.
         ("goodness_of_fit", "f8"),  # As in the geometry table.
-        ("is_valid", "?"),  # The geometry is valid, and lies within the calibration's ranges.
+        # The geometry is valid, the calibration applies, the optical efficiency is known, and the
+        # offset, the impact distance and the energy lie within the calibration's ranges.
+        ("is_valid", "?"),
     ],
     align=True,
 )
@@ -100,7 +107,8 @@ TELESCOPE_ROW_DTYPE = np.dtype(
         ("pedestal_width", "f8"),  # The standard deviation of those charges, in p.e.
         ("picture_threshold", "f8"),  # Upper threshold of the cleaning, in p.e.
         ("boundary_threshold", "f8"),  # Lower threshold of the cleaning, in p.e.
-        ("peak_finding", "f8"),  # 1 if the charges seem to be integrated around a peak, 0 if not.
+        # 1 if the charges seem to be integrated around a peak, 0 if not, and between if uncertain.
+        ("peak_finding", "f8"),
     ]
 )
 
@@ -108,7 +116,7 @@ TELESCOPE_ROW_DTYPE = np.dtype(
 _ALERTS_DTYPE = np.dtype(
     [
         ("converged", "?"),  # A fit converged, so that it matters whether the calibration applies.
-        ("out_of_range", "?"),  # A fit converged, but the calibration does not apply to it.
+        ("out_of_range", "?"),  # A fit converged, but its flag ``calibration_applies`` is 0.
         ("no_gammaness", "?"),  # An event has a valid geometry, but no gammaness.
         ("odd_times", "?"),  # An image has peak times that cannot be in nanoseconds.
     ]
@@ -170,7 +178,7 @@ def make_dl2_rows(
     paper
         The fit of the paper's model.
     final
-        The refined fit after its corrections, or again the fit of the paper's model.
+        The refined fit after the neural networks' corrections, or again the paper's fit.
     rows
         The ``records`` of the batch's feature table, with the estimates filled in.
     cuts
@@ -371,7 +379,7 @@ def _fill_telescopes(
         row.pedestal_level = conditions.level
         row.pedestal_width = conditions.width
         row.picture_threshold, row.boundary_threshold = prepared.cleaned.thresholds[image]
-        # The level is NaN for a telescope without an image.
+        # The level is NaN if it was not measured, as for a telescope without an image.
         row.peak_finding = _value_if(is_finite(conditions.level), conditions.windowed)
 
         out.used[image] = prepared.fit_frames.used[image] and is_valid

@@ -1,11 +1,23 @@
 """The feature table: for each event, the inputs of the neural networks and their results.
 
-Calibration files refer to the features by name, so a name and its definition must never change.
-To change a definition, add a feature with a new name. Offsets and scale factors in the
-definitions are chosen values. They keep a logarithm finite or bring a feature to order 1.
+Stored calibrations were trained on these features, so a definition must never change. Add a feature
+with a new name instead. The files refer to the features by name, and `calibration.file_entries`
+translates former names. Offsets and scale factors in the definitions are chosen values. They keep a
+logarithm finite or bring a feature to order 1.
 
 All columns are float64, and start as 0. The comments give the unit of each column that has one.
-"Images" are always the cleaned images that entered the fit. NSB is the night sky background.
+They use these terms:
+
+- An event's *images* are those that entered the fit. An image's *intensity*, or *cleaned charge*,
+  is the charge of its pixels that passed the cleaning.
+- The *size* is the refined model's fit parameter ``LOG_SIZE``, about 15 + ln(energy / TeV). It is
+  not the Hillas size.
+- A *pull* is a residual in standard deviations.
+- A pixel's *deviance* is twice its -ln L, counted from that of a perfect prediction. It is about
+  the square of the pull of its charge.
+- The *compared pixels* are those of the cleaned images and of the fitted rings around them. A
+  zero-suppressed pixel is left out if the model stays below its upper limit.
+- *NSB* is the night sky background.
 """
 
 from itertools import chain
@@ -16,7 +28,9 @@ import numpy as np
 from ..numerics.neural_network import Features
 
 #: The observing conditions and the kind of charge extraction, as `camera.image_conditions` finds
-#: them in each image. Each is the unweighted mean over the event's images.
+#: them in the whole camera, before the cleaning. Each is the unweighted mean over the event's
+#: images. Without times the kind of extractor is uncertain, so that an image's ``windowed`` and
+#: ``own_peak`` may lie between 0 and 1.
 OBSERVING_FEATURES = (
     # ln(pedestal width / p.e.), which measures the NSB.
     "log_noise",
@@ -34,8 +48,8 @@ OBSERVING_FEATURES = (
     "windowed",
     # 1 if that window lies on each pixel's own highest peak, and not on that of its neighbours.
     "own_peak",
-    # Mean difference between the times of distant pixels, in units of 8 ns, at most 1. It is 0
-    # without times and for zero-suppressed images.
+    # Mean absolute difference between the peak times of distant pixels, in units of 8 ns, at most
+    # 1. It is 0 without times and for zero-suppressed images.
     "time_spread",
     # The fraction of neighbouring pixels whose times agree within 2 ns, minus that fraction for
     # distant pixels. It is 0 without times and for zero-suppressed images.
@@ -46,15 +60,17 @@ OBSERVING_FEATURES = (
 
 #: The kind of telescope. Each is the unweighted mean over the event's images.
 TELESCOPE_FEATURES = (
-    # ln(mirror area × relative optical efficiency / 100 m²).
+    # ln(mirror area × relative optical efficiency / 100 m²). The efficiency includes the factor
+    # ``light_yield`` that the calibration has measured for this type of telescope.
     "log_area",
     # ln(√(solid angle of a pixel) / mrad).
     "log_pixel_size",
 )
 
 #: Hillas parameters and their like. Each is the mean over the images, weighted by intensity.
-#: "Outwards" is along an image's major axis, away from the fitted source. The sign for that is
-#: the cosine of the angle between the major axis and the line from the source to the centroid.
+#: "Outwards" is along an image's major axis, away from the fitted source. To count a quantity
+#: outwards, it is multiplied by the cosine of the angle between the major axis and the line from
+#: the source to the centroid.
 IMAGE_FEATURES = (
     # ln(Hillas length / mrad).
     "image_length",
@@ -83,7 +99,8 @@ CONDITION_FEATURES = (
     # |sin| of the angle between an image's major axis and the line from the source to its
     # centroid (the Hillas α). It is averaged like the `IMAGE_FEATURES`.
     "askew",
-    # The geomagnetic field perpendicular to the pointing, in units of 30 µT.
+    # The geomagnetic field perpendicular to the pointing, in units of 30 µT. An unknown field
+    # counts as 20 µT.
     "field_across",
     # The unit vector along the major axis of the direction's error ellipse, in the fit frame. Of
     # its two signs, it has the one that leads away from the shower maximum.
@@ -101,33 +118,36 @@ CONDITION_FEATURES = (
 PAPER_FEATURES = (
     # 1 / number of triggered telescopes, the paper's 1 / n_T.
     "inverse_multiplicity",
-    # Angle between the fitted direction and the pointing, in rad.
+    # Angle between the fitted direction and the telescopes' mean pointing, in rad.
     "offset",
     # Distance between the shower axis and the array's centre, the paper's d_T, in m.
     "centre_impact",
-    # ln N_c, with the number of Cherenkov photons N_c in photoelectron equivalents.
+    # ln N_c. The number of Cherenkov photons N_c is in photoelectron equivalents: it counts only
+    # the fraction of the photons that a H.E.S.S. I telescope would convert to photoelectrons.
     "log_photons",
     # ln of the relative uncertainty of N_c.
     "log_photons_error",
 )
 
-#: The features for gamma/hadron separation with the refined model. None depends on the position
-#: in the field of view, so the gammaness also serves extended sources. Their order is that of the
-#: outputs of the stored network ``gamma_features``. The measures of the goodness of fit are
-#: defined in `refined.goodness`. Features of the paper's fit are 0 where there is no such fit.
+#: The features for gamma/hadron separation with the refined model. None contains the position
+#: in the field of view, so the gammaness also serves extended sources. Their order must not change:
+#: it is that of the outputs of the stored network ``gamma_features``. `refined.goodness` gives the
+#: exact measures of the goodness of fit. Features of the paper's fit are 0 without such a fit.
 SEPARATION_FEATURES = (
-    # ln(mean deviance of the pixels) × √(number of pixels / 2). For gamma rays of any size, it
-    # scatters by about 1.
+    # ln(mean deviance of the n compared pixels) × √(n / 2). It scatters by about 1, for faint and
+    # for bright gamma rays.
     "misfit",
-    # ln(mean deviance of the pixels in which the model is bright).
+    # ln(weighted mean deviance). A pixel that expects the charge m has the weight m / (m + 3 p.e.),
+    # so the bright pixels count most.
     "misfit_inside",
-    # ln(mean deviance of the pixels in which the model is dark).
+    # The same with 1 minus that weight, so the faint pixels count most.
     "misfit_outside",
     # ln(1 + largest deviance of a pixel with more charge than expected).
     "worst",
-    # ln(0.01 + fraction of the cleaned charge that the model cannot explain).
+    # ln(0.01 + stray charge / cleaned charge). The stray charge is the part of each pixel's charge
+    # that lies more than two standard deviations above the model.
     "stray",
-    # Excess of charge where the model is dark, in standard deviations.
+    # Excess of charge, weighted towards the faint pixels, in standard deviations.
     "dark_excess",
     # ln(measured charge / expected charge).
     "surplus",
@@ -135,7 +155,7 @@ SEPARATION_FEATURES = (
     "imbalance",
     # ln(0.5 + χ² per image of the images' position, tilt, length and width against the model).
     "distortion",
-    # ln(deviance per degree of freedom of the paper's fit), with a deviance of at least 0.1.
+    # ln max(total deviance per degree of freedom of the paper's fit, 0.1).
     "paper_misfit",
     # ln(number of compared pixels / 100).
     "log_pixels",
@@ -145,9 +165,9 @@ SEPARATION_FEATURES = (
     "length",
     # The fitted width of the shower, in standard deviations from the mean gamma ray.
     "width",
-    # ln(1000 ω), with the reduced width ω of the paper's fit.
+    # ln(1000 ω), with the reduced width ω of the paper's fit; see `shower.quantities`.
     "log_omega",
-    # The fitted size of the shower minus 15, which is about ln(energy / TeV).
+    # The size minus 15, which is about ln(energy / TeV).
     "size",
     # Intensity-weighted mean impact distance over the distance to the shower maximum, in rad.
     "mean_angle",
@@ -158,7 +178,7 @@ SEPARATION_FEATURES = (
     "image_width",
     "skewness",
     "askew",
-    # ln N_c of the paper's fit minus the fitted size of the refined model.
+    # ln N_c of the paper's fit minus the size.
     "paper_size",
     # ln(mean misfit of the peak times), where a pixel's misfit is ln(1 + pull² / 4).
     "time_misfit",
@@ -172,7 +192,8 @@ SEPARATION_FEATURES = (
     "duration",
     # ln(0.3 + the -ln L of the telescopes that did not trigger).
     "no_trigger_cost",
-    # Mean charge of the outer rings' pixels that are in time with the image, in pedestal widths.
+    # Mean charge of the pixels that are in time with the image, in the second to the fourth ring
+    # around it, in pedestal widths.
     "ring_light",
     # ln(fraction of the cleaned charge that lies in the brightest pixel of each image).
     "concentration",
@@ -181,7 +202,7 @@ SEPARATION_FEATURES = (
 #: The features that `fit_features` adds for the refined model.
 REFINED_FEATURES = (
     *(name for name in SEPARATION_FEATURES if name not in CONDITION_FEATURES),
-    # ln(mean deviance of the pixels).
+    # ln(mean deviance of the compared pixels).
     "misfit_all",
     # ln(1 + number of pixels whose time was fitted).
     "log_timed",
@@ -194,15 +215,16 @@ REFINED_FEATURES = (
     "log_cos_pointing",
     # Number of non-triggered telescopes in the fit, at most 4.
     "n_non_triggered",
-    # ln(standard deviation of the fitted size).
+    # ln(standard deviation of the size).
     "log_size_error",
     # ln(relative uncertainty of the distance to the shower maximum).
     "log_distance_error",
     # ln(68 % containment radius of the direction / rad), from the fit's covariance.
     "log_radius",
-    # ln(0.5 + angle between the directions of the two fits / that radius).
+    # ln(0.5 + angle between the directions of the paper's and the refined fit / that radius).
     "disagreement",
-    # √(difference in -ln L between the second-best and the best local minimum), at most √20.
+    # √(difference in -ln L between the second-best and the best local minimum), at most √20. It is
+    # also √20 if no second minimum was found.
     "second_minimum",
     # Smallest impact distance over the distance to the shower maximum, in rad.
     "nearest_angle",
@@ -214,14 +236,14 @@ REFINED_FEATURES = (
 
 #: For each of the `SEPARATION_FEATURES`: asinh(z / 2), where z = (feature - mean) / scale, with
 #: the mean and the scale of similar gamma rays. The asinh compresses the tails. The value is 0
-#: for an event that lacks the feature.
+#: for an event that lacks the feature; see `refined_estimates.OPTIONAL_FEATURES`.
 STANDARDISED_FEATURES = tuple(f"{name}_standardised" for name in SEPARATION_FEATURES)
 
 #: The 16 units of the pixel network's last hidden layer, each averaged over the event's pixels.
 POOLED_FEATURES = tuple(f"pooled_{unit}" for unit in range(16))
 
 #: The pixel network's correction to each fit parameter, in the order and the units of
-#: `geometry.parameters`. These are no inputs of any network.
+#: `geometry.parameters`. No network reads these columns.
 PARAMETER_STEP_COLUMNS = (
     "step_source_x",
     "step_source_y",
@@ -233,7 +255,8 @@ PARAMETER_STEP_COLUMNS = (
     "step_size",
 )
 
-#: The results of the neural networks. The paper's model has no shift and no gammaness here.
+#: The results of the neural networks. With the paper's model, ``log_odds``, ``gammaness``,
+#: ``widened`` and ``shift`` stay 0.
 ESTIMATE_COLUMNS = (
     # ln(energy / TeV).
     "log_energy",
@@ -243,12 +266,15 @@ ESTIMATE_COLUMNS = (
     "log_odds",
     # The score of gamma/hadron separation, 0 to 1; NaN where the calibration gives none.
     "gammaness",
-    # The DL2 ``goodness_of_fit``: the deviance per degree of freedom for the paper's model, and
-    # ``misfit`` in standard deviations of similar gamma rays for the refined model.
+    # The DL2 ``goodness_of_fit``. For the paper's model it is the total deviance per degree of
+    # freedom. For the refined model it is ``misfit`` in standard deviations from the mean of
+    # similar gamma rays. It is the raw ``misfit`` where the calibration does not apply, or where
+    # `CalibrationScope.classifies` is false.
     "goodness",
     # Factor on the fit's uncertainties of direction, core and impact distances.
     "widening",
-    # 1 if that factor includes a part for an event that is unlike the training sample.
+    # 1 if that factor and ``energy_spread`` were increased, because the event is unlike the
+    # training sample; see `CalibrationScope.extrapolation_constants`.
     "widened",
     # Probability that the source lies at the chosen end of a single image; 1 for several images.
     "head",
@@ -337,7 +363,8 @@ class FeatureTable(NamedTuple):
 class CalibrationScope(NamedTuple):
     """Which results of a calibration are valid for the present instrument, and in which ranges.
 
-    The defaults put no limit on any result. Each range is a pair (minimum, maximum).
+    The defaults put no limit on any result. Each range is a pair (minimum, maximum). The *offset*
+    is the angle between the fitted direction and the mean pointing.
     """
 
     #: Whether the calibration applies to this instrument at all.
@@ -347,14 +374,15 @@ class CalibrationScope(NamedTuple):
     classifies: bool = True
     #: Whether the telescopes' optical efficiency is known. The energy needs it.
     has_optical_efficiency: bool = True
-    #: Whether the calibration also serves other layouts. If so, ``impact_m`` refers to the nearest
-    #: telescope, and otherwise to ``centre``.
+    #: Whether the calibration also serves other layouts. True has two effects. ``impact_m`` then
+    #: refers to the nearest telescope with an image, and not to ``centre``. And the network
+    #: ``direction_spread`` scales the uncertainties even where the calibration does not apply.
     transfers: bool = True
     #: The array's centre in ground coordinates, in metres.
     centre: tuple[float, ...] = (0.0, 0.0, 0.0)
     #: Range of the pointing's zenith angle in which the calibration applies, in degrees.
     zenith_deg: tuple[float, ...] = (0.0, np.inf)
-    #: Range of the offset from the pointing in which the energy is valid, in degrees.
+    #: Range of the offset in which the energy is valid, in degrees.
     offset_deg: tuple[float, ...] = (0.0, np.inf)
     #: Range of the impact distance in which the energy is valid, in metres.
     impact_m: tuple[float, ...] = (0.0, np.inf)
@@ -362,5 +390,6 @@ class CalibrationScope(NamedTuple):
     energy_tev: tuple[float, ...] = (0.0, np.inf)
     #: The two constants of the extra factor on the uncertainties of events that are unlike the
     #: training sample. The first is the factor's minimum for single images. The second is its
-    #: growth for any event, per unit of `distance_from_training_range`; 1.5 is a chosen value.
+    #: growth for any event, per unit of `neural_network.distance_from_training_range`. The default
+    #: 1.5 is a chosen value.
     extrapolation_constants: tuple[float, float] = (1.0, 1.5)

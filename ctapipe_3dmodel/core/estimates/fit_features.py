@@ -1,8 +1,9 @@
 """The features of the refined fit: the shower's shape, its uncertainties and the goodness of fit.
 
 Most are logarithms, so that a small network can cover their wide ranges. `feature_table` gives
-the definition of each feature. The numbers in the formulas below are part of those definitions,
-on which stored calibrations rely.
+the definition of each feature, and of terms such as deviance and size (a fit parameter, not the
+Hillas size). The numbers in the formulas below are part of those definitions, on which stored
+calibrations rely.
 """
 
 import math
@@ -71,6 +72,7 @@ def _fill_fit_features(
         if paper.fits[event].n_pixels > 0:  # The paper's model is not fitted to a single image.
             _fill_comparison_with_paper(paper.showers[event], paper.goodness[event], shower, row)
         row.log_intensity = math.log(fit_frames[event].intensity)
+        # This altitude is the angle of the mean pointing above the horizon.
         row.log_cos_pointing = math.log(math.sin(fit_frames[event].altitude))
         _fill_shower_shape(fit, shower, row)
         _fill_fit_uncertainties(fit, shower, row)
@@ -80,7 +82,7 @@ def _fill_fit_features(
 def _fill_charge_residuals(goodness: Record, row: Record) -> None:
     row.misfit_all = math.log(goodness.everywhere)
     # The mean of n χ²-distributed deviances has a relative standard deviation of √(2 / n). So
-    # ``misfit`` scatters by about 1 for gamma rays of any size, even without a calibration.
+    # ``misfit`` scatters by about 1 for faint and bright gamma rays, even without a calibration.
     row.misfit = row.misfit_all * math.sqrt(goodness.n_compared / 2)
     row.misfit_inside = math.log(goodness.inside)
     row.misfit_outside = math.log(goodness.outside)

@@ -1,13 +1,14 @@
 """The calorimetric energy estimate of the paper's model (section 4.5 of the paper).
 
-Under fixed conditions, the mean number of Cherenkov photons N_c follows a straight line,
+Under fixed conditions, the number of Cherenkov photons N_c follows a power of the energy E:
 
-    ⟨ln N_c⟩ = a ln E + b,
+    ⟨ln N_c⟩ = a ln E + b.
 
-which is inverted for each event. The slope a and the intercept b depend on the number of
-triggered telescopes, the zenith angle, the offset, and the distance between the shower axis and
-the array's centre. The paper interpolates them in tables. Here the neural network ``line`` gives
-them, and the network ``energy_spread`` gives the uncertainty of the energy.
+This straight line is inverted for each event. The slope a and the intercept b depend on the number
+of triggered telescopes, the zenith angle, the direction's offset from the pointing, and the
+distance between the shower axis and the array's centre. The paper interpolates them in tables. Here
+the neural network ``line`` gives them, and it also reads the pedestal and the kind of charge
+extractor. The network ``energy_spread`` gives the uncertainty of the energy.
 """
 
 import math

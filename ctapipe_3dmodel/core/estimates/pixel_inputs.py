@@ -3,11 +3,13 @@
 They describe the residuals of the pixel's charge and time, those of its neighbours, the part of
 the shower that it sees, and the observing conditions. None of them tells a direction on the sky.
 A *pull* is a residual in units of its standard deviation. A *lever* is the derivative of the
-expected charge or time by a fit parameter, in the same units.
+expected charge or time by a fit parameter, in the same units. A pixel's *time* is its peak time,
+and its charge is counted from the pedestal level.
 
 The geometry uses the symbols of `fitting.line_of_sight`. Seen from the telescope, the shower
 maximum lies at the distance H along the axis, and at the impact distance D from it. ε is the angle
-between a pixel's line of sight and the axis.
+between a pixel's line of sight and the axis. The *image's axis* is the fitted shower axis as the
+camera sees it, and not the Hillas major axis.
 """
 
 import math
@@ -29,7 +31,8 @@ from ..refined.shape import TYPICAL_SIZE
 
 #: The inputs and their definitions. Calibration files list these names, so an input's name, place
 #: and definition must never change. No input has a unit. The factors and offsets are chosen so
-#: that each scatters by about 1. The same numbers appear in the formulas below.
+#: that each scatters by about 1. The formulas below use them as plain numbers. A name in quotes
+#: stands for the value of that input.
 PIXEL_INPUT_NAMES = (
     # The pixel's charge:
     "expected",  # 0.6 ln(0.3 + expected charge / p.e.) - 0.5.
@@ -38,7 +41,7 @@ PIXEL_INPUT_NAMES = (
     "is_limit",  # 1 if the pixel was zero-suppressed, so that its charge is an upper limit.
     # Its line of sight:
     "reach",  # 2.5 ln(r / H), with the mean distance r to the emission; r / H is kept in 0.2 … 5.
-    "aside",  # 0.6 ln(25 + (closest distance between line of sight and axis / m)²) - 4.
+    "aside",  # 0.6 ln(25 + (about its closest distance to the shower axis / m)²) - 4.
     "angle",  # 0.8 ln(sin² ε + 1e-5) + 6.
     "impact",  # 0.8 ln((D / H)² + 1e-5) + 6.5.
     "along",  # asinh(200 × angle from the source along the image's axis / rad) - 1.5.
@@ -48,23 +51,23 @@ PIXEL_INPUT_NAMES = (
     # all that contain w or a time below are 0.
     "late",  # 0.7 asinh(Δt / 2 ns).
     "in_time",  # 2 w, with the weight w = max(1 - |Δt| / 6 ns, 0).
-    "timely_pull",  # in_time × pull.
+    "timely_pull",  # "in_time" × "pull".
     "time_pull",  # asinh(pull of the time); 0 if this pixel's time did not enter the fit.
     # Its neighbours in the camera. Those that did not enter the fit count as 0.
-    "pull_around",  # 3 × mean of their pull.
-    "height_around",  # 1.5 × mean of their w × height.
+    "pull_around",  # 3 × mean of their "pull".
+    "height_around",  # 1.5 × mean of their w × "height".
     "late_around",  # 6 × mean of their w × asinh(Δt / 2 ns).
-    "coincident",  # 1.5 × mean of their height × max(1 - |time - this pixel's time| / 4 ns, 0).
-    "tallest",  # The greatest of their heights, but at least 0, minus 1.
+    "coincident",  # 1.5 × mean of their "height" × max(1 - |time - this pixel's| / 4 ns, 0).
+    "tallest",  # Their greatest "height", but at least 0, minus 1.
     # Its place:
     "at_edge",  # 2 for one of the camera's outermost pixels.
     "cleaned",  # 1 if it passed the cleaning, and 0 if it lies in the rings around the image.
     # The same for all pixels of an image:
     "noise",  # 2 ln(pedestal width / p.e.) - 1.
-    "area",  # ln(mirror area × optical efficiency / 200 m²).
+    "area",  # ln(mirror area × relative optical efficiency / 200 m²), without ``light_yield``.
     "timed",  # 1 if times of this image entered the fit.
     "own_peak",  # 1 if the extractor integrates around each pixel's own highest peak.
-    "size",  # 0.7 × (fitted size - 15), which is about 0.7 ln(energy / TeV).
+    "size",  # 0.7 × (fit parameter LOG_SIZE - 15), which is about 0.7 ln(energy / TeV).
     "inverse_images",  # 4 / number of images - 1.5.
 )
 N_INPUTS = len(PIXEL_INPUT_NAMES)
@@ -103,8 +106,8 @@ _INVERSE_IMAGES = PIXEL_INPUT_NAMES.index("inverse_images")
 #: times depend on no others.
 N_GEOMETRY_PARAMETERS = LOG_DISTANCE + 1
 
-#: k = (σ_T / σ_L)² of the Gaussian cloud that defines ``reach`` and ``aside``. It is the value
-#: from which the training of `refined.arrival_times` starts.
+#: k = (width σ_T / length σ_L)² of the Gaussian cloud that defines ``reach`` and ``aside``. It is
+#: the default of `refined.arrival_times`, and does not follow a calibration's trained value.
 _SQUARED_AXIS_RATIO = f32(5e-5)
 #: A pixel's weight w falls to 0 at this time residual, in nanoseconds.
 _IN_TIME_WINDOW = f32(6)
@@ -135,7 +138,7 @@ _NEIGHBOUR_DTYPE = np.dtype(
     [
         ("pull", "f4"),  # The input "pull".
         ("height", "f4"),  # The input "height".
-        ("weighted_height", "f4"),  # w × height.
+        ("weighted_height", "f4"),  # w × "height".
         ("weighted_delay", "f4"),  # w × asinh(Δt / 2 ns).
         ("time", "f4"),  # The measured peak time, in ns.
     ]
@@ -196,7 +199,7 @@ def fill_pixel_inputs(
     parameters
         The event's fitted parameters, shape (n_parameters,).
     buffers
-        Receives the result, with the pixels of one image after those of the other.
+        Receives the result, with the pixels in the order of the images.
 
     Returns
     -------
@@ -286,7 +289,8 @@ def _fill_geometry_inputs(count: int, workspace: Record, out: Record) -> None:
     """Fill in the inputs that say which part of the shower each line of sight sees.
 
     For a Gaussian cloud with k = (σ_T / σ_L)², the light of a line of sight is emitted at the mean
-    distance r = (k u H + a) / (k u² + sin² ε), with u = cos ε. See `refined.arrival_times`.
+    distance r = (k u H + a) / (k u² + sin² ε), with u = cos ε. See `refined.arrival_times`,
+    and `fitting.line_of_sight` for the coordinates a and q2.
     """
     inputs = out.inputs
     for i in slot_indices(count):

@@ -3,14 +3,16 @@
 The likelihood treats all pixels as independent, and alike wherever they lie in the image. Real
 showers fluctuate together in neighbouring pixels, and more in some parts than in others. A small
 multilayer perceptron is therefore applied to each pixel. Its four outputs y say how much more or
-less the pixel's charge and time should have pulled on the fit. They give one more step,
+less influence the pixel's charge and time should have had on the fit. They give one more step,
 
     step = C Σ [(y₀ + y₁ p) ∇m / σ + (y₂ + y₃ p_t) ∇t / σ_t].
 
 The sum runs over the pixels, and C is the covariance of the fit. m and t are the expected charge
 and time, and σ and σ_t the standard deviations of the measured ones. p and p_t are the inputs
-``pull`` and ``time_pull``. The two scaled gradients are called the pixel's *levers*. In this form
-the network needs to know no direction, so it cannot learn where a source lies.
+``pull`` and ``time_pull`` of `pixel_inputs`: the asinh of the residuals in standard deviations. The
+gradients are by the fit parameters, and ∇m / σ and ∇t / σ_t are called the pixel's *levers*. In
+this form the network needs to know no direction, so it cannot learn where a source lies. A step
+that is longer than `_MAX_STEP_LENGTH` is shortened.
 
 The units of the last hidden layer are also averaged over the event's pixels (mean pooling). These
 means give a correction to the energy and a second estimate of the gammaness.
@@ -71,7 +73,7 @@ _PACKED_NETWORK_DTYPE = np.dtype(
     ]
 )
 
-#: The intermediate results for one block of pixels. None has a unit, except for the score.
+#: The intermediate results for one block of pixels. None has a unit.
 _WORKSPACE_DTYPE = np.dtype(
     [
         ("inputs", "f4", (N_INPUTS, BLOCK_SIZE)),  # The inputs, clipped to the training range.
@@ -81,8 +83,8 @@ _WORKSPACE_DTYPE = np.dtype(
         ("charge_weight", "f4", BLOCK_SIZE),  # y₀ + y₁ p.
         ("time_weight", "f4", BLOCK_SIZE),  # y₂ + y₃ p_t.
         ("is_pixel", "f4", BLOCK_SIZE),  # 1 for a pixel, and 0 for the padding behind the last.
-        # The sum Σ over all of an event's blocks so far, per unit of each parameter. It takes the
-        # place of the score, the gradient of ln L, in a step of Fisher scoring.
+        # The sum Σ of the module's equation over an event's blocks so far, per unit of each
+        # parameter. It takes the place of the score, the gradient of ln L, in Fisher scoring.
         ("score", "f8", N_PARAMETERS),
     ]
 )
@@ -137,8 +139,8 @@ def apply_pixel_network(
 ) -> None:
     """Fill in the `POOLED_FEATURES` and the `PARAMETER_STEP_COLUMNS`.
 
-    They stay 0 for events without a valid fit, without a network, or outside the calibration's
-    range. The step also stays 0 for events without times.
+    They stay 0 for an event without a valid fit, without a network for its number of images, or to
+    which the calibration does not apply. The step also stays 0 if none of its images has times.
 
     Parameters
     ----------
@@ -147,7 +149,7 @@ def apply_pixel_network(
     networks
         The two packed pixel networks.
     fitted
-        The fitted batch, whose parameters must still be those of the likelihood's maximum.
+        The fitted batch, whose parameters must still be those of the fit's minimum.
     table
         The batch's feature table, with its `CONDITION_FEATURES`. It is changed in place.
     """
@@ -214,7 +216,7 @@ def _apply_network(
     workspaces: np.ndarray,
     table: FeatureTable,
 ) -> None:
-    """Do what the twin `evaluate_pixel_network` does, for all events and block by block."""
+    """Apply the network to all events, block by block. The twin is `evaluate_pixel_network`."""
     workspace = workspaces[0]
     for event in range(len(fits)):
         values = table.numbers[event]

@@ -6,10 +6,13 @@ event, the steps are:
 
 1. Standardise the features for gamma/hadron separation with the mean and the scale that they
    have for gamma rays of the same brightness under the same conditions.
-2. Correct the fitted size to an energy, and scale the uncertainties to a coverage of 68 %.
+2. Convert the size to an energy, and scale the uncertainties to a coverage of 68 %. The *size* is
+   the fit parameter ``LOG_SIZE``, about 15 + ln(energy / TeV), and not the Hillas size.
 3. Increase the uncertainties if the event lies outside the range of the training sample.
-4. Only where the calibration is valid for the details of the images: correct the direction and
-   the energy further, and compute the gammaness.
+4. Only where the calibration applies and `CalibrationScope.classifies` is true: find the shift of
+   the direction, add the pixel network's corrections to the energy, and compute the gammaness.
+
+`feature_table` defines the features and the results.
 """
 
 import math
@@ -49,12 +52,13 @@ from .feature_table import (
 #: The direction is shifted by at most this many of its standard deviations. It is a chosen value,
 #: which limits the harm that a wrong output of the network can do.
 _MAX_SHIFT = 2.0
-#: No gamma ray has a misfit or a width this many standard deviations above the mean. An event
-#: that has, such as a laser track or a lamp, is unlike all training events, so the network's
-#: gammaness cannot be trusted. It is a chosen value.
+#: An event is an outlier if its misfit or its width lies this many standard deviations above the
+#: mean of gamma rays. Such an event, like a laser track or a lamp, is unlike all training events,
+#: so the network's gammaness cannot be trusted. It is a chosen value.
 _OUTLIER_THRESHOLD = 5.0
 #: The log odds of a gamma ray fall by this much for each standard deviation beyond that
-#: threshold. It is a chosen value, which brings an outlier's gammaness to 0 within a few of them.
+#: threshold. It is a chosen value, which brings an outlier's gammaness close to 0. A calibration
+#: without the network ``gammaness_cut``, such as one of format 1, has no such penalty.
 _OUTLIER_PENALTY = 3
 #: An event may lie this far outside the training range before its uncertainties are increased, in
 #: widths of that range. It is a chosen value, which spares events just beyond the edge.
@@ -65,7 +69,7 @@ _MAX_EXTRAPOLATION_FACTOR = 3.0
 #: scale. It converts the scales of ``gamma_features`` to the equivalent of standard deviations.
 _STUDENT_T_SIGMA = stdtrit(STUDENT_T_DEGREES, 0.84)
 
-#: The features of the fitted shower that the networks for energy and direction read.
+#: The features of the fitted shower among the `_EVENT_INPUTS`.
 _SHOWER_INPUTS = (
     "size",
     "depth",
@@ -110,20 +114,21 @@ _STANDARDISATION_INPUTS = (
     *OBSERVING_FEATURES,
     *TELESCOPE_FEATURES,
 )
-#: The gammaness must not depend on the position in the field of view. The shower's zenith angle
+#: The gammaness must not learn the position in the field of view. The shower's zenith angle
 #: is left out, because together with the pointing's it would reveal that position.
 _GAMMANESS_INPUTS = (
     *STANDARDISED_FEATURES,
     *(name for name in _EVENT_INPUTS if name != "log_cos_zenith"),
 )
 
-#: The inputs and the number of outputs of each network, by its name in a calibration file.
+#: The inputs and the number of outputs of each network, by its name in a calibration file. The
+#: inputs are those for a new training. A stored network lists its own, which may be fewer.
 NETWORK_LAYOUTS = {
     # Returns ln(energy / TeV) minus the feature ``size``.
     "energy": (_EVENT_INPUTS, 1),
     # Returns ln of the energy's relative uncertainty.
     "energy_spread": (_EVENT_INPUTS, 1),
-    # Returns the estimate ``shift``, from the likelihood's maximum to the posterior's centre.
+    # Returns the estimate ``shift``, from the posterior's maximum (the fit) to its centre.
     "shift": (_EVENT_INPUTS, 1),
     # Returns ln of the factor on the direction's uncertainty that gives a coverage of 68 %.
     "direction_spread": (_EVENT_INPUTS, 1),
@@ -133,15 +138,15 @@ NETWORK_LAYOUTS = {
     "gamma_features": (_STANDARDISATION_INPUTS, 2 * len(SEPARATION_FEATURES)),
     # Returns the log odds that the event is a gamma ray.
     "gammaness": (_GAMMANESS_INPUTS, 1),
-    # Returns the offset of those log odds that keeps the gamma efficiency of a cut the same at any
-    # NSB level and zenith angle.
+    # Returns the number to subtract from those log odds, so that a cut has about the same
+    # efficiency for bright gamma rays at any NSB level and zenith angle.
     "gammaness_cut": (("log_cos_pointing", "field_across", *OBSERVING_FEATURES), 1),
     # Returns a further correction to ln(energy), from the pixel network's pooled units.
     "pixel_energy": (POOLED_FEATURES, 1),
     # Returns a second estimate of the log odds of a gamma ray, from the same units.
     "pixel_gammaness": (POOLED_FEATURES, 1),
-    # Is never evaluated. Its input range is that of the events on which the uncertainties were
-    # trained.
+    # Is never evaluated. It only stores the *training range*: the range of each input among the
+    # events on which the uncertainties were trained.
     "familiar": (_EVENT_INPUTS, 1),
 }
 #: Every feature that a network in a calibration file may read. The last two are read by
@@ -194,7 +199,8 @@ _SEPARATION_COLUMNS = np.array([COLUMN_NAMES.index(name) for name in SEPARATION_
 _REQUIREMENTS = np.array(
     [OPTIONAL_FEATURES.get(name, _NEEDS_NOTHING) for name in SEPARATION_FEATURES]
 )
-#: Each feature's weight in the outlier score. Only the misfit and the two widths count.
+#: Each feature's weight in the outlier score. Only the misfit and the widths of the shower and of
+#: the images count.
 _OUTLIER_WEIGHTS = np.where(
     np.isin(SEPARATION_FEATURES, ("misfit", "width", "image_width")), 1.0, 0.0
 )
@@ -282,7 +288,7 @@ def has_feature(features: Features, name: str) -> np.ndarray:
 
 @kernel
 def shift_fit_parameters(table: FeatureTable, fits: np.ndarray) -> None:
-    """Move the fits from the likelihood's maximum towards the centre of the posterior.
+    """Move the fits from the maximum of the posterior towards its centre.
 
     The direction is shifted along the major axis of its error ellipse. All other parameters follow
     by linear regression, as the covariance predicts. The pixel network's step is then added.
@@ -377,11 +383,11 @@ def _standardise_features(
     for k in range(n_features):
         deviation = values[_SEPARATION_COLUMNS[k]] - outputs[k]
         inverse_scale = math.exp(-outputs[n_features + k])
-        pull = deviation * inverse_scale
+        z = deviation * inverse_scale
         is_available = _meets_requirement(row, _REQUIREMENTS[k])
-        values[_FIRST_STANDARDISED_COLUMN + k] = math.asinh(pull / 2) if is_available else 0.0
+        values[_FIRST_STANDARDISED_COLUMN + k] = math.asinh(z / 2) if is_available else 0.0
 
-        n_sigma = pull / _STUDENT_T_SIGMA
+        n_sigma = z / _STUDENT_T_SIGMA
         outlier_score += _OUTLIER_WEIGHTS[k] * max(n_sigma - _OUTLIER_THRESHOLD, 0.0)
         if k == _MISFIT_INDEX:
             row.goodness = n_sigma
@@ -401,7 +407,8 @@ def _fill_uncertainties(
     """Fill in the uncertainties of energy and direction, and the head-tail probability."""
     energy_spread = math.exp(evaluate_network(networks, first + _ENERGY_SPREAD, values, outputs))
     # The direction's factor is relative to the fit's own covariance. So it is better than no
-    # factor, even for an instrument to which the calibration does not apply.
+    # factor, even where the calibration does not apply. The exception is a calibration that does
+    # not transfer to other layouts, which is one of format 1.
     widening = 1.0
     if row.calibration_applies > 0 or scope.transfers:
         widening = math.exp(evaluate_network(networks, first + _DIRECTION_SPREAD, values, outputs))
@@ -449,7 +456,7 @@ def _fill_gammaness(
     row.log_odds = log_odds
 
     if has_network(networks, first + _GAMMANESS_CUT):
-        # With this offset, a fixed cut has the same gamma efficiency at any NSB level.
+        # With this offset, a fixed cut has about the same gamma efficiency at any NSB level.
         offset = evaluate_network(networks, first + _GAMMANESS_CUT, values, outputs)
         log_odds -= offset + _OUTLIER_PENALTY * outlier_score
     row.gammaness = _logistic(log_odds)

@@ -4,7 +4,8 @@ With the covariance C of the parameters, two derived quantities f and g have the
 ∇fᵀ C ∇g. The gradients are found by forward finite differences.
 
 Some quantities are given in the *shower frame*. That is ctapipe's ``TiltedGroundFrame`` for the
-fitted direction: x points towards lower altitude, y towards lower azimuth, and z along the axis.
+fitted direction: x points towards a lower altitude angle, y towards lower azimuth, and z upwards
+along the axis. "The core" is the shower core, where the axis meets the ground.
 """
 
 import math
@@ -42,11 +43,11 @@ GROUND_CORE_Y = 5
 TILTED_CORE_X = 6
 #: The core's y in the tilted frame of the array's pointing, in metres.
 TILTED_CORE_Y = 7
-#: The altitude of the shower maximum above sea level, in metres.
+#: The height of the shower maximum above sea level, in metres.
 ALTITUDE_OF_MAXIMUM = 8
 #: ln of the slant depth of the shower maximum in g/cm².
 LOG_SLANT_DEPTH = 9
-#: ln of the reduced width ω, which has no unit.
+#: ln of the reduced width ω, which has no unit. It is meaningful only for the paper's model.
 LOG_OMEGA = 10
 #: The number of derived quantities.
 _N_QUANTITIES = 11
@@ -170,7 +171,8 @@ def _derive_quantities(
     values[ALTITUDE_OF_MAXIMUM] = altitude
     values[LOG_SLANT_DEPTH] = log_slant_depth
 
-    # Section 3.2.2 of the paper: ω = σ_T ρ(z_max) / D_s, with the slant depth D_s.
+    # Section 3.2.2 of the paper: ω = σ_T ρ / D_s, with the shower's width σ_T, and with the air's
+    # density ρ and the slant depth D_s at the maximum.
     log_width = parameters[LOG_WIDTH]
     log_density, _ = interpolate_table(atmosphere.log_density, altitude)
     values[LOG_OMEGA] = log_width + log_density - log_slant_depth

@@ -25,11 +25,12 @@ from ..refined.model import RefinedModel
 
 
 class PixelTimes(NamedTuple):
-    """The pixels of one camera whose peak times were fitted. Each array has one value a pixel."""
+    """The pixels of one camera whose peak times were fitted. Each array has shape (n_timed,)."""
 
     #: The angle between the line of sight and the shower axis, in radians.
     angle_to_axis: np.ndarray
-    #: The measured time, the model's time and the uncertainty of the measured time, in ns.
+    #: The measured time, the model's time and the standard deviation of the measured time, in ns.
+    #: Both times are counted from the image's mean peak time.
     measured: np.ndarray
     expected: np.ndarray
     uncertainty: np.ndarray
@@ -40,10 +41,12 @@ class ExpectedCamera(NamedTuple):
 
     #: The expected charge from the shower alone, in p.e., shape (n_pixels,).
     charge: np.ndarray
-    #: The pedestal level that the fit assumed below that charge, in p.e., shape (n_pixels,).
+    #: The pedestal level, in p.e., shape (n_pixels,); 0 for a telescope without an image. It is
+    #: not included in ``charge``.
     pedestal_level: np.ndarray
+    #: The fitted peak times. The arrays are empty if the fit has used none from this camera.
     times: PixelTimes
-    #: The altitude and the azimuth of the pointing that the fit used, in radians.
+    #: The altitude angle and the azimuth of this telescope's pointing, in radians.
     pointing: tuple[float, float]
 
 
@@ -52,7 +55,7 @@ def compute_expected_cameras(
     model: LightModel,
     parameters: np.ndarray,
 ) -> dict[int, ExpectedCamera]:
-    """Compute the expected charges and times in all cameras of one fitted event.
+    """Compute the expected charges and times in the triggered cameras of one fitted event.
 
     Parameters
     ----------
@@ -66,8 +69,8 @@ def compute_expected_cameras(
     Returns
     -------
     dict
-        The prediction for each of the event's telescopes that has a known pointing, whether its
-        image was fitted or not. The key is the index into ``TelescopeArray.telescopes``.
+        The prediction for each triggered telescope that has a known pointing, whether its image
+        was fitted or not. The key is the index into ``TelescopeArray.telescopes``.
     """
     batch_parameters = parameters[np.newaxis]
     fitted_pixels = collect_fit_pixels(prepared, model.region, batch_parameters)

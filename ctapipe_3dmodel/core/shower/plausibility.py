@@ -1,7 +1,8 @@
 """The check of whether a converged fit is a shower that could have made the images.
 
-All limits are chosen values. Tighter ones would reject more failed fits, and also real showers
-with a large error.
+The *offset* is the angle between the fitted direction and the mean pointing. "Altitude" here is a
+height above sea level. All limits are chosen values. Tighter ones would reject more failed fits,
+and also real showers with a large error.
 """
 
 import math
@@ -12,7 +13,8 @@ from ..status import Status
 
 #: A direction further than this from the pointing is unphysical for any camera, in radians.
 _MAX_OFFSET = math.radians(30)
-#: The largest offset of a shower that the cameras can see, in radii of their field of view.
+#: The largest offset of a shower that the cameras can see, in radii of their field of view. The
+#: next two constants give a second limit, and the smaller one applies.
 _MAX_OFFSET_IN_CAMERA_RADII = 2.7
 #: How far beyond the cameras' edge the direction may lie with several images, in radians.
 _MAX_BEYOND_EDGE_STEREO = math.radians(5)
@@ -48,7 +50,8 @@ def check_plausibility(
     Returns
     -------
     int
-        The value of ``OK``, ``UNPHYSICAL``, ``OUTSIDE_FIELD`` or ``OUTSIDE_ATMOSPHERE``.
+        The value of ``OK``, ``UNPHYSICAL``, ``OUTSIDE_FIELD`` or ``OUTSIDE_ATMOSPHERE``. A
+        direction within about 3° of the horizon, or below it, is ``UNPHYSICAL`` at any offset.
     """
     if offset > _MAX_OFFSET or cos_zenith < MIN_COS_ZENITH:
         return Status.UNPHYSICAL.value

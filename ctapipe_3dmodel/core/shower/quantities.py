@@ -1,8 +1,11 @@
 """The physical quantities of fitted showers: direction, core position, depth and reduced width.
 
-`describe_showers` corrects the fitted parameters for atmospheric refraction, transforms them from
-the fit frame to the ground, and propagates their covariance. It also computes each telescope's
-impact distance, and changes the status of fits that cannot be showers.
+`describe_showers` corrects the fitted parameters for atmospheric refraction (refined model only),
+transforms them from the fit frame to the ground, and propagates their covariance. It also computes
+each telescope's impact distance, and changes the status of fits that cannot be showers.
+
+The *altitude of the maximum* is a height above sea level. Every other ``alt`` or ``altitude`` here
+is an angle above the horizon. The *photosphere* is the Gaussian cloud that emits the light.
 """
 
 import math
@@ -67,7 +70,7 @@ _TINY = 1e-300
 #: ``offset`` become DL2 columns of the same names, and `estimates.dl2_columns` relies on that.
 SHOWER_DTYPE = np.dtype(
     [
-        ("alt", "f8"),  # Altitude of the direction from which the shower came, in rad.
+        ("alt", "f8"),  # Altitude angle of the direction from which the shower came, in rad.
         ("alt_uncert", "f8"),  # In rad.
         ("az", "f8"),  # Azimuth of that direction, from north towards east, 0 to 2π rad.
         ("az_uncert", "f8"),  # In rad of azimuth, so it grows towards the zenith; at most π.
@@ -76,23 +79,27 @@ SHOWER_DTYPE = np.dtype(
         ("core_uncert_x", "f8"),  # In m.
         ("core_y", "f8"),  # Where the axis meets the ground, towards west, in m.
         ("core_uncert_y", "f8"),  # In m.
-        ("core_tilted_x", "f8"),  # The core's x in the tilted frame of the array's pointing, in m.
+        # The core's x in the tilted frame of the array's pointing, in m. If that pointing is
+        # unknown, the telescopes' mean pointing takes its place.
+        ("core_tilted_x", "f8"),
         ("core_tilted_uncert_x", "f8"),  # In m.
         ("core_tilted_y", "f8"),  # The core's y in that frame, in m.
         ("core_tilted_uncert_y", "f8"),  # In m.
-        ("h_max", "f8"),  # Altitude of the shower maximum above sea level, in m.
+        ("h_max", "f8"),  # Height of the shower maximum above sea level, in m.
         ("h_max_uncert", "f8"),  # In m.
         ("slant_depth", "f8"),  # The air along the axis above the maximum, in g/cm².
         ("slant_depth_uncert", "f8"),  # In g/cm².
         # ω, σ_T, σ_L and N_c have the following meanings only for the paper's model. For the
         # refined model they are computed alike from its parameters, and are not reported.
-        ("omega", "f8"),  # Reduced width ω = σ_T × air density / slant depth; no unit.
-        ("omega_uncert", "f8"),  # No unit.
+        ("omega", "f8"),  # Reduced width ω = σ_T × air density / slant depth, at the maximum.
+        ("omega_uncert", "f8"),  # Like ω, it has no unit.
         ("sigma_t", "f8"),  # Transverse standard deviation σ_T of the photosphere, in m.
         ("sigma_t_uncert", "f8"),  # In m.
         ("sigma_l", "f8"),  # Longitudinal standard deviation σ_L of the photosphere, in m.
         ("sigma_l_uncert", "f8"),  # In m.
-        ("n_cherenkov", "f8"),  # Number N_c of Cherenkov photons, in photoelectron equivalents.
+        # Number N_c of Cherenkov photons, in photoelectron equivalents: it counts only the fraction
+        # of the photons that a H.E.S.S. I telescope would convert to photoelectrons.
+        ("n_cherenkov", "f8"),
         ("n_cherenkov_uncert", "f8"),  # In photoelectron equivalents.
         ("offset", "f8"),  # Angle between the direction and the mean pointing, in rad.
         ("roundness", "f8"),  # Minor over major axis of the direction's error ellipse, 0 to 1.
@@ -188,8 +195,8 @@ def _allocate_nan_records(n_records: int, dtype: np.dtype) -> np.ndarray:
 def _tabulate_containment_radii() -> np.ndarray:
     """Return the 68 % containment radius of a 2D Gaussian, for axis ratios from 0 to 1.
 
-    The radii are in units of the major axis. With the axis ratio b, the distance r from the
-    centre follows the Hoyt distribution, whose density is integrated numerically:
+    The radii are in standard deviations along the major axis. With the axis ratio b, the distance r
+    from the centre follows the Hoyt distribution, whose density is integrated numerically:
 
         p(r) = (r / b) exp(-r² (1/b² + 1) / 4) I₀(r² (1/b² - 1) / 4).
     """
@@ -316,7 +323,7 @@ def _fill_core_and_maximum(derived: DerivedQuantities, shower: Record) -> None:
 
 @subroutine
 def _fill_photosphere(derived: DerivedQuantities, fit: Record, shower: Record) -> None:
-    """Fill in the size and the brightness of the cloud from which the light is emitted."""
+    """Fill in the photosphere's reduced width, length, width and number of photons."""
     shower.omega, shower.omega_uncert = _exp_with_uncertainty(
         derived.values[LOG_OMEGA], derived.uncertainties[LOG_OMEGA] ** 2
     )
@@ -347,7 +354,10 @@ def _fill_impacts(
     fit: Record,
     impacts: np.ndarray,
 ) -> None:
-    """Fill in the impact distances of an event's telescopes, with the core's radial uncertainty."""
+    """Fill in the impact distances of an event's telescopes.
+
+    A distance's uncertainty is that of the core position along the line to this telescope.
+    """
     covariance_xy = propagate_covariance(
         derived.jacobian, fit, SHOWER_FRAME_CORE_X, SHOWER_FRAME_CORE_Y
     )
