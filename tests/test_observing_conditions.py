@@ -62,6 +62,14 @@ def test_a_lit_camera_gets_its_status(reconstructor, event, level):
     assert fit(reconstructor, event).status == Status.CAMERA_LIT
 
 
+def test_a_lit_camera_does_not_lower_the_minimum_number_of_images(build, event):
+    lit = event.dl1.tel[1]
+    lit.image = np.random.default_rng(0).poisson(300, len(lit.image)).astype(float)
+    n_other_images = len(event.dl1.tel) - 1
+    assert fit(build(min_images=n_other_images), fresh(event)).is_valid
+    assert fit(build(min_images=n_other_images + 1), event).status == Status.CAMERA_LIT
+
+
 @pytest.mark.parametrize("kind", ["laser", "lamp"])
 def test_stray_light_never_looks_like_a_gamma_ray(reconstructor, subarray, event, bright, kind):
     geometry, rng = subarray.tel[1].camera.geometry, np.random.default_rng(0)

@@ -109,7 +109,7 @@ def prepare_batch(
         The result of ``clean_images``.
     min_images
         Minimum number of usable images of an event that is to be fitted. For an event with a lit
-        camera, the minimum is two instead.
+        camera, the minimum is at least two.
     max_pixels
         Maximum number of pixels of such an event, including the rings.
 
@@ -220,7 +220,7 @@ def _select_images(
             n_pixels += prepared.cleaned.length[image_index, N_RINGS]
 
     # A single image beside a lit camera most likely shows the same stray light.
-    n_required = MIN_STEREO_IMAGES if has_lit_camera else min_images
+    n_required = max(min_images, MIN_STEREO_IMAGES) if has_lit_camera else min_images
     if n_cleaned_images < n_required:
         return Status.CAMERA_LIT.value if has_lit_camera else Status.TOO_FEW_IMAGES.value
     if fit_frame.n_used_images < n_required:
