@@ -24,8 +24,9 @@ from .light_model_parameters import LightModelParameters
 FORMAT = "ctapipe_3dmodel calibration"
 #: Numbers are written with this many significant digits, about the precision of a float32.
 _SIGNIFICANT_DIGITS = 7
-#: A JSON list that holds only numbers.
-_LIST_OF_NUMBERS = re.compile(r"\[[-+.,e\d\s]+\]")
+#: An indented JSON list that holds only numbers. A JSON string cannot contain a line break, so
+#: the one after the bracket keeps text such as "runs [1-5]" from matching.
+_LIST_OF_NUMBERS = re.compile(r"\[\n[-+.,e\d\s]+\]")
 
 _REMEDY = "Restore it, or make it again with ctapipe-3dmodel-calibrate."
 
@@ -98,7 +99,9 @@ def _parse_calibration(content: JsonObject, path: Path, model: str) -> Calibrati
 
     instrument = file_entries.parse_instrument(content["instrument"], model)
     light = None
-    if model == "refined" and content["light"] is not None:
+    if model == "refined":
+        if content["light"] is None:
+            raise ValueError("its entry 'light' is empty")
         light = file_entries.parse_light_model(content["light"])
     air = None
     if "atmosphere" in content:

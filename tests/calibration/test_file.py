@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 
 import pytest
 from ctapipe.core import ToolConfigurationError
@@ -10,6 +11,13 @@ from ctapipe_3dmodel.calibration.choice import SHIPPED_CALIBRATIONS, shipped_cal
 def test_a_file_is_written_back_as_it_was_read(model):
     path = shipped_calibration(model)
     assert dump_calibration(read_calibration(path, model)) == path.read_text("utf-8")
+
+
+@pytest.mark.parametrize("note", ["runs [1-5]", "telescopes [1,2]", "[\n1]"])
+def test_a_note_that_looks_like_a_list_is_written_unchanged(note):
+    calibration = read_calibration(shipped_calibration("paper"), "paper")
+    text = dump_calibration(replace(calibration, description=note))
+    assert json.loads(text)["description"] == note
 
 
 @pytest.mark.parametrize("array", SHIPPED_CALIBRATIONS)
@@ -41,6 +49,7 @@ def test_files_saved_on_windows_are_read(tmp_path, encoding):
             "light.prior must be 3 x 4 finite",
         ),
         (lambda c: c["light"]["noise"].update(tail=-1), "tail must be positive"),
+        (lambda c: c.update(light=None), "entry 'light' is empty"),
         (lambda c: c["light"].pop("delay"), "lacks the entry 'delay'"),
         (lambda c: c["single_networks"]["head"]["output"].clear(), "head.output must be"),
         (
