@@ -16,8 +16,9 @@ from ..performance.event_sample import EventSample
 from ..performance.statistics import bootstrap
 from ..reconstructor import ShowerModel3DReconstructor, get_reader_context
 from .augmentation import no_augmentation
-from .estimator_training import TrainedNetworks
-from .training_events import EventColumns, TrainingFile, concatenate_events
+from .event_columns import EventColumns, concatenate_events
+from .trained_networks import TrainedNetworks
+from .training_events import TrainingFile
 
 #: The number of iterations. A chosen value: each one fits all events again.
 _N_ITERATIONS = 4
@@ -65,6 +66,8 @@ def fit_optical_efficiency(
         events_of_files = []
         for path in gamma_paths:
             reconstructor = build_reconstructor(path, model="refined")
+            # An option on the tool's command line takes precedence over the keyword.
+            reconstructor.model = "refined"
             reconstructor.optical_efficiency = efficiency
             # The array may have only one telescope of this type.
             reconstructor.min_images = 1

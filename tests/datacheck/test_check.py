@@ -316,3 +316,11 @@ def test_runs_with_the_same_ids_at_other_positions_are_refused(tmp_path):
         h5file.root.configuration.instrument.subarray.layout.cols.pos_x[1] += 10
     with pytest.raises(ToolConfigurationError, match="telescope 2 has a different position"):
         check_instrument([GAMMAS, moved])
+
+
+def test_the_tool_ignores_corrections_on_its_command_line(quick_check):
+    tool = CheckTool()
+    corrections = quick_check.output / "corrections.json"
+    tool.parse_command_line([f"--ShowerModel3DReconstructor.corrections_file={corrections}"])
+    runs = open_runs([GAMMAS], max_images=30, parent=tool)
+    assert runs.engine.settings.corrections_file is None

@@ -26,6 +26,13 @@ def test_simulations_of_the_reference_telescope_give_1(capsys, tmp_path):
     assert fitted_efficiency(GAMMAS, capsys, tmp_path) == pytest.approx(1, abs=0.05)
 
 
+def test_the_refined_model_is_used_whatever_the_command_line_says(capsys, tmp_path):
+    few_events = "--EventSource.max_events=40"
+    paper_model = "--ShowerModel3DReconstructor.model=paper"
+    expected = fitted_efficiency(GAMMAS, capsys, tmp_path, few_events)
+    assert fitted_efficiency(GAMMAS, capsys, tmp_path, few_events, paper_model) == expected
+
+
 def test_the_same_images_from_showers_of_twice_the_energy_give_a_half(capsys, tmp_path):
     path = shutil.copyfile(GAMMAS, tmp_path / "dim.h5")
     with tables.open_file(path, "a") as h5file:
