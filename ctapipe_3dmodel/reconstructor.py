@@ -51,7 +51,7 @@ from .engine.processor_checks import check_processor_tool, find_processor_tool
 from .engine.settings import read_settings
 from .engine.traits import BoundedNumber, BoundedQuantity, BoundedVector, PerTelescope, PixelList
 from .io import workarounds
-from .io.events.processor import ProcessorIntegration, pass_geomagnetic_fields, read_source_metadata
+from .io.events.processor import ProcessorIntegration, prepare_event_source, read_source_metadata
 from .io.events.reader import EventReader
 from .io.events.writer import reconstruct_into
 from .io.rules.context import ReaderContext
@@ -596,7 +596,8 @@ def build_reconstructor_for_source(
     ----------
     source
         The event source. It gives the subarray and the atmosphere. A simulation also gives its
-        observation level and its geomagnetic field.
+        observation level and its geomagnetic field. The source gets the same workarounds as in
+        ``ctapipe-process``.
     parent
         The tool whose configuration and logger are used.
 
@@ -611,7 +612,7 @@ def build_reconstructor_for_source(
         parent=parent,
         _input_metadata=input_metadata,
     )
-    pass_geomagnetic_fields(reconstructor._get_reader(), source)
+    prepare_event_source(source, reconstructor._get_reader())
     return reconstructor
 
 

@@ -11,7 +11,6 @@ from ctapipe.io import DataLevel, EventSource
 
 from ..io.atomic import atomic_output
 from ..io.events.event_search import find_event
-from ..io.workarounds import allow_short_drive_log
 from ..reconstructor import ShowerModel3DReconstructor, build_reconstructor_for_source
 from .base import Model3DTool
 
@@ -65,7 +64,6 @@ class DisplayTool(Model3DTool):
             self.check_output_path(self.output_path, [self.input_url])
             self._check_picture_format()
         self.source = self.enter_context(EventSource(self.input_url, parent=self))
-        allow_short_drive_log(self.source)
         if not self.source.has_any_datalevel([DataLevel.DL1_IMAGES, DataLevel.R1, DataLevel.DL0]):
             raise ToolConfigurationError(
                 f"{self.input_url} holds no camera images. Give the DL1 file that was written with "

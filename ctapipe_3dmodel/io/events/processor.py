@@ -34,21 +34,28 @@ def read_source_metadata(source: EventSource) -> InputMetadata:
     return InputMetadata(source.atmosphere_density_profile, altitude, source.is_simulation)
 
 
-def pass_geomagnetic_fields(reader: EventReader, source: EventSource) -> None:
-    """Give a reader the geomagnetic field of each simulation run of an event source.
+def prepare_event_source(source: EventSource, reader: EventReader) -> None:
+    """Apply the workarounds to an event source, and give a reader its geomagnetic fields.
 
     Parameters
     ----------
+    source
+        Any ctapipe event source, before its first event is read. Only a simulation has
+        geomagnetic fields to give, one for each run.
     reader
         The reader that will get the source's events.
-    source
-        Any ctapipe event source. One with observed data has no fields to give.
     """
     for obs_id, run in source.simulation_config.items():
         if run is not None:
             reader.simulated_fields[int(obs_id)] = convert_header_field(
                 run.prod_site_B_total, run.prod_site_B_inclination, run.prod_site_B_declination
             )
+
+    workarounds.allow_short_drive_log(source)
+    source_file = reader.get_source_file(source.input_url)
+    if source_file is not None and source_file.has_surplus_images:
+        warn = reader.context.engine.warn
+        workarounds.correct_image_pairing(source, source_file.correct_images, warn)
 
 
 class ProcessorIntegration:
@@ -76,11 +83,8 @@ class ProcessorIntegration:
         engine = reader.context.engine
 
         source = tool.event_source
-        pass_geomagnetic_fields(reader, source)
-        workarounds.allow_short_drive_log(source)
+        prepare_event_source(source, reader)
         source_file = reader.get_source_file(source.input_url)
-        if source_file is not None and source_file.has_surplus_images:
-            workarounds.correct_image_pairing(source, source_file.correct_images, engine.warn)
         self.input_is_empty = source_file is not None and len(source_file.index) == 0
 
         self.monitoring = workarounds.get_monitoring_sources(tool, engine.warn)
