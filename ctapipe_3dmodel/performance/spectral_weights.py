@@ -7,8 +7,7 @@ numbers of showers can be combined, within these limits:
 
 - Each scatter area must be large enough to contain the cores of all showers that would trigger.
 - Each view cone must be centred on the pointing.
-- If any run of a particle and zenith angle is a point source, the view cones of all these runs are
-  ignored, and their showers are added as if the cones were equal.
+- A point source has no solid angle. Its showers are added as if they filled the largest cone.
 """
 
 from collections import defaultdict
@@ -128,19 +127,16 @@ def _thrown_spectrum(
     """Return, for each event of a group, the summed spectra of the runs that cover it."""
     energy = events["true_energy"][in_group]
     offset = events["true_offset"][in_group]
-    # If all cones are equal, their solid angle is a common factor. A point source has no solid
-    # angle, so with one in the group the cones are ignored.
-    all_are_diffuse = all(run.solid_angle > 0 for run in runs)
-    cones_differ = all_are_diffuse and len({run.cone for run in runs}) > 1
-    largest_solid_angle = max(run.solid_angle for run in runs)
+    # The solid angle is a common factor, unless there are diffuse runs in different view cones.
+    solid_angles = {run.cone: run.solid_angle for run in runs if run.solid_angle > 0}
 
     total = np.zeros(len(energy))
     for run in runs:
         spectrum = run.showers_per_energy_and_area(energy)
         is_covered = (run.energy_min <= energy) & (energy <= run.energy_max)
-        if cones_differ:
+        if len(solid_angles) > 1 and run.cone in solid_angles:
             # The same number of showers lies more densely in a smaller cone.
-            spectrum *= largest_solid_angle / run.solid_angle
+            spectrum *= max(solid_angles.values()) / run.solid_angle
             inner, outer = run.cone
             is_covered &= (inner <= offset) & (offset <= outer)
         # Rounding can put an event just outside the ranges of the run that it comes from.
