@@ -159,8 +159,7 @@ VARIANTS = {
     "No prior": Variant(change_model=_without_prior),
     "One ring in place of three": _with_region(rings=1),
     "Only the paper's minimum as a start": Variant(use_all_starts=False),
-    # Here c and v are not exactly 0, but 3 % of their trained values.
-    "Photon noise alone (c = v = 0)": Variant(noise_factor=0.03),
+    "Nearly photon noise alone (3 % of c and v)": Variant(noise_factor=0.03),
     "Three times c and v": Variant(noise_factor=3.0),
     "No Student tails": Variant(change_model=_without_tails),
     # A large negative variance cancels all blur, because the total variance is clipped at 0.
