@@ -19,8 +19,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .camera.altered_images import restore_altered_images
-from .camera.cleaning import CleaningRule, clean_images, use_fallback_cleaning
-from .camera.fit_frame import MIN_STEREO_IMAGES, PreparedBatch, prepare_batch
+from .camera.cleaning import MIN_STEREO_IMAGES, CleaningRule, clean_images, use_fallback_cleaning
+from .camera.fit_frame import PreparedBatch, prepare_batch
 from .camera.fit_pixels import collect_fit_pixels
 from .camera.image_conditions import Pedestals, measure_image_conditions
 from .camera.image_corrections import ImageCorrections

@@ -7,7 +7,7 @@ type of telescope, such as its noise and its time resolution. ``DEFAULT_RESPONSE
 from ..calibration import format1
 from ..calibration.contents import Calibration
 from ..calibration.match import CalibrationMatch
-from ..core.camera.fit_frame import MIN_STEREO_IMAGES
+from ..core.camera.cleaning import MIN_STEREO_IMAGES
 from ..core.camera.inputs import DEFAULT_RESPONSE, TelescopeArray
 from ..core.fitting import fisher_scoring
 from ..core.fitting.minimiser import Minimiser, StoppingCriteria

@@ -13,7 +13,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..core.camera.fit_frame import MIN_STEREO_IMAGES
+from ..core.camera.cleaning import MIN_STEREO_IMAGES
 from ..core.camera.inputs import Batch
 from ..core.pipeline import FitSetup
 from ..core.status import SKIPPED

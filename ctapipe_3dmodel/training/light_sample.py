@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.camera.fit_frame import MIN_STEREO_IMAGES, PreparedBatch, update_frame_coordinates
+from ..core.camera.cleaning import MIN_STEREO_IMAGES
+from ..core.camera.fit_frame import PreparedBatch, update_frame_coordinates
 from ..core.camera.fit_pixels import FitRegion, collect_fit_pixels
 from ..core.camera.inputs import DEFAULT_RESPONSE, Batch
 from ..core.camera.pixel_blocks import ROLE_CHARGES, ROLE_NON_TRIGGERED, ROLE_TIMES, PixelBlocks

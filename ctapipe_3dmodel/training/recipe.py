@@ -26,7 +26,7 @@ from ..calibration.estimator import ESTIMATORS
 from ..calibration.light_model_parameters import LightModelParameters
 from ..calibration.match import compare_instruments, telescope_type_indices
 from ..calibration.scope import validity_range
-from ..core.camera.fit_frame import MIN_STEREO_IMAGES
+from ..core.camera.cleaning import MIN_STEREO_IMAGES
 from ..core.geometry.atmosphere_table import AtmosphereTable
 from ..core.status import SKIPPED
 from ..datacheck.cosmic_ray_reference import measure_cosmic_ray_reference

@@ -98,7 +98,7 @@ def test_refined_deviance_is_that_of_a_negative_binomial(count, expected, varian
 
 
 @given(light=st.floats(0, 1000), bias=st.floats(0, 5))
-def test_an_extractors_bias_fades_as_the_signal_grows(light, bias):
+def test_the_charge_deficit_becomes_a_smaller_fraction_as_the_signal_grows(light, bias):
     light = np.float64(light)
     bias = np.float64(bias)
     reading, slope = mean_reading(light, bias)

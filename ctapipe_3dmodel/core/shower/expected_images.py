@@ -10,13 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..camera.cleaning import N_RINGS
-from ..camera.fit_frame import (
-    IMAGE_MOMENTS_DTYPE,
-    FitFrames,
-    PreparedBatch,
-    update_frame_coordinates,
-)
+from ..camera.fit_frame import FitFrames, PreparedBatch, update_frame_coordinates
 from ..camera.fit_pixels import FitRegion, collect_fit_pixels
+from ..camera.image_moments import IMAGE_MOMENTS_DTYPE
 from ..camera.pixel_blocks import ROLE_TIMES, PixelBlocks
 from ..fitting.objective import LightModel, evaluate_points
 from ..geometry.parameters import shower_axis
