@@ -6,6 +6,7 @@ from astropy.coordinates import AltAz, SkyCoord
 from ctapipe.io import read_table
 from scipy.integrate import quad
 from support.data import GAMMAS, PROTONS
+from support.misaligned import editable_copy
 
 from ctapipe_3dmodel.instrument.site import offline_sky_transforms
 from ctapipe_3dmodel.mock_run import mock_run
@@ -23,8 +24,7 @@ def run_path(tmp_path_factory):
 @pytest.fixture(scope="module", autouse=True)
 def point_source(run_path):
     # The run inherits the compression of its first input, and the demo's is slow to write.
-    uncompressed_gammas = run_path.with_name("gammas.dl1.h5")
-    tables.copy_file(str(GAMMAS), str(uncompressed_gammas), filters=tables.Filters(complevel=0))
+    uncompressed_gammas = editable_copy(GAMMAS, run_path.with_name("gammas.dl1.h5"))
     return mock_run([uncompressed_gammas, PROTONS], run_path)
 
 

@@ -12,6 +12,7 @@ from ctapipe.core import ToolConfigurationError
 from ctapipe.tools.compute_irf import IrfTool as CtapipesIrfTool
 from ctapipe.tools.optimize_event_selection import EventSelectionOptimizer
 from support.data import GAMMAS, PROTONS, apply, run
+from support.misaligned import editable_copy
 
 from ctapipe_3dmodel.mock_run import mock_run
 from ctapipe_3dmodel.resources import RESOURCES
@@ -43,7 +44,8 @@ def cuts(folder, gammas, name="cuts.fits", *options):
 @pytest.fixture(scope="module")
 def made(tmp_path_factory, dl2):
     folder, gammas = tmp_path_factory.mktemp("dl3"), dl2["refined", "gamma"]
-    truth = mock_run([GAMMAS, PROTONS], folder / "run.dl1.h5")
+    uncompressed_gammas = editable_copy(GAMMAS, folder / "gammas.dl1.h5")
+    truth = mock_run([uncompressed_gammas, PROTONS], folder / "run.dl1.h5")
     apply(folder / "run.dl1.h5", folder / "run.h5", "refined")
     options = "-g", gammas, "-p", dl2["refined", "proton"], "--cuts", cuts(folder, gammas)
     run(IrfTool, "-q", *options, "-o", "irf.fits.gz", cwd=folder)
