@@ -4,8 +4,10 @@ import os
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import logging
+from functools import cache
 
 import pytest
+from ctapipe.core import provenance
 from ctapipe.io import EventSource
 from hypothesis import HealthCheck, settings
 from support.data import GAMMAS, PROTONS, apply
@@ -22,6 +24,20 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def list_installed_packages_once():
+    """Save a third of a second in each of the hundreds of tool runs.
+
+    ctapipe's provenance reads the metadata of all installed packages whenever a tool starts. If a
+    later ctapipe renames that function, the tests are only slower.
+    """
+    with pytest.MonkeyPatch.context() as monkeypatch:
+        if hasattr(provenance, "_get_python_packages"):
+            list_packages = cache(provenance._get_python_packages)
+            monkeypatch.setattr(provenance, "_get_python_packages", list_packages)
+        yield
 
 
 @pytest.fixture

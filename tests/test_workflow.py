@@ -101,8 +101,9 @@ def test_event_classes_get_irfs_of_their_own(chain):
     ("settings", "message"),
     [
         ({"gamas": []}, "Did you mean gammas?"),
-        ({"source": "Crab"}, "no position"),
-        ({"dead_time": 3}, "dead_time"),
+        # These two are checked by the DL3 tool's code, which takes long to import.
+        pytest.param({"source": "Crab"}, "no position", marks=pytest.mark.slow),
+        pytest.param({"dead_time": 3}, "dead_time", marks=pytest.mark.slow),
         ({"apply_corrections": "perhaps"}, "true or false"),
         ({"threads": "many"}, "threads must be a whole number"),
         ({"protons": ["none_*.h5"]}, "No file matches"),

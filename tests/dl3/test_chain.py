@@ -75,6 +75,7 @@ def column(path, name, change):
     return edit
 
 
+@pytest.mark.slow
 def test_gammapy_finds_the_sources_spectrum_and_place(made):
     folder, truth = made
     place = SkyCoord(truth["ra_deg"], truth["dec_deg"], unit="deg")
