@@ -17,11 +17,14 @@ from ctapipe_3dmodel.io.tables.unsupported_settings import check_table_wise_conf
 #: Runs the tool. Unless the last argument is 0, the tool gets that signal after its first chunk.
 PROGRAM = """
 import os
+import signal
 import sys
 
 from ctapipe_3dmodel.io.tables.dl2_file import DL2File
 from ctapipe_3dmodel.tools.apply import ApplyTool
 
+# A shell makes its background jobs ignore SIGINT, and the tests may run as such a job.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 signal_number = int(sys.argv.pop())
 write = DL2File.write
 
