@@ -110,7 +110,14 @@ def check_stereo_agreement(sample: ImageSample, n_telescopes: int) -> list[Findi
         pairs = pairs.select(without_worst)
         terms = terms.select(without_worst)
         if agreement[worst] + _MIN_DEFICIT_SIGNIFICANCE * errors[worst] > _agreement_limit(terms):
-            break
+            if not is_scrambled[worst]:
+                break
+            # This telescope was tested first for its pixels, so another one may agree less.
+            findings_of_faulty[worst] = [
+                Finding(worst, "agreement", agreement[worst], errors[worst], False),
+                Finding(worst, "scrambled", dark_fraction[worst], np.nan, True),
+            ]
+            continue
 
         # Of the last two telescopes either may be faulty, unless the pixels give the answer.
         is_ambiguous = len(measured) == 2 and not dark_fraction[worst] > _SUSPICIOUS_DARK_FRACTION

@@ -118,6 +118,28 @@ def test_the_cause_of_a_low_stereo_agreement_is_named(cause, distort):
     assert flagged == ([(0, "agreement"), (0, cause)] if cause else [])
 
 
+def test_scrambled_pixels_in_one_telescope_do_not_hide_the_fault_of_another():
+    rng = np.random.default_rng(0)
+    positions = 85 * np.array([-1, 1j, 1, -1j])
+    showers = rng.normal(0, 150, 300) + 1j * rng.normal(0, 150, 300)
+    images = toy_images(len(showers), len(positions))
+    images["position"][..., 0] = positions.real
+    images["position"][..., 1] = positions.imag
+    images["centroid"] = (showers[:, None] - positions) / 10_000
+    images["centroid"][:, 1] = images["centroid"][:, 1].conj()
+    # Telescope 0 has the right centroids, but half the neighbours of its bright pixels are dark.
+    pixels = np.zeros(len(showers), SAMPLE_PIXEL_DTYPE)
+    pixels["image"] = len(positions) * np.arange(len(showers))
+    pixels["charge"] = pixels["signal_to_noise"] = 1000
+    pixels["n_neighbours"] = 6
+    pixels["n_dark_neighbours"] = 3
+
+    with np.errstate(invalid="ignore"):  # An excluded telescope's means are NaN.
+        findings = check_stereo_agreement(ImageSample(images.ravel(), pixels), len(positions))
+    flagged = [(finding.telescope, finding.quantity) for finding in findings if finding.flagged]
+    assert flagged == [(0, "scrambled"), (1, "agreement"), (1, "mirrored")]
+
+
 def test_the_efficiency_allows_for_sensitivity_nominal_ratio_and_applied_correction():
     true_efficiencies = np.array([0.6, 1, 1, 1])
     applied = np.array([0.8, 1, 1, 1])
