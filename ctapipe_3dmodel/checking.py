@@ -105,9 +105,6 @@ def open_runs(paths: Sequence[Path], max_images: int, **kwargs: Any) -> RunSampl
 def _build_refined_reconstructor(path: Path, traits: dict[str, Any]) -> ShowerModel3DReconstructor:
     traits = traits | {"corrections_file": None}
     reconstructor = ShowerModel3DReconstructor.from_file(path, **traits)
-    if reconstructor.corrections_file is not None:
-        # An option on a tool's command line takes precedence over the keyword.
-        reconstructor.corrections_file = None
     if reconstructor.model != "refined":
         # A calibration for the paper's model cannot be used with the refined model.
         reconstructor.calibration_file = None

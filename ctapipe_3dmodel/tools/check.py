@@ -59,8 +59,10 @@ class CheckTool(Model3DTool):
         for file_name in OUTPUT_FILES:
             self.check_output_path(self.output_path / file_name, self.input_files)
         self.use_monitoring(self.monitoring_files)
-        # The configuration may already name the corrections file that this check is to write.
-        self.config.ShowerModel3DReconstructor.pop("corrections_file", None)
+        # The check starts without corrections. The configuration may even name the corrections
+        # file that this check is to write.
+        for config in (self.config, self.cli_config):
+            config.ShowerModel3DReconstructor.pop("corrections_file", None)
         self.runs = open_runs(self.input_files, self.max_images, parent=self)
         for path in self.input_files:
             Provenance().add_input_file(path, role="DL1/Event")
