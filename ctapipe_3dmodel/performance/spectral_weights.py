@@ -7,7 +7,8 @@ numbers of showers can be combined, within these limits:
 
 - Each scatter area must be large enough to contain the cores of all showers that would trigger.
 - Each view cone must be centred on the pointing.
-- A point source has no solid angle. Its showers are added as if they filled the largest cone.
+- A point source, or a thin ring around the pointing, has no solid angle. Its showers are added as
+  if they filled the largest cone.
 """
 
 from collections import defaultdict
@@ -22,6 +23,9 @@ from scipy.special import exprel
 #: A run counts as having a fixed energy unless its highest energy exceeds its lowest by this
 #: factor. A chosen value, which allows for rounding.
 _MIN_ENERGY_RATIO = 1.001
+#: A view cone that is a ring narrower than this, in degrees, stands for a point source in wobble
+#: mode. A chosen value, well below the angular resolution.
+_MIN_RING_WIDTH = 0.02
 
 
 class _SimulatedRun(NamedTuple):
@@ -49,9 +53,11 @@ class _SimulatedRun(NamedTuple):
 
     @property
     def solid_angle(self) -> float:
-        """The solid angle of the view cone, in sr."""
-        inner, outer = np.radians(self.cone)
-        return float(2 * np.pi * (np.cos(inner) - np.cos(outer)))
+        """The solid angle of the view cone, in sr; 0 for a point source."""
+        inner, outer = self.cone
+        if outer - inner < _MIN_RING_WIDTH:
+            return 0.0
+        return float(2 * np.pi * (np.cos(np.radians(inner)) - np.cos(np.radians(outer))))
 
     def showers_per_energy_and_area(self, energy: np.ndarray) -> np.ndarray:
         """Return the thrown spectrum in 1 / (TeV m²), summed over the view cone."""
