@@ -31,14 +31,14 @@ FIGURES = {
 }
 
 
-class Cost(NamedTuple):
+class TrainingCost(NamedTuple):
     """The resources that a calibration took."""
 
     processor_seconds: float
     peak_memory_mb: float
 
 
-def calibrate(data: Simulations, n_showers: int, output: Path) -> Cost:
+def calibrate(data: Simulations, n_showers: int, output: Path) -> TrainingCost:
     """Calibrate on about ``n_showers`` gamma-ray showers, in a process of its own.
 
     The protons are limited to the same number of events as the gamma rays.
@@ -58,7 +58,7 @@ def calibrate(data: Simulations, n_showers: int, output: Path) -> Cost:
     _, status, usage = os.wait4(process.pid, 0)
     if status != 0:
         raise RuntimeError(f"This command failed: {' '.join(command)}")
-    return Cost(usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024)
+    return TrainingCost(usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024)
 
 
 def score_test_files(data: Simulations, folder: Path, **traits: object) -> list[str]:

@@ -21,7 +21,7 @@ from scipy.spatial.distance import cdist
 IMAGES_GROUP = "/dl1/event/telescope/images"
 TRUE_IMAGES_GROUP = "/simulation/event/telescope/images"
 
-# The name of a fault is the name of a method of `Camera`, and also seeds its random numbers.
+# A fault has the name of a method of `TelescopeImages`. The name also seeds its random numbers.
 #: Faults that affect every telescope.
 ARRAY_FAULTS = ["time_unit", "delays", "blur", "clipped", "reduced", "sloping_pedestal"]
 #: Faults that affect one telescope, which is chosen at random.
@@ -51,7 +51,7 @@ class FaultGenerators(NamedTuple):
     telescope: np.random.Generator
 
 
-class Camera:
+class TelescopeImages:
     """All images of one telescope. Each fault changes them, and returns its size if it has one.
 
     Attributes
@@ -241,7 +241,7 @@ def misalign(source: Path, target: Path, faults: list[str], seed: int) -> dict[s
     with tables.open_file(target, "a") as file:
         tel_ids = [int(table.name.removeprefix("tel_")) for table in file.get_node(IMAGES_GROUP)]
         for tel_id in tel_ids:
-            camera = Camera(file, tel_id)
+            camera = TelescopeImages(file, tel_id)
             for fault in light_faults_first:
                 fault_seed = [seed, zlib.crc32(fault.encode())]
                 rng = FaultGenerators(
@@ -259,7 +259,9 @@ def misalign(source: Path, target: Path, faults: list[str], seed: int) -> dict[s
 def main() -> None:
     """Write the faulty file."""
     all_faults = ARRAY_FAULTS + TELESCOPE_FAULTS
-    descriptions = [f"  {fault:17} {getattr(Camera, fault).__doc__}" for fault in all_faults]
+    descriptions = [
+        f"  {fault:17} {getattr(TelescopeImages, fault).__doc__}" for fault in all_faults
+    ]
     parser = argparse.ArgumentParser(
         description=__doc__,
         epilog="\n".join(["faults:", *descriptions]),

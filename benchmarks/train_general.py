@@ -39,7 +39,7 @@ from ctapipe_3dmodel.training.training_events import TrainingFile
 from ctapipe_3dmodel.training.training_options import TrainingOptions
 
 
-class Recording(NamedTuple):
+class RecordingVariant(NamedTuple):
     """One way of recording the training showers. See `Simulations.recorded_file`."""
 
     #: ``z20`` for a zenith angle of 20°, and ``sky`` for many pointings.
@@ -58,16 +58,16 @@ class TrainingSample(NamedTuple):
 #: The training recordings of each family of arrays.
 FAMILIES = {
     "hess": [
-        Recording("z20", "dark", "hess1"),
-        Recording("z20", "field", "hess2"),
-        Recording("sky", "dark", "hess2"),
-        Recording("sky", "moon", "hess2"),
-        Recording("sky", "dark", "coarsehess"),
+        RecordingVariant("z20", "dark", "hess1"),
+        RecordingVariant("z20", "field", "hess2"),
+        RecordingVariant("sky", "dark", "hess2"),
+        RecordingVariant("sky", "moon", "hess2"),
+        RecordingVariant("sky", "dark", "coarsehess"),
     ],
     "wide": [
-        Recording("z20", "dark", "wide"),
-        Recording("z20", "field", "wide"),
-        Recording("z20", "dark", "coarsewide"),
+        RecordingVariant("z20", "dark", "wide"),
+        RecordingVariant("z20", "field", "wide"),
+        RecordingVariant("z20", "dark", "coarsewide"),
     ],
 }
 #: The test arrays, each with its name in the manual and the family on which its networks train.
@@ -133,7 +133,7 @@ def fit_first_look(data: Simulations, sample: str, conditions: str, array: str) 
     return TrainingFile(path, context, "gamma" in sample).fit(engine, augmentation)
 
 
-def fit_family(data: Simulations, recordings: list[Recording]) -> TrainingSample:
+def fit_family(data: Simulations, recordings: list[RecordingVariant]) -> TrainingSample:
     """Fit the training showers of one family of arrays."""
 
     def fit_particle(particle: str) -> EventColumns:

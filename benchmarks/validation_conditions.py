@@ -24,8 +24,8 @@ from validation_samples import ENERGY, GAMMAS, PROTONS, Reconstructions
 
 from ctapipe_3dmodel import ShowerModel3DReconstructor
 from ctapipe_3dmodel.engine.containers import ENERGY_PREFIX, GAMMANESS_PREFIX, GEOMETRY_PREFIX
-from ctapipe_3dmodel.performance.event_columns import THETA
 from ctapipe_3dmodel.performance.event_sample import EventSample
+from ctapipe_3dmodel.performance.file_columns import THETA
 
 #: The simulated runs with one fault each, in data/awkward, and the fault-free version of each.
 SPOILT_RUNS = {

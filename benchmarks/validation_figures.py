@@ -15,8 +15,8 @@ from validation_samples import GAMMANESS
 
 from ctapipe_3dmodel.io.html_page import format_with_error
 from ctapipe_3dmodel.performance import statistics
-from ctapipe_3dmodel.performance.event_columns import THETA
 from ctapipe_3dmodel.performance.event_sample import EventSample
+from ctapipe_3dmodel.performance.file_columns import THETA
 
 #: Number of bootstrap samples for an error.
 N_BOOTSTRAP_DRAWS = 100

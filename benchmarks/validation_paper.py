@@ -26,8 +26,8 @@ from validation_samples import GAMMAS, PROTONS, Reconstructions
 from ctapipe_3dmodel import ShowerModel3DReconstructor, Status
 from ctapipe_3dmodel.core.pipeline import fit_batch
 from ctapipe_3dmodel.io.tables.dl1_file import open_dl1
-from ctapipe_3dmodel.performance.event_columns import THETA
 from ctapipe_3dmodel.performance.event_sample import EventSample
+from ctapipe_3dmodel.performance.file_columns import THETA
 from ctapipe_3dmodel.performance.gamma_hadron_separation import compute_cut_performance
 from ctapipe_3dmodel.performance.statistics import fit_double_gaussian
 from ctapipe_3dmodel.reconstructor import get_reader_context

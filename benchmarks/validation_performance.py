@@ -34,8 +34,8 @@ from validation_samples import (
     peer_results,
 )
 
-from ctapipe_3dmodel.performance.event_columns import THETA
 from ctapipe_3dmodel.performance.event_sample import EventSample
+from ctapipe_3dmodel.performance.file_columns import THETA
 
 #: The VERITAS gamma rays at three times the NSB.
 BRIGHT_SKY_GAMMAS = f"{GAMMAS}_bright"

@@ -23,8 +23,8 @@ from common import CONFIGS, copy_file, run
 from simulations import VERITAS_OPTICAL_EFFICIENCY, Simulations
 
 from ctapipe_3dmodel.engine.containers import ENERGY_PREFIX, GAMMANESS_PREFIX, GEOMETRY_PREFIX
-from ctapipe_3dmodel.performance.event_columns import THETA
 from ctapipe_3dmodel.performance.event_sample import EventSample, read_weighted_samples
+from ctapipe_3dmodel.performance.file_columns import THETA
 from ctapipe_3dmodel.tools.apply import ApplyTool
 from ctapipe_3dmodel.tools.calibrate import CalibrateTool
 

@@ -40,8 +40,8 @@ with lock_until_done(f"ctapipe-{version('ctapipe')}"):
     import_ctapipe()
     from .core.status import Status
     from .engine.containers import ShowerModel3DContainer
-    from .instrument.efficiency import optical_efficiency
     from .instrument.hess import hess1_subarray, hess2_subarray
+    from .instrument.throughput import optical_efficiency
     from .reconstructor import ShowerModel3DReconstructor
 
 __version__ = version("ctapipe_3dmodel")

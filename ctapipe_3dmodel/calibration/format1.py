@@ -106,10 +106,10 @@ def format1_fit_setup(setup: FitSetup) -> FitSetup:
             cleaning=_CLEANING._replace(rings=N_RINGS),
         )
 
-    limits = setup.limits._replace(
+    criteria = setup.paper_criteria._replace(
         tolerance=_TOLERANCE, abandon_within_chi2=_KNOWN_MINIMUM_DISTANCE
     )
-    search_criteria = limits._replace(
+    search_criteria = criteria._replace(
         tolerance=_SEARCH_TOLERANCE,
         n_small_steps=1,
         abandon_within_chi2=_SEARCH_KNOWN_MINIMUM_DISTANCE,
@@ -117,9 +117,9 @@ def format1_fit_setup(setup: FitSetup) -> FitSetup:
     return setup._replace(
         paper=setup.paper._replace(cleaning=_CLEANING, n_retries=0),
         refined=refined_model,
-        limits=limits,
+        paper_criteria=criteria,
         search_criteria=search_criteria,
-        final_criteria=limits._replace(final=True),
+        final_criteria=criteria._replace(final=True),
         # This replaces the step that also restores altered images and masks stars. With
         # inspect=False there is no search for hot or dead pixels or for the kind of extractor, and
         # all images count as having no peak times.

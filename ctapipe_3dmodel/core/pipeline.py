@@ -85,7 +85,7 @@ class FitSetup(NamedTuple):
     #: The minimiser of all fits.
     minimise: Minimiser
     #: When the paper's fit stops.
-    limits: StoppingCriteria
+    paper_criteria: StoppingCriteria
     #: When the refined fit stops while it compares its start values. A coarse tolerance is enough.
     search_criteria: StoppingCriteria
     #: When the final refined fit stops.
@@ -222,7 +222,7 @@ def _minimise_paper_model(
     pixels: PixelBlocks,
     starts: np.ndarray,
 ) -> FitStage:
-    fits = setup.minimise(model, prepared.fit_frames, pixels, starts, setup.limits)
+    fits = setup.minimise(model, prepared.fit_frames, pixels, starts, setup.paper_criteria)
     degrees_of_freedom = np.maximum(fits["n_pixels"] - N_PARAMETERS, 1)
     reduced_deviance = 2 * fits["value"] / degrees_of_freedom
     # A poor fit gets larger uncertainties, but a good fit does not get smaller ones.

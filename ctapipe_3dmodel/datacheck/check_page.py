@@ -77,7 +77,10 @@ _CAMERA_MARGIN = 1.08
 _TELESCOPES_INTRODUCTION = (
     "The grey line marks a nominal instrument. Red squares are flagged as faults, and only these "
     "are corrected. The mispointing is the stated minus the true pointing. The extra blur is the "
-    "fraction of a pixel's light that a wider optical PSF moves to the neighbouring pixels."
+    "fraction of a pixel's light that a wider optical PSF moves to the neighbouring pixels. "
+    "The stereo agreement says how well a telescope's images fit those of the others. The time "
+    "scale is the stored peak time divided by the true time in ns. Telescopes whose time scale or "
+    "blur does not differ significantly may show one common value."
 )
 _MAPS_INTRODUCTION = (
     "Where the statistics are low, the values are shrunk towards those of the neighbouring pixels "

@@ -129,8 +129,9 @@ def _describe_unmeasured(
         ]
         if unmeasured_ids:
             requirement = _REQUIREMENTS[quantity]
+            noun = "telescope" if len(unmeasured_ids) == 1 else "telescopes"
             messages.append(
-                f"Not measured: the {requirement.label} of telescope {', '.join(unmeasured_ids)}. "
+                f"Not measured: the {requirement.label} of {noun} {', '.join(unmeasured_ids)}. "
                 f"The measurement needs {requirement.needs}."
             )
     return messages

@@ -84,7 +84,7 @@ def build_fit_setup(
         paper=paper_model,
         refined=refined_model,
         minimise=_get_minimiser(settings.minimizer),
-        limits=paper_criteria,
+        paper_criteria=paper_criteria,
         search_criteria=search_criteria,
         final_criteria=final_criteria,
         max_pixels=settings.max_pixels,

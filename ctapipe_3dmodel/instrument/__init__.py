@@ -10,5 +10,5 @@ In reading order:
 - ``site``: the altitude of the ground, the geomagnetic field, and offline sky coordinates.
 - ``atmosphere``, ``atmosphere_file``: the choice of a density profile, and the reader of a table.
 - ``hess``: built-in descriptions of the two H.E.S.S. arrays.
-- ``efficiency``: a telescope's optical efficiency, computed from its mirrors and photosensors.
+- ``throughput``: a telescope's optical efficiency, computed from its mirrors and photosensors.
 """

@@ -93,9 +93,10 @@ class SimulatedSample:
         is_gamma = primary_id[primary_id != _UNKNOWN_PRIMARY_ID] == _GAMMA_PRIMARY_ID
         if np.all(is_gamma == gamma_rays):
             return
+        given_as = "gamma rays" if gamma_rays else "cosmic rays"
         found = "other particles than gamma rays" if gamma_rays else "gamma rays"
         raise ToolConfigurationError(
-            f"{self.path} is given as the wrong particles: it holds {found}. Check which files "
+            f"{self.path} was given as {given_as}, but it holds {found}. Check which files "
             "follow --gamma and --proton."
         )
 

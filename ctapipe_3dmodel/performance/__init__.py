@@ -11,7 +11,7 @@ The report repeats its main figures for any instrument. All modules use these te
 
 The modules, in reading order:
 
-- `event_columns` reads one file, `spectral_weights` weights its events to a power law, and
+- `file_columns` reads one file, `spectral_weights` weights its events to a power law, and
   `event_sample` joins the files into one sample of gamma rays and one of protons.
 - `statistics` has the figures of merit, and the bootstrap that gives their errors.
 - `binning` groups the events, `section` defines one part of the report, and `curves` draws

@@ -15,8 +15,8 @@ from pyirf.benchmarks import angular_resolution
 
 from .binning import ALL_ENERGIES, EventGroup, group_by_multiplicity
 from .curves import COMPARED_COLUMN, PlottedQuantity, compare_reconstructors, make_curve_section
-from .event_columns import THETA, reconstructor_name
 from .event_sample import EventSample
+from .file_columns import THETA, reconstructor_name
 from .section import (
     LEGEND_FONT_SIZE,
     InsufficientDataError,

@@ -9,8 +9,8 @@ import astropy.units as u
 import numpy as np
 from pyirf.binning import create_bins_per_decade
 
-from .event_columns import DEPTH_UNIT
 from .event_sample import EventSample
+from .file_columns import DEPTH_UNIT
 from .statistics import has_enough_events
 
 

@@ -15,8 +15,8 @@ from ctapipe.core import ToolConfigurationError
 from ..io.atomic import write_text
 from ..io.config_file import read_config
 from .class_limits import MIN_EVENTS_PER_CLASS, ClassLimits, find_class_limits
-from .event_columns import RECO_ENERGY
 from .event_sample import read_weighted_samples
+from .file_columns import RECO_ENERGY
 
 #: The section with which ctapipe's IRF tools preselect DL2 events.
 _QUALITY_QUERY_SECTION = "DL2EventQualityQuery"

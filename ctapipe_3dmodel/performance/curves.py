@@ -14,8 +14,8 @@ from astropy.table import Table
 from matplotlib.axes import Axes
 
 from .binning import BINNING_AXES, group_by_zenith, split_into_bins
-from .event_columns import reconstructor_name
 from .event_sample import EventSample
+from .file_columns import reconstructor_name
 from .section import (
     LEGEND_FONT_SIZE,
     InsufficientDataError,

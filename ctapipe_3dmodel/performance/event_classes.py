@@ -11,8 +11,8 @@ from .angular_resolution import CONTAINMENT_RADIUS, containment_radius_68
 from .class_limits import MIN_EVENTS_PER_CLASS, find_class_limits
 from .curves import Curve, PlottedQuantity, make_curve_section
 from .energy_resolution import energy_bias_and_resolution
-from .event_columns import RECO_ENERGY, THETA
 from .event_sample import EventSample
+from .file_columns import RECO_ENERGY, THETA
 from .section import InsufficientDataError, ReportInputs, Section
 
 

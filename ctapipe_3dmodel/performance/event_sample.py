@@ -13,7 +13,7 @@ from astropy.table import vstack
 from ctapipe.core import ToolConfigurationError
 
 from ..io.simulated_events import read_simulated_sample
-from .event_columns import PROVENANCE_COLUMNS, read_event_columns
+from .file_columns import PROVENANCE_COLUMNS, read_event_columns
 from .spectral_weights import spectral_weights
 
 #: Pointings within this many degrees count as one zenith angle. A chosen value: a larger one

@@ -16,8 +16,8 @@ from matplotlib.figure import Figure
 from .angular_resolution import WELL_RECONSTRUCTED_THETA
 from .binning import BINNING_AXES, group_by_multiplicity, group_by_zenith
 from .curves import Curve, PlottedQuantity, make_curve_section
-from .event_columns import THETA, reconstructor_name
 from .event_sample import EventSample
+from .file_columns import THETA, reconstructor_name
 from .section import (
     LEGEND_FONT_SIZE,
     InsufficientDataError,

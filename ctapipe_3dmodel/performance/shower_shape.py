@@ -22,8 +22,8 @@ from matplotlib.colors import LogNorm
 from ..core.paper.gamma_cuts import GammaCuts, depth_limits
 from .binning import EventGroup, group_by_multiplicity
 from .curves import Curve, PlottedQuantity, make_curve_section
-from .event_columns import DEPTH_UNIT
 from .event_sample import EventSample
+from .file_columns import DEPTH_UNIT
 from .section import (
     LEGEND_FONT_SIZE,
     InsufficientDataError,

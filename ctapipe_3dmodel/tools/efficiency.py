@@ -9,7 +9,7 @@ from ctapipe.core import ToolConfigurationError
 from ctapipe.core.traits import List, Path
 
 from ..engine.traits import BoundedNumber, UnsetDefault
-from ..instrument.efficiency import optical_efficiency
+from ..instrument.throughput import optical_efficiency
 from ..reconstructor import ShowerModel3DReconstructor
 from ..training.optical_efficiency_fit import fit_optical_efficiency
 from .base import Model3DTool

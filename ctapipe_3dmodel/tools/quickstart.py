@@ -62,7 +62,7 @@ class QuickstartTool(Model3DTool):
         if not self.quiet:
             print(
                 f"Wrote {len(self.destinations)} files to {self.workdir}. In that folder, try\n\n"
-                "  ctapipe-process --config 3dmodel.yaml -i demo_gamma.dl1.h5 -o demo.dl2.h5 "
-                "--progress\n\n"
+                "  ctapipe-process --config 3dmodel_refined.yaml -i demo_gamma.dl1.h5 "
+                "-o demo.dl2.h5 --progress\n\n"
                 "The demo files hold Monte Carlo simulations of parametrised H.E.S.S. telescopes."
             )

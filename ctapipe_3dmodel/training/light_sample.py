@@ -35,7 +35,7 @@ _MAX_TRUE_DEPTH = 800.0
 _MIN_HEIGHT = 1000
 #: The pixels that are used. Further rings hold too little light to matter, and double the time.
 _TRAINING_REGION = FitRegion(
-    rings=2, clears_rings=False, times=True, non_triggered=True, limits=True
+    rings=2, clears_rings=False, times=True, non_triggered=True, upper_limits=True
 )
 #: The telescopes' response while the pixels are collected: nothing that a calibration has fitted.
 #: Any positive trigger level makes a telescope enter the trigger blocks, and an infinite typical

@@ -259,7 +259,7 @@ def test_an_uncorrectable_fault_excludes_the_telescope(monkeypatch, tmp_path):
     telescopes = json.loads((tmp_path / "corrections.json").read_text())["telescopes"]
     assert [telescope["excluded"] for telescope in telescopes] == ["wrong_events", "", "", ""]
     assert "telescope 1 cannot be corrected" in (tmp_path / "index.html").read_text("utf-8")
-    assert "of telescope 1" not in " ".join(check.limits)
+    assert not re.search("of telescopes? 1", " ".join(check.limits))
 
 
 @pytest.mark.slow
@@ -284,7 +284,7 @@ def test_a_nominal_instrument_has_nothing_flagged():
 
 def test_a_short_run_and_a_single_telescope_say_what_is_unknown(tmp_path):
     short = check_instrument(PROTONS, max_images=30)
-    unmeasured = "Not measured: the mispointing and camera rotation of telescope 1, 2, 3, 4"
+    unmeasured = "Not measured: the mispointing and camera rotation of telescopes 1, 2, 3, 4"
     assert unmeasured in " ".join(short.limits)
     single = check_instrument(HESS2, config=only_telescopes(5))
     assert "single telescope" in single.limits[0]
@@ -318,9 +318,9 @@ def test_runs_with_the_same_ids_at_other_positions_are_refused(tmp_path):
         check_instrument([GAMMAS, moved])
 
 
-def test_the_tool_ignores_corrections_on_its_command_line(quick_check):
-    tool = CheckTool()
-    corrections = quick_check.output / "corrections.json"
-    tool.parse_command_line([f"--ShowerModel3DReconstructor.corrections_file={corrections}"])
-    runs = open_runs([GAMMAS], max_images=30, parent=tool)
-    assert runs.engine.settings.corrections_file is None
+def test_the_tool_ignores_corrections_on_its_command_line(tmp_path):
+    # The check would fail if it read this file.
+    (tmp_path / "damaged.json").write_text("{}")
+    corrections = "--ShowerModel3DReconstructor.corrections_file=damaged.json"
+    run(CheckTool, "-i", PROTONS, "-o", "check", "--max-images", 30, corrections, cwd=tmp_path)
+    assert (tmp_path / "check" / "corrections.json").exists()

@@ -5,8 +5,8 @@ from astropy.coordinates import SkyCoord
 from astropy.table import Table
 from support.data import GEOMETRY, load
 
-from ctapipe_3dmodel.performance.event_columns import THETA
 from ctapipe_3dmodel.performance.event_sample import read_weighted_samples
+from ctapipe_3dmodel.performance.file_columns import THETA
 from ctapipe_3dmodel.performance.spectral_weights import spectral_weights
 
 
@@ -109,3 +109,34 @@ def test_runs_in_different_view_cones_add_up_to_one_isotropic_power_law(simulate
     # solid angle of the inner cone, and nothing was thrown there below 2 TeV.
     expected = [[1, 0], [0.5, 1.5], [0.25, 0.75]]
     np.testing.assert_allclose(counts / counts[0, 0], expected, rtol=0.03)
+
+
+@pytest.mark.parametrize("point_source_cone", [(0, 0), (0.399, 0.401)])
+def test_a_point_source_counts_like_the_largest_of_the_cones_beside_it(point_source_cone):
+    # Three runs that differ only in their view cone, with one event each.
+    inner, outer = np.transpose([point_source_cone, (0, 3), (0, 6)])
+    runs = Table(
+        {
+            "obs_id": [1, 2, 3],
+            "min_viewcone_radius": inner * u.deg,
+            "max_viewcone_radius": outer * u.deg,
+        }
+    )
+    runs["file"] = 0
+    runs["energy_range_min"] = 0.1 * u.TeV
+    runs["energy_range_max"] = 10 * u.TeV
+    runs["max_scatter_range"] = 500 * u.m
+    runs["n_showers"] = 1000
+    runs["shower_reuse"] = 1
+    runs["spectral_index"] = -2.0
+    events = {
+        "true_energy": np.ones(3),
+        "true_offset": np.array([0.4, 2, 5]),
+        "obs_id": runs["obs_id"].value,
+        "file": np.zeros(3, int),
+        "is_gamma": np.ones(3, bool),
+        "zenith": np.zeros(3),
+    }
+    weights = spectral_weights(events, runs, np.full(3, 2.0))
+    # Within 3°, the runs have thrown in the ratio 1 : 4 : 1. Beyond it, the second has not thrown.
+    assert weights / weights[0] == pytest.approx([1, 1, 6 / 2], rel=0.01)

@@ -13,8 +13,8 @@ from ctapipe_3dmodel.performance.binning import group_by_multiplicity, split_int
 from ctapipe_3dmodel.performance.class_limits import find_class_limits
 from ctapipe_3dmodel.performance.energy_resolution import energy_bias_and_resolution
 from ctapipe_3dmodel.performance.event_classes import make_event_class_section
-from ctapipe_3dmodel.performance.event_columns import RECO_ENERGY, THETA
 from ctapipe_3dmodel.performance.event_sample import EventSample
+from ctapipe_3dmodel.performance.file_columns import RECO_ENERGY, THETA
 from ctapipe_3dmodel.performance.gamma_hadron_separation import (
     compute_cut_performance,
     compute_roc_curve,

@@ -130,7 +130,7 @@ def test_inputs_of_different_origin_are_pointed_out_even_after_a_merge(tmp_path)
 def test_wrong_inputs_are_explained(dl2, tmp_path):
     for files, message in [
         ([GAMMAS], "no results of the 3D model"),
-        ([dl2["paper", "proton"]], "wrong particles"),
+        ([dl2["paper", "proton"]], "given as gamma rays, but it holds other"),
         ([dl2["paper", "gamma"], dl2["refined", "gamma"]], "one report for each"),
     ]:
         with pytest.raises(ToolConfigurationError, match=message):

@@ -92,7 +92,7 @@ class FitRegion(NamedTuple):
     #: Whether non-triggered telescopes enter the likelihood.
     non_triggered: bool = False
     #: Whether zero-suppressed pixels are upper limits, and not measurements of 0.
-    limits: bool = False
+    upper_limits: bool = False
 
 
 def collect_fit_pixels(
@@ -261,7 +261,7 @@ def _append_charges(
             block.charge_deficit[slot] = charge_deficit(conditions, level, width)
             block.fano[slot] = 1 + telescope.single_pe_width**2 + telescope.clumping
             block.relative_variance[slot] = telescope.relative_variance
-            if region.limits and pedestals.state[charge_index] == PIXEL_SUPPRESSED:
+            if region.upper_limits and pedestals.state[charge_index] == PIXEL_SUPPRESSED:
                 signal = _SUPPRESSED_UPPER_LIMIT * width
                 block.floor[slot] = signal
         block.measured[slot] = signal

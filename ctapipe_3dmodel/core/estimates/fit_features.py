@@ -80,7 +80,7 @@ def _fill_fit_features(
 
 @subroutine
 def _fill_charge_residuals(goodness: Record, row: Record) -> None:
-    row.misfit_all = math.log(goodness.everywhere)
+    row.misfit_all = math.log(goodness.mean_deviance)
     # The mean of n χ²-distributed deviances has a relative standard deviation of √(2 / n). So
     # ``misfit`` scatters by about 1 for faint and bright gamma rays, even without a calibration.
     row.misfit = row.misfit_all * math.sqrt(goodness.n_compared / 2)
@@ -91,7 +91,7 @@ def _fill_charge_residuals(goodness: Record, row: Record) -> None:
     row.imbalance = math.log(goodness.imbalance + 0.3)
     row.distortion = math.log(goodness.distortion + 0.5)
     row.log_pixels = math.log(goodness.n_compared / 100)
-    row.log_light = math.log(goodness.light * row.inverse_images + 1)
+    row.log_light = math.log(goodness.expected_charge * row.inverse_images + 1)
     row.concentration = math.log(goodness.concentration)
     row.surplus = goodness.surplus
     row.dark_excess = goodness.dark_excess
@@ -104,9 +104,11 @@ def _fill_charge_residuals(goodness: Record, row: Record) -> None:
 def _fill_time_and_trigger_residuals(goodness: Record, row: Record) -> None:
     row.time_misfit = math.log(goodness.time_misfit)
     row.early = math.log(goodness.early + 0.3)
-    # A straight line through measured against expected times has the slope gain / norm, with the
-    # standard deviation 1 / √norm. This is the significance of the slope's difference from 1.
-    row.time_pace = (goodness.time_gain - goodness.time_norm) / math.sqrt(goodness.time_norm + 1)
+    # A straight line through measured against expected times has the slope cross sum / norm, with
+    # the standard deviation 1 / √norm. This is the significance of the slope's difference from 1.
+    row.time_pace = (goodness.time_cross_sum - goodness.time_norm) / math.sqrt(
+        goodness.time_norm + 1
+    )
     row.log_timed = math.log(goodness.n_timed + 1)
     row.no_trigger_cost = math.log(goodness.no_trigger_cost + 0.3)
     row.n_non_triggered = min(goodness.n_non_triggered, _MAX_NON_TRIGGERED)

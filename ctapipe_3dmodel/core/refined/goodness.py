@@ -36,7 +36,7 @@ from .likelihood import charge_residual, no_trigger_cost
 GOODNESS_DTYPE = np.dtype(
     [
         # The mean deviance of the compared pixels.
-        ("everywhere", "f8"),
+        ("mean_deviance", "f8"),
         # The mean deviance, weighted to the pixels in which the model is bright.
         ("inside", "f8"),
         # The mean deviance, weighted to the pixels in which the model is dark.
@@ -59,15 +59,15 @@ GOODNESS_DTYPE = np.dtype(
         # model stays below.
         ("n_compared", "f8"),
         # The expected charge in all fitted pixels, in p.e.
-        ("light", "f8"),
+        ("expected_charge", "f8"),
         # The number of pixels whose time was fitted.
         ("n_timed", "f8"),
         # Their mean ln(1 + pull² / ν), which is proportional to -ln ℓ; see `arrival_times`.
         ("time_misfit", "f8"),
         # Σ measured time × expected time / σ², with times counted from each image's mean.
-        ("time_gain", "f8"),
-        # Σ expected time² / σ². The ratio time_gain / time_norm is the slope of a regression of
-        # the measured on the expected times. It is 1 on average if the clock has the right rate.
+        ("time_cross_sum", "f8"),
+        # Σ expected time² / σ². time_cross_sum / time_norm is the slope of a regression of the
+        # measured on the expected times. It is 1 on average if the clock has the right rate.
         ("time_norm", "f8"),
         # Σ of how far each time is early beyond _EARLY_SIGMAS, in standard deviations, over
         # √(n_timed + 1). It is never negative.
@@ -323,7 +323,7 @@ def _store_charge_statistics(sums: Record, fit_frame: Record, goodness: Record) 
     # Each mean deviance starts from one ordinary pixel, so that it is never zero.
     outside_deviance = sums.deviance - sums.inside_deviance
     n_outside = sums.n_compared - sums.n_inside
-    goodness.everywhere = (sums.deviance + 1) / (sums.n_compared + 1)
+    goodness.mean_deviance = (sums.deviance + 1) / (sums.n_compared + 1)
     goodness.inside = (sums.inside_deviance + 1) / (sums.n_inside + 1)
     goodness.outside = (outside_deviance + 1) / (n_outside + 1)
     goodness.worst = sums.worst_deviance
@@ -331,7 +331,7 @@ def _store_charge_statistics(sums: Record, fit_frame: Record, goodness: Record) 
     goodness.dark_excess = sums.dark_excess / math.sqrt(sums.dark_variance + 1)
     goodness.surplus = log((max(sums.measured_charge, 0.0) + 1) / (sums.expected_charge + 1))
     goodness.n_compared = sums.n_compared
-    goodness.light = sums.expected_charge
+    goodness.expected_charge = sums.expected_charge
     goodness.lumpiness = sums.neighbour_products / math.sqrt(sums.n_neighbour_pairs + 1)
     goodness.far_light = sums.far_excess / math.sqrt(sums.far_variance + 1)
     goodness.ring_light = sums.ring_charge / (sums.n_ring_pixels + _RING_PSEUDO_COUNT)
@@ -360,7 +360,7 @@ def _store_time_statistics(blocks: np.ndarray, goodness: Record) -> None:
                 misfit += math.log(1 + pull * pull / TIME_STUDENT_T_DEGREES)
                 earliness += clip(-pull - _EARLY_SIGMAS, 0.0, _MAX_EARLINESS)
                 measured = expected + clip(pull, -_MAX_TIME_PULL, _MAX_TIME_PULL)
-                goodness.time_gain += expected * measured
+                goodness.time_cross_sum += expected * measured
                 goodness.time_norm += expected * expected
 
     pseudo_misfit = _TIME_PSEUDO_COUNT * _ORDINARY_TIME_MISFIT

@@ -81,7 +81,7 @@ class RefinedModel(NamedTuple):
         clears_rings=False,
         times=True,
         non_triggered=True,
-        limits=True,
+        upper_limits=True,
     )
     #: The image cleaning.
     cleaning: CleaningRule = REFINED_CLEANING

@@ -128,8 +128,8 @@ class DL1File:
         engine = self.context.engine
         if IMAGES_GROUP not in self.h5file or not list(self.h5file.get_node(IMAGES_GROUP)):
             raise ToolConfigurationError(
-                f"{self.path} holds no camera images, which the 3D model is fitted to. Make it "
-                "again with --write-images."
+                f"{self.path} holds no camera images, which the 3D model is fitted to. Give the "
+                "DL1 file, or make this file again with --write-images."
             )
         for tel_id in engine.tel_ids.tolist():
             table_path = telescope_table_path(IMAGES_GROUP, tel_id)

@@ -155,7 +155,7 @@ def test_the_paper_subtracts_an_offset_but_not_the_bias_of_a_peak_search(toy, ow
 def test_zero_suppressed_pixels_can_be_upper_limits(toy, limits):
     image = np.where(toy.shower() > 2, toy.shower(), 0)
     prepared = toy.prepare(toy.batch(image), pedestal_level=0, pedestal_width=1)
-    pixels = collect_fit_pixels(prepared, FitRegion(3, clears_rings=False, limits=limits))
+    pixels = collect_fit_pixels(prepared, FitRegion(3, clears_rings=False, upper_limits=limits))
     rows = used_rows(pixels, ROLE_CHARGES)
     charge = image[prepared.cleaned.pixel[: prepared.cleaned.length[0, 3]]]
     upper_limit = np.where(limits & (charge == 0), 1.8, 0)

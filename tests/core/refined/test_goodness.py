@@ -54,7 +54,9 @@ def test_a_perfect_event_shows_no_defect(perfect):
         assert goodness[name] == pytest.approx(0, abs=1e-3), name
     assert goodness["n_compared"] == perfect.is_charge.sum()
     assert goodness["n_timed"] == perfect.is_time.sum()
-    assert goodness["light"] == pytest.approx(perfect.blocks["expected"][perfect.is_charge].sum())
+    assert goodness["expected_charge"] == pytest.approx(
+        perfect.blocks["expected"][perfect.is_charge].sum()
+    )
 
 
 def test_one_image_that_is_too_bright_gives_its_chi2(perfect):
@@ -65,7 +67,7 @@ def test_one_image_that_is_too_bright_gives_its_chi2(perfect):
     goodness = perfect.goodness()
     assert goodness["imbalance"] == pytest.approx(chi2 / 4, rel=0.02)
     assert goodness["surplus"] == pytest.approx(
-        np.log1p(0.3 * expected.sum() / goodness["light"]), rel=0.01
+        np.log1p(0.3 * expected.sum() / goodness["expected_charge"]), rel=0.01
     )
 
 
@@ -107,7 +109,7 @@ def test_only_light_before_the_model_is_early(perfect, pull, earliness):
 def test_the_times_measure_the_rate_of_the_clock(perfect):
     perfect.blocks["measured"][perfect.is_time] *= 1.2
     goodness = perfect.goodness()
-    assert goodness["time_gain"] / goodness["time_norm"] == pytest.approx(1.2, rel=1e-3)
+    assert goodness["time_cross_sum"] / goodness["time_norm"] == pytest.approx(1.2, rel=1e-3)
 
 
 @pytest.mark.parametrize(("delay", "is_in_time"), [(0, True), (10, False)])
