@@ -1,5 +1,6 @@
 """Which instruments a calibration is valid for, at the tolerances that the manual states."""
 
+import json
 from dataclasses import replace
 
 import numpy as np
@@ -121,3 +122,14 @@ def test_a_fine_tuned_calibration_inherits_every_range_but_the_zenith():
     narrow = ValidityRange([17, 23], [0, 1], [0, 900], [1, 10])
     start = ValidityRange([0, 70], [0, 4], [0, 500], [0.1, 5])
     assert narrow.extended_to(start) == ValidityRange([17, 23], [0, 4], [0, 900], [0.1, 10])
+
+
+def test_the_stored_settings_say_which_telescope_has_which():
+    uniform = make_array()
+    assert json.loads(uniform.settings_json)["kind_of_telescope"] is None
+
+    telescopes = list(uniform.telescopes)
+    telescopes[2] = telescopes[2]._replace(settings={"optical_blur": 2e-3})
+    stored = json.loads(replace(uniform, telescopes=telescopes).settings_json)
+    assert stored["kinds"] == [{"optical_blur": 1e-3}, {"optical_blur": 2e-3}]
+    assert stored["kind_of_telescope"] == [0, 0, 1, 0]

@@ -7,6 +7,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from ctapipe.containers import ArrayEventContainer, ReconstructedGeometryContainer
 from ctapipe.io import EventSource, HDF5MonitoringSource
 from ctapipe.tools.process import ProcessorTool
 from support import faults
@@ -51,6 +52,16 @@ def test_stored_masks(tmp_path):
     options += ["--recompute-dl2", "--reconstructor=HillasIntersection"]
     with pytest.raises(IndexError):
         run(ProcessorTool, "-i", "first.h5", "-o", "second.h5", *options, cwd=tmp_path)
+
+
+@pytest.mark.parametrize(("tel_ids", "expected"), [([1, 2, 3, 4], [2, 4]), ([1, 2, 3], [2])])
+def test_a_stored_mask_becomes_the_ids_of_the_processed_telescopes(subarray, tel_ids, expected):
+    event = ArrayEventContainer()
+    event.meta["input_url"] = GAMMAS
+    stored = ReconstructedGeometryContainer(telescopes=np.array([False, True, False, True]))
+    event.dl2.stereo.geometry["Another"] = stored
+    workarounds.convert_masks_to_ids(event, subarray.select_subarray(tel_ids))
+    assert stored.telescopes == expected
 
 
 def test_dl1_monitoring(nominal_run, tmp_path, monkeypatch):

@@ -5,7 +5,7 @@ from astropy.coordinates import SkyCoord
 from astropy.table import Table
 from support.data import GEOMETRY, load
 
-from ctapipe_3dmodel.performance.event_sample import read_weighted_samples
+from ctapipe_3dmodel.performance.event_sample import _merge_similar_zeniths, read_weighted_samples
 from ctapipe_3dmodel.performance.file_columns import THETA
 from ctapipe_3dmodel.performance.spectral_weights import spectral_weights
 
@@ -140,3 +140,8 @@ def test_a_point_source_counts_like_the_largest_of_the_cones_beside_it(point_sou
     weights = spectral_weights(events, runs, np.full(3, 2.0))
     # Within 3°, the runs have thrown in the ratio 1 : 4 : 1. Beyond it, the second has not thrown.
     assert weights / weights[0] == pytest.approx([1, 1, 6 / 2], rel=0.01)
+
+
+def test_zenith_angles_within_three_degrees_are_merged_and_an_unknown_one_stays_unknown():
+    merged = _merge_similar_zeniths(np.array([19.0, 45.2, np.nan, 21.0, 19.0]))
+    np.testing.assert_array_equal(merged, [20, 45, np.nan, 20, 20])

@@ -59,6 +59,16 @@ def test_reconstructors_are_compared_on_the_selected_events_that_all_of_them_hav
     assert set(table["n_events"]) == {50}
 
 
+def test_the_drawn_double_gaussian_follows_the_histogram():
+    rng = np.random.default_rng(0)
+    theta = rng.rayleigh(np.where(rng.random(20_000) < 0.5, 0.04, 0.2))
+    columns = {THETA: theta, "selected": True, "multiplicity": 2}
+    panel = make_point_spread_section(report_inputs(toy_sample(20_000, columns))).figure.axes[0]
+    counts = panel.patches[0].get_data().values
+    curve = panel.lines[0].get_ydata()
+    assert np.mean((counts - curve) ** 2 / curve) < 2
+
+
 def test_the_core_map_has_east_where_ctapipes_y_is_negative():
     core_x, core_y = np.random.default_rng(0).uniform(-200, 200, (2, 400))
     is_north_east = (core_x > 0) & (core_y < 0)

@@ -8,6 +8,7 @@ from ctapipe_3dmodel import ShowerModel3DReconstructor
 from ctapipe_3dmodel.core.status import SKIPPED
 from ctapipe_3dmodel.reconstructor import get_reader_context
 from ctapipe_3dmodel.training.augmentation import MISALIGNED_VARIANT, augment_batch
+from ctapipe_3dmodel.training.camera_augmentation import _draw_effects
 from ctapipe_3dmodel.training.training_events import TrainingFile
 
 
@@ -74,3 +75,11 @@ def test_misalignment_spreads_the_light_and_conserves_it(original, variants):
     peak_ratios = after[is_bright].max(axis=1) / before[is_bright].max(axis=1)
     assert np.median(sum_ratios) == pytest.approx(1, abs=0.02)
     assert np.median(peak_ratios) < 0.96
+
+
+@pytest.mark.parametrize("probability_factor", [1, 0.5])
+def test_each_camera_effect_is_given_to_a_minority_of_the_events(original, probability_factor):
+    many_events = original._replace(events=np.resize(original.events, 5000))
+    effects = _draw_effects(many_events, np.random.default_rng(0), probability_factor)
+    fractions = np.mean([effects.loses_times, effects.has_offset, effects.has_spot], axis=1)
+    assert fractions == pytest.approx(probability_factor * np.array([0.3, 0.25, 0.45]), abs=0.02)

@@ -7,6 +7,7 @@ from ctapipe_3dmodel.training.adam import draw_weighted_rows
 from ctapipe_3dmodel.training.losses import containment_loss, location_loss, student_t_gradient
 from ctapipe_3dmodel.training.network_training import (
     Hyperparameters,
+    _find_input_range,
     add_networks,
     make_range_network,
     train_network,
@@ -101,3 +102,9 @@ def test_the_stored_range_covers_the_events_and_the_pretrained_range():
     network = make_range_network(("narrow", "x"), features, pretrained, np.array([1.0, 0.0]))
     np.testing.assert_allclose(network.lower, [5 / 60 - 0.5, 2], atol=0.01)
     np.testing.assert_allclose(network.upper, [5 / 60 + 0.5, 11], atol=0.01)
+
+
+@pytest.mark.parametrize("n_events", [20_000, 70_000, 200_000])
+def test_the_range_of_an_input_does_not_depend_on_the_size_of_the_sample(n_events):
+    lower, upper = _find_input_range(("x",), np.linspace(2, 8, n_events)[np.newaxis])
+    assert (lower[0], upper[0]) == pytest.approx((2, 8), abs=0.01)

@@ -98,6 +98,8 @@ def test_the_events_mask_counts_only_when_asked_for(build, paper, subarray, even
         (REFINED_CLEANING, 8, 3, True),
         (REFINED_CLEANING, 8, 5, False),
         (REFINED_CLEANING, 12, 5, True),
+        (REFINED_CLEANING, [30, 8], 3, True),
+        (REFINED_CLEANING, [30, 8], 5, False),
         (PAPER_CLEANING, 8, 5, True),
     ],
 )

@@ -27,3 +27,8 @@ def test_tilted_axes_are_ctapipes(altitude, azimuth):
     assert from_frame(axes, tilted) == pytest.approx(point)
     assert altitude_azimuth(axes[2]) == pytest.approx((altitude, azimuth))
     np.testing.assert_allclose(cross(axes[0], axes[1]), axes[2])
+
+
+def test_the_vector_product_is_numpys():
+    first, second = np.random.default_rng(0).normal(size=(2, 3))
+    np.testing.assert_allclose(cross(tuple(first), tuple(second)), np.cross(first, second))
