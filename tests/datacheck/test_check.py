@@ -322,5 +322,5 @@ def test_the_tool_ignores_corrections_on_its_command_line(tmp_path):
     # The check would fail if it read this file.
     (tmp_path / "damaged.json").write_text("{}")
     corrections = "--ShowerModel3DReconstructor.corrections_file=damaged.json"
-    run(CheckTool, "-i", PROTONS, "-o", "check", "--max-images", 30, corrections, cwd=tmp_path)
+    run(CheckTool, "-i", PROTONS, "-o", "check", "--max-events", 10, corrections, cwd=tmp_path)
     assert (tmp_path / "check" / "corrections.json").exists()
