@@ -94,6 +94,14 @@ def check_stereo_agreement(sample: ImageSample, n_telescopes: int) -> list[Findi
     pairs = pair_images(sample.images)
     terms = _compute_pair_similarity(pairs)
 
+    def findings_without_low_agreement(
+        telescope: int, agreement: np.ndarray, errors: np.ndarray
+    ) -> list[Finding]:
+        findings = [Finding(telescope, "agreement", agreement[telescope], errors[telescope], False)]
+        if is_scrambled[telescope]:
+            findings.append(Finding(telescope, "scrambled", dark_fraction[telescope], np.nan, True))
+        return findings
+
     findings_of_faulty: dict[int, list[Finding]] = {}
     while True:
         means = _average_by_telescope(terms, pairs, n_telescopes)
@@ -113,10 +121,7 @@ def check_stereo_agreement(sample: ImageSample, n_telescopes: int) -> list[Findi
             if not is_scrambled[worst]:
                 break
             # This telescope was tested first for its pixels, so another one may agree less.
-            findings_of_faulty[worst] = [
-                Finding(worst, "agreement", agreement[worst], errors[worst], False),
-                Finding(worst, "scrambled", dark_fraction[worst], np.nan, True),
-            ]
+            findings_of_faulty[worst] = findings_without_low_agreement(worst, agreement, errors)
             continue
 
         # Of the last two telescopes either may be faulty, unless the pixels give the answer.
@@ -135,12 +140,8 @@ def check_stereo_agreement(sample: ImageSample, n_telescopes: int) -> list[Findi
     for telescope in range(n_telescopes):
         if telescope in findings_of_faulty:
             findings += findings_of_faulty[telescope]
-            continue
-        findings.append(
-            Finding(telescope, "agreement", agreement[telescope], errors[telescope], False)
-        )
-        if is_scrambled[telescope]:
-            findings.append(Finding(telescope, "scrambled", dark_fraction[telescope], np.nan, True))
+        else:
+            findings += findings_without_low_agreement(telescope, agreement, errors)
     return findings
 
 

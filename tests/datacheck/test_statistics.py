@@ -45,6 +45,18 @@ def compare_in_pairs(true_values, seed=0, n_copies=1):
     )
 
 
+def toy_stereo_images():
+    """Return four images of each shower, a point source of light 10 km in front of the array."""
+    rng = np.random.default_rng(0)
+    positions = 85 * np.array([-1, 1j, 1, -1j])
+    showers = rng.normal(0, 150, 300) + 1j * rng.normal(0, 150, 300)
+    images = toy_images(len(showers), len(positions))
+    images["position"][..., 0] = positions.real
+    images["position"][..., 1] = positions.imag
+    images["centroid"] = (showers[:, None] - positions) / 10_000
+    return images
+
+
 def toy_images(n_events, n_telescopes):
     """Return empty images of shape (n_events, n_telescopes), in which every telescope triggers."""
     images = np.zeros((n_events, n_telescopes), SAMPLE_IMAGE_DTYPE)
@@ -101,41 +113,30 @@ def test_two_telescopes_share_a_fault():
     ],
 )
 def test_the_cause_of_a_low_stereo_agreement_is_named(cause, distort):
-    # Each shower is a point source of light, 10 km in front of the telescopes.
-    rng = np.random.default_rng(0)
-    positions = 85 * np.array([-1, 1j, 1, -1j])
-    showers = rng.normal(0, 150, 300) + 1j * rng.normal(0, 150, 300)
-    images = toy_images(len(showers), len(positions))
-    images["position"][..., 0] = positions.real
-    images["position"][..., 1] = positions.imag
-    images["centroid"] = (showers[:, None] - positions) / 10_000
+    images = toy_stereo_images()
+    n_telescopes = images.shape[1]
     images["centroid"][:, 0] = distort(images["centroid"][:, 0])
 
     sample = ImageSample(images.ravel(), np.zeros(0, SAMPLE_PIXEL_DTYPE))
     with np.errstate(invalid="ignore"):  # An excluded telescope's means are NaN.
-        findings = check_stereo_agreement(sample, len(positions))
+        findings = check_stereo_agreement(sample, n_telescopes)
     flagged = [(finding.telescope, finding.quantity) for finding in findings if finding.flagged]
     assert flagged == ([(0, "agreement"), (0, cause)] if cause else [])
 
 
 def test_scrambled_pixels_in_one_telescope_do_not_hide_the_fault_of_another():
-    rng = np.random.default_rng(0)
-    positions = 85 * np.array([-1, 1j, 1, -1j])
-    showers = rng.normal(0, 150, 300) + 1j * rng.normal(0, 150, 300)
-    images = toy_images(len(showers), len(positions))
-    images["position"][..., 0] = positions.real
-    images["position"][..., 1] = positions.imag
-    images["centroid"] = (showers[:, None] - positions) / 10_000
+    images = toy_stereo_images()
+    n_events, n_telescopes = images.shape
     images["centroid"][:, 1] = images["centroid"][:, 1].conj()
     # Telescope 0 has the right centroids, but half the neighbours of its bright pixels are dark.
-    pixels = np.zeros(len(showers), SAMPLE_PIXEL_DTYPE)
-    pixels["image"] = len(positions) * np.arange(len(showers))
+    pixels = np.zeros(n_events, SAMPLE_PIXEL_DTYPE)
+    pixels["image"] = n_telescopes * np.arange(n_events)
     pixels["charge"] = pixels["signal_to_noise"] = 1000
     pixels["n_neighbours"] = 6
     pixels["n_dark_neighbours"] = 3
 
     with np.errstate(invalid="ignore"):  # An excluded telescope's means are NaN.
-        findings = check_stereo_agreement(ImageSample(images.ravel(), pixels), len(positions))
+        findings = check_stereo_agreement(ImageSample(images.ravel(), pixels), n_telescopes)
     flagged = [(finding.telescope, finding.quantity) for finding in findings if finding.flagged]
     assert flagged == [(0, "scrambled"), (1, "agreement"), (1, "mirrored")]
 
