@@ -23,6 +23,7 @@ from ctapipe.containers import CoordinateFrameType, PointingMode
 from ctapipe.instrument import SubarrayDescription
 from ctapipe.io import read_table, write_table
 from ctapipe.time import time_to_ctao_high_res
+from scipy.special import exprel
 
 from .instrument.site import offline_sky_transforms
 from .io.atomic import atomic_output
@@ -232,8 +233,10 @@ def _describe_point_source(path: Path, mid_time_frame: AltAz) -> dict[str, float
     max_energy = runs["energy_range_max"].quantity.to_value(u.TeV)
     integral_index = np.asarray(runs["spectral_index"], float) + 1
     n_thrown = runs["n_showers"] * runs["shower_reuse"]
-    integral_bounds = max_energy**integral_index - min_energy**integral_index
-    showers_per_tev = n_thrown * integral_index / integral_bounds
+    # With exprel, the integral also holds for a spectral index of -1.
+    log_range = np.log(max_energy / min_energy)
+    integral = min_energy**integral_index * log_range * exprel(integral_index * log_range)
+    showers_per_tev = n_thrown / integral
     scatter_area = np.pi * runs["max_scatter_range"].quantity.to_value(u.cm) ** 2
     flux = np.sum(showers_per_tev / scatter_area) / _DURATION
     return {

@@ -153,6 +153,17 @@ class ShowerModel3DReconstructor(Reconstructor):
         ),
     ).tag(config=True)
 
+    simulated_faults_file = traits.Path(
+        default_value=None,
+        allow_none=True,
+        exists=True,
+        directory_ok=False,
+        help=(
+            "For simulations only: the corrections.json of an observed run. Its faults are added "
+            "to the simulated images and then corrected, so that the IRFs describe that run."
+        ),
+    ).tag(config=True)
+
     # The site.
 
     ground_altitude = BoundedQuantity(

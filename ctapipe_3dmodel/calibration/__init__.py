@@ -13,4 +13,5 @@ it. "Format 1" means a file whose entry ``version`` is 1. In reading order:
 - `choice`: which calibration an instrument gets, the user's or a shipped one.
 - `estimator`: energy, gammaness and uncertainties of fitted showers.
 - `corrections`: measured instrument faults, and how the fit allows for them.
+- `simulated_faults`: how simulations get those faults, for the IRFs of a corrected run.
 """

@@ -11,19 +11,22 @@ import zlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, fields, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from ctapipe.core import ToolConfigurationError
 
 from ..core.camera.image_corrections import ImageCorrections
 from ..core.pipeline import FitSetup
-from .scope import Instrument, Telescope
+from .scope import Instrument
 
 #: The entry ``format``, which identifies a corrections file.
 _FORMAT = "ctapipe_3dmodel corrections"
-#: The version of the format that this release reads and writes.
-_VERSION = 1
+#: The version of the format that this release writes. It also reads all earlier ones.
+_VERSION = 2
+#: Version 1 has no ``delay_error_ns``. It is then taken as this fraction of the rms of the delays,
+#: which is what a check of a few thousand events reaches in benchmarks/faults.py.
+_TYPICAL_RELATIVE_DELAY_ERROR = 0.37
 
 #: The minimum and the maximum of each correction, in the unit of its name. The ranges are chosen
 #: wide: they are meant to catch typing errors and wrong units.
@@ -37,6 +40,7 @@ CORRECTION_LIMITS = {
     "extra_blur_mrad": (0.0, 10.0),
     "pixel_delay_ns": (-100.0, 100.0),
     "pixel_gain": (0.1, 10.0),
+    "delay_error_ns": (0.0, 100.0),
 }
 #: The limits of the other numbers, which identify a telescope. They exclude NaN and infinity.
 _DEFAULT_LIMITS = (-1e7, 1e7)
@@ -47,6 +51,22 @@ _REQUIRED_ENTRIES = ("tel_id", "position_m", "mirror_area_m2", "n_pixels")
 _MIRROR_AREA_TOLERANCE = 0.1
 #: and their positions within this distance, in m. Both are chosen values.
 _POSITION_TOLERANCE = 3
+
+
+class TelescopeIdentity(Protocol):
+    """Any record with the properties by which a telescope is recognised."""
+
+    @property
+    def position_m(self) -> Sequence[float]:
+        """The position in ctapipe's ground frame."""
+
+    @property
+    def mirror_area_m2(self) -> float:
+        """The area of the mirror."""
+
+    @property
+    def n_pixels(self) -> int:
+        """The number of pixels of the camera."""
 
 
 @dataclass(frozen=True)
@@ -79,6 +99,9 @@ class TelescopeCorrection:
         list means no delays.
     pixel_gain
         For each pixel, its stored charge divided by the true charge. An empty list means 1.
+    delay_error_ns
+        The rms of the delays that are left after the correction. The fit does not use it, but
+        `simulated_faults` does.
     """
 
     tel_id: int
@@ -95,6 +118,16 @@ class TelescopeCorrection:
     extra_blur_mrad: float = 0.0
     pixel_delay_ns: Sequence[float] = ()
     pixel_gain: Sequence[float] = ()
+    delay_error_ns: float = 0.0
+
+    @property
+    def changes_nothing(self) -> bool:
+        """Whether every correction has its default value."""
+        nominal = TelescopeCorrection(
+            self.tel_id, self.position_m, self.mirror_area_m2, self.n_pixels
+        )
+        has_pixel_maps = bool(self.pixel_delay_ns or self.pixel_gain)
+        return not has_pixel_maps and replace(self, pixel_delay_ns=(), pixel_gain=()) == nominal
 
 
 @dataclass(frozen=True)
@@ -139,8 +172,15 @@ class Corrections:
 
     @property
     def checksum(self) -> int:
-        """The CRC-32 of the telescopes' entries. The name and layout of the file do not enter."""
+        """The CRC-32 of what the fit uses, or 0 if the corrections change nothing.
+
+        The name and the layout of the file do not enter.
+        """
+        if all(telescope.changes_nothing for telescope in self.telescopes):
+            return 0
         entries = [asdict(telescope) for telescope in self.telescopes]
+        for entry in entries:
+            del entry["delay_error_ns"]
         return zlib.crc32(json.dumps(entries).encode())
 
 
@@ -195,6 +235,8 @@ def read_corrections(path: Path) -> Corrections:
         content = json.loads(path.read_bytes(), object_pairs_hook=_refuse_repeated_keys)
         _check_format(content)
         telescopes = _parse_telescopes(content.get("telescopes"))
+        if content["version"] == 1:
+            telescopes = [_add_typical_delay_error(telescope) for telescope in telescopes]
     except (OSError, ValueError, RecursionError) as error:
         raise ToolConfigurationError(
             f"corrections_file {path} cannot be used: {error}. Correct the file, or make it again "
@@ -220,11 +262,18 @@ def _check_format(content: Any) -> None:
     if not isinstance(content, dict) or content.get("format") != _FORMAT:
         raise ValueError(f'its format is not "{_FORMAT}"')
     version = content.get("version")
-    if version != _VERSION:
+    if version not in range(1, _VERSION + 1):
         raise ValueError(
-            f"it has version {version!r}, and this release reads version {_VERSION}; a later "
-            "version needs a newer ctapipe_3dmodel"
+            f"it has version {version!r}, and this release reads the versions 1 to {_VERSION}; a "
+            "later version needs a newer ctapipe_3dmodel"
         )
+
+
+def _add_typical_delay_error(correction: TelescopeCorrection) -> TelescopeCorrection:
+    if not correction.pixel_delay_ns:
+        return correction
+    delay_rms = float(np.std(correction.pixel_delay_ns))
+    return replace(correction, delay_error_ns=_TYPICAL_RELATIVE_DELAY_ERROR * delay_rms)
 
 
 def _parse_telescopes(listed: Any) -> list[TelescopeCorrection]:
@@ -282,7 +331,7 @@ def _parse_number(name: str, value: Any) -> float:
 
 
 def describe_array_mismatch(
-    actual: Mapping[int, Telescope], expected: Mapping[int, Telescope | TelescopeCorrection]
+    actual: Mapping[int, TelescopeIdentity], expected: Mapping[int, TelescopeIdentity]
 ) -> str | None:
     """Tell whether two sets of telescopes belong to different arrays.
 

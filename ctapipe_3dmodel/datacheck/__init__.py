@@ -16,14 +16,15 @@ The modules, in reading order:
 Data and statistics
     `findings` has the record of one measured quantity. `image_sample` extracts the images and
     pixels that are measured, `run_sampling` fits a subset of some files' events to get them, and
-    `image_pairs` pairs the images of one shower. `robust_fit` is a linear fit that tolerates
-    outliers, and `fault_selection` decides from such a fit which telescope is faulty.
+    `image_pairs` pairs the images of one shower. `source_exclusion` leaves out a bright source.
+    `robust_fit` is a linear fit that tolerates outliers,
+    and `fault_selection` decides from such a fit which telescope is faulty.
 Measurements
     `stereo_agreement` finds faults that cannot be corrected. `alignment` measures mispointing,
     camera rotation and plate scale, `timing` the time scale and the scatter of the pixel delays,
     and `relative_efficiency` the optical efficiency. `optical_psf` compares the `image_roughness`
     with the `cosmic_ray_reference` of the calibration. `pixel_maps` measures each pixel's delay
-    and gain, with `pixel_prior`.
+    and gain, with `pixel_prior`. `trigger_rate` tests whether each run's rate is steady.
 In every run
     `quick_checks` selects the cheap measurements, `fault_messages` words their findings, and
     `run_summary` gives the warnings and the closing summary.

@@ -1,4 +1,4 @@
-"""The HTML page of the full check: the verdict, plots and a table of findings, and camera maps."""
+"""The HTML page of the full check: the verdict, plots and a table of findings, maps and rates."""
 
 import math
 from collections.abc import Sequence
@@ -14,10 +14,12 @@ from .. import __version__
 from ..calibration.corrections import Corrections
 from ..core.camera.inputs import TelescopeArray
 from ..engine.engine import Engine
+from ..good_time.rate_plot import plot_rates
 from ..io.html_page import format_with_error, html_document, html_figure, html_table
 from .findings import Finding
 from .full_check import CheckMeasurements
 from .pixel_prior import CameraMap
+from .trigger_rate import RunRate
 
 
 class _Panel(NamedTuple):
@@ -67,6 +69,8 @@ _AXIS_MARGIN = 1.15
 _MAX_TICKS = 8
 #: A row has at most this many camera maps, unless the array has just one more.
 _MAPS_PER_ROW = 4
+#: The page shows the rates of at most this many runs.
+_MAX_RATE_PLOTS = 12
 #: The colour scale covers this quantile of the absolute values in each camera.
 _COLOUR_QUANTILE = 0.99
 #: The diameter of a pixel's dot, relative to √(solid angle). Such dots just fill the camera.
@@ -81,6 +85,10 @@ _TELESCOPES_INTRODUCTION = (
     "The stereo agreement says how well a telescope's images fit those of the others. The time "
     "scale is the stored peak time divided by the true time in ns. Telescopes whose time scale or "
     "blur does not differ significantly may show one common value."
+)
+_RATES_INTRODUCTION = (
+    "A rate that is not steady needs no correction here. ctapipe-3dmodel-dl3 cuts those times from "
+    "the run."
 )
 _MAPS_INTRODUCTION = (
     "Where the statistics are low, the values are shrunk towards those of the neighbouring pixels "
@@ -127,6 +135,7 @@ def render_check_page(
         _render_findings_table(findings, tel_ids),
         *_render_camera_maps(measurements.delay_maps, _DELAY_MAP_STYLE, engine),
         *_render_camera_maps(measurements.gain_maps, _GAIN_MAP_STYLE, engine),
+        *_render_trigger_rates(measurements.run_rates),
         "<h2>Limitations of this check</h2>",
         _render_list(limits),
     ]
@@ -167,7 +176,7 @@ def _render_verdict(
                 f"<p>The fault of telescope {telescope.tel_id} cannot be corrected, so the "
                 "corrections exclude this telescope.</p>"
             )
-    if faults:
+    if not all(telescope.changes_nothing for telescope in corrections.telescopes):
         parts.append("<p>Next step: reconstruct with corrections_file set to corrections.json.</p>")
     return f'<div class="{css_class}">{"".join(parts)}</div>'
 
@@ -180,6 +189,21 @@ def _render_inputs(measurements: CheckMeasurements, engine: Engine) -> str:
         f"Checked by ctapipe_3dmodel {__version__}, with the calibration {calibration_name}. "
         "All numbers are in findings.ecsv.</p>"
     )
+
+
+def _render_trigger_rates(run_rates: Sequence[RunRate]) -> list[str]:
+    """Return the section with the rates, or nothing if no run has usable times."""
+    if not run_rates:
+        return []
+    parts = [f"<h2>Trigger rate</h2><p>{_RATES_INTRODUCTION}</p>"]
+    unsteady_first = sorted(run_rates, key=lambda rate: not rate.changes)
+    for rate in unsteady_first[:_MAX_RATE_PLOTS]:
+        figure = plot_rates(rate.curves, rate.steady_time, rate.problems)
+        figure.suptitle(f"Run {rate.obs_id}", fontsize=_FONT_SIZE)
+        parts.append(html_figure(figure, f"The trigger rate of run {rate.obs_id}"))
+    if len(run_rates) > _MAX_RATE_PLOTS:
+        parts.append(f"<p>{len(run_rates) - _MAX_RATE_PLOTS} more runs were tested.</p>")
+    return parts
 
 
 def _render_findings_table(findings: dict[str, list[Finding]], tel_ids: Sequence[int]) -> str:

@@ -28,8 +28,10 @@ from .relative_efficiency import (
 )
 from .robust_fit import NormalEquations
 from .run_sampling import RunSampler
+from .source_exclusion import exclude_bright_source
 from .stereo_agreement import check_stereo_agreement, drop_uncorrectable_telescopes
 from .timing import check_time_scale
+from .trigger_rate import RunRate, measure_trigger_rates
 
 #: The field of `TelescopeCorrection` for each quantity whose value is itself the correction.
 _CORRECTION_FIELDS = {
@@ -45,6 +47,9 @@ _CORRECTION_DECIMALS = 4
 #: A camera's pixel delays are flagged above this rms, in ns, if the rms is also significant.
 #: Chosen: the measured delays have errors, so a correction of smaller delays gains little.
 _MAX_DELAY_RMS = 0.45
+#: The measured delays differ from the true ones by this many times their estimated errors, in
+#: benchmarks/faults.py. The errors leave out the parts that vary slowly across the camera.
+_DELAY_ERROR_FACTOR = 1.6
 #: A camera's pixel gains are flagged likewise above this rms of ln(gain). Chosen.
 _MAX_GAIN_RMS = 0.1
 #: The *sensitivity* is the change of ln(light ratio) per unit of ln(optical efficiency); see
@@ -73,6 +78,8 @@ class CheckMeasurements(NamedTuple):
     corrections: Corrections
     #: The number of sampled events that had cleaned images.
     n_events: int
+    #: The trigger rate of each run that has usable times.
+    run_rates: list[RunRate]
 
 
 class FullCheck:
@@ -130,8 +137,10 @@ class FullCheck:
         corrections = replace(
             self._no_corrections, inputs=self._runs.file_names, telescopes=self._corrections
         )
+        site = self._runs.engine.subarray.reference_location
+        run_rates = measure_trigger_rates(self._runs.paths, site)
         return CheckMeasurements(
-            findings, self._delay_maps, self._gain_maps, corrections, self._n_events
+            findings, self._delay_maps, self._gain_maps, corrections, self._n_events, run_rates
         )
 
     def _find_coarse_faults(self) -> list[Finding]:
@@ -207,8 +216,9 @@ class FullCheck:
     def _check_optical_psf(self) -> list[Finding]:
         pixel_sizes = np.sqrt(self._array.telescopes["solid_angle"])
         efficiencies = self._applied_values("light_yield")
+        cosmic_rays = exclude_bright_source(self._sample)
         return check_optical_psf(
-            self._sample, pixel_sizes, efficiencies, self._telescope_types, self._reference
+            cosmic_rays, pixel_sizes, efficiencies, self._telescope_types, self._reference
         )
 
     def _check_efficiency(self, equations: NormalEquations | None) -> list[Finding]:
@@ -218,12 +228,13 @@ class FullCheck:
     def _measure_pixel_maps(self) -> None:
         self._delay_maps = []
         self._gain_maps = []
-        telescope_of_pixel = self._sample.telescope_of_pixels()
+        cosmic_rays = exclude_bright_source(self._sample)
+        telescope_of_pixel = cosmic_rays.telescope_of_pixels()
         for telescope, correction in enumerate(self._corrections):
             first_pixel = self._array.telescopes["first_pixel"][telescope]
             n_pixels = self._array.telescopes["n_pixels"][telescope]
             camera = self._array.pixels[first_pixel : first_pixel + n_pixels]
-            pixels = self._sample.pixels[telescope_of_pixel == telescope]
+            pixels = cosmic_rays.pixels[telescope_of_pixel == telescope]
             pixels["pixel"] -= first_pixel
 
             applied_delays = np.array(correction.pixel_delay_ns or np.zeros(n_pixels))
@@ -294,7 +305,10 @@ class FullCheck:
             psf_width = blur_to_psf_width(finding.value, pixel_solid_angle)
             return _clip_and_round("extra_blur_mrad", psf_width)
         if quantity == "delay_rms":
-            return _clip_and_round("pixel_delay_ns", self._delay_maps[finding.telescope].values)
+            delay_map = self._delay_maps[finding.telescope]
+            delay_error = _DELAY_ERROR_FACTOR * np.sqrt(np.mean(delay_map.errors**2))
+            delays = _clip_and_round("pixel_delay_ns", delay_map.values)
+            return delays | _clip_and_round("delay_error_ns", delay_error)
         if quantity == "gain_rms":
             return _clip_and_round("pixel_gain", np.exp(self._gain_maps[finding.telescope].values))
         # A low agreement needs no correction of its own: another finding names its cause.

@@ -10,6 +10,7 @@ from astropy.table import Table
 
 from ..calibration.corrections import dump_corrections
 from ..engine.engine import Engine
+from ..good_time.rate import RateChange
 from ..io.atomic import write_text
 from .fault_messages import describe_faults
 from .findings import Finding
@@ -37,6 +38,8 @@ _FINDINGS_VERSION = 1
 _FINDINGS_DECIMALS = 5
 #: The ``pixel_id`` of a row that describes a whole telescope.
 _WHOLE_TELESCOPE = -1
+#: The ``tel_id`` of a row that describes the whole array.
+_WHOLE_ARRAY = -1
 #: In a flagged camera, a pixel is flagged beyond this many standard errors. Chosen. The flag is
 #: only for the reader: all pixels of that camera are corrected.
 _MIN_PIXEL_SIGNIFICANCE = 3
@@ -70,7 +73,8 @@ class InstrumentCheck:
     findings : astropy.table.Table
         One row for each measured quantity of each telescope or pixel. The columns are ``tel_id``,
         ``quantity``, ``value``, ``error``, ``flagged``, ``unit`` and ``pixel_id``, which is -1 for
-        a whole telescope. A value is NaN if the runs are not sufficient to measure it.
+        a whole telescope. A value is NaN if the runs are not sufficient to measure it. A
+        change of the trigger rate has a row with the ``tel_id`` -1.
     verdict : str
         Whether faults were found, in one line.
     faults : list of str
@@ -87,10 +91,14 @@ class InstrumentCheck:
         self._complete = limitations.complete
 
         self.findings = _build_findings_table(measurements, tel_ids)
-        self.faults = list(describe_faults(measurements.findings, tel_ids).values())
+        telescope_faults = list(describe_faults(measurements.findings, tel_ids).values())
+        rate_faults = [text for rate in measurements.run_rates for text in rate.describe_changes()]
+        self.faults = telescope_faults + rate_faults
         self.limits = limitations.messages
-        if self.faults:
+        if telescope_faults:
             self.verdict = f"Instrument faults found. The corrections are in {CORRECTIONS_FILE}."
+        elif rate_faults:
+            self.verdict = "The trigger rate is not steady. No other faults found."
         elif limitations.complete:
             self.verdict = "No faults found."
         else:
@@ -138,7 +146,7 @@ def check_runs(runs: RunSampler, progress: ProgressWrapper = iter) -> Instrument
 
 
 def _build_findings_table(measurements: CheckMeasurements, tel_ids: Sequence[int]) -> Table:
-    """Tabulate the findings of the telescopes, then the pixel delays, then the pixel gains."""
+    """Tabulate the findings of the telescopes, the pixel delays, the gains, and rate changes."""
     findings = sorted(measurements.findings, key=lambda finding: finding.telescope)
     rows = [_table_row(finding, tel_ids, _WHOLE_TELESCOPE) for finding in findings]
 
@@ -150,12 +158,27 @@ def _build_findings_table(measurements: CheckMeasurements, tel_ids: Sequence[int
         is_flagged = (telescope, "gain_rms") in flagged
         rows += _pixel_rows(telescope, tel_ids, "pixel_gain", log_gains, is_flagged)
 
+    for rate in measurements.run_rates:
+        rows += [_rate_change_row(change) for change in rate.changes]
+
     column_types = _TableRow.__annotations__
     table = Table(rows=rows, names=list(column_types), dtype=list(column_types.values()))
     for column in ("value", "error"):
         table[column] = table[column].round(_FINDINGS_DECIMALS)
     table.meta = {"version": _FINDINGS_VERSION, "inputs": list(measurements.corrections.inputs)}
     return table
+
+
+def _rate_change_row(change: RateChange) -> _TableRow:
+    return _TableRow(
+        tel_id=_WHOLE_ARRAY,
+        quantity="trigger_rate",
+        value=change.relative_rate,
+        error=change.error,
+        flagged=True,
+        unit="",
+        pixel_id=_WHOLE_TELESCOPE,
+    )
 
 
 def _pixel_rows(

@@ -8,6 +8,7 @@ additional fraction of a pixel's light that goes to its neighbours.
 
 import numpy as np
 
+from ..calibration.simulated_faults import MRAD2_PER_SR, STEP_VARIANCE_PER_PIXEL_AREA
 from .cosmic_ray_reference import CosmicRayReference
 from .findings import Finding
 from .image_roughness import measure_roughness
@@ -31,11 +32,6 @@ _MIN_INDIVIDUAL_SIGNIFICANCE = 3
 #: The largest |ln| of the pedestal width, and of the time spread, relative to the calibration.
 #: Chosen: a larger tolerance measures more runs, and may mistake NSB or the extractor for blur.
 _CONDITIONS_TOLERANCE = 0.2
-#: The variance along one axis of a step to a neighbouring pixel, divided by the pixel's area. For
-#: hexagons at a distance d, it is (d² / 2) / (√3 d² / 2) = 1 / √3.
-_STEP_VARIANCE_PER_PIXEL_AREA = 0.58
-#: Square milliradians in a steradian.
-_MRAD2_PER_SR = 1e6
 
 
 def check_optical_psf(
@@ -105,8 +101,8 @@ def blur_to_psf_width(blur: float, pixel_solid_angle: float) -> float:
     float
         The standard deviation along one axis, in mrad.
     """
-    pixel_area = _MRAD2_PER_SR * pixel_solid_angle
-    return np.sqrt(_STEP_VARIANCE_PER_PIXEL_AREA * blur * pixel_area)
+    pixel_area = MRAD2_PER_SR * pixel_solid_angle
+    return np.sqrt(STEP_VARIANCE_PER_PIXEL_AREA * blur * pixel_area)
 
 
 def _is_comparable_with_reference(images: np.ndarray, reference: CosmicRayReference) -> np.ndarray:

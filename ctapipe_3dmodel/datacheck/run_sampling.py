@@ -54,9 +54,14 @@ class RunSampler:
         return context.engine
 
     @property
+    def paths(self) -> list[Path]:
+        """The files."""
+        return [path for path, _ in self._files]
+
+    @property
     def file_names(self) -> list[str]:
         """The names of the files, without their folders."""
-        return [path.name for path, _ in self._files]
+        return [path.name for path in self.paths]
 
     def fit_sample(self, corrections: Sequence[TelescopeCorrection] | None = None) -> ImageSample:
         """Fit the events, and return their images.

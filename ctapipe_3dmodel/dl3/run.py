@@ -1,250 +1,296 @@
-"""An observed run: its times, its pointing on the sky, and its selected events."""
+"""An observed run, ready to be stored: its good time, its selected events and its IRFs."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import astropy.units as u
 import numpy as np
-import tables
 from astropy.coordinates import AltAz, EarthLocation, SkyCoord
-from astropy.table import QTable, Table, vstack
-from astropy.time import Time
-from ctapipe.containers import CoordinateFrameType
+from astropy.table import QTable, vstack
 from ctapipe.core import ToolConfigurationError
 from ctapipe.instrument import SubarrayDescription
-from ctapipe.io import read_table
 
-from ..io.rules.drive_log import (
-    DRIVE_LOG_GROUP,
-    OBSERVATION_BLOCK_TABLE,
-    DriveLog,
-    read_telescope_tables,
+from ..good_time.clocks import EventTimes, find_event_times
+from ..good_time.intervals import Intervals
+from ..good_time.rate_plot import RateCurves, bin_rates
+from ..good_time.run_record import RunRecord, UnusableRunError, read_run_record, to_astropy_time
+from ..good_time.selection import (
+    GoodTime,
+    GoodTimeOptions,
+    Reconstruction,
+    RunTimeline,
+    select_good_time,
 )
-from ..io.rules.files import TRIGGER_TABLE, explain_read_errors
-from ..irf.event_selection import read_dl2
-from ..irf.irf_file import OTHER_ZENITH, Irfs, zenith_distance
-from .times import dead_time_of, good_intervals, within
+from ..good_time.tracking import (
+    describe_target_mismatch,
+    find_tracking,
+    measure_pointing_offsets,
+    to_unit_vectors,
+)
+from ..good_time.user_intervals import UserInterval, place_in_run
+from ..irf.array_state import describe_array_state
+from ..irf.dl2_events import SelectedEvents, read_selected_events
+from ..irf.event_selection import EventSelection
+from ..irf.irf_file import IrfSet
+from ..irf.provenance import SampleProvenance, require_same_reconstruction
+from .irf_choice import check_source_offset, choose_irfs, compare_run_with_irfs
 
-#: Times in the store are seconds since then.
-EPOCH = Time(51910, format="mjd", scale="tt")
-_FEWEST_EVENTS = 10
-#: By so much the drive logs may differ from the pointing on the sky.
-_SAME_POINTING = 0.1 * u.deg
+#: A run is refused if half of its events lie farther than this from its pointing. No camera of an
+#: imaging Cherenkov telescope sees so far.
+_MAX_MEDIAN_OFFSET = 8 * u.deg
+#: A larger zenith angle than this, in degrees, is compared with the IRFs as if it were this one.
+_MAX_ZENITH = 89.0
 
 
-class UnusableRunError(ToolConfigurationError):
-    """A run has no usable times or pointing."""
+class RunOptions(NamedTuple):
+    """The user's choices, which are the same for all runs."""
+
+    #: The user's good time intervals, by ``obs_id``. A run without any is accepted whole.
+    user_intervals: dict[int, list[UserInterval]]
+    automatic_cuts: bool = True
+    #: The dead time after each event, in seconds; None to estimate it.
+    dead_time: float | None = None
+    #: Further files with drive logs.
+    monitoring_paths: Sequence[Path] = ()
+    #: The position of the source, if it is given.
+    source: SkyCoord | None = None
 
 
-@dataclass
+@dataclass(frozen=True)
 class Run:
-    """All that is stored of one obs_id."""
+    """All that is stored of one ``obs_id``."""
 
     obs_id: int
     subarray: SubarrayDescription
-    irfs: Irfs
+    irfs: IrfSet
+    #: What made the run's events. Its telescopes are those that take part in the good time.
+    provenance: SampleProvenance
+    #: The point of the sky that is tracked.
     pointing: SkyCoord
-    horizontal: SkyCoord  # the pointing at the run's middle
-    events: QTable  # with GADF's columns
-    intervals: np.ndarray
-    live_time: float
-    cards: dict[str, object]  # how it was made
-    warnings: list[str] = field(default_factory=list)
-
-
-def files_by_run(paths: Sequence[Path]) -> dict[int, list[Path]]:
-    """Return the files that hold events of each obs_id."""
-    out: dict[int, list[Path]] = {}
-    for path in dict.fromkeys(paths):
-        with explain_read_errors(path), tables.open_file(path) as h5file:
-            if TRIGGER_TABLE not in h5file:
-                raise ToolConfigurationError(f"{path} holds no events. Give DL2 files.")
-            for obs_id in np.unique(h5file.get_node(TRIGGER_TABLE).col("obs_id")).tolist():
-                out.setdefault(obs_id, []).append(path)
-    return out
-
-
-@dataclass
-class _Record:
-    """What a run's files say of it, apart from the reconstruction."""
-
-    name: str
-    block: Table  # one row, or none
-    logs: list[DriveLog]
-    times: Time
-
-    @classmethod
-    def read(cls, obs_id: int, paths: Sequence[Path]) -> "_Record":
-        name, triggers, logs = f"Run {obs_id} in {paths[0]}", [], []
-        for path in paths:
-            with explain_read_errors(path), tables.open_file(path) as h5file:
-                if "/simulation/event" in h5file:
-                    raise UnusableRunError(
-                        f"{name} is simulated, and has no times on the sky. Give observed runs, or "
-                        "make one with ctapipe_3dmodel.mock_run.mock_run."
-                    )
-                blocks, own = (
-                    read_table(h5file, OBSERVATION_BLOCK_TABLE),
-                    read_table(h5file, TRIGGER_TABLE),
-                )
-                triggers.append(own[own["obs_id"] == obs_id]["event_id", "time"])
-                logs += [
-                    DriveLog(log, False)
-                    for log in read_telescope_tables(h5file, DRIVE_LOG_GROUP).values()
-                ]
-        events = vstack(triggers, metadata_conflicts="silent")
-        if len(np.unique(events["event_id"])) < len(events):
-            raise ToolConfigurationError(
-                f"The obs_id {obs_id} has some event_id twice, in {', '.join(map(str, paths))}. "
-                "List each file once, and give each run an obs_id of its own."
-            )
-        return cls(name, blocks[blocks["obs_id"] == obs_id][:1], logs, events["time"])
-
-    def span(self) -> tuple[float, float, str]:
-        """Return the run's start and stop, and where they come from."""
-        seconds = np.sort(seconds_of(self.times))
-        if len(np.unique(seconds)) < _FEWEST_EVENTS or not -4e8 < seconds[0] > seconds[-1] - 86_400:
-            raise UnusableRunError(
-                f"{self.name} has no usable event times: fewer than {_FEWEST_EVENTS} different "
-                "ones, or not those of one night. Fill event.trigger.time in the DL1 file."
-            )
-        if len(self.block):
-            start = seconds_of(self.block["actual_start_time"])[0]
-            stop = start + self.block["actual_duration"].quantity[0].to_value(u.s)
-            if np.mean((start - 1 <= seconds) & (seconds <= stop + 1)) > 0.99:
-                return start, float(stop), "observation block"
-        step = (seconds[-1] - seconds[0]) / len(seconds) / 2
-        return seconds[0] - step, seconds[-1] + step, "first and last event"
-
-    def pointing(self, location: EarthLocation) -> tuple[SkyCoord, list[str]]:
-        """Return the point of the sky that was tracked, and warnings."""
-        times = self.times[:: 1 + len(self.times) // 200]
-        angles = np.array([log(times) for log in self.logs]).reshape(-1, 2)
-        known, logged = np.isfinite(angles).all(axis=1), None
-        if known.any():
-            frame = AltAz(obstime=times[np.flatnonzero(known) % len(times)], location=location)
-            logged = SkyCoord(*angles[known].T[::-1] * u.rad, frame=frame).icrs
-        place = None
-        if (
-            len(self.block)
-            and self.block["subarray_pointing_frame"][0] == CoordinateFrameType.ICRS.value
-        ):
-            lon, lat = (self.block[f"subarray_pointing_{k}"].quantity[0] for k in ("lon", "lat"))
-            place = SkyCoord(lon, lat) if np.isfinite(lon + lat) else None
-        if place is None and logged is not None:
-            middle = SkyCoord(
-                *np.median(logged.cartesian.xyz, axis=1), representation_type="cartesian"
-            )
-            place = SkyCoord(middle.spherical.lon, middle.spherical.lat)
-            place = place if np.quantile(logged.separation(place), 0.6) < _SAME_POINTING else None
-        if place is None:
-            raise UnusableRunError(
-                f"{self.name} tracks no point of the sky: its observation block has no ICRS "
-                "pointing, and no drive log follows one. Store either in the DL1 file."
-            )
-        if logged is not None and (off := np.median(logged.separation(place))) > _SAME_POINTING:
-            return place, [
-                f"The drive logs point {off.deg:.2f}° from the observation block's pointing. The "
-                "events' places may be off by as much. Check the clock's scale and the site."
-            ]
-        return place, []
-
-
-def seconds_of(times: Time) -> np.ndarray:
-    """Return times as the store has them."""
-    return np.asarray((times - EPOCH).to_value(u.s))
-
-
-def _selected(obs_id: int, paths: Sequence[Path], irfs: Irfs) -> tuple[QTable, list[str]]:
-    """Return all events of a run in the order of time, and the doubts about its IRFs."""
-    parts, origins = zip(*(read_dl2(path, irfs.selection) for path in paths), strict=True)
-    origin = origins[0]
-    for other in origins[1:]:
-        origin = origin.joined(other, f"run {obs_id}")
-    doubts = origin.check_against(irfs.provenance, f"{paths[0]} and {irfs.path}")
-    events = vstack([own[own["obs_id"] == obs_id] for own in parts], metadata_conflicts="silent")
-    events["seconds"] = seconds_of(events["time"])
-    return events[np.argsort(events["seconds"], kind="stable")], doubts
-
-
-def _on_sky(events: QTable, location: EarthLocation) -> QTable:
-    frame = AltAz(obstime=events["time"], location=location)
-    ra = dec = np.empty(0) * u.deg
-    if len(events):
-        sky = SkyCoord(alt=events["reco_alt"], az=events["reco_az"], frame=frame).icrs
-        ra, dec = sky.ra.deg * u.deg, sky.dec.deg * u.deg
-    return QTable(
-        {
-            "EVENT_ID": np.asarray(events["event_id"], np.int64),
-            "TIME": events["seconds"] * u.s,
-            **{"RA": ra, "DEC": dec, "ENERGY": events["reco_energy"].to(u.TeV)},
-            **{"ALT": events["reco_alt"].to(u.deg), "AZ": events["reco_az"].to(u.deg)},
-            **{"GAMMANESS": np.asarray(events["gh_score"]), "MULTIP": events["multiplicity"]},
-        }
-    )
+    #: The same point in the horizontal frame, at the middle of the good time.
+    horizontal_pointing: SkyCoord
+    #: The selected events in the good time, sorted by time, with GADF's columns.
+    events: QTable
+    good_time: GoodTime
+    #: Where the start and the stop of the run come from.
+    span_source: str
+    #: The options with which the good time was chosen.
+    good_time_options: GoodTimeOptions
+    rates: RateCurves
+    warnings: list[str]
 
 
 def read_run(
-    obs_id: int, paths: Sequence[Path], choices: Sequence[Irfs], dead_time: float | None
+    obs_id: int, paths: Sequence[Path], all_irfs: Sequence[IrfSet], options: RunOptions
 ) -> Run:
-    """Return a run with the IRFs that suit it best. Without a ``dead_time``, that is estimated."""
-    record, subarray = _Record.read(obs_id, paths), SubarrayDescription.from_hdf(paths[0])
-    (start, stop, source), site = record.span(), subarray.reference_location
-    pointing, doubts = record.pointing(site)
-    middle = AltAz(obstime=EPOCH + (start + stop) / 2 * u.s, location=site)
-    horizontal = pointing.transform_to(middle)
-    zenith = min(horizontal.zen.deg, 89.0)
-    irfs = min(choices, key=lambda own: own.distance(zenith, horizontal.az.deg))
-    events, more = _selected(obs_id, paths, irfs)
-    if abs(zenith_distance(zenith, irfs.zenith)) > OTHER_ZENITH:
-        more.append(
-            f"The run is at a zenith angle of {zenith:.0f}°, and the nearest IRFs at "
-            f"{irfs.zenith:.0f}°, so the flux will be biased. Add simulations at its zenith angle."
-        )
+    """Read a run, and apply the cuts of the IRFs that suit it best.
 
-    # While the pointing is unknown no event can be selected, so that is no good time.
-    events = events[(start <= events["seconds"]) & (events["seconds"] <= stop)]
-    if len(pointed := np.asarray(events["seconds"][events["has_pointing"]])) < _FEWEST_EVENTS:
-        raise UnusableRunError(
-            f"{record.name} has hardly an event with a pointing. Reconstruct it with its drive log."
+    Parameters
+    ----------
+    obs_id
+        The run.
+    paths
+        The DL2 files that hold its events.
+    all_irfs
+        The IRFs to choose from.
+    options
+        The user's choices.
+
+    Returns
+    -------
+    Run
+
+    Raises
+    ------
+    UnusableRunError
+        If the run has no usable times or pointing.
+    ctapipe.core.ToolConfigurationError
+        If the files are wrong, or were reconstructed in another way than the IRFs' simulations.
+    """
+    timeline, dl2 = read_timeline(obs_id, paths, all_irfs[0].selection, options.monitoring_paths)
+    site = dl2.subarray.reference_location
+    span = timeline.times.span
+    irfs = choose_irfs(all_irfs, dl2.provenance, *find_mean_pointing(timeline, span, site))
+    require_same_reconstruction(dl2.provenance, irfs.provenance, f"{paths[0]} and {irfs.path}")
+    if not irfs.selection.is_same_as(all_irfs[0].selection):
+        dl2 = _read_events_of_run(obs_id, paths, irfs.selection)
+
+    user_intervals = None
+    if obs_id in options.user_intervals:
+        user_intervals = place_in_run(options.user_intervals[obs_id], span)
+    good_time_options = GoodTimeOptions(user_intervals, options.automatic_cuts, options.dead_time)
+    good_time = select_good_time(timeline, irfs.provenance.tel_ids, good_time_options)
+    good = good_time.intervals
+
+    rows = timeline.rows_within(good, np.asarray(dl2.events["selected"]))
+    events = _build_event_list(
+        dl2.events[rows], _get_stored_times(timeline.times, rows, good), site
+    )
+    events, copy_warnings = _drop_copied_events(events)
+    target = timeline.tracking.target
+    _require_events_near_pointing(events, target, timeline.record)
+
+    shares = timeline.telescopes_within(good)
+    array_offset, divergences = measure_pointing_offsets(timeline.tracking, shares, good)
+    telescopes = describe_array_state(dl2.subarray, shares, divergences)
+    zenith, _azimuth = find_mean_pointing(timeline, good, site)
+    warnings = [
+        *timeline.times.warnings,
+        *good_time.warnings,
+        *copy_warnings,
+        *describe_target_mismatch(array_offset, divergences.values()),
+        *compare_run_with_irfs(dl2.provenance, telescopes, zenith, irfs),
+    ]
+    if options.source is not None:
+        warnings += check_source_offset(target.separation(options.source).deg, irfs)
+
+    return Run(
+        obs_id=obs_id,
+        subarray=dl2.subarray,
+        irfs=irfs,
+        provenance=replace(dl2.provenance, tel_ids=frozenset(shares)),
+        pointing=target,
+        horizontal_pointing=_to_horizontal(target, good, site),
+        events=events,
+        good_time=good_time,
+        span_source=timeline.times.span_source,
+        good_time_options=good_time_options,
+        rates=_bin_rates_of_run(timeline),
+        warnings=warnings,
+    )
+
+
+def read_timeline(
+    obs_id: int,
+    paths: Sequence[Path],
+    selection: EventSelection,
+    monitoring_paths: Sequence[Path] = (),
+) -> tuple[RunTimeline, SelectedEvents]:
+    """Read what a run shows against the time, and its events in the same order.
+
+    The parameters and the errors are those of `read_run`.
+    """
+    record = read_run_record(obs_id, paths, monitoring_paths)
+    if len(np.unique(record.event_id)) < len(record.event_id):
+        raise ToolConfigurationError(
+            f"The obs_id {obs_id} has some event_id twice, in {', '.join(map(str, paths))}. "
+            "List each file once, and give each run an obs_id of its own."
         )
-    intervals = good_intervals(pointed, start, stop)
-    events, on_time = events[within(events["seconds"], intervals)], float(np.diff(intervals).sum())
-    each = dead_time_of(np.asarray(events["seconds"]), on_time) if dead_time is None else dead_time
-    if (live_time := on_time - each * len(events)) < 0.1 * on_time:
-        raise UnusableRunError(
-            f"{record.name} would be dead nearly always, with {each:.3g} s after each of its "
-            f"{len(events)} events in {on_time:.0f} s. State the right --dead-time."
+    times = find_event_times(record)
+    dl2 = _read_events_of_run(obs_id, paths, selection)
+    if not np.array_equal(dl2.events["event_id"], record.event_id):
+        raise ToolConfigurationError(
+            f"The DL2 tables of run {obs_id} in {paths[0]} do not match its trigger table row for "
+            "row. Reconstruct the run again."
         )
-    chosen = _on_sky(events[events["selected"]], site)
-    if (
-        len(chosen)
-        and np.median(pointing.separation(SkyCoord(chosen["RA"], chosen["DEC"]))) > 8 * u.deg
-    ):
+    site = dl2.subarray.reference_location
+    # If nothing is reconstructed, any telescope may tell the pointing.
+    tel_ids = dl2.provenance.tel_ids or record.drive_logs.keys()
+    tracking = find_tracking(record, times.span, site, tel_ids)
+    return RunTimeline(record, times, tracking, _describe_reconstruction(dl2)), dl2
+
+
+def find_mean_pointing(
+    timeline: RunTimeline, intervals: Intervals, site: EarthLocation
+) -> tuple[float, float]:
+    """Return the zenith angle and the azimuth at the middle of some intervals, in degrees."""
+    horizontal = _to_horizontal(timeline.tracking.target, intervals, site)
+    return min(float(horizontal.zen.deg), _MAX_ZENITH), float(horizontal.az.deg)
+
+
+def _to_horizontal(target: SkyCoord, intervals: Intervals, site: EarthLocation) -> SkyCoord:
+    middle = intervals.from_elapsed(np.asarray(intervals.duration / 2))
+    return target.transform_to(AltAz(obstime=to_astropy_time(middle), location=site))
+
+
+def _read_events_of_run(
+    obs_id: int, paths: Sequence[Path], selection: EventSelection
+) -> SelectedEvents:
+    parts = [read_selected_events(path, selection, obs_id) for path in paths]
+    subarray = parts[0].subarray
+    for path, part in zip(paths, parts, strict=True):
+        if part.subarray.tel_ids.tolist() != subarray.tel_ids.tolist():
+            raise ToolConfigurationError(
+                f"Run {obs_id} has other telescopes in {path} than in {paths[0]}. Reconstruct all "
+                "its files with the same --allowed-tels."
+            )
+    events = vstack([part.events for part in parts], metadata_conflicts="silent")
+    provenance = SampleProvenance.join([part.provenance for part in parts], f"run {obs_id}")
+    return SelectedEvents(events, provenance, subarray)
+
+
+def _describe_reconstruction(dl2: SelectedEvents) -> Reconstruction:
+    altitude = dl2.events["reco_alt"].to_value(u.rad)
+    azimuth = dl2.events["reco_az"].to_value(u.rad)
+    is_used = np.asarray(dl2.events["telescopes"])
+    return Reconstruction(
+        has_pointing=np.asarray(dl2.events["has_pointing"]),
+        is_valid=np.isfinite(altitude),
+        directions=to_unit_vectors(altitude, azimuth),
+        takes_part=dict(zip(dl2.subarray.tel_ids.tolist(), is_used.T, strict=True)),
+    )
+
+
+def _get_stored_times(times: EventTimes, rows: np.ndarray, good: Intervals) -> np.ndarray:
+    """Return some events' time stamps. A coarse clock's may need moving into the good time."""
+    interval = good.index_of(times.estimates[rows])
+    return np.clip(times.stamps[rows], good.starts[interval], good.stops[interval])
+
+
+def _build_event_list(events: QTable, times: np.ndarray, site: EarthLocation) -> QTable:
+    """Return events with GADF's columns."""
+    right_ascension = np.empty(0)
+    declination = np.empty(0)
+    if len(events):
+        frame = AltAz(obstime=to_astropy_time(times), location=site)
+        on_sky = SkyCoord(alt=events["reco_alt"], az=events["reco_az"], frame=frame).icrs
+        right_ascension = on_sky.ra.deg
+        declination = on_sky.dec.deg
+    columns = {
+        "EVENT_ID": np.asarray(events["event_id"], np.int64),
+        "TIME": times * u.s,
+        "RA": right_ascension * u.deg,
+        "DEC": declination * u.deg,
+        "ENERGY": events["reco_energy"].to(u.TeV),
+        "ALT": events["reco_alt"].to(u.deg),
+        "AZ": events["reco_az"].to(u.deg),
+        "GAMMANESS": np.asarray(events["gh_score"]),
+        "MULTIP": np.asarray(events["multiplicity"]),
+    }
+    return QTable(columns)
+
+
+def _drop_copied_events(events: QTable) -> tuple[QTable, list[str]]:
+    """Keep one of the events that agree in time, direction and energy. Return a warning too."""
+    values = np.column_stack([events[name].value for name in ("TIME", "ALT", "AZ", "ENERGY")])
+    _, first_rows = np.unique(values, axis=0, return_index=True)
+    n_copies = len(events) - len(first_rows)
+    if n_copies == 0:
+        return events, []
+    warning = (
+        f"{n_copies} selected events are copies of others, with the same time, direction and "
+        "energy. They are dropped. The event builder has probably written them twice."
+    )
+    return events[np.sort(first_rows)], [warning]
+
+
+def _require_events_near_pointing(events: QTable, target: SkyCoord, record: RunRecord) -> None:
+    if len(events) == 0:
+        return
+    offsets = target.separation(SkyCoord(events["RA"], events["DEC"]))
+    if np.median(offsets) > _MAX_MEDIAN_OFFSET:
         raise UnusableRunError(
             f"{record.name} has its events far from its pointing. Correct its times, its "
             "observation block, or the subarray's reference_location."
         )
-    cards = {
-        "ONTIMSRC": (source, "where TSTART and TSTOP come from"),
-        "DEADSRC": (
-            "estimated" if dead_time is None else "stated",
-            "from the intervals, or by the user",
-        ),
-        "DEADEVT": (each, "[s] dead time after each event"),
-        "IRFFILE": irfs.path.name.encode("ascii", "replace").decode(),
-        **irfs.provenance.cards(),
+
+
+def _bin_rates_of_run(timeline: RunTimeline) -> RateCurves:
+    span = timeline.times.span
+    times_by_label = {
+        "Shower triggers": timeline.times_within(span, timeline.record.is_shower),
+        "Reconstructed": timeline.times_within(span, timeline.reconstruction.is_valid),
     }
-    return Run(
-        obs_id,
-        subarray,
-        irfs,
-        pointing,
-        horizontal,
-        chosen,
-        intervals,
-        live_time,
-        cards,
-        doubts + more,
-    )
+    return bin_rates(times_by_label, span)

@@ -6,6 +6,7 @@ from this module. The module and the function must therefore keep their names.
 
 from collections.abc import Collection, Mapping
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from astropy.coordinates import angular_separation
@@ -13,23 +14,55 @@ from ctapipe.io import read_table
 
 from ..io.rules.drive_log import OBSERVATION_BLOCK_TABLE, angles_in_radians
 
+#: A file goes into the folder of the nearest gamma rays if they point within this angle of it, in
+#: radians. Chosen: gamma rays are often simulated with a wobble offset, and cosmic rays without.
+_MAX_DISTANCE_TO_GAMMAS = np.radians(3)
+
+
+class _Pointing(NamedTuple):
+    """In radians."""
+
+    azimuth: float
+    altitude: float
+
+    @property
+    def folder(self) -> str:
+        zenith = round(90 - np.degrees(self.altitude))
+        azimuth = round(np.degrees(self.azimuth)) % 360
+        return f"zenith_{zenith}_azimuth_{azimuth}/"
+
 
 def pointing_folders(paths: Mapping[str, Path], gammas: Collection[str]) -> dict[str, str]:
-    """Return a folder for each simulated file, by its pointing; "" if the gamma rays share one.
+    """Give each simulated file a folder, by its pointing.
 
-    Another file goes with the nearest gamma rays, if they are within a few degrees.
+    Parameters
+    ----------
+    paths
+        The simulated files, by any names.
+    gammas
+        The names of the files with the gamma rays for the IRFs.
+
+    Returns
+    -------
+    dict
+        A folder such as ``zenith_20_azimuth_180/`` for each name. All folders are empty strings if
+        the gamma rays share one pointing.
     """
-    aims = {}
-    for name, path in paths.items():
-        block = read_table(path, OBSERVATION_BLOCK_TABLE)
-        aims[name] = angles_in_radians(block, "subarray_pointing_lon", "subarray_pointing_lat")[0]
-    folders = {
-        name: f"zenith_{90 - np.degrees(alt):.0f}_azimuth_{np.degrees(az).round() % 360:.0f}/"
-        for name, (az, alt) in aims.items()
-    }
-    if len({folders[name] for name in gammas}) == 1:
+    pointings = {name: _read_pointing(path) for name, path in paths.items()}
+    gamma_pointings = [pointings[name] for name in gammas]
+    if len({pointing.folder for pointing in gamma_pointings}) == 1:
         return dict.fromkeys(paths, "")
-    for name in paths:
-        apart, nearest = min((angular_separation(*aims[name], *aims[k]), k) for k in gammas)
-        folders[name] = folders[nearest if apart < np.radians(3) else name]
+
+    folders = {}
+    for name, pointing in pointings.items():
+        distances = [angular_separation(*pointing, *other) for other in gamma_pointings]
+        nearest = gamma_pointings[int(np.argmin(distances))]
+        is_near_gammas = min(distances) < _MAX_DISTANCE_TO_GAMMAS
+        folders[name] = nearest.folder if is_near_gammas else pointing.folder
     return folders
+
+
+def _read_pointing(path: Path) -> _Pointing:
+    blocks = read_table(path, OBSERVATION_BLOCK_TABLE)
+    angles = angles_in_radians(blocks, "subarray_pointing_lon", "subarray_pointing_lat")
+    return _Pointing(*angles[0])

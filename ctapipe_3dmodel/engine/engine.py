@@ -8,20 +8,27 @@ calls it with batches of one event.
 
 import logging
 import math
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 from ctapipe.atmosphere import AtmosphereDensityProfile
-from ctapipe.core import Provenance
+from ctapipe.core import Provenance, ToolConfigurationError
 from ctapipe.instrument import SubarrayDescription
 
 from ..calibration.choice import choose_calibration
 from ..calibration.contents import Calibration
-from ..calibration.corrections import apply_corrections, read_corrections, select_corrections
+from ..calibration.corrections import (
+    TelescopeCorrection,
+    apply_corrections,
+    read_corrections,
+    select_corrections,
+)
 from ..calibration.estimator import ESTIMATORS, Estimator
 from ..calibration.match import ALTITUDE_TOLERANCE
 from ..calibration.scope import Instrument
+from ..calibration.simulated_faults import add_faults, drop_reversible_faults
 from ..core.camera.inputs import EVENT_DTYPE, IMAGE_DTYPE, Batch
 from ..core.fitting import fisher_scoring
 from ..core.geometry.atmosphere_table import AtmosphereTable
@@ -45,7 +52,10 @@ class InputMetadata:
     atmosphere: AtmosphereDensityProfile | None
     #: The observation level of its Monte Carlo simulation, in metres above sea level.
     simulated_altitude: float | None = None
-    is_simulation: bool = False
+    #: None if the reconstructor was built without knowing its input.
+    is_simulation: bool | None = None
+    #: The event source's ``max_events``, if that is set.
+    max_events: int | None = None
 
 
 @dataclass
@@ -94,6 +104,10 @@ class Engine:
     #: The geomagnetic field of the site: north, west and up, in µT; NaN if the site is unknown.
     site_field: GeomagneticField
     warn: OnceOnlyWarnings
+    #: The faults that are added to the images of each telescope; None to add none.
+    simulated_faults: Sequence[TelescopeCorrection] | None = None
+    #: The limit on the number of events that are read from the input, if one is set.
+    max_events: int | None = None
     _is_compiled: bool = False
 
     @classmethod
@@ -148,7 +162,7 @@ class Engine:
             calibration_table=_get_calibration_atmosphere(calibration, settings, ground_altitude),
             site=site,
             ground_altitude=ground_altitude,
-            is_simulation=input_metadata.is_simulation,
+            is_simulation=bool(input_metadata.is_simulation),
             log=log,
         )
         log.info(
@@ -164,6 +178,15 @@ class Engine:
             corrections = select_corrections(all_corrections, instrument, tel_ids, warn)
             setup = apply_corrections(setup, corrections.telescopes)
             _record_input_file(settings.corrections_file, "3D model corrections")
+        simulated_faults = None
+        if settings.simulated_faults_file is not None:
+            _require_simulation(input_metadata)
+            all_corrections = read_corrections(settings.simulated_faults_file)
+            corrections = select_corrections(all_corrections, instrument, tel_ids, warn)
+            corrections = replace(corrections, name=f"simulated {corrections.name}")
+            simulated_faults = [drop_reversible_faults(entry) for entry in corrections.telescopes]
+            setup = apply_corrections(setup, simulated_faults)
+            _record_input_file(settings.simulated_faults_file, "3D model simulated faults")
         if setup.min_images > settings.min_images:
             warn("single", _explain_unsupported_single_images(calibration))
 
@@ -181,6 +204,8 @@ class Engine:
             provenance=provenance,
             site_field=look_up_site_field(site),
             warn=warn,
+            simulated_faults=simulated_faults,
+            max_events=input_metadata.max_events,
         )
 
     def reconstruct(self, batch: Batch) -> BatchResults:
@@ -200,7 +225,7 @@ class Engine:
             self.prepare()
         # Events without a fit are carried along as NaN, about which numpy would warn.
         with np.errstate(all="ignore"):
-            fitted = fit_batch(self.setup, batch)
+            fitted = fit_batch(self.setup, self._add_simulated_faults(batch))
             rows = self.estimator(self.setup, fitted, self.settings.cuts)
 
         # One record of flags tells which problems occurred anywhere in the batch.
@@ -231,7 +256,7 @@ class Engine:
         """
         final_model = self.setup.refined or self.setup.paper
         with np.errstate(all="ignore"):
-            fitted = fit_batch(self.setup, batch)
+            fitted = fit_batch(self.setup, self._add_simulated_faults(batch))
             if not fitted.valid()[0]:
                 return {}
             parameters = fitted.final.fits["parameters"][0]
@@ -257,6 +282,11 @@ class Engine:
         if math.isnan(north) or math.isnan(up):
             return self.site_field
         return simulated_field
+
+    def _add_simulated_faults(self, batch: Batch) -> Batch:
+        if self.simulated_faults is None:
+            return batch
+        return add_faults(self.setup.array, batch, self.simulated_faults)
 
     def prepare(self) -> None:
         """Compile the fit with numba, unless the cache holds it already.
@@ -309,6 +339,14 @@ def _get_calibration_atmosphere(
         return None
     altitude_difference = abs(calibration.instrument.altitude_m - ground_altitude)
     return calibration.air if altitude_difference < ALTITUDE_TOLERANCE else None
+
+
+def _require_simulation(input_metadata: InputMetadata) -> None:
+    if input_metadata.is_simulation is False:
+        raise ToolConfigurationError(
+            "simulated_faults_file adds faults to Monte Carlo simulations, but the input is an "
+            "observed run. To correct that run, set corrections_file instead."
+        )
 
 
 def _record_input_file(path: Path | None, role: str) -> None:

@@ -32,6 +32,7 @@ class Settings:
     calibration_file: Path | None
     atmosphere_file: Path | None
     corrections_file: Path | None
+    simulated_faults_file: Path | None
     #: The altitude of the ground frame's z = 0 above sea level, in metres; None if it is not set.
     ground_altitude: float | None
     #: The trait ``geomagnetic_field_ut``: north, west and up, in µT; None if it is not set.
@@ -70,8 +71,14 @@ def read_settings(reconstructor: Reconstructor) -> Settings:
     Raises
     ------
     traitlets.TraitError
-        If the limits on omega, or a telescope's charge thresholds, are in the wrong order.
+        If the limits on omega, or a telescope's charge thresholds, are in the wrong order, or if
+        both ``corrections_file`` and ``simulated_faults_file`` are set.
     """
+    if None not in (reconstructor.corrections_file, reconstructor.simulated_faults_file):
+        raise TraitError(
+            "corrections_file and simulated_faults_file are both set. Keep the first for an "
+            "observed run, and the second for the simulations from which its IRFs are made."
+        )
     cuts = _read_gamma_cuts(reconstructor)
     telescopes = _read_telescope_settings(reconstructor)
     ground_altitude = None
@@ -83,6 +90,7 @@ def read_settings(reconstructor: Reconstructor) -> Settings:
         calibration_file=reconstructor.calibration_file,
         atmosphere_file=reconstructor.atmosphere_file,
         corrections_file=reconstructor.corrections_file,
+        simulated_faults_file=reconstructor.simulated_faults_file,
         ground_altitude=ground_altitude,
         geomagnetic_field=reconstructor.geomagnetic_field_ut,
         start_from=reconstructor.start_from,

@@ -18,6 +18,8 @@ The other modules serve the tools.
 
 simulated_events
     The Monte Carlo truth of a file, for the training, the IRFs and the performance report.
+shower_identity
+    Which simulated events come from the same shower.
 config_file
     Configuration files in YAML, TOML or JSON.
 atomic

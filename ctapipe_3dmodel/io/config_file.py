@@ -42,7 +42,7 @@ def read_config(path: Path) -> dict[str, Any]:
         If the file cannot be parsed, holds no settings, has a setting in an unknown encoding, or
         gives a class a value in place of a section.
     """
-    text = _decode(path.read_bytes())
+    text = decode_text(path.read_bytes())
     parse = CONFIG_PARSERS.get(path.suffix, yaml.safe_load)
     try:
         content = parse(text)
@@ -61,7 +61,7 @@ def read_config(path: Path) -> dict[str, Any]:
     return _normalise_sections(content, path)
 
 
-def _decode(content: bytes) -> str:
+def decode_text(content: bytes) -> str:
     """Decode UTF-16 or UTF-8. Invalid bytes become the Unicode replacement character."""
     is_utf16 = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     encoding = "utf-16" if is_utf16 else "utf-8-sig"

@@ -1,13 +1,12 @@
 """The reader of simulated samples, shared by the training, the IRFs and the performance report.
 
 A sample is one ctapipe HDF5 file of Monte Carlo events. The reader pairs each triggered event
-with its true shower, and tells which events come from the same shower. A CORSIKA shower is usually
-reused at several core positions, and each use is a "throw". The throws of one shower are not
-statistically independent.
+with its true shower. `shower_identity` tells which events are "throws" of the same shower.
 """
 
 import warnings
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,14 +19,12 @@ from ctapipe.io import TableLoader, read_table
 
 from ..engine.containers import GEOMETRY_PREFIX
 from .rules.files import IMAGES_GROUP, SIMULATION_RUN_TABLE, TRIGGER_TABLE, explain_read_errors
+from .shower_identity import ShowerIdentity, identify_showers
 
 #: The true shower of each event.
 SHOWER_TABLE = "/simulation/event/subarray/shower"
 _DL2_SUBARRAY_GROUP = "/dl2/event/subarray"
 
-#: sim_telarray's event id is 100 × the shower's number + the number of the throw. Every sample is
-#: assumed to number its events in this way.
-MAX_SHOWER_REUSE = 100
 #: sim_telarray's particle id of a gamma ray.
 _GAMMA_PRIMARY_ID = 0
 #: The default of ctapipe's ``shower_primary_id``, left by writers that do not know the particle.
@@ -71,15 +68,26 @@ class SimulatedSample:
         """The run of each event."""
         return np.asarray(self.showers["obs_id"], np.int64)
 
+    @cached_property
+    def identity(self) -> ShowerIdentity:
+        """The shower of each event, as told by its true parameters."""
+        return identify_showers(self.showers)
+
     @property
     def shower_number(self) -> np.ndarray:
-        """For each event, the number of its shower within its run."""
-        return np.asarray(self.showers["event_id"], np.int64) // MAX_SHOWER_REUSE
+        """For each event, a number for its shower that is unique within its run."""
+        return self.identity.shower_number
 
     @property
     def throw_number(self) -> np.ndarray:
         """For each event, which throw of its shower it is."""
-        return np.asarray(self.showers["event_id"], np.int64) % MAX_SHOWER_REUSE
+        return self.identity.throw_number
+
+    @property
+    def primary_ids(self) -> set[int]:
+        """The particle ids of sim_telarray that occur. Events of unknown type are left out."""
+        primary_ids = np.unique(self.showers["true_shower_primary_id"]).tolist()
+        return set(primary_ids) - {_UNKNOWN_PRIMARY_ID}
 
     def require_particle(self, gamma_rays: bool) -> None:
         """Refuse a file of the wrong particle type. Events of unknown type are accepted.
@@ -89,9 +97,7 @@ class SimulatedSample:
         gamma_rays
             True if the file must hold only gamma rays, and false if it must hold none.
         """
-        primary_id = np.asarray(self.showers["true_shower_primary_id"])
-        is_gamma = primary_id[primary_id != _UNKNOWN_PRIMARY_ID] == _GAMMA_PRIMARY_ID
-        if np.all(is_gamma == gamma_rays):
+        if all((primary_id == _GAMMA_PRIMARY_ID) == gamma_rays for primary_id in self.primary_ids):
             return
         given_as = "gamma rays" if gamma_rays else "cosmic rays"
         found = "other particles than gamma rays" if gamma_rays else "gamma rays"

@@ -1,116 +1,151 @@
-"""The background rate, from few simulated cosmic rays.
+"""The rate of cosmic rays that pass the cuts, from a simulation in which few of them do.
 
-Few of them pass the gammaness cut. So the rate is a product: the spectrum and the radial profile
-of all reconstructed events, which are many, times the share that passes, in wide bins.
+The rate is a product of two smooth fits. The first is the rate of all reconstructed cosmic rays.
+These are many, and give the shape of the threshold and of the field of view. The second is the
+fraction that passes the cuts. It changes slowly, and tends to a power law if few events pass.
 """
 
-from collections.abc import Mapping
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import astropy.units as u
 import numpy as np
-from astropy.io import fits
 from astropy.table import QTable
-from pyirf import io, irf
+from ctapipe.irf import SPECTRA, Spectra
+from pyirf.irf.background import BACKGROUND_UNIT
+from pyirf.spectral import PowerLaw, calculate_event_weights
 
-from .response import offset_grid
-from .simulated_sample import (
-    TIME,
-    IrfSample,
-    centres,
-    count_showers,
-    energy_grid,
-    merged_bins,
-    more_showers,
-    over_offsets,
+from .binning import find_largest_offset, log_centres, make_energy_edges, make_offset_edges
+from .effective_area import TYPICAL_OFFSET_QUANTILE
+from .simulated_sample import IrfSample, count_showers
+from .smoothing import RateSmoother, Stiffness
+from .view_cone import ViewCone
+
+#: The flux to which each kind of cosmic ray is weighted.
+_TARGET_SPECTRA = {
+    "proton": SPECTRA[Spectra.IRFDOC_PROTON_SPECTRUM],
+    "electron": SPECTRA[Spectra.IRFDOC_ELECTRON_SPECTRUM],
+}
+#: A kind of cosmic ray needs at least this many reconstructed showers. A chosen value.
+MIN_RECONSTRUCTED_SHOWERS = 15
+#: The event weights are those of an observation of this length.
+_OBSERVATION_TIME = 1 * u.s
+#: No rate is written below this value, which single precision can still hold.
+_MIN_RATE = 1e-30 * BACKGROUND_UNIT
+
+# The typical stiffness of the two fits. Both are chosen on toy samples like those of tests/irf.
+_ALL_EVENTS_STIFFNESS = Stiffness(
+    energy_slope=0.01, energy_curvature=1.0, offset_slope=0.01, offset_curvature=2.0, twist=10.0
+)
+_PASSING_FRACTION_STIFFNESS = Stiffness(
+    energy_slope=0.03, energy_curvature=2.0, offset_slope=1.0, offset_curvature=10.0, twist=30.0
 )
 
-#: A bin holds at least so many showers.
-_LEAST_SHOWERS = 15
-#: With so many that pass, the rate is good to a fifth in eight bins.
-_GOOD_SHOWERS = 200
-#: Beyond the simulated energies the spectrum falls with this index.
-_INDEX = 2.7
+
+class Background(NamedTuple):
+    """The summed rate of some kinds of cosmic rays, per live time."""
+
+    energy_edges: u.Quantity
+    offset_edges: u.Quantity
+    #: Per time, reconstructed energy and solid angle, shape (n_energies, n_offsets).
+    rate: u.Quantity
+    #: The number of showers that pass the cuts, by particle.
+    n_passing_showers: dict[str, int]
 
 
-def _bins(events: QTable, grid: u.Quantity, least: int = _LEAST_SHOWERS) -> u.Quantity:
-    return merged_bins(grid, count_showers(events, "reco_energy", grid), least)
+def select_in_energy_range(sample: IrfSample, energy_range: u.Quantity) -> QTable:
+    """Return the events of a sample between two reconstructed energies."""
+    energy = sample.events["reco_energy"]
+    return sample.events[(energy_range[0] <= energy) & (energy < energy_range[1])]
 
 
-def _spectrum(events: QTable, grid: u.Quantity, field: u.Quantity) -> u.Quantity:
-    """Return the rate on the grid, averaged over the field."""
-    edges, flattened = _bins(events, grid), events.copy()
-    # Times a power of the energy, the rate changes little within a wide bin.
-    flattened["weight"] *= events["reco_energy"].to_value(u.TeV) ** (_INDEX - 1)
-    rate = irf.background_2d(flattened, edges, field, TIME)[:, 0]
-    rate *= np.diff(edges.value) / np.diff(np.log(edges.value))
-    logs = np.interp(centres(grid), centres(edges), np.log(rate.value))
-    return np.exp(logs - _INDEX * centres(grid)) * rate.unit
+def compute_background(samples: Sequence[IrfSample], energy_range: u.Quantity) -> Background:
+    """Compute the background rate.
 
+    Parameters
+    ----------
+    samples
+        The protons, and then any other cosmic rays. Each has at least `MIN_RECONSTRUCTED_SHOWERS`
+        in the energy range.
+    energy_range
+        The reconstructed energies between which the cuts keep events.
 
-def _profile(events: QTable, grid: u.Quantity, offsets: u.Quantity) -> np.ndarray:
-    """Return the rate at each offset, over its mean in the field."""
-    n_rings = int(np.clip(len(np.unique(events["shower"])) // (5 * _LEAST_SHOWERS), 1, 8))
-    rings = np.quantile(events["reco_source_fov_offset"].to(u.deg), np.linspace(0, 1, n_rings + 1))
-    rings[[0, -1]] = offsets[[0, -1]]
-    own, mean = (
-        irf.background_2d(events, grid[[0, -1]], r, TIME)[0] for r in (rings, rings[[0, -1]])
-    )
-    return over_offsets(own / mean, rings, offsets).to_value(u.one)
+    Returns
+    -------
+    Background
+        Its offsets reach as far as the protons do. If no shower of a sample passes the cuts, its
+        rate is that which one shower would give.
+    """
+    protons = samples[0]
+    proton_offsets = select_in_energy_range(protons, energy_range)["reco_source_fov_offset"]
+    energy_edges = make_energy_edges(*energy_range)
+    offset_edges = make_offset_edges(find_largest_offset(proton_offsets, _view_cone_of(protons)))
+    typical_offset = np.quantile(proton_offsets, TYPICAL_OFFSET_QUANTILE)
+    relative_edges = (offset_edges / typical_offset).to_value(u.one)
+    fit = RateSmoother(energy_edges, relative_edges).fit_with_best_stiffness
 
-
-def _survival(events: QTable, grid: u.Quantity) -> np.ndarray:
-    """Return the share that passes the cuts; if none does, the share of one shower."""
-    if not len(passed := events[events["selected"]]):
-        return np.full(len(grid) - 1, 1 / len(np.unique(events["shower"])))
-    edges = _bins(passed, grid, _LEAST_SHOWERS // 2)
-    kept, total = (
-        np.histogram(e["reco_energy"], edges, weights=np.asarray(e["weight"]))[0]
-        for e in (passed, events)
-    )
-    return np.exp(np.interp(centres(grid), centres(edges), np.log(kept / total)))
-
-
-def background_of(
-    samples: Mapping[str, IrfSample], cut_range: u.Quantity
-) -> tuple[list[fits.BinTableHDU], list[str]]:
-    """Return the background of some kinds of particle, if they allow one, and warnings."""
-    grid, rates, doubts, cards = energy_grid(*cut_range), [], [], {}
-    offsets = offset_grid(
-        min((own.info.viewcone_max for own in samples.values()), default=0 * u.deg)
-    )
-    for name, sample in samples.items():
-        energy, offset = sample.events["reco_energy"], sample.events["reco_source_fov_offset"]
-        events = sample.events[(grid[0] < energy) & (energy < grid[-1]) & (offset < offsets[-1])]
-        n_all, n_passed = (
-            len(np.unique(e["shower"])) for e in (events, events[events["selected"]])
-        )
-        advice = f"A good one takes {more_showers(sample, _GOOD_SHOWERS / max(n_passed, 1))}."
-        if n_all < _LEAST_SHOWERS:
-            doubts.append(
-                f"Only {n_all} {name} showers are reconstructed, too few for a background. "
-                + advice
-            )
+    total_rate = _MIN_RATE
+    n_passing_showers = {}
+    for sample in samples:
+        histogram = _WeightedHistogram(sample, energy_edges, offset_edges)
+        events = histogram.select_covered(select_in_energy_range(sample, energy_range))
+        passing = events[events["selected"]]
+        n_passing_showers[sample.particle] = count_showers(passing)
+        if len(events) == 0:
             continue
-        spectrum = _spectrum(events, grid, offsets[[0, -1]]) * _survival(events, grid)
-        rates.append(spectrum[:, None] * _profile(events, grid, offsets))
-        cards[f"N_{name[:6].upper()}"] = n_passed
-        if n_passed < _GOOD_SHOWERS:
-            basis = (
-                f"The background rests on few {name} showers that pass the cuts: {n_passed}."
-                if n_passed
-                else f"No {name} passes the cuts. Their background is not measured: it is written "
-                "as if one shower had passed."
-            )
-            doubts.append(
-                f"{basis} Fit its norm and tilt to your data, and trust no sensitivity from it. "
-                + advice
-            )
-    if "N_PROTON" not in cards:
-        return [], [
-            *doubts,
-            "The IRFs hold no background, for want of protons. Take it from OFF regions.",
-        ]
-    cards["MEASURED"] = all(cards.values())
-    return [
-        io.create_background_2d_hdu(u.Quantity(rates).sum(axis=0), grid, offsets, **cards)
-    ], doubts
+
+        rate_of_all = fit(*histogram.count(events), _ALL_EVENTS_STIFFNESS).rate
+        if len(passing):
+            counts, exposure = histogram.count(passing)
+            fraction_fit = fit(counts, exposure * rate_of_all, _PASSING_FRACTION_STIFFNESS)
+            passing_fraction = np.minimum(fraction_fit.rate, 1)
+        else:
+            passing_fraction = np.full(rate_of_all.shape, 1 / count_showers(events))
+        total_rate = total_rate + rate_of_all * passing_fraction * BACKGROUND_UNIT
+    return Background(energy_edges, offset_edges, total_rate, n_passing_showers)
+
+
+def _view_cone_of(sample: IrfSample) -> ViewCone:
+    assert isinstance(sample.directions, ViewCone), "read_irf_sample refuses point-like cosmic rays"
+    return sample.directions
+
+
+class _WeightedHistogram:
+    """Counts weighted events so that the counts fluctuate like those of a Poisson process."""
+
+    def __init__(
+        self, sample: IrfSample, energy_edges: u.Quantity, offset_edges: u.Quantity
+    ) -> None:
+        self._energy_edges = energy_edges
+        self._offset_edges = offset_edges
+        self._target_spectrum = _TARGET_SPECTRA[sample.particle]
+        self._thrown_spectrum = PowerLaw.from_simulation(sample.thrown.info, _OBSERVATION_TIME)
+
+        # The weights change by orders of magnitude with the energy. Divided by the weight at the
+        # centre of their bin, they are of the order of 1 in every bin.
+        self._bin_weights = self._weigh(np.exp(log_centres(energy_edges)) * u.TeV)
+        self._solid_angles = _view_cone_of(sample).solid_angles(offset_edges.to_value(u.deg))
+        bin_sizes = np.outer(np.diff(energy_edges), self._solid_angles) * _OBSERVATION_TIME
+        self._exposure = bin_sizes.to_value(BACKGROUND_UNIT**-1) / self._bin_weights[:, np.newaxis]
+
+    def select_covered(self, events: QTable) -> QTable:
+        """Return the events in the rings of offset into which showers were thrown."""
+        ring = np.searchsorted(self._offset_edges[1:], events["reco_source_fov_offset"], "right")
+        is_ring_covered = np.append(self._solid_angles > 0, False)
+        return events[is_ring_covered[ring]]
+
+    def count(self, events: QTable) -> tuple[np.ndarray, np.ndarray]:
+        """Return the counts and the exposure of each bin, for `RateSmoother.fit`."""
+        energy_bin = np.searchsorted(self._energy_edges[1:-1], events["reco_energy"], "right")
+        ring = np.searchsorted(self._offset_edges[1:-1], events["reco_source_fov_offset"], "right")
+        weights = self._weigh(events["true_energy"]) / self._bin_weights[energy_bin]
+        counts = np.zeros(self._exposure.shape)
+        np.add.at(counts, (energy_bin, ring), weights)
+        # The variance of a sum of weights is the sum of the squared weights of its showers. This
+        # factor makes that variance equal to the sum itself.
+        scale = weights.sum() / np.sum(np.bincount(events["shower"], weights) ** 2)
+        return scale * counts, scale * self._exposure
+
+    def _weigh(self, true_energy: u.Quantity) -> np.ndarray:
+        weights = calculate_event_weights(true_energy, self._target_spectrum, self._thrown_spectrum)
+        return np.asarray(weights, float)

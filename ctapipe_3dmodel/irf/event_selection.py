@@ -1,108 +1,118 @@
-"""The one selection that simulated and observed events go through."""
+"""The one event selection that both simulated and observed events go through."""
 
+import io
 import operator
 from pathlib import Path
 
 import astropy.units as u
 import numpy as np
 from astropy.io import fits
-from astropy.table import QTable, Table, vstack
+from astropy.table import QTable, Table
 from ctapipe.core import QualityQuery, ToolConfigurationError
 from ctapipe.core.expression_engine import ExpressionError
-from ctapipe.io import TableLoader
-from pyirf.cuts import evaluate_binned_cut
+from ctapipe.irf import OptimizationResult
+from pyirf.cuts import compare_irf_cuts, evaluate_binned_cut
 
-from ..core.status import Status
-from ..engine.containers import ENERGY_PREFIX, GAMMANESS_PREFIX, GEOMETRY_PREFIX
-from ..io.rules.files import explain_read_errors
-from .provenance import SampleProvenance
+from ..engine.containers import GAMMANESS_PREFIX
 
-#: The extensions of ctapipe's cuts file that say which events are kept.
-_EXTENSIONS = "QUALITY_CUTS_EXPR", "GH_CUTS", "MULTIPLICITY_CUTS", "VALID_ENERGY", "VALID_OFFSET"
-_PREFIXES = GEOMETRY_PREFIX, ENERGY_PREFIX, GAMMANESS_PREFIX
-_RENAMED = {
-    f"{ENERGY_PREFIX}_energy": "reco_energy",
-    f"{GEOMETRY_PREFIX}_alt": "reco_alt",
-    f"{GEOMETRY_PREFIX}_az": "reco_az",
-    f"{GAMMANESS_PREFIX}_prediction": "gh_score",
-    "subarray_pointing_lat": "pointing_alt",
-    "subarray_pointing_lon": "pointing_az",
-}
-_KEPT = "obs_id", "event_id", "time"
-_CHUNK = 50_000
+#: The extensions that every cuts file has. ctapipe 0.28 expects them in this order.
+_REQUIRED_EXTENSIONS = ("QUALITY_CUTS_EXPR", "GH_CUTS", "VALID_ENERGY", "VALID_OFFSET")
+#: An optional extension, which ctapipe 0.28 does not know.
+_MULTIPLICITY_EXTENSION = "MULTIPLICITY_CUTS"
+#: The columns that define a cut in bins of energy.
+_CUT_COLUMNS = ["low", "high", "cut"]
 
 
 class EventSelection:
-    """The cuts of ``ctapipe-optimize-event-selection``, but for that on the direction."""
+    """The cuts of ``ctapipe-optimize-event-selection``, except the cut on the direction.
+
+    Parameters
+    ----------
+    path
+        The output of that tool, or an IRF file, which holds a copy of it.
+
+    Attributes
+    ----------
+    hdus : list of astropy.io.fits.BinTableHDU
+        The extensions that hold the cuts.
+    energy_range : astropy.units.Quantity
+        The lowest and the highest reconstructed energy of a selected event.
+
+    Raises
+    ------
+    ctapipe.core.ToolConfigurationError
+        If the file holds no cuts, or cuts on the gammaness of another reconstructor.
+    """
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        # By name: ctapipe 0.28 reads them by their place, and knows no multiplicity cuts.
+        #: The tables of the cuts, by the column that each one applies to.
+        self._minimum_values: dict[str, QTable] = {}
         try:
             with fits.open(path) as hdus:
-                self.hdus = [hdus[name].copy() for name in _EXTENSIONS if name in hdus]
-            tables = {hdu.name: QTable.read(hdu) for hdu in self.hdus}
-            criteria = [tuple(map(str, row)) for row in tables["QUALITY_CUTS_EXPR"].iterrows()]
-            self._gammaness, self._multiplicity = tables["GH_CUTS"], tables.get("MULTIPLICITY_CUTS")
-            classifier = self._gammaness.meta["CLFNAME"]
-        except (OSError, KeyError, ValueError, TypeError) as error:
+                self.hdus = [hdus[name].copy() for name in _REQUIRED_EXTENSIONS]
+                cuts = _parse_cuts(self.hdus)
+                self._minimum_values["gh_score"] = cuts.gh_cuts
+                if _MULTIPLICITY_EXTENSION in hdus:
+                    self.hdus.append(hdus[_MULTIPLICITY_EXTENSION].copy())
+                    self._minimum_values["multiplicity"] = QTable.read(self.hdus[-1])
+        except (OSError, EOFError, KeyError, ValueError, TypeError) as error:
             raise ToolConfigurationError(
                 f"{path} holds no cuts ({error}). Give the output of "
                 "ctapipe-optimize-event-selection with --cuts."
             ) from None
-        if classifier != GAMMANESS_PREFIX:
+        if cuts.clf_prefix != GAMMANESS_PREFIX:
             raise ToolConfigurationError(
-                f"The cuts in {path} are on {classifier}, not on {GAMMANESS_PREFIX}. "
+                f"The cuts in {path} are on {cuts.clf_prefix}, not on {GAMMANESS_PREFIX}. "
                 "Make them with the workflow's irf.yaml."
             )
-        self._quality = QualityQuery(quality_criteria=[own for own in criteria if own[1].strip()])
-        #: The reconstructed energies outside which nothing is kept.
-        self.energies = u.Quantity([self._gammaness["low"][0], self._gammaness["high"][-1]])
+        # ctapipe stores an empty list of criteria as one blank criterion.
+        criteria = [entry for entry in cuts.quality_query.quality_criteria if entry[1].strip()]
+        self._quality_query = QualityQuery(quality_criteria=criteria)
+        self.energy_range = u.Quantity([cuts.gh_cuts["low"][0], cuts.gh_cuts["high"][-1]], u.TeV)
 
-    def same_as(self, other: "EventSelection") -> bool:
-        """Tell whether both keep the same events."""
-        return len(self.hdus) == len(other.hdus) and all(
-            fits.TableDataDiff(ours.data, theirs.data).identical
-            for ours, theirs in zip(self.hdus, other.hdus, strict=True)
-        )
+    def is_same_as(self, other: "EventSelection") -> bool:
+        """Tell whether two selections keep the same events."""
+        if self._quality_query.expressions != other._quality_query.expressions:
+            return False
+        if self._minimum_values.keys() != other._minimum_values.keys():
+            return False
+        for column, table in self._minimum_values.items():
+            pair = [table[_CUT_COLUMNS], other._minimum_values[column][_CUT_COLUMNS]]
+            if len(pair[0]) != len(pair[1]) or not compare_irf_cuts(pair):
+                return False
+        return True
 
-    def __call__(self, events: Table) -> QTable:
-        """Return a DL2 table under pyirf's names, with the column ``selected``."""
-        out = QTable(events[[*(name for name in _KEPT if name in events.colnames), *_RENAMED]])
-        out.rename_columns(list(_RENAMED), list(_RENAMED.values()))
-        counts = [np.count_nonzero(events[f"{prefix}_telescopes"], axis=1) for prefix in _PREFIXES]
-        out["multiplicity"] = np.min(counts, axis=0).astype(np.int16)
-        out["has_pointing"] = events[f"{GEOMETRY_PREFIX}_status"] != Status.NO_POINTING.value
+    def passes_quality_criteria(self, events: Table) -> np.ndarray:
+        """Apply the quality criteria to a table with ctapipe's DL2 columns."""
         try:
-            chosen = self._quality.get_table_mask(events)
+            return np.asarray(self._quality_query.get_table_mask(events))
         except ExpressionError as error:
             raise ToolConfigurationError(
                 f"The quality criteria of {self.path} do not fit the DL2 file: {error}. "
                 "Reconstruct all files alike."
             ) from None
-        out["selected"] = chosen & np.isfinite(out["reco_energy"] * out["reco_alt"])
-        for name, table in (("gh_score", self._gammaness), ("multiplicity", self._multiplicity)):
-            if table is not None:
-                out["selected"] &= evaluate_binned_cut(
-                    np.asarray(out[name]), out["reco_energy"], table, operator.ge
-                )
-        return out
+
+    def passes_binned_cuts(self, events: QTable, energy: u.Quantity) -> np.ndarray:
+        """Apply the cuts on the gammaness and on the multiplicity.
+
+        Parameters
+        ----------
+        events
+            A table with the columns ``gh_score`` and ``multiplicity``.
+        energy
+            For each event, the energy at which the cuts are looked up. An event outside
+            `energy_range` fails.
+        """
+        passes = np.ones(len(events), bool)
+        for column, table in self._minimum_values.items():
+            passes &= evaluate_binned_cut(np.asarray(events[column]), energy, table, operator.ge)
+        return passes
 
 
-def read_dl2(path: Path, selection: EventSelection) -> tuple[QTable, SampleProvenance]:
-    """Return all events of a file with their selection, and what made them."""
-    parts, origin = [], None
-    with explain_read_errors(path), TableLoader(path) as loader:
-        chunks = loader.read_subarray_events_chunked(_CHUNK, simulated=False, observation_info=True)
-        for _, _, events in chunks:
-            if f"{GEOMETRY_PREFIX}_settings_id" not in events.colnames:
-                break
-            own = SampleProvenance.of(events, loader.subarray.tel_ids, path)
-            origin = own if origin is None else origin.joined(own, path)
-            parts.append(selection(events))
-    if origin is None:
-        raise ToolConfigurationError(
-            f"{path} holds no events with results of the 3D model. Give the output of "
-            "ctapipe-3dmodel-apply."
-        )
-    return vstack(parts, metadata_conflicts="silent"), origin
+def _parse_cuts(hdus: list[fits.BinTableHDU]) -> OptimizationResult:
+    """Let ctapipe read the cuts, from a file in memory that has only their extensions."""
+    cuts_file = io.BytesIO()
+    fits.HDUList([fits.PrimaryHDU(), *hdus]).writeto(cuts_file)
+    cuts_file.seek(0)
+    return OptimizationResult.read(cuts_file)

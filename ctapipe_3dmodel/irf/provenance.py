@@ -1,7 +1,7 @@
-"""What made the events of a file, which must be the same for a run and its IRFs."""
+"""What made the events of a sample. A run and its IRFs must have been made in the same way."""
 
-from pathlib import Path
-from typing import NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from astropy.io import fits
@@ -10,93 +10,198 @@ from ctapipe.core import ToolConfigurationError
 
 from ..engine.containers import GEOMETRY_PREFIX
 
-#: The columns, and the header keyword of each.
+#: The FITS keyword of each DL2 column that records the reconstruction.
 _KEYWORDS = {
     "model": "RECMODEL",
     "settings_id": "RECSETTS",
     "calibration": "RECCALIB",
     "optical_efficiency": "RECEFFIC",
+    "atmosphere": "RECATMOS",
+    "corrections": "RECCORRS",
 }
-#: With fewer valid events, it may be chance that a telescope or a single image is not among them.
-_ENOUGH = 100
+#: Events that differ in one of these columns cannot be analysed together.
+_ESSENTIAL_COLUMNS = ("model", "calibration", "settings_id")
+#: Stands for a column or a keyword that an older file does not have.
+_UNKNOWN = "unknown"
+#: Separates the values of a column in a FITS card, if its events have several.
+_VALUE_SEPARATOR = " | "
+#: The checksums of no corrections file, and of one that changes nothing.
+_NO_CORRECTIONS = frozenset({"", "00000000"})
+#: With fewer valid events than this, a telescope or an event of one image may be absent by chance.
+#: A chosen value.
+MIN_EVENTS_TO_COMPARE = 100
 
 
-class SampleProvenance(NamedTuple):
-    """The reconstruction, and the telescopes that took part."""
+@dataclass(frozen=True)
+class SampleProvenance:
+    """The reconstruction of some events, and the telescopes that took part in them."""
 
-    model: str
-    settings_id: str
-    calibration: str
-    optical_efficiency: str
+    #: The values that occur in each column of `_KEYWORDS`. A file is given as ``name#checksum``.
+    labels: dict[str, frozenset[str]]
     tel_ids: frozenset[int]
     has_single_images: bool
+    #: The number of events with a valid direction.
     n_valid: int
 
     @classmethod
-    def of(cls, events: Table, tel_ids: np.ndarray, path: Path) -> "SampleProvenance":
-        """Return that of a DL2 table."""
-        names = (f"{GEOMETRY_PREFIX}_{name}" for name in _KEYWORDS)
-        found = [np.unique(np.asarray(events.columns.get(n, ["unknown"]), str)) for n in names]
-        used = np.asarray(events[f"{GEOMETRY_PREFIX}_telescopes"])
-        rest = frozenset(tel_ids[used.any(axis=0)].tolist()), 1 in used.sum(axis=1)
-        first, last = (cls._make([*(str(v[k]) for v in found), *rest, 0]) for k in (0, -1))
-        return first.joined(last, path)._replace(n_valid=int(used.any(axis=1).sum()))
+    def from_events(cls, events: Table, tel_ids: np.ndarray) -> "SampleProvenance":
+        """Read the provenance columns of a DL2 table.
 
-    def _difference(self, other: "SampleProvenance") -> str | None:
-        for name in ("model", "calibration", "settings_id"):
-            ours, theirs = getattr(self, name), getattr(other, name)
-            if ours.rpartition("#")[2] != theirs.rpartition("#")[2]:  # a file may be renamed
-                return f"{name}: {ours} and {theirs}"
-        return None
-
-    def joined(self, other: "SampleProvenance", what: object) -> "SampleProvenance":
-        """Return that of two parts of one sample, and refuse parts that differ."""
-        if difference := self._difference(other):
-            raise ToolConfigurationError(
-                f"The events of {what} differ in their {difference}. Reconstruct them all with "
-                "one configuration."
-            )
-        return self._replace(
-            tel_ids=self.tel_ids | other.tel_ids,
-            has_single_images=self.has_single_images or other.has_single_images,
-            n_valid=self.n_valid + other.n_valid,
+        Parameters
+        ----------
+        events
+            At least one event, with ctapipe's column names.
+        tel_ids
+            The telescopes of the subarray, in the order of the telescope masks.
+        """
+        labels = {}
+        for name in _KEYWORDS:
+            # The releases without the column "corrections" could not apply any.
+            default = "" if name == "corrections" else _UNKNOWN
+            values = np.asarray(events.columns.get(f"{GEOMETRY_PREFIX}_{name}", [default]))
+            starts_new_value = np.append(True, values[1:] != values[:-1])
+            labels[name] = frozenset(values[starts_new_value].astype(str).tolist())
+        is_used = np.asarray(events[f"{GEOMETRY_PREFIX}_telescopes"]).reshape(len(events), -1)
+        n_images = is_used.sum(axis=1)
+        return cls(
+            labels=labels,
+            tel_ids=frozenset(tel_ids[is_used.any(axis=0)].tolist()),
+            has_single_images=bool(np.any(n_images == 1)),
+            n_valid=int(np.count_nonzero(n_images)),
         )
 
-    def check_against(self, irfs: "SampleProvenance", what: str) -> list[str]:
-        """Refuse a run that was reconstructed otherwise than its IRFs; return lesser doubts."""
-        difference, enough = self._difference(irfs), min(self.n_valid, irfs.n_valid) >= _ENOUGH
-        if enough and self.has_single_images != irfs.has_single_images:
-            difference = difference or "min_images: only one of them has events of one image"
-        if difference:
-            raise ToolConfigurationError(
-                f"{what} differ in their {difference}. Reconstruct the run and the simulations "
-                "with one configuration."
-            )
-        out = []
-        if self.tel_ids != irfs.tel_ids and (enough or self.tel_ids - irfs.tel_ids):
-            out.append(
-                f"The run has the telescopes {sorted(self.tel_ids)}, and its IRFs "
-                f"{sorted(irfs.tel_ids)}, so the flux will be wrong. Make the IRFs with the run's "
-                "telescopes, by --allowed-tels."
-            )
-        if self.optical_efficiency != irfs.optical_efficiency:
-            out.append(
-                f"The run has the optical_efficiency {self.optical_efficiency}, and its IRFs "
-                f"{irfs.optical_efficiency}. The threshold differs; stay well above it."
-            )
-        return out
+    @classmethod
+    def join(cls, parts: Sequence["SampleProvenance"], description: str) -> "SampleProvenance":
+        """Join the parts of one sample.
 
-    def cards(self) -> dict[str, object]:
-        """Return the origin as FITS header cards."""
-        return {keyword: getattr(self, name) for name, keyword in _KEYWORDS.items()} | {
-            "TELLIST": ",".join(map(str, sorted(self.tel_ids))),
-            "RECMONO": self.has_single_images,
-            "RECVALID": self.n_valid,
-        }
+        Parameters
+        ----------
+        parts
+            At least one part.
+        description
+            The name of the sample, for the error message.
+
+        Raises
+        ------
+        ctapipe.core.ToolConfigurationError
+            If the events differ in their model, their calibration or their fit settings.
+        """
+        joined = cls(
+            labels={
+                name: frozenset().union(*(part.labels[name] for part in parts))
+                for name in _KEYWORDS
+            },
+            tel_ids=frozenset().union(*(part.tel_ids for part in parts)),
+            has_single_images=any(part.has_single_images for part in parts),
+            n_valid=sum(part.n_valid for part in parts),
+        )
+        for name in _ESSENTIAL_COLUMNS:
+            if len(joined.checksums(name)) > 1:
+                raise ToolConfigurationError(
+                    f"The events of {description} differ in their {name}: "
+                    f"{' and '.join(sorted(joined.labels[name]))}. Reconstruct them all with one "
+                    "configuration."
+                )
+        return joined
 
     @classmethod
     def from_header(cls, header: fits.Header) -> "SampleProvenance":
-        """Return what `cards` wrote."""
-        tel_ids = frozenset(int(k) for k in header["TELLIST"].split(",") if k)
-        texts = (header[keyword] for keyword in _KEYWORDS.values())
-        return cls._make([*texts, tel_ids, header["RECMONO"], header["RECVALID"]])
+        """Read the cards of `to_cards`. Version 1 of the IRF file lacks two of them."""
+        return cls(
+            labels={
+                name: frozenset(header.get(keyword, _UNKNOWN).split(_VALUE_SEPARATOR))
+                for name, keyword in _KEYWORDS.items()
+            },
+            tel_ids=frozenset(int(tel_id) for tel_id in header["TELLIST"].split(",") if tel_id),
+            has_single_images=header["RECMONO"],
+            n_valid=header["RECVALID"],
+        )
+
+    def to_cards(self) -> dict[str, object]:
+        """Return the provenance as FITS header cards."""
+        cards: dict[str, object] = {
+            keyword: _VALUE_SEPARATOR.join(sorted(self.labels[name]))
+            for name, keyword in _KEYWORDS.items()
+        }
+        cards["TELLIST"] = ",".join(str(tel_id) for tel_id in sorted(self.tel_ids))
+        cards["RECMONO"] = self.has_single_images
+        cards["RECVALID"] = self.n_valid
+        return cards
+
+    def checksums(self, name: str) -> frozenset[str]:
+        """Return the values of a column without the names of files, which may have been renamed."""
+        checksums = frozenset(label.rpartition("#")[2] for label in self.labels[name])
+        if name == "corrections":
+            # IRFs that do not record their corrections were as a rule made without any.
+            return checksums - _NO_CORRECTIONS - {_UNKNOWN}
+        return checksums
+
+    def describe(self, name: str) -> str:
+        """Return the values of a column, for a message."""
+        return ", ".join(sorted(label or "none" for label in self.labels[name]))
+
+
+def require_same_reconstruction(
+    run: SampleProvenance, irfs: SampleProvenance, description: str
+) -> None:
+    """Refuse a run that was reconstructed in another way than the simulations of its IRFs.
+
+    Parameters
+    ----------
+    run, irfs
+        The two provenances.
+    description
+        The names of the two files, for the error message.
+    """
+    differences = [
+        f"{name}: {run.describe(name)} and {irfs.describe(name)}"
+        for name in _ESSENTIAL_COLUMNS
+        if run.checksums(name) != irfs.checksums(name)
+    ]
+    has_enough_events = min(run.n_valid, irfs.n_valid) >= MIN_EVENTS_TO_COMPARE
+    if has_enough_events and run.has_single_images != irfs.has_single_images:
+        differences.append("min_images: only one of them has events of one image")
+    if differences:
+        raise ToolConfigurationError(
+            f"{description} differ in their {differences[0]}. Reconstruct the run and the "
+            "simulations with one configuration."
+        )
+
+
+#: What a difference in each of the other columns means, and what the user can do about it.
+_ADVICE = {
+    "corrections": (
+        "A corrected instrument still differs from a nominal one, so the flux will be biased, "
+        "often by 10 to 20 %. Reconstruct the simulations with simulated_faults_file set to the "
+        "run's corrections, as the workflow does with apply_corrections."
+    ),
+    "atmosphere": (
+        "The reconstruction allows for the density of the air, but not for its transparency or its "
+        "Cherenkov yield. If the two profiles differ by more than a few percent, simulate the "
+        "run's atmosphere."
+    ),
+    "optical_efficiency": "The energy threshold differs; stay well above it.",
+}
+
+
+def describe_differences(
+    first: SampleProvenance, second: SampleProvenance, names: tuple[str, str]
+) -> list[str]:
+    """Return a warning for each difference that biases a flux, but does not rule out an analysis.
+
+    Parameters
+    ----------
+    first, second
+        The two provenances.
+    names
+        What each of them is of, such as "the run" and "its IRFs".
+    """
+    warnings = []
+    for name, advice in _ADVICE.items():
+        is_known = _UNKNOWN not in first.checksums(name) | second.checksums(name)
+        if is_known and first.checksums(name) != second.checksums(name):
+            warnings.append(
+                f"The reconstruction used other {name} settings for {names[0]} "
+                f"({first.describe(name)}) than for {names[1]} ({second.describe(name)}). {advice}"
+            )
+    return warnings

@@ -1,4 +1,4 @@
-"""A simulated sample at one pointing, and bins that suit its size."""
+"""A simulated sample of one kind of particle at one pointing, ready for the IRFs."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -6,117 +6,166 @@ from pathlib import Path
 import astropy.units as u
 import numpy as np
 import tables
+from astropy.coordinates import angular_separation
 from astropy.table import QTable
 from ctapipe.core import ToolConfigurationError
-from ctapipe.io import TableLoader
-from ctapipe.io.dl2_tables_preprocessing import DL2EventLoader
-from ctapipe.irf import Spectra
-from pyirf.simulations import SimulatedEventsInfo
-from pyirf.spectral import calculate_event_weights
 from pyirf.utils import calculate_source_fov_offset, calculate_theta
 
-from ..io.simulated_events import read_simulated_sample
-from .event_selection import EventSelection, read_dl2
+from ..good_time.tracking import angle_between, average_directions, to_unit_vectors
+from ..io.rules.drive_log import read_fixed_pointings
+from ..io.rules.files import explain_read_errors
+from ..io.simulated_events import SimulatedSample, read_simulated_sample
+from .array_state import ArrayState, describe_array_state
+from .completeness import require_all_events
+from .dl2_events import SelectedEvents, read_selected_events
+from .event_selection import EventSelection
 from .provenance import SampleProvenance
+from .thrown_showers import ThrownShowers, read_thrown_showers
+from .view_cone import PointSource, ViewCone, find_thrown_directions
 
-#: The weights are those of an observation this long.
-TIME = 1 * u.s
-BINS_PER_DECADE = 10
+#: The particle ids of sim_telarray that each kind of cosmic ray may have. Positrons count as
+#: electrons.
+_PRIMARY_IDS = {"proton": {101}, "electron": {1, -1}}
+#: The runs of a sample must point within this angle of each other. ctapipe's IRF tools allow a
+#: standard deviation of 0.001°, which two runs reach at this distance.
+_POINTING_TOLERANCE = 0.002 * u.deg
 
 
 @dataclass(frozen=True)
 class IrfSample:
-    """The events of one kind of particle that have a direction and an energy."""
+    """The reconstructed events of a simulation, and what was thrown to get them."""
 
+    #: "gamma", "proton" or "electron".
+    particle: str
+    #: The events that have a direction and an energy. Besides the columns of
+    #: `SelectedEvents.events` and the true shower, they have pyirf's ``theta``,
+    #: ``true_source_fov_offset`` and ``reco_source_fov_offset``. The column ``shower`` numbers
+    #: their showers from 0.
     events: QTable
+    thrown: ThrownShowers
+    directions: PointSource | ViewCone
     provenance: SampleProvenance
-    info: SimulatedEventsInfo
-    n_showers: int  # that were simulated, each counted once
-    pointing: tuple[float, float]  # zenith angle and azimuth, in degrees
+    telescopes: ArrayState
+    #: The pointing, in degrees.
+    zenith: float
+    azimuth: float
 
 
-def read_irf_sample(
-    path: Path, selection: EventSelection, spectrum: Spectra | None = None
-) -> IrfSample:
-    """Read a DL2 file. With a ``spectrum``, its events get their weights for that."""
-    events, origin = read_dl2(path, selection)
-    sample = read_simulated_sample(path)
-    sample.add_truth(events)
-    shower_ids = [sample.obs_id, sample.shower_number]
-    events["shower"] = np.unique(shower_ids, axis=1, return_inverse=True)[1].ravel()
-    if np.ptp(events["pointing_alt"]) + np.ptp(events["pointing_az"]) > 1 * u.deg:
-        raise ToolConfigurationError(
-            f"{path} holds several pointings. Make IRFs for each by itself, as the workflow does."
-        )
-    pointing = (
-        90 - events["pointing_alt"][0].to_value(u.deg),
-        events["pointing_az"][0].to_value(u.deg),
-    )
-    events = events[np.isfinite(events["reco_energy"] * events["reco_alt"])]
-    reader = DL2EventLoader(file=path, target_spectrum=spectrum or Spectra.CRAB_HEGRA)
-    try:
-        with TableLoader(path) as loader, np.errstate(all="raise"):
-            info, thrown = reader.get_simulation_information(loader, TIME)
-    except (
-        NotImplementedError,
-        AssertionError,
-        ArithmeticError,
-        ValueError,
-        tables.NodeError,
-    ) as error:
-        raise ToolConfigurationError(
-            f"{path} is no sample of one power law ({error}). Give runs that share their energy "
-            "range, index, core radius and cone."
-        ) from None
-    if spectrum is not None:
-        if not info.viewcone_max > 0:
-            raise ToolConfigurationError(f"{path} holds a point source, not diffuse particles.")
-        events["weight"] = calculate_event_weights(
-            events["true_energy"], reader.target_spectrum, thrown
-        )
+def read_irf_sample(path: Path, selection: EventSelection, particle: str) -> IrfSample:
+    """Read a simulated DL2 file, and check that IRFs can be made from it.
+
+    Parameters
+    ----------
+    path
+        The file.
+    selection
+        The cuts.
+    particle
+        What the user has given the file as: "gamma", "proton" or "electron".
+
+    Returns
+    -------
+    IrfSample
+
+    Raises
+    ------
+    ctapipe.core.ToolConfigurationError
+        If the file holds other particles or several pointings, lacks events, or does not say
+        correctly what was thrown.
+    """
+    dl2 = read_selected_events(path, selection)
+    truth = read_simulated_sample(path)
+    _require_particle(truth, particle)
+    events = dl2.events
+    truth.add_truth(events)
+    _require_one_pointing(events, path)
+    thrown = read_thrown_showers(truth)
+    require_all_events(truth, thrown)
+
+    events["shower"] = _number_showers(truth)
     events["theta"] = calculate_theta(events, events["true_az"], events["true_alt"])
     for prefix in ("true", "reco"):
         events[f"{prefix}_source_fov_offset"] = calculate_source_fov_offset(events, prefix)
-    n_showers = int(sample.runs["n_showers"].sum())
-    return IrfSample(events, origin, info, n_showers, pointing)
+    directions = find_thrown_directions(events, truth.runs, path)
+    if particle != "gamma" and isinstance(directions, PointSource):
+        raise ToolConfigurationError(
+            f"{path} holds a point source, not diffuse particles. Give {particle}s that were "
+            "thrown in a view cone."
+        )
+
+    is_reconstructed = np.isfinite(events["reco_energy"]) & np.isfinite(events["reco_alt"])
+    return IrfSample(
+        particle=particle,
+        events=events[is_reconstructed],
+        thrown=thrown,
+        directions=directions,
+        provenance=dl2.provenance,
+        telescopes=_describe_telescopes(dl2, path),
+        zenith=float(90 - events["pointing_alt"][0].to_value(u.deg)),
+        azimuth=float(events["pointing_az"][0].to_value(u.deg) % 360),
+    )
 
 
-def energy_grid(low: u.Quantity, high: u.Quantity) -> u.Quantity:
-    """Return the finest bins."""
-    n_bins = max(round(BINS_PER_DECADE * np.log10((high / low).to_value(u.one))), 2)
-    return np.geomspace(low.to_value(u.TeV), high.to_value(u.TeV), n_bins + 1) * u.TeV
+def count_showers(events: QTable) -> int:
+    """Return the number of different showers among some events of an `IrfSample`."""
+    return len(np.unique(events["shower"]))
 
 
-def count_showers(events: QTable, column: str, edges: u.Quantity) -> np.ndarray:
-    """Return the different showers in each bin. One shower's events fluctuate together."""
-    first = np.unique(events["shower"], return_index=True)[1]
-    return np.histogram(events[column][first], edges)[0]
+def _require_particle(truth: SimulatedSample, particle: str) -> None:
+    truth.require_particle(gamma_rays=particle == "gamma")
+    if particle == "gamma":
+        return
+    other_ids = truth.primary_ids - _PRIMARY_IDS[particle]
+    if other_ids:
+        raise ToolConfigurationError(
+            f"{truth.path} was given as {particle}s, but it holds particles with the ids "
+            f"{sorted(other_ids)}. They would be weighted to the wrong spectrum. Check which files "
+            "follow --proton-file and --electron-file."
+        )
 
 
-def merged_bins(edges: u.Quantity, counts: np.ndarray, least: float) -> u.Quantity:
-    """Return some of the edges, so that no bin has too few counts, unless all together have."""
-    kept, total = [0], 0
-    for place, count in enumerate(counts, start=1):
-        total += count
-        if total >= least and counts[place:].sum() >= least:
-            kept.append(place)
-            total = 0
-    return edges[[*kept, len(counts)]]
+def _require_one_pointing(events: QTable, path: Path) -> None:
+    azimuth = events["pointing_az"].astype(float)
+    altitude = events["pointing_alt"].astype(float)
+    distances = angular_separation(azimuth, altitude, azimuth[0], altitude[0]).to(u.deg)
+    if not np.isfinite(distances).all():
+        raise ToolConfigurationError(
+            f"{path} does not give the pointing of the array. Store it in the observation block."
+        )
+    if distances.max() > _POINTING_TOLERANCE:
+        other_run = events["obs_id"][distances.argmax()]
+        raise ToolConfigurationError(
+            f"{path} holds several pointings: the runs {events['obs_id'][0]} and {other_run} are "
+            f"{distances.max().value:.3g}° apart. Make IRFs for each pointing by itself, as the "
+            "workflow does."
+        )
 
 
-def centres(edges: u.Quantity) -> np.ndarray:
-    """Return ln of the centres of energy bins, in TeV."""
-    logs = np.log(edges.to_value(u.TeV))
-    return (logs[1:] + logs[:-1]) / 2
+def _number_showers(truth: SimulatedSample) -> np.ndarray:
+    """Return a number for each event's shower that is unique over all runs."""
+    _, run_index = np.unique(truth.obs_id, return_inverse=True)
+    numbers, number_index = np.unique(truth.shower_number, return_inverse=True)
+    _, shower_index = np.unique(run_index * len(numbers) + number_index, return_inverse=True)
+    return shower_index
 
 
-def over_offsets(values: u.Quantity, measured: u.Quantity, wanted: u.Quantity) -> u.Quantity:
-    """Interpolate the last axis from one set of offset bins to another, in the offset's square."""
-    old, new = ((own[1:] ** 2 + own[:-1] ** 2).to_value(u.deg**2) for own in (measured, wanted))
-    return values @ np.array([np.interp(new, old, row) for row in np.eye(len(old))])
+def _describe_telescopes(dl2: SelectedEvents, path: Path) -> ArrayState:
+    is_used = np.asarray(dl2.events["telescopes"])
+    n_valid = np.count_nonzero(is_used.any(axis=1))
+    shares = {
+        int(tel_id): float(n_events / n_valid)
+        for tel_id, n_events in zip(dl2.subarray.tel_ids, is_used.sum(axis=0), strict=True)
+        if n_events > 0
+    }
 
-
-def more_showers(sample: IrfSample, factor: float) -> str:
-    """Return the advice for a sample that should be so many times as large."""
-    more = int(float(f"{(factor - 1) * sample.n_showers:.2g}"))
-    return f"about {more} more showers than the {sample.n_showers} that were simulated"
+    with explain_read_errors(path), tables.open_file(path) as h5file:
+        pointings = read_fixed_pointings(h5file)
+    directions = {}
+    for tel_id in shares.keys() & pointings.keys():
+        altitude, azimuth = next(iter(pointings[tel_id].values()))
+        directions[tel_id] = to_unit_vectors(altitude, azimuth)
+    divergences = {
+        tel_id: angle_between(direction, average_directions(directions.values())).item()
+        for tel_id, direction in directions.items()
+    }
+    return describe_array_state(dl2.subarray, shares, divergences)

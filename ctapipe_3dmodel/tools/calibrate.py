@@ -157,6 +157,7 @@ class CalibrateTool(Model3DTool):
         reconstructor = self.build_reconstructor(path)
         # Corrections describe the faults of an observed run, which a simulation does not have.
         reconstructor.corrections_file = None
+        reconstructor.simulated_faults_file = None
         Provenance().add_input_file(path, role="simulation")
         return TrainingFile(path, get_reader_context(reconstructor), gammas, reconstructor.n_jobs)
 

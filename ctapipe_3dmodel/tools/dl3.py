@@ -1,9 +1,12 @@
 """Turn observed DL2 runs and IRFs into a DL3 data store in the GADF format, for gammapy.
 
-Each run gets the IRFs that are nearest to its zenith angle, and exactly the event selection that
-these IRFs were made with. The page index.html leads to a quick look at each run.
+Each run gets the IRFs that suit it best, and exactly the event selection that these IRFs were made
+with. The times at which the instrument was not as the IRFs assume are cut, with a warning. The runs
+are added to those that the store holds already. The page index.html leads to a quick look at each.
 """
 
+import math
+import pathlib
 import sys
 from typing import TYPE_CHECKING, Any
 
@@ -14,20 +17,17 @@ from ctapipe.core.traits import Bool, List, Path, Unicode, flag
 from traitlets import validate
 
 from ..engine.traits import BoundedQuantity
+from ..good_time.run_record import UnusableRunError, group_files_by_run
+from ..good_time.user_intervals import UserInterval, read_user_intervals
 from ..instrument.site import offline_sky_transforms
 from ..io.atomic import write_text
 from .base import Model3DTool
 
 if TYPE_CHECKING:
     from ..dl3.run import Run
-    from ..irf.irf_file import Irfs
-
-#: The page that lists all runs of the data store.
-_OVERVIEW_PAGE = "index.html"
-#: A run gets a warning if the squared offset of the source from the pointing differs by more
-#: than this from that of the point source in the IRFs, in deg². A chosen value. Comparing squares
-#: allows a larger difference near the centre of the camera than far from it.
-_MAX_SQUARED_OFFSET_DIFFERENCE = 0.6
+    from ..dl3.significance import SourceSearch
+    from ..dl3.store_index import StoredRun
+    from ..irf.irf_file import IrfSet
 
 
 class DL3Tool(Model3DTool):
@@ -43,14 +43,15 @@ class DL3Tool(Model3DTool):
     ).tag(config=True)
     irf_files = List(
         Path(exists=True, directory_ok=False),
-        help="IRF files from ctapipe-3dmodel-irf, one for each simulated pointing.",
+        help="IRF files from ctapipe-3dmodel-irf: one for each simulated pointing, set of "
+        "telescopes and corrections.",
     ).tag(config=True)
     cuts_files = List(
         Path(exists=True, directory_ok=False),
         help="One cuts file for each IRF file, to check that the two belong together. They are "
         "optional, since an IRF file holds its cuts.",
     ).tag(config=True)
-    output_path = Path(file_ok=False, help="Folder to write to.").tag(config=True)
+    output_path = Path(file_ok=False, help="Folder of the data store.").tag(config=True)
     source = Unicode(
         "",
         help="Right ascension and declination of the source in degrees, for the quick look.",
@@ -65,6 +66,25 @@ class DL3Tool(Model3DTool):
         help="Dead time after each event, such as '0.3 ms'. The default is an estimate from "
         "the intervals between events.",
     ).tag(config=True)
+    good_time_file = Path(
+        None,
+        allow_none=True,
+        exists=True,
+        directory_ok=False,
+        help="Text file of your own good time intervals, with one row 'obs_id, start, stop' for "
+        "each. Times are in seconds after the start of the run, or dates with times in UTC. A run "
+        "that is not listed is accepted whole. The automatic cuts apply within the intervals.",
+    ).tag(config=True)
+    automatic_cuts = Bool(
+        True,
+        help="Cut pauses, and times with another pointing, other telescopes or another rate. "
+        "If false, they are only reported.",
+    ).tag(config=True)
+    monitoring_files = List(
+        Path(exists=True, directory_ok=False),
+        help="ctapipe files with the drive logs, if the DL2 files lack them. The output of "
+        "ctapipe-process does; its input may be given here.",
+    ).tag(config=True)
     skip_unusable = Bool(
         False,
         help="Leave out a run without usable times or pointing, with a warning.",
@@ -77,14 +97,24 @@ class DL3Tool(Model3DTool):
         ("o", "output"): "DL3Tool.output_path",
         "source": "DL3Tool.source",
         "dead-time": "DL3Tool.dead_time",
+        "good-time": "DL3Tool.good_time_file",
+        "monitoring": "DL3Tool.monitoring_files",
     }
-    flags = flag(
-        "skip-unusable",
-        "DL3Tool.skip_unusable",
-        "Leave out unusable runs.",
-        "Stop at an unusable run.",
-    )
-    multi_value_options = ("-i", "--input", "--irf", "--cuts")
+    flags = {
+        **flag(
+            "skip-unusable",
+            "DL3Tool.skip_unusable",
+            "Leave out unusable runs.",
+            "Stop at an unusable run.",
+        ),
+        **flag(
+            "automatic-cuts",
+            "DL3Tool.automatic_cuts",
+            "Cut the times at which a run has a problem.",
+            "Keep those times, and only report them.",
+        ),
+    }
+    multi_value_options = ("-i", "--input", "--irf", "--cuts", "--monitoring")
 
     @validate("source")
     def _validate_source(self, proposal: Any) -> str:
@@ -95,50 +125,78 @@ class DL3Tool(Model3DTool):
         return str(text)
 
     def setup(self) -> None:
-        """Check the options, and read the IRFs."""
+        """Check the options, and read the IRFs and the index of an existing store."""
         self.require_options(input=self.input_files, irf=self.irf_files, output=self.output_path)
         self.require_plot_libraries()
-        from ..dl3.store import INDICES
+        # The subpackages irf and dl3 need those libraries, so they are imported only now.
+        from ..dl3.run import RunOptions
 
-        for name in (*INDICES, _OVERVIEW_PAGE):
-            self.check_output_path(self.output_path / name, [])
-        self.source_position = _parse_sky_position(self.source) if self.source else None
+        self.paths_by_run = group_files_by_run(self.input_files)
+        self.stored_runs = self._read_existing_store()
         self.irfs = self._read_irf_files()
+        self.options = RunOptions(
+            user_intervals=self._read_user_intervals(),
+            automatic_cuts=self.automatic_cuts,
+            dead_time=None if self.dead_time is None else self.dead_time.to_value(u.s),
+            monitoring_paths=self.monitoring_files,
+            source=_parse_sky_position(self.source) if self.source else None,
+        )
         for path in (*self.input_files, *self.irf_files):
             Provenance().add_input_file(path, role="DL2/Event or IRF", add_meta=False)
+        for path in self.monitoring_files:
+            Provenance().add_input_file(path, role="Drive logs", add_meta=False)
 
     def start(self) -> None:
-        """Write the data store and the quick looks."""
-        from ..dl3 import quick_look, store
+        """Write the runs with their pages, and then the index of the store."""
+        from ..dl3.overview_page import OVERVIEW_PAGE, render_overview_page
+        from ..dl3.store_index import write_indices
 
-        # All runs are read first, so that an unusable one stops the tool before it writes.
-        self.runs, skip_reasons = self._read_runs()
-        overview_rows = []
-        for run in self.runs:
-            self._check_source_offset(run)
-            for warning in run.warnings:
-                self.log.warning("Run %s: %s", run.obs_id, warning)
-            store.write_run(self.output_path, run)
-            page, overview_row = quick_look.page_of(run, self.source_position)
-            write_text(self.output_path / f"run_{run.obs_id}.html", page)
-            overview_rows.append(overview_row)
-        overview_page = quick_look.overview(overview_rows, skip_reasons)
-        write_text(self.output_path / _OVERVIEW_PAGE, overview_page)
-        store.write_indices(self.output_path, self.runs)
+        with offline_sky_transforms():
+            # All runs are read first, so that an unusable one stops the tool before it writes.
+            self.runs, skip_reasons = self._read_runs()
+            for run in self.runs:
+                for warning in run.warnings:
+                    self.log.warning("Run %s: %s", run.obs_id, warning)
+                self.stored_runs[run.obs_id] = self._store_run(run)
+        write_indices(self.output_path, self.stored_runs)
+        self.overview_path = self.output_path / OVERVIEW_PAGE
+        write_text(self.overview_path, render_overview_page(self.stored_runs, skip_reasons))
 
     def finish(self) -> None:
         """Say what was written."""
         Provenance().add_output_file(self.output_path, role="DL3", add_meta=False)
         if not self.quiet:
             n_events = sum(len(run.events) for run in self.runs)
-            live_time = sum(run.live_time for run in self.runs)
+            live_time = sum(run.good_time.live_time for run in self.runs)
             print(
-                f"{len(self.runs)} runs with {n_events} events in {live_time:.0f} s of live time. "
-                f"See {self.output_path / _OVERVIEW_PAGE}.",
+                f"Runs written: {len(self.runs)}, with {n_events} events in {live_time:.0f} s of "
+                f"live time. Runs in the store: {len(self.stored_runs)}. See {self.overview_path}.",
                 file=sys.stderr,
             )
 
-    def _read_irf_files(self) -> list["Irfs"]:
+    def _read_existing_store(self) -> dict[int, "StoredRun"]:
+        """Return the runs that stay in the store, and refuse to replace files by accident."""
+        from ..dl3.overview_page import OVERVIEW_PAGE
+        from ..dl3.run_file import get_run_file_name
+        from ..dl3.store_index import HDU_INDEX_FILE, OBSERVATION_INDEX_FILE, read_store
+
+        replaced_files = [get_run_file_name(obs_id) for obs_id in self.paths_by_run]
+        is_store = (self.output_path / OBSERVATION_INDEX_FILE).exists()
+        if not is_store:
+            replaced_files += [HDU_INDEX_FILE, OVERVIEW_PAGE]
+        for name in replaced_files:
+            self.check_output_path(self.output_path / name, [])
+
+        stored_runs, missing_ids = read_store(self.output_path, ignored_ids=self.paths_by_run)
+        if missing_ids:
+            self.log.warning(
+                "The files of the runs %s are no longer in the store, so its index drops them.",
+                missing_ids,
+            )
+        return stored_runs
+
+    def _read_irf_files(self) -> list["IrfSet"]:
+        from ..dl3.irf_choice import require_distinct_irfs
         from ..irf.irf_file import read_irfs
 
         if self.cuts_files and len(self.cuts_files) != len(self.irf_files):
@@ -148,43 +206,64 @@ class DL3Tool(Model3DTool):
             read_irfs(irf_file, cuts_file)
             for irf_file, cuts_file in zip(self.irf_files, cuts_files, strict=True)
         ]
-        pointings = {(round(irfs.zenith), round(irfs.azimuth)) for irfs in all_irfs}
-        if len(pointings) < len(all_irfs):
-            raise ToolConfigurationError(
-                "Two IRF files are for the same pointing. Make one store for each event class."
-            )
+        require_distinct_irfs(all_irfs)
         return all_irfs
+
+    def _read_user_intervals(self) -> dict[int, list[UserInterval]]:
+        if self.good_time_file is None:
+            return {}
+        intervals_by_run = read_user_intervals(self.good_time_file)
+        Provenance().add_input_file(self.good_time_file, role="Good time", add_meta=False)
+        unknown_ids = intervals_by_run.keys() - self.paths_by_run.keys() - self.stored_runs.keys()
+        if unknown_ids:
+            self.log.warning(
+                "%s has intervals for the runs %s, which are not among the inputs.",
+                self.good_time_file,
+                sorted(unknown_ids),
+            )
+        return intervals_by_run
 
     def _read_runs(self) -> tuple[list["Run"], list[str]]:
         """Return the usable runs, and the reason for each run that was left out."""
-        from ..dl3.run import UnusableRunError, files_by_run, read_run
+        from ..dl3.run import read_run
 
-        dead_time = None if self.dead_time is None else self.dead_time.to_value(u.s)
         runs = []
         skip_reasons = []
-        with offline_sky_transforms():
-            for obs_id, paths in sorted(files_by_run(self.input_files).items()):
-                try:
-                    runs.append(read_run(obs_id, paths, self.irfs, dead_time))
-                except UnusableRunError as error:
-                    if not self.skip_unusable:
-                        raise
-                    self.log.warning("Left out: %s", error)
-                    skip_reasons.append(str(error))
+        for obs_id, paths in self.paths_by_run.items():
+            try:
+                runs.append(read_run(obs_id, paths, self.irfs, self.options))
+            except UnusableRunError as error:
+                if not self.skip_unusable:
+                    raise
+                self.log.warning("Left out: %s", error)
+                skip_reasons.append(str(error))
         return runs, skip_reasons
 
-    def _check_source_offset(self, run: "Run") -> None:
-        """Add a warning to a run whose IRFs are for a point source at another offset."""
-        # IRFs from diffuse gamma rays hold at all offsets, and lack this header card.
-        simulated_offset = run.irfs.hdus["aeff"].header.get("SRC_OFFS")
-        if simulated_offset is None or self.source_position is None:
-            return
-        offset = run.pointing.separation(self.source_position).deg
-        if abs(offset**2 - simulated_offset**2) > _MAX_SQUARED_OFFSET_DIFFERENCE:
-            run.warnings.append(
-                f"The source is {offset:.1f}° off axis, and the IRFs hold for "
-                f"{simulated_offset:.1f}°. Make them from diffuse gamma rays."
+    def _store_run(self, run: "Run") -> "StoredRun":
+        """Write the file and the page of a run."""
+        from ..dl3.run_file import write_run_file
+        from ..dl3.run_page import get_run_page_name, render_run_page
+        from ..dl3.store_index import read_stored_run
+
+        path = write_run_file(self.output_path, run)
+        search = self._search_for_source(run, path)
+        page = render_run_page(run, search, self.options.source)
+        write_text(self.output_path / get_run_page_name(run.obs_id), page)
+        significance = math.nan if isinstance(search, str) else search.significance
+        return read_stored_run(path, significance)
+
+    def _search_for_source(self, run: "Run", path: pathlib.Path) -> "SourceSearch | str":
+        """Return the θ² distribution and the map of a stored run, or the reason for their lack."""
+        if len(run.events) == 0:
+            return "No event is selected, so there is no θ² plot and no map."
+        try:
+            from ..dl3.significance import search_for_source
+        except ImportError as error:
+            return (
+                f"The θ² plot and the map need gammapy ({error}). Install ctapipe_3dmodel with its "
+                "extra [quicklook]."
             )
+        return search_for_source(path, self.options.source)
 
 
 def _parse_sky_position(text: str) -> SkyCoord:

@@ -1,8 +1,8 @@
 """Make IRFs that gammapy can use for maps and spectra, from DL2 simulations at one pointing.
 
-The cuts come from ctapipe-optimize-event-selection. The bins are adapted to the size of the
-sample, and a warning says where the sample is too small. The IRF file also holds the cuts, so
-that ctapipe-3dmodel-dl3 can apply the same ones.
+The cuts come from ctapipe-optimize-event-selection. The IRFs are smoothed as far as the size of
+the sample needs, and a warning gives the flux error that a small sample causes. The IRF file also
+holds the cuts, so that ctapipe-3dmodel-dl3 can apply the same ones.
 """
 
 from ctapipe.core import Provenance
@@ -69,26 +69,24 @@ class IrfTool(Model3DTool):
 
     def start(self) -> None:
         """Read the simulations, and write the IRFs."""
-        from ctapipe.irf import Spectra
-
+        # These modules need pyirf, which is an optional dependency.
         from ..irf.event_selection import EventSelection
+        from ..irf.irf_builder import build_irfs
         from ..irf.irf_file import write_irfs
         from ..irf.simulated_sample import read_irf_sample
 
         selection = EventSelection(self.cuts_file)
-        cosmic_rays = {}
-        if self.proton_file is not None:
-            cosmic_rays["proton"] = read_irf_sample(
-                self.proton_file, selection, Spectra.IRFDOC_PROTON_SPECTRUM
-            )
-        if self.electron_file is not None:
-            cosmic_rays["electron"] = read_irf_sample(
-                self.electron_file, selection, Spectra.IRFDOC_ELECTRON_SPECTRUM
-            )
-        gammas = read_irf_sample(self.gamma_file, selection)
-        warnings = write_irfs(self.output_path, gammas, cosmic_rays, selection)
-        for warning in warnings:
-            self.log.warning(warning)
+        gammas = read_irf_sample(self.gamma_file, selection, "gamma")
+        cosmic_ray_files = {"proton": self.proton_file, "electron": self.electron_file}
+        cosmic_rays = [
+            read_irf_sample(path, selection, particle)
+            for particle, path in cosmic_ray_files.items()
+            if path is not None
+        ]
+        irfs = build_irfs(self.output_path, gammas, cosmic_rays, selection)
+        write_irfs(irfs)
+        for warning in irfs.warnings:
+            self.log.warning("%s", warning)
 
     def finish(self) -> None:
         """Record the IRF file in the provenance log."""

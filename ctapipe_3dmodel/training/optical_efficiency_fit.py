@@ -32,6 +32,9 @@ _MAX_EFFICIENCY = 100
 _SUFFICIENT_SHOWERS = 5
 #: The number of reconstructed gamma rays that is enough, however few their showers are.
 _SUFFICIENT_EVENTS = 10
+#: A typical scatter of ln(E_reco / E_true) from shower to shower, a chosen value. It gives the
+#: error if the showers are too few for a bootstrap.
+_TYPICAL_SHOWER_SCATTER = 0.15
 #: The number of bootstrap draws for the error. A chosen value.
 _N_BOOTSTRAP_DRAWS = 100
 
@@ -111,4 +114,7 @@ def _measure_energy_bias(gammas: EventSample) -> tuple[float, float]:
     bias = bootstrap(
         lambda events: np.median(events["log_energy_ratio"]), [upper_half], _N_BOOTSTRAP_DRAWS
     )
-    return float(bias.value), float(bias.error)
+    error = float(bias.error)
+    if upper_half.n_showers < _SUFFICIENT_SHOWERS:
+        error = max(error, _TYPICAL_SHOWER_SCATTER / np.sqrt(upper_half.n_showers))
+    return float(bias.value), error

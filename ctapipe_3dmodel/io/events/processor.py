@@ -27,11 +27,14 @@ def read_source_metadata(source: EventSource) -> InputMetadata:
     Returns
     -------
     InputMetadata
-        Its atmosphere, the altitude of its simulation runs, and whether it is a simulation.
+        Its atmosphere, the altitude of its simulation runs, whether it is a simulation, and its
+        ``max_events``.
     """
     runs = [run for run in source.simulation_config.values() if run is not None]
     altitude = find_simulated_altitude(run.prod_site_alt for run in runs)
-    return InputMetadata(source.atmosphere_density_profile, altitude, source.is_simulation)
+    return InputMetadata(
+        source.atmosphere_density_profile, altitude, source.is_simulation, source.max_events
+    )
 
 
 def prepare_event_source(source: EventSource, reader: EventReader) -> None:

@@ -18,6 +18,9 @@ from ...engine.engine import Engine
 
 #: The attribute of the geometry table that records the settings of the fit, as JSON.
 SETTINGS_KEY = "SHOWERMODEL3D_SETTINGS"
+#: The attribute of the geometry table that records ``max_events``, if that was set. A simulation
+#: that it has cut short would give too small an effective area.
+MAX_EVENTS_KEY = "SHOWERMODEL3D_MAX_EVENTS"
 
 #: The values of a container's fields, by name.
 FieldValues = dict[str, Any]
@@ -81,4 +84,6 @@ def make_array_containers(
             fields = fields | status_fields | engine.provenance._asdict()
         containers[layout.prefix] = layout.container(prefix=layout.prefix, **fields)
     containers[GEOMETRY_PREFIX].meta[SETTINGS_KEY] = engine.instrument.settings_json
+    if engine.max_events:
+        containers[GEOMETRY_PREFIX].meta[MAX_EVENTS_KEY] = int(engine.max_events)
     return containers

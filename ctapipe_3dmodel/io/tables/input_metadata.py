@@ -43,8 +43,8 @@ def read_instrument(
     subarray : ctapipe.instrument.SubarrayDescription
         The allowed telescopes, with the chosen focal length in their camera frames.
     input_metadata : InputMetadata
-        The file's atmosphere, the height of its simulated site above sea level, and whether it is
-        a simulation.
+        The file's atmosphere, the height of its simulated site above sea level, whether it is a
+        simulation, and the configured ``max_events``.
     """
     focal_length_kind = get_source_setting(config, "focal_length_choice", FocalLengthKind.EFFECTIVE)
     if isinstance(focal_length_kind, str):
@@ -56,7 +56,8 @@ def read_instrument(
         altitude = read_simulated_altitude(h5file)
         is_simulation = SIMULATION_RUN_TABLE in h5file
     subarray = _select_allowed_telescopes(subarray, config, path)
-    return subarray, InputMetadata(atmosphere, altitude, is_simulation)
+    max_events = get_source_setting(config, "max_events")
+    return subarray, InputMetadata(atmosphere, altitude, is_simulation, max_events)
 
 
 def get_source_setting(config: Mapping[str, Any], name: str, default: Any = None) -> Any:

@@ -34,7 +34,8 @@ cut_electrons: []
 # Observed runs. Each is checked for instrument faults (results/check/) and reconstructed. If
 # gammas are listed above, each is also added to the data store (results/dl3/).
 observations: []
-# Whether each run is reconstructed with the corrections that its check has found.
+# Whether each run is reconstructed with the corrections that its check has found. A run with
+# faults then gets IRFs of its own, for which the simulations are reconstructed again.
 apply_corrections: false
 # The position of the source for the quick-look plots: right ascension and declination in degrees,
 # such as [83.633, 22.014].
@@ -42,6 +43,11 @@ source: null
 # The dead time after each event, such as 0.3 ms. If it is not set, it is estimated from the
 # intervals between events.
 dead_time: null
+# Whether pauses, and times with another pointing, other telescopes or another rate, are cut from
+# the runs. They are reported in any case.
+automatic_cuts: true
+# A text file of your own good time intervals, with one row "obs_id, start, stop" for each.
+good_time_file: null
 
 # If gamma rays are listed here, a calibration is trained first, and all other steps use it.
 # Never list the same showers here and above.

@@ -1,0 +1,114 @@
+"""The dead time of a run, from the distribution of the intervals between its events.
+
+With a fixed dead time after each event, the intervals follow an exponential distribution that is
+shifted by the dead time. A readout that is also busy now and then adds a tail of long intervals.
+The slope of the distribution at short intervals still gives the rate at which showers arrive. The
+recorded rate divided by that rate is the fraction of the time in which the readout was ready.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .intervals import Intervals
+
+#: The dead time is read from this quantile of the intervals. Chosen: a lower one is more precise,
+#: but more sensitive to a few wrong time stamps.
+_DEAD_TIME_QUANTILE = 0.02
+#: The rate of arriving showers is measured between these quantiles of the intervals. Chosen: the
+#: first lies beyond a dead time that varies, and the second before most busy periods end.
+_SLOPE_QUANTILES = (0.15, 0.7)
+#: That measurement needs at least this many intervals in its range. A chosen value.
+_MIN_INTERVALS_FOR_SLOPE = 30
+#: The busy time is reported from this fraction of the time on,
+_MIN_BUSY_FRACTION = 0.02
+#: and from this many standard errors on. Both are chosen values.
+_MIN_BUSY_SIGNIFICANCE = 4.0
+
+
+class EventIntervals(NamedTuple):
+    """The intervals between consecutive events, in seconds."""
+
+    #: Those that can be trusted.
+    lengths: np.ndarray
+    #: The number of events that have the same time stamp as the event before them.
+    n_repeated: int
+
+
+def collect_event_intervals(times: np.ndarray, good: Intervals) -> EventIntervals:
+    """Collect the intervals that neither span a cut nor border on a repeated time stamp.
+
+    Parameters
+    ----------
+    times
+        The sorted times of the events within the good time.
+    good
+        The good time.
+    """
+    lengths = np.diff(times)
+    spans_cut = np.diff(good.index_of(times)) != 0
+    is_repeated = lengths == 0
+    # One of two equal time stamps is wrong, which also lengthens the interval before or after them.
+    is_near_repeated = is_repeated.copy()
+    is_near_repeated[1:] |= is_repeated[:-1]
+    is_near_repeated[:-1] |= is_repeated[1:]
+    return EventIntervals(lengths[~spans_cut & ~is_near_repeated], int(is_repeated.sum()))
+
+
+def estimate_dead_time(intervals: np.ndarray) -> float:
+    """Estimate the dead time after each event.
+
+    Parameters
+    ----------
+    intervals
+        The intervals between consecutive events of all types, in seconds.
+
+    Returns
+    -------
+    float
+        The dead time, in seconds; 0 if there are no intervals.
+    """
+    if len(intervals) == 0:
+        return 0.0
+    short_interval, median_interval = np.quantile(intervals, [_DEAD_TIME_QUANTILE, 0.5])
+    # The quantile q lies at dead_time - ln(1 - q) × waiting_time. Two quantiles give both unknowns.
+    short_factor = -np.log(1 - _DEAD_TIME_QUANTILE)
+    waiting_time = (median_interval - short_interval) / (np.log(2) - short_factor)
+    return max(float(short_interval - short_factor * waiting_time), 0.0)
+
+
+def estimate_busy_fraction(intervals: np.ndarray, dead_time: float, tick: float) -> float:
+    """Estimate the fraction of the time that was lost beyond the dead time after each event.
+
+    Parameters
+    ----------
+    intervals
+        The intervals between consecutive shower triggers, in seconds.
+    dead_time
+        The dead time after each event, in seconds.
+    tick
+        The resolution of the time stamps, in seconds.
+
+    Returns
+    -------
+    float
+        The lost fraction of the time that the dead time leaves. It is 0 unless it is significant.
+    """
+    if len(intervals) < _MIN_INTERVALS_FOR_SLOPE:
+        return 0.0
+    # A coarse clock blurs the shortest intervals by up to two ticks.
+    shortest, longest = np.quantile(intervals, _SLOPE_QUANTILES) + 2 * tick
+    longer_intervals = intervals[intervals > shortest]
+    n_in_range = np.count_nonzero(longer_intervals <= longest)
+    mean_waiting_time = intervals.mean() - dead_time
+    if n_in_range < _MIN_INTERVALS_FOR_SLOPE or mean_waiting_time <= 0:
+        return 0.0
+
+    # This is the maximum-likelihood mean of an exponential distribution that is censored above.
+    true_waiting_time = np.sum(np.minimum(longer_intervals, longest) - shortest) / n_in_range
+    ready_fraction = true_waiting_time / mean_waiting_time
+    relative_error = np.sqrt(1 / n_in_range - 1 / len(intervals))
+    is_significant = np.log(ready_fraction) < -_MIN_BUSY_SIGNIFICANCE * relative_error
+    if is_significant and 1 - ready_fraction > _MIN_BUSY_FRACTION:
+        return float(1 - ready_fraction)
+    return 0.0
