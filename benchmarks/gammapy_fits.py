@@ -11,11 +11,10 @@ from gammapy.maps import MapAxis, RegionGeom, WcsGeom
 from gammapy.modeling import Fit, models
 from regions import CircleSkyRegion
 
-#: The fitted range of reconstructed energy, and a true-energy axis that encloses it widely.
+#: The fitted range of reconstructed energy.
 ENERGY_AXIS = MapAxis.from_energy_bounds("0.3 TeV", "10 TeV", nbin=6)
-TRUE_ENERGY_AXIS = MapAxis.from_energy_bounds(
-    "0.03 TeV", "60 TeV", nbin=15, per_decade=True, name="energy_true"
-)
+#: The usual number of bins of true energy in a decade.
+TRUE_BINS_PER_DECADE = 15
 #: Start value of the flux at 1 TeV. The simulated runs hold a very bright source.
 START_AMPLITUDE = 1e-9 * u.Unit("cm-2 s-1 TeV-1")
 #: Radius of the on region of the spectral fit.
@@ -33,6 +32,13 @@ POSITION_STEP_DEG = 0.01
 MIN_BACKGROUND_NORM = 1e-3
 
 
+def make_true_energy_axis(bins_per_decade: int = TRUE_BINS_PER_DECADE) -> MapAxis:
+    """Return an axis that encloses the fitted range widely."""
+    return MapAxis.from_energy_bounds(
+        "0.03 TeV", "60 TeV", nbin=bins_per_decade, per_decade=True, name="energy_true"
+    )
+
+
 def read_observations(stores: list[Path]) -> list[Observation]:
     """Return the runs of some data stores."""
     observations = []
@@ -42,23 +48,35 @@ def read_observations(stores: list[Path]) -> list[Observation]:
     return observations
 
 
-def fit_spectrum(stores: list[Path], position: SkyCoord) -> models.SkyModel:
-    """Fit a power law to the events in an on region, with a reflected-regions background."""
+def make_spectrum_datasets(
+    stores: list[Path], position: SkyCoord, true_bins_per_decade: int = TRUE_BINS_PER_DECADE
+) -> Datasets:
+    """Count the events of each run in an on region, with a reflected-regions background."""
     on_region = RegionGeom.create(CircleSkyRegion(position, ON_REGION_RADIUS), axes=[ENERGY_AXIS])
+    true_energy_axis = make_true_energy_axis(true_bins_per_decade)
     dataset_maker = makers.SpectrumDatasetMaker(
         ["counts", "exposure", "edisp"], containment_correction=True
     )
     background_maker = makers.ReflectedRegionsBackgroundMaker()
     datasets = Datasets()
     for index, observation in enumerate(read_observations(stores)):
-        empty = SpectrumDataset.create(on_region, TRUE_ENERGY_AXIS, name=str(index))
+        empty = SpectrumDataset.create(on_region, true_energy_axis, name=str(index))
         dataset = dataset_maker.run(empty, observation)
         datasets.append(background_maker.run(dataset, observation))
+    return datasets
 
+
+def fit_power_law(datasets: Datasets) -> models.SkyModel:
+    """Fit a power law to some spectrum datasets."""
     source = models.SkyModel(models.PowerLawSpectralModel(amplitude=START_AMPLITUDE))
     datasets.models = source
     Fit().run(datasets)
     return source
+
+
+def fit_spectrum(stores: list[Path], position: SkyCoord) -> models.SkyModel:
+    """Fit a power law to the events in an on region."""
+    return fit_power_law(make_spectrum_datasets(stores, position))
 
 
 def _point_source_near(position: SkyCoord) -> models.SkyModel:
@@ -79,7 +97,7 @@ def fit_map(stores: list[Path], position: SkyCoord) -> models.SkyModel:
     datasets = Datasets()
     for index, observation in enumerate(read_observations(stores)):
         empty = MapDataset.create(
-            geometry, TRUE_ENERGY_AXIS, rad_axis=observation.psf.axes["rad"], name=str(index)
+            geometry, make_true_energy_axis(), rad_axis=observation.psf.axes["rad"], name=str(index)
         )
         datasets.append(makers.MapDatasetMaker().run(empty, observation))
 
