@@ -154,27 +154,43 @@ def independent_row(label: str, analysis: Analysis, run_gammas: Path) -> list[st
     return row
 
 
-def hess_rows(data: Simulations, folder: Path) -> Rows:
-    """Analyse H.E.S.S. I: as one event class, as three, with faults, and with other showers."""
+def list_hess_run_files(data: Simulations) -> list[Path]:
+    """Return the files that are mixed into the H.E.S.S. run, beginning with the source."""
     particles = ("gamma", "proton", "helium", "electron")
-    files = [data.test_file(particle, "hess1") for particle in particles]
-    irf_inputs = {
+    return [data.test_file(particle, "hess1") for particle in particles]
+
+
+def list_hess_irf_inputs(data: Simulations) -> dict[str, str]:
+    """Return the workflow's entries for IRFs from the same showers as the H.E.S.S. run."""
+    return {
         "gammas": str(data.recorded_file("test_gamma_z20", seed=IRF_RECORDING_SEED)),
         "protons": str(data.test_file("proton", "hess1")),
     }
-    clean = run_workflow(folder / "clean", files, event_classes=3, **irf_inputs)
+
+
+def faults_row(data: Simulations, folder: Path) -> list[str]:
+    """Analyse H.E.S.S. I with instrument faults, which the workflow measures and corrects."""
+    folder.mkdir(parents=True, exist_ok=True)
+    faulty_files = []
+    for path in list_hess_run_files(data):
+        copy_file(path, folder / "uncompressed.dl1.h5")
+        misalign(folder / "uncompressed.dl1.h5", folder / path.name, FAULTS, seed=0)
+        faulty_files.append(folder / path.name)
+    faulty = run_workflow(
+        folder, faulty_files, apply_corrections=True, **list_hess_irf_inputs(data)
+    )
+    return fit_row("… with four faults, corrected", faulty, [faulty.store])
+
+
+def hess_rows(data: Simulations, folder: Path) -> Rows:
+    """Analyse H.E.S.S. I: as one event class, as three, with faults, and with other showers."""
+    files = list_hess_run_files(data)
+    clean = run_workflow(folder / "clean", files, event_classes=3, **list_hess_irf_inputs(data))
     rows = [
         fit_row("H.E.S.S. I", clean, [clean.store]),
         fit_row("… three classes, jointly", clean, sorted(clean.store.glob("class_*"))),
+        faults_row(data, folder / "faulty"),
     ]
-
-    faulty_files = [folder / path.name for path in files]
-    for source, target in zip(files, faulty_files, strict=True):
-        copy_file(source, folder / "uncompressed.dl1.h5")
-        misalign(folder / "uncompressed.dl1.h5", target, FAULTS, seed=0)
-    faulty = run_workflow(folder / "faulty", faulty_files, apply_corrections=True, **irf_inputs)
-    rows.append(fit_row("… with four faults, corrected", faulty, [faulty.store]))
-
     diffuse_gammas = data.recorded_file("train_gamma_z20")
     independent = run_workflow(folder / "independent", files, gammas=str(diffuse_gammas))
     return Rows(
@@ -233,10 +249,16 @@ def main() -> None:
         "--output", type=Path, default=MANUAL, help="folder of the pages to change; default docs/"
     )
     parser.add_argument("--keep", type=Path, help="a folder in which the workflows' files stay")
+    parser.add_argument(
+        "--only-faults", action="store_true", help="write only the row of the corrected run"
+    )
     args = parser.parse_args()
     data = Simulations.from_arguments(args)
     with tempfile.TemporaryDirectory() as temporary_folder:
         folder = (args.keep or Path(temporary_folder)).resolve()
+        if args.only_faults:
+            publish(args.output, "spectrum", ManualTable(HEADER, [faults_row(data, folder)]))
+            return
         hess = hess_rows(data, folder / "hess")
         veritas = veritas_rows(data, folder / "veritas")
     note = f"By chance, the thrown showers have {hess.note}, and {veritas.note}."

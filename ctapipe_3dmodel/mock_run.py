@@ -70,9 +70,10 @@ def mock_run(paths: Sequence[str | Path], target: str | Path, obs_id: int = 7) -
     Returns
     -------
     dict
-        If the first file simulates a point source, what an analysis of the run should find:
-        the position ``ra_deg`` and ``dec_deg``, and the power law
-        ``flux_at_1_tev_per_cm2_s_tev`` × (E / TeV)^-``index``. Otherwise it is empty.
+        If the first file simulates a point source, its position ``ra_deg`` and ``dec_deg``, and
+        the power law ``flux_at_1_tev_per_cm2_s_tev`` × (E / TeV)^-``index`` from which its showers
+        were drawn. Otherwise it is empty. An analysis finds the spectrum of the showers that were
+        really drawn, which for a few hundred showers differs from that by 10 to 20 %.
 
     Raises
     ------

@@ -11,6 +11,7 @@ import tables
 import yaml
 from astropy.io import fits
 from support.data import run
+from support.misaligned import with_faults
 
 from ctapipe_3dmodel.mock_run import mock_run
 from ctapipe_3dmodel.tools.quickstart import QuickstartTool
@@ -105,6 +106,8 @@ def test_event_classes_get_irfs_of_their_own(chain):
         pytest.param({"source": "Crab"}, "no position", marks=pytest.mark.slow),
         pytest.param({"dead_time": 3}, "dead_time", marks=pytest.mark.slow),
         ({"apply_corrections": "perhaps"}, "true or false"),
+        ({"automatic_cuts": "seldom"}, "true or false"),
+        pytest.param({"good_time_file": "irf.yaml"}, "good_time_file", marks=pytest.mark.slow),
         ({"threads": "many"}, "threads must be a whole number"),
         ({"protons": ["none_*.h5"]}, "No file matches"),
         ({"calibration_gammas": ["../demo_gamma*"]}, "listed under both"),
@@ -119,7 +122,9 @@ def test_mistakes_are_named(chain, settings, message):
 @pytest.mark.slow
 def test_an_observed_run_ends_in_a_store_with_the_irfs_of_its_zenith(chain):
     demo = [chain.parent / f"demo_{name}.dl1.h5" for name in ("gamma", "proton")]
-    source = mock_run(demo, chain / "run.h5")
+    faulty = [with_faults(path, chain, "time_unit")[0] for path in demo]
+    source = mock_run(faulty, chain / "run.h5")
+    (chain / "good_time.csv").write_text("7, 0, 50\n")
     shutil.copyfile(demo[0], chain / "lower.h5")
     with tables.open_file(chain / "lower.h5", "a") as h5file:  # the same showers, said to be lower
         for table in h5file.walk_nodes("/", "Table"):
@@ -136,11 +141,18 @@ def test_an_observed_run_ends_in_a_store_with_the_irfs_of_its_zenith(chain):
         apply_corrections=True,
         source=[float(source["ra_deg"]), float(source["dec_deg"])],
         dead_time="1 ms",
+        good_time_file="good_time.csv",
+        automatic_cuts=False,
     )
     assert result.returncode == 0, result.stdout
     assert "more showers" in result.stdout
     assert len(list((chain / "results").glob("zenith_*/irf.fits.gz"))) == 2
     assert len(list((chain / "results").glob("check/*/index.html"))) == 1
+    # The corrected run has IRFs of its own, and only at its pointing.
+    (with_faults_irfs,) = (chain / "results").glob("faults_*/zenith_*/irf.fits.gz")
     with fits.open(chain / "results" / "dl3" / "run_7.fits.gz") as run:
+        header = run["EVENTS"].header
+        assert fits.getval(with_faults_irfs, "RECCORRS") == f"simulated {header['RECCORRS']}"
+        assert (header["ONTIME"], header["AUTOCUTS"], header["N_WARN"]) == (50, False, 0)
         assert run["EVENTS"].header["DEADC"] == pytest.approx(0.99, abs=0.001)
         assert "BACKGROUND" in run  # only the run's own zenith has protons

@@ -14,6 +14,7 @@ from gammapy.makers.utils import ThetaSquaredTable
 from gammapy.maps import Map, MapAxis, WcsGeom
 from gammapy.stats import WStatCountsStatistic
 from regions import CircleSkyRegion
+from scipy.ndimage import gaussian_filter1d
 
 # The sizes in this module are chosen for an instrument like H.E.S.S.
 
@@ -25,6 +26,10 @@ _MAP_PIXEL_SIZE = 0.02 * u.deg
 #: The map's background comes from a ring around each pixel, with this inner radius and width.
 _RING_RADIUS = 0.4 * u.deg
 _RING_WIDTH = 0.3 * u.deg
+#: The acceptance is smoothed in offset by a Gaussian of this width.
+_ACCEPTANCE_SMOOTHING = 0.2 * u.deg
+#: This many events are spread evenly over the acceptance, so that it is nowhere 0.
+_N_FLAT_EVENTS = 30
 #: Events within this distance of the source do not count as background.
 _EXCLUSION_RADIUS = 0.3 * u.deg
 #: The θ² distribution has this many bins, and the first few of them make up the ON region.
@@ -120,14 +125,29 @@ def _find_peak(sky_map: Map) -> SkyCoord:
     return SkyCoord.from_pixel(x, y, sky_map.geom.wcs)
 
 
+def _estimate_acceptance(counts: Map, is_background: Map) -> Map:
+    """Return the run's own counts per pixel against the offset. The IRFs may lack a background."""
+    offsets = counts.geom.separation(counts.geom.center_skydir)
+    ring = (offsets / _MAP_PIXEL_SIZE).to_value(u.one).astype(int)
+    is_counted = is_background.data.squeeze()
+    smoothing = (_ACCEPTANCE_SMOOTHING / _MAP_PIXEL_SIZE).to_value(u.one)
+
+    def sum_in_rings(values: np.ndarray) -> np.ndarray:
+        sums = np.bincount(ring.ravel(), (values * is_counted).ravel())
+        return gaussian_filter1d(sums, smoothing, mode="constant")
+
+    profile = sum_in_rings(counts.data.squeeze()) / sum_in_rings(np.ones(ring.shape))
+    profile += _N_FLAT_EVENTS / ring.size
+    return Map.from_geom(counts.geom, data=profile[ring][np.newaxis])
+
+
 def _compute_significance_map(counts: Map, excluded_position: SkyCoord) -> Map:
     geometry = counts.geom
-    # The acceptance is taken as flat. Its slope cancels in a ring, and the IRFs may lack it.
-    acceptance = Map.from_geom(geometry, data=1.0)
-    everywhere = Map.from_geom(geometry, data=True, dtype=bool)
-    dataset = MapDataset(counts=counts, background=acceptance, mask_safe=everywhere)
     excluded_region = CircleSkyRegion(excluded_position, _EXCLUSION_RADIUS)
     is_background = geometry.region_mask([excluded_region], inside=False)
+    acceptance = _estimate_acceptance(counts, is_background)
+    everywhere = Map.from_geom(geometry, data=True, dtype=bool)
+    dataset = MapDataset(counts=counts, background=acceptance, mask_safe=everywhere)
     ring_maker = RingBackgroundMaker(_RING_RADIUS, _RING_WIDTH, exclusion_mask=is_background)
     on_off = ring_maker.run(dataset)
     # The convolution leaves rounding errors, also where there are no events.

@@ -15,9 +15,10 @@ from .intervals import Intervals
 #: The dead time is read from this quantile of the intervals. Chosen: a lower one is more precise,
 #: but more sensitive to a few wrong time stamps.
 _DEAD_TIME_QUANTILE = 0.02
-#: The rate of arriving showers is measured between these quantiles of the intervals. Chosen: the
-#: first lies beyond a dead time that varies, and the second before most busy periods end.
-_SLOPE_QUANTILES = (0.15, 0.7)
+#: The rate of arriving showers is measured in these two ranges of quantiles of the intervals. Both
+#: are chosen. The first ends before even short busy periods do. The second is more precise, and
+#: begins beyond a dead time that varies. Each can only miss lost time, so the larger loss counts.
+_SLOPE_QUANTILE_RANGES = ((0.04, 0.3), (0.15, 0.7))
 #: That measurement needs at least this many intervals in its range. A chosen value.
 _MIN_INTERVALS_FOR_SLOPE = 30
 #: The busy time is reported from this fraction of the time on,
@@ -94,19 +95,27 @@ def estimate_busy_fraction(intervals: np.ndarray, dead_time: float, tick: float)
     float
         The lost fraction of the time that the dead time leaves. It is 0 unless it is significant.
     """
-    if len(intervals) < _MIN_INTERVALS_FOR_SLOPE:
+    if len(intervals) < _MIN_INTERVALS_FOR_SLOPE or intervals.mean() <= dead_time:
         return 0.0
-    # A coarse clock blurs the shortest intervals by up to two ticks.
-    shortest, longest = np.quantile(intervals, _SLOPE_QUANTILES) + 2 * tick
+    busy_fractions = []
+    for quantiles in _SLOPE_QUANTILE_RANGES:
+        # A coarse clock blurs the shortest intervals by up to two ticks.
+        shortest, longest = np.quantile(intervals, quantiles) + 2 * tick
+        busy_fractions.append(_measure_busy_fraction(intervals, dead_time, shortest, longest))
+    return max(busy_fractions)
+
+
+def _measure_busy_fraction(
+    intervals: np.ndarray, dead_time: float, shortest: float, longest: float
+) -> float:
+    """Compare the mean waiting time with the slope of the distribution in one range."""
     longer_intervals = intervals[intervals > shortest]
     n_in_range = np.count_nonzero(longer_intervals <= longest)
-    mean_waiting_time = intervals.mean() - dead_time
-    if n_in_range < _MIN_INTERVALS_FOR_SLOPE or mean_waiting_time <= 0:
+    if n_in_range < _MIN_INTERVALS_FOR_SLOPE:
         return 0.0
-
     # This is the maximum-likelihood mean of an exponential distribution that is censored above.
     true_waiting_time = np.sum(np.minimum(longer_intervals, longest) - shortest) / n_in_range
-    ready_fraction = true_waiting_time / mean_waiting_time
+    ready_fraction = true_waiting_time / (intervals.mean() - dead_time)
     relative_error = np.sqrt(1 / n_in_range - 1 / len(intervals))
     is_significant = np.log(ready_fraction) < -_MIN_BUSY_SIGNIFICANCE * relative_error
     if is_significant and 1 - ready_fraction > _MIN_BUSY_FRACTION:

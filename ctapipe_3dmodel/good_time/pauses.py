@@ -39,10 +39,11 @@ def find_gaps(times: np.ndarray, good: Intervals) -> Intervals:
     max_multiple = np.log(len(waiting_times) / _FALSE_ALARM_PROBABILITY)
     is_gap = (waiting_times > max_multiple * usual) & (usual > 0)
 
-    # On average, the array was ready for one usual waiting time after the last event before a gap,
+    # On average, the array was ready for one mean waiting time after the last event before a gap,
     # and for as long before the first event after it. The run's two ends are no events.
-    starts = edges[:-1] + usual
-    stops = edges[1:] - usual
+    margins = np.minimum(usual, waiting_times[~is_gap].mean())
+    starts = edges[:-1] + margins
+    stops = edges[1:] - margins
     starts[0] = 0
     stops[-1] = good.duration
     return good.select_elapsed(starts[is_gap], stops[is_gap])

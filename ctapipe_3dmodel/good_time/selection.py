@@ -279,8 +279,8 @@ def _measure_live_fraction(
 def _describe_poor_time_stamps(n_repeated: int, n_events: int, tick: float) -> list[str]:
     if tick > 0:
         return [
-            f"The clock of the events ticks only every {1e3 * tick:.3g} ms, so a shorter dead time "
-            "may be missed. State it with --dead-time."
+            f"The clock of the events ticks only every {round(1e3 * tick, 2):g} ms, so a "
+            "shorter dead time may be missed. State it with --dead-time."
         ]
     if n_repeated > _MIN_REPORTED_FRACTION * n_events:
         return [

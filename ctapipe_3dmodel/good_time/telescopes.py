@@ -11,11 +11,12 @@ import numpy as np
 
 from .blocks import compute_block_rates, count_in_cells, find_blocks, weighted_quantile
 from .intervals import NO_INTERVALS, Intervals
+from .pauses import find_gaps
 from .problems import Problem
 
 #: A telescope is off where its fraction of the events falls below this times its usual fraction.
 #: The value is chosen low, because the fractions of all telescopes change when one of them stops.
-OFF_THRESHOLD = 0.2
+_OFF_THRESHOLD = 0.2
 #: A telescope that is on for less than this fraction of the good time counts as absent from the
 #: run. Otherwise nearly the whole run would be cut. A chosen value.
 _MIN_ON_FRACTION = 0.05
@@ -56,7 +57,9 @@ def find_telescope_changes(
         if tel_id in expected_tel_ids and on.duration >= _MIN_ON_FRACTION * good.duration:
             intervals_by_kind["missing"][tel_id] = off
         else:
-            intervals_by_kind["additional"][tel_id] = on
+            # The edges of the blocks are not exact, but no event of this telescope may remain.
+            without_any_event = off.within(find_gaps(times[is_used], good))
+            intervals_by_kind["additional"][tel_id] = good.without(without_any_event)
     return [_describe(kind, intervals) for kind, intervals in intervals_by_kind.items()]
 
 
@@ -69,7 +72,7 @@ def _find_time_switched_off(times: np.ndarray, is_used: np.ndarray, good: Interv
     n_events = np.diff(edges)
     fractions = compute_block_rates(counts, n_events, find_blocks(counts, n_events))
     usual_fraction = weighted_quantile(fractions, counts, 0.5)
-    is_off = fractions < OFF_THRESHOLD * usual_fraction
+    is_off = fractions < _OFF_THRESHOLD * usual_fraction
 
     event_positions = np.concatenate([[0], np.arange(len(times)) + 0.5, [len(times)]])
     elapsed = np.concatenate([[0], good.to_elapsed(times), [good.duration]])

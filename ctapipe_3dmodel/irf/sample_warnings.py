@@ -97,7 +97,8 @@ def describe_flux_errors(errors: list[FluxError], gammas: IrfSample) -> list[str
     return [
         "The effective area rests on few showers. That gives the flux of a Crab-like source "
         f"{find_reference_offset(gammas):.1f}° off axis a statistical error of {sizes}, which "
-        f"gammapy's errors do not include. An error of {_MAX_FLUX_ERROR:.0%} takes {advice}."
+        f"gammapy's errors do not include. To get below {_MAX_FLUX_ERROR:.0%} takes "
+        f"{advice}."
     ]
 
 

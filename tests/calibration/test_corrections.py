@@ -12,6 +12,7 @@ from support.data import (
     GAMMANESS,
     GAMMAS,
     GEOMETRY,
+    ROOT,
     apply,
     assert_same_dl2,
     ours,
@@ -94,6 +95,19 @@ def test_the_checksum_follows_the_corrections(nominal):
     assert replace(nominal, name="other.json").checksum == nominal.checksum
 
 
+def test_corrections_that_change_nothing_have_the_checksum_0(nominal, path):
+    path.write_text(dump_corrections(nominal))
+    assert read_corrections(path).checksum == 0
+    assert changed(nominal, pixel_gain=[1.1] * 960).checksum != 0
+
+
+def test_a_file_of_version_1_keeps_its_checksum_and_gets_a_delay_error():
+    corrections = read_corrections(ROOT / "tests" / "released" / "0.2.0" / "corrections.json")
+    assert corrections.checksum == 0x42B6C367
+    errors = [telescope.delay_error_ns for telescope in corrections.telescopes]
+    assert errors == pytest.approx([0.37 * 2, 0, 0, 0])
+
+
 @given(
     st.sampled_from([*CORRECTION_LIMITS, "tel_id", "n_pixels", "position_m", "excluded", "gains"]),
     ANY_JSON,
@@ -150,10 +164,10 @@ def test_corrections_need_one_telescope_of_the_array(build, nominal, path, caplo
 
 @pytest.mark.parametrize(
     ("replacement", "message"),
-    [('"version": 2', "newer ctapipe_3dmodel"), ('"version": 1, "version": 1', "given twice")],
+    [('"version": 3', "newer ctapipe_3dmodel"), ('"version": 2, "version": 2', "given twice")],
 )
 def test_a_later_version_and_a_repeated_entry_are_refused(nominal, path, replacement, message):
-    path.write_text(dump_corrections(nominal).replace('"version": 1', replacement))
+    path.write_text(dump_corrections(nominal).replace('"version": 2', replacement))
     with pytest.raises(ToolConfigurationError, match=message):
         read_corrections(path)
 

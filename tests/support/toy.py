@@ -376,7 +376,7 @@ class ToyRun:
             "status": self.status,
             "alt": np.degrees(event_altitude) + self.offsets[:, 0],
             "az": np.degrees(event_azimuth) + self.offsets[:, 1] / np.cos(event_altitude),
-            "energy": np.geomspace(0.3, 3, n_events),
+            "energy": np.exp(self.offsets[:, 1].clip(-1, 1)),
             "gammaness": np.full(n_events, 0.9),
         }
         content = event_tables(ids, events, self.telescopes, self.provenance)

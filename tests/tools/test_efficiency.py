@@ -5,7 +5,7 @@ import pytest
 import tables
 import yaml
 from ctapipe.core import ToolConfigurationError
-from support.data import GAMMAS, run
+from support.data import GAMMAS, needs_shared, run, shared
 
 from ctapipe_3dmodel import optical_efficiency
 from ctapipe_3dmodel.tools.efficiency import EfficiencyTool
@@ -40,6 +40,14 @@ def test_the_same_images_from_showers_of_twice_the_energy_give_a_half(capsys, tm
         true_energy[:] = 2 * true_energy[:]
     efficiency = fitted_efficiency(path, capsys, tmp_path, "--EventSource.max_events=40")
     assert efficiency == pytest.approx(0.5, rel=0.2)
+
+
+@needs_shared
+def test_three_showers_with_consecutive_event_ids_give_a_large_error(capsys, tmp_path):
+    run(EfficiencyTool, "--gamma", shared("real/lst1_gamma"), cwd=tmp_path)
+    comment = capsys.readouterr().out.splitlines()[0]
+    efficiency, error = map(float, comment.rpartition(":")[2].split("±"))
+    assert 0.08 < error / efficiency < 0.5
 
 
 def test_the_efficiencies_of_the_parts_multiply(capsys, tmp_path):
