@@ -22,6 +22,7 @@ simulations. The subpackages are internal. None imports a subpackage that is lis
 - ``calibration``: the file of all that was trained on Monte Carlo simulations, and its use.
 - ``engine``: the settings, and the object that turns images into DL2 rows.
 - ``io``: the readers and writers, event by event and table-wise.
+- ``good_time``: the good time intervals and the live time of an observed run.
 - ``datacheck``: the summary of a run, and the search for instrument faults.
 - ``performance``, ``irf``, ``dl3``: the performance report, the IRFs and the DL3 data store.
 - ``training``: the making of a calibration.

@@ -417,7 +417,7 @@ def select_corrections(
                 f"excluded {correction.tel_id}",
                 f"Telescope {correction.tel_id} is left out, because {corrections.name} lists a "
                 f"fault that cannot be corrected ({correction.excluded}). Make the IRFs without "
-                "this telescope, too.",
+                "this telescope, too, as simulated_faults_file does.",
             )
     return replace(corrections, telescopes=selected)
 
