@@ -34,6 +34,8 @@ MRAD2_PER_SR = 1e6
 #: A pixel holds shower light if the sum of its charge and its neighbours' exceeds the pedestal by
 #: this many standard deviations. Chosen: a lower value would take more noise for light.
 _MIN_LIGHT_SIGNIFICANCE = 2.5
+#: A lower relative optical efficiency gives a warning about the trigger. A chosen value.
+_MIN_EFFICIENCY_FOR_TRIGGER = 0.8
 #: One step of the blur moves at most this fraction of the light. A wider PSF takes several steps.
 _MAX_BLUR_PER_STEP = 0.5
 #: The charge at which a pixel's peak time comes half from the light and half from noise, in p.e. A
@@ -64,6 +66,17 @@ def drop_reversible_faults(correction: TelescopeCorrection) -> TelescopeCorrecti
         time_scale=1.0,
         pixel_gain=(),
     )
+
+
+def describe_missing_trigger(faults: Sequence[TelescopeCorrection]) -> list[str]:
+    """Return a warning if a telescope has lost enough light to change the trigger threshold."""
+    dim_ids = [fault.tel_id for fault in faults if fault.light_yield < _MIN_EFFICIENCY_FOR_TRIGGER]
+    if not dim_ids:
+        return []
+    return [
+        f"The telescopes {dim_ids} have lost much light, but their trigger is not simulated again. "
+        "IRFs from these events are too high near the energy threshold; stay well above it."
+    ]
 
 
 def add_faults(array: TelescopeArray, batch: Batch, faults: Sequence[TelescopeCorrection]) -> Batch:

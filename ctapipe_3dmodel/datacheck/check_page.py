@@ -196,7 +196,7 @@ def _render_trigger_rates(run_rates: Sequence[RunRate]) -> list[str]:
     if not run_rates:
         return []
     parts = [f"<h2>Trigger rate</h2><p>{_RATES_INTRODUCTION}</p>"]
-    unsteady_first = sorted(run_rates, key=lambda rate: not rate.changes)
+    unsteady_first = sorted(run_rates, key=lambda rate: not rate.describe_changes())
     for rate in unsteady_first[:_MAX_RATE_PLOTS]:
         figure = plot_rates(rate.curves, rate.steady_time, rate.problems)
         figure.suptitle(f"Run {rate.obs_id}", fontsize=_FONT_SIZE)

@@ -38,6 +38,8 @@ class RunRate(NamedTuple):
     steady_time: Intervals
     #: The other times. A pause counts as a change to a rate of 0.
     changes: list[RateChange]
+    #: On changes that are too quick or too gradual to be placed in time.
+    warnings: list[str]
 
     @property
     def problems(self) -> list[Problem]:
@@ -46,10 +48,8 @@ class RunRate(NamedTuple):
 
     def describe_changes(self) -> list[str]:
         """Return a message for each change."""
-        return [
-            f"The trigger rate of run {self.obs_id} is not steady. {problem.describe(self.span)}"
-            for problem in self.problems
-        ]
+        texts = [problem.describe(self.span) for problem in self.problems] + self.warnings
+        return [f"The trigger rate of run {self.obs_id} is not steady. {text}" for text in texts]
 
 
 def measure_trigger_rates(paths: Sequence[Path], site: EarthLocation) -> list[RunRate]:
@@ -94,11 +94,12 @@ def _measure_rate(record: RunRecord, site: EarthLocation) -> RunRate:
 
     remaining_times = shower_times[steady_time.contains(shower_times)]
     cos_zenith = _find_cos_zenith(record, span, site)
-    for change in find_rate_changes(remaining_times, steady_time, cos_zenith, SHOWER_TRIGGERS):
+    search = find_rate_changes(remaining_times, steady_time, cos_zenith, SHOWER_TRIGGERS)
+    for change in search.changes:
         changes.append(change)
         steady_time = steady_time.without(change.problem.intervals)
     curves = bin_rates({"Shower triggers": shower_times}, span)
-    return RunRate(record.obs_id, curves, span, steady_time, changes)
+    return RunRate(record.obs_id, curves, span, steady_time, changes, search.warnings)
 
 
 def _find_cos_zenith(record: RunRecord, span: Intervals, site: EarthLocation) -> CosZenith | None:

@@ -7,7 +7,12 @@ from ctapipe.core import ToolConfigurationError
 
 from ..irf.array_state import ArrayState, compare_array_states, describe_other_telescopes
 from ..irf.irf_file import ZENITH_TOLERANCE, IrfSet, zenith_distance
-from ..irf.provenance import MIN_EVENTS_TO_COMPARE, SampleProvenance, describe_differences
+from ..irf.provenance import (
+    MIN_EVENTS_TO_COMPARE,
+    NO_CORRECTIONS,
+    SampleProvenance,
+    describe_differences,
+)
 
 #: Opposite azimuths at the horizon count like twice this `zenith_distance`. A chosen value, which
 #: lets the azimuth decide only between IRFs of about the same zenith angle.
@@ -15,6 +20,10 @@ _AZIMUTH_WEIGHT = 0.02
 #: IRFs of a point source hold while the squared offset differs by less than this, in deg². A chosen
 #: value. Comparing squares allows a larger difference near the centre of the camera.
 _MAX_SQUARED_OFFSET_DIFFERENCE = 0.6
+#: A telescope is missing from a run if it should have been in more than this many events. Chosen.
+_MIN_EXPECTED_EVENTS = 7
+#: Stands in for a telescope's share of the events, which an IRF file of version 1 does not have.
+_TYPICAL_LOW_SHARE = 0.07
 
 
 def require_distinct_irfs(all_irfs: Sequence[IrfSet]) -> None:
@@ -37,7 +46,7 @@ def choose_irfs(
     """Return the IRFs that suit a run best. They are not interpolated.
 
     The zenith angle comes first. Of the IRFs that are near enough in zenith, those with the run's
-    telescopes win, then those with its corrections, and then the nearest.
+    telescopes win, then those with its corrections or else without any, and then the nearest.
 
     Parameters
     ----------
@@ -51,12 +60,20 @@ def choose_irfs(
     nearest_distance = min(zenith_distance(zenith, irfs.zenith) for irfs in all_irfs)
     max_distance = max(ZENITH_TOLERANCE, nearest_distance + ZENITH_TOLERANCE / 2)
 
-    def rank(irfs: IrfSet) -> tuple[bool, int, int, float]:
+    def rank(irfs: IrfSet) -> tuple[bool, int, bool, bool, float]:
         is_too_far = zenith_distance(zenith, irfs.zenith) > max_distance
         other_telescopes = irfs.provenance.tel_ids ^ run.tel_ids
-        other_corrections = irfs.provenance.checksums("corrections") ^ run.checksums("corrections")
+        corrections = irfs.provenance.checksums("corrections")
+        has_other_corrections = corrections != run.checksums("corrections")
+        has_faults_of_another_run = has_other_corrections and corrections != {NO_CORRECTIONS}
         distance = compute_pointing_distance(zenith, azimuth, irfs)
-        return is_too_far, len(other_telescopes), len(other_corrections), distance
+        return (
+            is_too_far,
+            len(other_telescopes),
+            has_other_corrections,
+            has_faults_of_another_run,
+            distance,
+        )
 
     return min(all_irfs, key=rank)
 
@@ -89,7 +106,7 @@ def compare_run_with_irfs(
             f"The run is at a zenith angle of {zenith:.0f}°, and the nearest IRFs at "
             f"{irfs.zenith:.0f}°, so the flux will be biased. Add simulations at its zenith angle."
         )
-    if _has_other_telescopes(telescopes.keys(), run.n_valid, irfs.provenance):
+    if _has_other_telescopes(telescopes.keys(), run.n_valid, irfs):
         warnings.append(describe_other_telescopes(telescopes.keys(), irfs.provenance.tel_ids))
     if run.n_valid >= MIN_EVENTS_TO_COMPARE:
         warnings += compare_array_states(telescopes, irfs.telescopes)
@@ -118,10 +135,12 @@ def check_source_offset(offset: float, irfs: IrfSet) -> list[str]:
     ]
 
 
-def _has_other_telescopes(
-    run_tel_ids: Collection[int], n_run_events: int, irfs: SampleProvenance
-) -> bool:
+def _has_other_telescopes(run_tel_ids: Collection[int], n_run_events: int, irfs: IrfSet) -> bool:
     """Compare the telescopes. One that is absent from a small sample may be so by chance."""
-    has_additional = bool(set(run_tel_ids) - irfs.tel_ids)
-    has_missing = bool(irfs.tel_ids - set(run_tel_ids))
-    return has_additional or (has_missing and n_run_events >= MIN_EVENTS_TO_COMPARE)
+    if set(run_tel_ids) - irfs.provenance.tel_ids:
+        return True
+    for tel_id in irfs.provenance.tel_ids - set(run_tel_ids):
+        share = irfs.telescopes[tel_id].share if irfs.telescopes else _TYPICAL_LOW_SHARE
+        if share * n_run_events > _MIN_EXPECTED_EVENTS:
+            return True
+    return False

@@ -19,10 +19,11 @@ from ..good_time.run_record import RunRecord, UnusableRunError, read_run_record,
 from ..good_time.selection import (
     GoodTime,
     GoodTimeOptions,
-    Reconstruction,
-    RunTimeline,
+    find_accepted_time,
     select_good_time,
 )
+from ..good_time.telescopes import find_usual_telescopes
+from ..good_time.timeline import Reconstruction, RunTimeline
 from ..good_time.tracking import (
     describe_target_mismatch,
     find_tracking,
@@ -79,6 +80,7 @@ class Run:
     #: The options with which the good time was chosen.
     good_time_options: GoodTimeOptions
     rates: RateCurves
+    has_drive_logs: bool
     warnings: list[str]
 
 
@@ -111,16 +113,20 @@ def read_run(
     """
     timeline, dl2 = read_timeline(obs_id, paths, all_irfs[0].selection, options.monitoring_paths)
     site = dl2.subarray.reference_location
-    span = timeline.times.span
-    irfs = choose_irfs(all_irfs, dl2.provenance, *find_mean_pointing(timeline, span, site))
+    user_intervals = None
+    if obs_id in options.user_intervals:
+        user_intervals = place_in_run(options.user_intervals[obs_id], timeline.times.span)
+    good_time_options = GoodTimeOptions(user_intervals, options.automatic_cuts, options.dead_time)
+
+    accepted = find_accepted_time(timeline, good_time_options)
+    showers = timeline.showers_within(accepted)
+    usual_tel_ids = find_usual_telescopes(showers.times, showers.takes_part, accepted)
+    usual_state = replace(dl2.provenance, tel_ids=usual_tel_ids)
+    irfs = choose_irfs(all_irfs, usual_state, *find_mean_pointing(timeline, accepted, site))
     require_same_reconstruction(dl2.provenance, irfs.provenance, f"{paths[0]} and {irfs.path}")
     if not irfs.selection.is_same_as(all_irfs[0].selection):
         dl2 = _read_events_of_run(obs_id, paths, irfs.selection)
 
-    user_intervals = None
-    if obs_id in options.user_intervals:
-        user_intervals = place_in_run(options.user_intervals[obs_id], span)
-    good_time_options = GoodTimeOptions(user_intervals, options.automatic_cuts, options.dead_time)
     good_time = select_good_time(timeline, irfs.provenance.tel_ids, good_time_options)
     good = good_time.intervals
 
@@ -128,7 +134,6 @@ def read_run(
     events = _build_event_list(
         dl2.events[rows], _get_stored_times(timeline.times, rows, good), site
     )
-    events, copy_warnings = _drop_copied_events(events)
     target = timeline.tracking.target
     _require_events_near_pointing(events, target, timeline.record)
 
@@ -139,7 +144,6 @@ def read_run(
     warnings = [
         *timeline.times.warnings,
         *good_time.warnings,
-        *copy_warnings,
         *describe_target_mismatch(array_offset, divergences.values()),
         *compare_run_with_irfs(dl2.provenance, telescopes, zenith, irfs),
     ]
@@ -158,6 +162,7 @@ def read_run(
         span_source=timeline.times.span_source,
         good_time_options=good_time_options,
         rates=_bin_rates_of_run(timeline),
+        has_drive_logs=bool(timeline.tracking.logged_directions),
         warnings=warnings,
     )
 
@@ -189,7 +194,9 @@ def read_timeline(
     # If nothing is reconstructed, any telescope may tell the pointing.
     tel_ids = dl2.provenance.tel_ids or record.drive_logs.keys()
     tracking = find_tracking(record, times.span, site, tel_ids)
-    return RunTimeline(record, times, tracking, _describe_reconstruction(dl2)), dl2
+    reconstruction = _describe_reconstruction(dl2)
+    times = times.without_copies(reconstruction.directions)
+    return RunTimeline(record, times, tracking, reconstruction), dl2
 
 
 def find_mean_pointing(
@@ -260,20 +267,6 @@ def _build_event_list(events: QTable, times: np.ndarray, site: EarthLocation) ->
         "MULTIP": np.asarray(events["multiplicity"]),
     }
     return QTable(columns)
-
-
-def _drop_copied_events(events: QTable) -> tuple[QTable, list[str]]:
-    """Keep one of the events that agree in time, direction and energy. Return a warning too."""
-    values = np.column_stack([events[name].value for name in ("TIME", "ALT", "AZ", "ENERGY")])
-    _, first_rows = np.unique(values, axis=0, return_index=True)
-    n_copies = len(events) - len(first_rows)
-    if n_copies == 0:
-        return events, []
-    warning = (
-        f"{n_copies} selected events are copies of others, with the same time, direction and "
-        "energy. They are dropped. The event builder has probably written them twice."
-    )
-    return events[np.sort(first_rows)], [warning]
 
 
 def _require_events_near_pointing(events: QTable, target: SkyCoord, record: RunRecord) -> None:

@@ -49,6 +49,7 @@ def render_run_page(run: Run, search: "SourceSearch | str", source: SkyCoord | N
     rate_figure = plot_rates(run.rates, good_time.intervals, good_time.problems)
     body = [f"<h1>{title}</h1>", _render_verdict(run.warnings), _render_summary(run)]
     body += ["<h2>Good time</h2>", html_figure(rate_figure, "The rate against the time")]
+    body.append(_render_limits(run))
     body.append("<h2>Source</h2>")
     if isinstance(search, str):
         body.append(f"<p class=left-out>{escape(search)}</p>")
@@ -78,6 +79,20 @@ def _render_summary(run: Run) -> str:
         f"{run.good_time.live_time:.1f} s of live time, at a zenith angle of "
         f"{run.horizontal_pointing.zen.deg:.1f}°. {len(run.events)} events are selected.</p>"
     )
+
+
+def _render_limits(run: Run) -> str:
+    """Say what could not be tested."""
+    text = (
+        "A problem that lasts for the whole run does not show here. Compare this run's "
+        f"{run.good_time.shower_rate:.1f} shower triggers per second of live time with other runs."
+    )
+    if not run.has_drive_logs:
+        text += (
+            " The files have no drive logs, so the tracking was tested only roughly, and a "
+            "divergent pointing not at all. Give the logs with --monitoring."
+        )
+    return f"<p class=files>{text}</p>"
 
 
 def _render_irfs(run: Run) -> str:

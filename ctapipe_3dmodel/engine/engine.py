@@ -28,7 +28,11 @@ from ..calibration.corrections import (
 from ..calibration.estimator import ESTIMATORS, Estimator
 from ..calibration.match import ALTITUDE_TOLERANCE
 from ..calibration.scope import Instrument
-from ..calibration.simulated_faults import add_faults, drop_reversible_faults
+from ..calibration.simulated_faults import (
+    add_faults,
+    describe_missing_trigger,
+    drop_reversible_faults,
+)
 from ..core.camera.inputs import EVENT_DTYPE, IMAGE_DTYPE, Batch
 from ..core.fitting import fisher_scoring
 from ..core.geometry.atmosphere_table import AtmosphereTable
@@ -186,6 +190,8 @@ class Engine:
             corrections = replace(corrections, name=f"simulated {corrections.name}")
             simulated_faults = [drop_reversible_faults(entry) for entry in corrections.telescopes]
             setup = apply_corrections(setup, simulated_faults)
+            for message in describe_missing_trigger(simulated_faults):
+                warn("simulated trigger", message)
             _record_input_file(settings.simulated_faults_file, "3D model simulated faults")
         if setup.min_images > settings.min_images:
             warn("single", _explain_unsupported_single_images(calibration))

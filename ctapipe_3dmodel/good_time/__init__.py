@@ -14,12 +14,12 @@ The modules, in reading order:
 Data
     `intervals` is the arithmetic of time intervals. `run_record` reads the triggers and the drive
     logs of a run, and `user_intervals` reads the intervals that a user has chosen. `clocks` gives
-    each event a time that can be trusted.
+    each event a time that can be trusted. `timeline` joins all that is known of a run.
 Finding problems
     `problems` has their record. `pauses` finds times without showers, `telescopes` finds times
     with other telescopes, `tracking` finds times with another pointing, and `rate` finds times
     with another rate. `blocks` is the change-point detection behind `telescopes` and `rate`.
 Results
-    `selection` looks for all problems in turn, and cuts them. `dead_time` gives the live time of
-    the rest. `rate_plot` draws the rate against the time.
+    `selection` looks for all problems in turn, and cuts them. `live_time` gives the live time of
+    the rest, with the estimates of `dead_time`. `rate_plot` draws the rate against the time.
 """

@@ -20,7 +20,7 @@ _MAX_CELLS = 400
 _MIN_EVENTS_PER_CELL = 5
 #: The penalty for each block, in units of ln(likelihood). With this value, about one series in a
 #: thousand is divided although its rate is constant.
-_BLOCK_PENALTY = 10.0
+BLOCK_PENALTY = 10.0
 
 
 class Cells(NamedTuple):
@@ -55,7 +55,9 @@ def count_in_cells(positions: np.ndarray, length: float) -> Cells:
     return Cells(edges, counts)
 
 
-def find_blocks(counts: np.ndarray, exposures: np.ndarray) -> np.ndarray:
+def find_blocks(
+    counts: np.ndarray, exposures: np.ndarray, penalty: float = BLOCK_PENALTY
+) -> np.ndarray:
     """Find the best division of cells into blocks.
 
     Parameters
@@ -64,6 +66,8 @@ def find_blocks(counts: np.ndarray, exposures: np.ndarray) -> np.ndarray:
         The number of events in each cell.
     exposures
         Positive numbers, to which the expected counts within a block are proportional.
+    penalty
+        The penalty for each block, in units of ln(likelihood).
 
     Returns
     -------
@@ -81,7 +85,7 @@ def find_blocks(counts: np.ndarray, exposures: np.ndarray) -> np.ndarray:
         block_counts = summed_counts[stop] - summed_counts[:stop]
         block_exposures = summed_exposures[stop] - summed_exposures[:stop]
         log_likelihoods = xlogy(block_counts, block_counts) - xlogy(block_counts, block_exposures)
-        scores = best_score[:stop] + log_likelihoods - _BLOCK_PENALTY
+        scores = best_score[:stop] + log_likelihoods - penalty
         start_of_last_block[stop] = np.argmax(scores)
         best_score[stop] = scores[start_of_last_block[stop]]
 

@@ -5,9 +5,10 @@ event's altitude and azimuth are therefore valid at the telescopes' time, and on
 the right position on the sky. So the telescopes' clocks win if the array trigger's clock differs.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.ndimage import median_filter
 
 from .intervals import Intervals
 from .run_record import EARLIEST_TIME, RunRecord, UnusableRunError
@@ -32,6 +33,14 @@ _ROUNDING_ERROR = 2e-6
 #: A clock is coarse if its tick is longer than this fraction of the mean time between events. A
 #: shorter tick changes the live time by less than 1 %.
 _MAX_RELATIVE_TICK = 0.02
+#: A shorter tick than this, in seconds, cannot be told from rounding errors.
+_MIN_TICK = 1e-5
+#: A fine clock has stopped if at least this many events have the same time stamp. A chosen value.
+_MIN_FROZEN_EVENTS = 10
+#: The events are numbered in the order of time if this fraction of them follows the one before.
+_MIN_ORDERED_FRACTION = 0.9
+#: A running median of this many events ignores single wrong time stamps. A chosen value.
+_MEDIAN_WINDOW = 21
 
 
 @dataclass(frozen=True)
@@ -56,6 +65,31 @@ class EventTimes:
         """Whether each event has no usable time."""
         return np.isnan(self.stamps)
 
+    def without_copies(self, directions: np.ndarray) -> "EventTimes":
+        """Return the times without the events that have the time and the direction of another.
+
+        Such a copy gets NaN in both arrays, so it counts nowhere.
+
+        Parameters
+        ----------
+        directions
+            The reconstructed direction of each event, shape (n_events, 3); NaN if there is none.
+        """
+        order = np.lexsort([directions[:, 0], self.stamps])
+        values = np.column_stack([self.stamps, directions])[order]
+        copies = order[1:][(values[1:] == values[:-1]).all(axis=1)]
+        if len(copies) == 0:
+            return self
+        stamps = self.stamps.copy()
+        estimates = self.estimates.copy()
+        stamps[copies] = np.nan
+        estimates[copies] = np.nan
+        warning = (
+            f"{len(copies)} events are copies of others, with the same time and direction. They "
+            "are dropped. The event builder has probably written them twice."
+        )
+        return replace(self, stamps=stamps, estimates=estimates, warnings=[*self.warnings, warning])
+
 
 def find_event_times(record: RunRecord) -> EventTimes:
     """Compare the clocks of a run, and set stray events aside.
@@ -72,7 +106,8 @@ def find_event_times(record: RunRecord) -> EventTimes:
     Raises
     ------
     UnusableRunError
-        If the run has hardly any plausible times, or if its telescopes' clocks disagree.
+        If the run has hardly any plausible times, or if its telescopes' clocks disagree, or if its
+        clock has been set back.
     """
     _require_plausible_times(record.array_times, record.name)
     stamps, warnings = _compare_clocks(record)
@@ -81,15 +116,19 @@ def find_event_times(record: RunRecord) -> EventTimes:
     _require_plausible_times(stamps, record.name)
 
     is_stray = _find_events_outside_run(stamps, record.block_span)
+    tick = _measure_clock_tick(stamps[~is_stray])
+    if tick == 0:
+        is_stray |= _find_frozen_stamps(stamps)
     stamps[is_stray] = np.nan
+    _require_plausible_times(stamps, record.name)
+    _require_forward_clock(stamps, record)
     if is_stray.any():
         warnings.append(
-            f"{is_stray.sum()} of the {len(stamps)} events have a time that lies outside the run, "
-            "or on which their telescopes disagree. They are dropped, and the live time allows "
-            "for them."
+            f"{is_stray.sum()} of the {len(stamps)} events have a wrong time: it lies outside the "
+            "run, the clock had stopped, or the telescopes disagree on it. They are dropped, and "
+            "the live time allows for them."
         )
 
-    tick = _measure_clock_tick(stamps[~is_stray])
     estimates = _estimate_times(stamps, record.event_id, tick)
     if _is_covered_by(record.block_span, stamps[~is_stray]):
         return EventTimes(stamps, estimates, tick, record.block_span, "observation block", warnings)
@@ -128,6 +167,11 @@ def _compare_clocks(record: RunRecord) -> tuple[np.ndarray, list[str]]:
     times[telescopes_disagree] = np.nan
     if not array_disagrees.any():
         return times, []
+    if np.all(record.array_times[array_disagrees] < EARLIEST_TIME):
+        return times, [
+            f"{array_disagrees.sum()} of the {len(times)} events have no time of the array "
+            "trigger. The times of their telescopes are used."
+        ]
     warning = (
         "The clock of the array trigger differs from the telescopes' clocks by "
         f"{np.median(array_offset[array_disagrees]):+.3g} s, in {array_disagrees.sum()} of the "
@@ -165,7 +209,30 @@ def _measure_clock_tick(times: np.ndarray) -> float:
     if not has_few_values:
         return 0.0
     tick = float(steps_between_values[is_new_value].min())
-    return tick if tick > _MAX_RELATIVE_TICK * intervals.mean() else 0.0
+    return tick if tick > max(_MAX_RELATIVE_TICK * intervals.mean(), _MIN_TICK) else 0.0
+
+
+def _find_frozen_stamps(stamps: np.ndarray) -> np.ndarray:
+    _, value_index, n_events = np.unique(stamps, return_inverse=True, return_counts=True)
+    return n_events[value_index] >= _MIN_FROZEN_EVENTS
+
+
+def _require_forward_clock(stamps: np.ndarray, record: RunRecord) -> None:
+    """Refuse a run in which later events go through the times of earlier ones again."""
+    times = stamps[np.argsort(record.event_id, kind="stable")]
+    times = times[np.isfinite(times)]
+    if np.mean(np.diff(times) >= 0) < _MIN_ORDERED_FRACTION:
+        return
+    times = median_filter(times, _MEDIAN_WINDOW, mode="nearest")
+    setback = np.maximum.accumulate(times) - times
+    # A time before all earlier events repeats nothing. The event counter has started again there.
+    is_repeated = (setback > _CLOCK_TOLERANCE) & (times > times[0])
+    if is_repeated.mean() > _MAX_DISAGREEING_FRACTION:
+        raise UnusableRunError(
+            f"{record.name} has a clock that was set back by {setback.max():.3g} s, so that some "
+            "times occur twice. Correct the trigger times in the DL1 file, and reconstruct it "
+            "again."
+        )
 
 
 def _estimate_times(stamps: np.ndarray, event_id: np.ndarray, tick: float) -> np.ndarray:

@@ -17,7 +17,7 @@ from .intervals import Intervals
 _DEAD_TIME_QUANTILE = 0.02
 #: The rate of arriving showers is measured in these two ranges of quantiles of the intervals. Both
 #: are chosen. The first ends before even short busy periods do. The second is more precise, and
-#: begins beyond a dead time that varies. Each can only miss lost time, so the larger loss counts.
+#: begins beyond a dead time that varies. Each may miss lost time, so the larger loss counts.
 _SLOPE_QUANTILE_RANGES = ((0.04, 0.3), (0.15, 0.7))
 #: That measurement needs at least this many intervals in its range. A chosen value.
 _MIN_INTERVALS_FOR_SLOPE = 30
@@ -62,7 +62,7 @@ def estimate_dead_time(intervals: np.ndarray) -> float:
     Parameters
     ----------
     intervals
-        The intervals between consecutive events of all types, in seconds.
+        The intervals between consecutive shower triggers, in seconds.
 
     Returns
     -------
@@ -78,13 +78,28 @@ def estimate_dead_time(intervals: np.ndarray) -> float:
     return max(float(short_interval - short_factor * waiting_time), 0.0)
 
 
-def estimate_busy_fraction(intervals: np.ndarray, dead_time: float, tick: float) -> float:
+class BusyFraction(NamedTuple):
+    """The fraction of the time that was lost, of the time that the dead time leaves."""
+
+    value: float
+    error: float
+
+    @property
+    def is_significant(self) -> bool:
+        """Whether the loss is both certain and large enough to matter."""
+        return self.value > max(_MIN_BUSY_FRACTION, _MIN_BUSY_SIGNIFICANCE * self.error)
+
+
+def estimate_busy_fraction(intervals: np.ndarray, dead_time: float, tick: float) -> BusyFraction:
     """Estimate the fraction of the time that was lost beyond the dead time after each event.
+
+    The events must arrive independently of each other. Events that come in clusters, as noise
+    triggers may, look like a loss too.
 
     Parameters
     ----------
     intervals
-        The intervals between consecutive shower triggers, in seconds.
+        The intervals between consecutive showers, in seconds.
     dead_time
         The dead time after each event, in seconds.
     tick
@@ -92,32 +107,32 @@ def estimate_busy_fraction(intervals: np.ndarray, dead_time: float, tick: float)
 
     Returns
     -------
-    float
-        The lost fraction of the time that the dead time leaves. It is 0 unless it is significant.
+    BusyFraction
+        The largest significant estimate or, if there is none, the most precise one. Its error is
+        infinite if the intervals are too few.
     """
     if len(intervals) < _MIN_INTERVALS_FOR_SLOPE or intervals.mean() <= dead_time:
-        return 0.0
-    busy_fractions = []
+        return BusyFraction(0.0, np.inf)
+    estimates = []
     for quantiles in _SLOPE_QUANTILE_RANGES:
         # A coarse clock blurs the shortest intervals by up to two ticks.
         shortest, longest = np.quantile(intervals, quantiles) + 2 * tick
-        busy_fractions.append(_measure_busy_fraction(intervals, dead_time, shortest, longest))
-    return max(busy_fractions)
+        estimates.append(_measure_busy_fraction(intervals, dead_time, shortest, longest))
+    significant = [estimate for estimate in estimates if estimate.is_significant]
+    return max(significant) if significant else min(estimates, key=lambda estimate: estimate.error)
 
 
 def _measure_busy_fraction(
     intervals: np.ndarray, dead_time: float, shortest: float, longest: float
-) -> float:
+) -> BusyFraction:
     """Compare the mean waiting time with the slope of the distribution in one range."""
     longer_intervals = intervals[intervals > shortest]
     n_in_range = np.count_nonzero(longer_intervals <= longest)
     if n_in_range < _MIN_INTERVALS_FOR_SLOPE:
-        return 0.0
+        return BusyFraction(0.0, np.inf)
     # This is the maximum-likelihood mean of an exponential distribution that is censored above.
     true_waiting_time = np.sum(np.minimum(longer_intervals, longest) - shortest) / n_in_range
-    ready_fraction = true_waiting_time / (intervals.mean() - dead_time)
-    relative_error = np.sqrt(1 / n_in_range - 1 / len(intervals))
-    is_significant = np.log(ready_fraction) < -_MIN_BUSY_SIGNIFICANCE * relative_error
-    if is_significant and 1 - ready_fraction > _MIN_BUSY_FRACTION:
-        return float(1 - ready_fraction)
-    return 0.0
+    ready_fraction = float(true_waiting_time / (intervals.mean() - dead_time))
+    relative_error = float(np.sqrt(1 / n_in_range - 1 / len(intervals)))
+    # The error is taken halfway between no loss and the measured one.
+    return BusyFraction(1 - ready_fraction, np.sqrt(ready_fraction) * relative_error)

@@ -11,6 +11,10 @@ _FALSE_ALARM_PROBABILITY = 2e-4
 #: The usual waiting time is measured in groups of about this many events, so that it follows a
 #: changing rate. Chosen: it is then known to 10 %.
 _EVENTS_PER_GROUP = 200
+#: Pauses are ignored if together they last for less than this fraction of the time,
+_MIN_PAUSE_FRACTION = 0.007
+#: and for less than this many seconds. Both are chosen values, which allow for a slow start.
+_MIN_PAUSE_DURATION = 1.0
 #: A pause has calibration events if their rate in it is at least this fraction of their mean rate.
 _MIN_RELATIVE_CALIBRATION_RATE = 0.5
 
@@ -67,7 +71,7 @@ def find_pauses(
         One problem with all pauses, or none.
     """
     pauses = find_gaps(shower_times, good)
-    if len(pauses) == 0:
+    if pauses.duration < min(_MIN_PAUSE_FRACTION * good.duration, _MIN_PAUSE_DURATION):
         return []
     n_calibration_events = np.count_nonzero(pauses.contains(calibration_times))
     n_at_mean_rate = len(calibration_times) * pauses.duration / good.duration

@@ -20,6 +20,12 @@ _OFF_THRESHOLD = 0.2
 #: A telescope that is on for less than this fraction of the good time counts as absent from the
 #: run. Otherwise nearly the whole run would be cut. A chosen value.
 _MIN_ON_FRACTION = 0.05
+#: The probability that a working telescope misses a series of events which is taken for an absence.
+#: A chosen value.
+_FALSE_ALARM_PROBABILITY = 1e-4
+#: A working telescope is taken to miss at least this fraction of the events. A chosen value, so
+#: that a few events in a row do not count as an absence.
+_MIN_MISS_PROBABILITY = 0.3
 
 
 def find_telescope_changes(
@@ -63,6 +69,21 @@ def find_telescope_changes(
     return [_describe(kind, intervals) for kind, intervals in intervals_by_kind.items()]
 
 
+def find_usual_telescopes(
+    times: np.ndarray, takes_part: Mapping[int, np.ndarray], good: Intervals
+) -> frozenset[int]:
+    """Return the telescopes that are on for most of the good time.
+
+    The parameters are those of `find_telescope_changes`.
+    """
+    return frozenset(
+        tel_id
+        for tel_id, is_used in takes_part.items()
+        if is_used.any()
+        and _find_time_switched_off(times, is_used, good).duration < good.duration / 2
+    )
+
+
 def _find_time_switched_off(times: np.ndarray, is_used: np.ndarray, good: Intervals) -> Intervals:
     if not is_used.any():
         return NO_INTERVALS
@@ -74,10 +95,18 @@ def _find_time_switched_off(times: np.ndarray, is_used: np.ndarray, good: Interv
     usual_fraction = weighted_quantile(fractions, counts, 0.5)
     is_off = fractions < _OFF_THRESHOLD * usual_fraction
 
+    # A short absence fills no whole cell, but shows as a long series of missed events.
+    cell = np.searchsorted(edges[1:-1], positions[:-1])
+    miss_probability = np.maximum(1 - fractions[cell], _MIN_MISS_PROBABILITY)
+    series_probability = miss_probability ** (np.diff(positions) - 1)
+    is_absence = len(positions) * series_probability < _FALSE_ALARM_PROBABILITY
+    starts = np.concatenate([edges[:-1][is_off], positions[:-1][is_absence] + 0.5])
+    stops = np.concatenate([edges[1:][is_off], positions[1:][is_absence] - 0.5])
+
     event_positions = np.concatenate([[0], np.arange(len(times)) + 0.5, [len(times)]])
     elapsed = np.concatenate([[0], good.to_elapsed(times), [good.duration]])
-    elapsed_edges = np.interp(edges, event_positions, elapsed)
-    return good.select_elapsed(elapsed_edges[:-1][is_off], elapsed_edges[1:][is_off])
+    elapsed_starts = np.interp(starts, event_positions, elapsed)
+    return good.select_elapsed(elapsed_starts, np.interp(stops, event_positions, elapsed))
 
 
 def _describe(kind: str, intervals_by_tel_id: Mapping[int, Intervals]) -> Problem:
@@ -86,8 +115,8 @@ def _describe(kind: str, intervals_by_tel_id: Mapping[int, Intervals]) -> Proble
     tel_ids = sorted(intervals_by_tel_id)
     if kind == "missing":
         symptom = f"One or more of the telescopes {tel_ids} did not take part"
-        explanation = "To use that time, store the run again with IRFs for the other telescopes."
+        explanation = "To use that time, store the run again with IRFs that are made without them."
     else:
         symptom = f"One or more of the telescopes {tel_ids} took part only"
-        explanation = "The rest of the run is without them."
+        explanation = "They are not in the IRFs, or were on for too short a time."
     return Problem("Other telescopes", symptom, explanation, Intervals.union_of(starts, stops))

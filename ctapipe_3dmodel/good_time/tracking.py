@@ -30,6 +30,9 @@ _MIN_TRACKING_FRACTION = 0.5
 #: The usual pointing of each telescope is taken from the times at which the array is on target, if
 #: those are at least this fraction of the run. A chosen value.
 _MIN_ON_TARGET_FRACTION = 0.05
+#: A telescope's usual angle to the target is this quantile. It is chosen low, because a fault of
+#: the drive takes a telescope away from the target, and may last for most of the run.
+_USUAL_ANGLE_QUANTILE = 0.1
 
 # These chosen values are for a run without drive logs.
 #: The median direction is computed for groups of at least this many showers,
@@ -42,6 +45,8 @@ _MIN_SHOWER_SHIFT = 0.3
 _MIN_SHIFT_SIGNIFICANCE = 5.0
 #: The groups within this angle of the target show where the showers usually come from.
 _MAX_USUAL_SHOWER_SHIFT = 1.0
+#: The median direction of all showers gives a warning if it is farther from the target.
+_MAX_MEDIAN_SHOWER_OFFSET = 2.0
 
 
 @dataclass(frozen=True)
@@ -146,7 +151,7 @@ def find_logged_departures(
     departures = np.zeros(len(tracking.times))
     for telescope_directions in directions:
         angles = angle_between(telescope_directions, tracking.target_directions)
-        usual_angle = _median_of_known(angles[is_reference])
+        usual_angle = _quantile_of_known(angles[is_reference], _USUAL_ANGLE_QUANTILE)
         departures = np.fmax(departures, np.abs(angles - usual_angle))
 
     is_off_target = is_good & (departures > _TRACKING_TOLERANCE)
@@ -222,10 +227,10 @@ def measure_pointing_offsets(
     mean_directions = average_directions(directions.values())
     array_angles = angle_between(mean_directions, tracking.target_directions[is_good])
     divergences = {
-        tel_id: _median_of_known(angle_between(telescope_directions, mean_directions))
+        tel_id: _quantile_of_known(angle_between(telescope_directions, mean_directions))
         for tel_id, telescope_directions in directions.items()
     }
-    return _median_of_known(array_angles), divergences
+    return _quantile_of_known(array_angles), divergences
 
 
 def describe_target_mismatch(array_offset: float, divergences: Collection[float]) -> list[str]:
@@ -240,6 +245,26 @@ def describe_target_mismatch(array_offset: float, divergences: Collection[float]
         f"The drive logs point {array_offset:.2f}° from the observation block's pointing. The "
         "positions of the events, or their offsets in the field of view, may be wrong by as much. "
         "Check the block, the time scale of the clock, and the site."
+    ]
+
+
+def describe_shower_offset(
+    tracking: Tracking, times: np.ndarray, directions: np.ndarray
+) -> list[str]:
+    """Return a warning if the showers of a run without drive logs are not centred on its target.
+
+    The parameters are those of `find_shower_departures`.
+    """
+    if tracking.logged_directions or len(times) < _MIN_SHOWERS_PER_GROUP:
+        return []
+    centre = np.median(directions - tracking.interpolate_target(times), axis=0)
+    offset = np.degrees(np.linalg.norm(centre))
+    if offset <= _MAX_MEDIAN_SHOWER_OFFSET:
+        return []
+    return [
+        f"The showers are centred {offset:.1f}° from the observation block's pointing, so their "
+        "offsets in the field of view are probably wrong. Check the block, the time scale of the "
+        "clock, and the site."
     ]
 
 
@@ -261,9 +286,9 @@ def angle_between(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return np.degrees(2 * np.arcsin(np.minimum(chord / 2, 1)))
 
 
-def _median_of_known(values: np.ndarray) -> float:
+def _quantile_of_known(values: np.ndarray, quantile: float = 0.5) -> float:
     known = values[np.isfinite(values)]
-    return float(np.median(known)) if len(known) else np.nan
+    return float(np.quantile(known, quantile)) if len(known) else np.nan
 
 
 def _find_tracked_point(directions: np.ndarray, frame: AltAz) -> SkyCoord | None:

@@ -54,7 +54,7 @@ def identify_showers(showers: Table) -> ShowerIdentity:
 
     shower_number, throw_number = np.divmod(event_id, MAX_SHOWER_REUSE)
     is_from_event_id = np.ones(len(showers), bool)
-    for rows in _list_rows_by_value(obs_id):
+    for rows in list_rows_by_run(obs_id).values():
         distinct_parameters, shower_index = np.unique(parameters[rows], return_inverse=True)
         # If all events have the same parameters, as at a fixed energy and direction without a
         # stored X_max, only the event ids can tell the showers apart.
@@ -76,12 +76,11 @@ def _stack_parameters(showers: Table) -> np.ndarray:
     return values.view(np.dtype((np.void, values.itemsize * len(columns)))).ravel()
 
 
-def _list_rows_by_value(values: np.ndarray) -> list[np.ndarray]:
-    """Return the rows that hold each distinct value."""
-    if len(values) == 0:
-        return []
-    order = np.argsort(values, kind="stable")
-    return np.split(order, np.flatnonzero(np.diff(values[order])) + 1)
+def list_rows_by_run(obs_id: np.ndarray) -> dict[int, np.ndarray]:
+    """Return the rows of the events of each ``obs_id``."""
+    order = np.argsort(obs_id, kind="stable")
+    distinct_ids, first_positions = np.unique(obs_id[order], return_index=True)
+    return dict(zip(distinct_ids.tolist(), np.split(order, first_positions)[1:], strict=True))
 
 
 def _is_same_grouping(first: np.ndarray, second: np.ndarray) -> bool:

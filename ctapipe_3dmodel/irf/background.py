@@ -38,7 +38,7 @@ _ALL_EVENTS_STIFFNESS = Stiffness(
     energy_slope=0.01, energy_curvature=1.0, offset_slope=0.01, offset_curvature=2.0, twist=10.0
 )
 _PASSING_FRACTION_STIFFNESS = Stiffness(
-    energy_slope=0.03, energy_curvature=2.0, offset_slope=1.0, offset_curvature=10.0, twist=30.0
+    energy_slope=0.03, energy_curvature=0.7, offset_slope=1.0, offset_curvature=10.0, twist=30.0
 )
 
 

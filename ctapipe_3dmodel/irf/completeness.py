@@ -10,11 +10,12 @@ cut off the events, and a merge keeps only that of the first file. So the events
 import numpy as np
 import tables
 from ctapipe.core import ToolConfigurationError
-from scipy.stats import poisson
+from scipy.stats import binom
 
 from ..engine.containers import GEOMETRY_PREFIX
 from ..io.rules.dl2_layout import MAX_EVENTS_KEY
 from ..io.rules.files import GEOMETRY_GROUP, explain_read_errors
+from ..io.shower_identity import list_rows_by_run
 from ..io.simulated_events import SimulatedSample
 from .thrown_showers import ThrownShowers
 
@@ -22,8 +23,8 @@ from .thrown_showers import ThrownShowers
 #: value is chosen so that a production of a thousand runs is hardly ever refused by chance.
 _FALSE_ALARM_PROBABILITY = 1e-6
 #: A run is refused for its number of triggered showers only if that is below this fraction of what
-#: the other runs give. Chosen: runs may differ somewhat in their NSB or their reuse.
-_MIN_RELATIVE_YIELD = 0.5
+#: the other runs give. Chosen: runs may differ somewhat in their NSB.
+_MIN_RELATIVE_YIELD = 0.8
 
 
 def require_all_events(sample: SimulatedSample, thrown: ThrownShowers) -> None:
@@ -41,10 +42,11 @@ def require_all_events(sample: SimulatedSample, thrown: ThrownShowers) -> None:
     ctapipe.core.ToolConfigurationError
         If events are missing.
     """
+    rows_by_run = list_rows_by_run(sample.obs_id)
     evidence = (
         _find_recorded_limit(sample)
-        or _find_run_that_ends_early(sample, thrown)
-        or _find_run_with_few_events(sample, thrown)
+        or _find_run_that_ends_early(sample, thrown, rows_by_run)
+        or _find_run_with_few_events(sample, thrown, rows_by_run)
     )
     if evidence:
         raise ToolConfigurationError(
@@ -66,40 +68,59 @@ def _find_recorded_limit(sample: SimulatedSample) -> str | None:
     return None
 
 
-def _find_run_that_ends_early(sample: SimulatedSample, thrown: ThrownShowers) -> str | None:
+def _find_run_that_ends_early(
+    sample: SimulatedSample, thrown: ThrownShowers, rows_by_run: dict[int, np.ndarray]
+) -> str | None:
     """Look for a run whose last triggered shower has a far lower number than its last shower."""
-    for obs_id, n_showers in thrown.showers_per_run.items():
-        is_numbered = (sample.obs_id == obs_id) & sample.identity.is_from_event_id
-        numbers = np.unique(sample.shower_number[is_numbered])
-        # Numbers without any gap may count the triggered showers, and not the thrown ones.
-        if len(numbers) == 0 or np.ptp(numbers) < len(numbers):
+    for obs_id, rows in rows_by_run.items():
+        if not sample.identity.is_from_event_id[rows].all():
             continue
+        numbers = np.unique(sample.shower_number[rows])
+        # Ids without any gap may count the triggered showers, and not the thrown ones.
+        has_gaps = np.ptp(numbers) >= len(numbers) or np.ptp(sample.throw_number[rows]) > 0
+        n_showers = thrown.showers_per_run[obs_id]
         # Each shower is equally likely to trigger, so the numbers are spread evenly.
         fraction_reached = min((numbers[-1] + 1) / n_showers, 1)
-        if fraction_reached ** len(numbers) < _FALSE_ALARM_PROBABILITY:
+        if has_gaps and fraction_reached ** len(numbers) < _FALSE_ALARM_PROBABILITY:
             return f"the events of run {obs_id} end at shower {numbers[-1]} of {n_showers:.0f}"
     return None
 
 
-def _find_run_with_few_events(sample: SimulatedSample, thrown: ThrownShowers) -> str | None:
-    """Look for a run in which far fewer showers have triggered than in the others."""
+def _find_run_with_few_events(
+    sample: SimulatedSample, thrown: ThrownShowers, rows_by_run: dict[int, np.ndarray]
+) -> str | None:
+    """Look for runs in which far fewer showers have triggered than in the others."""
     obs_ids = list(thrown.showers_per_run)
-    n_thrown = np.array(list(thrown.showers_per_run.values()))
-    n_triggered = np.array(
-        [len(np.unique(sample.shower_number[sample.obs_id == obs_id])) for obs_id in obs_ids]
-    )
+    n_thrown = np.array([thrown.showers_per_run[obs_id] for obs_id in obs_ids])
+    reuse = np.array([thrown.reuse_of_run[obs_id] for obs_id in obs_ids])
+    n_triggered = np.zeros(len(obs_ids))
+    for index, obs_id in enumerate(obs_ids):
+        if obs_id in rows_by_run:
+            n_triggered[index] = len(np.unique(sample.shower_number[rows_by_run[obs_id]]))
     has_events = n_triggered > 0
-    expected = n_thrown * n_triggered.sum() / n_thrown[has_events].sum()
-    is_unlikely = poisson.cdf(n_triggered, expected) < _FALSE_ALARM_PROBABILITY
-    for index in np.flatnonzero(is_unlikely & (n_triggered < _MIN_RELATIVE_YIELD * expected)):
-        return (
-            f"run {obs_ids[index]} has {n_triggered[index]} triggered showers, where the other "
-            f"runs let us expect {expected[index]:.0f}"
-        )
-    # Each run may be too small to stand out, but many empty runs together do.
-    if poisson.cdf(0, expected[~has_events].sum()) < _FALSE_ALARM_PROBABILITY:
-        n_empty = np.count_nonzero(~has_events)
-        last_runs_are_empty = not has_events[-n_empty:].any()
-        if last_runs_are_empty:
-            return f"its last {n_empty} runs have no events"
+
+    for index, obs_id in enumerate(obs_ids):
+        # A shower that is thrown more often is more likely to trigger at all.
+        is_comparable = has_events & (reuse == reuse[index])
+        is_comparable[index] = False
+        if not is_comparable.any():
+            continue
+        n_of_others = n_triggered[is_comparable].sum()
+        size_ratio = n_thrown[index] / n_thrown[is_comparable].sum()
+        expected = size_ratio * n_of_others
+        n_together = n_triggered[index] + n_of_others
+        probability = binom.cdf(n_triggered[index], n_together, size_ratio / (1 + size_ratio))
+        is_far_lower = n_triggered[index] < _MIN_RELATIVE_YIELD * expected
+        if is_far_lower and probability < _FALSE_ALARM_PROBABILITY:
+            return (
+                f"run {obs_id} has {n_triggered[index]:.0f} triggered showers, where the other "
+                f"runs let us expect {expected:.0f}"
+            )
+
+    # Each run may be too small to stand out, but many empty runs at the end together do.
+    n_throws = n_thrown * reuse
+    n_runs_with_events = np.flatnonzero(has_events)[-1] + 1
+    fraction_reached = n_throws[:n_runs_with_events].sum() / n_throws.sum()
+    if fraction_reached ** n_triggered.sum() < _FALSE_ALARM_PROBABILITY:
+        return f"its last {len(obs_ids) - n_runs_with_events} runs have no events"
     return None

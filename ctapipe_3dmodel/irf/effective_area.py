@@ -113,6 +113,9 @@ class EffectiveAreaFit:
 
     def _to_area(self, efficiency: np.ndarray) -> u.Quantity:
         shape = (len(self.energy_edges) - 1, len(self.offset_edges) - 1)
+        # Above the last thrown shower, the slope of a few showers is a worse guess than none.
+        last_thrown_bin = np.flatnonzero(self._n_throws > 0)[-1]
+        efficiency = efficiency[np.minimum(np.arange(len(efficiency)), last_thrown_bin)]
         # Noise could raise the efficiency above 1, which is impossible.
         return self._thrown.disc_area * np.broadcast_to(np.minimum(efficiency, 1), shape)
 

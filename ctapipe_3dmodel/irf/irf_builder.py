@@ -24,6 +24,7 @@ from .resolution import (
     truncate_dispersion,
 )
 from .sample_warnings import (
+    describe_background_range,
     describe_cut_off_cores,
     describe_few_cosmic_rays,
     describe_flux_errors,
@@ -40,6 +41,8 @@ from .view_cone import PointSource
 _MIN_SELECTED_SHOWERS = 8
 #: The safe energy range begins where the effective area reaches this fraction of its maximum.
 _SAFE_AREA_FRACTION = 0.1
+#: Hardly a gamma ray is reconstructed at more than this factor above its energy. A chosen value.
+_MIGRATION_MARGIN = 1.5
 #: An energy just below the end of the cuts' range, as a fraction of that end.
 _JUST_BELOW = 0.999
 #: The header keyword for the number of showers of each cosmic ray that pass the cuts.
@@ -76,7 +79,10 @@ def build_irfs(
     for sample in cosmic_rays:
         warnings += _compare_with_gammas(sample, gammas)
     hdus, signal_warnings = _build_signal_hdus(gammas, selection)
-    background, background_warnings = _build_background_hdu(cosmic_rays, selection.energy_range)
+    safe_range = [hdus["aeff"].header[keyword] for keyword in ("LO_THRES", "HI_THRES")] * u.TeV
+    background, background_warnings = _build_background_hdu(
+        cosmic_rays, selection.energy_range, safe_range
+    )
     if background is not None:
         hdus["bkg"] = background
     return IrfSet(
@@ -102,8 +108,9 @@ def _compare_with_gammas(sample: IrfSample, gammas: IrfSample) -> list[str]:
         )
     warnings = describe_differences(sample.provenance, gammas.provenance, (name, "the gamma rays"))
     has_enough_events = sample.provenance.n_valid >= MIN_EVENTS_TO_COMPARE
-    has_other_ids = has_enough_events and sample.telescopes.keys() != gammas.telescopes.keys()
-    if has_other_ids or compare_array_states(sample.telescopes, gammas.telescopes):
+    has_other_ids = sample.telescopes.keys() != gammas.telescopes.keys()
+    has_other_state = bool(compare_array_states(sample.telescopes, gammas.telescopes))
+    if has_enough_events and (has_other_ids or has_other_state):
         warnings.append(
             f"The {sample.particle}s were recorded by other telescopes than the gamma rays, or "
             "with another divergent pointing, so the background is wrong. Give samples of one "
@@ -153,7 +160,7 @@ def _build_signal_hdus(
     )
     area = fit.area * kept_fraction
 
-    safe_range = _find_safe_range(fit, gammas, events, selection.energy_range)
+    safe_range, range_warnings = _find_safe_range(fit, gammas, events, selection.energy_range)
     flux_errors = estimate_flux_errors(fit, gammas, safe_range)
     cards = {"LO_THRES": safe_range[0].value, "HI_THRES": safe_range[1].value}
     if flux_errors:
@@ -179,6 +186,7 @@ def _build_signal_hdus(
     }
     warnings = [
         *describe_offset_coverage(gammas),
+        *range_warnings,
         *describe_flux_errors(flux_errors, gammas),
         *describe_cut_off_cores(gammas, events, energy_edges),
     ]
@@ -187,18 +195,28 @@ def _build_signal_hdus(
 
 def _find_safe_range(
     fit: EffectiveAreaFit, gammas: IrfSample, events: QTable, cut_range: u.Quantity
-) -> u.Quantity:
-    """Return the lowest and the highest energy at which the IRFs may be used, in TeV."""
+) -> tuple[u.Quantity, list[str]]:
+    """Return the energies in TeV between which the IRFs may be used, and warnings."""
     ring = np.searchsorted(fit.offset_edges[1:-1].to_value(u.deg), find_reference_offset(gammas))
     area = fit.area[:, ring]
     threshold = fit.energy_edges[np.argmax(area > _SAFE_AREA_FRACTION * area.max())]
     lowest = max(cut_range[0], threshold)
-    highest = min(cut_range[1], events["true_energy"].max())
-    return u.Quantity([lowest, max(highest, 2 * lowest)], u.TeV, dtype=float)
+    highest = max(min(cut_range[1], events["true_energy"].max()), lowest)
+
+    warnings = []
+    energy_min = gammas.thrown.info.energy_min
+    if u.isclose(threshold, energy_min) and lowest < _MIGRATION_MARGIN * energy_min:
+        lowest = min(_MIGRATION_MARGIN * energy_min, highest)
+        warnings.append(
+            f"The simulation starts at {energy_min.to_value(u.TeV):.2g} TeV, above the threshold "
+            "of the array. Gamma rays of lower energies are missing from the IRFs, so use them "
+            f"only above {lowest.to_value(u.TeV):.2g} TeV (LO_THRES), or simulate lower energies."
+        )
+    return u.Quantity([lowest, highest], u.TeV, dtype=float), warnings
 
 
 def _build_background_hdu(
-    cosmic_rays: Sequence[IrfSample], energy_range: u.Quantity
+    cosmic_rays: Sequence[IrfSample], energy_range: u.Quantity, safe_range: u.Quantity
 ) -> tuple[fits.BinTableHDU | None, list[str]]:
     """Return the background, or None without enough protons, and warnings."""
     warnings = []
@@ -221,6 +239,7 @@ def _build_background_hdu(
         n_passing = background.n_passing_showers[sample.particle]
         cards[_PASSING_KEYWORDS[sample.particle]] = n_passing
         warnings += describe_few_cosmic_rays(sample, n_passing)
+        warnings += describe_background_range(sample, safe_range)
     hdu = pyirf_io.create_background_2d_hdu(
         background.rate, background.energy_edges, background.offset_edges, **cards
     )

@@ -25,8 +25,8 @@ _ESSENTIAL_COLUMNS = ("model", "calibration", "settings_id")
 _UNKNOWN = "unknown"
 #: Separates the values of a column in a FITS card, if its events have several.
 _VALUE_SEPARATOR = " | "
-#: The checksums of no corrections file, and of one that changes nothing.
-_NO_CORRECTIONS = frozenset({"", "00000000"})
+#: The checksum of corrections that change nothing. It also stands for no corrections file.
+NO_CORRECTIONS = "00000000"
 #: With fewer valid events than this, a telescope or an event of one image may be absent by chance.
 #: A chosen value.
 MIN_EVENTS_TO_COMPARE = 100
@@ -133,7 +133,9 @@ class SampleProvenance:
         checksums = frozenset(label.rpartition("#")[2] for label in self.labels[name])
         if name == "corrections":
             # IRFs that do not record their corrections were as a rule made without any.
-            return checksums - _NO_CORRECTIONS - {_UNKNOWN}
+            return frozenset(
+                NO_CORRECTIONS if checksum in ("", _UNKNOWN) else checksum for checksum in checksums
+            )
         return checksums
 
     def describe(self, name: str) -> str:
@@ -171,9 +173,10 @@ def require_same_reconstruction(
 #: What a difference in each of the other columns means, and what the user can do about it.
 _ADVICE = {
     "corrections": (
-        "A corrected instrument still differs from a nominal one, so the flux will be biased, "
-        "often by 10 to 20 %. Reconstruct the simulations with simulated_faults_file set to the "
-        "run's corrections, as the workflow does with apply_corrections."
+        "A corrected instrument still differs from a nominal one, so the flux can be biased by "
+        "10 to 20 %. Reconstruct the simulations with simulated_faults_file set to the "
+        "run's corrections, as the workflow does with apply_corrections. All files of a run need "
+        "the same corrections."
     ),
     "atmosphere": (
         "The reconstruction allows for the density of the air, but not for its transparency or its "

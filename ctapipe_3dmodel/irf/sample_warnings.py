@@ -22,8 +22,16 @@ _HIGH_ENERGY_FACTOR = 10
 _N_BOOTSTRAP_DRAWS = 50
 #: A larger relative error of the flux gives a warning. A chosen value.
 _MAX_FLUX_ERROR = 0.03
-#: With this many showers that pass the cuts, a background is good to a fifth in eight bins.
+#: With this many showers that pass the cuts, the norm of a background is good to 7 %.
 _MIN_PASSING_SHOWERS = 200
+#: The background counts as measured up to the energy above which this many showers pass. Chosen.
+_MIN_SHOWERS_ABOVE = 10
+#: A simulation starts too high if more than this fraction of its reconstructed events comes from
+_MAX_LOWEST_FRACTION = 0.05
+#: true energies within this factor of its lowest. Both are chosen values.
+_LOWEST_ENERGY_FACTOR = 1.25
+#: The central 68 % of a distribution lie between these quantiles.
+_CENTRAL_QUANTILES = (0.16, 0.84)
 
 #: The outer ring of the thrown disc begins at this fraction of its radius.
 _OUTER_RING_RADIUS = 0.9
@@ -90,7 +98,7 @@ def describe_flux_errors(errors: list[FluxError], gammas: IrfSample) -> list[str
     if largest_error <= _MAX_FLUX_ERROR:
         return []
     sizes = " and ".join(
-        f"{error.relative_error:.0%} above {error.min_energy.to_value(u.TeV):.2g} TeV"
+        f"{error.relative_error:.1%} above {error.min_energy.to_value(u.TeV):.2g} TeV"
         for error in errors
     )
     advice = _describe_needed_showers(gammas, (largest_error / _MAX_FLUX_ERROR) ** 2)
@@ -183,6 +191,32 @@ def describe_few_cosmic_rays(sample: IrfSample, n_passing: int) -> list[str]:
     return [
         f"{basis} Fit its norm and tilt to your data, and trust no sensitivity from it. A good one "
         f"takes {advice}."
+    ]
+
+
+def describe_background_range(sample: IrfSample, safe_range: u.Quantity) -> list[str]:
+    """Return a warning if a kind of cosmic ray does not cover the safe energy range."""
+    events = sample.events
+    passing = events[events["selected"]]
+    _, first_event_of_shower = np.unique(passing["shower"], return_index=True)
+    if len(first_event_of_shower) < _MIN_SHOWERS_ABOVE:
+        return []
+    info = sample.thrown.info
+    migration = (passing["reco_energy"] / passing["true_energy"]).to_value(u.one)
+    low_migration, high_migration = np.quantile(migration, _CENTRAL_QUANTILES)
+    last_measured = np.sort(passing["reco_energy"][first_event_of_shower])[-_MIN_SHOWERS_ABOVE]
+    highest = min(last_measured, low_migration * info.energy_max, safe_range[1])
+
+    lowest = safe_range[0]
+    is_near_limit = events["true_energy"] < _LOWEST_ENERGY_FACTOR * info.energy_min
+    if is_near_limit.mean() > _MAX_LOWEST_FRACTION:
+        lowest = max(lowest, high_migration * info.energy_min)
+    if lowest == safe_range[0] and highest == safe_range[1]:
+        return []
+    return [
+        f"The {sample.particle} background is measured only from {lowest.to_value(u.TeV):.2g} to "
+        f"{highest.to_value(u.TeV):.2g} TeV. Beyond that it is extrapolated from few showers, or "
+        "lacks the showers outside the simulated energy range."
     ]
 
 

@@ -27,7 +27,7 @@ from .view_cone import PointSource, ViewCone, find_thrown_directions
 #: electrons.
 _PRIMARY_IDS = {"proton": {101}, "electron": {1, -1}}
 #: The runs of a sample must point within this angle of each other. ctapipe's IRF tools allow a
-#: standard deviation of 0.001°, which two runs reach at this distance.
+#: standard deviation of 0.001° in altitude, which two runs reach at this distance.
 _POINTING_TOLERANCE = 0.002 * u.deg
 
 
@@ -136,8 +136,8 @@ def _require_one_pointing(events: QTable, path: Path) -> None:
         other_run = events["obs_id"][distances.argmax()]
         raise ToolConfigurationError(
             f"{path} holds several pointings: the runs {events['obs_id'][0]} and {other_run} are "
-            f"{distances.max().value:.3g}° apart. Make IRFs for each pointing by itself, as the "
-            "workflow does."
+            f"{distances.max().value:.3g}° apart. Make IRFs for each pointing by itself, or leave "
+            "out the odd run."
         )
 
 
@@ -145,8 +145,10 @@ def _number_showers(truth: SimulatedSample) -> np.ndarray:
     """Return a number for each event's shower that is unique over all runs."""
     _, run_index = np.unique(truth.obs_id, return_inverse=True)
     numbers, number_index = np.unique(truth.shower_number, return_inverse=True)
-    _, shower_index = np.unique(run_index * len(numbers) + number_index, return_inverse=True)
-    return shower_index
+    keys = run_index * len(numbers) + number_index
+    _, first_rows, key_index = np.unique(keys, return_index=True, return_inverse=True)
+    # Numbered in the order of the file, the showers get the same draws whatever their event ids.
+    return np.argsort(np.argsort(first_rows))[key_index]
 
 
 def _describe_telescopes(dl2: SelectedEvents, path: Path) -> ArrayState:

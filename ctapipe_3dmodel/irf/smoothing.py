@@ -130,13 +130,22 @@ class RateSmoother:
             for factor in (_STIFFNESS_STEP, 1 / _STIFFNESS_STEP):
                 while True:
                     changed = {name: factor * getattr(best.stiffness, name)}
-                    trial = self.fit(
+                    trial = self._try_fit(
                         counts, exposure, best.stiffness._replace(**changed), best.rate
                     )
-                    if not score(trial) < score(best):
+                    if trial is None or not score(trial) < score(best):
                         break
                     best = trial
         return best
+
+    def _try_fit(
+        self, counts: np.ndarray, exposure: np.ndarray, stiffness: Stiffness, start: np.ndarray
+    ) -> SmoothRate | None:
+        """Return None if the stiffnesses differ so much that rounding errors spoil the fit."""
+        try:
+            return self.fit(counts, exposure, stiffness, start)
+        except linalg.LinAlgError:
+            return None
 
     def fit(
         self,

@@ -42,6 +42,8 @@ class ThrownShowers:
     info: SimulatedEventsInfo
     #: The number of different showers in each run, by ``obs_id``.
     showers_per_run: dict[int, float]
+    #: How often each run has thrown each of its showers, by ``obs_id``.
+    reuse_of_run: dict[int, int]
     #: Edges in TeV, and the number of throws below each; None without a usable histogram.
     cumulative_histogram: tuple[np.ndarray, np.ndarray] | None
 
@@ -109,6 +111,7 @@ def read_thrown_showers(sample: SimulatedSample) -> ThrownShowers:
     return ThrownShowers(
         info=info,
         showers_per_run=dict(zip(runs["obs_id"].tolist(), showers_per_run.tolist(), strict=True)),
+        reuse_of_run=dict(zip(runs["obs_id"].tolist(), runs["shower_reuse"].tolist(), strict=True)),
         cumulative_histogram=_sum_histograms(histograms, runs, info),
     )
 
@@ -121,6 +124,12 @@ def _check_run_headers(sample: SimulatedSample) -> None:
             f"{sample.path} does not have exactly one simulation header for each obs_id, so the "
             "thrown showers cannot be counted. Merge whole runs, each with an obs_id of its own."
         )
+    for name in (*_SHARED_SETTINGS, "n_showers", "shower_reuse"):
+        if not np.isfinite(np.asarray(runs[name], float)).all():
+            raise ToolConfigurationError(
+                f"The simulation headers of {sample.path} do not give {name}, so the thrown "
+                "showers cannot be counted. Fill in ctapipe's SimulationConfigContainer."
+            )
     fault = _find_header_fault(runs)
     if fault is not None:
         raise ToolConfigurationError(
@@ -130,9 +139,6 @@ def _check_run_headers(sample: SimulatedSample) -> None:
 
 
 def _find_header_fault(runs: Table) -> str | None:
-    for name in (*_SHARED_SETTINGS, "n_showers", "shower_reuse"):
-        if not np.isfinite(np.asarray(runs[name], float)).all():
-            return f"its run headers do not give {name}"
     for name in _SHARED_SETTINGS:
         if not np.allclose(runs[name], runs[name][0], rtol=1e-6):
             return f"its runs differ in {name}"

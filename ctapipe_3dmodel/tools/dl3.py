@@ -83,11 +83,11 @@ class DL3Tool(Model3DTool):
     monitoring_files = List(
         Path(exists=True, directory_ok=False),
         help="ctapipe files with the drive logs, if the DL2 files lack them. The output of "
-        "ctapipe-process does; its input may be given here.",
+        "ctapipe-process lacks them; its input may be given here.",
     ).tag(config=True)
     skip_unusable = Bool(
         False,
-        help="Leave out a run without usable times or pointing, with a warning.",
+        help="Leave out a run without usable times, pointing or good time, with a warning.",
     ).tag(config=True)
 
     aliases = {

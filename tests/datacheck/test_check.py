@@ -292,7 +292,7 @@ def test_a_short_run_and_a_single_telescope_say_what_is_unknown(tmp_path):
         check.write(tmp_path)
         assert "not everything" in check.verdict
         assert not check.findings["flagged"].any()
-        assert json.loads((tmp_path / "corrections.json").read_text())["version"] == 1
+        assert json.loads((tmp_path / "corrections.json").read_text())["version"] == 2
 
 
 def test_long_runs_are_thinned_evenly():

@@ -56,6 +56,16 @@ def one_drive_stops(toy):
     toy.drive_error = lambda seconds, tel_id: (tel_id == 2) * np.interp(seconds, [40, 60], [0, 2])
 
 
+def one_drive_jumps_early(toy):
+    toy.drive_error = lambda seconds, tel_id: (tel_id == 2) * np.interp(seconds, [20, 21], [0, 0.3])
+
+
+def telescopes_drop_out_briefly(toy):
+    is_affected = (toy.seconds + 1) % 2.5 < 0.5
+    toy.telescopes[is_affected, 2:] = False
+    toy.keep(~is_affected | (toy.telescopes.sum(axis=1) == 2))
+
+
 def telescopes_off(toy, start=30):
     toy.telescopes[toy.seconds > start, 2:] = False
     toy.keep(
@@ -79,6 +89,14 @@ def burst_of_noise(toy):
     n_events = len(toy.seconds)
     toy.keep(np.arange(2 * n_events) % n_events)
     toy.seconds[n_events:] = np.random.default_rng(1).uniform(20, 24, n_events)
+    toy.invalidate(slice(n_events, None), Status.TOO_FEW_IMAGES)
+    toy.keep(np.argsort(toy.seconds))
+
+
+def clusters_of_noise(toy):
+    n_events = len(toy.seconds)
+    toy.keep(np.append(np.arange(n_events), np.arange(0, n_events, 8)))
+    toy.seconds[n_events:] += np.random.default_rng(1).uniform(0, 3e-3, len(toy.seconds) - n_events)
     toy.invalidate(slice(n_events, None), Status.TOO_FEW_IMAGES)
     toy.keep(np.argsort(toy.seconds))
 
@@ -111,6 +129,16 @@ def milliseconds_with_dead_time(toy):
 
 def whole_seconds(toy):
     toy.seconds = toy.seconds.round()
+
+
+def frozen_clock(toy):
+    toy.seconds[(toy.seconds > 20) & (toy.seconds < 40)] = 20
+
+
+def copies_with_dead_time(toy):
+    add_dead_time(toy, 0.005)
+    rows = np.arange(len(toy.seconds))
+    toy.keep(np.sort(np.append(rows, rows[toy.seconds > 40])))
 
 
 def array_clock(toy):
@@ -147,11 +175,16 @@ PROBLEMS = [
     (slewing, "up to 6° off target for 14.8 s", 45),
     (slewing_without_drive_logs, "beside the usual field of view", 46),
     (one_drive_stops, "up to 2° off target", 41),
+    (one_drive_jumps_early, "up to 0.3° off target", 20),
+    (telescopes_drop_out_briefly, "telescopes [3, 4] did not take part", 51),
+    (clusters_of_noise, "come in clusters", 60),
+    (frozen_clock, "the clock had stopped", 40),
+    (copies_with_dead_time, "copies of others", 60),
     (telescopes_off, "telescopes [3, 4] did not take part", 30),
     (telescopes_mostly_off, "telescopes [3, 4] did not take part", 20),
     (cloud, "rate of reconstructed showers was 6", 30),
     (noise_instead_of_showers, "rate of reconstructed showers was", 30),
-    (burst_of_noise, "rate of triggers was", 56),
+    (burst_of_noise, "rate of triggers without a reconstruction was", 56),
     (gap_in_drive_logs, "pointing was unknown for 15.0 s", 45),
     (scattered_events_without_pointing, "have no pointing", 60),
     (repeated_times, "repeat the time stamp", 60),
@@ -159,9 +192,9 @@ PROBLEMS = [
     (whole_seconds, "ticks only every 1000 ms", 60),
     (array_clock, "differs from the telescopes' clocks by +37 s", 60),
     (array_clock_jumps, "differs from the telescopes' clocks by -18 s", 60),
-    (one_bad_time, "outside the run", 60),
-    (many_bad_times, "outside the run", 60),
-    (clock_lost_at_first, "outside the run", 48),
+    (one_bad_time, "have a wrong time", 60),
+    (many_bad_times, "have a wrong time", 60),
+    (clock_lost_at_first, "have a wrong time", 48),
 ]
 
 
@@ -230,7 +263,47 @@ def test_events_that_were_written_twice_count_once(read_toy_run):
     toy.keep(np.sort(np.append(np.arange(len(toy.seconds)), np.arange(0, len(toy.seconds), 5))))
     run = read_toy_run(toy)
     assert len(run.events) == n_selected
-    assert "copies of others" in run.warnings[-1]
+    assert "copies of others" in run.warnings[0]
+
+
+def test_passing_clouds_are_mostly_cut_and_reported(read_toy_run):
+    toy = ToyRun.draw()
+    toy.keep((toy.seconds % 10 < 5) | at_random(toy, 0.6))
+    run = read_toy_run(toy)
+    assert any("fluctuates by" in warning for warning in run.warnings)
+    assert rate_of(run) == pytest.approx(CLEAN_RATE, rel=0.08)
+
+
+def test_regular_pedestal_events_are_no_dead_time(read_toy_run):
+    toy = ToyRun.draw(rate=10)
+    n_showers = len(toy.seconds)
+    toy.keep(np.arange(n_showers + 6000) % n_showers)
+    toy.seconds[n_showers:] = np.arange(6000) / 100
+    toy.event_type[n_showers:] = EventType.SKY_PEDESTAL.value
+    toy.invalidate(slice(n_showers, None), Status.NOT_A_SHOWER)
+    toy.keep(np.argsort(toy.seconds))
+    run = read_toy_run(toy, dead_time=None)
+    assert run.warnings == []
+    assert run.good_time.live_time == pytest.approx(60, rel=0.02)
+
+
+def test_problems_of_the_whole_run_that_it_shows_are_reported(read_toy_run):
+    toy = ToyRun.draw()
+    toy.invalidate(at_random(toy, 0.97), Status.TOO_FEW_IMAGES)
+    toy.offsets[:, 0] += 3
+    toy.drive_error = None
+    few_showers, other_centre = read_toy_run(toy).warnings
+    assert "shower triggers in the good time are reconstructed" in few_showers
+    assert "showers are centred" in other_centre
+
+
+def test_a_run_gets_the_irfs_of_the_telescopes_that_are_mostly_on(read_toy_run, toy_irfs):
+    toy = ToyRun.draw()
+    telescopes_off(toy, start=6)
+    two_telescopes = replace(toy_irfs.provenance, tel_ids=frozenset([1, 2]))
+    run = read_toy_run(toy, [toy_irfs, replace(toy_irfs, provenance=two_telescopes)])
+    assert run.irfs.provenance.tel_ids == {1, 2}
+    assert run.good_time.intervals.duration == pytest.approx(54, abs=0.5)
 
 
 def test_the_users_intervals_are_kept_and_searched_for_problems(read_toy_run):
@@ -267,6 +340,14 @@ def no_pointing(toy):
     toy.invalidate(slice(None), Status.NO_POINTING)
 
 
+def only_noise(toy):
+    toy.invalidate(slice(None), Status.TOO_FEW_IMAGES)
+
+
+def clock_set_back(toy):
+    toy.seconds[toy.seconds > 35] -= 18
+
+
 def far_from_the_pointing(toy):
     toy.offsets[:, 0] -= 20
 
@@ -277,6 +358,8 @@ def far_from_the_pointing(toy):
         (one_telescope_clock, "telescopes whose clocks differ by 37 s"),
         (only_pedestals, "hardly a shower trigger"),
         (no_pointing, "hardly an event with a pointing"),
+        (only_noise, "hardly a reconstructed shower"),
+        (clock_set_back, "clock that was set back by 1"),
         (far_from_the_pointing, "far from its pointing"),
     ],
 )

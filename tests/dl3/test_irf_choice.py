@@ -11,6 +11,7 @@ from support.toy_irfs import DIFFUSE_GAMMAS, POINT_GAMMAS, make_irfs
 
 from ctapipe_3dmodel.dl3.irf_choice import check_source_offset, choose_irfs, require_distinct_irfs
 from ctapipe_3dmodel.dl3.run_file import write_run_file
+from ctapipe_3dmodel.irf.provenance import SampleProvenance, describe_differences
 
 DIVERGENCES = (1.0, -1.0, 1.0, -1.0)
 
@@ -44,6 +45,13 @@ def test_another_reconstruction_is_reported(read_toy_run, toy, provenance, messa
     toy.provenance = provenance
     warnings = read_toy_run(toy).warnings
     assert [message in warning for warning in warnings] == ([True] if message else [])
+
+
+def test_a_run_that_is_only_partly_corrected_differs_from_both_irfs(toy_irfs):
+    corrected = variant(toy_irfs, corrections="a.json#0000abcd").provenance
+    mixed = SampleProvenance.join([corrected, toy_irfs.provenance], "the run")
+    for irfs in (corrected, toy_irfs.provenance):
+        assert len(describe_differences(mixed, irfs, ("the run", "its IRFs"))) == 1
 
 
 def test_the_header_has_the_telescopes_of_the_run(read_toy_run, toy, tmp_path):

@@ -18,7 +18,7 @@ def test_the_dead_time_is_read_from_the_intervals(dead_time, seed):
     intervals = dead_time + np.random.default_rng(seed).exponential(5e-3, 20_000)
     estimate = estimate_dead_time(intervals)
     assert estimate == pytest.approx(dead_time, abs=3e-5)
-    assert estimate_busy_fraction(intervals, estimate, tick=0) == 0
+    assert not estimate_busy_fraction(intervals, estimate, tick=0).is_significant
 
 
 @pytest.mark.parametrize("busy_period", [0.03, 0.1])
@@ -26,7 +26,8 @@ def test_busy_periods_that_are_too_short_to_be_cut_are_measured(busy_period):
     times = np.sort(np.random.default_rng(0).uniform(0, 600, 60_000))
     intervals = np.diff(times[times % (5 * busy_period) > busy_period])
     busy_fraction = estimate_busy_fraction(intervals, estimate_dead_time(intervals), tick=0)
-    assert busy_fraction == pytest.approx(0.2, abs=0.045)
+    assert busy_fraction.is_significant
+    assert busy_fraction.value == pytest.approx(0.2, abs=0.045)
 
 
 def test_intervals_across_a_cut_or_beside_a_repeated_time_are_left_out():

@@ -26,7 +26,7 @@ def draw_times(rate, duration, relative_rate=np.ones_like, seed=0):
 
 def find_changes(times, duration, cos_zenith=np.ones_like):
     span = Intervals.union_of(0, duration)
-    return find_rate_changes(times, span, cos_zenith, RECONSTRUCTED_SHOWERS)
+    return find_rate_changes(times, span, cos_zenith, RECONSTRUCTED_SHOWERS).changes
 
 
 def setting_cos_zenith(times):
@@ -57,7 +57,7 @@ def test_steady_runs_give_no_alarm(n_events):
     for seed in range(30):
         times = draw_times(n_events / 60, 60, seed=seed)
         assert len(find_gaps(times, span)) == 0
-        assert find_changes(times, 60) == []
+        assert find_rate_changes(times, span, np.ones_like, RECONSTRUCTED_SHOWERS) == ([], [])
 
 
 @given(st.lists(st.integers(0, 60), min_size=1, max_size=7))
@@ -67,7 +67,7 @@ def test_the_blocks_are_the_best_of_all_divisions(counts):
     def score(block):
         block_counts = np.bincount(block, counts)
         log_likelihood = xlogy(block_counts, block_counts / np.bincount(block, exposures)).sum()
-        return log_likelihood - blocks._BLOCK_PENALTY * len(block_counts)
+        return log_likelihood - blocks.BLOCK_PENALTY * len(block_counts)
 
     divisions = itertools.product([0, 1], repeat=len(counts) - 1)
     best_score = max(score(np.cumsum([0, *starts_block])) for starts_block in divisions)
@@ -125,3 +125,10 @@ def test_haze_that_thickens_slowly_is_cut():
     (change,) = find_changes(times, HALF_AN_HOUR)
     good = Intervals.union_of(0, HALF_AN_HOUR).without(change.problem.intervals)
     assert good.contains(times).sum() / good.duration > 0.88 * 300
+
+
+def test_haze_that_is_too_thin_to_be_cut_is_reported():
+    times = draw_times(300, HALF_AN_HOUR, lambda fraction: 1 - 0.18 * fraction)
+    span = Intervals.union_of(0, HALF_AN_HOUR)
+    (warning,) = find_rate_changes(times, span, np.ones_like, RECONSTRUCTED_SHOWERS).warnings
+    assert "falls steadily" in warning

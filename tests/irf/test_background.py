@@ -50,7 +50,8 @@ def test_protons_and_electrons_add_up_to_the_true_rate(tmp_path):
         assert 0.25 < parts[0][1] / parts[1][1] < 4
         rate = background.evaluate(energy=energies * u.TeV, offset=offset * u.deg)
         assert rate.to_value(RATE_UNIT) == pytest.approx(sum(parts), rel=0.08)
-    assert not any("background" in warning for warning in irfs.warnings)
+    assert not any("background rests on few" in warning for warning in irfs.warnings)
+    assert any("proton background is measured only from" in text for text in irfs.warnings)
 
 
 @pytest.mark.slow
@@ -82,6 +83,13 @@ def test_without_a_passing_proton_the_background_is_marked(tmp_path):
     assert irfs.hdus["bkg"].header["MEASURED"] is False
     assert (irfs.hdus["bkg"].data["BKG"] > 0).all()
     assert any("No proton passes" in warning for warning in irfs.warnings)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_cone_that_is_narrower_than_the_psf_can_be_fitted(seed, tmp_path):
+    toy = PROTONS.but(n_showers=3000, cone=(0, 0.3), psf_width=0.5, seed=seed)
+    sample = read_toy(toy.but(passing_fraction=lambda energy: np.full_like(energy, 0.1)), tmp_path)
+    assert np.isfinite(compute_background([sample], CUT_RANGE * u.TeV).rate).all()
 
 
 def test_electrons_alone_give_no_background(tmp_path):

@@ -122,7 +122,7 @@ def test_the_stated_flux_error_is_the_scatter_of_independent_samples(has_histogr
         rates = rates / np.sum(weights * toy.efficiency(energies), axis=1)
     assert header["FLUX_ERR"] == pytest.approx(rates.std() / rates.mean(), rel=0.35)
     (warning,) = [warning for warning in irfs.warnings if "rests on few showers" in warning]
-    assert f"statistical error of {header['FLUX_ERR']:.0%} above" in warning
+    assert f"statistical error of {header['FLUX_ERR']:.1%} above" in warning
     assert re.search(r"about \d+ more showers than the 1500", warning)
 
 
@@ -139,3 +139,10 @@ def test_consecutive_event_ids_give_the_same_irfs(tmp_path):
 def test_cores_at_the_edge_of_the_thrown_disc_give_a_warning(core_reach, is_cut_off, tmp_path):
     irfs = make_irfs(tmp_path, POINT_GAMMAS.but(core_reach=core_reach))
     assert has_warning(irfs, "core radius of 500 m cuts off") == is_cut_off
+
+
+@pytest.mark.parametrize(("lowest_energy", "is_too_high"), [(0.05, False), (0.5, True)])
+def test_a_simulation_must_start_below_the_threshold(lowest_energy, is_too_high, tmp_path):
+    irfs = make_irfs(tmp_path, POINT_GAMMAS.but(energy_range=(lowest_energy, 100)))
+    assert has_warning(irfs, "above the threshold of the array") == is_too_high
+    assert irfs.hdus["aeff"].header["LO_THRES"] >= 1.5 * lowest_energy

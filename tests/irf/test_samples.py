@@ -3,7 +3,7 @@
 import astropy.units as u
 import pytest
 from ctapipe.core import ToolConfigurationError
-from support.data import GAMMAS, apply, process
+from support.data import GAMMAS, apply, process, table_paths
 from support.toy import ToySimulation, edit_table
 from support.toy_irfs import POINT_GAMMAS, PROTONS, make_irfs, read_toy, toy_selection
 
@@ -14,6 +14,7 @@ HEADERS = "/configuration/simulation/run"
 HISTOGRAMS = "/simulation/service/shower_distribution"
 SMALL = ToySimulation(n_showers=4000)
 SMALL_DIFFUSE = SMALL.but(cone=(0, 2), centre_offset=0)
+ALWAYS_TRIGGERING = ToySimulation(n_showers=400, reuse=15, energy_range=(0.5, 30))
 
 
 def read(path, particle="gamma"):
@@ -44,14 +45,28 @@ def test_a_limit_that_was_not_reached_does_no_harm(tmp_path):
     ("toy", "n_events", "evidence"),
     [
         (SMALL, 400, "events of run 1 end at shower"),
-        (SMALL.but(azimuths=(0, 0, 0), has_consecutive_ids=True), 300, "run 3 has 0 triggered"),
+        (ALWAYS_TRIGGERING, 1000, "events of run 1 end at shower"),
+        (SMALL.but(azimuths=(0, 0, 0), has_consecutive_ids=True), 300, r"run \d has \d+ triggered"),
+        (SMALL.but(n_showers=20_000, azimuths=(0, 0), has_consecutive_ids=True), 2100, "run 2 has"),
         (SMALL.but(azimuths=100 * (0,), has_consecutive_ids=True), 300, "runs have no events"),
     ],
 )
 def test_events_that_an_earlier_step_has_cut_off_are_missed(toy, n_events, evidence, tmp_path):
-    assert len(read_toy(toy, tmp_path).events) > 1.3 * n_events
+    assert len(read_toy(toy, tmp_path).events) > 1.2 * n_events
     with pytest.raises(ToolConfigurationError, match=evidence):
         read(toy.write(tmp_path / "few.h5", n_events))
+
+
+def test_runs_with_another_reuse_are_complete(tmp_path):
+    def keep_first_throws_of_run_2(table):
+        table.remove_rows((table["obs_id"] == 2) & (table["event_id"] % 100 >= 2))
+
+    toy = SMALL.but(azimuths=(0, 0), reuse=20, has_histogram=False)
+    path = set_columns(toy.write(tmp_path / "gamma.h5"), HEADERS, shower_reuse=[20, 2])
+    for name in table_paths(path, "/"):
+        if "/event/" in name:
+            edit_table(path, name, keep_first_throws_of_run_2)
+    assert read(path).thrown.info.n_showers == 2000 * 22
 
 
 def test_a_job_that_stopped_early_counts_the_showers_of_its_histogram(tmp_path):
