@@ -15,6 +15,9 @@ from .intervals import Intervals
 #: The dead time is read from this quantile of the intervals. Chosen: a lower one is more precise,
 #: but more sensitive to a few wrong time stamps.
 _DEAD_TIME_QUANTILE = 0.02
+#: A dead time counts from this many standard errors on. Chosen, so that chance hardly ever takes
+#: live time from a short run.
+_MIN_DEAD_TIME_SIGNIFICANCE = 3.0
 #: The rate of arriving showers is measured in these two ranges of quantiles of the intervals. Both
 #: are chosen. The first ends before even short busy periods do. The second is more precise, and
 #: begins beyond a dead time that varies. Each may miss lost time, so the larger loss counts.
@@ -67,7 +70,7 @@ def estimate_dead_time(intervals: np.ndarray) -> float:
     Returns
     -------
     float
-        The dead time, in seconds; 0 if there are no intervals.
+        The dead time, in seconds; 0 if it is not significant, or if there are no intervals.
     """
     if len(intervals) == 0:
         return 0.0
@@ -75,7 +78,9 @@ def estimate_dead_time(intervals: np.ndarray) -> float:
     # The quantile q lies at dead_time - ln(1 - q) × waiting_time. Two quantiles give both unknowns.
     short_factor = -np.log(1 - _DEAD_TIME_QUANTILE)
     waiting_time = (median_interval - short_interval) / (np.log(2) - short_factor)
-    return max(float(short_interval - short_factor * waiting_time), 0.0)
+    dead_time = float(short_interval - short_factor * waiting_time)
+    error = waiting_time * np.sqrt(_DEAD_TIME_QUANTILE / len(intervals))
+    return dead_time if dead_time > _MIN_DEAD_TIME_SIGNIFICANCE * error else 0.0
 
 
 class BusyFraction(NamedTuple):
