@@ -195,6 +195,7 @@ def test_a_corrected_time_is_the_stored_time_in_ns_minus_the_delay(engine, nomin
     np.testing.assert_allclose(setup.corrections(setup.array, batch).time, true_times, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_gain_correction_restores_resolution_and_gamma_efficiency(nominal, dl2, path, tmp_path):
     gammas, gains = with_pixel_gains(GAMMAS, tmp_path / "gains.h5", log_rms=0.3)
     telescopes = [

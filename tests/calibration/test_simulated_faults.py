@@ -109,6 +109,7 @@ def test_the_delays_differ_from_the_measured_ones_by_their_error(images_with):
     assert delays.std() == pytest.approx(0.5, rel=0.25)
 
 
+@pytest.mark.slow
 def test_both_tools_add_the_same_faults_and_record_the_runs_checksum(nominal, tmp_path):
     faults = {"light_yield": 0.7, "extra_blur_mrad": 1.0, "pixel_delay_ns": [1.0] * N_PIXELS}
     path = write_faults(nominal, tmp_path / "check.json", **faults)

@@ -42,6 +42,7 @@ def test_a_simulation_has_no_rate():
     assert measure(GAMMAS) == []
 
 
+@pytest.mark.slow
 def test_a_pause_reaches_the_verdict_the_table_and_the_page(tmp_path, monkeypatch):
     monkeypatch.setattr(pixel_maps, "_MIN_MEASUREMENTS_PER_PIXEL", np.inf)
     path = tmp_path / "run.h5"

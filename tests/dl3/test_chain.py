@@ -99,6 +99,7 @@ def test_the_clean_run_has_a_page_with_its_source_and_no_warning(chain):
     assert f"{significance:.1f} σ" in page
 
 
+@pytest.mark.slow
 def test_the_area_counts_the_events_that_ctapipe_selects(chain, dl2, tmp_path):
     gammas = dl2["refined", "gamma"]
     arguments = [
@@ -159,6 +160,7 @@ def test_the_drive_logs_stand_in_for_the_block(chain, run_copy, tmp_path, withou
         store(chain.folder, run_copy, tmp_path / "none")
 
 
+@pytest.mark.slow
 def test_what_differs_from_the_irfs_is_refused(chain, dl2, run_copy, tmp_path):
     dl1_run = chain.folder / "run.dl1.h5"
     dl2_run = chain.folder / "run.h5"
@@ -182,6 +184,7 @@ def test_what_differs_from_the_irfs_is_refused(chain, dl2, run_copy, tmp_path):
         assert not (tmp_path / "dl3").exists()
 
 
+@pytest.mark.slow
 def test_other_telescopes_and_another_zenith_get_a_warning(
     chain, tmp_path, capsys, without_gammapy
 ):

@@ -196,14 +196,30 @@ PROBLEMS = [
     (many_bad_times, "have a wrong time", 60),
     (clock_lost_at_first, "have a wrong time", 48),
 ]
+#: The quick tests try only these.
+COMMON_PROBLEMS = [
+    lids_closed,
+    busy,
+    slewing,
+    telescopes_off,
+    cloud,
+    repeated_times,
+    array_clock,
+    one_bad_time,
+]
 
 
 def rate_of(run):
     return len(run.events) / run.good_time.live_time
 
 
+def as_test_case(problem, warning, on_time):
+    marks = [] if problem in COMMON_PROBLEMS else [pytest.mark.slow]
+    return pytest.param(problem, warning, on_time, id=problem.__name__, marks=marks)
+
+
 @pytest.mark.parametrize(
-    ("problem", "warning", "on_time"), PROBLEMS, ids=[entry[0].__name__ for entry in PROBLEMS]
+    ("problem", "warning", "on_time"), [as_test_case(*row) for row in PROBLEMS]
 )
 def test_a_problem_gives_the_clean_rate_and_a_warning(read_toy_run, problem, warning, on_time):
     toy = ToyRun.draw()
@@ -257,6 +273,7 @@ def test_the_time_without_a_telescope_is_kept_for_irfs_without_it(read_toy_run, 
     assert "telescopes [3, 4] took part only for 20" in warning
 
 
+@pytest.mark.slow
 def test_events_that_were_written_twice_count_once(read_toy_run):
     toy = ToyRun.draw()
     n_selected = len(read_toy_run(toy).events)
@@ -266,6 +283,7 @@ def test_events_that_were_written_twice_count_once(read_toy_run):
     assert "copies of others" in run.warnings[0]
 
 
+@pytest.mark.slow
 def test_passing_clouds_are_mostly_cut_and_reported(read_toy_run):
     toy = ToyRun.draw()
     toy.keep((toy.seconds % 10 < 5) | at_random(toy, 0.6))
@@ -274,6 +292,7 @@ def test_passing_clouds_are_mostly_cut_and_reported(read_toy_run):
     assert rate_of(run) == pytest.approx(CLEAN_RATE, rel=0.08)
 
 
+@pytest.mark.slow
 def test_regular_pedestal_events_are_no_dead_time(read_toy_run):
     toy = ToyRun.draw(rate=10)
     n_showers = len(toy.seconds)
@@ -287,6 +306,7 @@ def test_regular_pedestal_events_are_no_dead_time(read_toy_run):
     assert run.good_time.live_time == pytest.approx(60, rel=0.02)
 
 
+@pytest.mark.slow
 def test_problems_of_the_whole_run_that_it_shows_are_reported(read_toy_run):
     toy = ToyRun.draw()
     toy.invalidate(at_random(toy, 0.97), Status.TOO_FEW_IMAGES)

@@ -140,6 +140,7 @@ def test_the_options_for_the_good_time_reach_the_run(add_run, tmp_path, without_
     ("offset", "is_given", "method"),
     [(0.7, False, "reflected regions"), (0.0, True, "regions around it")],
 )
+@pytest.mark.slow
 def test_the_quick_look_finds_a_source(read_toy_run, tmp_path, offset, is_given, method):
     from ctapipe_3dmodel.dl3.significance import ON_RADIUS, search_for_source
 

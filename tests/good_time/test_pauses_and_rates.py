@@ -51,7 +51,7 @@ def test_many_short_pauses_are_cut_without_a_bias():
     assert find_gaps(times, Intervals.union_of(0, 600)).duration == pytest.approx(180, abs=1.5)
 
 
-@pytest.mark.parametrize("n_events", [30, 600, 3500])
+@pytest.mark.parametrize("n_events", [30, 600, pytest.param(3500, marks=pytest.mark.slow)])
 def test_steady_runs_give_no_alarm(n_events):
     span = Intervals.union_of(0, 60)
     for seed in range(30):

@@ -31,6 +31,7 @@ def falling_fraction(at_300_gev):
     return lambda energy: at_300_gev * (energy / 0.3) ** -0.6
 
 
+@pytest.mark.slow
 def test_protons_and_electrons_add_up_to_the_true_rate(tmp_path):
     protons = PROTONS.but(
         n_showers=1_000_000,
@@ -86,6 +87,7 @@ def test_without_a_passing_proton_the_background_is_marked(tmp_path):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_a_cone_that_is_narrower_than_the_psf_can_be_fitted(seed, tmp_path):
     toy = PROTONS.but(n_showers=3000, cone=(0, 0.3), psf_width=0.5, seed=seed)
     sample = read_toy(toy.but(passing_fraction=lambda energy: np.full_like(energy, 0.1)), tmp_path)

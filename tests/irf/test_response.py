@@ -37,6 +37,7 @@ def wide_cone(tmp_path_factory):
     return toy, make_irfs(tmp_path_factory.mktemp("wide_cone"), toy)
 
 
+@pytest.mark.slow
 def test_the_area_follows_the_acceptance_in_a_wide_cone(wide_cone):
     toy, irfs = wide_cone
     energies = np.array([[0.25], [0.5], [1], [3]])
@@ -45,6 +46,7 @@ def test_the_area_follows_the_acceptance_in_a_wide_cone(wide_cone):
 
 
 @pytest.mark.parametrize("offset", [0.5, 3] * u.deg)
+@pytest.mark.slow
 def test_psf_and_dispersion_are_the_true_ones(wide_cone, offset):
     toy, irfs = wide_cone
     responses = load(irfs)
@@ -63,6 +65,7 @@ def test_psf_and_dispersion_are_the_true_ones(wide_cone, offset):
         assert np.sqrt(weights @ (np.log(migration) - mean) ** 2) == pytest.approx(0.15, rel=0.08)
 
 
+@pytest.mark.slow
 def test_a_large_point_like_sample_gives_the_area_to_the_cuts_limit(tmp_path):
     toy = ToySimulation(
         n_showers=MILLION, index=-1.7, efficiency=lambda energy: 0.1 * always(energy)
@@ -89,6 +92,7 @@ def test_a_cone_beside_the_pointing_gives_the_right_area(centre_offset, tmp_path
     assert ratio == pytest.approx(1, abs=0.05)
 
 
+@pytest.mark.slow
 def test_a_wide_ring_gives_the_right_area_and_says_where(tmp_path):
     toy = DIFFUSE_GAMMAS.but(cone=(1, 2.5), efficiency=always)
     irfs = make_irfs(tmp_path, toy)
@@ -108,6 +112,7 @@ def test_the_thrown_histogram_removes_the_fluctuations_of_a_small_sample(tmp_pat
 
 
 @pytest.mark.parametrize("has_histogram", [True, False])
+@pytest.mark.slow
 def test_the_stated_flux_error_is_the_scatter_of_independent_samples(has_histogram, tmp_path):
     toy = ToySimulation(n_showers=1500, reuse=10, has_histogram=has_histogram)
     irfs = make_irfs(tmp_path, toy)

@@ -36,6 +36,7 @@ def test_a_simulation_that_max_events_has_cut_off_is_refused(tool, tmp_path):
         read(path)
 
 
+@pytest.mark.slow
 def test_a_limit_that_was_not_reached_does_no_harm(tmp_path):
     path = apply(GAMMAS, tmp_path / "all.h5", "refined", "--max-events=401")
     assert read(path).thrown.info.n_showers == 2400
@@ -129,6 +130,7 @@ def test_a_cone_without_a_stated_centre_is_taken_around_the_pointing(tmp_path):
     assert read(path).directions == ViewCone(0, 2, 0)
 
 
+@pytest.mark.slow
 def test_protons_that_do_not_belong_to_the_gamma_rays(tmp_path):
     protons = PROTONS.but(n_showers=2000)
     with pytest.raises(ToolConfigurationError, match="zenith angle of 40°"):

@@ -43,6 +43,7 @@ def test_the_same_images_from_showers_of_twice_the_energy_give_a_half(capsys, tm
 
 
 @needs_shared
+@pytest.mark.slow
 def test_three_showers_with_consecutive_event_ids_give_a_large_error(capsys, tmp_path):
     run(EfficiencyTool, "--gamma", shared("real/lst1_gamma"), cwd=tmp_path)
     comment = capsys.readouterr().out.splitlines()[0]
