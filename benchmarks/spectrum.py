@@ -39,9 +39,9 @@ HEADER = [
 ]
 INDEPENDENT_HEADER = [
     "Array",
-    "Fitted flux / nominal flux",
+    "Fitted flux / flux of the simulated power law",
     "gammapy's error",
-    "Fitted minus nominal index",
+    "Fitted minus simulated index",
     "gammapy's error",
 ]
 #: The seed of the second recording of the H.E.S.S. gamma rays, from which the IRFs are made.
@@ -131,8 +131,8 @@ def describe_thrown_spectrum(label: str, analysis: Analysis) -> str:
     """Say how the thrown showers of a run differ from the power law that they were drawn from."""
     thrown = fit_thrown_spectrum(analysis.gammas, [analysis.store], analysis.position)
     return (
-        f"{thrown.flux / analysis.nominal.flux:.2f} times the nominal flux and an index that "
-        f"differs by {thrown.index - analysis.nominal.index:+.2f} for {label}"
+        f"{thrown.flux / analysis.nominal.flux:.2f} times the flux of their power law and an "
+        f"index that differs by {thrown.index - analysis.nominal.index:+.2f} for {label}"
     )
 
 

@@ -20,6 +20,8 @@ _AZIMUTH_WEIGHT = 0.02
 #: IRFs of a point source hold while the squared offset differs by less than this, in deg². A chosen
 #: value. Comparing squares allows a larger difference near the centre of the camera.
 _MAX_SQUARED_OFFSET_DIFFERENCE = 0.6
+#: A source that is farther from the pointing, in degrees, has a wrong position. A chosen value.
+_MAX_SOURCE_OFFSET = 6.0
 #: A telescope is missing from a run if it should have been in more than this many events. Chosen.
 _MIN_EXPECTED_EVENTS = 7
 #: Stands in for a telescope's share of the events, which an IRF file of version 1 does not have.
@@ -115,6 +117,10 @@ def compare_run_with_irfs(
 
 def check_source_offset(offset: float, irfs: IrfSet) -> list[str]:
     """Return a warning if IRFs do not hold at a source's angle to the pointing, in degrees."""
+    if offset > _MAX_SOURCE_OFFSET:
+        return [
+            f"The source lies {offset:.1f}° from the pointing, outside any camera. Check --source."
+        ]
     area = irfs.hdus["aeff"]
     if "SRC_OFFS" in area.header:
         simulated_offset = area.header["SRC_OFFS"]

@@ -21,6 +21,10 @@ _HEADINGS = (
     "Significance / σ",
     "Warnings",
 )
+_TABLE_NOTE = (
+    "<p class=files>The significance is that of the source or, without --source, of the brightest "
+    "spot. A run whose trigger rate is low for its zenith angle may have been hazy throughout.</p>"
+)
 #: Stands for a value that is not known.
 _DASH = "–"
 
@@ -43,7 +47,7 @@ def render_overview_page(runs: Mapping[int, StoredRun], skip_reasons: Sequence[s
     rows = ["".join(f"<th>{heading}</th>" for heading in _HEADINGS)]
     rows += [_render_row(obs_id, runs[obs_id]) for obs_id in sorted(runs)]
     notes = [f"<p class=left-out>Left out: {escape(reason)}</p>" for reason in skip_reasons]
-    return html_document("Runs", ["<h1>Runs</h1>", html_table(rows), *notes])
+    return html_document("Runs", ["<h1>Runs</h1>", html_table(rows), _TABLE_NOTE, *notes])
 
 
 def _render_row(obs_id: int, run: StoredRun) -> str:

@@ -9,6 +9,7 @@ import numpy as np
 from astropy.coordinates import SkyCoord
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.patches import Circle
 
 from ..good_time.rate_plot import plot_rates
 from ..good_time.run_record import to_astropy_time
@@ -115,15 +116,14 @@ def _render_search(
         )
     subject = "The source"
     if not search.is_given_source:
-        subject = (
-            "No source in the field is set. The map's brightest spot, not corrected for trials,"
-        )
+        subject = "No --source lies within the map. Its brightest spot, not corrected for trials,"
     counts = search.theta_squared.sum_on_region()
     parts.append(
         f"<p>{subject} at RA {search.position.ra.deg:.3f}°, Dec {search.position.dec.deg:.3f}° has "
         f"<b>{search.significance:.1f} σ</b>: {counts.n_on} events within {ON_RADIUS.value}°, over "
         f"a background of {counts.n_bkg:.1f} from {search.theta_squared.method}. The map takes its "
-        "background from a ring around each pixel. The significances are Li and Ma's.</p>"
+        "background from a ring around each pixel, so its peak may differ. The significances are "
+        "Li and Ma's.</p>"
     )
 
     figure = Figure(figsize=(12, 5), layout="constrained")
@@ -154,7 +154,9 @@ def _draw_map(
     image = axes.imshow(significance, origin="lower", cmap="inferno", vmin=0, vmax=highest)
     wcs = search.significance_map.geom.wcs
     axes.plot(*pointing.to_pixel(wcs), "c+", label="Pointing")
-    axes.plot(*search.position.to_pixel(wcs), "wo", fillstyle="none", markersize=30, label="θ = 0")
+    radius = (on_radius / search.significance_map.geom.pixel_scales[0]).to_value(u.one)
+    centre = search.position.to_pixel(wcs)
+    axes.add_patch(Circle(centre, radius, color="w", fill=False, label="ON region"))
     axes.set(xlabel="Right ascension", ylabel="Declination")
-    axes.legend(loc="upper right", markerscale=0.5, facecolor="0.6")
+    axes.legend(loc="upper right", facecolor="0.6")
     axes.figure.colorbar(image, ax=axes, label=f"Significance within {on_radius.value}° / σ")

@@ -56,6 +56,11 @@ class StoredRun(NamedTuple):
     #: The significance on its page, in standard deviations; NaN if there is none.
     significance: float
 
+    @property
+    def has_background(self) -> bool:
+        """Whether its IRFs have a background."""
+        return any(hdu_type == "bkg" for hdu_type, _hdu_class, _name in self.extensions)
+
 
 def read_stored_run(path: Path, significance: float) -> StoredRun:
     """Read the headers of a run's file."""

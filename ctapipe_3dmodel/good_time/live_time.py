@@ -25,10 +25,11 @@ _CONTRADICTION_SIGNIFICANCE = 3.0
 
 
 class LiveTime(NamedTuple):
-    """The time in which a shower would have been recorded and kept. Both are in seconds."""
+    """The time in which a shower would have been recorded and kept."""
 
+    #: In seconds.
     duration: float
-    #: The dead time after each event.
+    #: The dead time after each event, in seconds.
     dead_time: float
     warnings: list[str]
 

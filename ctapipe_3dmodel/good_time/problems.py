@@ -19,13 +19,15 @@ class Problem(NamedTuple):
     explanation: str
     intervals: Intervals
 
-    def describe(self, span: Intervals) -> str:
+    def describe(self, span: Intervals, consequence: str = "") -> str:
         """Say what happened, for how long and when.
 
         Parameters
         ----------
         span
             The whole run. The times are given in seconds after its start.
+        consequence
+            A sentence on what is done about it.
         """
         starts = self.intervals.starts - span.starts[0]
         stops = self.intervals.stops - span.starts[0]
@@ -33,7 +35,8 @@ class Problem(NamedTuple):
         times = ", ".join(listed[:_MAX_LISTED_INTERVALS])
         if len(listed) > _MAX_LISTED_INTERVALS:
             times += f", and {len(listed) - _MAX_LISTED_INTERVALS} more intervals"
-        return (
+        finding = (
             f"{self.symptom} for {self.intervals.duration:.1f} s of the run's "
-            f"{span.duration:.0f} s ({times}). {self.explanation}"
+            f"{span.duration:.0f} s ({times})."
         )
+        return " ".join(filter(None, [finding, consequence, self.explanation]))

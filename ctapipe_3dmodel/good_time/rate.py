@@ -47,11 +47,11 @@ _MAX_DRIFT_WITHOUT_ZENITH = 0.4
 _N_ITERATIONS = 5
 
 # These chosen values are for the changes that the blocks leave over.
-#: The rate still fluctuates if the counts in bins of at least this many events,
+#: Fluctuations are tested in bins of at least this many events.
 _EVENTS_PER_TEST_BIN = 100
-#: scatter around the model with a lower probability than this,
+#: A fluctuation is significant if chance gives it with a lower probability than this.
 _FLUCTUATION_PROBABILITY = 1e-4
-#: and by more than this relative rms beyond their Poisson noise.
+#: A fluctuation matters from this relative rms on, beyond the Poisson noise.
 _MIN_FLUCTUATION = 0.05
 #: The blocks of such a rate are searched again with this penalty, which finds shorter ones.
 _FLUCTUATING_BLOCK_PENALTY = 4.0

@@ -75,7 +75,7 @@ def plot_rates(curves: RateCurves, good: Intervals, problems: Sequence[Problem])
             bars.tolist(), (bottom, 1 - bottom), color=colour, label=label, transform=transform
         )
 
-    shade(good, 0, _GOOD_TIME_COLOUR, "Good time")
+    shade(good, 0, _GOOD_TIME_COLOUR, "Kept time")
     for index, problem in enumerate(problems):
         colour = _PROBLEM_COLOURS[index % len(_PROBLEM_COLOURS)]
         shade(problem.intervals, _PROBLEM_BAR_BOTTOM, colour, problem.label)

@@ -25,6 +25,8 @@ _MIN_NOISE_FRACTION = 0.2
 #: A run gets a warning if a smaller fraction of its shower triggers is reconstructed. Chosen low,
 #: since a large telescope may trigger alone far more often than the array does.
 _MIN_RECONSTRUCTED_FRACTION = 0.05
+#: A problem of the whole run is reported if it covers this fraction of the user's time. Chosen.
+_MIN_OVERLAP_FRACTION = 0.1
 
 
 class GoodTimeOptions(NamedTuple):
@@ -51,7 +53,7 @@ class GoodTime:
     live_time: float
     #: The shower triggers per live time, in Hz.
     shower_rate: float
-    #: One for each problem, and one for each correction of the live time.
+    #: On the problems, on the corrections of the live time, and on what could not be mended.
     warnings: list[str]
 
 
@@ -70,22 +72,22 @@ def find_accepted_time(run: RunTimeline, options: GoodTimeOptions) -> Intervals:
     requirements = [
         (
             ~run.times.is_stray,
-            "an event within your good time intervals. Give them in UTC, or in seconds after the "
+            "events within your good time intervals. Give them in UTC, or in seconds after the "
             f"start of the run, which lasts {span.duration:.0f} s.",
         ),
-        (is_shower, "a shower trigger. It is probably a calibration run; leave it out."),
+        (is_shower, "shower triggers. It is probably a calibration run; leave it out."),
         (
             is_shower & run.reconstruction.has_pointing,
-            "an event with a pointing. Reconstruct it with its drive log.",
+            "events with a pointing. Reconstruct it with its drive log.",
         ),
         (
             run.reconstruction.is_valid,
-            "a reconstructed shower. Its triggers are probably noise; look at its status codes.",
+            "reconstructed showers. Its triggers are probably noise; look at its status codes.",
         ),
     ]
     for is_counted, cause in requirements:
         if len(run.rows_within(accepted, is_counted)) < MIN_EVENTS:
-            raise UnusableRunError(f"{run.record.name} has hardly {cause}")
+            raise UnusableRunError(f"{run.record.name} has fewer than {MIN_EVENTS} {cause}")
     return accepted
 
 
@@ -115,7 +117,7 @@ def select_good_time(
     accepted = find_accepted_time(run, options)
     search = _ProblemSearch(run, irf_tel_ids)
     problems, without_problems = search.find_all(accepted)
-    descriptions = [problem.describe(run.times.span) for problem in problems]
+    span = run.times.span
     if options.automatic_cuts:
         good = without_problems
         consequence = "That time is cut."
@@ -124,8 +126,9 @@ def select_good_time(
         consequence = "The automatic cuts are off, so that time is kept and biases the flux."
     showers = run.showers_within(good)
     if len(showers.times) < MIN_EVENTS:
+        descriptions = " ".join(problem.describe(span) for problem in problems)
         raise UnusableRunError(
-            f"{run.record.name} has no good time. {' '.join(descriptions)} To keep the run as it "
+            f"{run.record.name} has no good time. {descriptions} To keep the run as it "
             "is, add --no-automatic-cuts."
         )
 
@@ -134,14 +137,32 @@ def select_good_time(
     )
     n_triggers = len(run.rows_within(good, run.record.is_shower & run.reconstruction.has_pointing))
     warnings = [
-        *(f"{description} {consequence}" for description in descriptions),
+        *(problem.describe(span, consequence) for problem in problems),
         *search.warnings,
         *live_time.warnings,
         *_describe_few_showers(len(showers.times), n_triggers),
         *describe_shower_offset(run.tracking, showers.times, showers.directions),
     ]
+    if options.user_intervals is not None:
+        warnings += _describe_problems_of_whole_run(run, irf_tel_ids, without_problems)
     shower_rate = n_triggers / live_time.duration
     return GoodTime(good, problems, live_time.dead_time, live_time.duration, shower_rate, warnings)
+
+
+def _describe_problems_of_whole_run(
+    run: RunTimeline, irf_tel_ids: Collection[int], kept: Intervals
+) -> list[str]:
+    """Return a warning for each problem that shows only against the time that the user left out.
+
+    A cloud that fills the user's intervals looks like the usual state within them.
+    """
+    problems, _good = _ProblemSearch(run, irf_tel_ids).find_all(run.times.span)
+    consequence = "Your intervals keep some of that time, which may bias the flux."
+    return [
+        problem.describe(run.times.span, consequence)
+        for problem in problems
+        if kept.within(problem.intervals).duration > _MIN_OVERLAP_FRACTION * kept.duration
+    ]
 
 
 def _describe_few_showers(n_showers: int, n_triggers: int) -> list[str]:

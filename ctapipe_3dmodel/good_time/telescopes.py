@@ -52,7 +52,7 @@ def find_telescope_changes(
     Returns
     -------
     list of Problem
-        One for the missing telescopes and one for the additional ones, as far as there are any.
+        At most one each for the telescopes that were missing, additional, or on only briefly.
     """
     intervals_by_kind: dict[str, dict[int, Intervals]] = defaultdict(dict)
     for tel_id, is_used in takes_part.items():
@@ -63,9 +63,10 @@ def find_telescope_changes(
         if tel_id in expected_tel_ids and on.duration >= _MIN_ON_FRACTION * good.duration:
             intervals_by_kind["missing"][tel_id] = off
         else:
+            kind = "brief" if tel_id in expected_tel_ids else "additional"
             # The edges of the blocks are not exact, but no event of this telescope may remain.
             without_any_event = off.within(find_gaps(times[is_used], good))
-            intervals_by_kind["additional"][tel_id] = good.without(without_any_event)
+            intervals_by_kind[kind][tel_id] = good.without(without_any_event)
     return [_describe(kind, intervals) for kind, intervals in intervals_by_kind.items()]
 
 
@@ -118,5 +119,7 @@ def _describe(kind: str, intervals_by_tel_id: Mapping[int, Intervals]) -> Proble
         explanation = "To use that time, store the run again with IRFs that are made without them."
     else:
         symptom = f"One or more of the telescopes {tel_ids} took part only"
-        explanation = "They are not in the IRFs, or were on for too short a time."
+        explanation = "They are not in the IRFs."
+        if kind == "brief":
+            explanation = "That is too short, so they count as absent from the run."
     return Problem("Other telescopes", symptom, explanation, Intervals.union_of(starts, stops))

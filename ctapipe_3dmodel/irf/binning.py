@@ -14,9 +14,9 @@ _MIN_EDGE_BIN_RATIO = 1.1
 #: The number of offset bins. With so many, the linear interpolation of a Gaussian acceptance is
 #: good to about 1 %.
 _N_OFFSET_BINS = 24
-#: The offset bins end at this factor times the next quantile of the events' offsets, unless the
-#: view cone ends before. Both are chosen values, which ignore a few outliers.
+#: The offset bins reach this factor beyond the outer events, unless the view cone ends before.
 _OFFSET_MARGIN = 1.1
+#: The outer events are at this quantile of the offsets. A chosen value, which ignores outliers.
 _OUTER_OFFSET_QUANTILE = 0.999
 
 

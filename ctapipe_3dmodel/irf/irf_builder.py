@@ -229,7 +229,8 @@ def _build_background_hdu(
             warnings.append(describe_missing_cosmic_rays(sample, n_reconstructed))
     if not usable_samples or usable_samples[0].particle != "proton":
         warnings.append(
-            "The IRFs hold no background, for want of protons. Take it from OFF regions."
+            "The IRFs hold no background, since too few protons were given. Take it from OFF "
+            "regions."
         )
         return None, warnings
 

@@ -39,7 +39,9 @@ class SampleProvenance:
     #: The values that occur in each column of `_KEYWORDS`. A file is given as ``name#checksum``.
     labels: dict[str, frozenset[str]]
     tel_ids: frozenset[int]
-    has_single_images: bool
+    #: The smallest number of images in a valid event; 0 without any. A file of IRFs of version 1
+    #: tells only whether that is 1, and gives 0 otherwise.
+    min_images: int
     #: The number of events with a valid direction.
     n_valid: int
 
@@ -66,7 +68,7 @@ class SampleProvenance:
         return cls(
             labels=labels,
             tel_ids=frozenset(tel_ids[is_used.any(axis=0)].tolist()),
-            has_single_images=bool(np.any(n_images == 1)),
+            min_images=int(n_images[n_images > 0].min()) if n_images.any() else 0,
             n_valid=int(np.count_nonzero(n_images)),
         )
 
@@ -92,7 +94,7 @@ class SampleProvenance:
                 for name in _KEYWORDS
             },
             tel_ids=frozenset().union(*(part.tel_ids for part in parts)),
-            has_single_images=any(part.has_single_images for part in parts),
+            min_images=min((part.min_images for part in parts if part.min_images), default=0),
             n_valid=sum(part.n_valid for part in parts),
         )
         for name in _ESSENTIAL_COLUMNS:
@@ -106,14 +108,14 @@ class SampleProvenance:
 
     @classmethod
     def from_header(cls, header: fits.Header) -> "SampleProvenance":
-        """Read the cards of `to_cards`. Version 1 of the IRF file lacks two of them."""
+        """Read the cards of `to_cards`. Version 1 of the IRF file lacks three of them."""
         return cls(
             labels={
                 name: frozenset(header.get(keyword, _UNKNOWN).split(_VALUE_SEPARATOR))
                 for name, keyword in _KEYWORDS.items()
             },
             tel_ids=frozenset(int(tel_id) for tel_id in header["TELLIST"].split(",") if tel_id),
-            has_single_images=header["RECMONO"],
+            min_images=header.get("RECMINIM", int(header["RECMONO"])),
             n_valid=header["RECVALID"],
         )
 
@@ -124,7 +126,8 @@ class SampleProvenance:
             for name, keyword in _KEYWORDS.items()
         }
         cards["TELLIST"] = ",".join(str(tel_id) for tel_id in sorted(self.tel_ids))
-        cards["RECMONO"] = self.has_single_images
+        cards["RECMONO"] = self.min_images == 1
+        cards["RECMINIM"] = self.min_images
         cards["RECVALID"] = self.n_valid
         return cards
 
@@ -161,7 +164,7 @@ def require_same_reconstruction(
         if run.checksums(name) != irfs.checksums(name)
     ]
     has_enough_events = min(run.n_valid, irfs.n_valid) >= MIN_EVENTS_TO_COMPARE
-    if has_enough_events and run.has_single_images != irfs.has_single_images:
+    if has_enough_events and (run.min_images == 1) != (irfs.min_images == 1):
         differences.append("min_images: only one of them has events of one image")
     if differences:
         raise ToolConfigurationError(
@@ -200,11 +203,19 @@ def describe_differences(
         What each of them is of, such as "the run" and "its IRFs".
     """
     warnings = []
+    has_enough_events = min(first.n_valid, second.n_valid) >= MIN_EVENTS_TO_COMPARE
+    is_recorded = first.min_images > 0 and second.min_images > 0
+    if has_enough_events and is_recorded and first.min_images != second.min_images:
+        warnings.append(
+            f"The events have at least {first.min_images} images for {names[0]}, but at least "
+            f"{second.min_images} for {names[1]}, so the flux will be wrong. Reconstruct both with "
+            "the same min_images."
+        )
     for name, advice in _ADVICE.items():
         is_known = _UNKNOWN not in first.checksums(name) | second.checksums(name)
         if is_known and first.checksums(name) != second.checksums(name):
             warnings.append(
-                f"The reconstruction used other {name} settings for {names[0]} "
-                f"({first.describe(name)}) than for {names[1]} ({second.describe(name)}). {advice}"
+                f"The reconstruction differs in its {name} for {names[0]} "
+                f"({first.describe(name)}) and for {names[1]} ({second.describe(name)}). {advice}"
             )
     return warnings

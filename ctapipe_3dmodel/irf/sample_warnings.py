@@ -26,9 +26,9 @@ _MAX_FLUX_ERROR = 0.03
 _MIN_PASSING_SHOWERS = 200
 #: The background counts as measured up to the energy above which this many showers pass. Chosen.
 _MIN_SHOWERS_ABOVE = 10
-#: A simulation starts too high if more than this fraction of its reconstructed events comes from
+#: A simulation starts too high if a larger fraction of its events has the lowest energies. Chosen.
 _MAX_LOWEST_FRACTION = 0.05
-#: true energies within this factor of its lowest. Both are chosen values.
+#: The lowest energies are those within this factor of the simulation's lower limit. Chosen.
 _LOWEST_ENERGY_FACTOR = 1.25
 #: The central 68 % of a distribution lie between these quantiles.
 _CENTRAL_QUANTILES = (0.16, 0.84)

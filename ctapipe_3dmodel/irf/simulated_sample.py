@@ -120,7 +120,7 @@ def _require_particle(truth: SimulatedSample, particle: str) -> None:
         raise ToolConfigurationError(
             f"{truth.path} was given as {particle}s, but it holds particles with the ids "
             f"{sorted(other_ids)}. They would be weighted to the wrong spectrum. Check which files "
-            "follow --proton-file and --electron-file."
+            "were given as protons and as electrons."
         )
 
 

@@ -24,7 +24,6 @@ class ApplyTool(Model3DTool):
     """The tool ``ctapipe-3dmodel-apply``."""
 
     name = "ctapipe-3dmodel-apply"
-    description = __doc__
     examples = "ctapipe-3dmodel-apply -i run.dl1.h5 -o run.dl2.h5 -c 3dmodel.yaml --n-jobs 4"
 
     input_url = Path(

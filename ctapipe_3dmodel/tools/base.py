@@ -29,6 +29,11 @@ class Model3DTool(Tool):
     #: The options that may be followed by several values, as in ``--gamma a.h5 b.h5``.
     multi_value_options: tuple[str, ...] = ()
 
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        """Give each tool the docstring of its module as the description in ``--help``."""
+        super().__init_subclass__(**kwargs)
+        cls.description = sys.modules[cls.__module__].__doc__ or ""
+
     def __init__(self, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         self.version = __version__

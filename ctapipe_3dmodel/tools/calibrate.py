@@ -42,7 +42,6 @@ class CalibrateTool(Model3DTool):
     """The tool ``ctapipe-3dmodel-calibrate``."""
 
     name = "ctapipe-3dmodel-calibrate"
-    description = __doc__
     examples = (
         "ctapipe-3dmodel-calibrate --gamma gamma_*.dl2.h5 -c 3dmodel.yaml -o paper.json\n"
         "ctapipe-3dmodel-calibrate --gamma gamma_*.dl1.h5 --proton proton_*.dl1.h5 \\\n"

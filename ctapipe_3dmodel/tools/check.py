@@ -22,7 +22,6 @@ class CheckTool(Model3DTool):
     """The tool ``ctapipe-3dmodel-check``."""
 
     name = "ctapipe-3dmodel-check"
-    description = __doc__
     examples = "ctapipe-3dmodel-check -i run_*.dl1.h5 -c 3dmodel_refined.yaml -o check"
 
     input_files = List(

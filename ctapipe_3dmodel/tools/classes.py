@@ -17,7 +17,6 @@ class ClassesTool(Model3DTool):
     """The tool ``ctapipe-3dmodel-classes``."""
 
     name = "ctapipe-3dmodel-classes"
-    description = __doc__
     examples = "ctapipe-3dmodel-classes --gamma gamma.dl2.h5 --irf-config irf.yaml -o classes"
 
     gamma_files = List(

@@ -24,7 +24,6 @@ class CompileTool(Model3DTool):
     """The tool ``ctapipe-3dmodel-compile``."""
 
     name = "ctapipe-3dmodel-compile"
-    description = __doc__
     examples = "NUMBA_CACHE_DIR=/shared/cache ctapipe-3dmodel-compile"
 
     def setup(self) -> None:

@@ -19,7 +19,6 @@ class DisplayTool(Model3DTool):
     """The tool ``ctapipe-3dmodel-display``."""
 
     name = "ctapipe-3dmodel-display"
-    description = __doc__
     examples = "ctapipe-3dmodel-display -i run.dl1.h5 -c 3dmodel_refined.yaml -e 4707 -o event.png"
 
     input_url = Path(

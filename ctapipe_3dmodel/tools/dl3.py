@@ -34,7 +34,6 @@ class DL3Tool(Model3DTool):
     """The tool ``ctapipe-3dmodel-dl3``."""
 
     name = "ctapipe-3dmodel-dl3"
-    description = __doc__
     examples = 'ctapipe-3dmodel-dl3 -i *.dl2.h5 --irf irf.fits.gz --source "83.63 22.01" -o dl3'
 
     input_files = List(
@@ -125,14 +124,14 @@ class DL3Tool(Model3DTool):
         return str(text)
 
     def setup(self) -> None:
-        """Check the options, and read the IRFs and the index of an existing store."""
+        """Check the options, and read the IRFs."""
         self.require_options(input=self.input_files, irf=self.irf_files, output=self.output_path)
         self.require_plot_libraries()
         # The subpackages irf and dl3 need those libraries, so they are imported only now.
         from ..dl3.run import RunOptions
 
         self.paths_by_run = group_files_by_run(self.input_files)
-        self.stored_runs = self._read_existing_store()
+        self._check_output_files()
         self.irfs = self._read_irf_files()
         self.options = RunOptions(
             user_intervals=self._read_user_intervals(),
@@ -154,10 +153,12 @@ class DL3Tool(Model3DTool):
         with offline_sky_transforms():
             # All runs are read first, so that an unusable one stops the tool before it writes.
             self.runs, skip_reasons = self._read_runs()
+            self.stored_runs = self._read_existing_store()
             for run in self.runs:
                 for warning in run.warnings:
                     self.log.warning("Run %s: %s", run.obs_id, warning)
                 self.stored_runs[run.obs_id] = self._store_run(run)
+        self._warn_of_missing_backgrounds()
         write_indices(self.output_path, self.stored_runs)
         self.overview_path = self.output_path / OVERVIEW_PAGE
         write_text(self.overview_path, render_overview_page(self.stored_runs, skip_reasons))
@@ -174,11 +175,11 @@ class DL3Tool(Model3DTool):
                 file=sys.stderr,
             )
 
-    def _read_existing_store(self) -> dict[int, "StoredRun"]:
-        """Return the runs that stay in the store, and refuse to replace files by accident."""
+    def _check_output_files(self) -> None:
+        """Refuse to replace files by accident. The index of a store is only extended."""
         from ..dl3.overview_page import OVERVIEW_PAGE
         from ..dl3.run_file import get_run_file_name
-        from ..dl3.store_index import HDU_INDEX_FILE, OBSERVATION_INDEX_FILE, read_store
+        from ..dl3.store_index import HDU_INDEX_FILE, OBSERVATION_INDEX_FILE
 
         replaced_files = [get_run_file_name(obs_id) for obs_id in self.paths_by_run]
         is_store = (self.output_path / OBSERVATION_INDEX_FILE).exists()
@@ -187,13 +188,29 @@ class DL3Tool(Model3DTool):
         for name in replaced_files:
             self.check_output_path(self.output_path / name, [])
 
-        stored_runs, missing_ids = read_store(self.output_path, ignored_ids=self.paths_by_run)
+    def _read_existing_store(self) -> dict[int, "StoredRun"]:
+        """Return the runs that stay in the store as they are."""
+        from ..dl3.store_index import read_store
+
+        replaced_ids = {run.obs_id for run in self.runs}
+        stored_runs, missing_ids = read_store(self.output_path, ignored_ids=replaced_ids)
+        for obs_id in stored_runs.keys() & self.paths_by_run.keys():
+            self.log.warning("Run %s is left out, so the store keeps its earlier version.", obs_id)
         if missing_ids:
             self.log.warning(
                 "The files of the runs %s are no longer in the store, so its index drops them.",
                 missing_ids,
             )
         return stored_runs
+
+    def _warn_of_missing_backgrounds(self) -> None:
+        lacking_ids = [obs_id for obs_id, run in self.stored_runs.items() if not run.has_background]
+        if 0 < len(lacking_ids) < len(self.stored_runs):
+            self.log.warning(
+                "The IRFs of the runs %s have no background, unlike those of the other runs. By "
+                "default gammapy skips these runs. Make their IRFs with protons.",
+                sorted(lacking_ids),
+            )
 
     def _read_irf_files(self) -> list["IrfSet"]:
         from ..dl3.irf_choice import require_distinct_irfs
@@ -214,10 +231,10 @@ class DL3Tool(Model3DTool):
             return {}
         intervals_by_run = read_user_intervals(self.good_time_file)
         Provenance().add_input_file(self.good_time_file, role="Good time", add_meta=False)
-        unknown_ids = intervals_by_run.keys() - self.paths_by_run.keys() - self.stored_runs.keys()
+        unknown_ids = intervals_by_run.keys() - self.paths_by_run.keys()
         if unknown_ids:
             self.log.warning(
-                "%s has intervals for the runs %s, which are not among the inputs.",
+                "%s has intervals for the runs %s, which are ignored: those are not inputs.",
                 self.good_time_file,
                 sorted(unknown_ids),
             )
@@ -249,7 +266,10 @@ class DL3Tool(Model3DTool):
         search = self._search_for_source(run, path)
         page = render_run_page(run, search, self.options.source)
         write_text(self.output_path / get_run_page_name(run.obs_id), page)
-        significance = math.nan if isinstance(search, str) else search.significance
+        significance = math.nan
+        # The brightest spot must not be listed in place of a source that lies outside the map.
+        if not isinstance(search, str) and search.is_given_source == bool(self.source):
+            significance = search.significance
         return read_stored_run(path, significance)
 
     def _search_for_source(self, run: "Run", path: pathlib.Path) -> "SourceSearch | str":

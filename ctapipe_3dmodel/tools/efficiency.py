@@ -24,7 +24,6 @@ class EfficiencyTool(Model3DTool):
     """The tool ``ctapipe-3dmodel-efficiency``."""
 
     name = "ctapipe-3dmodel-efficiency"
-    description = __doc__
     examples = (
         "ctapipe-3dmodel-efficiency --gamma gamma.dl1.h5\n"
         "ctapipe-3dmodel-efficiency --reflectivity 0.85 --quantum-efficiency 0.34 \\\n"

@@ -15,7 +15,6 @@ class IrfTool(Model3DTool):
     """The tool ``ctapipe-3dmodel-irf``."""
 
     name = "ctapipe-3dmodel-irf"
-    description = __doc__
     examples = (
         "ctapipe-3dmodel-irf --gamma-file gamma.dl2.h5 --proton-file proton.dl2.h5 \\\n"
         "    --cuts cuts.fits -o irf.fits.gz"

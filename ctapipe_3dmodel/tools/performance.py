@@ -22,7 +22,6 @@ class PerformanceTool(Model3DTool):
     """The tool ``ctapipe-3dmodel-performance``."""
 
     name = "ctapipe-3dmodel-performance"
-    description = __doc__
     examples = "ctapipe-3dmodel-performance --gamma gamma_*.dl2.h5 --proton proton.dl2.h5 -o report"
 
     gamma_files = List(

@@ -29,7 +29,6 @@ class QuickstartTool(Model3DTool):
     """The tool ``ctapipe-3dmodel-quickstart``."""
 
     name = "ctapipe-3dmodel-quickstart"
-    description = __doc__
     examples = "ctapipe-3dmodel-quickstart --workdir demo"
 
     workdir = Path(pathlib.Path(), file_ok=False, help="Folder to write to.").tag(config=True)

@@ -1,19 +1,19 @@
 """Simulations get the faults of a corrections file, and then behave like the faulty instrument."""
 
+import shutil
 from dataclasses import replace
 
 import numpy as np
 import pytest
+import tables
 from ctapipe.core import ToolConfigurationError
 from support.data import (
     GAMMAS,
     GEOMETRY,
     apply,
     assert_same_dl2,
-    needs_shared,
     ours,
     process,
-    shared,
 )
 from traitlets import TraitError
 
@@ -137,8 +137,10 @@ def test_faults_are_not_simulated_together_with_corrections(build, nominal, tmp_
         build(corrections_file=path, simulated_faults_file=path)
 
 
-@needs_shared
 def test_faults_are_not_added_to_an_observed_run(nominal, tmp_path):
     path = write_faults(nominal, tmp_path / "check.json", light_yield=0.7)
+    observed = shutil.copyfile(GAMMAS, tmp_path / "observed.h5")
+    with tables.open_file(observed, "a") as h5file:
+        h5file.remove_node("/configuration/simulation", recursive=True)
     with pytest.raises(ToolConfigurationError, match="input is an observed run"):
-        ShowerModel3DReconstructor.from_file(shared("awkward/clean"), simulated_faults_file=path)
+        ShowerModel3DReconstructor.from_file(observed, simulated_faults_file=path)

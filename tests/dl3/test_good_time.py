@@ -334,8 +334,17 @@ def test_the_users_intervals_are_kept_and_searched_for_problems(read_toy_run):
     good = run.good_time.intervals
     assert good.starts - run.rates.start == pytest.approx([5, 50], abs=0.1)
     assert good.stops - run.rates.start == pytest.approx([20, 60], abs=0.1)
-    with pytest.raises(UnusableRunError, match="hardly an event within your good time"):
+    with pytest.raises(UnusableRunError, match="fewer than 10 events within your good time"):
         read_toy_run(toy, user_intervals={7: [UserInterval(100, 200, True)]})
+
+
+def test_a_cloud_that_fills_the_users_intervals_is_reported(read_toy_run):
+    toy = ToyRun.draw()
+    cloud(toy)
+    run = read_toy_run(toy, user_intervals={7: [UserInterval(35, 60, True)]})
+    assert run.good_time.intervals.duration == pytest.approx(25)
+    (warning,) = run.warnings
+    assert "Your intervals keep some of that time" in warning
 
 
 def test_without_automatic_cuts_problems_are_only_reported(read_toy_run):
@@ -376,9 +385,9 @@ def far_from_the_pointing(toy):
     ("problem", "cause"),
     [
         (one_telescope_clock, "telescopes whose clocks differ by 37 s"),
-        (only_pedestals, "hardly a shower trigger"),
-        (no_pointing, "hardly an event with a pointing"),
-        (only_noise, "hardly a reconstructed shower"),
+        (only_pedestals, "fewer than 10 shower triggers"),
+        (no_pointing, "fewer than 10 events with a pointing"),
+        (only_noise, "fewer than 10 reconstructed showers"),
         (clock_set_back, "clock that was set back by 1"),
         (far_from_the_pointing, "far from its pointing"),
     ],

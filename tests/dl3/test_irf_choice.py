@@ -54,6 +54,12 @@ def test_a_run_that_is_only_partly_corrected_differs_from_both_irfs(toy_irfs):
         assert len(describe_differences(mixed, irfs, ("the run", "its IRFs"))) == 1
 
 
+def test_another_minimum_number_of_images_is_reported(read_toy_run, toy):
+    toy.keep(toy.telescopes.sum(axis=1) >= 3)
+    (warning,) = read_toy_run(toy).warnings
+    assert "at least 3 images for the run, but at least 2 for its IRFs" in warning
+
+
 def test_the_header_has_the_telescopes_of_the_run(read_toy_run, toy, tmp_path):
     toy.telescopes[:, 3] = False
     toy.keep(toy.telescopes.sum(axis=1) > 1)
@@ -130,3 +136,4 @@ def test_a_source_where_the_irfs_do_not_hold_is_reported(read_toy_run, toy, tmp_
     ring_irfs = make_irfs(tmp_path, DIFFUSE_GAMMAS.but(cone=(1, 2), n_showers=5000))
     has_warning = [bool(check_source_offset(offset, ring_irfs)) for offset in (0.2, 1.5, 2.2)]
     assert has_warning == [True, False, True]
+    assert "Check --source" in check_source_offset(96.6, ring_irfs)[0]

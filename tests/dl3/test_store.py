@@ -12,6 +12,7 @@ from astropy.time import Time
 from ctapipe.core import ToolConfigurationError
 from support.data import run
 from support.toy import START, ToyRun
+from support.toy_irfs import POINT_GAMMAS, make_irfs
 
 from ctapipe_3dmodel.dl3.run_file import write_run_file
 from ctapipe_3dmodel.irf.irf_file import read_irfs
@@ -96,6 +97,21 @@ def test_a_second_night_is_added_and_a_run_is_replaced_only_on_request(add_run, 
     assert listed_runs(store) == [7, 8]
     assert Table.read(store / "obs-index.fits.gz")["DEADC"] == pytest.approx([0.9, 1], abs=0.02)
     assert (store / "index.html").read_text("utf-8").count("<a href") == 2
+
+
+def test_an_unusable_run_does_not_replace_its_stored_version(add_run, without_gammapy, capsys):
+    add_run(7)
+    unusable = ToyRun.draw(rate=10)
+    unusable.telescope_clocks = {4: 37.0}
+    assert listed_runs(add_run(7, "--overwrite", "--skip-unusable", toy=unusable)) == [7]
+    assert "keeps its earlier version" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_runs_that_gammapy_would_skip_are_named(add_run, without_gammapy, tmp_path, capsys):
+    add_run(7)
+    add_run(8, irf=make_irfs(tmp_path, POINT_GAMMAS).path)
+    assert "runs [8] have no background" in capsys.readouterr().err
 
 
 def test_a_removed_file_leaves_the_index_with_a_warning(add_run, without_gammapy, capsys):

@@ -99,4 +99,4 @@ def test_electrons_alone_give_no_background(tmp_path):
     irfs = make_irfs(tmp_path, POINT_GAMMAS, PROTONS.but(n_showers=20), electrons)
     assert "bkg" not in irfs.hdus
     assert "too few for a background" in irfs.warnings[-2]
-    assert "for want of protons" in irfs.warnings[-1]
+    assert "too few protons were given" in irfs.warnings[-1]

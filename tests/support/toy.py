@@ -139,7 +139,9 @@ class ToySimulation:
         truth["true_core_y"] = events["core"] * u.m
         truth["true_shower_primary_id"] = np.full(n_rows, PRIMARY_IDS[self.particle], np.int16)
 
-        content = event_tables(ids, events, np.ones((n_rows, 4), bool), self.provenance)
+        telescopes = np.ones((n_rows, 4), bool)
+        telescopes[::4, 2:] = False
+        content = event_tables(ids, events, telescopes, self.provenance)
         content["/simulation/event/subarray/shower"] = truth
         content["/configuration/simulation/run"] = self._run_headers(obs_ids)
         content["/configuration/observation/observation_block"] = observation_block(
