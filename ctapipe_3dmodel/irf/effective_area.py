@@ -3,6 +3,7 @@
 import astropy.units as u
 import numpy as np
 from astropy.table import QTable
+from scipy.ndimage import gaussian_filter1d
 
 from .binning import find_largest_offset, make_energy_edges, make_offset_edges
 from .simulated_sample import IrfSample, count_showers
@@ -14,6 +15,8 @@ from .view_cone import PointSource
 _TYPICAL_STIFFNESS = Stiffness(
     energy_slope=0.01, energy_curvature=1.0, offset_slope=0.01, offset_curvature=2.0, twist=5.0
 )
+#: The events per shower are averaged over energy bins by a Gaussian of this many bins. Chosen.
+_CLUSTERING_SMOOTHING = 3.0
 #: The typical offset of a sample, to which the smoothing is scaled, is this quantile.
 TYPICAL_OFFSET_QUANTILE = 0.68
 #: The area of a point source is written out to this offset in degrees, so that maps can be made,
@@ -68,8 +71,13 @@ class EffectiveAreaFit:
         self._energy_bin = _find_bins(events["true_energy"], self.energy_edges)
         self._offset_bin = _find_bins(offsets[offsets < largest_offset], fitted_edges)
         _, self._shower = np.unique(events["shower"], return_inverse=True)
+        _, first_event_of_shower = np.unique(self._shower, return_index=True)
+        self._energy_bin_of_shower = self._energy_bin[first_event_of_shower]
         # The events of one shower fluctuate together, so they count as fewer independent ones.
-        self._independent_fraction = count_showers(events) / len(events)
+        if isinstance(directions, PointSource):
+            self._independent_fraction = np.array(count_showers(events) / len(events))
+        else:
+            self._independent_fraction = self._estimate_independent_fractions()[:, np.newaxis]
         self._n_throws = self._thrown.count_throws(self.energy_edges)
 
         counts, exposure = self._count(np.ones(len(events)), self._n_throws)
@@ -92,10 +100,24 @@ class EffectiveAreaFit:
         efficiency = self._smoother.fit(counts, exposure, nominal.stiffness, start=nominal.rate)
         return self._to_area(efficiency.rate)
 
+    def _estimate_independent_fractions(self) -> np.ndarray:
+        """Return the mean over the variance of a count of events, in each bin of energy.
+
+        All throws of a shower have one offset, and nearly all of them trigger at high energies. The
+        counts then scatter far more from ring to ring than they do at low energies.
+        """
+        n_events = np.bincount(self._shower)
+        n_bins = len(self.energy_edges) - 1
+
+        def sum_nearby(values: np.ndarray) -> np.ndarray:
+            sums = np.bincount(self._energy_bin_of_shower, values, n_bins)
+            return gaussian_filter1d(sums, _CLUSTERING_SMOOTHING, radius=n_bins, mode="constant")
+
+        return sum_nearby(n_events) / sum_nearby(n_events**2)
+
     def _resample_throws(self, shower_weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         n_bins = len(self._n_throws)
-        _, first_event = np.unique(self._shower, return_index=True)
-        bin_of_shower = self._energy_bin[first_event]
+        bin_of_shower = self._energy_bin_of_shower
         throws_per_shower = self._thrown.info.n_showers / self._thrown.n_showers
         n_with_events = np.bincount(bin_of_shower, minlength=n_bins)
         n_without_events = np.maximum(self._n_throws / throws_per_shower - n_with_events, 0)
