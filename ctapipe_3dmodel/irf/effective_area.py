@@ -17,6 +17,9 @@ _TYPICAL_STIFFNESS = Stiffness(
 )
 #: The events per shower are averaged over energy bins by a Gaussian of this many bins. Chosen.
 _CLUSTERING_SMOOTHING = 3.0
+#: The area is held constant from the energy above which fewer showers than this were thrown. A
+#: chosen value: the slope that one or two showers give is a worse guess than none.
+_MIN_SHOWERS_ABOVE = 3
 #: The typical offset of a sample, to which the smoothing is scaled, is this quantile.
 TYPICAL_OFFSET_QUANTILE = 0.68
 #: The area of a point source is written out to this offset in degrees, so that maps can be made,
@@ -47,6 +50,7 @@ class EffectiveAreaFit:
 
     def __init__(self, gammas: IrfSample, events: QTable) -> None:
         self._thrown = gammas.thrown
+        self._throws_per_shower = self._thrown.info.n_showers / self._thrown.n_showers
         energy_edges = make_energy_edges(self._thrown.info.energy_min, self._thrown.info.energy_max)
         first_bin = np.searchsorted(energy_edges, events["true_energy"].min(), side="right") - 1
         self.energy_edges = energy_edges[np.clip(first_bin, 0, len(energy_edges) - 3) :]
@@ -118,11 +122,10 @@ class EffectiveAreaFit:
     def _resample_throws(self, shower_weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         n_bins = len(self._n_throws)
         bin_of_shower = self._energy_bin_of_shower
-        throws_per_shower = self._thrown.info.n_showers / self._thrown.n_showers
         n_with_events = np.bincount(bin_of_shower, minlength=n_bins)
-        n_without_events = np.maximum(self._n_throws / throws_per_shower - n_with_events, 0)
+        n_without_events = np.maximum(self._n_throws / self._throws_per_shower - n_with_events, 0)
         n_drawn = np.bincount(bin_of_shower, shower_weights, n_bins) + rng.poisson(n_without_events)
-        return throws_per_shower * n_drawn
+        return self._throws_per_shower * n_drawn
 
     def _count(
         self, event_weights: np.ndarray, n_throws: np.ndarray
@@ -135,9 +138,10 @@ class EffectiveAreaFit:
 
     def _to_area(self, efficiency: np.ndarray) -> u.Quantity:
         shape = (len(self.energy_edges) - 1, len(self.offset_edges) - 1)
-        # Above the last thrown shower, the slope of a few showers is a worse guess than none.
-        last_thrown_bin = np.flatnonzero(self._n_throws > 0)[-1]
-        efficiency = efficiency[np.minimum(np.arange(len(efficiency)), last_thrown_bin)]
+        n_throws_from_bin_on = np.cumsum(self._n_throws[::-1])[::-1]
+        is_measured = n_throws_from_bin_on >= _MIN_SHOWERS_ABOVE * self._throws_per_shower
+        last_measured_bin = max(np.count_nonzero(is_measured) - 1, 0)
+        efficiency = efficiency[np.minimum(np.arange(len(efficiency)), last_measured_bin)]
         # Noise could raise the efficiency above 1, which is impossible.
         return self._thrown.disc_area * np.broadcast_to(np.minimum(efficiency, 1), shape)
 
