@@ -140,7 +140,7 @@ class EffectiveAreaFit:
         shape = (len(self.energy_edges) - 1, len(self.offset_edges) - 1)
         n_throws_from_bin_on = np.cumsum(self._n_throws[::-1])[::-1]
         is_measured = n_throws_from_bin_on >= _MIN_SHOWERS_ABOVE * self._throws_per_shower
-        last_measured_bin = max(np.count_nonzero(is_measured) - 1, 0)
+        last_measured_bin = max(int(is_measured.sum()) - 1, 0)
         efficiency = efficiency[np.minimum(np.arange(len(efficiency)), last_measured_bin)]
         # Noise could raise the efficiency above 1, which is impossible.
         return self._thrown.disc_area * np.broadcast_to(np.minimum(efficiency, 1), shape)
