@@ -15,7 +15,7 @@ from ..calibration.corrections import Corrections
 from ..core.camera.inputs import TelescopeArray
 from ..engine.engine import Engine
 from ..good_time.rate_plot import plot_rates
-from ..io.html_page import format_with_error, html_document, html_figure, html_table
+from ..io.html_page import format_with_error, html_document, html_figure, html_list, html_table
 from .findings import Finding
 from .full_check import CheckMeasurements
 from .pixel_prior import CameraMap
@@ -137,7 +137,7 @@ def render_check_page(
         *_render_camera_maps(measurements.gain_maps, _GAIN_MAP_STYLE, engine),
         *_render_trigger_rates(measurements.run_rates),
         "<h2>Limitations of this check</h2>",
-        _render_list(limits),
+        html_list(limits),
     ]
     return html_document(title, body)
 
@@ -151,13 +151,6 @@ def _group_by_quantity(findings: Sequence[Finding]) -> dict[str, list[Finding]]:
     return grouped
 
 
-def _render_list(lines: Sequence[str]) -> str:
-    if not lines:
-        return ""
-    items = "".join(f"<li>{escape(line)}</li>" for line in lines)
-    return f"<ul>{items}</ul>"
-
-
 def _render_verdict(
     verdict: str, faults: Sequence[str], complete: bool, corrections: Corrections
 ) -> str:
@@ -169,7 +162,7 @@ def _render_verdict(
     else:
         css_class = "verdict unsure"
 
-    parts = [f"<p><b>{escape(verdict)}</b></p>", _render_list(faults)]
+    parts = [f"<p><b>{escape(verdict)}</b></p>", html_list(faults)]
     for telescope in corrections.telescopes:
         if telescope.excluded:
             parts.append(

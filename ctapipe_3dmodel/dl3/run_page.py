@@ -13,7 +13,7 @@ from matplotlib.patches import Circle
 
 from ..good_time.rate_plot import plot_rates
 from ..good_time.run_record import to_astropy_time
-from ..io.html_page import html_document, html_figure
+from ..io.html_page import html_document, html_figure, html_list
 from .run import Run
 
 if TYPE_CHECKING:
@@ -56,20 +56,15 @@ def render_run_page(run: Run, search: "SourceSearch | str", source: SkyCoord | N
         body.append(f"<p class=left-out>{escape(search)}</p>")
     else:
         body += _render_search(search, run.pointing, source)
-    body += ["<h2>IRFs</h2>", _render_irfs(run), _render_list(run.irfs.warnings)]
+    body += ["<h2>IRFs</h2>", _render_irfs(run), html_list(run.irfs.warnings)]
     return html_document(title, body)
-
-
-def _render_list(lines: Sequence[str]) -> str:
-    items = "".join(f"<li>{escape(line)}</li>" for line in lines)
-    return f"<ul>{items}</ul>" if lines else ""
 
 
 def _render_verdict(warnings: Sequence[str]) -> str:
     if not warnings:
         return "<div class=verdict><p><b>No problem was found in this run.</b></p></div>"
     heading = "<p><b>Read these warnings before you use the run.</b></p>"
-    return f'<div class="verdict unsure">{heading}{_render_list(warnings)}</div>'
+    return f'<div class="verdict unsure">{heading}{html_list(warnings)}</div>'
 
 
 def _render_summary(run: Run) -> str:

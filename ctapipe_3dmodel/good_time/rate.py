@@ -68,13 +68,26 @@ class RateSeries(NamedTuple):
     name: str
     #: The usual level is this quantile of the levels, weighted by their durations.
     usual_quantile: float
+    #: Sentences that follow the likely causes of a low rate, and those of a high rate.
+    low_rate_remarks: tuple[str, ...] = ()
+    high_rate_remarks: tuple[str, ...] = ()
 
 
+_ONLY_CLEAR_TIME_REMARK = (
+    "If instead this was the only clear time, a flux from the rest of the run is too low."
+)
 #: Most problems lower the rate of showers. So the usual level is the highest that lasts for a fifth
 #: of the run, and the clear part of a mostly cloudy run is the one that is kept.
-RECONSTRUCTED_SHOWERS = RateSeries("reconstructed showers", usual_quantile=0.8)
+RECONSTRUCTED_SHOWERS = RateSeries(
+    "reconstructed showers", usual_quantile=0.8, high_rate_remarks=(_ONLY_CLEAR_TIME_REMARK,)
+)
 #: Triggers stand in for showers where nothing is reconstructed yet.
-SHOWER_TRIGGERS = RateSeries("shower triggers", usual_quantile=0.8)
+SHOWER_TRIGGERS = RateSeries(
+    "shower triggers",
+    usual_quantile=0.8,
+    low_rate_remarks=("Or noise has raised the rate in the rest of the run.",),
+    high_rate_remarks=(_ONLY_CLEAR_TIME_REMARK,),
+)
 #: Noise adds triggers that cannot be reconstructed.
 UNRECONSTRUCTED_TRIGGERS = RateSeries("triggers without a reconstruction", usual_quantile=0.5)
 
@@ -247,13 +260,9 @@ def _fit_drift_within_blocks(
 def _describe_change(relative_rate: float, series: RateSeries, intervals: Intervals) -> Problem:
     symptom = f"The rate of {series.name} was {relative_rate:.0%} of the usual one"
     if relative_rate < 1:
-        explanation = "Likely causes are a cloud, haze, or a camera that was partly switched off."
-        if series is SHOWER_TRIGGERS:
-            explanation += " Or noise has raised the rate in the rest of the run."
+        causes = "Likely causes are a cloud, haze, or a camera that was partly switched off."
+        explanation = " ".join([causes, *series.low_rate_remarks])
         return Problem("Low rate", symptom, explanation, intervals)
-    explanation = "Likely causes are stray light or electronic noise."
-    if series is not UNRECONSTRUCTED_TRIGGERS:
-        explanation += (
-            " If instead this was the only clear time, a flux from the rest of the run is too low."
-        )
+    causes = "Likely causes are stray light or electronic noise."
+    explanation = " ".join([causes, *series.high_rate_remarks])
     return Problem("High rate", symptom, explanation, intervals)

@@ -56,11 +56,10 @@ class RunTimeline:
 
     def telescopes_within(self, good: Intervals) -> dict[int, float]:
         """Return each telescope's fraction of the reconstructed showers, unless that is 0."""
-        rows = self.rows_within(good, self.reconstruction.is_valid)
         return {
-            tel_id: float(takes_part[rows].mean())
-            for tel_id, takes_part in self.reconstruction.takes_part.items()
-            if takes_part[rows].any()
+            tel_id: float(takes_part.mean())
+            for tel_id, takes_part in self.showers_within(good).takes_part.items()
+            if takes_part.any()
         }
 
     def showers_within(self, good: Intervals) -> Showers:

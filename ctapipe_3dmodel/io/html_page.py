@@ -2,7 +2,7 @@
 
 import base64
 import io
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from html import escape
 from typing import Any
 
@@ -68,6 +68,14 @@ def html_table(rows: Iterable[str]) -> str:
     """
     table_rows = "".join(f"<tr>{cells}</tr>" for cells in rows)
     return f"<div class=table><table>{table_rows}</table></div>"
+
+
+def html_list(lines: Sequence[str]) -> str:
+    """Return lines of plain text as a bulleted list, or an empty string if there are none."""
+    if not lines:
+        return ""
+    items = "".join(f"<li>{escape(line)}</li>" for line in lines)
+    return f"<ul>{items}</ul>"
 
 
 def html_document(title: str, body: Iterable[str]) -> str:

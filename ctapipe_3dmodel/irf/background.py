@@ -15,7 +15,13 @@ from ctapipe.irf import SPECTRA, Spectra
 from pyirf.irf.background import BACKGROUND_UNIT
 from pyirf.spectral import PowerLaw, calculate_event_weights
 
-from .binning import find_largest_offset, log_centres, make_energy_edges, make_offset_edges
+from .binning import (
+    find_bins,
+    find_largest_offset,
+    log_centres,
+    make_energy_edges,
+    make_offset_edges,
+)
 from .effective_area import TYPICAL_OFFSET_QUANTILE
 from .simulated_sample import IrfSample, count_showers
 from .smoothing import RateSmoother, Stiffness
@@ -136,8 +142,8 @@ class _WeightedHistogram:
 
     def count(self, events: QTable) -> tuple[np.ndarray, np.ndarray]:
         """Return the counts and the exposure of each bin, for `RateSmoother.fit`."""
-        energy_bin = np.searchsorted(self._energy_edges[1:-1], events["reco_energy"], "right")
-        ring = np.searchsorted(self._offset_edges[1:-1], events["reco_source_fov_offset"], "right")
+        energy_bin = find_bins(events["reco_energy"], self._energy_edges)
+        ring = find_bins(events["reco_source_fov_offset"], self._offset_edges)
         weights = self._weigh(events["true_energy"]) / self._bin_weights[energy_bin]
         counts = np.zeros(self._exposure.shape)
         np.add.at(counts, (energy_bin, ring), weights)

@@ -50,6 +50,11 @@ def log_centres(energy_edges: u.Quantity) -> np.ndarray:
     return (log_edges[1:] + log_edges[:-1]) / 2
 
 
+def find_bins(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """Return the bin of each value. Values that rounding has put outside get the nearest bin."""
+    return np.searchsorted(edges[1:-1], values, side="right")
+
+
 def merge_bins(counts: np.ndarray, min_count: float) -> np.ndarray:
     """Merge neighbouring bins until each has a minimum count.
 

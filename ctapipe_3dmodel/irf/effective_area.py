@@ -5,7 +5,7 @@ import numpy as np
 from astropy.table import QTable
 from scipy.ndimage import gaussian_filter1d
 
-from .binning import find_largest_offset, make_energy_edges, make_offset_edges
+from .binning import find_bins, find_largest_offset, make_energy_edges, make_offset_edges
 from .simulated_sample import IrfSample, count_showers
 from .smoothing import RateSmoother, Stiffness
 from .view_cone import PointSource
@@ -72,10 +72,11 @@ class EffectiveAreaFit:
         self._smoother = RateSmoother(self.energy_edges, fitted_edges / typical_offset)
 
         events = events[offsets < largest_offset]
-        self._energy_bin = _find_bins(events["true_energy"], self.energy_edges)
-        self._offset_bin = _find_bins(offsets[offsets < largest_offset], fitted_edges)
-        _, self._shower = np.unique(events["shower"], return_inverse=True)
-        _, first_event_of_shower = np.unique(self._shower, return_index=True)
+        self._energy_bin = find_bins(events["true_energy"], self.energy_edges)
+        self._offset_bin = find_bins(offsets[offsets < largest_offset], fitted_edges)
+        _, first_event_of_shower, self._shower = np.unique(
+            events["shower"], return_index=True, return_inverse=True
+        )
         self._energy_bin_of_shower = self._energy_bin[first_event_of_shower]
         # The events of one shower fluctuate together, so they count as fewer independent ones.
         if isinstance(directions, PointSource):
@@ -144,8 +145,3 @@ class EffectiveAreaFit:
         efficiency = efficiency[np.minimum(np.arange(len(efficiency)), last_measured_bin)]
         # Noise could raise the efficiency above 1, which is impossible.
         return self._thrown.disc_area * np.broadcast_to(np.minimum(efficiency, 1), shape)
-
-
-def _find_bins(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    """Return the bin of each value. Values that rounding has put outside get the nearest bin."""
-    return np.searchsorted(edges[1:-1], values, side="right")

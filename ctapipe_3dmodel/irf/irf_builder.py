@@ -31,7 +31,7 @@ from .sample_warnings import (
     describe_missing_cosmic_rays,
     describe_offset_coverage,
     estimate_flux_errors,
-    find_reference_offset,
+    find_reference_ring,
 )
 from .simulated_sample import IrfSample, count_showers
 from .view_cone import PointSource
@@ -197,8 +197,7 @@ def _find_safe_range(
     fit: EffectiveAreaFit, gammas: IrfSample, events: QTable, cut_range: u.Quantity
 ) -> tuple[u.Quantity, list[str]]:
     """Return the energies in TeV between which the IRFs may be used, and warnings."""
-    ring = np.searchsorted(fit.offset_edges[1:-1].to_value(u.deg), find_reference_offset(gammas))
-    area = fit.area[:, ring]
+    area = fit.area[:, find_reference_ring(fit, gammas)]
     threshold = fit.energy_edges[np.argmax(area > _SAFE_AREA_FRACTION * area.max())]
     lowest = max(cut_range[0], threshold)
     highest = max(min(cut_range[1], events["true_energy"].max()), lowest)

@@ -70,7 +70,7 @@ def estimate_flux_errors(
     list of FluxError
         One above the safe threshold and, if the range allows it, one above a higher energy.
     """
-    ring = np.searchsorted(fit.offset_edges[1:-1].to_value(u.deg), find_reference_offset(gammas))
+    ring = find_reference_ring(fit, gammas)
     rng = np.random.default_rng(0)
     areas = u.Quantity([fit.resample(rng)[:, ring] for _ in range(_N_BOOTSTRAP_DRAWS)]).value
     energies = np.exp(log_centres(fit.energy_edges)) * u.TeV
@@ -85,7 +85,13 @@ def estimate_flux_errors(
     return errors
 
 
-def find_reference_offset(gammas: IrfSample) -> float:
+def find_reference_ring(fit: EffectiveAreaFit, gammas: IrfSample) -> int:
+    """Return the bin of the area's offsets that holds the reference offset."""
+    inner_edges = fit.offset_edges[1:-1].to_value(u.deg)
+    return int(np.searchsorted(inner_edges, _find_reference_offset(gammas)))
+
+
+def _find_reference_offset(gammas: IrfSample) -> float:
     """Return the offset in degrees for which the threshold and the flux error are stated."""
     if isinstance(gammas.directions, PointSource):
         return gammas.directions.offset
@@ -104,7 +110,7 @@ def describe_flux_errors(errors: list[FluxError], gammas: IrfSample) -> list[str
     advice = _describe_needed_showers(gammas, (largest_error / _MAX_FLUX_ERROR) ** 2)
     return [
         "The effective area rests on few showers. That gives the flux of a Crab-like source "
-        f"{find_reference_offset(gammas):.1f}° off axis a statistical error of {sizes}, which "
+        f"{_find_reference_offset(gammas):.1f}° off axis a statistical error of {sizes}, which "
         f"gammapy's errors do not include. To get below {_MAX_FLUX_ERROR:.0%} takes "
         f"{advice}."
     ]

@@ -12,6 +12,8 @@ distribution. A pause that is too long for this distribution counts as time swit
 
 import numpy as np
 
+from ..shower_identity import list_rows_by_run
+
 #: A telescope with fewer triggers in a run counts as switched off for the whole run. The value is
 #: chosen: a few triggers neither show that it took part nor give the mean length of its pauses.
 _MIN_TRIGGERS = 5
@@ -43,9 +45,7 @@ def find_observing_telescopes(obs_id: np.ndarray, triggered: np.ndarray) -> np.n
         telescope did not trigger, and are false for an event in which no telescope triggered.
     """
     is_observing = np.zeros_like(triggered)
-    events_by_run = np.argsort(obs_id, kind="stable")
-    run_starts = np.flatnonzero(np.diff(obs_id[events_by_run])) + 1
-    for run_events in np.split(events_by_run, run_starts):
+    for run_events in list_rows_by_run(obs_id).values():
         # Events without any trigger, such as calibration events, must not lengthen the pauses.
         showers = run_events[triggered[run_events].any(axis=1)]
         for telescope in range(triggered.shape[1]):
