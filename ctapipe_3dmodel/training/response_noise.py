@@ -80,7 +80,7 @@ def fit_noise(responses: TelescopeResponses, model: RefinedModel, fits: ShowerFi
             blocks["width"],
             responses.photomultiplier_fano,
         )
-        pixels = _NoisePixels._make(column[is_used][::stride].astype(float) for column in columns)
+        pixels = _NoisePixels._make(column[is_used][::stride] for column in columns)
 
         start = np.log([clumping[telescope_type], relative_variance[telescope_type]])
         result = minimize(

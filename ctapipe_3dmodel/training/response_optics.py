@@ -126,7 +126,7 @@ def _differentiate_light(
 
     def finite_difference(extra_blur2: float, geomagnetic_terms: np.ndarray) -> np.ndarray:
         changed = PixelBlocks(pixels.blocks.copy(), pixels.first_block)
-        changed.blocks["blur2"] += np.float32(RAD2_PER_MRAD2 * extra_blur2)
+        changed.blocks["blur2"] += RAD2_PER_MRAD2 * extra_blur2
         apply_geomagnetic_stretch(geomagnetic_terms, model.air, fit_frames, parameters, changed)
         changed_light = evaluate_workspaces(model, fit_frames, changed, parameters)["light"]
         return (changed_light - light) / _FINITE_DIFFERENCE

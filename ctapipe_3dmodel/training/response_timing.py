@@ -95,8 +95,7 @@ class _TimedPixels:
         blocks = times.blocks[np.isin(times.event_indices(), events)]
         first_block = np.append(0, np.cumsum(blocks_per_event[events]))
 
-        # The finite differences of the least-squares fit need double precision.
-        self._pixels = PixelBlocks(blocks, first_block).widened()
+        self._pixels = PixelBlocks(blocks, first_block)
         self._in_use = self._pixels.in_use(ROLE_TIMES)
         self._fit_frames = responses.sample.fit_frames[events]
         self._parameters = fits.parameters[events]

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.camera.pixel_blocks import PixelBlocks
-from ..core.fitting.line_of_sight import POINT_DTYPE, workspace_dtype
+from ..core.fitting.line_of_sight import POINT_DTYPE, WORKSPACE_DTYPE
 from ..core.fitting.objective import evaluate_events
 from ..core.geometry.parameters import LOG_DISTANCE, N_PARAMETERS, PARAMETER_STEP_SCALES
 from ..core.refined import shape
@@ -93,7 +93,7 @@ def _evaluate_showers(
     points["parameters"] = parameters
     # For each feature, a workspace holds the derivatives by all parameters, and then the value.
     feature_tables = np.empty((n_events, shape.N_FEATURES, N_PARAMETERS + 1))
-    workspaces = np.empty(EVENTS_PER_GROUP, workspace_dtype(sample.pixels.blocks.dtype))
+    workspaces = np.empty(EVENTS_PER_GROUP, WORKSPACE_DTYPE)
     for rows, pixels in sample.iterate_groups():
         tables = model.tabulate(pixels.blocks)
         evaluate_events(model, sample.fit_frames[rows], pixels, tables, workspaces, points[rows])

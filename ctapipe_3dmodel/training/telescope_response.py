@@ -62,7 +62,7 @@ class TelescopeResponses:
         in_use = sample.pixels.in_use()
         self.pixel_types = telescope_types[blocks["telescope"]].astype(np.int8)
         default_fano = np.where(in_use, blocks["fano"], _PLACEHOLDER_FANO)
-        self.photomultiplier_fano = default_fano - np.float32(DEFAULT_RESPONSE["clumping"])
+        self.photomultiplier_fano = default_fano - DEFAULT_RESPONSE["clumping"]
         self._original_rows = {name: np.where(in_use, blocks[name], 0) for name in _CHANGED_ROWS}
         self._original_rows["z"][~in_use] = 1  # Every line of sight must be a unit vector.
 
@@ -82,7 +82,7 @@ class TelescopeResponses:
         """
 
         def by_pixel(name: str) -> np.ndarray:
-            return self.values[name].astype(np.float32)[self.pixel_types]
+            return self.values[name][self.pixel_types]
 
         sample = self.sample
         blocks = sample.pixels.blocks

@@ -9,13 +9,13 @@ from support.events import fresh
 from support.fitting import inside, zero_record
 
 from ctapipe_3dmodel.core.camera.pixel_blocks import (
-    DOUBLE_BLOCK_DTYPE,
+    BLOCK_DTYPE,
     MAX_EXPECTED_CHARGE,
     ROLE_CHARGES,
     ROLE_NON_TRIGGERED,
     ROLE_TIMES,
 )
-from ctapipe_3dmodel.core.fitting.line_of_sight import POINT_DTYPE, workspace_dtype
+from ctapipe_3dmodel.core.fitting.line_of_sight import POINT_DTYPE, WORKSPACE_DTYPE
 from ctapipe_3dmodel.core.fitting.objective import evaluate_workspaces
 from ctapipe_3dmodel.core.geometry.parameters import LOG_SIZE, PARAMETER_STEP_SCALES
 from ctapipe_3dmodel.core.paper.equations import pixel_cost
@@ -36,12 +36,12 @@ class OnePixel:
     """
 
     def __init__(self, prediction, **rows):
-        self.blocks = np.zeros(1, DOUBLE_BLOCK_DTYPE)
+        self.blocks = np.zeros(1, BLOCK_DTYPE)
         defaults = {"count": 8, "weight": 1 / 8, "ceiling": MAX_EXPECTED_CHARGE}
         for name, value in (defaults | rows).items():
             self.blocks[name] = value
         self.block = self.blocks.view(np.recarray)[0]
-        self.workspace = zero_record(workspace_dtype(DOUBLE_BLOCK_DTYPE))
+        self.workspace = zero_record(WORKSPACE_DTYPE)
         self.workspace.light[:] = prediction
         self.point = zero_record(POINT_DTYPE)
 

@@ -19,7 +19,7 @@ def inside(reconstructor, event, non_triggered=()):
 
     - ``prepared``: that ``PreparedBatch`` itself;
     - ``model``: the light model;
-    - ``pixels``: the fitted pixels, in double precision;
+    - ``pixels``: the fitted pixels;
     - ``fit``: the record of ``FIT_DTYPE``;
     - ``point(parameters)``: a function that evaluates -ln L and its derivatives on these pixels.
     """
@@ -30,7 +30,7 @@ def inside(reconstructor, event, non_triggered=()):
     batch.non_triggered[0, list(non_triggered)] = True
     final = fit_batch(setup, batch).final
     prepared = final.prepared
-    pixels = collect_fit_pixels(prepared, model.region, final.fits["parameters"]).widened()
+    pixels = collect_fit_pixels(prepared, model.region, final.fits["parameters"])
 
     def evaluate_point(parameters):
         return evaluate_points(model, prepared.fit_frames.events, pixels, parameters[np.newaxis])[0]

@@ -10,7 +10,7 @@ of showers.
 import numpy as np
 
 from ..numerics.algebra import find_at_least
-from ..numerics.compiled import Record, f32, inlined, subroutine, unsigned_indices
+from ..numerics.compiled import Record, inlined, subroutine, unsigned_indices
 from .inputs import FLAG_BROKEN, MAX_NEIGHBOURS
 
 #: Pixel state: the charge is a measurement.
@@ -80,9 +80,9 @@ def classify_pixels(
     for pixel in unsigned_indices(charge):
         magnitude = abs(charge[pixel])
         is_unflagged = (flags[pixel] | broken[pixel]) & FLAG_BROKEN == 0
-        is_readable = is_unflagged & (magnitude < f32(MAX_READABLE_CHARGE))
-        is_zero = is_readable & (magnitude == f32(0))
-        is_small = is_readable & (magnitude < f32(_MIN_ROUNDING_STEP))
+        is_readable = is_unflagged & (magnitude < MAX_READABLE_CHARGE)
+        is_zero = is_readable & (magnitude == 0.0)
+        is_small = is_readable & (magnitude < _MIN_ROUNDING_STEP)
         state_if_readable = PIXEL_ZERO if is_zero else PIXEL_GOOD
         state[pixel] = state_if_readable if is_readable else PIXEL_ABSENT
         n_readable = count_if(n_readable, is_readable)

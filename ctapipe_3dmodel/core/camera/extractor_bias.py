@@ -23,7 +23,7 @@ chosen approximations, which no calibration changes.
 
 import math
 
-from ..numerics.compiled import Record, f32, inlined, subroutine
+from ..numerics.compiled import Record, inlined, subroutine
 from ..numerics.vector_math import clip
 
 #: The fraction of a bright pixel's light that falls into a window around the peak.
@@ -58,11 +58,11 @@ def charge_deficit(conditions: Record, level: float, width: float) -> float:
     """
     local_peak = conditions.own_peak
     windowed = conditions.windowed
-    peak_search_bias = clip(level, f32(0), _MAX_PEAK_SEARCH_BIAS * width)
-    local_deficit = f32(_LOCAL_PEAK_DEFICIT) * peak_search_bias
+    peak_search_bias = clip(level, 0.0, _MAX_PEAK_SEARCH_BIAS * width)
+    local_deficit = _LOCAL_PEAK_DEFICIT * peak_search_bias
     local_part = local_peak * local_deficit
-    neighbour_peak = (f32(1) - local_peak) * windowed
-    return local_part + neighbour_peak * f32(_NEIGHBOUR_PEAK_DEFICIT) * math.sqrt(width)
+    neighbour_peak = (1 - local_peak) * windowed
+    return local_part + neighbour_peak * _NEIGHBOUR_PEAK_DEFICIT * math.sqrt(width)
 
 
 @subroutine

@@ -114,7 +114,7 @@ def collect_fit_pixels(
     Returns
     -------
     PixelBlocks
-        Blocks in single precision. An event that cannot be fitted has none.
+        The blocks of each event. An event that cannot be fitted has none.
     """
     n_events = len(prepared.fit_frames.events)
     pixels_per_image = prepared.cleaned.length[:, region.rings]

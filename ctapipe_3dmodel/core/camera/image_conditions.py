@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..numerics.compiled import Record, f32, kernel, subroutine, unsigned_indices
+from ..numerics.compiled import Record, kernel, subroutine, unsigned_indices
 from ..numerics.vector_math import clip, is_finite, smaller
 from ..status import Status
 from .bad_pixels import PIXEL_GOOD, classify_pixels, mask_hot_and_dead_pixels
@@ -333,10 +333,10 @@ def _identify_extractor_by_times(
     # A zero-suppressed image has so few stored pixels that all of them are needed.
     stride = 1 if conditions.suppressed else max(len(time) // _N_SAMPLED_PIXELS, 1)
     half_of_camera = len(time) // 2
-    n_compared = f32(0)
-    n_neighbours_agree = f32(0)
-    n_distant_agree = f32(0)
-    sum_differences = f32(0)
+    n_compared = 0.0
+    n_neighbours_agree = 0.0
+    n_distant_agree = 0.0
+    sum_differences = 0.0
     for pixel in range(0, len(time), stride):
         neighbour = pixels[pixel].neighbours[0]
         if state[pixel] != PIXEL_GOOD or neighbour < 0 or state[neighbour] != PIXEL_GOOD:
@@ -347,11 +347,11 @@ def _identify_extractor_by_times(
         neighbour_difference = abs(time[pixel] - time[neighbour])
         distant_difference = abs(time[pixel] - time[distant])
         if is_finite(neighbour_difference + distant_difference):
-            n_compared += f32(1)
-            n_neighbours_agree += f32(1) if neighbour_difference < f32(_TIME_AGREEMENT) else f32(0)
-            n_distant_agree += f32(1) if distant_difference < f32(_TIME_AGREEMENT) else f32(0)
-            sum_differences += smaller(distant_difference, f32(_MAX_TIME_DIFFERENCE))
-    if sum_differences == f32(0):
+            n_compared += 1.0
+            n_neighbours_agree += 1.0 if neighbour_difference < _TIME_AGREEMENT else 0.0
+            n_distant_agree += 1.0 if distant_difference < _TIME_AGREEMENT else 0.0
+            sum_differences += smaller(distant_difference, _MAX_TIME_DIFFERENCE)
+    if sum_differences == 0.0:
         return
 
     time_spread = sum_differences / n_compared
@@ -364,9 +364,9 @@ def _identify_extractor_by_times(
 
     # Only an extractor that searches for a peak reports peak times.
     conditions.windowed = 1.0
-    are_uncorrelated = conditions.time_correlation < f32(_LOCAL_PEAK_MAX_CORRELATION)
-    are_scattered = n_distant_agree < f32(_LOCAL_PEAK_MAX_AGREEMENT) * n_compared
-    is_raised = conditions.level > f32(_LOCAL_PEAK_MIN_LEVEL) * conditions.width
+    are_uncorrelated = conditions.time_correlation < _LOCAL_PEAK_MAX_CORRELATION
+    are_scattered = n_distant_agree < _LOCAL_PEAK_MAX_AGREEMENT * n_compared
+    is_raised = conditions.level > _LOCAL_PEAK_MIN_LEVEL * conditions.width
     if are_uncorrelated and are_scattered and is_raised and not conditions.suppressed:
         conditions.own_peak = 1.0
 

@@ -19,7 +19,7 @@ import math
 import numpy as np
 
 from ..numerics.algebra import find_at_least
-from ..numerics.compiled import Record, f32, inlined, subroutine, unsigned_indices
+from ..numerics.compiled import Record, inlined, subroutine, unsigned_indices
 from ..numerics.vector_math import clip, larger
 from .bad_pixels import MAX_READABLE_CHARGE, PIXEL_GOOD, PIXEL_SUPPRESSED
 from .inputs import MAX_NEIGHBOURS, MAX_PATCHES, CameraBuffers, SingleCamera
@@ -139,30 +139,30 @@ def measure_pedestal(
 @subroutine
 def _sigma_clipped_moments(charge: np.ndarray, state: np.ndarray) -> tuple[float, float]:
     """Return the mean and the standard deviation of the good pixels after sigma clipping."""
-    mean = f32(0)
-    max_residual = f32(MAX_READABLE_CHARGE)
+    mean = 0.0
+    max_residual = MAX_READABLE_CHARGE
     for _ in range(_MAX_CLIPPING_ITERATIONS):
-        n_kept = f32(0)
-        sum_residuals = f32(0)
-        sum_squares = f32(0)
+        n_kept = 0.0
+        sum_residuals = 0.0
+        sum_squares = 0.0
         # A clipped pixel adds 0 to the sums. Without a branch, the loop vectorises.
         for pixel in unsigned_indices(charge):
             residual = charge[pixel] - mean
             is_kept = (state[pixel] == PIXEL_GOOD) & (abs(residual) <= max_residual)
-            residual = residual if is_kept else f32(0)
-            n_kept += f32(1) if is_kept else f32(0)
+            residual = residual if is_kept else 0.0
+            n_kept += 1.0 if is_kept else 0.0
             sum_residuals += residual
             sum_squares += residual * residual
 
-        mean_residual = sum_residuals / larger(n_kept, f32(1))
-        variance = sum_squares / larger(n_kept, f32(1)) - mean_residual * mean_residual
-        standard_deviation = math.sqrt(larger(variance, f32(_MIN_CLIPPED_VARIANCE)))
+        mean_residual = sum_residuals / larger(n_kept, 1.0)
+        variance = sum_squares / larger(n_kept, 1.0) - mean_residual * mean_residual
+        standard_deviation = math.sqrt(larger(variance, _MIN_CLIPPED_VARIANCE))
         previous_max_residual = max_residual
-        max_residual = f32(_CLIPPING_SIGMAS) * standard_deviation
+        max_residual = _CLIPPING_SIGMAS * standard_deviation
         mean += mean_residual
-        if max_residual > f32(_CLIPPING_CONVERGED) * previous_max_residual:
+        if max_residual > _CLIPPING_CONVERGED * previous_max_residual:
             break
-    return mean, max_residual / f32(_CLIPPING_SIGMAS)
+    return mean, max_residual / _CLIPPING_SIGMAS
 
 
 @subroutine
@@ -222,19 +222,19 @@ def _sum_residuals(
     charge: np.ndarray, labels: np.ndarray, members: np.ndarray, patch: Record
 ) -> None:
     """Sum the powers of the residuals of the included pixels among a patch's ``members``."""
-    level = f32(patch.level)
-    min_residual = f32(-_SHOWER_SIGNIFICANCE * patch.width)
-    n_pixels = f32(0)
-    sum_residuals = f32(0)
-    sum_squares = f32(0)
-    sum_cubes = f32(0)
+    level = patch.level
+    min_residual = -_SHOWER_SIGNIFICANCE * patch.width
+    n_pixels = 0.0
+    sum_residuals = 0.0
+    sum_squares = 0.0
+    sum_cubes = 0.0
     # An excluded pixel adds 0 to the sums. Without a branch, the loop vectorises.
     for member in unsigned_indices(members):
         pixel = members[member]
         residual = charge[pixel] - level
         is_included = (residual > min_residual) & (labels[pixel] == _INCLUDED)
-        residual = residual if is_included else f32(0)
-        n_pixels += f32(1) if is_included else f32(0)
+        residual = residual if is_included else 0.0
+        n_pixels += 1.0 if is_included else 0.0
         sum_residuals += residual
         sum_squares += residual * residual
         sum_cubes += residual * residual * residual

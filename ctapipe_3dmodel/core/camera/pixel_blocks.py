@@ -19,7 +19,7 @@ from ..numerics.compiled import subroutine
 
 #: Slots in a block. Chosen: larger blocks need fewer loops, but leave more memory unused.
 BLOCK_SIZE = 128
-#: float32 numbers in a 256-bit vector instruction. A block's ``count`` is a multiple of this.
+#: Numbers in the widest vector instructions, of 512 bits. A block's ``count`` is a multiple of it.
 VECTOR_WIDTH = 8
 #: Upper limit on an expected charge, in p.e. It keeps powers of the charge finite.
 MAX_EXPECTED_CHARGE = 1e8
@@ -90,30 +90,23 @@ _INDEX_ROWS = (
     "place",
 )
 
-
-def _make_block_dtype(precision: str) -> np.dtype:
-    """Return the dtype of a block whose floating-point rows are "f4" or "f8"."""
-    return np.dtype(
-        [
-            *((name, precision, BLOCK_SIZE) for name in _FLOAT_ROWS),
-            # Derivatives of the refined model's light in p.e. (for ROLE_TIMES, of its arrival time)
-            # with respect to the shower's parameters, at the parameters that were evaluated last.
-            ("jacobian", precision, (N_PARAMETERS, BLOCK_SIZE)),
-            *((name, "i4", BLOCK_SIZE) for name in _INDEX_ROWS),
-            # Number of filled slots, including those of weight 0.
-            ("count", "i8"),
-            # One of the ROLE_* constants.
-            ("role", "i8"),
-            # Unused bytes, which make the block's size a multiple of a 64-byte cache line.
-            ("padding", "u1", 48),
-        ]
-    )
-
-
-#: The block of a fit. In single precision, an instruction handles twice as many pixels.
-BLOCK_DTYPE = _make_block_dtype("f4")
-#: The block in double precision, which numerical derivatives need.
-DOUBLE_BLOCK_DTYPE = _make_block_dtype("f8")
+#: One block. It has double precision, because -ln L has flat valleys. In single precision, the
+#: rounding of the processor decides where in such a valley the fit ends.
+BLOCK_DTYPE = np.dtype(
+    [
+        *((name, "f8", BLOCK_SIZE) for name in _FLOAT_ROWS),
+        # Derivatives of the refined model's light in p.e. (for ROLE_TIMES, of its arrival time)
+        # with respect to the shower's parameters, at the parameters that were evaluated last.
+        ("jacobian", "f8", (N_PARAMETERS, BLOCK_SIZE)),
+        *((name, "i4", BLOCK_SIZE) for name in _INDEX_ROWS),
+        # Number of filled slots, including those of weight 0.
+        ("count", "i8"),
+        # One of the ROLE_* constants.
+        ("role", "i8"),
+        # Unused bytes, which make the block's size a multiple of a 64-byte cache line.
+        ("padding", "u1", 48),
+    ]
+)
 
 
 @subroutine
@@ -139,7 +132,7 @@ def slot_indices(count: int) -> range:
 class PixelBlocks(NamedTuple):
     """The pixels of the fits of a batch of events."""
 
-    #: `BLOCK_DTYPE` or `DOUBLE_BLOCK_DTYPE`, shape (n_blocks,): event after event.
+    #: `BLOCK_DTYPE`, shape (n_blocks,): event after event.
     blocks: np.ndarray
     #: Shape (n_events + 1,). Event i has the blocks ``first_block[i]:first_block[i + 1]``.
     first_block: np.ndarray
@@ -182,9 +175,3 @@ class PixelBlocks(NamedTuple):
         count = np.where(self.blocks["role"] == role, self.blocks["count"], 0)
         is_filled = np.arange(BLOCK_SIZE) < count[:, np.newaxis]
         return is_filled & (self.blocks["weight"] > 0)
-
-    def widened(self) -> "PixelBlocks":
-        """Return a copy in double precision, for numerical derivatives."""
-        # Unused slots are not initialised, and converting their bits can raise a warning.
-        with np.errstate(invalid="ignore"):
-            return PixelBlocks(self.blocks.astype(DOUBLE_BLOCK_DTYPE), self.first_block)

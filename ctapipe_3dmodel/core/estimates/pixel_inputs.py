@@ -20,9 +20,9 @@ import numpy as np
 from ..camera.fit_frame import PreparedBatch
 from ..camera.inputs import MAX_NEIGHBOURS
 from ..camera.pixel_blocks import BLOCK_SIZE, ROLE_TIMES, PixelBlocks, slot_indices
-from ..fitting.line_of_sight import project_lines_of_sight, workspace_dtype
+from ..fitting.line_of_sight import WORKSPACE_DTYPE, project_lines_of_sight
 from ..geometry.parameters import LOG_DISTANCE, LOG_SIZE, N_PARAMETERS
-from ..numerics.compiled import Record, f32, inlined, kernel, subroutine
+from ..numerics.compiled import Record, inlined, kernel, subroutine
 from ..numerics.vector_math import clip, larger, log
 from ..refined.arrival_times import predict_arrival_times, refractivity_along_pointing
 from ..refined.likelihood import charge_residual
@@ -108,11 +108,11 @@ N_GEOMETRY_PARAMETERS = LOG_DISTANCE + 1
 
 #: k = (width σ_T / length σ_L)² of the Gaussian cloud that defines ``reach`` and ``aside``. It is
 #: the default of `refined.arrival_times`, and does not follow a calibration's trained value.
-_SQUARED_AXIS_RATIO = f32(5e-5)
+_SQUARED_AXIS_RATIO = 5e-5
 #: A pixel's weight w falls to 0 at this time residual, in nanoseconds.
-_IN_TIME_WINDOW = f32(6)
+_IN_TIME_WINDOW = 6.0
 #: A neighbour stops counting as coincident at this time difference, in nanoseconds.
-_COINCIDENCE_WINDOW = f32(4)
+_COINCIDENCE_WINDOW = 4.0
 #: A larger time residual, in nanoseconds, cannot be real, and is treated like a missing time.
 _MAX_TIME_RESIDUAL = 1e3
 
@@ -148,7 +148,7 @@ _NEIGHBOUR_DTYPE = np.dtype(
 class PixelInputBuffers(NamedTuple):
     """The memory for the pixel inputs of one event. It is reused from event to event."""
 
-    #: One record of `workspace_dtype`, for the lines of sight of one block.
+    #: One record of `WORKSPACE_DTYPE`, for the lines of sight of one block.
     workspaces: np.ndarray
     #: One `_NEIGHBOUR_DTYPE` record for each pixel of a camera, by its index in the camera.
     camera: np.ndarray
@@ -169,7 +169,7 @@ class PixelInputBuffers(NamedTuple):
         """
         blocks_per_event = pixels.first_block[1:] - pixels.first_block[:-1]
         return cls(
-            workspaces=np.empty(1, workspace_dtype(pixels.blocks.dtype)),
+            workspaces=np.empty(1, WORKSPACE_DTYPE),
             camera=np.zeros(len(prepared.array.pixels), _NEIGHBOUR_DTYPE),
             input_blocks=np.empty(blocks_per_event.max(), _INPUT_BLOCK_DTYPE),
         )
@@ -251,14 +251,14 @@ read_event_pixels = kernel(fill_pixel_inputs)
 @inlined
 def _asinh(x: Any) -> Any:
     """Return asinh x, in a form that vectorises. It is linear near 0 and compresses outliers."""
-    magnitude = log(abs(x) + math.sqrt(x * x + f32(1)))
-    return magnitude if x > f32(0) else -magnitude
+    magnitude = log(abs(x) + math.sqrt(x * x + 1))
+    return magnitude if x > 0 else -magnitude
 
 
 @inlined
 def _triangular_weight(time_difference: Any, window: Any) -> Any:
     """Return a weight that falls linearly from 1 to 0 at the end of the window; 0 for NaN."""
-    return larger(f32(1) - abs(time_difference) / window, f32(0))
+    return larger(1 - abs(time_difference) / window, 0.0)
 
 
 @subroutine
@@ -272,12 +272,12 @@ def _fill_charge_inputs(block: Record, workspace: Record, out: Record) -> None:
         _, residual, variance = charge_residual(block, i, expected)
         # A saturated or suppressed pixel does not constrain a model that satisfies its limit.
         constrains_fit = (expected < block.ceiling[i]) & (expected >= block.floor[i])
-        inverse_sigma[i] = block.weight[i] / math.sqrt(variance) if constrains_fit else f32(0)
+        inverse_sigma[i] = block.weight[i] / math.sqrt(variance) if constrains_fit else 0.0
         inputs[PULL, i] = _asinh(residual * inverse_sigma[i])
-        inputs[_EXPECTED, i] = f32(0.6) * log(larger(expected, f32(0)) + f32(0.3)) - f32(0.5)
-        inputs[_IS_LIMIT, i] = f32(1) if block.floor[i] > f32(0) else f32(0)
-        signal_to_noise = f32(0) if block.floor[i] > f32(0) else block.measured[i] / block.width[i]
-        inputs[_HEIGHT, i] = f32(0.6) * _asinh(signal_to_noise)
+        inputs[_EXPECTED, i] = 0.6 * log(larger(expected, 0.0) + 0.3) - 0.5
+        inputs[_IS_LIMIT, i] = 1.0 if block.floor[i] > 0 else 0.0
+        signal_to_noise = 0.0 if block.floor[i] > 0 else block.measured[i] / block.width[i]
+        inputs[_HEIGHT, i] = 0.6 * _asinh(signal_to_noise)
 
     for k in range(N_PARAMETERS):
         for i in slot_indices(block.count):
@@ -299,23 +299,23 @@ def _fill_geometry_inputs(count: int, workspace: Record, out: Record) -> None:
         impact_squared = workspace.d2[i]
         h = workspace.h[i]
         sin_squared = workspace.sin2[i]
-        inverse_denominator = f32(1) / (_SQUARED_AXIS_RATIO * u * u + sin_squared)
+        inverse_denominator = 1 / (_SQUARED_AXIS_RATIO * u * u + sin_squared)
         # The added 1 m² keeps the angles below finite for a telescope on the axis.
-        inverse_impact = f32(1) / math.sqrt(impact_squared + f32(1))
+        inverse_impact = 1 / math.sqrt(impact_squared + 1)
 
         emission_distance = (_SQUARED_AXIS_RATIO * u * h + a) * inverse_denominator
-        inputs[_REACH, i] = f32(2.5) * log(clip(emission_distance / h, f32(0.2), f32(5)))
+        inputs[_REACH, i] = 2.5 * log(clip(emission_distance / h, 0.2, 5.0))
         closest_distance_squared = workspace.q2[i] * inverse_denominator
-        inputs[_ASIDE, i] = f32(0.6) * log(closest_distance_squared + f32(25)) - f32(4)
-        inputs[_ANGLE, i] = f32(0.8) * log(sin_squared + f32(1e-5)) + f32(6)
-        inputs[_IMPACT, i] = f32(0.8) * log(impact_squared / (h * h) + f32(1e-5)) + f32(6.5)
+        inputs[_ASIDE, i] = 0.6 * log(closest_distance_squared + 25) - 4
+        inputs[_ANGLE, i] = 0.8 * log(sin_squared + 1e-5) + 6
+        inputs[_IMPACT, i] = 0.8 * log(impact_squared / (h * h) + 1e-5) + 6.5
 
         # a / D and √q2 / D are the components of ε along and across the image's axis.
-        scaled_along = f32(200) * a * inverse_impact
-        inputs[_ALONG, i] = _asinh(scaled_along) - f32(1.5)
-        scaled_across = f32(300) * math.sqrt(workspace.q2[i]) * inverse_impact
-        inputs[_ACROSS, i] = f32(1.5) * _asinh(scaled_across) - f32(1.5)
-        inputs[_DISTANCE, i] = f32(2.5) * log(larger(h, f32(100)) * f32(1e-4))
+        scaled_along = 200 * a * inverse_impact
+        inputs[_ALONG, i] = _asinh(scaled_along) - 1.5
+        scaled_across = 300 * math.sqrt(workspace.q2[i]) * inverse_impact
+        inputs[_ACROSS, i] = 1.5 * _asinh(scaled_across) - 1.5
+        inputs[_DISTANCE, i] = 2.5 * log(larger(h, 100.0) * 1e-4)
 
 
 @subroutine
@@ -323,10 +323,10 @@ def _reset_times(count: int, workspace: Record, out: Record) -> None:
     """Keep the model's times of one block, and mark all its measured times as not fitted."""
     for i in slot_indices(count):
         out.model_time[i] = workspace.light[i]
-        out.inputs[TIME_PULL, i] = f32(0)
+        out.inputs[TIME_PULL, i] = 0.0
     for k in range(N_GEOMETRY_PARAMETERS):
         for i in slot_indices(count):
-            out.time_levers[k, i] = f32(0)
+            out.time_levers[k, i] = 0.0
 
 
 # The functions below treat one image. Among the event's pixels, those of this image start at the
@@ -345,7 +345,7 @@ def _fill_fitted_times(time_block: Record, input_blocks: np.ndarray, first: int)
             # The fit's expected times include the offset, which is the same for all pixels.
             time_offset = time_block.expected[j] - out.model_time[i]
             residual = time_block.measured[j] - time_block.expected[j]
-            out.inputs[TIME_PULL, i] = _asinh(f32(residual * inverse_sigma))
+            out.inputs[TIME_PULL, i] = _asinh(residual * inverse_sigma)
             for k in range(N_GEOMETRY_PARAMETERS):
                 out.time_levers[k, i] = time_block.jacobian[k, j] * inverse_sigma
     return time_offset
@@ -372,9 +372,9 @@ def _fill_time_inputs(
         out = buffers.input_blocks[block_index]
         inputs = out.inputs
         peak_time = peak_times[pixel_ids[n]]
-        residual = f32(peak_time - moments.time - time_offset - out.model_time[i])
+        residual = peak_time - moments.time - time_offset - out.model_time[i]
         weight = _triangular_weight(residual, _IN_TIME_WINDOW)
-        delay = _asinh(residual * f32(0.5)) if abs(residual) < _MAX_TIME_RESIDUAL else f32(0)
+        delay = _asinh(residual * 0.5) if abs(residual) < _MAX_TIME_RESIDUAL else 0.0
         inputs[_LATE, i] = 0.7 * delay
         inputs[_IN_TIME, i] = 2 * weight
         inputs[_TIMELY_PULL, i] = 2 * weight * inputs[PULL, i]
@@ -402,14 +402,14 @@ def _fill_neighbour_inputs(
     pixel_ids = prepared.cleaned.pixel[image.first_charge :]
     camera = buffers.camera
     for n in range(count):
-        n_neighbours = f32(0)
-        pull_sum = height_sum = delay_sum = coincident_sum = max_height = f32(0)
+        n_neighbours = 0.0
+        pull_sum = height_sum = delay_sum = coincident_sum = max_height = 0.0
         for slot in range(MAX_NEIGHBOURS):
             neighbour_id = camera_pixels[pixel_ids[n]].neighbours[slot]
             if neighbour_id < 0:
                 break
             neighbour = camera[neighbour_id]
-            n_neighbours += f32(1)
+            n_neighbours += 1.0
             pull_sum += neighbour.pull
             height_sum += neighbour.weighted_height
             delay_sum += neighbour.weighted_delay

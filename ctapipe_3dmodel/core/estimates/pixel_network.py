@@ -20,14 +20,14 @@ means give a correction to the energy and a second estimate of the gammaness.
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..camera.fit_frame import PreparedBatch
 from ..camera.pixel_blocks import BLOCK_SIZE, VECTOR_WIDTH, PixelBlocks, slot_indices
 from ..geometry.parameters import N_PARAMETERS
-from ..numerics.compiled import Record, f32, kernel, subroutine
+from ..numerics.compiled import Record, kernel, subroutine
 from ..numerics.vector_math import clip, larger
 from ..pipeline import FittedBatch
 from ..refined.model import RefinedModel
@@ -61,28 +61,28 @@ _SINGLE_IMAGE_NETWORK = 1
 _FIRST_POOLED_COLUMN = COLUMN_NAMES.index(POOLED_FEATURES[0])
 _FIRST_STEP_COLUMN = COLUMN_NAMES.index(PARAMETER_STEP_COLUMNS[0])
 
-#: A `PixelNetwork` for compiled code, in single precision. See that class for the shared fields.
+#: A `PixelNetwork` for compiled code. See that class for the shared fields.
 _PACKED_NETWORK_DTYPE = np.dtype(
     [
-        ("lower", "f4", N_INPUTS),
-        ("upper", "f4", N_INPUTS),
-        ("first", "f4", (_N_FIRST_UNITS, 1 + N_INPUTS)),
-        ("second", "f4", (_N_SECOND_UNITS, 1 + _N_FIRST_UNITS)),
-        ("last", "f4", (_N_OUTPUTS, 1 + _N_SECOND_UNITS)),
+        ("lower", "f8", N_INPUTS),
+        ("upper", "f8", N_INPUTS),
+        ("first", "f8", (_N_FIRST_UNITS, 1 + N_INPUTS)),
+        ("second", "f8", (_N_SECOND_UNITS, 1 + _N_FIRST_UNITS)),
+        ("last", "f8", (_N_OUTPUTS, 1 + _N_SECOND_UNITS)),
         ("is_present", "i4"),  # 0 if the calibration does not have this network.
     ]
 )
 
 #: The intermediate results for one block of pixels. None has a unit.
-_WORKSPACE_DTYPE = np.dtype(
+_LAYERS_DTYPE = np.dtype(
     [
-        ("inputs", "f4", (N_INPUTS, BLOCK_SIZE)),  # The inputs, clipped to the training range.
-        ("first_units", "f4", (_N_FIRST_UNITS, BLOCK_SIZE)),  # The first hidden layer.
-        ("second_units", "f4", (_N_SECOND_UNITS, BLOCK_SIZE)),  # The second hidden layer.
-        ("y", "f4", (_N_OUTPUTS, BLOCK_SIZE)),  # The outputs.
-        ("charge_weight", "f4", BLOCK_SIZE),  # y₀ + y₁ p.
-        ("time_weight", "f4", BLOCK_SIZE),  # y₂ + y₃ p_t.
-        ("is_pixel", "f4", BLOCK_SIZE),  # 1 for a pixel, and 0 for the padding behind the last.
+        ("inputs", "f8", (N_INPUTS, BLOCK_SIZE)),  # The inputs, clipped to the training range.
+        ("first_units", "f8", (_N_FIRST_UNITS, BLOCK_SIZE)),  # The first hidden layer.
+        ("second_units", "f8", (_N_SECOND_UNITS, BLOCK_SIZE)),  # The second hidden layer.
+        ("y", "f8", (_N_OUTPUTS, BLOCK_SIZE)),  # The outputs.
+        ("charge_weight", "f8", BLOCK_SIZE),  # y₀ + y₁ p.
+        ("time_weight", "f8", BLOCK_SIZE),  # y₂ + y₃ p_t.
+        ("is_pixel", "f8", BLOCK_SIZE),  # 1 for a pixel, and 0 for the padding behind the last.
         # The sum Σ of the module's equation over an event's blocks so far, per unit of each
         # parameter. It takes the place of the score, the gradient of ln L, in Fisher scoring.
         ("score", "f8", N_PARAMETERS),
@@ -155,7 +155,7 @@ def apply_pixel_network(
     """
     prepared = fitted.final.prepared
     buffers = PixelInputBuffers.for_events(prepared, fitted.pixels)
-    workspaces = np.zeros(1, _WORKSPACE_DTYPE)
+    workspaces = np.zeros(1, _LAYERS_DTYPE)
     _apply_network(
         model, networks, prepared, fitted.pixels, fitted.final.fits, buffers, workspaces, table
     )
@@ -259,7 +259,7 @@ def _add_block(
     for i in slot_indices(count):
         workspace.charge_weight[i] = y[0, i] + y[1, i] * workspace.inputs[PULL, i]
         workspace.time_weight[i] = y[2, i] + y[3, i] * workspace.inputs[TIME_PULL, i]
-        workspace.is_pixel[i] = f32(1) if i < np.uint64(n_pixels) else f32(0)
+        workspace.is_pixel[i] = 1.0 if i < np.uint64(n_pixels) else 0.0
 
     # The padding behind the last pixel has levers of 0, so it adds nothing to the score.
     for k in range(N_PARAMETERS):
@@ -284,16 +284,16 @@ def _evaluate_layers(network: Record, count: int, input_block: Record, workspace
     inputs = workspace.inputs[:]
     first_units = workspace.first_units[:]
     second_units = workspace.second_units[:]
-    _evaluate_layer(network.first[:], count, f32(0), inputs, first_units)
-    _evaluate_layer(network.second[:], count, f32(0), first_units, second_units)
-    _evaluate_layer(network.last[:], count, -f32(math.inf), second_units, workspace.y[:])
+    _evaluate_layer(network.first[:], count, 0.0, inputs, first_units)
+    _evaluate_layer(network.second[:], count, 0.0, first_units, second_units)
+    _evaluate_layer(network.last[:], count, -math.inf, second_units, workspace.y[:])
 
 
 @subroutine
 def _evaluate_layer(
     weights: np.ndarray,
     count: int,
-    minimum: Any,
+    minimum: float,
     inputs: np.ndarray,
     out: np.ndarray,
 ) -> None:
@@ -314,7 +314,7 @@ def _evaluate_layer(
 
 @subroutine
 def _sum_products(count: int, first: np.ndarray, second: np.ndarray) -> float:
-    total = f32(0)
+    total = 0.0
     for i in slot_indices(count):
         total += first[i] * second[i]
     return total

@@ -18,7 +18,7 @@ from ..geometry.parameters import CENTRE_X, N_PARAMETERS, SOURCE_X
 from ..numerics.compiled import Record, kernel, subroutine
 from ..numerics.vector_math import clip, is_finite
 from ..status import Status
-from .line_of_sight import POINT_DTYPE, workspace_dtype
+from .line_of_sight import POINT_DTYPE, WORKSPACE_DTYPE
 from .minimiser import (
     FIT_DTYPE,
     SAME_MINIMUM_CHI2,
@@ -58,7 +58,7 @@ class _Buffers(NamedTuple):
 
     #: Records of `POINT_DTYPE`: the current, the trial and the best point.
     points: np.ndarray
-    #: One record of `workspace_dtype`.
+    #: One record of `WORKSPACE_DTYPE`.
     workspaces: np.ndarray
     #: One record of `DESCENT_DTYPE`.
     descents: np.ndarray
@@ -277,7 +277,7 @@ def minimise(
     descents["upper"] = model.upper
     buffers = _Buffers(
         points=np.empty(_N_POINTS, POINT_DTYPE),
-        workspaces=np.empty(1, workspace_dtype(pixels.blocks.dtype)),
+        workspaces=np.empty(1, WORKSPACE_DTYPE),
         descents=descents,
     )
     tables = model.tabulate(pixels.blocks)

@@ -11,8 +11,8 @@ sight only through four coordinates:
     d2 = D²             the square of the impact distance, in m²
     h  = H              the distance from the telescope to the barycentre along the axis, in m
 
-Two more numbers follow from these four. Single precision would lose them to cancellation, so they
-are computed directly from the vectors:
+Two more numbers follow from these four. They are small differences of large terms, so they are
+computed directly from the vectors:
 
     sin2 = 1 - u²
     q2   = sin2 d2 - a²
@@ -29,8 +29,6 @@ at a time (see ``camera/pixel_blocks.py``), in five steps:
 The NumPy twin of step 1 is ``line_of_sight_coordinates`` in ``paper/equations.py``.
 """
 
-from functools import cache
-
 import numpy as np
 
 from ..camera.pixel_blocks import BLOCK_SIZE, slot_indices
@@ -46,8 +44,7 @@ from ..geometry.parameters import (
     shower_barycentre,
 )
 from ..geometry.vectors import add_scaled, cross, dot
-from ..numerics.compiled import Record, f32, inlined, subroutine
-from ..numerics.vector_math import cast_like
+from ..numerics.compiled import Record, inlined, subroutine
 
 #: -ln L of one event, with its derivatives, at one point in parameter space. The eight
 #: parameters have no unit. They are ratios x/z and y/z, logarithms and, for the refined model's
@@ -70,74 +67,51 @@ POINT_DTYPE = np.dtype(
 #: The rows of a workspace in which a light model may keep intermediate results. The refined
 #: model's charges need all of them.
 _N_SCRATCH_ROWS = 16
-#: Further such rows that always have double precision. The paper's likelihood needs both.
-_N_DOUBLE_SCRATCH_ROWS = 2
 #: The maximum number of shower features. The refined model has seven; see ``refined/shape.py``.
 _MAX_FEATURES = 8
 
-
-@cache
-def workspace_dtype(block_dtype: np.dtype) -> np.dtype:
-    """Return the type of a workspace: the intermediate results for the pixels of one block.
-
-    Parameters
-    ----------
-    block_dtype
-        The type of the pixel blocks. The workspace has the same floating-point precision.
-
-    Returns
-    -------
-    np.dtype
-        A record type. Each of its rows holds one number for each pixel.
-    """
-    precision = block_dtype["x"].base
-    row = (precision, BLOCK_SIZE)
-    return np.dtype(
-        [
-            ("u", *row),  # cos ε
-            ("a", *row),  # p·D, in m
-            ("d2", *row),  # D², in m²
-            ("h", *row),  # H, in m
-            ("sin2", *row),  # sin² ε
-            ("q2", *row),  # D² sin² ε - a², in m²
-            # The model's prediction. The paper's model gives ln(charge / p.e.). The refined model
-            # gives the charge in p.e. or, for a block of peak times, the arrival time in ns.
-            ("light", *row),
-            # The derivatives of the prediction by the four coordinates.
-            ("dlight_du", *row),
-            ("dlight_da", *row),  # per m
-            ("dlight_dd2", *row),  # per m²
-            ("dlight_dh", *row),  # per m
-            # The derivative of the pixel's -ln ℓ by the prediction. It is not related to the
-            # slopes x/z and y/z that describe a direction.
-            ("slope", *row),
-            # An approximation of the second derivative that is never negative.
-            ("curvature", *row),
-            # The derivatives of the prediction by the shower parameters.
-            ("jacobian", precision, (N_PARAMETERS, BLOCK_SIZE)),
-            # Rows that each function of a light model may use as it likes.
-            ("scratch", precision, (_N_SCRATCH_ROWS, BLOCK_SIZE)),
-            ("double_scratch", "f8", (_N_DOUBLE_SCRATCH_ROWS, BLOCK_SIZE)),
-            # For each of the refined model's shower features: its derivatives by the parameters,
-            # and then its value. They have no unit, and are the same for all pixels.
-            ("features", "f8", (_MAX_FEATURES, N_PARAMETERS + 1)),
-        ]
-    )
-
-
-@inlined
-def _cast_vector_like(vector: Vector, row: np.ndarray) -> Vector:
-    return cast_like(vector[0], row), cast_like(vector[1], row), cast_like(vector[2], row)
+#: A workspace: the intermediate results for the pixels of one block. Each of its rows holds one
+#: number for each pixel.
+WORKSPACE_DTYPE = np.dtype(
+    [
+        ("u", "f8", BLOCK_SIZE),  # cos ε
+        ("a", "f8", BLOCK_SIZE),  # p·D, in m
+        ("d2", "f8", BLOCK_SIZE),  # D², in m²
+        ("h", "f8", BLOCK_SIZE),  # H, in m
+        ("sin2", "f8", BLOCK_SIZE),  # sin² ε
+        ("q2", "f8", BLOCK_SIZE),  # D² sin² ε - a², in m²
+        # The model's prediction. The paper's model gives ln(charge / p.e.). The refined model
+        # gives the charge in p.e. or, for a block of peak times, the arrival time in ns.
+        ("light", "f8", BLOCK_SIZE),
+        # The derivatives of the prediction by the four coordinates.
+        ("dlight_du", "f8", BLOCK_SIZE),
+        ("dlight_da", "f8", BLOCK_SIZE),  # per m
+        ("dlight_dd2", "f8", BLOCK_SIZE),  # per m²
+        ("dlight_dh", "f8", BLOCK_SIZE),  # per m
+        # The derivative of the pixel's -ln ℓ by the prediction. It is not related to the
+        # slopes x/z and y/z that describe a direction.
+        ("slope", "f8", BLOCK_SIZE),
+        # An approximation of the second derivative that is never negative.
+        ("curvature", "f8", BLOCK_SIZE),
+        # The derivatives of the prediction by the shower parameters.
+        ("jacobian", "f8", (N_PARAMETERS, BLOCK_SIZE)),
+        # Rows that each function of a light model may use as it likes.
+        ("scratch", "f8", (_N_SCRATCH_ROWS, BLOCK_SIZE)),
+        # For each of the refined model's shower features: its derivatives by the parameters,
+        # and then its value. They have no unit, and are the same for all pixels.
+        ("features", "f8", (_MAX_FEATURES, N_PARAMETERS + 1)),
+    ]
+)
 
 
 @subroutine
-def _axis_seen_from_origin(parameters: np.ndarray, row: np.ndarray) -> tuple[Vector, Vector, float]:
-    """Return s, D and H for a telescope at the frame's origin, in the precision of a row."""
+def _axis_seen_from_origin(parameters: np.ndarray) -> tuple[Vector, Vector, float]:
+    """Return s, D and H for a telescope at the frame's origin."""
     axis = shower_axis(parameters)
     barycentre = shower_barycentre(parameters)
     h = dot(barycentre, axis)
     impact = add_scaled(barycentre, -h, axis)
-    return _cast_vector_like(axis, row), _cast_vector_like(impact, row), cast_like(h, row)
+    return axis, impact, h
 
 
 @inlined
@@ -147,10 +121,10 @@ def _axis_seen_from_pixel(
     """Return p - s, D, and the position of the pixel's telescope along the axis."""
     telescope = (block.telescope_x[i], block.telescope_y[i], block.telescope_z[i])
     telescope_along_axis = dot(telescope, axis)
-    telescope_to_axis = add_scaled(origin_impact, f32(-1), telescope)
+    telescope_to_axis = add_scaled(origin_impact, -1.0, telescope)
     impact = add_scaled(telescope_to_axis, telescope_along_axis, axis)
     sight = (block.x[i], block.y[i], block.z[i])
-    sight_offset = add_scaled(sight, f32(-1), axis)
+    sight_offset = add_scaled(sight, -1.0, axis)
     return sight_offset, impact, telescope_along_axis
 
 
@@ -165,10 +139,10 @@ def project_lines_of_sight(parameters: np.ndarray, block: Record, workspace: Rec
     block
         One block of pixels.
     workspace
-        A record of `workspace_dtype`. Its rows ``u``, ``a``, ``d2``, ``h``, ``sin2`` and ``q2``
+        A record of `WORKSPACE_DTYPE`. Its rows ``u``, ``a``, ``d2``, ``h``, ``sin2`` and ``q2``
         are written.
     """
-    axis, origin_impact, origin_h = _axis_seen_from_origin(parameters, workspace.u)
+    axis, origin_impact, origin_h = _axis_seen_from_origin(parameters)
     for i in slot_indices(block.count):
         # p and s are nearly parallel. Their small difference keeps its precision, so every
         # coordinate is computed from it, using |p - s|² = 2 (1 - u) and s·D = 0.
@@ -176,8 +150,8 @@ def project_lines_of_sight(parameters: np.ndarray, block: Record, workspace: Rec
             block, i, axis, origin_impact
         )
         offset2 = dot(sight_offset, sight_offset)
-        workspace.u[i] = f32(1) - f32(0.5) * offset2
-        workspace.sin2[i] = offset2 * (f32(1) - f32(0.25) * offset2)
+        workspace.u[i] = 1 - 0.5 * offset2
+        workspace.sin2[i] = offset2 * (1 - 0.25 * offset2)
         workspace.a[i] = dot(sight_offset, impact)
         workspace.d2[i] = dot(impact, impact)
         workspace.h[i] = origin_h - telescope_along_axis
@@ -196,10 +170,10 @@ def fill_geometry_jacobian(parameters: np.ndarray, block: Record, workspace: Rec
     block
         One block of pixels.
     workspace
-        A record of `workspace_dtype`, with the coordinates and the prediction's derivatives by
+        A record of `WORKSPACE_DTYPE`, with the coordinates and the prediction's derivatives by
         them. The first five rows of its ``jacobian`` are written.
     """
-    axis, origin_impact, origin_h = _axis_seen_from_origin(parameters, workspace.u)
+    axis, origin_impact, origin_h = _axis_seen_from_origin(parameters)
     jacobian = workspace.jacobian
     barycentre_z = origin_impact[2] + origin_h * axis[2]
     for i in slot_indices(block.count):
@@ -209,14 +183,14 @@ def fill_geometry_jacobian(parameters: np.ndarray, block: Record, workspace: Rec
         dlight_dd2 = workspace.dlight_dd2[i]
         dlight_dh = workspace.dlight_dh[i]
         # p - u s, the part of the line of sight that is perpendicular to the axis.
-        sight_across = add_scaled(sight_offset, f32(0.5) * dot(sight_offset, sight_offset), axis)
+        sight_across = add_scaled(sight_offset, 0.5 * dot(sight_offset, sight_offset), axis)
         h = workspace.h[i]
 
         # Turning the axis by ds about the barycentre changes the coordinates by du = (p - u s)·ds,
         # dH = D·ds, da = -H du - u dH and d(D²) = -2 H dH. Across the axis, ds is s_z times the
         # change of the parameters x/z and y/z.
         sight_factor = (workspace.dlight_du[i] - dlight_da * h) * axis[2]
-        impact_factor = (dlight_dh - dlight_da * u - f32(2) * h * dlight_dd2) * axis[2]
+        impact_factor = (dlight_dh - dlight_da * u - 2 * h * dlight_dd2) * axis[2]
         jacobian[SOURCE_X, i] = sight_factor * sight_across[0] + impact_factor * impact[0]
         jacobian[SOURCE_Y, i] = sight_factor * sight_across[1] + impact_factor * impact[1]
 
@@ -226,7 +200,7 @@ def fill_geometry_jacobian(parameters: np.ndarray, block: Record, workspace: Rec
             dlight_da * sight_across[1],
             dlight_da * sight_across[2],
         )
-        gradient_across = add_scaled(gradient_through_a, f32(2) * dlight_dd2, impact)
+        gradient_across = add_scaled(gradient_through_a, 2 * dlight_dd2, impact)
         jacobian[CENTRE_X, i] = (gradient_across[0] + dlight_dh * axis[0]) * barycentre_z
         jacobian[CENTRE_Y, i] = (gradient_across[1] + dlight_dh * axis[1]) * barycentre_z
         jacobian[LOG_DISTANCE, i] = dot(gradient_across, origin_impact) + dlight_dh * origin_h
@@ -258,19 +232,19 @@ def accumulate_derivatives(n_pixels: int, workspace: Record, point: Record) -> N
     n_pixels
         The ``count`` of the block.
     workspace
-        A record of `workspace_dtype`, with ``slope``, ``curvature`` and the ``jacobian`` J.
+        A record of `WORKSPACE_DTYPE`, with ``slope``, ``curvature`` and the ``jacobian`` J.
     point
         The record of `POINT_DTYPE` that receives the sums.
     """
     jacobian = workspace.jacobian
     for row in range(N_PARAMETERS):
-        total = cast_like(0.0, workspace.u)
+        total = 0.0
         for i in slot_indices(n_pixels):
             total += workspace.slope[i] * jacobian[row, i]
         point.gradient[row] += total
 
         for column in range(row + 1):
-            total = cast_like(0.0, workspace.u)
+            total = 0.0
             for i in slot_indices(n_pixels):
                 total += workspace.curvature[i] * jacobian[row, i] * jacobian[column, i]
             point.information[row, column] += total

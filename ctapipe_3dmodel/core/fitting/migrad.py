@@ -11,11 +11,11 @@ import numpy as np
 from iminuit import Minuit
 
 from ..camera.fit_frame import FitFrames
-from ..camera.pixel_blocks import DOUBLE_BLOCK_DTYPE, PixelBlocks
+from ..camera.pixel_blocks import PixelBlocks
 from ..geometry.parameters import N_PARAMETERS, PARAMETER_NAMES, PARAMETER_STEP_SCALES
 from ..numerics.compiled import kernel
 from ..status import Status
-from .line_of_sight import POINT_DTYPE, workspace_dtype
+from .line_of_sight import POINT_DTYPE, WORKSPACE_DTYPE
 from .minimiser import (
     FIT_DTYPE,
     SAME_MINIMUM_CHI2,
@@ -37,8 +37,8 @@ _MAX_MIGRAD_RUNS = 2
 class _EventCost:
     """-ln L of one event, as a cost function for iminuit.
 
-    It works in double precision, which numerical derivatives need. No attribute may be called
-    ``_parameters``, because iminuit would read the names of the parameters from it.
+    No attribute may be called ``_parameters``, because iminuit would read the names of the
+    parameters from it.
     """
 
     errordef = Minuit.LIKELIHOOD
@@ -49,9 +49,9 @@ class _EventCost:
         self.model = model
         # The kernels take arrays of events, so each of these has the length 1.
         self.fit_frames = fit_frames.events[event : event + 1]
-        self.pixels = pixels.of_events(event, event + 1).widened()
+        self.pixels = pixels.of_events(event, event + 1)
         self._tables = model.tabulate(self.pixels.blocks)
-        self._workspaces = np.empty(1, workspace_dtype(DOUBLE_BLOCK_DTYPE))
+        self._workspaces = np.empty(1, WORKSPACE_DTYPE)
         self._points = np.zeros(1, POINT_DTYPE)
         # These views save looking up the fields in each call.
         self._point_parameters = self._points["parameters"][0]

@@ -52,9 +52,9 @@ FIT_DTYPE = np.dtype(
 
 #: Two minima count as the same if their `chi2_distance` is below this: two standard deviations.
 SAME_MINIMUM_CHI2 = 4.0
-#: The relative error that sums in single precision may leave in the information matrix. Its
-#: diagonal is raised by this fraction, so that the matrix stays positive definite.
-INFORMATION_ROUNDING = 1e-6
+#: The diagonal of the information matrix is raised by this fraction. A chosen value, far above the
+#: rounding errors, which keeps the matrix positive definite where parameters are fully correlated.
+INFORMATION_RIDGE = 1e-6
 
 #: The uncertainty of a parameter that the images do not constrain, in units of its step scale.
 #: A chosen value: large enough to leave the uncertainties of the other parameters alone.
@@ -167,7 +167,7 @@ def _is_on_bound(model: LightModel, parameters: np.ndarray) -> bool:
 def _regularise_information(information: np.ndarray) -> None:
     """Add a wide Gaussian prior on each parameter, so that the matrix has an inverse."""
     for k in range(N_PARAMETERS):
-        diagonal = information[k, k] * (1 + INFORMATION_ROUNDING)
+        diagonal = information[k, k] * (1 + INFORMATION_RIDGE)
         prior_width = _UNCONSTRAINED_UNCERTAINTY * PARAMETER_STEP_SCALES[k]
         information[k, k] = diagonal + 1 / prior_width**2
 

@@ -21,7 +21,7 @@ from numba.extending import overload
 
 from ..camera.pixel_blocks import PixelBlocks
 from ..numerics.compiled import JIT_OPTIONS, Function, Record, kernel
-from .line_of_sight import POINT_DTYPE, workspace_dtype
+from .line_of_sight import POINT_DTYPE, WORKSPACE_DTYPE
 
 #: Any named tuple with the interface that the module's docstring describes.
 LightModel = Any
@@ -67,7 +67,7 @@ def evaluate_event(
     tables
         The result of ``model.tabulate(blocks)``.
     workspace
-        A record of `workspace_dtype`. Afterwards it describes the last block.
+        A record of `WORKSPACE_DTYPE`. Afterwards it describes the last block.
     point
         A record of `POINT_DTYPE`. Its ``parameters`` are read, and all other fields are written.
     """
@@ -103,7 +103,7 @@ def evaluate_events(
     tables
         The result of ``model.tabulate(pixels.blocks)``.
     workspaces
-        Records of `workspace_dtype`: one for each event, or a single one that all events share.
+        Records of `WORKSPACE_DTYPE`: one for each event, or a single one that all events share.
     points
         Records of `POINT_DTYPE`, shape (n_events,). Their ``parameters`` are read, and all other
         fields are written.
@@ -145,7 +145,7 @@ def evaluate_points(
     """
     points = np.zeros(len(fit_frames), POINT_DTYPE)
     points["parameters"] = parameters
-    shared_workspace = np.empty(1, workspace_dtype(pixels.blocks.dtype))
+    shared_workspace = np.empty(1, WORKSPACE_DTYPE)
     tables = model.tabulate(pixels.blocks)
     evaluate_events(model, fit_frames, pixels, tables, shared_workspace, points)
     return points
@@ -170,14 +170,14 @@ def evaluate_workspaces(
     Returns
     -------
     np.ndarray
-        Records of `workspace_dtype`, shape (n_blocks,). They are zero in the slots beyond a
+        Records of `WORKSPACE_DTYPE`, shape (n_blocks,). They are zero in the slots beyond a
         block's ``count``.
     """
     event_of_block = pixels.event_indices()
     n_blocks = len(event_of_block)
     points = np.zeros(n_blocks, POINT_DTYPE)
     points["parameters"] = parameters[event_of_block]
-    workspaces = np.zeros(n_blocks, workspace_dtype(pixels.blocks.dtype))
+    workspaces = np.zeros(n_blocks, WORKSPACE_DTYPE)
     # A workspace keeps only an event's last block, so each block is passed as a separate event.
     single_blocks = PixelBlocks(pixels.blocks, np.arange(n_blocks + 1))
     tables = model.tabulate(pixels.blocks)

@@ -24,7 +24,7 @@ from ..geometry.parameters import (
 )
 from ..numerics.algebra import solve_symmetric
 from ..numerics.compiled import Record, subroutine
-from .minimiser import INFORMATION_ROUNDING
+from .minimiser import INFORMATION_RIDGE
 
 #: What a descent remembers from one step to the next, and room for its intermediate results.
 #: Like the parameters and -ln L, no field has a unit.
@@ -137,7 +137,7 @@ def _set_up_equations(current: Record, descent: Record) -> None:
         matrix[row, row] += (
             descent.damping * (diagonal + _DAMPED_DIAGONAL_FLOOR * inverse_scale2)
             + _UNDAMPED_DIAGONAL_FLOOR * inverse_scale2
-            + INFORMATION_ROUNDING * diagonal
+            + INFORMATION_RIDGE * diagonal
         )
         step[row] = -current.gradient[row]
 

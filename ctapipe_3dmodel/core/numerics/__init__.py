@@ -2,7 +2,8 @@
 
 - `compiled` has the decorators that mark functions for compilation with numba.
 - `cache` finds the folder for the compiled code, and lets parallel jobs share it.
-- `vector_math` has exp, log and the normal distribution in a form that vectorises.
+- `vector_math` has exp and log in a form that vectorises.
+- `normal_distribution` has the logarithm of the cumulative normal distribution.
 - `algebra` solves small linear systems and searches arrays, inside compiled code.
 - `neural_network` evaluates the small neural networks of a calibration.
 """

@@ -5,7 +5,7 @@ The problems are so small that a call to a library would not be worth its overhe
 
 import numpy as np
 
-from .compiled import f32, subroutine, unsigned_indices
+from .compiled import subroutine, unsigned_indices
 
 
 @subroutine
@@ -51,9 +51,9 @@ def find_at_least(values: np.ndarray, threshold: float, out: np.ndarray) -> int:
     Parameters
     ----------
     values
-        The float32 values to search, shape (n,).
+        The values to search, shape (n,).
     threshold
-        The smallest value that counts. It is rounded to float32.
+        The smallest value that counts.
     out
         An integer array of at least n elements. The indices that were found are written to its
         start, in increasing order.
@@ -64,9 +64,8 @@ def find_at_least(values: np.ndarray, threshold: float, out: np.ndarray) -> int:
         The number of indices that were found.
     """
     n_found = 0
-    single_threshold = f32(threshold)
     for index in unsigned_indices(values):
-        if values[index] >= single_threshold:
+        if values[index] >= threshold:
             out[n_found] = index
             n_found += 1
     return n_found

@@ -30,9 +30,6 @@ from .cache import cache_folder, is_task_done, lock_until_done
 Function = TypeVar("Function", bound=Callable[..., Any])
 #: One element of a structured array. Compiled code reads and writes its fields as attributes.
 Record = Any
-#: Short for ``np.float32``. Loops in single precision write their numbers as
-#: ``f32(0.5)``, because a bare literal would promote the result to double precision.
-f32: Any = np.float32
 
 #: The options of all compiled code. The fast-math flags let the compiler fuse a multiplication
 #: with an addition, reorder sums and products, multiply by reciprocals, and ignore the sign of

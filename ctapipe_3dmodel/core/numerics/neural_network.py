@@ -10,13 +10,13 @@ in compiled code, for one event. The calibration's pixel network has another for
 ``estimates.pixel_network``.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from .compiled import f32, subroutine, unsigned_indices
-from .vector_math import exp
+from .compiled import subroutine, unsigned_indices
 
 #: Named columns, each with one value for each event.
 Features = Mapping[str, np.ndarray]
@@ -176,8 +176,7 @@ def evaluate_network(
     first_hidden_weight = 2 * n_inputs
     _multiply_flat_matrix(weights[first_hidden_weight:], terms[: 1 + n_inputs], hidden_units)
     for unit in unsigned_indices(hidden_units):
-        # This is tanh, written with the float32 exp so that the loop vectorises.
-        hidden_units[unit] = 1 - 2 / (1 + exp(f32(2 * hidden_units[unit])))
+        hidden_units[unit] = math.tanh(hidden_units[unit])
 
     first_output_weight = first_hidden_weight + len(hidden_units) * (1 + n_inputs)
     _multiply_flat_matrix(weights[first_output_weight:], terms, workspace[: layout.n_outputs])

@@ -1,47 +1,34 @@
-"""Elementary functions without calls or branches, so that loops over float32 pixels vectorise.
+"""Elementary functions without calls or branches, so that loops over pixels vectorise.
 
-`exp` and `log` use range reduction and a short polynomial. Their relative error is about 2e-7,
-and that of `exp` grows to at most 1e-5 for the largest arguments. `normal_cdf` has a relative error
-of about 1e-5. With the C library's exp and log, the refined fit takes 40 % longer.
-
-In double precision, and when Python calls them, `exp` and `log` are NumPy's functions.
+A loop that calls the C library's exp or log handles one pixel at a time. `exp` and `log` of this
+module use range reduction and a Taylor series instead, with a relative error below 1e-12.
+When Python calls them, they are NumPy's functions. Code outside the loops of the fit uses ``math``.
 """
 
 import math
 from collections.abc import Callable
 from typing import Any
 
-import numba
 import numpy as np
 from numba.extending import overload
-from scipy.special import erfcx
 
-from .compiled import JIT_OPTIONS, f32, inlined, subroutine
+from .compiled import JIT_OPTIONS, inlined, subroutine
 
-#: ln 2.
-_LN_2 = f32(0.693147181)
-#: 1 / ln 2.
-_INVERSE_LN_2 = f32(1.442695041)
-#: 1 / √(2π), the peak of the standard normal density.
-_NORMAL_DENSITY_PEAK = f32(0.398942280)
+_LN_2 = math.log(2)
+#: Number of mantissa bits of a float64. The exponent's bits follow above them.
+_MANTISSA_BITS = 52
+#: 2⁵² + 1023. Adding this to a small whole number k leaves k + 1023 in the lowest bits of the
+#: sum, and k + 1023 is how a float64 stores the exponent of 2^k.
+_EXPONENT_ENCODER = float(2**_MANTISSA_BITS + 1023)
+#: The bits of √½, read as an integer.
+_SQRT_HALF_BITS = np.float64(math.sqrt(0.5)).view(np.int64)
+#: `exp` clips its argument to ± this value. A float64 overflows at about e^709.
+_MAX_EXP_ARGUMENT = 700.0
 
-#: Number of mantissa bits of a float32. The exponent's bits follow above them.
-_MANTISSA_BITS = 23
-#: 2²³ + 127. Adding this to a small whole number k leaves k + 127 in the lowest bits of the
-#: float32 sum, and k + 127 is how a float32 stores the exponent of 2^k.
-_EXPONENT_ENCODER = f32(2**_MANTISSA_BITS + 127)
-#: The bits of the float32 √½, read as an integer.
-_SQRT_HALF_BITS = f32(math.sqrt(0.5)).view(np.int32)
-#: The float32 exp clips its argument to ± this value. A float32 overflows at about e^88.
-_MAX_EXP_ARGUMENT = f32(80)
-
-#: The normal distribution's tail at x is a polynomial in t = 1 / (1 + _TAIL_SCALE |x|).
-_TAIL_SCALE = 0.25
-#: The degree of that polynomial, which is enough for a relative error of about 1e-5.
-_TAIL_DEGREE = 7
-#: `normal_cdf` takes exp(-x²/2) to be at least exp of this value, about 1e-11. That is far below
-#: the precision of a float32 near 1.
-_MIN_GAUSSIAN_EXPONENT = f32(-25)
+#: e^r as a polynomial in r, highest power first.
+_EXP_SERIES = np.array([1 / math.factorial(n) for n in range(10, -1, -1)])
+#: 2 artanh(r) / r as a polynomial in r², highest power first.
+_ARTANH_SERIES = np.array([2 / n for n in range(15, 0, -2)])
 
 
 @subroutine
@@ -97,27 +84,13 @@ def clip(x: Any, low: Any, high: Any) -> Any:
     return smaller(larger(x, low), high)
 
 
-@subroutine
-def cast_like(x: float, row: np.ndarray) -> Any:
-    """Convert a number to the precision of an array, so that it does not promote the array's.
-
-    Parameters
-    ----------
-    x
-        The number.
-    row
-        A float32 or float64 array, usually one quantity of a block of pixels.
-    """
-    return row.dtype.type(x)
-
-
 def exp(x: Any) -> Any:
     """Return e^x.
 
     Parameters
     ----------
     x
-        The exponent. In compiled code, a float32 is clipped to ±80.
+        The exponent. In compiled code it is clipped to ±700, and NaN counts as -700.
     """
     return np.exp(x)
 
@@ -128,45 +101,40 @@ def log(x: Any) -> Any:
     Parameters
     ----------
     x
-        A positive, finite number. In compiled code, any other float32 gives a meaningless
-        result, and not NaN.
+        A positive, finite number. In compiled code, any other number gives a meaningless result,
+        and not NaN.
     """
     return np.log(x)
 
 
-def _exp_float32(x: float) -> float:
+@inlined
+def _evaluate_polynomial(coefficients: np.ndarray, x: float) -> float:
+    """Apply Horner's scheme, like ``np.polyval``."""
+    value = coefficients[0]
+    for index in range(1, len(coefficients)):
+        value = value * x + coefficients[index]
+    return value
+
+
+def _compiled_exp(x: float) -> float:
     """Compute e^x as 2^k e^r, with a whole number k and |r| ≤ ln(2) / 2. The twin is `exp`."""
     x = clip(x, -_MAX_EXP_ARGUMENT, _MAX_EXP_ARGUMENT)
-    k = np.floor(x * _INVERSE_LN_2 + f32(0.5))
+    k = np.floor(x / _LN_2 + 0.5)
     r = x - k * _LN_2
-
-    # Horner's scheme for (e^r - 1) / r. The coefficients are close to the Taylor series' 1 / n!.
-    series = f32(0.008375) + r * f32(0.001394)
-    series = f32(0.04166635) + r * series
-    series = f32(0.1666642) + r * series
-    series = f32(0.5) + r * series
-    series = f32(1) + r * series
-
-    exponent_bits = f32(k + _EXPONENT_ENCODER).view(np.int32)
-    exp_r = f32(1) + r * series
-    two_to_the_k = np.int32(exponent_bits << _MANTISSA_BITS).view(np.float32)
-    return exp_r * two_to_the_k
+    exponent_bits = np.float64(k + _EXPONENT_ENCODER).view(np.int64)
+    two_to_the_k = np.int64(exponent_bits << _MANTISSA_BITS).view(np.float64)
+    return two_to_the_k * _evaluate_polynomial(_EXP_SERIES, r)
 
 
-def _log_float32(x: float) -> Any:
+def _compiled_log(x: float) -> float:
     """Compute ln x as k ln 2 + ln m, with a whole number k and √½ ≤ m < √2. The twin is `log`."""
-    # The repeated np.int32 undoes numba's promotion of each integer result to 64 bits.
-    bits = f32(x).view(np.int32)
-    k = np.int32(np.int32(bits - _SQRT_HALF_BITS) >> _MANTISSA_BITS)
-    m = np.int32(bits - np.int32(k << _MANTISSA_BITS)).view(np.float32)
-
-    # ln m = 2 artanh r. The coefficients are close to the Taylor series' 2, 2/3, 2/5 and 2/7.
-    r = (m - f32(1)) / (m + f32(1))
-    r_squared = r * r
-    series = f32(0.399775) + r_squared * f32(0.2987)
-    series = f32(0.6666676) + r_squared * series
-    series = f32(2) + r_squared * series
-    return f32(k) * _LN_2 + r * series
+    bits = np.float64(x).view(np.int64)
+    k = (bits - _SQRT_HALF_BITS) >> _MANTISSA_BITS
+    m = np.int64(bits - (k << _MANTISSA_BITS)).view(np.float64)
+    # ln m = 2 artanh r.
+    r = (m - 1) / (m + 1)
+    # Most processors have a vector instruction that converts an int32 to a float, but not an int64.
+    return np.float64(np.int32(k)) * _LN_2 + r * _evaluate_polynomial(_ARTANH_SERIES, r * r)
 
 
 _INLINED_OPTIONS = JIT_OPTIONS | {"forceinline": True}
@@ -174,64 +142,11 @@ _INLINED_OPTIONS = JIT_OPTIONS | {"forceinline": True}
 
 @overload(exp, jit_options=_INLINED_OPTIONS, strict=False)
 def _choose_compiled_exp(x: Any) -> Callable[..., Any]:
-    """Tell numba which code to compile for `exp`. The argument is the type of x."""
-    if x == numba.float32:
-        return _exp_float32
-    return lambda x: np.exp(x)
+    """Tell numba which code to compile for `exp`."""
+    return _compiled_exp
 
 
 @overload(log, jit_options=_INLINED_OPTIONS, strict=False)
 def _choose_compiled_log(x: Any) -> Callable[..., Any]:
-    """Tell numba which code to compile for `log`. The argument is the type of x."""
-    if x == numba.float32:
-        return _log_float32
-    return lambda x: np.log(x)
-
-
-def _fit_tail_polynomial() -> np.ndarray:
-    """Return the coefficients of P in Φ(-x) = t P(t) exp(-x²/2), highest power first.
-
-    P interpolates the exact function at Chebyshev nodes. 0 < t ≤ 1 covers all x ≥ 0.
-    """
-
-    def exact_function(t: np.ndarray) -> np.ndarray:
-        x = (1 / t - 1) / _TAIL_SCALE
-        return 0.5 * erfcx(x / math.sqrt(2)) / t
-
-    series = np.polynomial.Chebyshev.interpolate(exact_function, _TAIL_DEGREE, domain=[0, 1])
-    polynomial = series.convert(kind=np.polynomial.Polynomial)
-    return polynomial.coef[::-1].astype(np.float32)
-
-
-_TAIL_COEFFICIENTS = _fit_tail_polynomial()
-
-
-@inlined
-def normal_cdf(x: float) -> tuple[float, float, float]:
-    """Compute the cumulative normal distribution Φ(x), in a form that cannot underflow.
-
-    Parameters
-    ----------
-    x
-        The argument, in standard deviations. It may be arbitrarily negative.
-
-    Returns
-    -------
-    factor, exponent : float
-        Φ(x) = factor × exp(exponent).
-    log_derivative : float
-        d ln Φ / dx.
-    """
-    # Φ(-|x|) = tail × exp(-x²/2), with tail = t P(t) by Horner's scheme.
-    t = f32(1) / (f32(1) + f32(_TAIL_SCALE) * abs(x))
-    tail = _TAIL_COEFFICIENTS[0] * t
-    for index in range(1, len(_TAIL_COEFFICIENTS)):
-        tail = (tail + _TAIL_COEFFICIENTS[index]) * t
-    gaussian_exponent = f32(-0.5) * x * x
-    gaussian = exp(larger(gaussian_exponent, _MIN_GAUSSIAN_EXPONENT))
-
-    # For x < 0, the Gaussian is taken out of both Φ and its density, and returned as the exponent.
-    factor = tail if x < f32(0) else f32(1) - tail * gaussian
-    density = (f32(1) if x < f32(0) else gaussian) * _NORMAL_DENSITY_PEAK
-    exponent = gaussian_exponent if x < f32(0) else f32(0)
-    return factor, exponent, density / factor
+    """Tell numba which code to compile for `log`."""
+    return _compiled_log

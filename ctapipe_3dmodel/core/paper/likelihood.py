@@ -22,7 +22,7 @@ import math
 import numpy as np
 
 from ..camera.pixel_blocks import BLOCK_SIZE, slot_indices
-from ..numerics.compiled import Record, f32, inlined, kernel, subroutine
+from ..numerics.compiled import Record, inlined, kernel, subroutine
 from ..numerics.vector_math import exp, larger, log, smaller
 
 #: σ, the standard deviation of the photomultiplier's response, in p.e. (Appendix 2).
@@ -36,7 +36,7 @@ _WINDOW_ROUNDING = 1e-6
 #: Stands for a charge of zero in q ln q, in p.e.
 _TINY_CHARGE = 1e-30
 #: The lower limit of ln q_th in the exponential, which keeps q_th from underflowing.
-_MIN_LOG_EXPECTED = f32(-30)
+_MIN_LOG_EXPECTED = -30.0
 
 # The rows of a block's table. Each has one number for each pixel.
 #: n₀, the lowest number of photoelectrons in the sum.
@@ -84,19 +84,15 @@ def _fill_tables(blocks: np.ndarray, tables: np.ndarray) -> None:
         block = blocks[index]
         table = tables[index]
 
-        log_normalisation = table[_ROW_LOG_NORMALISATION]
         for i in slot_indices(block.count):
-            charge = np.float64(block.measured[i])
-            width = np.float64(block.width[i])
+            charge = block.measured[i]
+            width = block.width[i]
             lowest_count, _ = _summation_window(charge, width)
             # ln of 1 / n₀!, minus ln Poisson(q | q).
             poisson_term = math.lgamma(charge + 1) - math.lgamma(lowest_count + 1)
             poisson_term += charge - charge * log(larger(charge, _TINY_CHARGE))
             gauss_term = 0.5 * ((charge - lowest_count) / width) ** 2
-            log_normalisation[i] = poisson_term - gauss_term
-
-        for i in slot_indices(block.count):
-            lowest_count, _ = _summation_window(np.float64(block.measured[i]), block.width[i])
+            table[_ROW_LOG_NORMALISATION, i] = poisson_term - gauss_term
             table[_ROW_LOWEST_COUNT, i] = lowest_count
             table[_ROW_LOG_CEILING, i] = log(block.ceiling[i])
             table[_ROW_COEFFICIENTS, i] = 1.0
@@ -106,8 +102,8 @@ def _fill_tables(blocks: np.ndarray, tables: np.ndarray) -> None:
             previous = table[_ROW_COEFFICIENTS + j - 1]
             coefficients = table[_ROW_COEFFICIENTS + j]
             for i in slot_indices(block.count):
-                charge = np.float64(block.measured[i])
-                width = np.float64(block.width[i])
+                charge = block.measured[i]
+                width = block.width[i]
                 lowest_count, half_window = _summation_window(charge, width)
                 log_gauss_ratio = (charge - lowest_count - j + 0.5) / (width * width)
                 coefficient = previous[i] * exp(log_gauss_ratio) / (lowest_count + j)
@@ -133,14 +129,13 @@ def add_poisson_gauss_cost(
     point
         The record of ``POINT_DTYPE`` whose ``value`` and ``light`` are increased.
     """
-    # The terms of a bright pixel cancel to a thousandth, so they are summed in double precision.
-    polynomial = workspace.double_scratch[0]  # Σ c_j q_th^j / c₀
-    first_moment = workspace.double_scratch[1]  # Σ j c_j q_th^j / c₀
+    polynomial = workspace.scratch[0]  # Σ c_j q_th^j / c₀
+    first_moment = workspace.scratch[1]  # Σ j c_j q_th^j / c₀
     for i in slot_indices(block.count):
         expected = exp(larger(workspace.light[i], _MIN_LOG_EXPECTED))
         block.expected[i] = smaller(expected, block.ceiling[i])
-        polynomial[i] = f32(0)
-        first_moment[i] = f32(0)
+        polynomial[i] = 0.0
+        first_moment[i] = 0.0
 
     # Horner's scheme, from the highest power downwards.
     for j in range(len(table) - _ROW_COEFFICIENTS - 1, -1, -1):
@@ -149,10 +144,10 @@ def add_poisson_gauss_cost(
             polynomial[i] = polynomial[i] * block.expected[i] + coefficients[i]
             first_moment[i] = first_moment[i] * block.expected[i] + j * coefficients[i]
 
-    total_cost = np.float64(0)
-    total_charge = np.float64(0)
+    total_cost = 0.0
+    total_charge = 0.0
     for i in slot_indices(block.count):
-        log_expected = smaller(np.float64(workspace.light[i]), table[_ROW_LOG_CEILING, i])
+        log_expected = smaller(workspace.light[i], table[_ROW_LOG_CEILING, i])
         cost = block.expected[i] - table[_ROW_LOWEST_COUNT, i] * log_expected - log(polynomial[i])
         total_cost += block.weight[i] * (cost - table[_ROW_LOG_NORMALISATION, i])
         total_charge += block.expected[i]
@@ -161,7 +156,7 @@ def add_poisson_gauss_cost(
 
     for i in slot_indices(block.count):
         # Above its ceiling, a saturated pixel does not depend on the prediction.
-        weight = block.weight[i] if block.expected[i] < block.ceiling[i] else f32(0)
+        weight = block.weight[i] if block.expected[i] < block.ceiling[i] else 0.0
         # The mean of n, given the measured charge and the prediction.
         mean_count = table[_ROW_LOWEST_COUNT, i] + first_moment[i] / polynomial[i]
         workspace.slope[i] = weight * (block.expected[i] - mean_count)

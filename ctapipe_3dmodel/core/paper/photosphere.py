@@ -25,36 +25,35 @@ import numpy as np
 
 from ..camera.pixel_blocks import slot_indices
 from ..geometry.parameters import LOG_LENGTH, LOG_SIZE, LOG_WIDTH
-from ..numerics.compiled import Record, f32, inlined, subroutine
-from ..numerics.vector_math import cast_like, larger, log, normal_cdf
+from ..numerics.compiled import Record, inlined, subroutine
+from ..numerics.normal_distribution import log_normal_cdf
+from ..numerics.vector_math import larger, log
 
 #: The Cherenkov angle η of a vertical shower, in rad (section 2.2.2).
 CHERENKOV_ANGLE = 0.015
 #: The decay length of the exponential tail of I(ε), in units of η (section 2.2.2).
-_TAIL_LENGTH = f32(4.0)
+_TAIL_LENGTH = 4.0
 #: K η² = 1 / (9π). K is the value of I(ε) below η, and normalises it to one (section 2.2.2).
-_PLATEAU = f32(1 / ((1 + 2 * float(_TAIL_LENGTH)) * math.pi))
+_PLATEAU = 1 / ((1 + 2 * _TAIL_LENGTH) * math.pi)
 
 #: The lower limit of sin² ε, which avoids a division by zero along the axis.
-_MIN_SIN2 = f32(1e-12)
-#: Above this z, C = Φ(z) is 1 in single precision.
-_ALL_IN_FRONT_Z = f32(6)
+_MIN_SIN2 = 1e-12
+#: Above this z, C = Φ(z) differs from 1 by less than 1e-9, and is not computed.
+_ALL_IN_FRONT_Z = 6.0
 #: The lower limit of the prefactor in its logarithm. The slots that only pad a block have zero.
-_TINY_PREFACTOR = f32(1e-30)
+_TINY_PREFACTOR = 1e-30
 
 # The rows of the workspace's scratch, which carry results from one loop to the next.
 #: 1 / σ_u, in 1/m.
 _ROW_INVERSE_SIGMA_U = 0
 #: z, the argument of Φ.
 _ROW_Z = 1
-#: The factors of q_th whose logarithm is still to be taken.
-_ROW_PREFACTOR = 2
 #: d ln C / dz.
-_ROW_DLOGC_DZ = 3
+_ROW_DLOGC_DZ = 2
 
 
 class _Photosphere(NamedTuple):
-    """What all pixels share, in the precision of the pixels."""
+    """What all pixels share."""
 
     #: η, in rad.
     eta: float
@@ -105,9 +104,9 @@ def angular_distribution_terms(epsilon: float, eta: float) -> tuple[float, float
         d ln I / dε, per rad.
     """
     tail_angle = larger(epsilon, eta)
-    decay_rate = f32(1) / (_TAIL_LENGTH * eta)
-    inverse_angle = f32(1) / tail_angle
-    log_slope = -inverse_angle - decay_rate if epsilon > eta else f32(0)
+    decay_rate = 1 / (_TAIL_LENGTH * eta)
+    inverse_angle = 1 / tail_angle
+    log_slope = -inverse_angle - decay_rate if epsilon > eta else 0.0
     factor = _PLATEAU / eta * inverse_angle
     exponent = (eta - tail_angle) * decay_rate
     return factor, exponent, log_slope
@@ -126,7 +125,7 @@ def barycentre_miss(u: float, sin2: float, a: float, d2: float, h: float) -> flo
     u, sin2, a, d2, h
         The coordinates of a line of sight; see ``fitting/line_of_sight.py``.
     """
-    return u * u * d2 + sin2 * h * h - f32(2) * u * h * a
+    return u * u * d2 + sin2 * h * h - 2 * u * h * a
 
 
 @subroutine
@@ -135,19 +134,18 @@ def _fill_angular_terms(photosphere: _Photosphere, block: Record, workspace: Rec
     eta, var_l, var_t, _, inverse_area, log_amplitude = photosphere
     inverse_sigma_u = workspace.scratch[_ROW_INVERSE_SIGMA_U]
     z = workspace.scratch[_ROW_Z]
-    prefactor = workspace.scratch[_ROW_PREFACTOR]
     for i in slot_indices(block.count):
         u = workspace.u[i]
         sin2 = larger(workspace.sin2[i], _MIN_SIN2)
         sin = math.sqrt(sin2)
         # The Taylor series of arcsin, for small ε. It vectorises, which a call would not.
-        epsilon = sin * (f32(1) + sin2 * (f32(1 / 6) + sin2 * (f32(3 / 40) + sin2 * f32(15 / 336))))
+        epsilon = sin * (1 + sin2 * (1 / 6 + sin2 * (3 / 40 + sin2 * 15 / 336)))
         factor, exponent, log_slope = angular_distribution_terms(epsilon, eta)
-        inverse_sigma_u[i] = f32(1) / math.sqrt(var_t * u * u + var_l * sin2)
+        inverse_sigma_u[i] = 1 / math.sqrt(var_t * u * u + var_l * sin2)
         z_numerator = u * workspace.h[i] * var_t + workspace.a[i] * var_l
         z[i] = z_numerator * inverse_sigma_u[i] * inverse_area
-        prefactor[i] = block.acceptance[i] * factor * inverse_sigma_u[i]
-        workspace.light[i] = log_amplitude + exponent
+        prefactor = block.acceptance[i] * factor * inverse_sigma_u[i]
+        workspace.light[i] = log_amplitude + exponent + log(larger(prefactor, _TINY_PREFACTOR))
         workspace.dlight_du[i] = -log_slope / sin
 
 
@@ -155,21 +153,12 @@ def _fill_angular_terms(photosphere: _Photosphere, block: Record, workspace: Rec
 def _apply_fraction_in_front(block: Record, workspace: Record) -> None:
     """Multiply q_th by C, the fraction of the line's light that is in front of the telescope."""
     z = workspace.scratch[_ROW_Z]
-    prefactor = workspace.scratch[_ROW_PREFACTOR]
     dlogc_dz = workspace.scratch[_ROW_DLOGC_DZ]
-    n_affected = 0
     for i in slot_indices(block.count):
+        dlogc_dz[i] = 0.0
         if z[i] < _ALL_IN_FRONT_Z:
-            n_affected += 1
-        dlogc_dz[i] = f32(0)
-    if n_affected == 0:
-        return
-
-    for i in slot_indices(block.count):
-        factor, exponent, log_slope = normal_cdf(z[i])
-        dlogc_dz[i] = log_slope
-        prefactor[i] *= factor
-        workspace.light[i] += exponent
+            log_fraction, dlogc_dz[i] = log_normal_cdf(z[i])
+            workspace.light[i] += log_fraction
 
 
 @subroutine
@@ -189,13 +178,13 @@ def _apply_gaussian(photosphere: _Photosphere, block: Record, workspace: Record)
         inverse_var_u = inverse_sigma_u[i] * inverse_sigma_u[i]
         axis_term = var_ratio * inverse_var_u * workspace.q2[i]
         r = barycentre_miss(u, sin2, a, d2, h) * inverse_var_u + axis_term
-        workspace.light[i] -= f32(0.5) * r
+        workspace.light[i] -= 0.5 * r
 
         # The derivatives of ln C by ln z, and by the numerator of z.
         dlogc_dlogz = dlogc_dz[i] * z[i]
         dlogc_dnumerator = dlogc_dz[i] * inverse_sigma_u[i] * inverse_area
         # Twice the derivative of ln q_th by σ_u².
-        var_u_slope = (r - f32(1) - dlogc_dlogz) * inverse_var_u
+        var_u_slope = (r - 1 - dlogc_dlogz) * inverse_var_u
 
         workspace.dlight_du[i] += (
             var_u_slope * u * (var_t - var_l)
@@ -203,14 +192,14 @@ def _apply_gaussian(photosphere: _Photosphere, block: Record, workspace: Record)
             + dlogc_dnumerator * h * var_t
         )
         workspace.dlight_da[i] = inverse_var_u * (u * h + var_ratio * a) + dlogc_dnumerator * var_l
-        workspace.dlight_dd2[i] = f32(-0.5) * inverse_var_u * (u * u + var_ratio * sin2)
+        workspace.dlight_dd2[i] = -0.5 * inverse_var_u * (u * u + var_ratio * sin2)
         workspace.dlight_dh[i] = inverse_var_u * (u * a - sin2 * h) + dlogc_dnumerator * u * var_t
 
-        through_var_l = var_l * (var_u_slope * sin2 + f32(2) * dlogc_dnumerator * a)
+        through_var_l = var_l * (var_u_slope * sin2 + 2 * dlogc_dnumerator * a)
         jacobian[LOG_LENGTH, i] = through_var_l - axis_term - dlogc_dlogz
-        through_var_t = var_t * u * (var_u_slope * u + f32(2) * dlogc_dnumerator * h)
-        jacobian[LOG_WIDTH, i] = through_var_t + axis_term - dlogc_dlogz - f32(1)
-        jacobian[LOG_SIZE, i] = f32(1)
+        through_var_t = var_t * u * (var_u_slope * u + 2 * dlogc_dnumerator * h)
+        jacobian[LOG_WIDTH, i] = through_var_t + axis_term - dlogc_dlogz - 1
+        jacobian[LOG_SIZE, i] = 1.0
 
 
 @subroutine
@@ -231,24 +220,20 @@ def predict_log_charges(
         Holds the coordinates of the lines of sight. It receives ln(q_th / p.e.) in ``light``, its
         derivatives by the coordinates, and the rows of ``jacobian`` for σ_L, σ_T and N_c.
     """
-    pixel_row = workspace.u
     sigma_l = math.exp(parameters[LOG_LENGTH])
     sigma_t = math.exp(parameters[LOG_WIDTH])
-    var_l = cast_like(sigma_l * sigma_l, pixel_row)
-    var_t = cast_like(sigma_t * sigma_t, pixel_row)
+    var_l = sigma_l * sigma_l
+    var_t = sigma_t * sigma_t
     photosphere = _Photosphere(
-        eta=cast_like(eta, pixel_row),
+        eta=eta,
         var_l=var_l,
         var_t=var_t,
         var_ratio=var_l / var_t,
-        inverse_area=cast_like(f32(1) / (sigma_t * sigma_l), pixel_row),
-        log_amplitude=cast_like(parameters[LOG_SIZE] - math.log(2 * math.pi * sigma_t), pixel_row),
+        inverse_area=1 / (sigma_t * sigma_l),
+        log_amplitude=parameters[LOG_SIZE] - math.log(2 * math.pi * sigma_t),
     )
 
     # Several short loops are faster than a long one: the processor overlaps their iterations.
     _fill_angular_terms(photosphere, block, workspace)
     _apply_fraction_in_front(block, workspace)
-    prefactor = workspace.scratch[_ROW_PREFACTOR]
-    for i in slot_indices(block.count):
-        workspace.light[i] += log(larger(prefactor[i], _TINY_PREFACTOR))
     _apply_gaussian(photosphere, block, workspace)

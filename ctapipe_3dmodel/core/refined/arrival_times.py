@@ -35,14 +35,14 @@ from ..geometry.atmosphere_table import (
     interpolate_table,
 )
 from ..geometry.parameters import LOG_DISTANCE, N_PARAMETERS
-from ..numerics.compiled import Record, f32, subroutine
-from ..numerics.vector_math import cast_like, exp, larger, log
+from ..numerics.compiled import Record, subroutine
+from ..numerics.vector_math import exp, larger, log
 
 #: The speed of light in vacuum, in m/ns. It is exact by the definition of the metre.
 SPEED_OF_LIGHT_M_PER_NS = 0.299792458
 #: The degrees of freedom ν of the times' Student-t distribution. A chosen value: the tails must be
 #: heavy, because pixels of noise have random times.
-TIME_STUDENT_T_DEGREES = f32(4.0)
+TIME_STUDENT_T_DEGREES = 4.0
 
 #: An exponential atmosphere is matched to the real one at two heights above the ground, between
 #: which most of the light is emitted. Both are chosen values. This is the lower one, in m.
@@ -50,9 +50,9 @@ _LOWER_MATCH_HEIGHT = 4000.0
 #: The upper one of these heights, in m.
 _UPPER_MATCH_HEIGHT = 11_000.0
 #: Added to the squared distance from the axis, so that the lag has no kink on the axis, in m².
-_LAG_DISTANCE_FLOOR2 = f32(5.0**2)
+_LAG_DISTANCE_FLOOR2 = 5.0**2
 #: Added to sin² ε for the same reason, in rad².
-_LAG_ANGLE_FLOOR2 = f32(1e-5)
+_LAG_ANGLE_FLOOR2 = 1e-5
 #: g₅ is the lag for an angle of 10 mrad. This is the number of such angles in one rad.
 _LAG_ANGLE_UNITS_PER_RADIAN = 100
 #: The number of iterations for an image's time offset. A chosen value: more iterations find the
@@ -135,34 +135,26 @@ def predict_arrival_times(
         Holds the coordinates of the lines of sight. It receives the times in ``light``, in ns and
         up to a common constant, and their derivatives by the coordinates.
     """
-    ground_refractivity, slant_scale_length = refractivity_profile
-    pixel_row = workspace.u
-    k = cast_like(math.exp(timing.log_slimness), pixel_row)
-    h_factor = cast_like(timing.reach, pixel_row)
+    ground_refractivity, scale_length = refractivity_profile
+    k = math.exp(timing.log_slimness)
+    h_factor = timing.reach
     # Each "rate" is a delay in ns, per m or per rad.
-    geometric_rate = cast_like(timing.geometry / SPEED_OF_LIGHT_M_PER_NS, pixel_row)
-    ground_refractive_rate = cast_like(
-        timing.refraction * ground_refractivity / SPEED_OF_LIGHT_M_PER_NS, pixel_row
-    )
-    distance_lag_rate = cast_like(timing.stray / SPEED_OF_LIGHT_M_PER_NS, pixel_row)
-    scale_length = cast_like(slant_scale_length, pixel_row)
-    angle_lag_rate = cast_like(
-        _LAG_ANGLE_UNITS_PER_RADIAN * timing.angle / SPEED_OF_LIGHT_M_PER_NS, pixel_row
-    )
+    geometric_rate = timing.geometry / SPEED_OF_LIGHT_M_PER_NS
+    ground_refractive_rate = timing.refraction * ground_refractivity / SPEED_OF_LIGHT_M_PER_NS
+    distance_lag_rate = timing.stray / SPEED_OF_LIGHT_M_PER_NS
+    angle_lag_rate = _LAG_ANGLE_UNITS_PER_RADIAN * timing.angle / SPEED_OF_LIGHT_M_PER_NS
 
     for i in slot_indices(block.count):
         u = workspace.u[i]
         a = workspace.a[i]
         sin2 = workspace.sin2[i]
         h = h_factor * workspace.h[i]
-        inverse_denominator = f32(1) / (u * u * k + sin2)
+        inverse_denominator = 1 / (u * u * k + sin2)
         r = (u * h * k + a) * inverse_denominator
-        one_minus_cos = sin2 / (f32(1) + u)
+        one_minus_cos = sin2 / (1 + u)
         # The integral over n - 1 is a constant minus scale_length × its integrand at r. The limit
         # on r keeps it finite for light from behind the telescope.
-        refractive_rate = ground_refractive_rate * exp(
-            larger(r, -scale_length) * (f32(-1) / scale_length)
-        )
+        refractive_rate = ground_refractive_rate * exp(-larger(r, -scale_length) / scale_length)
         axis_distance2 = workspace.q2[i] * inverse_denominator
         axis_distance = math.sqrt(axis_distance2 + _LAG_DISTANCE_FLOOR2)
         angle = math.sqrt(sin2 + _LAG_ANGLE_FLOOR2)
@@ -174,18 +166,16 @@ def predict_arrival_times(
         )
 
         # The derivatives of the time by the numerator of r, and by q2.
-        dtime_dr = geometric_rate * one_minus_cos + (
-            refractive_rate if r > -scale_length else f32(0)
-        )
+        dtime_dr = geometric_rate * one_minus_cos + (refractive_rate if r > -scale_length else 0.0)
         dtime_dnumerator = dtime_dr * inverse_denominator
-        dtime_dq2 = f32(0.5) * distance_lag_rate / axis_distance * inverse_denominator
+        dtime_dq2 = 0.5 * distance_lag_rate / axis_distance * inverse_denominator
         workspace.dlight_du[i] = (
-            dtime_dnumerator * (h * k + f32(2) * r * u * (f32(1) - k))
+            dtime_dnumerator * (h * k + 2 * r * u * (1 - k))
             - geometric_rate * r
-            + f32(2) * u * dtime_dq2 * (axis_distance2 * (f32(1) - k) - workspace.d2[i])
+            + 2 * u * dtime_dq2 * (axis_distance2 * (1 - k) - workspace.d2[i])
             - angle_lag_rate * u / angle
         )
-        workspace.dlight_da[i] = dtime_dnumerator - f32(2) * a * dtime_dq2
+        workspace.dlight_da[i] = dtime_dnumerator - 2 * a * dtime_dq2
         workspace.dlight_dd2[i] = sin2 * dtime_dq2
         workspace.dlight_dh[i] = dtime_dnumerator * u * k * h_factor
 
@@ -196,16 +186,15 @@ def _fit_time_offset(block: Record, workspace: Record) -> tuple[float, float]:
 
     Return the offset in ns, and the sum of the Student-t weights, which stay in ``curvature``.
     """
-    zero = cast_like(0.0, workspace.u)
     precision = workspace.scratch[_ROW_PRECISION]
     weights = workspace.curvature
-    time_offset = zero
-    total_weight = zero
+    time_offset = 0.0
+    total_weight = 0.0
     for iteration in range(_N_OFFSET_ITERATIONS):
         # The first iteration knows no offset yet, so it treats no residual as an outlier.
-        outlier_penalty = f32(1) if iteration > 0 else f32(0)
-        weighted_residuals = zero
-        total_weight = zero
+        outlier_penalty = 1.0 if iteration > 0 else 0.0
+        weighted_residuals = 0.0
+        total_weight = 0.0
         for i in slot_indices(block.count):
             residual = block.measured[i] - workspace.light[i] - time_offset
             weights[i] = precision[i] / (
@@ -224,7 +213,7 @@ def _profile_jacobian(total_weight: float, block: Record, workspace: Record) -> 
     for parameter in range(N_PARAMETERS):
         derivatives = workspace.jacobian[parameter]
         if parameter <= LOG_DISTANCE:
-            weighted_sum = cast_like(0.0, workspace.u)
+            weighted_sum = 0.0
             for i in slot_indices(block.count):
                 weighted_sum += weights[i] * derivatives[i]
             for i in slot_indices(block.count):
@@ -232,7 +221,7 @@ def _profile_jacobian(total_weight: float, block: Record, workspace: Record) -> 
         else:
             # The times do not depend on the shower's length, width and amount of light (LOG_SIZE).
             for i in slot_indices(block.count):
-                derivatives[i] = f32(0)
+                derivatives[i] = 0.0
 
 
 @subroutine
@@ -253,7 +242,6 @@ def add_time_cost(image_weight: float, block: Record, workspace: Record, point: 
     point
         The record of ``POINT_DTYPE`` whose ``value`` is increased.
     """
-    cost_factor = cast_like(image_weight, workspace.u)
     precision = workspace.scratch[_ROW_PRECISION]
     for i in slot_indices(block.count):
         precision[i] = block.weight[i] / (block.width[i] * block.width[i])
@@ -262,14 +250,14 @@ def add_time_cost(image_weight: float, block: Record, workspace: Record, point: 
     # -ln ℓ = (ν + 1) / 2 × ln(1 + pull² / ν). The weights of the offset's fit, times ν + 1,
     # approximate its second derivative.
     weights = workspace.curvature
-    total_log = cast_like(0.0, workspace.u)
+    total_log = 0.0
     for i in slot_indices(block.count):
         block.expected[i] = workspace.light[i] + time_offset
         residual = block.measured[i] - block.expected[i]
-        total_log += log(f32(1) + residual * residual * precision[i] / TIME_STUDENT_T_DEGREES)
-        weights[i] *= cost_factor * (TIME_STUDENT_T_DEGREES + f32(1))
+        total_log += log(1 + residual * residual * precision[i] / TIME_STUDENT_T_DEGREES)
+        weights[i] *= image_weight * (TIME_STUDENT_T_DEGREES + 1)
         workspace.slope[i] = -weights[i] * residual
-    point.value += f32(0.5) * cost_factor * (TIME_STUDENT_T_DEGREES + f32(1)) * total_log
+    point.value += 0.5 * image_weight * (TIME_STUDENT_T_DEGREES + 1) * total_log
 
-    total_weight *= cost_factor * (TIME_STUDENT_T_DEGREES + f32(1))
+    total_weight *= image_weight * (TIME_STUDENT_T_DEGREES + 1)
     _profile_jacobian(total_weight, block, workspace)

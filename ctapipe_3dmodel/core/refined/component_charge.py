@@ -24,8 +24,8 @@ import numpy as np
 
 from ..camera.pixel_blocks import slot_indices
 from ..geometry.parameters import LOG_DISTANCE, LOG_LENGTH, LOG_SIZE, LOG_WIDTH
-from ..numerics.compiled import Record, f32, inlined, subroutine
-from ..numerics.vector_math import cast_like, exp, log
+from ..numerics.compiled import Record, inlined, subroutine
+from ..numerics.vector_math import exp, log
 from ..paper.photosphere import barycentre_miss
 from .shape import (
     AIR_BELOW,
@@ -49,14 +49,14 @@ from .shape import (
 )
 
 #: Added to sin² ε, in rad². A power law has no meaning closer to the axis than about 3 mrad.
-_ANGLE_FLOOR2 = f32(0.003**2)
+_ANGLE_FLOOR2 = 0.003**2
 #: The square of the range in ln ε over which the break of the power law is rounded, about a pixel.
 #: A sharper break describes the images a little better, but leaves local minima in -ln L.
-BREAK_WIDTH2 = f32(0.05**2)
+BREAK_WIDTH2 = 0.05**2
 #: A component counts as zero where ln(I_k exp(-R_k / 2)) is below this. Otherwise the powers of its
 #: charge would be subnormal numbers, which are slow.
-_NEGLIGIBLE_EXPONENT = f32(-22.0)
-#: The upper limit of ln A_k. It keeps sums in single precision finite, and no shower reaches it.
+_NEGLIGIBLE_EXPONENT = -22.0
+#: The upper limit of ln A_k. It keeps all sums finite, and no shower reaches it.
 _MAX_LOG_BRIGHTNESS = 35
 
 # The rows of the workspace's scratch. The first N_FEATURES rows are sums over the components, and
@@ -85,7 +85,7 @@ ROW_DLOG_ANGLE = N_FEATURES + 8
 
 
 class _Component(NamedTuple):
-    """The properties of one component in one shower, in the precision of the pixels."""
+    """The properties of one component in one shower."""
 
     #: σ_L,k², in m².
     var_l: float
@@ -124,8 +124,8 @@ def _log_broken_power_law(y: float, rise: float, fall: float) -> tuple[float, fl
     At the Cherenkov angle η_k, the power law ε^rise turns into ε^(rise - fall).
     """
     rounded_abs_y = math.sqrt(y * y + BREAK_WIDTH2)
-    value = rise * y - f32(0.5) * fall * (y + rounded_abs_y)
-    slope = rise - f32(0.5) * fall * (f32(1) + y / rounded_abs_y)
+    value = rise * y - 0.5 * fall * (y + rounded_abs_y)
+    slope = rise - 0.5 * fall * (1 + y / rounded_abs_y)
     return value, slope
 
 
@@ -139,20 +139,18 @@ def _fill_component_charge(component: _Component, block: Record, workspace: Reco
         sin2 = workspace.sin2[i]
         h = workspace.h[i] + offset
         var_t = unblurred_var_t + block.blur2[i] * h * h
-        inverse_area2 = f32(1) / (var_t * (var_t * u * u + var_l * sin2))
+        inverse_area2 = 1 / (var_t * (var_t * u * u + var_l * sin2))
         q1 = barycentre_miss(u, sin2, workspace.a[i], workspace.d2[i], h)
         r_numerator = q1 * var_t + workspace.q2[i] * var_l
         log_law, log_slope = _log_broken_power_law(rows[ROW_LOG_ANGLE, i] - log_eta, rise, fall)
         rows[_ROW_INVERSE_AREA2, i] = inverse_area2
         rows[_ROW_R, i] = r_numerator * inverse_area2
-        rows[ROW_CHARGE, i] = (
-            log_law - cutoff_rate * rows[ROW_ANGLE, i] - f32(0.5) * rows[_ROW_R, i]
-        )
+        rows[ROW_CHARGE, i] = log_law - cutoff_rate * rows[ROW_ANGLE, i] - 0.5 * rows[_ROW_R, i]
         rows[ROW_DLOG_ANGLE, i] = log_slope - cutoff_rate * rows[ROW_ANGLE, i]
 
     for i in slot_indices(block.count):
         exponent = rows[ROW_CHARGE, i]
-        profile = exp(exponent) if exponent > _NEGLIGIBLE_EXPONENT else f32(0)
+        profile = exp(exponent) if exponent > _NEGLIGIBLE_EXPONENT else 0.0
         rows[ROW_CHARGE, i] = (
             profile * brightness * block.acceptance[i] * math.sqrt(rows[_ROW_INVERSE_AREA2, i])
         )
@@ -180,7 +178,7 @@ def _add_charge_and_derivatives(component: _Component, block: Record, workspace:
         var_ratio = var_l * inverse_var_t
 
         # var_u_slope and var_t_slope are twice the derivatives of μ_k by σ_u² and by σ̃_T².
-        var_u_slope = (rows[_ROW_R, i] - f32(1)) * charge_per_var_u
+        var_u_slope = (rows[_ROW_R, i] - 1) * charge_per_var_u
         axis_term = var_ratio * charge_per_var_u * workspace.q2[i]
         var_t_slope = var_u_slope * u * u + (axis_term - charge) * inverse_var_t
         dcharge_dh = charge_per_var_u * (u * a - sin2 * h) + var_t_slope * block.blur2[i] * h
@@ -192,7 +190,7 @@ def _add_charge_and_derivatives(component: _Component, block: Record, workspace:
             u * (d2 - h * h - var_ratio * d2) - h * a
         )
         workspace.dlight_da[i] += charge_per_var_u * (u * h + var_ratio * a)
-        workspace.dlight_dd2[i] -= f32(0.5) * charge_per_var_u * (u * u + var_ratio * sin2)
+        workspace.dlight_dd2[i] -= 0.5 * charge_per_var_u * (u * u + var_ratio * sin2)
         workspace.dlight_dh[i] += dcharge_dh
         rows[ROW_DOFFSET, i] = dcharge_dh
         rows[ROW_DLOG_ANGLE, i] = dcharge_dlog_angle
@@ -202,9 +200,9 @@ def _add_charge_and_derivatives(component: _Component, block: Record, workspace:
 
 @subroutine
 def _change_by_feature(
-    coefficients: np.ndarray, feature: int, scale_length: float, offset: float, row: np.ndarray
+    coefficients: np.ndarray, feature: int, scale_length: float, offset: float
 ) -> _ComponentChange:
-    """Return the derivatives of a component by one feature, in the precision of a row."""
+    """Return the derivatives of a component by one feature."""
     # The offset in m is δ_k X/ρ, so depth and density also move it through the scale length.
     dlog_scale_length = 0.0
     if feature == DEPTH:
@@ -213,11 +211,11 @@ def _change_by_feature(
         dlog_scale_length = -1.0
     doffset = scale_length * coefficients[OFFSET, feature] + offset * dlog_scale_length
     return _ComponentChange(
-        offset=cast_like(doffset, row),
-        log_length=cast_like(coefficients[LOG_SIGMA_L, feature], row),
-        log_width=cast_like(coefficients[LOG_SIGMA_T, feature], row),
-        log_brightness=cast_like(coefficients[LOG_LIGHT, feature], row),
-        log_angle=cast_like(-coefficients[LOG_ANGLE, feature], row),
+        offset=doffset,
+        log_length=coefficients[LOG_SIGMA_L, feature],
+        log_width=coefficients[LOG_SIGMA_T, feature],
+        log_brightness=coefficients[LOG_LIGHT, feature],
+        log_angle=-coefficients[LOG_ANGLE, feature],
     )
 
 
@@ -239,14 +237,13 @@ def _add_feature_derivatives(
 ) -> None:
     """Add dμ_k / d feature to the sum of each feature."""
     rows = workspace.scratch
-    pixel_row = workspace.u
     # The features are written out, so that a single vectorised loop serves all six.
-    by_density = _change_by_feature(coefficients, DENSITY, scale_length, offset, pixel_row)
-    by_depth = _change_by_feature(coefficients, DEPTH, scale_length, offset, pixel_row)
-    by_air_below = _change_by_feature(coefficients, AIR_BELOW, scale_length, offset, pixel_row)
-    by_size = _change_by_feature(coefficients, SIZE, scale_length, offset, pixel_row)
-    by_length = _change_by_feature(coefficients, LENGTH, scale_length, offset, pixel_row)
-    by_width = _change_by_feature(coefficients, WIDTH, scale_length, offset, pixel_row)
+    by_density = _change_by_feature(coefficients, DENSITY, scale_length, offset)
+    by_depth = _change_by_feature(coefficients, DEPTH, scale_length, offset)
+    by_air_below = _change_by_feature(coefficients, AIR_BELOW, scale_length, offset)
+    by_size = _change_by_feature(coefficients, SIZE, scale_length, offset)
+    by_length = _change_by_feature(coefficients, LENGTH, scale_length, offset)
+    by_width = _change_by_feature(coefficients, WIDTH, scale_length, offset)
     for i in slot_indices(block.count):
         dcharge = _ComponentChange(
             offset=rows[ROW_DOFFSET, i],
@@ -278,14 +275,14 @@ def start_component_sums(block: Record, workspace: Record) -> None:
     for i in slot_indices(block.count):
         angle2 = workspace.sin2[i] + _ANGLE_FLOOR2
         rows[ROW_ANGLE, i] = math.sqrt(angle2)
-        rows[ROW_LOG_ANGLE, i] = f32(0.5) * log(angle2)
-        workspace.dlight_du[i] = f32(0)
-        workspace.dlight_da[i] = f32(0)
-        workspace.dlight_dd2[i] = f32(0)
-        workspace.dlight_dh[i] = f32(0)
-        workspace.light[i] = f32(0)
+        rows[ROW_LOG_ANGLE, i] = 0.5 * log(angle2)
+        workspace.dlight_du[i] = 0.0
+        workspace.dlight_da[i] = 0.0
+        workspace.dlight_dd2[i] = 0.0
+        workspace.dlight_dh[i] = 0.0
+        workspace.light[i] = 0.0
         for row in range(N_FEATURES):
-            rows[row, i] = f32(0)
+            rows[row, i] = 0.0
 
 
 @subroutine
@@ -307,21 +304,20 @@ def add_component(
         the ``ROW_*`` rows of its scratch describe this component.
     """
     features = workspace.features
-    pixel_row = workspace.u
     offset = scale_length * component_property(coefficients, OFFSET, features)
     log_var_l = 2 * component_property(coefficients, LOG_SIGMA_L, features)
     log_var_t = 2 * component_property(coefficients, LOG_SIGMA_T, features)
     log_brightness = min(component_property(coefficients, LOG_LIGHT, features), _MAX_LOG_BRIGHTNESS)
-    log_eta = cast_like(component_property(coefficients, LOG_ANGLE, features), pixel_row)
+    log_eta = component_property(coefficients, LOG_ANGLE, features)
     component = _Component(
-        var_l=exp(cast_like(log_var_l, pixel_row)),
-        unblurred_var_t=exp(cast_like(log_var_t, pixel_row)),
-        brightness=exp(cast_like(log_brightness, pixel_row)),
-        offset=cast_like(offset, pixel_row),
+        var_l=math.exp(log_var_l),
+        unblurred_var_t=math.exp(log_var_t),
+        brightness=math.exp(log_brightness),
+        offset=offset,
         log_eta=log_eta,
-        rise=cast_like(coefficients[RISE, ONE], pixel_row),
-        fall=cast_like(coefficients[FALL, ONE], pixel_row),
-        cutoff_rate=exp(cast_like(coefficients[TAIL, ONE], pixel_row) - log_eta),
+        rise=coefficients[RISE, ONE],
+        fall=coefficients[FALL, ONE],
+        cutoff_rate=math.exp(coefficients[TAIL, ONE] - log_eta),
     )
     _fill_component_charge(component, block, workspace)
     _add_charge_and_derivatives(component, block, workspace)
@@ -372,9 +368,9 @@ def add_feature_jacobian(n_pixels: int, workspace: Record) -> None:
     features = workspace.features
     # The five parameters of axis and barycentre change the air at the maximum.
     for k in range(LOG_DISTANCE + 1):
-        ddensity = cast_like(features[DENSITY, k], workspace.u)
-        ddepth = cast_like(features[DEPTH, k], workspace.u)
-        dair_below = cast_like(features[AIR_BELOW, k], workspace.u)
+        ddensity = features[DENSITY, k]
+        ddepth = features[DEPTH, k]
+        dair_below = features[AIR_BELOW, k]
         for i in slot_indices(n_pixels):
             jacobian[k, i] += (
                 ddensity * rows[DENSITY, i]

@@ -28,7 +28,7 @@ from ..geometry.atmosphere_table import AtmosphereTable, interpolate_table, loca
 from ..geometry.parameters import SOURCE_X, Vector, shower_axis, shower_barycentre
 from ..geometry.vectors import add_scaled, as_vector, cross, dot
 from ..numerics.compiled import Record, kernel, subroutine
-from ..numerics.vector_math import exp, is_finite, smaller
+from ..numerics.vector_math import is_finite, smaller
 from .shape import TYPICAL_DENSITY
 
 #: The names of the constants c₀ to c₈, as calibration files store them, and what each multiplies.
@@ -126,7 +126,7 @@ def _stretch_block(c: np.ndarray, deflection: _Deflection, block: Record) -> Non
         epsilon2 = (block.x[i] - axis[0]) ** 2 + (block.y[i] - axis[1]) ** 2
         x = smaller(_X_PER_RADIAN * math.sqrt(epsilon2), _MAX_X)
         log_brightening = strength * (c[0] + c[1] * x) + p_cos * (c[2] + x * (c[3] + c[4] * x))
-        block.acceptance[i] *= exp(np.float32(log_brightening))
+        block.acceptance[i] *= math.exp(log_brightening)
 
         blur2 = block.blur2[i] + _BLUR2_UNIT * (c[5] * strength + c[6] * p_cos)
         block.blur2[i] = max(blur2, 0.0)

@@ -26,8 +26,8 @@ from ..camera.cleaning import N_RINGS
 from ..camera.fit_frame import PreparedBatch
 from ..camera.inputs import MAX_NEIGHBOURS
 from ..camera.pixel_blocks import BLOCK_SIZE, ROLE_NON_TRIGGERED, ROLE_TIMES, PixelBlocks
-from ..numerics.compiled import Record, f32, inlined, kernel, subroutine, unsigned_indices
-from ..numerics.vector_math import clip, log
+from ..numerics.compiled import Record, inlined, kernel, subroutine, unsigned_indices
+from ..numerics.vector_math import clip
 from ..status import Status
 from .arrival_times import TIME_STUDENT_T_DEGREES
 from .likelihood import charge_residual, no_trigger_cost
@@ -129,9 +129,9 @@ _MAX_CHARGE_PULL = 3.0
 _MAX_MODE_COORDINATE = 3.0
 
 #: A pixel is bright if it lies more than this many pedestal widths above the pedestal level.
-_BRIGHT_PEDESTAL_WIDTHS = f32(2.5)
+_BRIGHT_PEDESTAL_WIDTHS = 2.5
 #: A pixel is in time if it peaks this close to the mean time of the image, in ns.
-_IN_TIME_WINDOW = f32(4.0)
+_IN_TIME_WINDOW = 4.0
 #: The limit of a pixel's charge in the mean of the outer rings, in pedestal widths.
 _MAX_RING_CHARGE = 4.0
 #: That mean starts from this many empty pixels.
@@ -256,21 +256,21 @@ def _count_far_pixels(
     pedestal_width: np.ndarray,
     state: np.ndarray,
     pulls: np.ndarray,
-    image_time: np.float32,
+    image_time: float,
 ) -> tuple[float, float, float, float]:
     """Count the good pixels with a finite pull: all, those in time, the bright ones, and both."""
     # This loop covers the whole camera. It counts in floats, without branches, so it vectorises.
-    n_all = n_in_time = n_bright = n_both = f32(0)
+    n_all = n_in_time = n_bright = n_both = 0.0
     for pixel in unsigned_indices(charge):
         is_far = (state[pixel] == PIXEL_GOOD) & (pulls[pixel] < math.inf)
         is_in_time = abs(time[pixel] - image_time) < _IN_TIME_WINDOW
         threshold = pedestal_level[pixel] + _BRIGHT_PEDESTAL_WIDTHS * pedestal_width[pixel]
         is_bright = charge[pixel] > threshold
-        count = f32(1) if is_far else f32(0)
+        count = 1.0 if is_far else 0.0
         n_all += count
-        n_in_time += count if is_in_time else f32(0)
-        n_bright += count if is_bright else f32(0)
-        n_both += count if is_bright & is_in_time else f32(0)
+        n_in_time += count if is_in_time else 0.0
+        n_bright += count if is_bright else 0.0
+        n_both += count if is_bright & is_in_time else 0.0
     return n_all, n_in_time, n_bright, n_both
 
 
@@ -295,7 +295,7 @@ def _add_far_light(
         pedestals.width[start:stop],
         pedestals.state[start:stop],
         pulls,
-        f32(moments.time),
+        moments.time,
     )
     chance = n_in_time / (n_all + 1)
     sums.far_excess += n_both - chance * n_bright
@@ -329,7 +329,7 @@ def _store_charge_statistics(sums: Record, fit_frame: Record, goodness: Record) 
     goodness.worst = sums.worst_deviance
     goodness.stray = sums.stray_charge / fit_frame.intensity
     goodness.dark_excess = sums.dark_excess / math.sqrt(sums.dark_variance + 1)
-    goodness.surplus = log((max(sums.measured_charge, 0.0) + 1) / (sums.expected_charge + 1))
+    goodness.surplus = math.log((max(sums.measured_charge, 0.0) + 1) / (sums.expected_charge + 1))
     goodness.n_compared = sums.n_compared
     goodness.expected_charge = sums.expected_charge
     goodness.lumpiness = sums.neighbour_products / math.sqrt(sums.n_neighbour_pairs + 1)

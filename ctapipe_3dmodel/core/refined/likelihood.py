@@ -25,16 +25,16 @@ The NumPy twins are ``charge_cost`` and ``no_trigger_probability`` in `equations
 import math
 
 from ..camera.pixel_blocks import slot_indices
-from ..numerics.compiled import Record, f32, inlined, subroutine
-from ..numerics.vector_math import cast_like, clip, larger, log
+from ..numerics.compiled import Record, inlined, subroutine
+from ..numerics.vector_math import clip, larger, log
 
 #: The charge deficit reaches f / 2 when μ is this multiple of f. So the faintest signals lose
 #: 0.75 of their charge.
-_HALF_DEFICIT_LIGHT_FACTOR = f32(1 / 0.75)
+_HALF_DEFICIT_LIGHT_FACTOR = 1 / 0.75
 #: Avoids a division by zero if both μ and f are zero, in p.e.
-_TINY_CHARGE = f32(1e-6)
+_TINY_CHARGE = 1e-6
 #: The lower limit of the charge plus the background, whose logarithm is taken, in p.e.
-_MIN_COUNT = f32(1e-9)
+_MIN_COUNT = 1e-9
 
 #: The probability that a telescope does not trigger whatever it sees, as during its dead time.
 #: A chosen value. It limits the cost of one non-triggered telescope to -ln 0.03 = 3.5.
@@ -71,9 +71,9 @@ def mean_reading(light: float, charge_deficit: float) -> tuple[float, float]:
         dm / dμ.
     """
     half_deficit_light = charge_deficit * _HALF_DEFICIT_LIGHT_FACTOR + _TINY_CHARGE
-    inverse = f32(1) / (light + half_deficit_light)
+    inverse = 1 / (light + half_deficit_light)
     reading = light - charge_deficit * light * inverse
-    slope = f32(1) - charge_deficit * half_deficit_light * inverse * inverse
+    slope = 1 - charge_deficit * half_deficit_light * inverse * inverse
     return reading, slope
 
 
@@ -104,14 +104,14 @@ def charge_residual(block: Record, i: int, expected: float) -> tuple[float, floa
     """
     fano = block.fano[i]
     relative_variance = block.relative_variance[i]
-    inverse_fano = f32(1) / fano
+    inverse_fano = 1 / fano
     k = fano / relative_variance
     background = block.width[i] * block.width[i] * inverse_fano
     count = larger(block.measured[i] + background, _MIN_COUNT)
     mean = clip(expected, block.floor[i], block.ceiling[i]) + background
     log_ratio = count * log(count / mean) - (count + k) * log((count + k) / (mean + k))
     # Rounding can make a deviance slightly negative.
-    deviance = larger(f32(2) * log_ratio * inverse_fano, f32(0))
+    deviance = larger(2 * log_ratio * inverse_fano, 0.0)
     excess = count - mean
     variance = mean * (fano + mean * relative_variance)
     return deviance, excess, variance
@@ -137,8 +137,7 @@ def add_negative_binomial_cost(
     """
     reading_slope = workspace.scratch[_ROW_READING_SLOPE]
     outlier_factor = workspace.scratch[_ROW_OUTLIER_FACTOR]
-    nu = cast_like(degrees_of_freedom, workspace.u)
-    total_charge = total_log = cast_like(0.0, workspace.u)
+    total_charge = 0.0
     for i in slot_indices(block.count):
         block.expected[i], reading_slope[i] = mean_reading(
             workspace.light[i], block.charge_deficit[i]
@@ -148,19 +147,20 @@ def add_negative_binomial_cost(
     for i in slot_indices(block.count):
         expected = block.expected[i]
         deviance, excess, variance = charge_residual(block, i, expected)
-        outlier_factor[i] = f32(1) + deviance / nu
+        outlier_factor[i] = 1 + deviance / degrees_of_freedom
         # Outside these limits, the likelihood of the pixel does not depend on the prediction.
         is_within_limits = (expected < block.ceiling[i]) & (expected >= block.floor[i])
-        pixel_weight = block.weight[i] if is_within_limits else f32(0)
+        pixel_weight = block.weight[i] if is_within_limits else 0.0
         weight = pixel_weight * reading_slope[i] / (variance * outlier_factor[i])
         slope = -weight * excess
         curvature = weight * reading_slope[i]
         workspace.slope[i] = slope
         workspace.curvature[i] = curvature
 
+    total_log = 0.0
     for i in slot_indices(block.count):
         total_log += block.weight[i] * log(outlier_factor[i])
-    point.value += f32(0.5) * degrees_of_freedom * total_log
+    point.value += 0.5 * degrees_of_freedom * total_log
     point.light += total_charge
 
 

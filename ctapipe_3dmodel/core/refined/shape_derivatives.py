@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from ..camera.pixel_blocks import BLOCK_SIZE, PixelBlocks
-from ..fitting.line_of_sight import project_lines_of_sight, workspace_dtype
+from ..fitting.line_of_sight import WORKSPACE_DTYPE, project_lines_of_sight
 from ..numerics.compiled import Record, kernel, subroutine
 from .component_charge import (
     BREAK_WIDTH2,
@@ -119,7 +119,7 @@ def property_derivatives(
     event_of_block = pixels.event_indices()
     dimensions = (len(event_of_block), len(model.shape), len(PROPERTIES), BLOCK_SIZE)
     derivatives = np.zeros(dimensions, blocks["x"].dtype)
-    workspaces = np.empty(1, workspace_dtype(blocks.dtype))
+    workspaces = np.empty(1, WORKSPACE_DTYPE)
     _fill_derivatives(
         model,
         fit_frames[event_of_block],

@@ -8,8 +8,8 @@ from support.events import fit, fresh, miss
 from support.fitting import zero_record
 
 from ctapipe_3dmodel.core.camera.fit_frame import FIT_FRAME_DTYPE
-from ctapipe_3dmodel.core.camera.pixel_blocks import DOUBLE_BLOCK_DTYPE
-from ctapipe_3dmodel.core.fitting.line_of_sight import project_lines_of_sight, workspace_dtype
+from ctapipe_3dmodel.core.camera.pixel_blocks import BLOCK_DTYPE
+from ctapipe_3dmodel.core.fitting.line_of_sight import WORKSPACE_DTYPE, project_lines_of_sight
 from ctapipe_3dmodel.core.geometry.atmosphere_table import (
     ALTITUDES,
     REFRACTIVITY_PER_DENSITY,
@@ -29,12 +29,12 @@ def test_delay_is_that_of_light_from_where_the_line_of_sight_meets_the_axis(
     # Eight pixels look at points on the axis of a vertical shower that has no width.
     heights = distance * depth * np.linspace(0.8, 1.2, 8)
     paths = np.hypot(impact, heights)
-    block = zero_record(DOUBLE_BLOCK_DTYPE)
+    block = zero_record(BLOCK_DTYPE)
     block.count = 8
     block.x[:8] = impact / paths
     block.z[:8] = heights / paths
     parameters = np.array([0, 0, impact / distance, 0, np.log(distance), 0, 0, 0])
-    workspace = zero_record(workspace_dtype(DOUBLE_BLOCK_DTYPE))
+    workspace = zero_record(WORKSPACE_DTYPE)
     project_lines_of_sight(parameters, block, workspace)
     predict_arrival_times(TimingParameters(log_slimness=-40), (2.4e-4, 8000.0), block, workspace)
     predicted = workspace.light[:8]
