@@ -25,10 +25,11 @@ _SQRT_HALF_BITS = np.float64(math.sqrt(0.5)).view(np.int64)
 #: `exp` clips its argument to ± this value. A float64 overflows at about e^709.
 _MAX_EXP_ARGUMENT = 700.0
 
+# The series are tuples, because a loop that reads them from an array does not vectorise.
 #: e^r as a polynomial in r, highest power first.
-_EXP_SERIES = np.array([1 / math.factorial(n) for n in range(10, -1, -1)])
+_EXP_SERIES = tuple(1 / math.factorial(n) for n in range(10, -1, -1))
 #: 2 artanh(r) / r as a polynomial in r², highest power first.
-_ARTANH_SERIES = np.array([2 / n for n in range(15, 0, -2)])
+_ARTANH_SERIES = tuple(2 / n for n in range(15, 0, -2))
 
 
 @subroutine
@@ -108,7 +109,7 @@ def log(x: Any) -> Any:
 
 
 @inlined
-def _evaluate_polynomial(coefficients: np.ndarray, x: float) -> float:
+def _evaluate_polynomial(coefficients: tuple[float, ...], x: float) -> float:
     """Apply Horner's scheme, like ``np.polyval``."""
     value = coefficients[0]
     for index in range(1, len(coefficients)):
