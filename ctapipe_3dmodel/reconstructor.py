@@ -222,7 +222,9 @@ class ShowerModel3DReconstructor(Reconstructor):
         BoundedNumber(7.0, minimum=0.01, maximum=1e6),
         help=(
             "The upper threshold of the cleaning. If neither threshold is set, both follow the "
-            "noise of each image; with the paper's model, the defaults are then lower limits."
+            "noise of each image. With the paper's model, the defaults are then lower limits in "
+            "true photoelectrons, which are converted to the scale of the charge extractor. If you "
+            "set a threshold, both are compared with the extracted charges as they are."
         ),
     ).tag(config=True)
 

@@ -22,6 +22,8 @@ from .light_model_parameters import LightModelParameters
 
 #: The value of the entry "format", by which a calibration file is recognised.
 FORMAT = "ctapipe_3dmodel calibration"
+#: Calibrations of earlier versions were all trained with 7 and 5 p.e. of extracted charge.
+_FIRST_VERSION_WITH_SCALED_THRESHOLDS = 4
 #: Numbers are written with this many significant digits, about the precision of a float32.
 _SIGNIFICANT_DIGITS = 7
 #: An indented JSON list that holds only numbers. A JSON string cannot contain a line break, so
@@ -130,6 +132,7 @@ def _parse_calibration(content: JsonObject, path: Path, model: str) -> Calibrati
         # The entry "transfers" is not written to files. `format1.upgrade` adds it.
         transfers=content.get("transfers", light is not None),
         general=bool(content.get("general")),
+        scaled_thresholds=_parse_scaled_thresholds(content, version),
         air=air,
         report=dict(content.get("report", {})),
         cosmic_rays=cosmic_rays,
@@ -137,6 +140,15 @@ def _parse_calibration(content: JsonObject, path: Path, model: str) -> Calibrati
         path=path,
         checksum=checksum,
     )
+
+
+def _parse_scaled_thresholds(content: JsonObject, version: int) -> bool:
+    if version < _FIRST_VERSION_WITH_SCALED_THRESHOLDS:
+        return False
+    value = content["scaled_thresholds"]
+    if not isinstance(value, bool):
+        raise ValueError(f"its entry 'scaled_thresholds' must be true or false, not {value!r}")
+    return value
 
 
 def dump_calibration(calibration: Calibration) -> str:
@@ -160,6 +172,7 @@ def dump_calibration(calibration: Calibration) -> str:
             "settings": instrument.settings,
             "telescopes": instrument.telescopes,
         },
+        "scaled_thresholds": calibration.scaled_thresholds,
         "range": calibration.range,
         "report": calibration.report,
         "networks": calibration.networks,

@@ -11,7 +11,7 @@ from .light_model_parameters import LightModelParameters
 from .scope import Instrument, ValidityRange
 
 #: The format version that this release writes. It reads all earlier ones too.
-VERSION = 3
+VERSION = 4
 #: The names of the two pixel networks: for events with several images, and with one.
 PIXEL_NETWORKS = ("stereo", "single")
 
@@ -43,6 +43,10 @@ class Calibration:
         true for the refined model from format 2 on.
     general
         Whether its neural networks were trained for telescopes of any type.
+    scaled_thresholds
+        Whether it was trained with the default thresholds of the paper's cleaning converted to the
+        scale of the charge extractor. It is applied with the same cleaning. False for formats 1
+        to 3.
     air
         The atmosphere of its simulations. None for formats 1 and 2, and for the shipped general
         calibration.
@@ -69,6 +73,7 @@ class Calibration:
     pixel_networks: dict[str, PixelNetwork] = field(default_factory=dict)
     transfers: bool = False
     general: bool = False
+    scaled_thresholds: bool = True
     air: AtmosphereTable | None = None
     report: dict[str, Any] = field(default_factory=dict)
     cosmic_rays: dict[str, list[float]] = field(default_factory=dict)

@@ -4,8 +4,8 @@ The neural networks of such a file were trained on a simpler fit: it had fixed c
 thresholds and a fixed pedestal, and used no arrival times. They are valid only for that fit.
 So this module adds the entries that the reader needs, and also restores the fit.
 
-The current format is 3 (`contents.VERSION`). Format 2 needs no such module: the reader translates
-its names, and has defaults for the entries that it lacks.
+The current format is `contents.VERSION`. Formats 2 and 3 need no such module: the reader translates
+their names, and has defaults for the entries that they lack.
 """
 
 from functools import partial
@@ -26,7 +26,7 @@ from ..core.refined.geomagnetism import GEOMAGNETIC_TERMS
 #: Mean and standard deviation of the pedestal, in photoelectrons, unless the user sets them.
 FORMAT1_PEDESTAL = {"pedestal_level": 0.0, "pedestal_width": 1.15}
 #: The image cleaning. Only islands of one or two pixels may be dropped as stars or noise.
-_CLEANING = PAPER_CLEANING._replace(max_small_island_size=2)
+_CLEANING = PAPER_CLEANING._replace(max_small_island_size=2, scales_thresholds=False)
 #: A descent, which is the minimisation from one start, has converged when its steps lower -ln L by
 #: less than this.
 _TOLERANCE = 0.004

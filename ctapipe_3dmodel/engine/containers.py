@@ -88,6 +88,9 @@ class ShowerModel3DContainer(ReconstructedGeometryContainer):
     uncertainty_widened = Field(
         False, "Whether the event is unlike the calibration's, and its uncertainties are a guess"
     )
+    scaled_thresholds = Field(
+        False, "Whether the paper's default cleaning thresholds are put on the extractor's scale"
+    )
 
 
 class ShowerModel3DTelescopeContainer(TelescopeImpactParameterContainer):

@@ -7,7 +7,7 @@ type of telescope, such as its noise and its time resolution. ``DEFAULT_RESPONSE
 from ..calibration import format1
 from ..calibration.contents import Calibration
 from ..calibration.match import CalibrationMatch
-from ..core.camera.cleaning import MIN_STEREO_IMAGES
+from ..core.camera.cleaning import MIN_STEREO_IMAGES, PAPER_CLEANING
 from ..core.camera.inputs import DEFAULT_RESPONSE, TelescopeArray
 from ..core.fitting import fisher_scoring
 from ..core.fitting.minimiser import Minimiser, StoppingCriteria
@@ -64,7 +64,9 @@ def build_fit_setup(
     _set_telescope_responses(array, calibration, match)
 
     largest_charge_width = float(array.telescopes["charge_width"].max())
-    paper_model = PaperModel(settings.cherenkov_angle, largest_charge_width)
+    # A calibration holds only for the cleaning that it was trained with.
+    cleaning = PAPER_CLEANING._replace(scales_thresholds=calibration.scaled_thresholds)
+    paper_model = PaperModel(settings.cherenkov_angle, largest_charge_width, cleaning=cleaning)
     refined_model = calibration.light.model(atmosphere) if calibration.light else None
 
     paper_criteria = StoppingCriteria(settings.max_iterations)

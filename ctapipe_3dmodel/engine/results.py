@@ -52,6 +52,7 @@ class ReconstructionProvenance(NamedTuple):
     optical_efficiency: str
     first_look: bool
     corrections: str
+    scaled_thresholds: bool
 
 
 def split_into_columns(rows: np.ndarray) -> Columns:
@@ -114,6 +115,7 @@ def describe_provenance(
         optical_efficiency=_format_optical_efficiencies(settings),
         first_look=match.first_look is not None,
         corrections=corrections_label,
+        scaled_thresholds=calibration.scaled_thresholds,
     )
 
 

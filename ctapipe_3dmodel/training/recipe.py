@@ -15,7 +15,8 @@ made is called a draft.
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -54,6 +55,7 @@ from .light_model_fit import fit_light_model
 from .light_sample import LightSample, concatenate_light_samples, make_light_sample
 from .omega_limits import find_omega_limits
 from .paper_training import train_paper
+from .stored_events import read_scaled_thresholds
 from .trained_networks import TrainedNetworks
 from .training_events import TrainingFile
 from .training_options import TrainingOptions, small_sample_factor
@@ -148,6 +150,36 @@ class Recipe:
     def _current_calibration(self) -> Calibration:
         return self.engine.estimator.calibration
 
+    @cached_property
+    def _scales_thresholds(self) -> bool:
+        """Whether the new calibration puts the paper's thresholds on the extractor's scale.
+
+        It does, unless it builds on results that were obtained with the unscaled thresholds.
+        """
+        if self.engine.settings.model == "refined":
+            # The neural networks that are fine-tuned read the results of the paper's fit.
+            return not self._fine_tunes_networks or self._current_calibration.scaled_thresholds
+
+        # The events of a DL2 file without images cannot be fitted again.
+        file_with_value: dict[bool, Path] = {}
+        for file in self.gammas:
+            if not file.has_images:
+                file_with_value |= dict.fromkeys(read_scaled_thresholds(file.path), file.path)
+        if len(file_with_value) > 1:
+            raise ToolConfigurationError(
+                f"The column scaled_thresholds is true in {file_with_value[True]}, and false or "
+                f"absent in {file_with_value[False]}, so their images were cleaned differently. "
+                "Reconstruct all events with one release and one calibration, or give DL1 files "
+                "with images."
+            )
+        return False not in file_with_value
+
+    @property
+    def _fine_tunes_networks(self) -> bool:
+        # Of the refined model's calibrations, only those in file format 1 do not transfer to other
+        # arrays. Their networks cannot be fine-tuned.
+        return self._current_calibration.transfers and not self.from_scratch
+
     def make_calibration(self, description: str) -> Calibration:
         """Run all steps for the configured model.
 
@@ -227,9 +259,7 @@ class Recipe:
         """Return the options for one set of networks, including the networks to fine-tune."""
         options = TrainingOptions(n_threads=count_threads(self.gammas[0].n_jobs))
         current = self._current_calibration
-        # Of the refined model's calibrations, only those in file format 1 do not transfer to other
-        # arrays. Their networks cannot be fine-tuned.
-        if self.from_scratch or not current.transfers:
+        if not self._fine_tunes_networks:
             return options
 
         stereo_name, single_name = PIXEL_NETWORKS
@@ -266,6 +296,7 @@ class Recipe:
             light=light,
             version=VERSION,
             general=False,
+            scaled_thresholds=self._scales_thresholds,
             report={},
             cosmic_rays={},
             air=self.engine.setup.air,

@@ -81,6 +81,30 @@ def read_stored_events(
     return select_usable_events(events, is_valid & is_used)
 
 
+def read_scaled_thresholds(path: Path) -> set[bool]:
+    """Return the values of the column ``scaled_thresholds`` in a DL2 file.
+
+    Parameters
+    ----------
+    path
+        The file. If it lacks the column, it was written before the thresholds were ever scaled.
+
+    Returns
+    -------
+    set of bool
+        It is empty if the file has no rows of the 3D model.
+    """
+    table_path = f"/dl2/event/subarray/geometry/{GEOMETRY_PREFIX}"
+    column = f"{GEOMETRY_PREFIX}_scaled_thresholds"
+    with explain_read_errors(path), tables.open_file(path) as h5file:
+        if table_path not in h5file:
+            return set()
+        table = h5file.get_node(table_path)
+        if column not in table.colnames:
+            return {False}
+        return set(table.col(column).tolist())
+
+
 def _require_same_settings(table: Table, path: Path, instrument: Instrument) -> None:
     column = f"{GEOMETRY_PREFIX}_settings_id"
     if column not in table.colnames:

@@ -8,6 +8,7 @@ from scipy.stats import nbinom
 from support.events import fresh
 from support.fitting import inside, zero_record
 
+from ctapipe_3dmodel.core.camera.extractor_bias import mean_reading
 from ctapipe_3dmodel.core.camera.pixel_blocks import (
     BLOCK_DTYPE,
     MAX_EXPECTED_CHARGE,
@@ -23,7 +24,6 @@ from ctapipe_3dmodel.core.paper.likelihood import add_poisson_gauss_cost, tabula
 from ctapipe_3dmodel.core.refined.likelihood import (
     add_negative_binomial_cost,
     add_no_trigger_cost,
-    mean_reading,
 )
 from ctapipe_3dmodel.core.refined.shape import ONE
 from ctapipe_3dmodel.core.refined.shape_derivatives import property_derivatives

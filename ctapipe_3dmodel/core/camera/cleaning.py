@@ -22,7 +22,7 @@ from ..numerics.algebra import find_at_least
 from ..numerics.compiled import Record, inlined, kernel, subroutine, unsigned_indices
 from ..status import Status
 from .bad_pixels import PIXEL_ABSENT, PIXEL_SUPPRESSED, PIXEL_ZERO
-from .extractor_bias import constant_offset
+from .extractor_bias import constant_offset, extracted_charge
 from .image_conditions import Pedestals
 from .inputs import FLAG_IN_MASK, MAX_NEIGHBOURS, Batch, CameraBuffers, TelescopeArray
 
@@ -67,6 +67,9 @@ class CleaningRule(NamedTuple):
     #: Whether the telescope's two thresholds in p.e. are lower limits on these thresholds. The
     #: pedestal's ``constant_offset`` is added to the limits.
     has_minimum_thresholds: bool
+    #: Whether those limits count true photoelectrons, and are converted to the scale of each
+    #: image's charge extractor. Otherwise they are compared with the extracted charges as they are.
+    scales_thresholds: bool
     #: An island of at most this many pixels is small: it may be a star, or noise.
     max_small_island_size: int
     #: A small island is dropped beyond this multiple of the telescope's ``stray_distance``.
@@ -79,13 +82,14 @@ class CleaningRule(NamedTuple):
     rings: int
 
 
-#: The cleaning of the paper's model: the published 7 and 5 p.e., which are raised where the NSB
-#: would fill the image with noise. With these chosen significances, the published thresholds
-#: hold up to a pedestal width of about 1.35 p.e.
+#: The cleaning of the paper's model: the published 7 and 5 true p.e., which are raised where the
+#: NSB would fill the image with noise. With these chosen significances and an extractor that loses
+#: no light, the published thresholds hold up to a pedestal width of about 1.35 p.e.
 PAPER_CLEANING = CleaningRule(
     picture=5.2,
     boundary=3.7,
     has_minimum_thresholds=True,
+    scales_thresholds=True,
     max_small_island_size=3,
     stray_distance_factor=1.0,
     is_strict=False,
@@ -97,6 +101,7 @@ REFINED_CLEANING = CleaningRule(
     picture=5.6,
     boundary=3.4,
     has_minimum_thresholds=False,
+    scales_thresholds=False,
     max_small_island_size=4,
     stray_distance_factor=0.5,
     is_strict=True,
@@ -218,7 +223,7 @@ def _clean_all_images(
             _add_rings(image, n_cleaned, rule.rings, out.length[image_index])
 
 
-@inlined
+@subroutine
 def _compute_thresholds(
     rule: CleaningRule, telescope: Record, conditions: Record, level: float, width: float
 ) -> tuple[float, float]:
@@ -229,11 +234,16 @@ def _compute_thresholds(
         width = _CLEANED_IMAGE_WIDTH_FRACTION * telescope.typical_width
     picture = level + rule.picture * width
     boundary = level + rule.boundary * width
-    if rule.has_minimum_thresholds:
-        offset = constant_offset(conditions, level, width)
-        picture = max(picture, offset + telescope.picture_threshold)
-        boundary = max(boundary, offset + telescope.boundary_threshold)
-    return picture, boundary
+    if not rule.has_minimum_thresholds:
+        return picture, boundary
+
+    min_picture = telescope.picture_threshold
+    min_boundary = telescope.boundary_threshold
+    if rule.scales_thresholds:
+        min_picture = extracted_charge(min_picture, conditions, level, width)
+        min_boundary = extracted_charge(min_boundary, conditions, level, width)
+    offset = constant_offset(conditions, level, width)
+    return max(picture, offset + min_picture), max(boundary, offset + min_boundary)
 
 
 @subroutine

@@ -23,7 +23,7 @@ from ..numerics.compiled import Record, inlined, kernel, subroutine
 from ..numerics.vector_math import is_finite
 from ..status import Status
 from .bad_pixels import PIXEL_SUPPRESSED
-from .extractor_bias import WINDOW_LIGHT_FRACTION, charge_deficit, constant_offset
+from .extractor_bias import charge_deficit, constant_offset, window_fraction
 from .fit_frame import PreparedBatch, camera_axes, select_moments, telescope_position
 from .image_moments import PIXEL_VARIANCE_DIVISOR
 from .inputs import FLAG_SATURATED
@@ -219,8 +219,7 @@ def _append_charges(
 
     area = telescope.collection_area
     if not region.clears_rings:
-        integrated_fraction = 1 + (WINDOW_LIGHT_FRACTION - 1) * conditions.windowed
-        area *= telescope.light_yield * integrated_fraction
+        area *= telescope.light_yield * window_fraction(conditions)
     on_axis_variance = telescope.blur**2 + _SQUARE_MILLIRADIAN * telescope.extra_blur2
     variance_growth = (
         telescope.blur_growth**2 + _SQUARE_MILLIRADIAN * telescope.extra_growth2 / _SQUARE_DEGREE

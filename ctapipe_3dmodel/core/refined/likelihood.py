@@ -24,15 +24,11 @@ The NumPy twins are ``charge_cost`` and ``no_trigger_probability`` in `equations
 
 import math
 
+from ..camera.extractor_bias import mean_reading
 from ..camera.pixel_blocks import slot_indices
 from ..numerics.compiled import Record, inlined, subroutine
 from ..numerics.vector_math import clip, larger, log
 
-#: The charge deficit reaches f / 2 when μ is this multiple of f. So the faintest signals lose
-#: 0.75 of their charge.
-_HALF_DEFICIT_LIGHT_FACTOR = 1 / 0.75
-#: Avoids a division by zero if both μ and f are zero, in p.e.
-_TINY_CHARGE = 1e-6
 #: The lower limit of the charge plus the background, whose logarithm is taken, in p.e.
 _MIN_COUNT = 1e-9
 
@@ -50,31 +46,6 @@ _TRIGGER_SLOPE2_WEIGHT = 0.25
 _ROW_READING_SLOPE = 0
 #: The row that holds 1 + D/ν, the factor by which the tails reduce a pixel's weight.
 _ROW_OUTLIER_FACTOR = 1
-
-
-@inlined
-def mean_reading(light: float, charge_deficit: float) -> tuple[float, float]:
-    """Compute the mean charge that the extractor reads.
-
-    Parameters
-    ----------
-    light
-        μ, the expected number of photoelectrons.
-    charge_deficit
-        f, the charge deficit of a bright pixel, in p.e.
-
-    Returns
-    -------
-    reading
-        m, in p.e. above the level of the pedestal.
-    slope
-        dm / dμ.
-    """
-    half_deficit_light = charge_deficit * _HALF_DEFICIT_LIGHT_FACTOR + _TINY_CHARGE
-    inverse = 1 / (light + half_deficit_light)
-    reading = light - charge_deficit * light * inverse
-    slope = 1 - charge_deficit * half_deficit_light * inverse * inverse
-    return reading, slope
 
 
 @inlined
