@@ -28,7 +28,7 @@ from .camera.inputs import Batch, TelescopeArray
 from .camera.pixel_blocks import PixelBlocks
 from .camera.stars import mask_stars
 from .fitting.minimiser import Minimiser, StoppingCriteria
-from .fitting.seed import compute_seeds, short_shower_seeds
+from .fitting.seed import compute_seeds, ring_seeds, short_shower_seeds
 from .geometry.atmosphere_table import AtmosphereTable
 from .geometry.parameters import N_PARAMETERS
 from .paper.model import PaperModel
@@ -211,7 +211,7 @@ def _fit_paper_model(setup: FitSetup, prepared: PreparedBatch) -> FittedBatch:
     seeds = compute_seeds(prepared.batch, prepared.fit_frames)
     pixels = collect_fit_pixels(prepared, setup.paper.region)
     stage = _minimise_paper_model(setup, setup.paper, prepared, pixels, seeds)
-    _retry_impossible_showers(setup, stage, pixels, seeds)
+    _retry_impossible_showers(setup, stage, seeds)
     return FittedBatch(paper=stage, final=stage, pixels=pixels)
 
 
@@ -232,12 +232,7 @@ def _minimise_paper_model(
     return FitStage(prepared, fits, showers, goodness=reduced_deviance)
 
 
-def _retry_impossible_showers(
-    setup: FitSetup,
-    stage: FitStage,
-    pixels: PixelBlocks,
-    seeds: np.ndarray,
-) -> None:
+def _retry_impossible_showers(setup: FitSetup, stage: FitStage, seeds: np.ndarray) -> None:
     """Replace each impossible shower by a possible one that fits nearly as well, if one is found.
 
     A shower is impossible if its maximum lies outside the atmosphere, or its direction lies far
@@ -248,12 +243,14 @@ def _retry_impossible_showers(
         return
 
     to_retry = _select_events(stage.prepared, is_impossible)
+    pixels = collect_fit_pixels(to_retry, setup.paper.region)
     # A retry must stay in the local minimum that it finds, and not search for the global one.
     local_model = setup.paper._replace(n_restarts=0)
     global_minimum = stage.fits["value"].copy()
     increase_to_beat = np.full(len(stage.fits), _MAX_CHI2_INCREASE)
 
-    for starts in short_shower_seeds(seeds)[: setup.paper.n_retries]:
+    retry_starts = short_shower_seeds(seeds) + ring_seeds(seeds)
+    for starts in retry_starts[: setup.paper.n_retries]:
         retry = _minimise_paper_model(setup, local_model, to_retry, pixels, starts)
         # The χ² is scaled like the covariance, so that it counts the reported standard deviations.
         unscaled_increase = 2 * (retry.fits["value"] - global_minimum)

@@ -87,6 +87,11 @@ _NO_PARALLAX = 1e-6
 _SHORT_SHOWER_APPROACH = 0.55
 #: Its ln σ_L is smaller by this.
 _SHORT_SHOWER_LOG_SHORTENING = 1.0
+#: The number of seeds on a ring around the barycentre. On the training gamma rays, six seeds rescue
+#: 40 % of the events that are otherwise lost to an impossible minimum, and twelve rescue 55 %.
+_N_RING_SEEDS = 6
+#: The radius of that ring, in rad.
+_RING_RADIUS = 0.015
 
 
 class _Barycentre(NamedTuple):
@@ -332,3 +337,28 @@ def short_shower_seeds(seeds: np.ndarray) -> list[np.ndarray]:
         starts[..., LOG_LENGTH] -= _SHORT_SHOWER_LOG_SHORTENING
         short_seeds.append(starts)
     return short_seeds
+
+
+def ring_seeds(seeds: np.ndarray) -> list[np.ndarray]:
+    """Derive further starts, whose sources lie on a ring around the barycentre.
+
+    Like `short_shower_seeds`, they serve when the ordinary seeds lead to an impossible shower.
+    They do not rely on the axes of the images, which are nearly random for a few pixels.
+
+    Parameters
+    ----------
+    seeds
+        The result of `compute_seeds`. It is not changed.
+
+    Returns
+    -------
+    list of np.ndarray
+        One array of shape (n_events, 1, 8) for each place on the ring.
+    """
+    seeds_on_ring = []
+    for angle in np.linspace(0, 2 * np.pi, _N_RING_SEEDS, endpoint=False):
+        starts = seeds[:, [SEED_INTERSECTION]].copy()
+        starts[..., SOURCE_X] = starts[..., CENTRE_X] + _RING_RADIUS * math.cos(angle)
+        starts[..., SOURCE_Y] = starts[..., CENTRE_Y] + _RING_RADIUS * math.sin(angle)
+        seeds_on_ring.append(starts)
+    return seeds_on_ring

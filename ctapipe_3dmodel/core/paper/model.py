@@ -57,8 +57,8 @@ class PaperModel(NamedTuple):
     #: needed because the kink of I(ε) and the neighbours without charge make shallow local minima.
     n_restarts: int = 2
     #: The number of further starts for an event whose minimum lies where no shower can be.
-    #: ``short_shower_seeds`` gives three at most.
-    n_retries: int = 3
+    #: The first three come from ``short_shower_seeds``, and the other six from ``ring_seeds``.
+    n_retries: int = 9
 
     def tabulate(self, blocks: np.ndarray) -> np.ndarray:
         """Compute the terms of the likelihood that depend only on the measured charges.
