@@ -15,11 +15,13 @@ from .calibration.scope import Telescope
 from .datacheck.instrument_check import DEFAULT_MAX_IMAGES, InstrumentCheck, check_runs
 from .datacheck.run_sampling import RunSampler
 from .engine.engine import Engine
+from .engine.threads import single_threaded_libraries
 from .reconstructor import ShowerModel3DReconstructor, get_reader_context
 
 __all__ = ["InstrumentCheck", "check_instrument"]
 
 
+@single_threaded_libraries()
 def check_instrument(
     paths: str | Path | Sequence[str | Path], max_images: int = DEFAULT_MAX_IMAGES, **kwargs: Any
 ) -> InstrumentCheck:

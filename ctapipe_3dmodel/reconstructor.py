@@ -49,6 +49,7 @@ from .engine.containers import DEPTH_UNIT
 from .engine.engine import Engine, InputMetadata
 from .engine.processor_checks import check_processor_tool, find_processor_tool
 from .engine.settings import read_settings
+from .engine.threads import single_threaded_libraries
 from .engine.traits import BoundedNumber, BoundedQuantity, BoundedVector, PerTelescope, PixelList
 from .io import workarounds
 from .io.events.processor import ProcessorIntegration, prepare_event_source, read_source_metadata
@@ -504,9 +505,10 @@ class ShowerModel3DReconstructor(Reconstructor):
 
         context = get_reader_context(self)
         summary = RunSummary(context.engine)
-        table = reconstruct_to_table(context, Path(path), self.n_jobs, summary.add)
-        # Without a stream, the summary goes only to the log.
-        summary.report(None)
+        with single_threaded_libraries():
+            table = reconstruct_to_table(context, Path(path), self.n_jobs, summary.add)
+            # Without a stream, the summary goes only to the log.
+            summary.report(None)
         return table
 
     def expected_images(self, event: ArrayEventContainer) -> dict[int, np.ndarray]:
@@ -551,6 +553,8 @@ class ShowerModel3DReconstructor(Reconstructor):
         if self._reader is None or self._reader.context.engine.subarray is not self.subarray:
             metadata = dataclasses.replace(self._input_metadata, atmosphere=self.atmosphere_profile)
             engine = Engine.build(self.subarray, metadata, read_settings(self), self.log)
+            engine.n_jobs = self.n_jobs
+            engine.is_quiet = _is_in_quiet_tool(self)
             self._reader = EventReader(ReaderContext(engine, self.quality_query, self))
         return self._reader
 
@@ -562,6 +566,14 @@ class ShowerModel3DReconstructor(Reconstructor):
         self._processor = ProcessorIntegration(tool, reader)
         self._summary = RunSummary(reader.context.engine)
         report_when_tool_ends(self._summary, tool, self._processor.input_is_empty)
+
+
+def _is_in_quiet_tool(component: Component) -> bool:
+    """Tell whether a component belongs to a tool that runs with ``--quiet``."""
+    ancestor = component.parent
+    while ancestor is not None and not isinstance(ancestor, Tool):
+        ancestor = ancestor.parent
+    return ancestor is not None and ancestor.quiet
 
 
 # The functions below give this package's tools access to a reconstructor's inner parts. They are

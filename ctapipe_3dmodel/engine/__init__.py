@@ -8,6 +8,7 @@ In reading order:
 - ``instrument_description``, ``fit_setup``: two steps of building an engine.
 - ``results``, ``containers``: what the engine returns, and the DL2 containers that store it.
 - ``config_checks``, ``processor_checks``: errors for mistakes that ctapipe would let pass.
+- ``threads``: the number of cores that a job may use.
 - ``precompile``: the filling of numba's caches, for ``ctapipe-3dmodel-compile``.
 - ``ctapipe_import``: support for debugging with numba switched off.
 """

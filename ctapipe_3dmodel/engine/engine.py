@@ -34,9 +34,8 @@ from ..calibration.simulated_faults import (
     drop_reversible_faults,
 )
 from ..core.camera.inputs import EVENT_DTYPE, IMAGE_DTYPE, Batch
-from ..core.fitting import fisher_scoring
 from ..core.geometry.atmosphere_table import AtmosphereTable
-from ..core.numerics.compiled import compile_once
+from ..core.numerics.parallel_compilation import compile_kernels
 from ..core.pipeline import FitSetup, fit_batch
 from ..core.shower.expected_images import ExpectedCamera, compute_expected_cameras
 from ..instrument.array import build_telescope_array
@@ -46,6 +45,7 @@ from .fit_setup import build_fit_setup
 from .instrument_description import describe_instrument
 from .results import BatchResults, ReconstructionProvenance, describe_provenance
 from .settings import Settings
+from .threads import count_threads
 
 
 @dataclass(frozen=True)
@@ -112,6 +112,10 @@ class Engine:
     simulated_faults: Sequence[TelescopeCorrection] | None = None
     #: The limit on the number of events that are read from the input, if one is set.
     max_events: int | None = None
+    #: The number of cores on which the fit may be compiled; see `count_threads`.
+    n_jobs: int | None = None
+    #: Whether to compile without a message and a progress bar.
+    is_quiet: bool = False
     _is_compiled: bool = False
 
     @classmethod
@@ -227,8 +231,7 @@ class Engine:
         BatchResults
             One DL2 row for each event, valid or not, and one for each image.
         """
-        if not self._is_compiled:
-            self.prepare()
+        self.prepare()
         # Events without a fit are carried along as NaN, about which numpy would warn.
         with np.errstate(all="ignore"):
             fitted = fit_batch(self.setup, self._add_simulated_faults(batch))
@@ -260,6 +263,7 @@ class Engine:
             The prediction for each triggered telescope that has a pointing, by telescope id. It
             is empty if the fit has failed.
         """
+        self.prepare()
         final_model = self.setup.refined or self.setup.paper
         with np.errstate(all="ignore"):
             fitted = fit_batch(self.setup, self._add_simulated_faults(batch))
@@ -300,8 +304,9 @@ class Engine:
         The first batch would do this too. A tool calls it earlier, so that its progress bar does
         not stand still during the compilation.
         """
-        compile_once(self.settings.model, self._reconstruct_blank_batch)
-        self._is_compiled = True
+        if not self._is_compiled:
+            compile_kernels(self.call_each_kernel, count_threads(self.n_jobs), not self.is_quiet)
+            self._is_compiled = True
 
     def make_blank_batch(self) -> Batch:
         """Make a batch of one event, which has one telescope but no pixel data.
@@ -328,9 +333,14 @@ class Engine:
         non_triggered = np.zeros((1, len(self.tel_ids)), bool)
         return Batch(events, images, charges, times, flags, pedestals, non_triggered)
 
-    def _reconstruct_blank_batch(self) -> None:
-        # Other jobs share the cache, so Fisher scoring is compiled even if this job uses MIGRAD.
-        setup = self.setup._replace(minimise=fisher_scoring.minimise)
+    def call_each_kernel(self) -> None:
+        """Pass a blank event through all steps, as the dry run of ``compile_kernels``."""
+        setup = self.setup
+        if self.settings.minimizer == "migrad":
+            # iminuit is slow to import, so it is imported only when it is needed.
+            from ..core.fitting import migrad
+
+            setup = setup._replace(minimise=migrad.call_each_kernel)
         with np.errstate(all="ignore"):
             fitted = fit_batch(setup, self.make_blank_batch())
             self.estimator(setup, fitted, self.settings.cuts)

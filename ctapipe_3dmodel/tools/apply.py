@@ -39,8 +39,8 @@ class ApplyTool(Model3DTool):
         None,
         allow_none=True,
         min=1,
-        help="Number of threads that fit events. The default is the reconstructor's n_jobs if that "
-        "is set, and else one for each CPU core given to the job.",
+        help="Number of CPU cores to use. The default is the reconstructor's n_jobs if that is "
+        "set, and else all cores given to the job.",
     ).tag(config=True)
     keep_images = Bool(
         False,
@@ -76,6 +76,8 @@ class ApplyTool(Model3DTool):
         check_table_wise_config(self.config, self.log)
         self.use_monitoring(self.monitoring_files)
         self.reconstructor = self.build_reconstructor(self.input_url)
+        if self.n_jobs is not None:
+            self.reconstructor.n_jobs = self.n_jobs
         reader_context = get_reader_context(self.reconstructor)
         self.dl1 = self.enter_context(open_dl1(self.input_url, reader_context))
         Provenance().add_input_file(self.input_url, role="DL1/Event")
@@ -88,7 +90,7 @@ class ApplyTool(Model3DTool):
                 self.dl1,
                 self.output_path,
                 keep_images=self.keep_images,
-                n_jobs=self.n_jobs or self.reconstructor.n_jobs,
+                n_jobs=self.reconstructor.n_jobs,
                 show_progress=self.progress_bar and not self.quiet,
                 on_batch=self.summary.add,
             )

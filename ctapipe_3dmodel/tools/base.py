@@ -12,8 +12,8 @@ from ctapipe.core import Provenance, Tool, ToolConfigurationError
 from traitlets.config import Config
 
 from .. import __version__
-from ..core.numerics.compiled import COMPILE_NOTICE
 from ..engine.config_checks import flatten_config
+from ..engine.threads import single_threaded_libraries
 from ..io.config_file import CONFIG_PARSERS, read_config
 from ..reconstructor import ShowerModel3DReconstructor
 
@@ -46,6 +46,11 @@ class Model3DTool(Tool):
         signal.signal(signal.SIGTERM, _exit_with_cleanup)
         cls().run()
 
+    def run(self, *args: Any, **kwargs: Any) -> None:
+        """Run the tool as ctapipe does, but without the threads of the numerical libraries."""
+        with single_threaded_libraries():
+            super().run(*args, **kwargs)
+
     def initialize(self, argv: Sequence[str] | None = None) -> None:
         """Read the command line and the configuration files.
 
@@ -68,8 +73,6 @@ class Model3DTool(Tool):
                 f"Unexpected arguments {self.extra_args}. Each needs an option before it."
             )
         self.update_config(flatten_config(self.config))
-        if self.quiet:
-            COMPILE_NOTICE.clear()
 
     def load_config_file(self, path: str | Path) -> None:
         """Read a configuration file. It may have empty sections, or be saved as UTF-16.

@@ -7,11 +7,14 @@ since jobs that do so at the same time can damage ctapipe's cache.
 
 import sys
 
+from ctapipe.core.traits import Int
 from ctapipe.io import EventSource
 
 from ..core.numerics.cache import cache_folder
+from ..core.numerics.parallel_compilation import compile_kernels
 from ..engine.precompile import compile_by_running
-from ..reconstructor import ShowerModel3DReconstructor
+from ..engine.threads import count_threads
+from ..reconstructor import ShowerModel3DReconstructor, get_engine
 from ..resources import RESOURCES
 from .base import Model3DTool
 
@@ -26,6 +29,15 @@ class CompileTool(Model3DTool):
     name = "ctapipe-3dmodel-compile"
     examples = "NUMBA_CACHE_DIR=/shared/cache ctapipe-3dmodel-compile"
 
+    n_jobs = Int(
+        None,
+        allow_none=True,
+        min=1,
+        help="Number of CPU cores to use. The default is all cores given to the job.",
+    ).tag(config=True)
+
+    aliases = {"n-jobs": "CompileTool.n_jobs"}
+
     def setup(self) -> None:
         """Open the demo events."""
         demo_path = RESOURCES / "demo_gamma.dl1.h5"
@@ -37,9 +49,15 @@ class CompileTool(Model3DTool):
         atmosphere = self.source.atmosphere_density_profile
         events = list(self.source)
         reconstructors = [
-            ShowerModel3DReconstructor(subarray, atmosphere, model=model)
+            ShowerModel3DReconstructor(subarray, atmosphere, model=model, parent=self)
             for model in ("refined", "paper")
         ]
+
+        def call_all_kernels() -> None:
+            for reconstructor in reconstructors:
+                get_engine(reconstructor).call_each_kernel()
+
+        compile_kernels(call_all_kernels, count_threads(self.n_jobs), not self.quiet)
         compile_by_running(subarray, events, reconstructors)
 
     def finish(self) -> None:

@@ -11,11 +11,11 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from ..core.estimates.feature_table import POOLED_FEATURES
 from ..core.estimates.pixel_network import LAYER_SIZES, PixelNetwork
 from ..core.numerics.neural_network import NeuralNetwork
+from ..engine.threads import single_threaded_libraries
 from .adam import draw_weighted_rows, minimise_with_adam
 from .event_columns import count_showers
 from .pixel_backpropagation import (
@@ -194,8 +194,7 @@ def _fit_weights(
         )
 
     weight_decays = [_WEIGHT_DECAY / count_showers(gammas.events)] * len(rescaled)
-    # The matrices are too small to gain from the threads of BLAS.
-    with threadpool_limits(1), ThreadPoolExecutor(n_threads) as pool:
+    with single_threaded_libraries(), ThreadPoolExecutor(n_threads) as pool:
         minimise_with_adam(rescaled, weight_decays, batch_gradients, n_steps, _LEARNING_RATE)
     return PixelWeights._make(matrix.astype(float) for matrix in actual_weights())
 

@@ -33,8 +33,8 @@ from ..core.status import SKIPPED
 from ..datacheck.cosmic_ray_reference import measure_cosmic_ray_reference
 from ..engine.engine import Engine
 from ..engine.fit_setup import build_fit_setup
+from ..engine.threads import count_threads
 from ..instrument.array import build_telescope_array
-from ..io.tables.chunks import count_threads
 from .augmentation import ORIGINAL_VARIANT, augment_batch, no_augmentation
 from .calibration_report import (
     is_mostly_single_image,

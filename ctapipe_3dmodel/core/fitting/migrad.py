@@ -23,7 +23,7 @@ from .minimiser import (
     match_brightness,
     store_fit_result,
 )
-from .objective import LightModel, evaluate_events, evaluate_points
+from .objective import LightModel, evaluate_events
 
 #: MIGRAD may evaluate -ln L this many times for each iteration that the stopping criteria allow.
 #: A chosen value; one numerical gradient of eight parameters takes about 16 evaluations.
@@ -125,7 +125,6 @@ def _store_fit_result(
 
 def _fit_event(
     cost: _EventCost,
-    pixels: PixelBlocks,
     starts: np.ndarray,
     criteria: StoppingCriteria,
     fit: np.ndarray,
@@ -139,8 +138,8 @@ def _fit_event(
         return
 
     best = minima[0]
-    best_parameters = np.array(best.parameters)
-    point = cost.evaluate_point(best_parameters)
+    # This last evaluation also leaves the prediction at the minimum in the pixels.
+    point = cost.evaluate_point(np.array(best.parameters))
     second = _find_second_minimum(minima, point["information"][0])
     if second is None:
         fit["second_minimum"] = np.inf
@@ -149,8 +148,6 @@ def _fit_event(
         fit["second_minimum"] = second.value - best.value
         fit["second_parameters"] = second.parameters
 
-    # The cost function has a copy of the pixels. The caller needs the prediction in the originals.
-    evaluate_points(cost.model, cost.fit_frames, pixels, best_parameters[np.newaxis])
     scratch_matrix = np.empty((N_PARAMETERS, N_PARAMETERS))
     has_covariance = _store_fit_result(cost.model, point, cost.pixels.blocks, scratch_matrix, fit)
     if has_covariance and not best.failed:
@@ -188,6 +185,25 @@ def minimise(
     fits["status"] = fit_frames.events["status"]
     for event in np.flatnonzero(fit_frames.events["status"] == Status.OK):
         cost = _EventCost(model, fit_frames, pixels, int(event))
-        event_pixels = pixels.of_events(event, event + 1)
-        _fit_event(cost, event_pixels, starts[event], criteria, fits[event : event + 1])
+        _fit_event(cost, starts[event], criteria, fits[event : event + 1])
+    return fits
+
+
+def call_each_kernel(
+    model: LightModel,
+    fit_frames: FitFrames,
+    pixels: PixelBlocks,
+    starts: np.ndarray,
+    criteria: StoppingCriteria,
+) -> np.ndarray:
+    """Stand in for `minimise` in the dry run that finds the kernels to compile.
+
+    `minimise` itself calls no kernel for the blank event of that run, which has no start.
+    The arguments and the result are the same as there.
+    """
+    fits = np.zeros(len(fit_frames.events), FIT_DTYPE)
+    cost = _EventCost(model, fit_frames, pixels, event=0)
+    point = cost.evaluate_point(np.zeros(N_PARAMETERS))
+    scratch_matrix = np.empty((N_PARAMETERS, N_PARAMETERS))
+    _store_fit_result(model, point, cost.pixels.blocks, scratch_matrix, fits)
     return fits

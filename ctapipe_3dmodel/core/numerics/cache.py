@@ -6,7 +6,7 @@ name is a hash of the path and source files of the subpackage ``core``, the vers
 Python, and the processor. The folder lies in the first of several places that is writable and
 *safe*, which means that no untrusted user can put code there.
 
-A task, such as compiling one light model, leaves an empty file ``<task>.done`` in that folder
+A task, such as compiling one kernel, leaves an empty file ``<task>.done`` in that folder
 when it has been completed once.
 """
 
@@ -18,8 +18,8 @@ import shutil
 import stat
 import sys
 import tempfile
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
 
@@ -88,6 +88,25 @@ def is_task_done(task: str) -> bool:
     return folder is not None and (folder / f"{task}{_DONE_SUFFIX}").exists()
 
 
+def mark_task_done(task: str) -> None:
+    """Record that the named task is completed, if the cache folder can be written."""
+    folder = cache_folder()
+    if folder is not None:
+        with suppress(OSError):
+            (folder / f"{task}{_DONE_SUFFIX}").touch()
+
+
+def lock_cache_folder(before_waiting: Callable[[], None]) -> AbstractContextManager[None]:
+    """Let only one job at a time run a ``with`` block.
+
+    Parameters
+    ----------
+    before_waiting
+        Is called if another job holds the lock.
+    """
+    return _lock_folder(cache_folder(), before_waiting)
+
+
 @contextmanager
 def lock_until_done(task: str) -> Iterator[None]:
     """Let only one job at a time run a ``with`` block, until one job has completed it.
@@ -99,17 +118,15 @@ def lock_until_done(task: str) -> Iterator[None]:
     task
         The name of what the block does. It becomes part of a file name.
     """
-    folder = cache_folder()
     with ExitStack() as lock:
         if not is_task_done(task):
-            lock.enter_context(_lock_folder(folder))
+            lock.enter_context(_lock_folder(cache_folder()))
         # Another job may have completed the task while this job waited for the lock.
         if is_task_done(task):
             lock.close()
         yield
-        if folder is not None and not is_task_done(task):
-            with suppress(OSError):
-                (folder / f"{task}{_DONE_SUFFIX}").touch()
+        if not is_task_done(task):
+            mark_task_done(task)
 
 
 def _candidate_parent_folders() -> Iterator[Path]:
@@ -137,11 +154,13 @@ def _make_folder_name() -> str:
 
 def _describe_processor() -> list[str | None]:
     """Return the name and the features of the processor that numba compiles for."""
-    configured_name = os.environ.get("NUMBA_CPU_NAME")
-    if configured_name is None:
+    name = os.environ.get("NUMBA_CPU_NAME", binding.get_host_cpu_name())
+    features = os.environ.get("NUMBA_CPU_FEATURES")
+    # numba uses the features of this processor with any name but "generic".
+    if features is None and name.lower() != "generic":
         with suppress(RuntimeError):
-            return [binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten()]
-    return [configured_name, os.environ.get("NUMBA_CPU_FEATURES")]
+            features = binding.get_host_cpu_features().flatten()
+    return [name, features]
 
 
 def _with_two_parents(folder: Path) -> tuple[Path, Path, Path]:
@@ -212,7 +231,9 @@ def _find_private_group() -> int | None:
 
 
 @contextmanager
-def _lock_folder(folder: Path | None) -> Iterator[None]:
+def _lock_folder(
+    folder: Path | None, before_waiting: Callable[[], None] = lambda: None
+) -> Iterator[None]:
     """Hold a folder's lock, where the system has locks.
 
     Without locks, jobs may repeat each other's work, but numba's atomic renames keep files whole.
@@ -224,7 +245,11 @@ def _lock_folder(folder: Path | None) -> Iterator[None]:
                 import fcntl
 
                 lock_file = open_files.enter_context(open(folder / "lock", "w"))
-                fcntl.flock(lock_file, fcntl.LOCK_EX)
+                try:
+                    fcntl.flock(lock_file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                except BlockingIOError:
+                    before_waiting()
+                    fcntl.flock(lock_file, fcntl.LOCK_EX)
         _n_lock_holders += 1
         try:
             yield

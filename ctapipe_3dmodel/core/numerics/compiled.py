@@ -8,24 +8,27 @@ There are three kinds of compiled function:
 - An `inlined` function is a subroutine that the compiler must merge into its caller, usually so
   that a loop over pixels can *vectorise*: process several pixels with each instruction.
 
+`parallel_compilation` compiles the kernels of a fit ahead of their first call.
 With ``NUMBA_DISABLE_JIT=1`` all three run as plain Python, which helps with debugging.
 """
 
+import inspect
 import logging
 import pickle
-import sys
 import threading
 from collections.abc import Callable
 from contextlib import suppress
+from contextvars import ContextVar
 from functools import wraps
+from importlib import import_module
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numba
 import numpy as np
 from numba.extending import register_jitable
 
-from .cache import cache_folder, is_task_done, lock_until_done
+from .cache import cache_folder
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 #: One element of a structured array. Compiled code reads and writes its fields as attributes.
@@ -39,11 +42,6 @@ JIT_OPTIONS: Any = {
     "fastmath": {"contract", "reassoc", "arcp", "nsz"},
     "error_model": "numpy",
 }
-#: The message that `compile_once` prints on stderr before it first compiles in a process. Printing
-#: removes it from this list, and a tool that must be quiet clears the list in advance.
-COMPILE_NOTICE = [
-    "Compiling the fit for this machine. That takes about a minute, and is done only once."
-]
 
 _LOG = logging.getLogger(__name__)
 _NUMBA_CONFIG: Any = numba.config
@@ -51,6 +49,26 @@ _NUMBA_CONFIG: Any = numba.config
 _DISPATCHER_LOCK = threading.RLock()
 #: What numba raises for a cache file that is truncated, or that it cannot write.
 _CACHE_ERRORS = (OSError, EOFError, pickle.UnpicklingError)
+
+
+class KernelCall(NamedTuple):
+    """A kernel and the types of its arguments. numba compiles each such pair separately."""
+
+    module: str
+    name: str
+    #: The numba type of each argument.
+    signature: tuple[Any, ...]
+
+    def compile_into(self, folder: Path) -> None:
+        """Compile the kernel for these types, and store the machine code in a cache folder."""
+        function = inspect.unwrap(getattr(import_module(self.module), self.name))
+        # After an error of the cache, the job that needs this kernel repairs the cache itself.
+        with suppress(*_CACHE_ERRORS):
+            _create_dispatcher(function, folder).compile(self.signature)
+
+
+#: While `record_kernel_calls` runs, the list of the calls that its thread has made.
+_RECORDED_CALLS: ContextVar[list[KernelCall] | None] = ContextVar("recorded_calls", default=None)
 
 
 def kernel(function: Function) -> Function:
@@ -73,7 +91,12 @@ def kernel(function: Function) -> Function:
     @wraps(function)
     def call(*args: Any) -> Any:
         nonlocal dispatcher
-        if _NUMBA_CONFIG.DISABLE_JIT:
+        recorded_calls = _RECORDED_CALLS.get()
+        if recorded_calls is not None:
+            signature = _get_signature(args)
+            recorded_calls.append(KernelCall(function.__module__, function.__name__, signature))
+            return None
+        if not is_compiler_enabled():
             return function(*_add_attribute_access(args))
         if dispatcher is None:
             with _DISPATCHER_LOCK:
@@ -135,24 +158,35 @@ def unsigned_indices(array: np.ndarray) -> range:
     return range(np.uint64(len(array)))
 
 
-def compile_once(task: str, first_run: Callable[[], object]) -> None:
-    """Compile a set of kernels, unless some job has already done so.
+def is_compiler_enabled() -> bool:
+    """Tell whether kernels are compiled, which they are not with ``NUMBA_DISABLE_JIT=1``."""
+    return not _NUMBA_CONFIG.DISABLE_JIT
 
-    Of several jobs that start together, one compiles while the others wait for its result.
+
+def record_kernel_calls(dry_run: Callable[[], object]) -> list[KernelCall]:
+    """Find out which kernels a function calls, without compiling or executing any of them.
 
     Parameters
     ----------
-    task
-        The name under which the cache records that these kernels are compiled.
-    first_run
-        A function that calls each of the kernels.
+    dry_run
+        The function. It must not rely on what the kernels return or write into their arguments.
+
+    Returns
+    -------
+    list of KernelCall
+        The different calls, in the order in which they were first made.
     """
-    if _NUMBA_CONFIG.DISABLE_JIT or is_task_done(task):
-        return
-    while COMPILE_NOTICE:
-        print(COMPILE_NOTICE.pop(), file=sys.stderr, flush=True)
-    with lock_until_done(task):
-        first_run()
+    calls: list[KernelCall] = []
+    token = _RECORDED_CALLS.set(calls)
+    try:
+        dry_run()
+    finally:
+        _RECORDED_CALLS.reset(token)
+    return list(dict.fromkeys(calls))
+
+
+def _get_signature(args: tuple[Any, ...]) -> tuple[Any, ...]:
+    return tuple(numba.typeof(argument) for argument in args)
 
 
 def _create_dispatcher(function: Callable[..., Any], folder: Path | None) -> Any:
@@ -174,7 +208,7 @@ def _recover_from_cache_error(
     error: Exception,
 ) -> Any:
     """Return a dispatcher that can run with these arguments, although the cache has failed."""
-    signature = tuple(numba.typeof(argument) for argument in args)
+    signature = _get_signature(args)
     folder = cache_folder()
     if signature in dispatcher.signatures or folder is None:
         # The code was compiled, and only writing it failed, as on a full disk.

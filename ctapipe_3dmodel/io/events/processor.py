@@ -8,7 +8,6 @@ which are in the event source's simulation configuration.
 from ctapipe.core import Tool
 from ctapipe.io import EventSource, HDF5MonitoringSource
 
-from ...core.numerics.compiled import COMPILE_NOTICE
 from ...engine.engine import InputMetadata
 from ...instrument.site import convert_header_field, find_simulated_altitude
 from .. import workarounds
@@ -96,8 +95,6 @@ class ProcessorIntegration:
                 extrapolate = is_extrapolation_enabled(tool.config)
                 _prepare_monitoring_source(monitoring_source, reader, extrapolate)
 
-        if tool.quiet:
-            COMPILE_NOTICE.clear()
         engine.prepare()
 
 

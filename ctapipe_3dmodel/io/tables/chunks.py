@@ -4,14 +4,13 @@ The compiled fit releases Python's global interpreter lock, so threads run in pa
 not thread-safe, so only the calling thread reads and writes files.
 """
 
-import os
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import TypeVar
 
-import joblib
 import numpy as np
 from astropy.table import Column, Table
 
@@ -19,34 +18,12 @@ from ...core.camera.inputs import Batch
 from ...engine.containers import GEOMETRY_PREFIX
 from ...engine.engine import Engine
 from ...engine.results import BatchResults, Columns, split_into_columns
+from ...engine.threads import count_threads
 from ..rules.context import ReaderContext
 from ..rules.dl2_layout import ARRAY_RESULT_LAYOUTS
 from .dl1_file import Chunk, DL1File, open_dl1
 
 ChunkResult = TypeVar("ChunkResult")
-
-
-def count_threads(n_jobs: int | None) -> int:
-    """Decide how many threads to use.
-
-    Parameters
-    ----------
-    n_jobs
-        The number that the user asked for. None, zero or a negative number leaves it open.
-
-    Returns
-    -------
-    int
-        ``n_jobs`` if it is positive, and otherwise the number of cores given to this job.
-    """
-    if n_jobs is not None and n_jobs > 0:
-        return n_jobs
-    # joblib respects the CPU affinity and the limits of control groups, but not Slurm's variable.
-    n_cores = joblib.cpu_count()
-    slurm_cores = os.environ.get("SLURM_CPUS_PER_TASK", "")
-    if slurm_cores.isdigit():
-        return max(min(n_cores, int(slurm_cores)), 1)
-    return n_cores
 
 
 def map_chunks(
@@ -64,7 +41,8 @@ def map_chunks(
     chunks
         Usually from `DL1File.chunks`. Only the calling thread iterates over them.
     n_jobs
-        The number of threads; see `count_threads`.
+        The number of threads that work at any time, including the calling one; see
+        `count_threads`.
 
     Yields
     ------
@@ -80,17 +58,33 @@ def map_chunks(
         yield from map(process_chunk, chunks)
         return
 
+    # The calling thread reads and writes the files, so it too needs one of the cores. It gives its
+    # core to another thread only while it waits for a result.
+    free_cores = threading.Semaphore(n_threads - 1)
+
+    def process_on_free_core(chunk: Chunk) -> ChunkResult:
+        with free_cores:
+            return process_chunk(chunk)
+
+    def wait_for(future: Future[ChunkResult]) -> ChunkResult:
+        if future.done():
+            return future.result()
+        free_cores.release()
+        result = future.result()
+        free_cores.acquire()
+        return result
+
     # More chunks are pending than there are threads, so a thread that finishes finds work at once.
     max_pending = n_threads + 1
     pending: deque[Future[ChunkResult]] = deque()
     pool = ThreadPoolExecutor(n_threads)
     try:
         for chunk in chunks:
-            pending.append(pool.submit(process_chunk, chunk))
+            pending.append(pool.submit(process_on_free_core, chunk))
             if len(pending) > max_pending:
-                yield pending.popleft().result()
+                yield wait_for(pending.popleft())
         while pending:
-            yield pending.popleft().result()
+            yield wait_for(pending.popleft())
     finally:
         # After an error or an interruption, the chunks in the queue are not started.
         pool.shutdown(cancel_futures=True)

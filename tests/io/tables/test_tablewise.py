@@ -24,8 +24,8 @@ from support.data import (
 )
 
 from ctapipe_3dmodel import ShowerModel3DReconstructor
+from ctapipe_3dmodel.engine.threads import count_threads
 from ctapipe_3dmodel.io.tables import dl1_file
-from ctapipe_3dmodel.io.tables.chunks import count_threads
 
 #: Replaces the line "model: paper" of the shipped configuration, at its indentation.
 MASKS_CRITERIA_AND_START = """model: paper
