@@ -283,19 +283,6 @@ def scaling(files: dict[str, Path], folder: Path) -> ManualTable:
     return ManualTable(header, rows)
 
 
-def compilation(folder: Path) -> ManualTable:
-    """Time the compilation, as the time of the first run minus that of the second."""
-    source = RESOURCES / "demo_proton.dl1.h5"
-    output = folder / "out.h5"
-    rows = []
-    for model in CONFIGS:
-        empty_cache = str(folder / model)
-        first = apply_in_new_process(source, output, model, NUMBA_CACHE_DIR=empty_cache)
-        second = apply_in_new_process(source, output, model, NUMBA_CACHE_DIR=empty_cache)
-        rows.append([model, f"{first.seconds - second.seconds:.0f}"])
-    return ManualTable(["Model", "Seconds, once"], rows)
-
-
 def against_checkout(path: Path, folder: Path, other_checkout: Path) -> ManualTable:
     """Compare the event loop and the table-wise tool with those of another checkout."""
     checkouts = {"this": ROOT, "other": other_checkout.resolve()}
@@ -319,7 +306,7 @@ def against_checkout(path: Path, folder: Path, other_checkout: Path) -> ManualTa
 
 def main() -> None:
     """Run the chosen measurements."""
-    parts = ("calls", "throughput", "scaling", "compilation")
+    parts = ("calls", "throughput", "scaling")
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
         "--gamma", type=Path, default=RESOURCES / "demo_gamma.dl1.h5", help="DL1 file with images"
@@ -344,7 +331,6 @@ def main() -> None:
             "calls": lambda: event_calls(gammas),
             "throughput": lambda: throughput(files, folder),
             "scaling": lambda: scaling(files, folder),
-            "compilation": lambda: compilation(folder),
             "against": lambda: against_checkout(gammas, folder, args.against),
         }
         chosen_parts = ["against"] if args.against else args.only
