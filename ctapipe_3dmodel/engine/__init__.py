@@ -9,6 +9,6 @@ In reading order:
 - ``results``, ``containers``: what the engine returns, and the DL2 containers that store it.
 - ``config_checks``, ``processor_checks``: errors for mistakes that ctapipe would let pass.
 - ``threads``: the number of cores that a job may use.
-- ``precompile``: the filling of numba's caches, for ``ctapipe-3dmodel-compile``.
+- ``precompile``: the compilation of ctapipe's own functions.
 - ``ctapipe_import``: support for debugging with numba switched off.
 """

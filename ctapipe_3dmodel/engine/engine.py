@@ -35,7 +35,7 @@ from ..calibration.simulated_faults import (
 )
 from ..core.camera.inputs import EVENT_DTYPE, IMAGE_DTYPE, Batch
 from ..core.geometry.atmosphere_table import AtmosphereTable
-from ..core.numerics.parallel_compilation import compile_kernels
+from ..core.numerics.parallel_compilation import SideTask, compile_kernels
 from ..core.pipeline import FitSetup, fit_batch
 from ..core.shower.expected_images import ExpectedCamera, compute_expected_cameras
 from ..instrument.array import build_telescope_array
@@ -298,14 +298,20 @@ class Engine:
             return batch
         return add_faults(self.setup.array, batch, self.simulated_faults)
 
-    def prepare(self) -> None:
+    def prepare(self, side_task: SideTask | None = None) -> None:
         """Compile the fit with numba, unless the cache holds it already.
 
         The first batch would do this too. A tool calls it earlier, so that its progress bar does
         not stand still during the compilation.
+
+        Parameters
+        ----------
+        side_task
+            Other work that the job can do during a compilation.
         """
         if not self._is_compiled:
-            compile_kernels(self.call_each_kernel, count_threads(self.n_jobs), not self.is_quiet)
+            n_processes = count_threads(self.n_jobs)
+            compile_kernels(self.call_each_kernel, n_processes, not self.is_quiet, side_task)
             self._is_compiled = True
 
     def make_blank_batch(self) -> Batch:

@@ -12,7 +12,7 @@ from ctapipe.io import EventSource
 
 from ..core.numerics.cache import cache_folder
 from ..core.numerics.parallel_compilation import compile_kernels
-from ..engine.precompile import compile_by_running
+from ..engine.precompile import COMPILE_IMAGE_PARAMETERS, compile_ctapipe_steps
 from ..engine.threads import count_threads
 from ..reconstructor import ShowerModel3DReconstructor, get_engine
 from ..resources import RESOURCES
@@ -44,7 +44,7 @@ class CompileTool(Model3DTool):
         self.source = self.enter_context(EventSource(demo_path, max_events=_N_DEMO_EVENTS))
 
     def start(self) -> None:
-        """Run both models and ctapipe's own steps on the demo events."""
+        """Compile both models, and run ctapipe's own steps on the demo events."""
         subarray = self.source.subarray
         atmosphere = self.source.atmosphere_density_profile
         events = list(self.source)
@@ -57,8 +57,9 @@ class CompileTool(Model3DTool):
             for reconstructor in reconstructors:
                 get_engine(reconstructor).call_each_kernel()
 
-        compile_kernels(call_all_kernels, count_threads(self.n_jobs), not self.quiet)
-        compile_by_running(subarray, events, reconstructors)
+        n_processes = count_threads(self.n_jobs)
+        compile_kernels(call_all_kernels, n_processes, not self.quiet, COMPILE_IMAGE_PARAMETERS)
+        compile_ctapipe_steps(subarray, events)
 
     def finish(self) -> None:
         """Say where the compiled code is."""

@@ -23,7 +23,7 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from queue import Empty, SimpleQueue
-from typing import IO
+from typing import IO, NamedTuple
 
 from tqdm.auto import tqdm
 
@@ -60,7 +60,20 @@ _MAX_UNFINISHED_FRACTION = 0.9
 _PROGRESS_INTERVAL = 1.0
 
 
-def compile_kernels(dry_run: Callable[[], object], n_processes: int, show_progress: bool) -> None:
+class SideTask(NamedTuple):
+    """Another compilation that the job must do itself, and can do while the workers run."""
+
+    run: Callable[[], None]
+    #: Its duration, on the scale of `COMPILE_SECONDS`.
+    seconds: float
+
+
+def compile_kernels(
+    dry_run: Callable[[], object],
+    n_processes: int,
+    show_progress: bool,
+    side_task: SideTask | None = None,
+) -> None:
     """Compile the kernels that a function calls, unless the cache holds them already.
 
     Of several jobs that start together, one compiles while the others wait for its result. A kernel
@@ -75,6 +88,8 @@ def compile_kernels(dry_run: Callable[[], object], n_processes: int, show_progre
         The largest number of worker processes.
     show_progress
         Whether to print a message and a progress bar on stderr.
+    side_task
+        It takes the place of one worker until it is done. It is left out if no kernel is compiled.
     """
     if not is_compiler_enabled():
         return
@@ -95,7 +110,7 @@ def compile_kernels(dry_run: Callable[[], object], n_processes: int, show_progre
         if missing:
             announce("Compiling the fit for this machine. This is done only once.")
             n_workers = min(n_processes, MAX_WORKERS, len(missing))
-            _Compilation(missing).run(n_workers, show_progress)
+            _Compilation(missing, side_task).run(n_workers, show_progress)
 
 
 def _task_name(call: KernelCall) -> str:
@@ -108,8 +123,10 @@ def _find_missing(calls: list[KernelCall]) -> list[KernelCall]:
     return [call for call in calls if not is_task_done(_task_name(call))]
 
 
-def _expected_seconds(call: KernelCall) -> float:
-    return COMPILE_SECONDS.get(call.name, _DEFAULT_COMPILE_SECONDS)
+def _expected_seconds(task: KernelCall | SideTask) -> float:
+    if isinstance(task, SideTask):
+        return task.seconds
+    return COMPILE_SECONDS.get(task.name, _DEFAULT_COMPILE_SECONDS)
 
 
 @contextmanager
@@ -134,21 +151,23 @@ def _start_worker() -> Iterator[subprocess.Popen[bytes]]:
 
 
 class _Compilation:
-    """The kernels that are to be compiled, and how far the workers have come."""
+    """The work that is to be done, and how far it has come."""
 
-    def __init__(self, calls: list[KernelCall]) -> None:
-        self._calls = calls
-        # With the slowest kernels first, all workers finish at about the same time.
-        self._queue: SimpleQueue[KernelCall] = SimpleQueue()
-        for call in sorted(calls, key=_expected_seconds, reverse=True):
-            self._queue.put(call)
-        self._start_times: dict[KernelCall, float] = {}
-        self._finished: set[KernelCall] = set()
+    def __init__(self, calls: list[KernelCall], side_task: SideTask | None) -> None:
+        self._tasks: list[KernelCall | SideTask] = list(calls)
+        if side_task is not None:
+            self._tasks.append(side_task)
+        # With the slowest tasks first, all workers finish at about the same time.
+        self._queue: SimpleQueue[KernelCall | SideTask] = SimpleQueue()
+        for task in sorted(self._tasks, key=_expected_seconds, reverse=True):
+            self._queue.put(task)
+        self._start_times: dict[KernelCall | SideTask, float] = {}
+        self._finished: set[KernelCall | SideTask] = set()
 
     def run(self, n_workers: int, show_progress: bool) -> None:
         """Let the workers compile all kernels, and wait until they have finished or failed."""
         progress_bar = tqdm(
-            total=sum(_expected_seconds(call) for call in self._calls),
+            total=sum(_expected_seconds(task) for task in self._tasks),
             bar_format="{percentage:3.0f}%|{bar}| {elapsed} elapsed, {remaining} remaining",
             smoothing=0,
             disable=not show_progress,
@@ -159,13 +178,15 @@ class _Compilation:
             with suppress(OSError):  # The system may refuse further processes.
                 for _ in range(n_workers):
                     worker = workers.enter_context(_start_worker())
-                    threads.append(pool.submit(self._feed_worker, worker))
+                    threads.append(pool.submit(self._work_through_queue, worker))
             is_running = True
             while is_running:
                 is_running = bool(wait(threads, timeout=_PROGRESS_INTERVAL).not_done)
                 progress_bar.update(self._estimate_progress() - progress_bar.n)
+        for thread in threads:
+            thread.result()  # This raises any unexpected error of the thread.
 
-        if len(self._finished) < len(self._calls):
+        if len(self._finished) < len(self._tasks):
             _LOG.warning(
                 "A process that compiles the fit has failed or could not start, so this job "
                 "compiles the rest itself. That takes a minute or two, and the last digits of its "
@@ -173,33 +194,38 @@ class _Compilation:
                 "and processes, or run ctapipe-3dmodel-compile beforehand."
             )
 
-    def _feed_worker(self, worker: subprocess.Popen[bytes]) -> None:
-        """Give a worker one kernel after the other, until none is left or the worker has died."""
+    def _work_through_queue(self, worker: subprocess.Popen[bytes]) -> None:
+        """Do one task after the other, until none is left or this thread's worker has died."""
         assert worker.stdin is not None
         assert worker.stdout is not None
-        with suppress(Empty, OSError), worker.stdin, worker.stdout:
+        with suppress(Empty, EOFError, OSError), worker.stdin, worker.stdout:
             while True:
-                call = self._queue.get_nowait()
-                self._start_times[call] = time.monotonic()
-                pickle.dump((call, cache_folder()), worker.stdin)
-                worker.stdin.flush()
-                if not _wait_for_confirmation(worker.stdout, call):
-                    return
-                mark_task_done(_task_name(call))
-                self._finished.add(call)
+                task = self._queue.get_nowait()
+                self._start_times[task] = time.monotonic()
+                if isinstance(task, SideTask):
+                    task.run()
+                else:
+                    _compile_in_worker(task, worker.stdin, worker.stdout)
+                self._finished.add(task)
 
     def _estimate_progress(self) -> float:
         """Return the work that is done, in the seconds of `COMPILE_SECONDS`."""
         seconds_done = 0.0
-        for call in self._calls:
-            if call in self._finished:
-                seconds_done += _expected_seconds(call)
-            elif call in self._start_times:
-                elapsed = time.monotonic() - self._start_times[call]
-                seconds_done += min(elapsed, _MAX_UNFINISHED_FRACTION * _expected_seconds(call))
+        for task in self._tasks:
+            if task in self._finished:
+                seconds_done += _expected_seconds(task)
+            elif task in self._start_times:
+                elapsed = time.monotonic() - self._start_times[task]
+                seconds_done += min(elapsed, _MAX_UNFINISHED_FRACTION * _expected_seconds(task))
         return seconds_done
 
 
-def _wait_for_confirmation(output: IO[bytes], call: KernelCall) -> bool:
-    """Read a worker's output until it names the kernel. Return false if the worker ends before."""
-    return any(line.strip() == call.name.encode() for line in output)
+def _compile_in_worker(call: KernelCall, to_worker: IO[bytes], from_worker: IO[bytes]) -> None:
+    """Send a kernel to a worker, and wait until the worker prints that kernel's name."""
+    pickle.dump((call, cache_folder()), to_worker)
+    to_worker.flush()
+    for line in from_worker:
+        if line.strip() == call.name.encode():
+            mark_task_done(_task_name(call))
+            return
+    raise EOFError("The worker has died.")

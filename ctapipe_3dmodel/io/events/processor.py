@@ -6,9 +6,10 @@ which are in the event source's simulation configuration.
 """
 
 from ctapipe.core import Tool
-from ctapipe.io import EventSource, HDF5MonitoringSource
+from ctapipe.io import DataLevel, EventSource, HDF5MonitoringSource
 
 from ...engine.engine import InputMetadata
+from ...engine.precompile import COMPILE_IMAGE_PARAMETERS
 from ...instrument.site import convert_header_field, find_simulated_altitude
 from .. import workarounds
 from ..rules.drive_log import is_extrapolation_enabled
@@ -95,7 +96,10 @@ class ProcessorIntegration:
                 extrapolate = is_extrapolation_enabled(tool.config)
                 _prepare_monitoring_source(monitoring_source, reader, extrapolate)
 
-        engine.prepare()
+        # ctapipe would compile its image parameters at the first event, while other cores idle.
+        has_parameters = DataLevel.DL1_PARAMETERS in source.datalevels
+        computes_parameters = tool.force_recompute_dl1 or not has_parameters
+        engine.prepare(COMPILE_IMAGE_PARAMETERS if computes_parameters else None)
 
 
 def _prepare_monitoring_source(
