@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import score
 from ctapipe.io import EventSource
+from simulations import Simulations
 from support.data import (
     ENERGY,
     GAMMANESS,
@@ -176,6 +177,20 @@ def test_scores_under_realistic_conditions(tmp_path):
         outside(score.score(*dark, SHARED / "data" / "light" / "peers_hess1.fits.gz"), DARK) == {}
     )
     assert outside(score.score_change(*field, *dark), FIELD) == {}
+
+
+@slow
+def test_the_papers_model_beats_hillas_on_the_dark_night(tmp_path):
+    dl1 = Simulations(SHARED, tmp_path).recorded_file("test_gamma_z20", "dark", "hess1")
+    dl2 = apply(dl1, tmp_path / "gamma.h5", "paper")
+    scores = score.score(dl2, None, SHARED / "data" / "light" / "peers_hess1.fits.gz")
+    limits = {
+        "valid_fraction": (0.96, 1),
+        "r68_over_hillas_all": (0, 0.99),
+        "omega_median_1e3": (1.45, 1.7),
+        "direction_coverage": (0.62, 0.74),
+    }
+    assert outside(scores, limits) == {}
 
 
 @slow

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from ctapipe.io import read_table
 from support.data import ENERGY, GAMMANESS, GAMMAS, GEOMETRY, apply, load, process
 
 from ctapipe_3dmodel import Status
@@ -11,7 +12,7 @@ from ctapipe_3dmodel.performance.event_sample import read_weighted_samples
 
 FOLDER = Path(__file__).parent / "released"
 IMAGES = FOLDER / "refined.dl2.h5"
-#: The fit now runs in single precision.
+#: Releases differ in their rounding, so the fits of a few events end in another minimum.
 TOLERANCES = {
     f"{GEOMETRY}_alt": 0.005,
     f"{GEOMETRY}_core_x": 1.0,
@@ -66,3 +67,21 @@ def test_a_calibration_of_format_2_gives_its_rows(model, tmp_path):
     assert (
         len(read_weighted_samples([FOLDER / "format2" / f"{model}.dl2.h5"], [], 2.4, 2.7)[0]) == 40
     )
+
+
+def test_a_calibration_of_format_3_keeps_its_cleaning(tmp_path):
+    option = f"--{GEOMETRY}.calibration_file={FOLDER / 'format3' / 'paper.json'}"
+    now_path = apply(GAMMAS, tmp_path / "out.h5", "paper", option)
+    then_path = FOLDER / "format3" / "paper.dl2.h5"
+    now = load(now_path)
+    then = load(then_path)
+    assert not now[f"{GEOMETRY}_scaled_thresholds"].any()
+    np.testing.assert_array_equal(now[f"{GEOMETRY}_status"], then[f"{GEOMETRY}_status"])
+    for name, tolerance in TOLERANCES.items():
+        assert np.isclose(now[name], then[name], 0, tolerance, equal_nan=True).mean() > 0.9, name
+
+    table = f"/dl2/event/telescope/impact/{GEOMETRY}/tel_001"
+    column = f"{GEOMETRY}_tel_impact_picture_threshold"
+    thresholds = read_table(now_path, table)[column]
+    np.testing.assert_allclose(thresholds, read_table(then_path, table)[column], rtol=1e-5)
+    assert np.nanmedian(thresholds) == 7

@@ -207,6 +207,12 @@ class Recipe:
         report = validate_paper(gammas)
         report["omega_limits"] = find_omega_limits(gammas, self.engine.settings.cuts)
         report["warnings"] = statistics_warnings(gammas, None, "paper")
+        if not draft.scaled_thresholds:
+            report["warnings"].append(
+                "The DL2 files were cleaned with thresholds that were not converted to the "
+                "extractor's scale, so this calibration keeps that cleaning. For the present "
+                "cleaning, give DL1 files with images."
+            )
         networks = train_paper(gammas)
         return replace(draft, range=validity_range(gammas), networks=networks, report=report)
 

@@ -37,7 +37,8 @@ def test_files_saved_on_windows_are_read(tmp_path, encoding):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda c: c.update(version=4), "format version 4.*upgrade"),
+        (lambda c: c.update(version=5), "format version 5.*upgrade"),
+        (lambda c: c.update(version=4, scaled_thresholds="no"), "must be true or false"),
         (lambda c: c.pop("format"), "is no calibration"),
         (lambda c: c.update(model="paper"), "is for the model 'paper'"),
         (lambda c: c.pop("range"), "lacks the entry 'range'"),

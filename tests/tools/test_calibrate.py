@@ -14,6 +14,7 @@ from support.data import (
     GAMMAS,
     GEOMETRY,
     PROTONS,
+    ROOT,
     process,
     reconstruct,
     run,
@@ -66,6 +67,17 @@ def test_stored_results_and_images_give_the_same_calibration(dl2, paper_from_ima
     assert read_json(from_dl2)["range"]["zenith_deg"] == pytest.approx([17.5, 23.5])
 
 
+def test_a_calibration_has_the_cleaning_of_its_stored_results(dl2, paper_from_images, tmp_path):
+    assert read_json(paper_from_images.path)["scaled_thresholds"] is True
+    unscaled_dl2 = ROOT / "tests" / "released" / "format3" / "paper.dl2.h5"
+    with pytest.raises(ToolConfigurationError, match="cleaned differently"):
+        calibrate(tmp_path, "paper", "--gamma", unscaled_dl2, dl2["paper", "gamma"])
+
+    content = read_json(calibrate(tmp_path, "paper", "--gamma", unscaled_dl2))
+    assert content["scaled_thresholds"] is False
+    assert any("keeps that cleaning" in warning for warning in content["report"]["warnings"])
+
+
 def test_other_settings_get_their_energy_back(tmp_path):
     path = calibrate(tmp_path, "paper", "--gamma", GAMMAS, f"--{GEOMETRY}.picture_threshold_pe=10")
     events = reconstruct(GAMMAS, picture_threshold_pe=10, calibration_file=path)
@@ -111,6 +123,7 @@ def test_a_short_fine_tuning_without_protons_keeps_the_shipped_gammaness(tmp_pat
     shipped = read_json(shipped_calibration("refined"))
     for name in ("gammaness", "gamma_features", "pixel_gammaness"):
         assert content["networks"][name] == shipped["networks"][name]
+    assert content["scaled_thresholds"] == shipped.get("scaled_thresholds", False)
     assert content["networks"]["energy"] != shipped["networks"]["energy"]
     assert content["range"]["energy_tev"][1] >= shipped["range"]["energy_tev"][1]
     events = reconstruct(GAMMAS, model="refined", calibration_file=path)

@@ -1,15 +1,41 @@
 import os
+import platform
 import subprocess
 import sys
 from pathlib import Path
 
+import machines
 import numpy as np
 import pytest
-from support.data import CONFIGS, GAMMAS, GEOMETRY, assert_same_dl2, ours
+from support.data import CONFIGS, GAMMAS, GEOMETRY, PROTONS, ROOT, assert_same_dl2, ours
 
 pytestmark = pytest.mark.slow
 
 ALTITUDE = f"{GEOMETRY}_alt"
+CORRECTIONS = ROOT / "tests" / "released" / "0.2.0" / "corrections.json"
+UNGUARDED_SCRIPT = """
+import sys
+
+import numba.core.event
+from ctapipe.io import EventSource
+from ctapipe_3dmodel import ShowerModel3DReconstructor
+
+path, corrections = sys.argv[1:]
+config = {"EventSource": {"max_events": 40}}
+with numba.core.event.install_recorder("numba:compile") as compilations:
+    for traits in (
+        {"model": "paper"},
+        {"model": "paper", "minimizer": "migrad"},
+        {"model": "refined", "corrections_file": corrections},
+    ):
+        reconstructor = ShowerModel3DReconstructor.from_file(path, config=config, **traits)
+        reconstructor.reconstruct_file(path)
+        for event in EventSource(path, max_events=10):
+            reconstructor(event)
+functions = {event.data["dispatcher"].py_func for _, event in compilations.buffer}
+ours = [function.__name__ for function in functions if "3dmodel" in str(function.__module__)]
+print("Compiled by the job:", ours)
+"""
 
 
 def start_tool(folder, tool, *args):
@@ -28,7 +54,7 @@ def wait_for_stderr(job):
     return stderr
 
 
-def test_first_runs_at_once_say_that_they_compile_and_agree_with_later_ones(tmp_path):
+def test_first_runs_at_once_say_that_they_compile_and_give_the_bits_of_later_ones(tmp_path):
     first_outputs = [tmp_path / "0.h5", tmp_path / "1.h5"]
     jobs = [start_refined_fit(output) for output in first_outputs]
     messages = [wait_for_stderr(job) for job in jobs]
@@ -38,15 +64,31 @@ def test_first_runs_at_once_say_that_they_compile_and_agree_with_later_ones(tmp_
     later_output = tmp_path / "later.h5"
     assert "Compiling" not in wait_for_stderr(start_refined_fit(later_output))
 
-    # numba links freshly compiled code differently from code that it loads from its cache, which
-    # changes the rounding. So only the job that waited for the other gives the same bits.
-    later_altitude = ours(later_output)[ALTITUDE]
-    differences = [np.abs(ours(output)[ALTITUDE] - later_altitude) for output in first_outputs]
-    for difference in differences:
-        assert np.nanmedian(difference) < 1e-5
-        assert np.mean(difference > 0.02) < 0.02
-    job_that_waited = np.argmin(np.nanmax(differences, axis=1))
-    assert_same_dl2(first_outputs[job_that_waited], later_output)
+    for output in first_outputs:
+        assert_same_dl2(output, later_output)
+
+
+def test_the_workers_compile_all_that_a_fit_needs(tmp_path):
+    script = tmp_path / "script.py"
+    script.write_text(UNGUARDED_SCRIPT)
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    command = [sys.executable, script, PROTONS, CORRECTIONS]
+    printed = subprocess.check_output(command, env=environment, text=True)
+    assert printed.strip() == "Compiled by the job: []"
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="Nehalem is an x86-64 processor")
+def test_another_processor_gives_the_same_directions(dl2, tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CPU_NAME", "nehalem")
+    monkeypatch.setenv("NUMBA_CPU_FEATURES", "")
+    for (model, particle), reference in dl2.items():
+        output = tmp_path / f"{model}_{particle}.h5"
+        source = {"gamma": GAMMAS, "proton": PROTONS}[particle]
+        wait_for_stderr(
+            start_tool(tmp_path, "apply", "-i", source, "-o", output, "-c", CONFIGS[model])
+        )
+        moves = machines.compute_moves(reference, output)
+        assert np.mean(moves < machines.MAX_MOVE) >= {"gamma": 0.998, "proton": 0.99}[particle]
 
 
 def test_after_compiling_ahead_no_job_compiles(tmp_path):

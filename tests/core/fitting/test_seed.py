@@ -14,6 +14,7 @@ from ctapipe_3dmodel.core.fitting.seed import (
     SEED_OPPOSITE_SIDE,
     SEED_SAME_SIDE,
     compute_seeds,
+    ring_seeds,
     short_shower_seeds,
 )
 from ctapipe_3dmodel.core.geometry.parameters import (
@@ -102,3 +103,12 @@ def test_short_showers_start_closer_to_the_images(prepared, frames):
     disp_ratio = (short[SOURCE] - short[CENTRE]) / (ordinary[SOURCE] - ordinary[CENTRE])
     assert ((disp_ratio > 0) & (disp_ratio < 1)).all()
     assert short[LOG_LENGTH] < ordinary[LOG_LENGTH]
+
+
+def test_ring_seeds_surround_the_barycentre(prepared, frames):
+    seeds = compute_seeds(prepared.batch, frames)
+    starts = np.concatenate(ring_seeds(seeds))[:, 0]
+    offsets = starts[:, SOURCE] - seeds[0, SEED_INTERSECTION][CENTRE]
+    np.testing.assert_allclose(np.linalg.norm(offsets, axis=1), 0.015)
+    np.testing.assert_allclose(offsets.sum(axis=0), 0, atol=1e-12)
+    assert np.isfinite(starts).all()

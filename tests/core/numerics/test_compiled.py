@@ -18,17 +18,30 @@ from .numerics.compiled import kernel
 @kernel
 def double(x):
     return 2 * x
+
+@kernel
+def halve(x):
+    return x / 2
 """
 JOB = """
+import contextlib, io
 import numba.core.event
 from core.doubling import double
-from core.numerics.compiled import compile_once
+from core.numerics.parallel_compilation import compile_kernels
 
+with contextlib.redirect_stderr(io.StringIO()) as messages:
+    compile_kernels(lambda: double(0.0), n_processes=2, show_progress=True)
 with numba.core.event.install_recorder("numba:compile") as compilations:
-    compile_once("double", lambda: double(0.0))
-    print(double(1.0), "compiled" if compilations.buffer else "loaded")
+    result = double(1.0)
+if compilations.buffer:
+    print(result, "compiled by the job")
+elif "100%" in messages.getvalue():
+    print(result, "compiled by a worker")
+else:
+    print(result, "loaded")
 """
-COMPILED = "2.0 compiled"
+COMPILED = "2.0 compiled by a worker"
+COMPILED_BY_THE_JOB = "2.0 compiled by the job"
 LOADED = "2.0 loaded"
 
 
@@ -40,13 +53,13 @@ def install_core(folder):
     return folder
 
 
-def start_job(installation, cache, temporary_folder=None, **options):
+def start_job(installation, cache, temporary_folder=None, script=JOB, **options):
     environment = dict(os.environ)
     environment.pop("NUMBA_CACHE_DIR", None)
     environment["XDG_CACHE_HOME"] = str(cache)
     environment["TMPDIR"] = str(temporary_folder or cache.parent)
     return subprocess.Popen(
-        [sys.executable, "-c", JOB],
+        [sys.executable, "-c", script],
         cwd=installation,
         env=environment,
         stdout=subprocess.PIPE,
@@ -64,8 +77,8 @@ def run_job(installation, cache, **options):
     return wait_for_output(start_job(installation, cache, **options))
 
 
-def assert_compiles_once(installation, cache, **options):
-    assert run_job(installation, cache, **options) == COMPILED
+def assert_compiles_once(installation, cache, first_output=COMPILED, **options):
+    assert run_job(installation, cache, **options) == first_output
     assert run_job(installation, cache, **options) == LOADED
 
 
@@ -125,7 +138,7 @@ def test_a_change_in_any_file_of_the_core_compiles_anew_and_a_new_date_does_not(
 def test_a_truncated_file_is_compiled_again(installation, filled_cache, suffix, kept_fraction):
     (path,) = filled_cache.rglob(f"*.{suffix}")
     os.truncate(path, int(kept_fraction * path.stat().st_size))
-    assert_compiles_once(installation, filled_cache)
+    assert_compiles_once(installation, filled_cache, COMPILED_BY_THE_JOB)
 
 
 def test_a_full_disk_stops_no_job(installation, tmp_path):
@@ -133,7 +146,7 @@ def test_a_full_disk_stops_no_job(installation, tmp_path):
         resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000))
 
     cache = tmp_path / "cache"
-    assert run_job(installation, cache, preexec_fn=limit_file_size) == COMPILED
+    assert run_job(installation, cache, preexec_fn=limit_file_size) == COMPILED_BY_THE_JOB
     assert_compiles_once(installation, cache)
 
 
@@ -150,3 +163,33 @@ def test_a_cache_that_others_can_write_is_refused(installation, filled_cache, pa
     path.chmod(0o777)
     assert_compiles_once(installation, filled_cache)
     assert f"Other users can write to {path}" in capfd.readouterr().err
+
+
+@pytest.mark.parametrize("interpreter", ["/no/such/python", shutil.which("false")])
+def test_without_a_worker_the_job_compiles_and_warns(installation, tmp_path, interpreter, capfd):
+    script = f"import logging, sys; logging.basicConfig(); sys.executable = {interpreter!r}\n{JOB}"
+    assert run_job(installation, tmp_path / "cache", script=script) == COMPILED_BY_THE_JOB
+    assert "compiles the rest itself" in capfd.readouterr().err
+
+
+TWO_KERNELS_AND_A_SIDE_TASK = """
+import numba.core.event
+from core.doubling import double, halve
+from core.numerics.parallel_compilation import SideTask, compile_kernels
+
+print("script")
+side_task = SideTask(lambda: print("side task"), seconds=1)
+for _ in range(2):
+    compile_kernels(lambda: (double(0.0), halve(0.0), halve(0)), 2, False, side_task)
+with numba.core.event.install_recorder("numba:compile") as compilations:
+    print(double(1.0), halve(1.0), halve(3), len(compilations.buffer))
+"""
+
+
+def test_a_script_needs_no_main_guard_and_each_task_runs_once(installation, filled_cache, capfd):
+    path = installation / "script.py"
+    path.write_text(TWO_KERNELS_AND_A_SIDE_TASK)
+    script = f"import runpy; runpy.run_path({str(path)!r}, run_name='__main__')"
+    output = run_job(installation, filled_cache, script=script)
+    assert output.splitlines() == ["script", "side task", "2.0 0.5 1.5 0"]
+    assert capfd.readouterr().err == ""
