@@ -3,7 +3,8 @@
 The files in data/light hold the photoelectrons of each pixel, with their mean arrival time and
 its spread. This script adds night-sky background (NSB), stars and electronics, samples the
 waveforms, and runs one of ctapipe's image extractors. The telescopes' triggers were decided when
-the light was stored, so they do not change with the conditions.
+the light was stored, so they do not change with the conditions. With --pulse-trigger, H.E.S.S. I
+must also pass a more realistic trigger on the waveforms, which does depend on the conditions.
 """
 
 import argparse
@@ -24,8 +25,10 @@ from ctapipe.instrument import SubarrayDescription
 from ctapipe.io import DataWriter
 from electronics import Camera, simulate_noise
 from light_file import LightImage, iterate_events
+from pulse_trigger import read_out_telescopes
 from telescopes import (
     ARRAYS,
+    HESS1,
     SITE_ALTITUDE_M,
     PlacedTelescope,
     TelescopeType,
@@ -55,6 +58,16 @@ def describe_subarray(name: str, telescopes: dict[int, PlacedTelescope]) -> Suba
     return SubarrayDescription(name, positions, descriptions, reference_location=SITE)
 
 
+def _require_hess1(telescopes: dict[int, PlacedTelescope]) -> None:
+    """Stop unless the pulse-height trigger is defined for all these telescopes."""
+    other_ids = [tel_id for tel_id, telescope in telescopes.items() if telescope.type != HESS1]
+    if other_ids:
+        raise SystemExit(
+            f"--pulse-trigger is only for H.E.S.S. I, and the telescopes {other_ids} are of "
+            "another type. Use a hess_* file with --telescopes 1 2 3 4, and without --coarse."
+        )
+
+
 class Recording:
     """The recorded events, with the attributes that `DataWriter` needs of an event source."""
 
@@ -74,6 +87,8 @@ class Recording:
             tel_id: self._recording_telescope(tel_id)
             for tel_id in options.telescopes or self._simulated
         }
+        if options.pulse_trigger:
+            _require_hess1(self._telescopes)
         self.subarray = describe_subarray(array_name, self._telescopes)
         self._extractor = ImageExtractor.from_name(options.extractor, subarray=self.subarray)
         atmosphere = self._files[0]["atmosphere"]
@@ -136,15 +151,15 @@ class Recording:
             image = image._replace(n_photoelectrons=remaining)
         return image
 
-    def _extract_image(self, tel_id: int, camera: Camera, light: LightImage) -> DL1CameraContainer:
-        n_pixels = camera.telescope.n_pixels
+    def _extract_image(self, tel_id: int, waveforms: np.ndarray) -> DL1CameraContainer:
+        telescope = self._telescopes[tel_id].type
         dl1 = self._extractor(
-            camera.waveforms(light)[np.newaxis],
+            waveforms[np.newaxis],
             tel_id,
-            selected_gain_channel=np.zeros(n_pixels, int),
-            broken_pixels=np.zeros((1, n_pixels), bool),
+            selected_gain_channel=np.zeros(telescope.n_pixels, int),
+            broken_pixels=np.zeros((1, telescope.n_pixels), bool),
         )
-        dl1.image = np.minimum(dl1.image, camera.telescope.saturation_pe).astype("f4")
+        dl1.image = np.minimum(dl1.image, telescope.saturation_pe).astype("f4")
         return dl1
 
     def _record_event(
@@ -153,24 +168,33 @@ class Recording:
         images: dict[int, LightImage],
         cameras: dict[int, Camera],
         rng: np.random.Generator,
-    ) -> ArrayEventContainer:
-        run = self._runs[int(row["obs_id"])]
-        event = run_containers.event_without_images(row, run, self._telescopes, images)
+    ) -> ArrayEventContainer | None:
+        """Return the event, or None if it fails the pulse-height trigger."""
+        # All random numbers are drawn before the trigger, so it does not change the kept images.
+        detected_light = {}
+        waveforms = {}
         for tel_id, image in images.items():
-            camera = cameras[tel_id]
-            light = self._detected_light(tel_id, image, rng)
-            event.dl1.tel[tel_id] = self._extract_image(tel_id, camera, light)
+            detected_light[tel_id] = self._detected_light(tel_id, image, rng)
+            waveforms[tel_id] = cameras[tel_id].waveforms(detected_light[tel_id])
+        tel_ids = read_out_telescopes(waveforms) if self._options.pulse_trigger else list(images)
+        if not tel_ids:
+            return None
+
+        run = self._runs[int(row["obs_id"])]
+        event = run_containers.event_without_images(row, run, self._telescopes, tel_ids)
+        for tel_id in tel_ids:
+            light = detected_light[tel_id]
+            event.dl1.tel[tel_id] = self._extract_image(tel_id, waveforms[tel_id])
             truth = event.simulation.tel[tel_id]
-            truth.true_image = np.zeros(camera.telescope.n_pixels, np.int32)
+            truth.true_image = np.zeros(cameras[tel_id].telescope.n_pixels, np.int32)
             truth.true_image[light.pixel_id] = light.n_photoelectrons
             truth.true_image_sum = np.int32(light.n_photoelectrons.sum())
         return event
 
-    def __iter__(self) -> Iterator[ArrayEventContainer]:
+    def _recorded_events(self) -> Iterator[ArrayEventContainer]:
         options = self._options
         noise = self._simulate_noise()
-        events = islice(self._triggered_events(), options.max_events)
-        for obs_id, events_of_run in groupby(events, key=_obs_id):
+        for obs_id, events_of_run in groupby(self._triggered_events(), key=_obs_id):
             # Each run has its own generator, so it does not depend on which others are recorded.
             rng = np.random.default_rng([options.seed, obs_id])
             cameras = {
@@ -180,7 +204,12 @@ class Recording:
                 for tel_id, telescope in self._telescopes.items()
             }
             for row, images in events_of_run:
-                yield self._record_event(row, images, cameras, rng)
+                event = self._record_event(row, images, cameras, rng)
+                if event is not None:
+                    yield event
+
+    def __iter__(self) -> Iterator[ArrayEventContainer]:
+        return islice(self._recorded_events(), self._options.max_events)
 
 
 def _obs_id(stored_event: tuple[np.void, dict[int, LightImage]]) -> int:
@@ -233,6 +262,11 @@ def parse_options() -> argparse.Namespace:
         "--telescopes", type=int, nargs="+", help="ids to keep; 1 2 3 4 is H.E.S.S. I"
     )
     parser.add_argument("--stereo", action="store_true", help="leave out events of one telescope")
+    parser.add_argument(
+        "--pulse-trigger",
+        action="store_true",
+        help="trigger again on pulse heights, as a real camera does; only for H.E.S.S. I",
+    )
     parser.add_argument("--runs", type=int, nargs="+", help="obs_ids to keep")
     parser.add_argument("--max-events", type=int, help="stop after this many events")
     parser.add_argument("--nsb", type=float, default=1.0, help="NSB, relative to a dark night")

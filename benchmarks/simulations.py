@@ -27,10 +27,12 @@ class RecordedArray(NamedTuple):
     options: str
 
 
+#: ``hess1pulse`` is H.E.S.S. I with the pulse-height trigger, which keeps a part of ``hess1``.
 #: ``ct5`` is the large telescope of H.E.S.S. II alone, and ``wide`` has 13 telescopes of two types.
 #: The last two have smaller mirrors and larger pixels than any simulated telescope.
 ARRAYS = {
     "hess1": RecordedArray("hess", "--telescopes 1 2 3 4"),
+    "hess1pulse": RecordedArray("hess", "--telescopes 1 2 3 4 --pulse-trigger"),
     "hess2": RecordedArray("hess", ""),
     "ct5": RecordedArray("hess", "--telescopes 5"),
     "wide": RecordedArray("wide", ""),
@@ -46,7 +48,8 @@ EXTRACTORS = {
     "twopass": "--extractor TwoPassWindowSum",
 }
 #: The optical efficiency of VERITAS relative to H.E.S.S. I. A first look, which is a reconstruction
-#: without a calibration for VERITAS, needs it for the energy.
+#: without a calibration for VERITAS, needs it for the energy. The paper's depth condition needs it
+#: too.
 VERITAS_OPTICAL_EFFICIENCY = 1.7
 
 
