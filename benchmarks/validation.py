@@ -11,6 +11,8 @@ from common import MANUAL, publish  # isort: skip
 
 import validation_conditions
 import validation_paper
+import validation_paper_cuts
+import validation_paper_model
 import validation_performance
 from simulations import Simulations
 from validation_samples import Reconstructions
@@ -27,10 +29,12 @@ TABLES = {
     "conditions": validation_conditions.conditions,
     "spoilt": validation_conditions.spoilt,
     "robustness": validation_conditions.robustness,
+    "paper_model": validation_paper_model.instruments,
+    "factors": validation_paper_cuts.factors,
+    "trigger": validation_paper_cuts.trigger,
+    "losses": validation_paper_cuts.losses,
+    "core_positions": validation_paper.core_positions,
     "omega": validation_paper.omega,
-    "factors": validation_paper.factors,
-    "causes": validation_paper.causes,
-    "rejection": validation_paper.rejection,
     "ranges": validation_paper.ranges,
     "minimisers": validation_paper.minimisers,
 }

@@ -63,6 +63,21 @@ def is_above_threshold(sample: EventSample) -> np.ndarray:
     return sample["true_energy"] >= score.MIN_ENERGY_TEV
 
 
+def with_multiplicity(sample: EventSample, minimum: int) -> EventSample:
+    """Return the events with a minimum number of triggered telescopes."""
+    return sample.where(sample["multiplicity"] >= minimum)
+
+
+def valid_fraction(sample: EventSample) -> float:
+    """Return the share of events that have a valid direction."""
+    return np.isfinite(sample[THETA]).mean()
+
+
+def omega_median(gammas: EventSample) -> float:
+    """Return the median of the reduced width ω × 10³, for events that pass the depth condition."""
+    return 1e3 * np.median(gammas["omega"][gammas["is_physical"]])
+
+
 def angular_resolution(gammas: EventSample) -> float:
     """Return the 68 % containment radius, in degrees."""
     return containment_68(gammas[THETA])

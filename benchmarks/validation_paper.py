@@ -1,9 +1,8 @@
 """The manual's tables that compare with the paper. Each function makes one table.
 
-The symbols are those of Lemoine-Goumard, Degrange and Tluczykont (2006): ε is a gamma efficiency,
-R a hadron rejection factor and Q = ε √R. The index s stands for the shape cuts alone, and g for
-the shape cuts together with the cut on the direction. ω is the reduced width of the shower, on
-which the paper cuts, and σ₁ is the width of the narrow Gaussian in the point-spread function.
+The symbols are those of Lemoine-Goumard, Degrange and Tluczykont (2006): ω is the reduced width of
+the shower, on which the paper cuts, and σ₁ is the width of the narrow Gaussian in the point-spread
+function. The paper's third table is in `validation_paper_cuts`.
 """
 
 from pathlib import Path
@@ -20,6 +19,9 @@ from validation_figures import (
     energy_resolution,
     half_width_68,
     is_above_threshold,
+    omega_median,
+    valid_fraction,
+    with_multiplicity,
 )
 from validation_samples import GAMMAS, PROTONS, Reconstructions
 
@@ -28,7 +30,6 @@ from ctapipe_3dmodel.core.pipeline import fit_batch
 from ctapipe_3dmodel.io.tables.dl1_file import open_dl1
 from ctapipe_3dmodel.performance.event_sample import EventSample
 from ctapipe_3dmodel.performance.file_columns import THETA
-from ctapipe_3dmodel.performance.gamma_hadron_separation import compute_cut_performance
 from ctapipe_3dmodel.performance.statistics import fit_double_gaussian
 from ctapipe_3dmodel.reconstructor import get_reader_context
 
@@ -41,16 +42,6 @@ class PublishedOmega(NamedTuple):
     standard_deviation: float
 
 
-class PublishedFactors(NamedTuple):
-    """The selection factors at a zenith angle of 18°."""
-
-    shape_efficiency: float  # ε_s
-    global_efficiency: float  # ε_g
-    shape_rejection: float  # R_s
-    global_rejection: float  # R_g
-    quality_factor: float  # Q_g
-
-
 #: The paper's first two tables, by the name of the corresponding test sample.
 PUBLISHED_OMEGA = {
     "test_gamma_200GeV_z00": PublishedOmega("200 GeV, 0°", 1.516, 0.301),
@@ -60,12 +51,13 @@ PUBLISHED_OMEGA = {
     "test_gamma_1TeV_z46": PublishedOmega("1 TeV, 46°", 1.57, 0.205),
     "test_gamma_1TeV_z60": PublishedOmega("1 TeV, 60°", 1.54, 0.212),
 }
-#: The paper's third table, by the minimum number of triggered telescopes.
-PUBLISHED_FACTORS = {
-    2: PublishedFactors(0.86, 0.51, 8.9, 5000, 36),
-    3: PublishedFactors(0.90, 0.67, 16.1, 6870, 56),
-    4: PublishedFactors(0.90, 0.77, 22.4, 7670, 67),
-}
+#: The vertical gamma rays for which the paper gives the angular resolution.
+VERTICAL_GAMMAS = "test_gamma_1TeV_z00"
+#: Half the side of the paper's central square on the ground, in metres.
+CENTRAL_HALF_SIDE_M = 125
+#: The ring that stands for the paper's core distance of 300 m, in metres.
+RING_INNER_RADIUS_M = 275
+RING_OUTER_RADIUS_M = 325
 #: A spread, which is half the central 68 % interval, is given only for more events than this.
 MIN_EVENTS_FOR_SPREAD = 30
 #: The double Gaussian is fitted to the point-spread function below this angle, in degrees.
@@ -74,14 +66,6 @@ PSF_FIT_LIMIT_DEG = 0.5
 SAME_MINIMUM = 0.1
 #: The number of chunks of the test file on which the minimisers are compared. MIGRAD is slow.
 N_COMPARED_CHUNKS = {"paper": 3, "refined": 1}
-
-
-def _with_multiplicity(sample: EventSample, minimum: int) -> EventSample:
-    return sample.where(sample["multiplicity"] >= minimum)
-
-
-def _omega_median(gammas: EventSample) -> float:
-    return 1e3 * np.median(gammas["omega"])
 
 
 def _omega_spread(gammas: EventSample) -> float:
@@ -104,10 +88,10 @@ def omega(results: Reconstructions) -> ManualTable:
             [
                 published.label,
                 published.mean,
-                cell(_omega_median, gammas),
+                cell(omega_median, gammas),
                 published.standard_deviation,
                 _omega_spread_cell(gammas),
-                _omega_spread_cell(_with_multiplicity(gammas, 4)),
+                _omega_spread_cell(with_multiplicity(gammas, 4)),
                 _omega_spread_cell(gammas.where(gammas["intensity"] > 200)),
                 _omega_spread_cell(noiseless.where(noiseless["is_physical"])),
             ]
@@ -125,103 +109,65 @@ def omega(results: Reconstructions) -> ManualTable:
     return ManualTable(header, rows)
 
 
-def factors(results: Reconstructions) -> ManualTable:
-    """Give the selection factors at 20°, with those of the paper at 18° in brackets."""
-    rows = []
-    for min_multiplicity, published in PUBLISHED_FACTORS.items():
-        gammas = _with_multiplicity(results.ideal(GAMMAS, "paper"), min_multiplicity)
-        protons = _with_multiplicity(results.ideal(PROTONS, "paper"), min_multiplicity)
-        measured = cells(compute_cut_performance, gammas, protons)
-        both = [f"{text} ({value})" for text, value in zip(measured, published, strict=True)]
-        rows.append([f"≥ {min_multiplicity}", *both])
-    return ManualTable(["Telescopes", "ε_s", "ε_g", "R_s", "R_g", "Q_g"], rows)
+class CoreRegion(NamedTuple):
+    """A region on the ground."""
+
+    label: str
+    #: The paper's share of gamma rays within 0.1° of their true direction.
+    published: str
+    #: Whether each event has its true core in the region.
+    contains: np.ndarray
 
 
-def _shape_efficiency(sample: EventSample) -> float:
-    return np.average(sample["is_gamma_like"], weights=sample["weight"])
-
-
-def _shape_rejection(hadrons: EventSample) -> float:
-    return 1 / _shape_efficiency(hadrons)
-
-
-def _preselections(sample: EventSample) -> dict[str, EventSample]:
-    """Return the events that pass each of the preselections that the paper may have applied."""
-    is_cleaned = sample["status"] != Status.TOO_FEW_IMAGES
-    is_near = sample["true_impact"] < 250
-    # The intensity of an invalid event is NaN, so only valid events pass a cut on it.
-    intensity = sample["intensity"]
-    return {
-        "Weighted to E^-2.4 and E^-2.7": sample,
-        "… with two cleaned images": sample.where(is_cleaned),
-        "… and within 250 m": sample.where(is_cleaned & is_near),
-        "… or valid, and over 50 p.e. an image": sample.where(intensity > 50),
-        "… or valid, and over 100 p.e. an image": sample.where(intensity > 100),
-        "… and within 250 m too": sample.where((intensity > 100) & is_near),
-    }
-
-
-def _unweighted(sample: EventSample) -> EventSample:
-    return EventSample(sample.columns | {"weight": np.ones(len(sample))})
-
-
-def causes(results: Reconstructions) -> ManualTable:
-    """Show how the weighting and a preselection change the efficiency and the rejection."""
-    all_gammas = results.ideal(GAMMAS, "paper")
-    all_protons = results.ideal(PROTONS, "paper")
-    rows = [
-        [
-            "All triggered events, unweighted",
-            "1.00",
-            cell(_shape_efficiency, _unweighted(all_gammas)),
-            cell(_shape_rejection, _unweighted(all_protons)),
-        ]
+def _core_regions(gammas: EventSample) -> list[CoreRegion]:
+    x, y = gammas["core_x"], gammas["core_y"]
+    is_central = np.maximum(np.abs(x), np.abs(y)) < CENTRAL_HALF_SIDE_M
+    is_inside_ring = np.hypot(x, y) < RING_INNER_RADIUS_M
+    is_beyond_ring = np.hypot(x, y) >= RING_OUTER_RADIUS_M
+    return [
+        CoreRegion(f"Central square of {2 * CENTRAL_HALF_SIDE_M} m", "about 0.8", is_central),
+        CoreRegion(
+            f"From there to {RING_INNER_RADIUS_M} m", NO_VALUE, is_inside_ring & ~is_central
+        ),
+        CoreRegion(
+            f"{RING_INNER_RADIUS_M} to {RING_OUTER_RADIUS_M} m",
+            "about 0.4",
+            ~is_inside_ring & ~is_beyond_ring,
+        ),
+        CoreRegion(f"Beyond {RING_OUTER_RADIUS_M} m", NO_VALUE, is_beyond_ring),
     ]
-    preselected_protons = _preselections(all_protons)
-    for label, gammas in _preselections(all_gammas).items():
-        share = gammas["weight"].sum() / all_gammas["weight"].sum()
+
+
+def _well_reconstructed_fractions(gammas: EventSample) -> list[float]:
+    """Return the share of events within 0.1°, and the share that also passes the shape cuts."""
+    is_near_source = gammas[THETA] < PAPER_THETA_CUT_DEG
+    return [is_near_source.mean(), np.mean(is_near_source & gammas["is_gamma_like"])]
+
+
+def core_positions(results: Reconstructions) -> ManualTable:
+    """Compare the angular resolution with the paper's, at equal core position."""
+    all_gammas = results.ideal(VERTICAL_GAMMAS, "paper")
+    rows = []
+    for region in _core_regions(all_gammas):
+        gammas = all_gammas.where(region.contains)
         rows.append(
             [
-                label,
-                f"{share:.2f}",
-                cell(_shape_efficiency, gammas),
-                cell(_shape_rejection, preselected_protons[label]),
+                region.label,
+                f"{region.contains.mean():.2f}",
+                region.published,
+                *cells(_well_reconstructed_fractions, gammas),
+                cell(angular_resolution, gammas),
             ]
         )
-    return ManualTable(["Events", "Share of gamma rays", "ε_s", "R_s"], rows)
-
-
-def _rejection_of_mixture(protons: EventSample, helium: EventSample) -> list[float]:
-    """Return R_s for protons, for helium and for both, and helium's share of the triggers."""
-    triggered_protons = protons["weight"].sum()
-    triggered_helium = helium["weight"].sum()
-    selected_protons = protons["weight"] @ protons["is_gamma_like"]
-    selected_helium = helium["weight"] @ helium["is_gamma_like"]
-    triggered = triggered_protons + triggered_helium
-    return [
-        triggered_protons / selected_protons,
-        triggered_helium / selected_helium,
-        triggered / (selected_protons + selected_helium),
-        triggered_helium / triggered,
+    header = [
+        "True core",
+        "Share of the events",
+        "Within 0.1°: paper",
+        "Ours",
+        "… and passing the shape cuts",
+        "Angular resolution / deg",
     ]
-
-
-def rejection(results: Reconstructions) -> ManualTable:
-    """Give R_s for protons, for helium, and for equal fluxes of both."""
-    all_protons = results.recorded(PROTONS, model="paper")
-    all_helium = results.recorded("test_helium_z20", model="paper")
-    rows = []
-    for min_multiplicity, published in PUBLISHED_FACTORS.items():
-        protons = _with_multiplicity(all_protons, min_multiplicity)
-        helium = _with_multiplicity(all_helium, min_multiplicity)
-        measured = cells(_rejection_of_mixture, protons, helium)
-        rows.append([f"≥ {min_multiplicity}", *measured, published.shape_rejection])
-    header = ["Telescopes", "Protons", "Helium", "Both", "Helium's share of the triggers", "Paper"]
     return ManualTable(header, rows)
-
-
-def _valid_fraction(gammas: EventSample) -> float:
-    return np.isfinite(gammas[THETA]).mean()
 
 
 def _unphysical_fraction(protons: EventSample) -> float:
@@ -237,22 +183,28 @@ def ranges(results: Reconstructions) -> ManualTable:
     """Check the figures in the paper's abstract and text."""
     gammas = results.ideal(GAMMAS, "paper")
     protons = results.ideal(PROTONS, "paper")
-    vertical = results.ideal("test_gamma_1TeV_z00", "paper")
+    pulse_protons = results.recorded(PROTONS, "dark", "hess1pulse", "paper")
+    vertical = results.ideal(VERTICAL_GAMMAS, "paper")
     vertical = vertical.where(vertical["is_gamma_like"])
     passes_all_cuts = gammas["is_gamma_like"] & (gammas[THETA] < PAPER_THETA_CUT_DEG)
     near_source = gammas.where(passes_all_cuts & is_above_threshold(gammas))
     rows = [
-        ["Gamma rays that the fit reconstructs", "about 0.9", cell(_valid_fraction, gammas)],
+        ["Gamma rays that the fit reconstructs", "about 0.9", cell(valid_fraction, gammas)],
         [
             "Hadrons that fail the fit or the depth condition",
             "0.7",
             cell(_unphysical_fraction, protons),
         ],
+        [
+            "… in the realistic camera, with the pulse-height trigger",
+            "0.7",
+            cell(_unphysical_fraction, pulse_protons),
+        ],
         ["σ₁ at 1 TeV and 0° / deg", "below 0.06", cell(_psf_core_width, vertical)],
         [
             "Angular resolution there, 4 telescopes / deg",
             "0.04 to 0.1",
-            cell(angular_resolution, _with_multiplicity(vertical, 4)),
+            cell(angular_resolution, with_multiplicity(vertical, 4)),
         ],
         [
             "Angular resolution there, all selected / deg",

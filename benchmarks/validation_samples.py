@@ -34,6 +34,9 @@ GAMMANESS = f"score:{GAMMANESS_PREFIX}"
 #: The main test samples.
 GAMMAS = "test_gamma_z20"
 PROTONS = "test_proton_z20"
+HELIUM = "test_helium_z20"
+#: The training protons of the same zenith angle. They can test what has no trained parameters.
+TRAINING_PROTONS = "train_proton_z20"
 #: The arrays that are made from the stored light, with their names in the manual.
 ARRAY_LABELS = {
     "hess1": "H.E.S.S. I",
@@ -68,6 +71,24 @@ def peer_results(sample: EventSample) -> EventSample:
         if name.startswith("peer ")
     }
     return EventSample(sample.columns | replaced)
+
+
+def concatenate_samples(*samples: EventSample) -> EventSample:
+    """Return the events of samples that share no showers. Their weights, and so fluxes, add up."""
+    columns = {
+        name: np.concatenate([sample[name] for sample in samples]) for name in samples[0].columns
+    }
+    # Each sample numbers its showers from 0, so the numbers are interleaved to keep them apart.
+    columns["shower"] = np.concatenate(
+        [len(samples) * sample["shower"] + position for position, sample in enumerate(samples)]
+    )
+    return EventSample(columns)
+
+
+def pool_samples(*samples: EventSample) -> EventSample:
+    """Return the events of independent samples of one particle, weighted to the flux of one."""
+    events = concatenate_samples(*samples)
+    return EventSample(events.columns | {"weight": events["weight"] / len(samples)})
 
 
 def _read_sample(path: Path, is_gamma: bool) -> EventSample:
@@ -210,6 +231,14 @@ class Reconstructions:
         calibration = str(self.data.veritas_calibration())
         return self.of_file(source, "refined", calibration_file=calibration)
 
+    def veritas_paper_model(self, sample: str) -> EventSample:
+        """Return the results of the paper's model for a VERITAS sample.
+
+        The depth condition cuts on the number of photons, so it needs the optical efficiency.
+        """
+        source = self.data.stored_file(f"veritas/{sample}")
+        return self.of_file(source, "paper", optical_efficiency=VERITAS_OPTICAL_EFFICIENCY)
+
     def _with_peers(self, samples: list[EventSample], peers_file: str) -> GammasAndProtons:
         peers_path = self.data.shared / "data" / peers_file
         gammas, protons = samples
@@ -228,4 +257,9 @@ class Reconstructions:
     def veritas_with_peers(self, first_look: bool = False) -> GammasAndProtons:
         """Return the main samples of VERITAS, beside the results of the peers."""
         samples = [self.veritas(sample, first_look) for sample in (GAMMAS, PROTONS)]
+        return self._with_peers(samples, "veritas/peers.fits.gz")
+
+    def veritas_paper_model_with_peers(self) -> GammasAndProtons:
+        """Return the same for the paper's model."""
+        samples = [self.veritas_paper_model(sample) for sample in (GAMMAS, PROTONS)]
         return self._with_peers(samples, "veritas/peers.fits.gz")
