@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 import score
 from ctapipe.io import EventSource
-from simulations import Simulations
 from support.data import (
     ENERGY,
     GAMMANESS,
@@ -160,14 +159,18 @@ def test_ctao_gamma_rays_need_no_settings(model, tmp_path, name, count):
     assert not events[f"{ENERGY}_is_valid"].any()
 
 
+def record_hess1(conditions, kind, folder):
+    light = SHARED / "data" / "light" / f"hess_test_{kind}_z20.npz"
+    path = folder / "in.h5"
+    options = "--conditions", conditions, "-o", path, "--telescopes", "1", "2", "3", "4"
+    subprocess.run([sys.executable, ROOT / "benchmarks" / "record.py", light, *options], check=True)
+    return path
+
+
 @slow
 def test_scores_under_realistic_conditions(tmp_path):
     def reconstructed(conditions, kind):
-        light, path = SHARED / "data" / "light" / f"hess_test_{kind}_z20.npz", tmp_path / "in.h5"
-        options = "--conditions", conditions, "-o", path, "--telescopes", "1", "2", "3", "4"
-        subprocess.run(
-            [sys.executable, ROOT / "benchmarks" / "record.py", light, *options], check=True
-        )
+        path = record_hess1(conditions, kind, tmp_path)
         return apply(path, tmp_path / f"{conditions}_{kind}.h5", "refined")
 
     dark, field = (
@@ -181,8 +184,7 @@ def test_scores_under_realistic_conditions(tmp_path):
 
 @slow
 def test_the_papers_model_beats_hillas_on_the_dark_night(tmp_path):
-    dl1 = Simulations(SHARED, tmp_path).recorded_file("test_gamma_z20", "dark", "hess1")
-    dl2 = apply(dl1, tmp_path / "gamma.h5", "paper")
+    dl2 = apply(record_hess1("dark", "gamma", tmp_path), tmp_path / "gamma.h5", "paper")
     scores = score.score(dl2, None, SHARED / "data" / "light" / "peers_hess1.fits.gz")
     limits = {
         "valid_fraction": (0.96, 1),

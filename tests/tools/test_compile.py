@@ -4,9 +4,10 @@ import subprocess
 import sys
 from pathlib import Path
 
-import machines
+import astropy.units as u
 import numpy as np
 import pytest
+from astropy.coordinates import angular_separation
 from support.data import CONFIGS, GAMMAS, GEOMETRY, PROTONS, ROOT, assert_same_dl2, ours
 
 pytestmark = pytest.mark.slow
@@ -49,6 +50,10 @@ def start_refined_fit(output):
     return start_tool(output.parent, "apply", "-i", GAMMAS, "-o", output, "-c", CONFIGS["refined"])
 
 
+def get_direction(events):
+    return events[f"{GEOMETRY}_az"].quantity, events[ALTITUDE].quantity
+
+
 def wait_for_stderr(job):
     _, stderr = job.communicate()
     return stderr
@@ -87,8 +92,11 @@ def test_another_processor_gives_the_same_directions(dl2, tmp_path, monkeypatch)
         wait_for_stderr(
             start_tool(tmp_path, "apply", "-i", source, "-o", output, "-c", CONFIGS[model])
         )
-        moves = machines.compute_moves(reference, output)
-        assert np.mean(moves < machines.MAX_MOVE) >= {"gamma": 0.998, "proton": 0.99}[particle]
+        here = ours(reference)
+        there = ours(output)
+        is_valid = here[f"{GEOMETRY}_is_valid"] | there[f"{GEOMETRY}_is_valid"]
+        moves = angular_separation(*get_direction(here), *get_direction(there))[is_valid]
+        assert np.mean(moves < 0.02 * u.deg) >= {"gamma": 0.998, "proton": 0.99}[particle]
 
 
 def test_after_compiling_ahead_no_job_compiles(tmp_path):
