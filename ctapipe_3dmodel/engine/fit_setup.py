@@ -22,9 +22,8 @@ _TYPE_SPECIFIC_RESPONSE = ("light_yield", "extra_blur2", "extra_growth2", "trigg
 #: The trigger level that tells the fit to ignore a telescope if it has not triggered.
 _UNKNOWN_TRIGGER_LEVEL = 0.0
 
-#: A calibration of an earlier format version keeps the retries that it was trained with.
-_FIRST_VERSION_WITH_RING_SEEDS = 4
-_N_RETRIES_WITHOUT_RING_SEEDS = 3
+#: Calibrations up to this format version were trained with other starts of the paper's fit.
+_LAST_VERSION_WITH_EARLIER_STARTS = 3
 
 # The refined fit has two parts. A rough search makes one descent, a minimisation, from each of
 # several start values. A precise fit then continues from the best minimum. The next three values
@@ -71,8 +70,8 @@ def build_fit_setup(
     # A calibration holds only for the cleaning that it was trained with.
     cleaning = PAPER_CLEANING._replace(scales_thresholds=calibration.scaled_thresholds)
     paper_model = PaperModel(settings.cherenkov_angle, largest_charge_width, cleaning=cleaning)
-    if calibration.version < _FIRST_VERSION_WITH_RING_SEEDS:
-        paper_model = paper_model._replace(n_retries=_N_RETRIES_WITHOUT_RING_SEEDS)
+    if calibration.version <= _LAST_VERSION_WITH_EARLIER_STARTS:
+        paper_model = paper_model._replace(n_restarts=2, n_retries=3)
     refined_model = calibration.light.model(atmosphere) if calibration.light else None
 
     paper_criteria = StoppingCriteria(settings.max_iterations)

@@ -10,7 +10,12 @@ from ctapipe_3dmodel.calibration.choice import SHIPPED_CALIBRATIONS, shipped_cal
 
 def test_a_file_is_written_back_as_it_was_read(model):
     path = shipped_calibration(model)
-    assert dump_calibration(read_calibration(path, model)) == path.read_text("utf-8")
+    text = path.read_text("utf-8")
+    if json.loads(text)["version"] == 3:
+        # It is written in the present format, which says what its cleaning is.
+        text = text.replace('"version": 3', '"version": 4')
+        text = text.replace('\n "range"', '\n "scaled_thresholds": false,\n "range"')
+    assert dump_calibration(read_calibration(path, model)) == text
 
 
 @pytest.mark.parametrize("note", ["runs [1-5]", "telescopes [1,2]", "[\n1]"])

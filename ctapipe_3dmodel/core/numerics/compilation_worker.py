@@ -31,7 +31,10 @@ def main() -> None:
             call, folder = pickle.load(sys.stdin.buffer)
         except EOFError:
             return
-        call.compile_into(folder)
+        try:
+            call.compile_into(folder)
+        except OSError as error:
+            sys.exit(f"The compiled code could not be stored in {folder}: {error}")
         print(call.name, flush=True)
 
 

@@ -62,9 +62,7 @@ class KernelCall(NamedTuple):
     def compile_into(self, folder: Path) -> None:
         """Compile the kernel for these types, and store the machine code in a cache folder."""
         function = inspect.unwrap(getattr(import_module(self.module), self.name))
-        # After an error of the cache, the job that needs this kernel repairs the cache itself.
-        with suppress(*_CACHE_ERRORS):
-            _create_dispatcher(function, folder).compile(self.signature)
+        _create_dispatcher(function, folder).compile(self.signature)
 
 
 #: While `record_kernel_calls` runs, the list of the calls that its thread has made.

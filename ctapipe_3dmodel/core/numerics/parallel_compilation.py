@@ -190,8 +190,8 @@ class _Compilation:
             _LOG.warning(
                 "A process that compiles the fit has failed or could not start, so this job "
                 "compiles the rest itself. That takes a minute or two, and the last digits of its "
-                "results may differ from those of later jobs. Check the job's limits on memory "
-                "and processes, or run ctapipe-3dmodel-compile beforehand."
+                "results may differ from those of later jobs. Check the job's limits on memory, "
+                "processes and disk space, or run ctapipe-3dmodel-compile beforehand."
             )
 
     def _work_through_queue(self, worker: subprocess.Popen[bytes]) -> None:

@@ -55,7 +55,8 @@ class PaperModel(NamedTuple):
     cleaning: CleaningRule = PAPER_CLEANING
     #: The number of extra descents that Fisher scoring starts beside the best minimum. They are
     #: needed because the kink of I(ε) and the neighbours without charge make shallow local minima.
-    n_restarts: int = 2
+    #: On the training simulations, a second one improves neither direction nor selection.
+    n_restarts: int = 1
     #: The number of further starts for an event whose minimum lies where no shower can be.
     #: The first three come from ``short_shower_seeds``, and the other six from ``ring_seeds``.
     n_retries: int = 9

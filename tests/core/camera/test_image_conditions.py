@@ -88,6 +88,9 @@ def test_traits_win_over_what_is_measured_which_is_still_written(build, bright):
 def test_thresholds_are_the_published_ones_at_low_nsb_or_when_set(build, bright):
     def thresholds(pedestal_width, **traits):
         event = with_pedestal(bright[0], 0, pedestal_width)
+        # Without times nothing shows a window, so the charges count as true photoelectrons.
+        for dl1 in event.dl1.tel.values():
+            dl1.peak_time = None
         fit(build(**traits), event)
         row = event.dl2.tel[1].impact[GEOMETRY]
         return row.picture_threshold, row.boundary_threshold

@@ -24,13 +24,14 @@ def halve(x):
     return x / 2
 """
 JOB = """
-import contextlib, io
+import contextlib, io, sys
 import numba.core.event
 from core.doubling import double
 from core.numerics.parallel_compilation import compile_kernels
 
 with contextlib.redirect_stderr(io.StringIO()) as messages:
     compile_kernels(lambda: double(0.0), n_processes=2, show_progress=True)
+sys.stderr.write(messages.getvalue())
 with numba.core.event.install_recorder("numba:compile") as compilations:
     result = double(1.0)
 if compilations.buffer:
