@@ -36,7 +36,7 @@ DataWriter:
 ProcessorTool:
   force_recompute_dl2: true
 
-# The reconstructor does its own image cleaning. This one, with the published thresholds, gives the
+# The reconstructor does its own image cleaning. This one, at 7 and 5 extracted p.e., gives the
 # masks and the image parameters that ctapipe-process stores. It affects the fit only if you set
 # use_event_mask, start_from or quality criteria.
 ImageProcessor:

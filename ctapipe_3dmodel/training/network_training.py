@@ -27,8 +27,6 @@ NetworkLayout = tuple[tuple[str, ...], int]
 _BATCH_SIZE = 512
 #: Adam's learning rate, for standardised inputs.
 _LEARNING_RATE = 0.01
-#: Passes over the events, as far as the two limits on the number of steps allow.
-_N_EPOCHS = 30
 #: Even a small sample needs this many steps to converge.
 _MIN_STEPS = 1000
 #: This many steps bound the time for a large sample.
@@ -76,6 +74,8 @@ class Hyperparameters(NamedTuple):
     n_members: int = 1
     #: Factor on the weight decay of the linear terms, which lead straight from input to output.
     linear_decay_factor: float = 0.1
+    #: Passes over the events, as far as the two limits on the number of steps allow.
+    n_epochs: int = 30
 
 
 class _Layers(NamedTuple):
@@ -123,7 +123,8 @@ def train_network(
 
     n_showers = count_showers(features) if "shower" in features else n_events
     weight_decays = _weight_decay_by_column(inputs, hyperparameters, n_showers)
-    n_steps = int(np.clip(_N_EPOCHS * n_events // _BATCH_SIZE, _MIN_STEPS, _MAX_STEPS))
+    wanted_steps = hyperparameters.n_epochs * n_events // _BATCH_SIZE
+    n_steps = int(np.clip(wanted_steps, _MIN_STEPS, _MAX_STEPS))
     if event_weights is None:
         event_weights = np.ones(n_events)
 

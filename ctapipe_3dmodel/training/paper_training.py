@@ -21,8 +21,9 @@ from .training_options import hard_spectrum_weights
 _MAX_DIRECTION_ERROR = np.radians(0.3)
 #: The scale of the Student-t likelihood: about the scatter of ln N_c at a fixed energy.
 _LOG_PHOTONS_SCATTER = 0.12
-#: Chosen size and regularisation of the network for a and b.
-_LINE_NETWORK = Hyperparameters(n_units=12, weight_decay=0.7, n_members=3)
+#: Chosen size and regularisation of the network for a and b. With 30 epochs it has not converged,
+#: and the energy resolution on held-out showers is 3 % worse.
+_LINE_NETWORK = Hyperparameters(n_units=12, weight_decay=0.7, n_members=3, n_epochs=150)
 #: The same for the uncertainty.
 _UNCERTAINTY_NETWORK = Hyperparameters(n_units=6, weight_decay=3)
 
