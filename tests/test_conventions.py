@@ -8,7 +8,7 @@ from ctapipe.containers import ReconstructedGeometryContainer
 from ctapipe.coordinates import GroundFrame, TiltedGroundFrame, shower_impact_distance
 from ctapipe.image import hillas_parameters, tailcuts_clean
 from ctapipe.reco import Reconstructor
-from support.data import CONFIGS, ENERGY, GAMMANESS, GAMMAS, GEOMETRY, PROTONS, load
+from support.data import CONFIGS, ENERGY, GAMMANESS, GAMMAS, GEOMETRY, PROTONS, ROOT, apply, load
 from support.events import fit, fresh, miss
 from support.fitting import inside
 
@@ -120,8 +120,13 @@ def test_selection_is_equations_2_and_3(dl2, build, particle):
     )
 
 
-def test_refined_model_leaves_the_papers_values_alone(dl2):
+def test_refined_model_leaves_the_papers_values_alone(dl2, tmp_path):
     paper, refined = load(dl2["paper", "gamma"]), load(dl2["refined", "gamma"])
+    if not refined[f"{GEOMETRY}_scaled_thresholds"].any():
+        # The refined calibration keeps its cleaning, so the paper's fit needs one that has it too.
+        calibration = ROOT / "tests" / "released" / "format3" / "paper.json"
+        option = f"--{GEOMETRY}.calibration_file={calibration}"
+        paper = load(apply(GAMMAS, tmp_path / "paper.h5", "paper", option))
     valid = paper[f"{GEOMETRY}_is_valid"] & refined[f"{GEOMETRY}_is_valid"]
     assert valid.mean() > 0.8
     for name in (
