@@ -96,7 +96,7 @@ def test_selection_is_equations_2_and_3(dl2, build, particle):
         batches = [chunk.complete() for chunk in dl1.chunks()]
     # The exemptions: a first minimum where no shower can be, and a minimum on a bound.
     setup = context.engine.setup
-    setup = setup._replace(paper=setup.paper._replace(n_retries=0))
+    setup = setup._replace(paper=setup.paper._replace(n_retry_rounds=0))
     fits = np.concatenate([fit_batch(setup, batch).final.fits for batch in batches])
     margin = np.minimum(
         fits["parameters"] - setup.paper.lower, setup.paper.upper - fits["parameters"]

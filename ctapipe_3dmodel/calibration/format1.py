@@ -115,7 +115,7 @@ def format1_fit_setup(setup: FitSetup) -> FitSetup:
         abandon_within_chi2=_SEARCH_KNOWN_MINIMUM_DISTANCE,
     )
     return setup._replace(
-        paper=setup.paper._replace(cleaning=_CLEANING, n_retries=0),
+        paper=setup.paper._replace(cleaning=_CLEANING, n_retry_rounds=0),
         refined=refined_model,
         paper_criteria=criteria,
         search_criteria=search_criteria,

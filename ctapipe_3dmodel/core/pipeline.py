@@ -56,6 +56,9 @@ _MAX_CHI2_INCREASE = 4.0
 #: fit that explains less than a fifth of the light has not found the shower.
 _MAX_LOG_CHARGE_RATIO = np.log(5)
 
+#: The functions that give further starts for an impossible shower. The second round is only for
+#: the events that the first has not rescued.
+_RETRY_ROUNDS = (short_shower_seeds, ring_seeds)
 #: For each status code, whether it means that the fit converged on an impossible shower.
 _IS_IMPOSSIBLE_SHOWER = np.isin(
     range(SKIPPED + 1),
@@ -211,7 +214,10 @@ def _fit_paper_model(setup: FitSetup, prepared: PreparedBatch) -> FittedBatch:
     seeds = compute_seeds(prepared.batch, prepared.fit_frames)
     pixels = collect_fit_pixels(prepared, setup.paper.region)
     stage = _minimise_paper_model(setup, setup.paper, prepared, pixels, seeds)
-    _retry_impossible_showers(setup, stage, seeds)
+    for derive_starts in _RETRY_ROUNDS[: setup.paper.n_retry_rounds]:
+        is_impossible = _IS_IMPOSSIBLE_SHOWER[stage.fits["status"]]
+        if is_impossible.any():
+            _retry_impossible_showers(setup, stage, is_impossible, derive_starts(seeds))
     return FittedBatch(paper=stage, final=stage, pixels=pixels)
 
 
@@ -232,16 +238,14 @@ def _minimise_paper_model(
     return FitStage(prepared, fits, showers, goodness=reduced_deviance)
 
 
-def _retry_impossible_showers(setup: FitSetup, stage: FitStage, seeds: np.ndarray) -> None:
+def _retry_impossible_showers(
+    setup: FitSetup, stage: FitStage, is_impossible: np.ndarray, retry_starts: list[np.ndarray]
+) -> None:
     """Replace each impossible shower by a possible one that fits nearly as well, if one is found.
 
     A shower is impossible if its maximum lies outside the atmosphere, or its direction lies far
     outside the field of view or near the horizon.
     """
-    is_impossible = _IS_IMPOSSIBLE_SHOWER[stage.fits["status"]]
-    if not is_impossible.any():
-        return
-
     to_retry = _select_events(stage.prepared, is_impossible)
     pixels = collect_fit_pixels(to_retry, setup.paper.region)
     # A retry must stay in the local minimum that it finds, and not search for the global one.
@@ -249,8 +253,7 @@ def _retry_impossible_showers(setup: FitSetup, stage: FitStage, seeds: np.ndarra
     global_minimum = stage.fits["value"].copy()
     increase_to_beat = np.full(len(stage.fits), _MAX_CHI2_INCREASE)
 
-    retry_starts = short_shower_seeds(seeds) + ring_seeds(seeds)
-    for starts in retry_starts[: setup.paper.n_retries]:
+    for starts in retry_starts:
         retry = _minimise_paper_model(setup, local_model, to_retry, pixels, starts)
         # The χ² is scaled like the covariance, so that it counts the reported standard deviations.
         unscaled_increase = 2 * (retry.fits["value"] - global_minimum)

@@ -71,7 +71,7 @@ def build_fit_setup(
     cleaning = PAPER_CLEANING._replace(scales_thresholds=calibration.scaled_thresholds)
     paper_model = PaperModel(settings.cherenkov_angle, largest_charge_width, cleaning=cleaning)
     if calibration.version <= _LAST_VERSION_WITH_EARLIER_STARTS:
-        paper_model = paper_model._replace(n_restarts=2, n_retries=3)
+        paper_model = paper_model._replace(n_restarts=2, n_retry_rounds=1)
     refined_model = calibration.light.model(atmosphere) if calibration.light else None
 
     paper_criteria = StoppingCriteria(settings.max_iterations)

@@ -57,9 +57,9 @@ class PaperModel(NamedTuple):
     #: needed because the kink of I(ε) and the neighbours without charge make shallow local minima.
     #: On the training simulations, a second one improves neither direction nor selection.
     n_restarts: int = 1
-    #: The number of further starts for an event whose minimum lies where no shower can be.
-    #: The first three come from ``short_shower_seeds``, and the other six from ``ring_seeds``.
-    n_retries: int = 9
+    #: The number of rounds of further starts for an event whose minimum lies where no shower can
+    #: be. The first round has the ``short_shower_seeds``, and the second has the ``ring_seeds``.
+    n_retry_rounds: int = 2
 
     def tabulate(self, blocks: np.ndarray) -> np.ndarray:
         """Compute the terms of the likelihood that depend only on the measured charges.
