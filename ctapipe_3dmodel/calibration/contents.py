@@ -46,7 +46,7 @@ class Calibration:
     scaled_thresholds
         Whether it was trained with the default thresholds of the paper's cleaning converted to the
         scale of the charge extractor. It is applied with the same cleaning. False for formats 1
-        to 3.
+        to 3, and if the user had set a threshold. It also selects the starts of the paper's fit.
     air
         The atmosphere of its simulations. None for formats 1 and 2, and for the shipped general
         calibration.

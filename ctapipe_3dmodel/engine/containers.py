@@ -89,7 +89,7 @@ class ShowerModel3DContainer(ReconstructedGeometryContainer):
         False, "Whether the event is unlike the calibration's, and its uncertainties are a guess"
     )
     scaled_thresholds = Field(
-        False, "Whether the paper's default cleaning thresholds are put on the extractor's scale"
+        False, "Whether the paper's cleaning thresholds were converted to the extractor's scale"
     )
 
 

@@ -200,6 +200,9 @@ class Engine:
         if setup.min_images > settings.min_images:
             warn("single", _explain_unsupported_single_images(calibration))
 
+        if calibration.scaled_thresholds and settings.has_fixed_thresholds and not match.obstacle:
+            warn("thresholds", _explain_unscaled_thresholds(calibration))
+
         estimator = ESTIMATORS[settings.model](calibration, match, warn)
         provenance = describe_provenance(
             settings, instrument, calibration, match, atmosphere_name, atmosphere, corrections
@@ -217,6 +220,10 @@ class Engine:
             simulated_faults=simulated_faults,
             max_events=input_metadata.max_events,
         )
+
+    def __getstate__(self) -> dict[str, object]:
+        """Return the state to pickle. The machine that loads it may have no compiled code yet."""
+        return vars(self) | {"_is_compiled": False}
 
     def reconstruct(self, batch: Batch) -> BatchResults:
         """Fit the events of a batch, and estimate their energy and gammaness.
@@ -375,6 +382,16 @@ def _record_input_file(path: Path | None, role: str) -> None:
     """Add a file to ctapipe's provenance log, if there is a file and a tool is running."""
     if path is not None and Provenance().current_activity is not None:
         Provenance().add_input_file(path, role, add_meta=False)
+
+
+def _explain_unscaled_thresholds(calibration: Calibration) -> str:
+    return (
+        "You have set a cleaning threshold, so the thresholds apply to the extracted charges as "
+        f"they are. The calibration {calibration.name} was trained with the default thresholds, "
+        "which are converted to the extractor's scale, so the energy may be biased by a few "
+        "percent. Remove picture_threshold_pe and boundary_threshold_pe, or make a calibration "
+        "with them."
+    )
 
 
 def _explain_unsupported_single_images(calibration: Calibration) -> str:

@@ -7,7 +7,7 @@ type of telescope, such as its noise and its time resolution. ``DEFAULT_RESPONSE
 from ..calibration import format1
 from ..calibration.contents import Calibration
 from ..calibration.match import CalibrationMatch
-from ..core.camera.cleaning import MIN_STEREO_IMAGES, PAPER_CLEANING
+from ..core.camera.cleaning import MIN_STEREO_IMAGES
 from ..core.camera.inputs import DEFAULT_RESPONSE, TelescopeArray
 from ..core.fitting import fisher_scoring
 from ..core.fitting.minimiser import Minimiser, StoppingCriteria
@@ -21,9 +21,6 @@ from .settings import Settings
 _TYPE_SPECIFIC_RESPONSE = ("light_yield", "extra_blur2", "extra_growth2", "trigger_level")
 #: The trigger level that tells the fit to ignore a telescope if it has not triggered.
 _UNKNOWN_TRIGGER_LEVEL = 0.0
-
-#: Calibrations up to this format version were trained with other starts of the paper's fit.
-_LAST_VERSION_WITH_EARLIER_STARTS = 3
 
 # The refined fit has two parts. A rough search makes one descent, a minimisation, from each of
 # several start values. A precise fit then continues from the best minimum. The next three values
@@ -67,11 +64,9 @@ def build_fit_setup(
     _set_telescope_responses(array, calibration, match)
 
     largest_charge_width = float(array.telescopes["charge_width"].max())
-    # A calibration holds only for the cleaning that it was trained with.
-    cleaning = PAPER_CLEANING._replace(scales_thresholds=calibration.scaled_thresholds)
-    paper_model = PaperModel(settings.cherenkov_angle, largest_charge_width, cleaning=cleaning)
-    if calibration.version <= _LAST_VERSION_WITH_EARLIER_STARTS:
-        paper_model = paper_model._replace(n_restarts=2, n_retry_rounds=1)
+    paper_model = PaperModel(settings.cherenkov_angle, largest_charge_width)
+    if not calibration.scaled_thresholds:
+        paper_model = _restore_unscaled_fit(paper_model)
     refined_model = calibration.light.model(atmosphere) if calibration.light else None
 
     paper_criteria = StoppingCriteria(settings.max_iterations)
@@ -102,6 +97,12 @@ def build_fit_setup(
         # A calibration of the first file format holds only for the fit that it was trained on.
         return format1.format1_fit_setup(setup)
     return setup
+
+
+def _restore_unscaled_fit(model: PaperModel) -> PaperModel:
+    """Return the cleaning and the starts that calibrations without scaled thresholds hold for."""
+    cleaning = model.cleaning._replace(scales_thresholds=False)
+    return model._replace(cleaning=cleaning, n_restarts=2, n_retry_rounds=1)
 
 
 def _set_telescope_responses(

@@ -115,7 +115,7 @@ def describe_provenance(
         optical_efficiency=_format_optical_efficiencies(settings),
         first_look=match.first_look is not None,
         corrections=corrections_label,
-        scaled_thresholds=calibration.scaled_thresholds,
+        scaled_thresholds=calibration.scaled_thresholds and not settings.has_fixed_thresholds,
     )
 
 

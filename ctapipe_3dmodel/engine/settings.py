@@ -52,6 +52,11 @@ class Settings:
     #: The per-telescope traits by telescope id, in ascending order of the id.
     telescopes: dict[int, TelescopeSettings]
 
+    @property
+    def has_fixed_thresholds(self) -> bool:
+        """Whether the user has set a cleaning threshold for any telescope."""
+        return any(telescope.fixed_thresholds for telescope in self.telescopes.values())
+
 
 def read_settings(reconstructor: Reconstructor) -> Settings:
     """Convert the traits of a reconstructor to plain values.

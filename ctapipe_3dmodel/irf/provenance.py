@@ -18,11 +18,14 @@ _KEYWORDS = {
     "optical_efficiency": "RECEFFIC",
     "atmosphere": "RECATMOS",
     "corrections": "RECCORRS",
+    "scaled_thresholds": "RECSCALE",
 }
 #: Events that differ in one of these columns cannot be analysed together.
-_ESSENTIAL_COLUMNS = ("model", "calibration", "settings_id")
+_ESSENTIAL_COLUMNS = ("model", "calibration", "settings_id", "scaled_thresholds")
 #: Stands for a column or a keyword that an older file does not have.
 _UNKNOWN = "unknown"
+#: The value of a column in the releases that did not have it, where that value is known.
+_EARLIER_VALUES = {"corrections": "", "scaled_thresholds": "False"}
 #: Separates the values of a column in a FITS card, if its events have several.
 _VALUE_SEPARATOR = " | "
 #: The checksum of corrections that change nothing. It also stands for no corrections file.
@@ -58,8 +61,7 @@ class SampleProvenance:
         """
         labels = {}
         for name in _KEYWORDS:
-            # The releases without the column "corrections" could not apply any.
-            default = "" if name == "corrections" else _UNKNOWN
+            default = _EARLIER_VALUES.get(name, _UNKNOWN)
             values = np.asarray(events.columns.get(f"{GEOMETRY_PREFIX}_{name}", [default]))
             starts_new_value = np.append(True, values[1:] != values[:-1])
             labels[name] = frozenset(values[starts_new_value].astype(str).tolist())
@@ -108,12 +110,14 @@ class SampleProvenance:
 
     @classmethod
     def from_header(cls, header: fits.Header) -> "SampleProvenance":
-        """Read the cards of `to_cards`. Version 1 of the IRF file lacks three of them."""
+        """Read the cards of `to_cards`. Version 1 of the IRF file lacks four of them."""
+        labels = {}
+        for name, keyword in _KEYWORDS.items():
+            # Version 1 does not record the corrections, although its release could apply them.
+            default = _UNKNOWN if name == "corrections" else _EARLIER_VALUES.get(name, _UNKNOWN)
+            labels[name] = frozenset(header.get(keyword, default).split(_VALUE_SEPARATOR))
         return cls(
-            labels={
-                name: frozenset(header.get(keyword, _UNKNOWN).split(_VALUE_SEPARATOR))
-                for name, keyword in _KEYWORDS.items()
-            },
+            labels=labels,
             tel_ids=frozenset(int(tel_id) for tel_id in header["TELLIST"].split(",") if tel_id),
             min_images=header.get("RECMINIM", int(header["RECMONO"])),
             n_valid=header["RECVALID"],

@@ -154,8 +154,11 @@ class Recipe:
     def _scales_thresholds(self) -> bool:
         """Whether the new calibration puts the paper's thresholds on the extractor's scale.
 
-        It does, unless it builds on results that were obtained with the unscaled thresholds.
+        It does, unless the user has set the thresholds, or it builds on results that were obtained
+        with the unscaled thresholds.
         """
+        if self.engine.settings.has_fixed_thresholds:
+            return False
         if self.engine.settings.model == "refined":
             # The neural networks that are fine-tuned read the results of the paper's fit.
             return not self._fine_tunes_networks or self._current_calibration.scaled_thresholds
@@ -207,7 +210,7 @@ class Recipe:
         report = validate_paper(gammas)
         report["omega_limits"] = find_omega_limits(gammas, self.engine.settings.cuts)
         report["warnings"] = statistics_warnings(gammas, None, "paper")
-        if not draft.scaled_thresholds:
+        if not (draft.scaled_thresholds or self.engine.settings.has_fixed_thresholds):
             report["warnings"].append(
                 "The DL2 files were cleaned with thresholds that were not converted to the "
                 "extractor's scale, so this calibration keeps that cleaning. For the present "

@@ -214,6 +214,12 @@ def _recover_from_cache_error(
         return dispatcher
 
     # Reading failed, so the function's index (.nbi) and code (.nbc) files are made again.
+    _LOG.warning(
+        "The compiled code of %s in %s is damaged, and is compiled again. The last digits of this "
+        "job's results may differ from those of later jobs.",
+        function.__name__,
+        folder,
+    )
     module_name = function.__module__.split(".")[-1]
     with suppress(*_CACHE_ERRORS):
         for path in folder.rglob(f"{module_name}.{function.__name__}-*.nb[ic]"):

@@ -53,8 +53,8 @@ _ANGLE_FLOOR2 = 0.003**2
 #: The square of the range in ln ε over which the break of the power law is rounded, about a pixel.
 #: A sharper break describes the images a little better, but leaves local minima in -ln L.
 BREAK_WIDTH2 = 0.05**2
-#: A component counts as zero where ln(I_k exp(-R_k / 2)) is below this. Otherwise the powers of its
-#: charge would be subnormal numbers, which are slow.
+#: A component counts as zero where ln(I_k exp(-R_k / 2)) is below this. That is far less than one
+#: photoelectron, and keeps products of its charge from becoming subnormal numbers, which are slow.
 _NEGLIGIBLE_EXPONENT = -22.0
 #: The upper limit of ln A_k. It keeps all sums finite, and no shower reaches it.
 _MAX_LOG_BRIGHTNESS = 35

@@ -2,10 +2,14 @@
 
 import numpy as np
 import pytest
+from astropy.io import fits
+from ctapipe.core import ToolConfigurationError
 from ctapipe.io import read_table
-from support.data import GAMMAS, GEOMETRY, apply
+from support.data import GAMMAS, GEOMETRY, apply, ours
 
 from ctapipe_3dmodel.core.camera.cleaning import PAPER_CLEANING
+from ctapipe_3dmodel.irf.provenance import SampleProvenance, require_same_reconstruction
+from ctapipe_3dmodel.reconstructor import get_engine
 
 UNSCALED_CLEANING = PAPER_CLEANING._replace(scales_thresholds=False)
 
@@ -35,7 +39,25 @@ def test_the_thresholds_are_what_the_demo_files_extractor_reads(dl2):
 
 def test_a_threshold_of_the_user_is_taken_as_given(tmp_path):
     options = [f"--{GEOMETRY}.picture_threshold_pe=7", "-m", 20]
-    assert read_thresholds(apply(GAMMAS, tmp_path / "out.h5", "paper", *options)) == [7, 5]
+    output = apply(GAMMAS, tmp_path / "out.h5", "paper", *options)
+    assert read_thresholds(output) == [7, 5]
+    assert not ours(output)[f"{GEOMETRY}_scaled_thresholds"].any()
+
+
+@pytest.mark.parametrize("traits", [{}, {"picture_threshold_pe": 7, "boundary_threshold_pe": 5}])
+def test_setting_the_default_values_changes_the_cleaning_and_warns(build, traits):
+    assert ("thresholds" in get_engine(build(**traits)).warn.given) == bool(traits)
+
+
+def test_irfs_of_the_other_cleaning_are_refused(dl2, tmp_path):
+    fixed = apply(GAMMAS, tmp_path / "out.h5", "paper", f"--{GEOMETRY}.picture_threshold_pe=7")
+    tel_ids = np.arange(1, 5)
+    run = SampleProvenance.from_events(ours(fixed), tel_ids)
+    simulation = SampleProvenance.from_events(ours(dl2["paper", "gamma"]), tel_ids)
+    irfs = SampleProvenance.from_header(fits.Header(simulation.to_cards()))
+    require_same_reconstruction(simulation, irfs, "The two")
+    with pytest.raises(ToolConfigurationError, match="scaled_thresholds"):
+        require_same_reconstruction(run, irfs, "The two")
 
 
 def test_without_a_window_the_thresholds_are_the_published_ones(toy):

@@ -10,6 +10,8 @@ from pathlib import Path
 import pytest
 
 import ctapipe_3dmodel.core
+from ctapipe_3dmodel.core.numerics.compiled import KernelCall
+from ctapipe_3dmodel.core.numerics.parallel_compilation import _group_by_kernel, _start_worker
 
 CORE = Path(ctapipe_3dmodel.core.__file__).parent
 KERNEL_MODULE = """
@@ -194,3 +196,18 @@ def test_a_script_needs_no_main_guard_and_each_task_runs_once(installation, fill
     output = run_job(installation, filled_cache, script=script)
     assert output.splitlines() == ["script", "side task", "2.0 0.5 1.5 0"]
     assert capfd.readouterr().err == ""
+
+
+def test_all_versions_of_a_kernel_go_to_one_worker():
+    calls = [
+        KernelCall("first", "fit", ("float",)),
+        KernelCall("second", "fit", ("float",)),
+        KernelCall("first", "fit", ("int",)),
+    ]
+    assert _group_by_kernel(calls) == [[calls[0], calls[2]], [calls[1]]]
+
+
+def test_a_worker_ends_when_its_job_has_gone():
+    with _start_worker() as worker:
+        worker.stdin.close()
+        assert worker.wait(timeout=60) == 0
