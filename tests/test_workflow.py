@@ -82,7 +82,8 @@ def test_only_local_jobs_are_held_to_this_hosts_cores(chain, on_cluster):
     profile = ["--profile", "profiles/slurm", "--executor", "dryrun"] * on_cluster
     result = snakemake(chain, "--dry-run", "-p", *profile, threads=4096)
     assert result.returncode == 0, result.stdout
-    assert (re.search(r"--n-jobs (\d+) --", result.stdout)[1] == "4096") == on_cluster
+    n_jobs = re.search(r"ctapipe-3dmodel-apply .*--n-jobs (\d+)", result.stdout)[1]
+    assert (n_jobs == "4096") == on_cluster
 
 
 @pytest.mark.slow
