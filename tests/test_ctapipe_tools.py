@@ -48,13 +48,16 @@ def test_merge_keeps_our_columns(processed, tmp_path):
     np.testing.assert_array_equal(load(tmp_path / "merged.h5")[f"{GEOMETRY}_omega"], separate)
 
 
-def test_second_pass_beside_a_stored_hillas_result(processed, model, tmp_path):
+def test_second_pass_beside_a_stored_hillas_result(processed, dl2, model, tmp_path):
     first, second = (
         load(processed[0])[:20],
         load(process(processed[0], tmp_path / "second.h5", model, "-m", 20)),
     )
-    for name in (f"{HILLAS}_telescopes", f"{HILLAS}_alt", f"{GEOMETRY}_is_gamma_like"):
+    for name in (f"{HILLAS}_telescopes", f"{HILLAS}_alt"):
         np.testing.assert_array_equal(second[name], first[name])
+    single_pass = load(dl2[model, "gamma"])[:20]
+    for name in (f"{GEOMETRY}_is_gamma_like", f"{GEOMETRY}_omega"):
+        np.testing.assert_array_equal(second[name], single_pass[name])
     assert set(second[f"{GEOMETRY}_model"]) == {model}
 
 

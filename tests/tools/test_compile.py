@@ -1,3 +1,4 @@
+import json
 import os
 import platform
 import subprocess
@@ -13,7 +14,7 @@ from support.data import CONFIGS, GAMMAS, GEOMETRY, PROTONS, ROOT, assert_same_d
 pytestmark = pytest.mark.slow
 
 ALTITUDE = f"{GEOMETRY}_alt"
-CORRECTIONS = ROOT / "tests" / "released" / "0.2.0" / "corrections.json"
+TOY_CORRECTIONS = ROOT / "tests" / "released" / "0.2.0" / "corrections.json"
 UNGUARDED_SCRIPT = """
 import sys
 
@@ -73,11 +74,24 @@ def test_first_runs_at_once_say_that_they_compile_and_give_the_bits_of_later_one
         assert_same_dl2(output, later_output)
 
 
-def test_the_workers_compile_all_that_a_fit_needs(tmp_path):
+def write_corrections(subarray, path):
+    """Write corrections of the light yield for the telescopes of a subarray."""
+    content = json.loads(TOY_CORRECTIONS.read_text())
+    template = content["telescopes"][1]
+    content["telescopes"] = [
+        template | {"tel_id": int(tel_id), "position_m": position.value.tolist(), "n_pixels": 960}
+        for tel_id, position in subarray.positions.items()
+    ]
+    path.write_text(json.dumps(content))
+    return path
+
+
+def test_the_workers_compile_all_that_a_fit_needs(subarray, tmp_path):
+    corrections = write_corrections(subarray, tmp_path / "corrections.json")
     script = tmp_path / "script.py"
     script.write_text(UNGUARDED_SCRIPT)
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
-    command = [sys.executable, script, PROTONS, CORRECTIONS]
+    command = [sys.executable, script, PROTONS, corrections]
     printed = subprocess.check_output(command, env=environment, text=True)
     assert printed.strip() == "Compiled by the job: []"
 
