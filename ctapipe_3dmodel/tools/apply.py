@@ -75,9 +75,9 @@ class ApplyTool(Model3DTool):
         self.check_output_path(self.output_path, [self.input_url, *self.monitoring_files])
         check_table_wise_config(self.config, self.log)
         self.use_monitoring(self.monitoring_files)
-        self.reconstructor = self.build_reconstructor(self.input_url)
-        if self.n_jobs is not None:
-            self.reconstructor.n_jobs = self.n_jobs
+        # The compilation, too, must stay within n_jobs.
+        traits = {} if self.n_jobs is None else {"n_jobs": self.n_jobs}
+        self.reconstructor = self.build_reconstructor(self.input_url, **traits)
         reader_context = get_reader_context(self.reconstructor)
         self.dl1 = self.enter_context(open_dl1(self.input_url, reader_context))
         Provenance().add_input_file(self.input_url, role="DL1/Event")
@@ -90,7 +90,7 @@ class ApplyTool(Model3DTool):
                 self.dl1,
                 self.output_path,
                 keep_images=self.keep_images,
-                n_jobs=self.reconstructor.n_jobs,
+                n_jobs=self.n_jobs or self.reconstructor.n_jobs,
                 show_progress=self.progress_bar and not self.quiet,
                 on_batch=self.summary.add,
             )
