@@ -4,7 +4,6 @@ Every measurement starts the tools as programs, as a user does. With no argument
 files, and writes its tables to build/benchmarks. It needs Linux on an x86-64 processor.
 """
 
-import argparse
 import os
 import resource
 import subprocess
@@ -21,7 +20,7 @@ import astropy.units as u
 import numpy as np
 from astropy.coordinates import angular_separation
 from ctapipe.io import read_table
-from speed import describe_machine, have_identical_dl2
+from speed import describe_machine, have_identical_dl2, parse_arguments
 
 from ctapipe_3dmodel.engine.containers import GEOMETRY_PREFIX
 from ctapipe_3dmodel.resources import RESOURCES
@@ -170,21 +169,7 @@ def busy_node(source: Path, folder: Path, other_checkout: Path | None) -> Manual
 def main() -> None:
     """Run the chosen measurements."""
     parts = ("first_run", "processors", "busy_node")
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--gamma", type=Path, default=RESOURCES / "demo_gamma.dl1.h5", help="DL1 file with images"
-    )
-    parser.add_argument(
-        "--proton", type=Path, default=RESOURCES / "demo_proton.dl1.h5", help="DL1 file with images"
-    )
-    parser.add_argument(
-        "--output", type=Path, default=Path("build/benchmarks"), help="folder for the tables"
-    )
-    parser.add_argument("--against", type=Path, help="also time this other checkout")
-    parser.add_argument(
-        "--only", nargs="+", choices=parts, default=parts, help="make only these tables"
-    )
-    args = parser.parse_args()
+    args = parse_arguments(__doc__, parts, "also time this other checkout")
     files = {"gamma rays": args.gamma.resolve(), "protons": args.proton.resolve()}
 
     with tempfile.TemporaryDirectory() as temporary_folder:

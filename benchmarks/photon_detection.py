@@ -20,6 +20,9 @@ from telescopes import (
     HESS1,
     HESS2,
     LARGE,
+    MAJORITY_PIXELS,
+    MAJORITY_RADIUS_DEG,
+    MAJORITY_THRESHOLD_PE,
     MEDIUM,
     N_SAMPLES,
     SITE_ALTITUDE_M,
@@ -71,10 +74,6 @@ _TRIGGER_VARIANCE_PER_PE = 0.16
 _TRIGGER_NOISE_VARIANCE = 0.2
 #: The trigger is evaluated around pixels above this signal, in photoelectrons.
 _TRIGGER_SEED_PE = 3
-#: The majority trigger needs this many pixels above this signal, within this radius of one of them.
-_MAJORITY_N_PIXELS = 3
-_MAJORITY_THRESHOLD_PE = 5.3
-_MAJORITY_RADIUS_DEG = 0.6
 #: The sum trigger adds a pixel and its six neighbours. The radius is in units of the pitch.
 _SUM_TRIGGER_RADIUS = 1.1
 #: Mean and jitter of the brightest pixel's median arrival time in the readout window, in ns.
@@ -180,7 +179,7 @@ def _build_detector(telescope: TelescopeType) -> _Detector:
     if optics.sum_trigger_pe:
         patch_radius = _SUM_TRIGGER_RADIUS * pitch
     else:
-        patch_radius = np.radians(_MAJORITY_RADIUS_DEG) * telescope.focal_length_m
+        patch_radius = np.radians(MAJORITY_RADIUS_DEG) * telescope.focal_length_m
     patches = pixels.query_ball_point(pixels.data, patch_radius)
     trigger_patches = np.full((telescope.n_pixels, max(map(len, patches))), -1)
     for pixel, patch in enumerate(patches):
@@ -321,9 +320,9 @@ def _is_triggered(signal: np.ndarray, detector: _Detector) -> bool:
         if threshold:
             if patch_signal.sum() > threshold:
                 return True
-        elif signal[pixel] > _MAJORITY_THRESHOLD_PE:
-            n_above = np.count_nonzero(patch_signal > _MAJORITY_THRESHOLD_PE)
-            if n_above >= _MAJORITY_N_PIXELS:
+        elif signal[pixel] > MAJORITY_THRESHOLD_PE:
+            n_above = np.count_nonzero(patch_signal > MAJORITY_THRESHOLD_PE)
+            if n_above >= MAJORITY_PIXELS:
                 return True
     return False
 

@@ -10,18 +10,18 @@ that failed the soft trigger were not stored.
 from collections.abc import Mapping
 
 import numpy as np
-from telescopes import HESS1, is_array_trigger, pixel_centres
-
-#: A pixel fires while its waveform is higher than the pulse of this many simultaneous p.e.
-PIXEL_THRESHOLD_PE = 5.3
-#: A camera triggers if this many pixels fire in the same sample.
-MIN_FIRED_PIXELS = 3
-#: These pixels must lie within this angle of one of them, in degrees.
-PATCH_RADIUS_DEG = 0.6
+from telescopes import (
+    HESS1,
+    MAJORITY_PIXELS,
+    MAJORITY_RADIUS_DEG,
+    MAJORITY_THRESHOLD_PE,
+    is_array_trigger,
+    pixel_centres,
+)
 
 #: Height of the pulse of one photoelectron, a Gaussian of unit area, in p.e. per sample.
 _SINGLE_PE_HEIGHT = 1 / (np.sqrt(2 * np.pi) * HESS1.pulse_width_ns)
-_PATCH_RADIUS_M = np.radians(PATCH_RADIUS_DEG) * HESS1.focal_length_m
+_PATCH_RADIUS_M = np.radians(MAJORITY_RADIUS_DEG) * HESS1.focal_length_m
 _PIXEL_CENTRES_M = pixel_centres(HESS1)
 
 
@@ -33,14 +33,14 @@ def is_camera_trigger(waveforms: np.ndarray) -> bool:
     waveforms
         In p.e. per sample, shape (n_pixels, n_samples).
     """
-    fires = waveforms > PIXEL_THRESHOLD_PE * _SINGLE_PE_HEIGHT
+    fires = waveforms > MAJORITY_THRESHOLD_PE * _SINGLE_PE_HEIGHT
     # Few pixels ever fire, so only their distances are computed.
     ever_fires = fires.any(axis=1)
     fires = fires[ever_fires]
     x, y = _PIXEL_CENTRES_M[ever_fires].T
     is_in_patch = np.hypot(x - x[:, np.newaxis], y - y[:, np.newaxis]) < _PATCH_RADIUS_M
     n_fired_in_patch = is_in_patch @ fires.astype(int)
-    return bool(np.any(fires & (n_fired_in_patch >= MIN_FIRED_PIXELS)))
+    return bool(np.any(fires & (n_fired_in_patch >= MAJORITY_PIXELS)))
 
 
 def read_out_telescopes(waveforms: Mapping[int, np.ndarray]) -> list[int]:

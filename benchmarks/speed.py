@@ -304,10 +304,11 @@ def against_checkout(path: Path, folder: Path, other_checkout: Path) -> ManualTa
     return ManualTable(header, rows)
 
 
-def main() -> None:
-    """Run the chosen measurements."""
-    parts = ("calls", "throughput", "scaling")
-    parser = argparse.ArgumentParser(description=__doc__)
+def parse_arguments(
+    description: str, parts: tuple[str, ...], against_help: str
+) -> argparse.Namespace:
+    """Read the command line of a benchmark that makes the named tables from two DL1 files."""
+    parser = argparse.ArgumentParser(description=description)
     parser.add_argument(
         "--gamma", type=Path, default=RESOURCES / "demo_gamma.dl1.h5", help="DL1 file with images"
     )
@@ -317,11 +318,17 @@ def main() -> None:
     parser.add_argument(
         "--output", type=Path, default=Path("build/benchmarks"), help="folder for the tables"
     )
-    parser.add_argument("--against", type=Path, help="only compare with this other checkout")
+    parser.add_argument("--against", type=Path, help=against_help)
     parser.add_argument(
         "--only", nargs="+", choices=parts, default=parts, help="make only these tables"
     )
-    args = parser.parse_args()
+    return parser.parse_args()
+
+
+def main() -> None:
+    """Run the chosen measurements."""
+    parts = ("calls", "throughput", "scaling")
+    args = parse_arguments(__doc__, parts, "only compare with this other checkout")
     gammas = args.gamma.resolve()
     files = {"gamma rays": gammas, "protons": args.proton.resolve()}
 

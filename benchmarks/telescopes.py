@@ -25,6 +25,13 @@ _HESS1_DRAWERS_PER_COLUMN = (5, 7, 9, 9, 9, 9, 7, 5)
 #: A drawer is a square of this many pixels along each side.
 _PIXELS_PER_DRAWER_SIDE = 4
 
+#: The majority trigger of H.E.S.S. I needs this many pixels above its threshold.
+MAJORITY_PIXELS = 3
+#: That threshold, in photoelectrons.
+MAJORITY_THRESHOLD_PE = 5.3
+#: These pixels must lie within this angle of one of them, in degrees.
+MAJORITY_RADIUS_DEG = 0.6
+
 
 class TelescopeType(NamedTuple):
     """The camera and the optics of one type of telescope."""

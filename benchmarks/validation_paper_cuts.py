@@ -22,6 +22,7 @@ from validation_samples import (
     pool_samples,
 )
 
+from ctapipe_3dmodel.core.paper.gamma_cuts import GammaCuts
 from ctapipe_3dmodel.io.html_page import format_with_error
 from ctapipe_3dmodel.performance.event_sample import EventSample
 from ctapipe_3dmodel.performance.gamma_hadron_separation import (
@@ -37,8 +38,6 @@ PUBLISHED_FACTORS = {
 }
 #: H.E.S.S. I with each trigger: its array in `simulations.ARRAYS`, and its name in the manual.
 TRIGGER_LABELS = {"hess1": "Soft trigger", "hess1pulse": "Pulse-height trigger"}
-#: The paper's upper limit on the reduced width ω.
-OMEGA_MAX = 2e-3
 #: The paper's cleaning thresholds, applied to the extracted charges without a conversion.
 UNCONVERTED_CLEANING = {"picture_threshold_pe": 7, "boundary_threshold_pe": 5}
 
@@ -155,7 +154,7 @@ def trigger(results: Reconstructions) -> ManualTable:
 
 def _gamma_losses(gammas: EventSample) -> list[float]:
     """Return the shares that fail the fit or the depth condition, and that are too wide."""
-    is_too_wide = gammas["is_physical"] & (gammas["omega"] >= OMEGA_MAX)
+    is_too_wide = gammas["is_physical"] & (gammas["omega"] >= GammaCuts().omega_max)
     return [
         np.average(~gammas["is_physical"], weights=gammas["weight"]),
         np.average(is_too_wide, weights=gammas["weight"]),

@@ -24,8 +24,8 @@ _KEYWORDS = {
 _ESSENTIAL_COLUMNS = ("model", "calibration", "settings_id", "scaled_thresholds")
 #: Stands for a column or a keyword that an older file does not have.
 _UNKNOWN = "unknown"
-#: The value of a column in the releases that did not have it, where that value is known.
-_EARLIER_VALUES = {"corrections": "", "scaled_thresholds": "False"}
+#: The value for files that lack a column or a keyword, where that value is known.
+_EARLIER_VALUES = {"scaled_thresholds": "False"}
 #: Separates the values of a column in a FITS card, if its events have several.
 _VALUE_SEPARATOR = " | "
 #: The checksum of corrections that change nothing. It also stands for no corrections file.
@@ -61,7 +61,8 @@ class SampleProvenance:
         """
         labels = {}
         for name in _KEYWORDS:
-            default = _EARLIER_VALUES.get(name, _UNKNOWN)
+            # The releases without the column "corrections" could not apply any.
+            default = "" if name == "corrections" else _EARLIER_VALUES.get(name, _UNKNOWN)
             values = np.asarray(events.columns.get(f"{GEOMETRY_PREFIX}_{name}", [default]))
             starts_new_value = np.append(True, values[1:] != values[:-1])
             labels[name] = frozenset(values[starts_new_value].astype(str).tolist())
@@ -113,8 +114,7 @@ class SampleProvenance:
         """Read the cards of `to_cards`. Version 1 of the IRF file lacks four of them."""
         labels = {}
         for name, keyword in _KEYWORDS.items():
-            # Version 1 does not record the corrections, although its release could apply them.
-            default = _UNKNOWN if name == "corrections" else _EARLIER_VALUES.get(name, _UNKNOWN)
+            default = _EARLIER_VALUES.get(name, _UNKNOWN)
             labels[name] = frozenset(header.get(keyword, default).split(_VALUE_SEPARATOR))
         return cls(
             labels=labels,
